@@ -1,0 +1,1 @@
+"""What every layer stands on: pytrees, input checks, devices and progress bars."""

@@ -1,0 +1,147 @@
+"""Checks of user input. Shapes are always checked; values only when they are not traced."""
+
+import numbers
+import os
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from .tree import Array, is_traced
+
+# What JAX raises when a function needs concrete numbers, as NumPy calls and `if` do.
+NOT_TRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class TrustWarning(UserWarning):
+    """A result that should not be trusted. The message says why, and what to change."""
+
+
+def concrete(name: str, *trees: Any) -> None:
+    if is_traced(*trees):
+        raise ValueError(
+            f"{name} decides as it goes, so it cannot run under jit, vmap or grad. "
+            "Call it outside, and use retune and simulate inside."
+        )
+
+
+def real(name: str, value: Any) -> Array:
+    """`value` as an array of finite real numbers."""
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    traced = not isinstance(value, np.ndarray) and is_traced(value)
+    try:
+        array = jnp.asarray(value) if traced else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if np.issubdtype(array.dtype, np.complexfloating):
+        raise ValueError(f"{name} is complex. Split it into real and imaginary parts.")
+    if traced:
+        return array.astype(float)
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must be made of numbers, not {type(value).__name__}.")
+    array = array.astype(np.float64)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} contains NaN or infinity. Give finite numbers.")
+    if np.abs(array).max(initial=0) > float(jnp.finfo(jnp.result_type(float)).max):
+        raise ValueError(f"{name} overflows float32. Rescale it, or set JAX_ENABLE_X64=1.")
+    return array
+
+
+def scalar(name: str, value: Any) -> Array:
+    array = real(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, not an array of shape {array.shape}.")
+    return array
+
+
+def positive(name: str, value: Any) -> Array:
+    array = scalar(name, value)
+    if not is_traced(array) and array <= 0:
+        raise ValueError(f"{name} must be positive, not {array:g}.")
+    return array
+
+
+def non_negative(name: str, value: Any) -> Array:
+    array = scalar(name, value)
+    if not is_traced(array) and array < 0:
+        raise ValueError(f"{name} must not be negative, but is {array:g}.")
+    return array
+
+
+def fraction(name: str, value: Any) -> None:
+    if not 0 <= scalar(name, value) <= 1:
+        raise ValueError(f"{name} must lie between 0 and 1, not {value}.")
+
+
+def count(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or not least <= value <= most:
+        allowed = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} must be a whole number {allowed}, not {value!r}.")
+    return int(value)
+
+
+def option(name: str, value: Any, choices: Collection[Any]) -> None:
+    if value not in list(choices):
+        raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, choices))}.")
+
+
+def instance(name: str, value: Any, kinds: Any, remedy: str) -> None:
+    if not isinstance(value, kinds):
+        raise ValueError(f"{name} must be {remedy}, not {type(value).__name__}.")
+
+
+def vector(name: str, value: Any, size: int) -> Array:
+    """`value` with shape (size,), from one number, a vector, a row or a column."""
+    array = real(name, value)
+    if array.shape not in [(), (size,), (size, 1), (1, size)]:
+        raise ValueError(f"{name} has shape {array.shape}, but needs shape ({size},).")
+    return array.reshape(-1) * np.ones(size)
+
+
+def returns(name: str, function: Callable[..., Any], *shapes: tuple[int, ...], shape: Any) -> None:
+    """Check that JAX can trace `function` on arguments of `shapes`, to a real array of `shape`."""
+    arguments = [jax.ShapeDtypeStruct(each, jnp.result_type(float)) for each in shapes]
+    try:
+        result = jax.eval_shape(lambda *args: jnp.asarray(function(*args)), *arguments)
+    except NOT_TRACEABLE as error:
+        raise ValueError(
+            f"JAX cannot trace {name}. Write it with jax.numpy, and jnp.where in place of `if`."
+        ) from error
+    except TypeError as error:
+        raise ValueError(f"{name} fails on arguments of shapes {shapes}: {error}") from error
+    if result.shape != shape or jnp.iscomplexobj(result):
+        raise ValueError(
+            f"{name} must return a real array of shape {shape}, "
+            f"not {result.dtype} of shape {result.shape}."
+        )
+
+
+def fits_in_memory(what: str, floats: float, remedy: str) -> None:
+    needed, available = floats * jnp.result_type(float).itemsize, _memory()
+    if needed > available:
+        raise ValueError(
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory, "
+            f"and the device has {available / 1e9:,.1f} GB. {remedy}"
+        )
+
+
+def _memory() -> float:
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    if not hasattr(os, "sysconf"):
+        return np.inf
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    container = Path("/sys/fs/cgroup/memory.max")
+    quota = container.read_text().strip() if container.exists() else ""
+    return min(physical, int(quota)) if quota.isdigit() else physical

@@ -1,0 +1,79 @@
+"""Frozen dataclasses as pytrees, and the `jit` that the library uses."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
+
+import jax
+
+# NumPy on the way in, so that building a problem compiles nothing; JAX arrays or tracers after.
+Array: TypeAlias = Any
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def static(**options: Any) -> Any:
+    """A field that belongs to the tree's structure: changing it recompiles."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+def pytree(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass and a pytree.
+
+    Unflattening skips `__post_init__`: input is checked once, and JAX may put anything in a leaf.
+    """
+    dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fields = dataclasses.fields(cast(Any, cls))
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    moving = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        values = vars(node)
+        return [values[name] for name in moving], tuple([values[name] for name in fixed])
+
+    def unflatten(structure: tuple[Any, ...], children: Any) -> T:
+        node = object.__new__(cls)
+        vars(node).update(zip([*moving, *fixed], [*children, *structure], strict=True))
+        return node
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+    return cls
+
+
+def assign(node: object, **values: Any) -> None:
+    """Store checked values from the `__post_init__` of a frozen dataclass."""
+    vars(node).update(values)
+
+
+def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let a function pass through `jit`. One that is a pytree already keeps its leaves."""
+    is_leaf = jax.tree_util.all_leaves([function])
+    return jax.tree_util.Partial(function) if is_leaf else function
+
+
+def take(tree: T, index: Array) -> T:
+    """One entry along the leading axis of every leaf."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False), tree
+    )
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def compiled(*static_names: str) -> Callable[[F], F]:
+    """`jax.jit` with full-precision matrix products: a GPU's default, TF32, keeps three digits."""
+
+    def decorate(function: F) -> F:
+        @functools.wraps(function)
+        def precise(*args: Any, **kwargs: Any) -> Any:
+            with jax.default_matmul_precision("highest"):
+                return function(*args, **kwargs)
+
+        return cast(F, jax.jit(precise, static_argnames=static_names))
+
+    return decorate
