@@ -1,0 +1,1 @@
+"""Models, costs, control sets, and the time stepping of the full model."""

@@ -1,0 +1,111 @@
+"""The sets that controls are taken from."""
+
+import itertools
+from typing import TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._base import checks
+from .._base.tree import Array, assign, is_traced, pytree
+
+_LARGEST_PRODUCT = 4096
+
+
+@pytree
+class Interval:
+    """The controls with lower ≤ u ≤ upper.
+
+    Each bound is finite: one number for every input, or shape (m,).
+    """
+
+    lower: Array
+    upper: Array
+
+    def __post_init__(self) -> None:
+        lower = checks.real("The lower bound", self.lower)
+        upper = checks.real("The upper bound", self.upper)
+        shapes = {lower.shape, upper.shape} - {()}
+        if len(shapes) > 1 or any(len(shape) > 1 or 0 in shape for shape in shapes):
+            raise ValueError(
+                f"The bounds have shapes {lower.shape} and {upper.shape}. "
+                "Give numbers, or one bound for each input."
+            )
+        if not is_traced(lower, upper) and (lower > upper).any():
+            raise ValueError(f"The bounds are reversed: lower {lower} exceeds upper {upper}.")
+        assign(self, lower=lower, upper=upper)
+
+    def __repr__(self) -> str:
+        return f"Interval({self.lower}, {self.upper})"
+
+
+@pytree
+class Finite:
+    """A finite set of controls, searched exactly.
+
+    `values` has shape (k, m), one control a row; or shape (k,), the levels that each input may
+    take whatever the others do.
+    """
+
+    values: Array
+
+    def __post_init__(self) -> None:
+        listed = sorted(self.values) if isinstance(self.values, set | frozenset) else self.values
+        values = checks.real("The control set", listed)
+        if values.size == 0:
+            raise ValueError("The control set is empty. Give at least one value.")
+        if values.ndim not in (1, 2):
+            raise ValueError(f"The control set has shape {values.shape}, but needs (k,) or (k, m).")
+        assign(self, values=values)
+
+    def __repr__(self) -> str:
+        shown = self.values if self.values.ndim == 1 else f"{len(self.values)} controls"
+        return f"Finite({shown})"
+
+
+Controls: TypeAlias = Interval | Finite
+
+
+def for_inputs(controls: Controls, inputs: int) -> Controls:
+    """The same set with explicit shapes: bounds (m,), or values (k, m)."""
+    checks.instance("controls", controls, Controls, "an Interval or a Finite")
+    if isinstance(controls, Interval):
+        name = f"With {inputs} input(s), a bound"
+        return Interval(*(checks.vector(name, b, inputs) for b in (controls.lower, controls.upper)))
+    values = controls.values
+    if values.ndim == 2:
+        if values.shape[1] != inputs:
+            raise ValueError(
+                f"The control set has shape {values.shape}, but needs a column for each of the "
+                f"{inputs} input(s)."
+            )
+        return controls
+    if inputs > 1 and len(values) ** inputs > _LARGEST_PRODUCT:
+        raise ValueError(
+            f"{len(values)} levels for {inputs} inputs make {len(values) ** inputs} controls to "
+            "search. List the combinations you allow as rows, or use an Interval."
+        )
+    return Finite(values[np.array(list(itertools.product(range(len(values)), repeat=inputs)))])
+
+
+def bounds(controls: Controls) -> tuple[Array, Array]:
+    """The corners of the smallest box around the set."""
+    if isinstance(controls, Interval):
+        return controls.lower, controls.upper
+    return controls.values.min(axis=0), controls.values.max(axis=0)
+
+
+def nearest(controls: Controls, u: Array) -> Array:
+    """The member of the set closest to `u`."""
+    if isinstance(controls, Interval):
+        return jnp.clip(u, controls.lower, controls.upper)
+    distances = jnp.sum((controls.values - u[None]) ** 2, axis=1)
+    return jnp.asarray(controls.values)[jnp.argmin(distances)]
+
+
+def idle(controls: Controls) -> np.ndarray:
+    """What "no control" means: the member of the set closest to zero."""
+    if isinstance(controls, Interval):
+        return np.clip(0.0, controls.lower, controls.upper)
+    values = np.asarray(controls.values)
+    return values[np.argmin(np.sum(values**2, axis=1))]

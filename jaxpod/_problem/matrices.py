@@ -1,0 +1,154 @@
+"""Square matrices, dense or sparse, that multiply and solve inside `jit`."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from .._base import checks
+from .._base.tree import Array, is_traced, pytree
+
+
+@pytree
+class Diagonal:
+    values: Array  # (n,)
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.values * vector
+
+
+@pytree
+class Sparse:
+    """Rows padded with zeros to one length, so that a product is a few gathers."""
+
+    values: Array  # (entries a row, n)
+    columns: Array  # the same shape, unsigned
+
+    def __matmul__(self, vector: Array) -> Array:
+        gathered = jnp.asarray(vector).at[self.columns].get(mode="promise_in_bounds")
+        return jnp.sum(self.values * gathered, axis=0)
+
+
+Matrix: TypeAlias = Array | Diagonal | Sparse
+
+# Σ coefficient × matrix. The coefficients may be traced while the matrices are SciPy's.
+Terms: TypeAlias = Sequence[tuple[Any, Any]]
+
+
+def apply(matrix: Matrix, vectors: Array) -> Array:
+    """`matrix` times every vector along the last axis of `vectors`."""
+    product = matrix.__matmul__ if isinstance(matrix, Diagonal | Sparse) else None
+    if product is None:
+        return vectors @ matrix.T
+    for _ in range(vectors.ndim - 1):
+        product = jax.vmap(product)
+    return product(vectors)
+
+
+def diagonal(matrix: Matrix) -> Array:
+    if isinstance(matrix, Diagonal):
+        return matrix.values
+    if isinstance(matrix, Sparse):
+        rows = jnp.arange(matrix.values.shape[1], dtype=matrix.columns.dtype)
+        return jnp.sum(jnp.where(matrix.columns == rows[None], matrix.values, 0), axis=0)
+    return jnp.diagonal(matrix)
+
+
+def square(name: str, value: Any, size: int | None = None) -> Any:
+    """A user's square matrix, checked: SciPy CSR if it was sparse, else a dense array."""
+    if scipy.sparse.issparse(value):
+        matrix = scipy.sparse.csr_array(value)
+        checks.real(name, matrix.data)
+        matrix = matrix.astype(np.float64)
+        matrix.sum_duplicates()
+    else:
+        matrix = checks.real(name, value)
+    shape = matrix.shape
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0 or size not in (None, shape[0]):
+        needed = "must be a square matrix" if size is None else f"needs shape {(size, size)}"
+        raise ValueError(f"{name} has shape {shape}, but {needed}.")
+    return matrix
+
+
+def symmetrised(name: str, matrix: Any) -> Any:
+    """The symmetric part of a matrix that is symmetric up to single-precision round-off."""
+    if not is_traced(matrix) and abs(matrix - matrix.T).max() > 1e-6 * abs(matrix).max():
+        raise ValueError(f"{name} is not symmetric. If you mean it, pass ({name} + {name}.T) / 2.")
+    return (matrix + matrix.T) / 2
+
+
+def is_singular(matrix: Any) -> bool:
+    """Whether a concrete matrix is singular to round-off, whatever the scale of each row."""
+    matrix = scipy.sparse.csr_array(matrix)
+    scale = abs(matrix).max(axis=1).toarray().ravel()
+    if not scale.all():
+        return True
+    pivots = abs(_pivots(scipy.sparse.diags_array(1 / scale) @ matrix, symmetric=False))
+    return bool(pivots.min() <= 1e-13 * pivots.max())
+
+
+def is_positive_definite(matrix: Any, shift: float) -> bool:
+    """Whether `matrix + shift × its diagonal` is, with a zero diagonal entry counted as tiny."""
+    matrix = scipy.sparse.csr_array(matrix)
+    entries = matrix.diagonal()
+    scale = np.where(entries > 0, entries, abs(matrix).max() or 1.0)
+    shifted = matrix + scipy.sparse.diags_array(shift * scale)
+    return bool((shifted.diagonal() > 0).all() and (_pivots(shifted, symmetric=True) > 0).all())
+
+
+def _pivots(matrix: Any, symmetric: bool) -> np.ndarray:
+    # Without row exchanges, the pivots of a symmetric matrix have its eigenvalues' signs.
+    options = {"diag_pivot_thresh": 0.0, "permc_spec": "MMD_AT_PLUS_A"} if symmetric else {}
+    try:
+        return scipy.sparse.linalg.splu(scipy.sparse.csc_matrix(matrix), **options).U.diagonal()
+    except RuntimeError:  # An exactly zero pivot.
+        return np.zeros(1)
+
+
+def dense(terms: Terms) -> Array:
+    return sum(c * (m.toarray() if scipy.sparse.issparse(m) else m) for c, m in terms)
+
+
+def on_pattern(terms: Terms, pattern: Any) -> Sparse:
+    """The sum of `terms`, stored on the nonzeros of the CSR matrix `pattern`."""
+    size, lengths = pattern.shape[0], np.diff(pattern.indptr)
+    rows = np.repeat(np.arange(size), lengths)
+    slots = np.arange(pattern.nnz) - pattern.indptr[rows]
+    columns = np.tile(np.arange(size, dtype=np.uint32), (lengths.max(), 1))
+    columns[slots, rows] = pattern.indices
+
+    def spread(matrix: Any) -> np.ndarray:
+        values = np.zeros(columns.shape)
+        values[slots, rows] = np.ravel(scipy.sparse.csr_array(matrix)[rows, pattern.indices])
+        return values
+
+    return Sparse(sum(c * spread(matrix) for c, matrix in terms), columns)
+
+
+def for_products(matrix: Any) -> Matrix:
+    """The cheapest form of a checked matrix that is only ever multiplied by."""
+    if not scipy.sparse.issparse(matrix):
+        return matrix
+    matrix = scipy.sparse.csr_array(matrix)
+    if matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()):
+        return Diagonal(matrix.diagonal())
+    return on_pattern([(1.0, matrix)], matrix)
+
+
+def to_host(matrix: Matrix) -> Any:
+    """A NumPy array or a SciPy-sparse array."""
+    if isinstance(matrix, Diagonal):
+        return scipy.sparse.diags_array(np.asarray(matrix.values), format="csr")
+    if not isinstance(matrix, Sparse):
+        return np.asarray(matrix)
+    entries, size = matrix.values.shape
+    places = np.tile(np.arange(size), entries), np.ravel(matrix.columns).astype(int)
+    return scipy.sparse.csr_array((np.ravel(matrix.values), places), shape=(size, size))
+
+
+def to_dense(matrix: Matrix) -> np.ndarray:
+    return dense([(1.0, to_host(matrix))])
