@@ -1,0 +1,1 @@
+"""POD, time windows, and the projection of a problem onto a few coordinates."""

@@ -1,0 +1,99 @@
+"""The reduced coordinates at each time step, scaled so that the grid covers [−1, 1]."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from .._base.tree import Array, compiled, pytree
+from .._problem import matrices
+from .._problem.matrices import Matrix
+
+_DEVIATIONS = 3.0
+_VARIANCE_FLOOR = 1e-3
+
+
+@pytree
+class Frames:
+    """y ≈ centres[k] + (axes[k] x) · modes[window[k]], for k from 0 to steps."""
+
+    modes: Array  # (windows, size, n)
+    duals: Array  # the modes times the inner product's matrix
+    window: Array  # (steps + 1,)
+    centres: Array  # (steps + 1, n)
+    axes: Array  # (steps + 1, size, size)
+    inverse_axes: Array
+    control_centres: Array  # (steps, m): the controls in use are within `control_radii` of these
+    control_radii: Array
+
+    def encode(self, k: Array, y: Array) -> Array:
+        return self.encode_change(k, y - self.centres[k])
+
+    def encode_change(self, k: Array, change: Array) -> Array:
+        return self.inverse_axes[k] @ (self.duals[self.window[k]] @ change)
+
+    def decode(self, k: Array, x: Array) -> Array:
+        return self.centres[k] + (self.axes[k] @ x) @ self.modes[self.window[k]]
+
+
+@compiled()
+def whitened_frames(
+    centres: Array,
+    deviations: Array,
+    controls: Array,
+    modes: list[Array],
+    window: Array,
+    inner: Matrix,
+) -> Frames:
+    """Frames along the principal axes of an ensemble, widest first.
+
+    `deviations` (steps + 1, members, n) are from `centres`; `controls` is (steps, members, m).
+    """
+    stacked = jnp.stack(modes)
+    duals = matrices.apply(inner, stacked)
+
+    def covariance(at: tuple[Array, Array]) -> Array:
+        coordinates = at[0] @ duals[at[1]].T
+        return coordinates.T @ coordinates / len(coordinates)
+
+    variances, directions = jnp.linalg.eigh(jax.lax.map(covariance, (deviations, window)))
+    variances, directions = variances[:, ::-1], directions[:, :, ::-1]
+    # An ensemble that starts from one point takes its first frame's size from the second.
+    widest = variances[:, 0].at[0].max(variances[1, 0])
+    widest = jnp.maximum(widest, 1e-12 * jnp.max(widest))
+    floor = _VARIANCE_FLOOR * jnp.where(widest > 0, widest, 1)
+    radii = _DEVIATIONS * jnp.sqrt(jnp.maximum(variances, floor[:, None]))[:, None]
+    return Frames(
+        modes=stacked,
+        duals=duals,
+        window=window,
+        centres=centres,
+        axes=directions * radii,
+        inverse_axes=(directions / radii).mT,
+        control_centres=controls.mean(axis=1),
+        control_radii=_DEVIATIONS * controls.std(axis=1),
+    )
+
+
+def aligned(frames: Frames, push: Array, rank: int) -> Frames:
+    """Turn the first `rank` coordinates so that, among them, `push` moves only the last.
+
+    The ensemble is round in whitened coordinates, so the grid covers it at any angle.
+    """
+    last = jnp.eye(rank)[-1]
+
+    def turn(k: Array) -> Array:
+        moved = frames.encode_change(k, push)[:rank]
+        length = jnp.max(jnp.abs(moved))
+        moved = jnp.where(length > 0, moved / jnp.where(length > 0, length, 1), last)
+        unit = moved / jnp.linalg.norm(moved) * jnp.where(moved[-1] < 0, -1, 1)
+        # The smallest rotation that does it: none at all for frames that are aligned already.
+        halfway = unit + last
+        change = 2 * jnp.outer(last, unit) - jnp.outer(halfway, halfway) / halfway[-1]
+        size = frames.axes.shape[1]
+        return jnp.eye(size) + jnp.pad(change, (0, size - rank))
+
+    turns = jax.lax.map(turn, jnp.arange(len(frames.window)))
+    return dataclasses.replace(
+        frames, axes=frames.axes @ turns.mT, inverse_axes=turns @ frames.inverse_axes
+    )
