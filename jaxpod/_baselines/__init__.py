@@ -1,0 +1,1 @@
+"""Independent answers to compare with. They use neither POD nor HJB."""
