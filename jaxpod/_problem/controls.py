@@ -109,3 +109,8 @@ def idle(controls: Controls) -> np.ndarray:
         return np.clip(0.0, controls.lower, controls.upper)
     values = np.asarray(controls.values)
     return values[np.argmin(np.sum(values**2, axis=1))]
+
+
+def widths(controls: Controls) -> np.ndarray:
+    lower, upper = bounds(controls)
+    return np.asarray(upper, float) - np.asarray(lower, float)

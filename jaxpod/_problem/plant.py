@@ -29,6 +29,10 @@ class Plant:
     inputs: int = static()
     is_linear: bool = static()
 
+    @property
+    def is_linear_quadratic(self) -> bool:
+        return self.is_linear and isinstance(self.cost, Tracking)
+
     def path(self, y: Array, u: Array, disturbance: Array | None = None) -> Array:
         """The states through one step, shape (substeps + 1, n)."""
         load = self.stepper.load(u, disturbance)
@@ -72,14 +76,13 @@ class Plant:
         return jnp.concatenate([initial[None], states]), controls, cost
 
 
-def discretise(problem: Problem, euler_steps: int | None = None) -> Plant:
-    """The problem's own time stepping, or else `euler_steps` unchecked explicit Euler steps."""
-    scheme, steps, substeps = problem.scheme, problem.steps, problem._substeps
-    if euler_steps is not None:
-        scheme, steps, substeps = "euler", euler_steps, 1
+def discretise(problem: Problem, stride: int = 1) -> Plant:
+    """Each step spans `stride` of the problem's. Euler then takes longer strides, unchecked."""
+    scheme, steps, substeps = problem.scheme, problem.steps // stride, problem._substeps
     if scheme == "euler":
         rule = np.append(np.ones(substeps), 0)
     else:
+        substeps *= stride
         rule = np.array([1, *[4, 2] * (substeps // 2 - 1), 4, 1])
     model, dt = problem.model, problem.horizon / steps
     return Plant(

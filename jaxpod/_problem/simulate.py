@@ -80,7 +80,7 @@ def simulate(
 
     plant = discretise(problem)
     try:
-        run = run_plant(plant, _as_argument(controller, plant), initial, disturbance)
+        run = run_plant(plant, as_argument(controller, plant), initial, disturbance)
     except checks.NOT_TRACEABLE:
         if is_traced(plant, initial, disturbance):
             raise
@@ -117,7 +117,7 @@ def check_finite(run: Run) -> None:
     )
 
 
-def _as_argument(controller: Any, plant: Plant) -> Any:
+def as_argument(controller: Any, plant: Plant) -> Any:
     if isinstance(controller, GridFeedback):
         return controller._bare()
     if not callable(controller):

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._base.tree import Array, compiled, pytree
 from .._problem import matrices
@@ -34,6 +35,13 @@ class Frames:
 
     def decode(self, k: Array, x: Array) -> Array:
         return self.centres[k] + (self.axes[k] @ x) @ self.modes[self.window[k]]
+
+
+def blank_frames(windows: int, size: int, n: int, steps: int, inputs: int) -> Frames:
+    """Zeros in the shapes of such frames."""
+    modes, axes = np.zeros((windows, size, n)), np.zeros((steps + 1, size, size))
+    window, controls = np.zeros(steps + 1, np.int32), np.zeros((steps, inputs))
+    return Frames(modes, modes, window, np.zeros((steps + 1, n)), axes, axes, controls, controls)
 
 
 @compiled()

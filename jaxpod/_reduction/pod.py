@@ -67,6 +67,13 @@ def exact_pod(snapshots: Array, inner: Matrix, rank: int) -> Basis:
 
 
 @compiled("rank")
+def window_pod(snapshots: Array, start: Array, stop: Array, inner: Matrix, rank: int) -> Basis:
+    """The POD of `snapshots[start : stop + 1]`, in one compilation for every window."""
+    times = jnp.arange(len(snapshots))[:, None]
+    return exact_pod(jnp.where((start <= times) & (times <= stop), snapshots, 0), inner, rank)
+
+
+@compiled("rank")
 def sketched_pod(
     snapshots: Array, start: Array, stop: Array, inner: Matrix, key: Array, rank: int
 ) -> Basis:

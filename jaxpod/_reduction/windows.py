@@ -3,6 +3,7 @@
 A window is a pair of snapshot indices, both included, so neighbours share a snapshot.
 """
 
+import functools
 from collections.abc import Callable
 from itertools import pairwise
 
@@ -11,14 +12,15 @@ import numpy as np
 Indicator = Callable[[int, int], float]
 
 
-def halve(captured: Indicator, steps: int, threshold: float) -> list[int]:
-    """The paper's windows: halve what is left of the horizon until its first part is accurate."""
-    ends = [0]
-    while (start := ends[-1]) < steps:
-        stop = steps
-        while stop - start > 1 and captured(start, stop) < threshold:
-            stop = (start + stop) // 2
-        ends.append(stop)
+def halve(captured: Indicator, steps: int, threshold: float, most: float = np.inf) -> list[int]:
+    """Halve the least accurate window, rounding down, until all are accurate or there are `most`."""
+    accuracy, ends = functools.cache(captured), [0, steps]
+    while len(ends) <= most:
+        divisible = [(a, b) for a, b in pairwise(ends) if b - a > 1]
+        worst = min(divisible, key=lambda window: accuracy(*window), default=None)
+        if worst is None or accuracy(*worst) >= threshold:
+            break
+        ends = sorted([*ends, sum(worst) // 2])
     return ends
 
 
@@ -29,18 +31,6 @@ def scan_forward(captured: Indicator, steps: int, threshold: float) -> list[int]
         if stop - ends[-1] > 1 and captured(ends[-1], stop) < threshold:
             ends.append(stop - 1)
     return [*ends, steps]
-
-
-def halve_worst(captured: Indicator, steps: int, threshold: float, most: int) -> list[int]:
-    """Halve the least accurate window until all are accurate, or there are `most`."""
-    ends = [0, steps]
-    while len(ends) <= most:
-        divisible = [(a, b) for a, b in pairwise(ends) if b - a > 1]
-        worst = min(divisible, key=lambda window: captured(*window), default=None)
-        if worst is None or captured(*worst) >= threshold:
-            break
-        ends = sorted([*ends, sum(worst) // 2])
-    return ends
 
 
 def window_of_each_time(ends: list[int]) -> np.ndarray:

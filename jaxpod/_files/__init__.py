@@ -1,0 +1,1 @@
+"""Saved controllers and the readers of system files."""

@@ -1,0 +1,1 @@
+"""The methods that `solve` accepts, and the controller they return."""

@@ -1,0 +1,145 @@
+"""The algorithm of Alla and Falcone (arXiv:1302.4072), as published."""
+
+import dataclasses
+import functools
+from itertools import pairwise
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from .._base import checks
+from .._base.devices import replicate
+from .._base.progress import progress_bar
+from .._base.tree import Array, compiled
+from .._problem.controls import Controls, Finite, bounds, idle
+from .._problem.plant import discretise
+from .._problem.problem import Problem
+from .._problem.simulate import simulate
+from .._reduction.boxes import box_frames, enclose
+from .._reduction.pod import ENERGIES, Basis, window_pod
+from .._reduction.windows import halve, scan_forward
+from ..hjb._sweep import check_grid_fits
+from ..hjb._value import Layout
+from .law import Law, design
+from .report import Solution, doubts, summarise
+
+_SPLITS = {"halving": halve, "forward": scan_forward, "single": lambda _, steps, __: [0, steps]}
+_CORNERS = 32
+_REMEDY = "Plain interpolation is coarse: use a finer grid and carry_value=True, or use Tube()."
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class AllaFalcone:
+    """The paper's method: snapshots under a guess, a box from constant controls, a plain table.
+
+    Attributes:
+        rank: The POD modes in each window, from 1 to 6.
+        nodes: Along each axis of the grid, at least 2.
+        spacing: The grid's step in the POD coordinates, the paper's Δx. It replaces `nodes`.
+        guess: The control that the snapshots are taken under: anything that `simulate` takes.
+            By default the admissible control nearest zero.
+        windows: "halving", "forward" (a scan), or "single" for one basis on the whole horizon.
+        threshold: The least share of a window's energy that its modes must capture.
+        energy: "singular" sums singular values, as the paper does; "squared" their squares.
+        stride: The problem's steps in one HJB step. It must divide them.
+        carry_value: End each window with the next one's value, not with zero.
+        candidates: The controls tried along each input of an interval, before refinement.
+    """
+
+    rank: int = 4
+    nodes: int = 11
+    spacing: float | None = None
+    guess: Any = None
+    windows: str = "halving"
+    threshold: float = 0.99
+    energy: str = "singular"
+    stride: int = 1
+    carry_value: bool = False
+    candidates: int = 11
+
+    def __post_init__(self) -> None:
+        checks.count("rank", self.rank, 1, 6)
+        for name, least in {"nodes": 2, "stride": 1, "candidates": 3}.items():
+            checks.count(name, getattr(self, name), least)
+        if self.spacing is not None:
+            checks.positive("spacing", self.spacing)
+        checks.option("windows", self.windows, _SPLITS)
+        checks.option("energy", self.energy, ENERGIES)
+        checks.option("carry_value", self.carry_value, [False, True])
+        checks.fraction("threshold", self.threshold)
+
+    def _solve(self, problem: Problem, mesh: Mesh | None, progress: bool | None) -> Solution:
+        steps, controls = problem.steps // self.stride, problem._controls
+        if self.spacing is None:
+            check_grid_fits((self.nodes,) * min(self.rank, problem.model.size), steps, copies=1)
+        with progress_bar("bases, box, sweep", 3, progress) as bar:
+            ends, bases = local_bases(problem, self)
+            bar.update()
+
+            runs = [simulate(problem, u) for u in _constant_controls(controls, self.candidates)]
+            paths = np.stack([run.states for run in runs])[:, :: self.stride]
+            boxes = enclose(paths, ends, bases, problem.model._inner)
+            shape = (self.nodes,) * len(bases[0].modes)
+            if self.spacing is not None:
+                boxes, shape = boxes.on_lattice(self.spacing)
+                check_grid_fits(shape, steps, copies=1)
+            frames = box_frames(boxes, ends, bases, problem.model._inner, bounds(controls))
+            bar.update()
+
+            restarts = np.isin(np.arange(1, steps + 1), [] if self.carry_value else ends[1:-1])
+            parts = replicate((discretise(problem, self.stride), frames, restarts), mesh)
+            law = design(*parts, Layout(len(shape), shape, False), self.candidates, mesh)
+            run = simulate(problem, law)
+            bar.update()
+
+        report = summarise(
+            np.array(ends) * float(problem.horizon) / steps,
+            bases,
+            self.energy,
+            costs=np.array([float(run.cost)]),
+            predicted_cost=float(_promised(law, run.states[: -1 : self.stride])),
+            achieved_cost=float(run.cost),
+            uncontrolled_cost=float(simulate(problem, idle(controls)).cost),
+            outside=float(run.outside),
+            converged=True,
+        )
+        negligible = 1e-3 * max(abs(float(each.cost)) for each in runs)
+        return Solution(law, report, doubts(report, negligible, _REMEDY))
+
+
+def local_bases(problem: Problem, method: AllaFalcone) -> tuple[list[int], list[Basis]]:
+    """The algorithm's steps 1 to 3: the windows' ends, counted in HJB steps, and their bases."""
+    model, stride = problem.model, method.stride
+    if problem.steps % stride:
+        raise ValueError(f"stride = {stride} must divide the problem's {problem.steps} steps.")
+    guess = idle(problem._controls) if method.guess is None else method.guess
+    snapshots, rank = simulate(problem, guess).states, min(method.rank, model.size)
+
+    @functools.lru_cache(16)
+    def basis(start: int, stop: int) -> Basis:
+        return window_pod(snapshots, start * stride, stop * stride, model._inner, rank)
+
+    def captured(start: int, stop: int) -> float:
+        return basis(start, stop).captured(method.energy)
+
+    ends = _SPLITS[method.windows](captured, problem.steps // stride, method.threshold)
+    return ends, [basis(*window) for window in pairwise(ends)]
+
+
+def _constant_controls(controls: Controls, count: int) -> np.ndarray:
+    """The algorithm's step 4. Several inputs add a sample of the corners."""
+    if isinstance(controls, Finite):
+        return np.asarray(controls.values)
+    lower, upper = map(np.asarray, bounds(controls))
+    corners = np.where(np.random.default_rng(0).random((_CORNERS, len(lower))) < 0.5, lower, upper)
+    return np.unique(np.concatenate([np.linspace(lower, upper, count), corners]), axis=0)
+
+
+@compiled()
+def _promised(law: Law, states: Array) -> Array:
+    """The sum of the values at which each separate HJB problem was entered."""
+    values = jax.lax.map(lambda at: law.decide(*at)[0], (jnp.arange(law.steps), states))
+    return jnp.sum(jnp.where(jnp.append(True, law.restarts[:-1]), values, 0))

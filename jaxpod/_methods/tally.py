@@ -1,0 +1,73 @@
+"""Judging the tube method's passes: which is best, and when to stop."""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from .ensemble import Ensemble
+
+_SLOW = 0.1  # a change of cost below this is no longer the approach to the optimum
+_PATIENCE = 2
+
+
+class Outcome(NamedTuple):
+    """How a law did on the full model."""
+
+    score: float  # the mean cost of the noise-free runs
+    achieved: float
+    predicted: float
+    outside: float
+    negligible: float  # a cost this small counts as zero beside the noisy runs'
+
+    @classmethod
+    def of(cls, trial: Ensemble) -> Self:
+        costs = np.asarray(trial.costs, float)
+        typical = abs(np.median(costs))
+        negligible = 0.05 * typical if np.isfinite(typical) else 0.0
+        achieved, predicted, outside = map(float, (costs[0], trial.predicted, trial.outside))
+        return cls(trial.score, achieved, predicted, outside, float(negligible))
+
+
+@dataclasses.dataclass(frozen=True)
+class Tally:
+    tolerance: float
+    outcomes: tuple[Outcome, ...] = ()
+    best: Outcome | None = None
+    stalls: int = 0  # passes in a row that gained nothing, with the tube at its narrowest
+
+    def add(self, outcome: Outcome, is_eligible: bool, is_narrowest: bool) -> Self:
+        best = self.best
+        gains = best is None or best.score - outcome.score > self.tolerance * _scale(outcome)
+        wins = is_eligible and (best is None or outcome[:2] < best[:2])
+        return dataclasses.replace(
+            self,
+            outcomes=(*self.outcomes, outcome),
+            best=outcome if wins else best,
+            stalls=self.stalls + 1 if is_narrowest and not gains else 0,
+        )
+
+    @property
+    def has_settled(self) -> bool:
+        is_still = self._changed_within(self.tolerance) and self._is_resolved
+        return is_still or self.stalls >= _PATIENCE
+
+    @property
+    def needs_narrowing(self) -> bool:
+        """The cost has all but stopped falling, yet the value function does not predict it."""
+        return self._changed_within(_SLOW) and not self._is_resolved
+
+    @property
+    def _is_resolved(self) -> bool:
+        last = self.outcomes[-1]
+        return abs(last.predicted - last.achieved) <= 4 * self.tolerance * _scale(last)
+
+    def _changed_within(self, share: float) -> bool:
+        if len(self.outcomes) < 2:
+            return False
+        before, last = self.outcomes[-2:]
+        return np.isfinite(last.score) and abs(last.score - before.score) <= share * _scale(last)
+
+
+def _scale(outcome: Outcome) -> float:
+    return max(abs(outcome.score), outcome.negligible)

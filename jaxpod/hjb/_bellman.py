@@ -1,0 +1,63 @@
+"""One step of dynamic programming, at one state: min over u of cost + V(next state)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._base.tree import Array
+from .._problem.controls import Controls, Finite
+from ._line import on_line
+from ._search import Search, best_of, on_interval, quadratic_minimiser
+from ._value import Value, affine, form
+
+
+class Stage(NamedTuple):
+    """One step of a control problem, in coordinates where the grid covers [−1, 1].
+
+    Give `step`, or `dynamics` and `cost`. Given all three, the matrices provide a first guess.
+    """
+
+    step: Callable[[Array, Array], tuple[Array, Array]] | None = None  # (x, u) to (next, cost)
+    dynamics: Array = None  # (size, 1 + size + m): the next state is this times (1, x, u)
+    cost: Array = None  # a symmetric matrix: the quadratic form in (1, x, u)
+    is_aligned: bool = False  # the one input moves the state along the table's last axis only
+
+
+def bellman(
+    stage: Stage, ahead: Value, controls: Controls, search: Search, x: Array
+) -> tuple[Array, Array]:
+    """The value at x and the best control. Coordinates missing from the end of x are zero."""
+    size, rank = len(ahead.quadratic) - 1, ahead.table.ndim
+    state, control = slice(None, 1 + size), slice(1 + size, None)
+    if stage.dynamics is not None:
+        # The cost and the quadratic ahead are one form in (1, x, u), the same for every x.
+        motion = jnp.concatenate([jnp.eye(1, stage.dynamics.shape[1]), stage.dynamics])
+        total = stage.cost + motion.T @ ahead.quadratic @ motion
+        slope, curvature = affine(total[control], x), total[control, control]
+
+    if stage.step is not None:
+        step, whole, offset = stage.step, jnp.pad(x, (0, size - len(x))), 0.0
+
+        def objective(u: Array) -> Array:
+            after, cost = step(whole, u)
+            return cost + ahead(after)
+
+    else:
+        offset = form(total[state, state], x)
+        foot, gain = affine(stage.dynamics[:rank], x), stage.dynamics[:rank, control]
+
+        def objective(u: Array) -> Array:
+            moved = foot + jnp.sum(gain * u[None], axis=1)
+            bent = jnp.sum(curvature * u[None], axis=1)
+            return jnp.sum(u * (2 * slope + bent)) + ahead.remainder(moved)
+
+    if isinstance(controls, Finite):
+        value, u = best_of(objective, controls.values, search.batch)
+    elif stage.is_aligned:
+        value, u = on_line(ahead.table, foot, gain[-1, 0], slope[0], curvature[0, 0], controls)
+    else:
+        has_guess = stage.dynamics is not None and len(controls.lower) > 1
+        guess = quadratic_minimiser(slope, curvature, controls) if has_guess else None
+        value, u = on_interval(objective, controls, search, guess)
+    return offset + value, u

@@ -1,0 +1,79 @@
+"""The backward sweep through time, as one compiled scan."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from .._base import checks
+from .._base.devices import map_columns
+from .._base.tree import Array
+from .._problem.controls import Controls
+from ._bellman import Stage, bellman
+from ._search import Search
+from ._value import Layout, Value, fit
+
+# Nodes at a time. A CPU wants them in cache; a GPU wants many, and all candidates at once.
+_CPU_CHUNK, _GPU_CHUNK = 2**15, 2**19
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def store(function: Callable[[Array], Array], layout: Layout, mesh: Mesh | None) -> Value:
+    """A scalar function of one state, as a level of the value function."""
+    chunk = _CPU_CHUNK if _on_cpu() else _GPU_CHUNK
+    return fit(lambda points: map_columns(function, points, chunk, mesh), layout)
+
+
+def backward_step(
+    stage: Stage,
+    ahead: Value,
+    controls: Controls,
+    candidates: int,
+    layout: Layout,
+    mesh: Mesh | None = None,
+) -> Value:
+    search = Search(candidates, batch=1 if _on_cpu() else candidates)
+    return store(lambda x: bellman(stage, ahead, controls, search, x)[0], layout, mesh)
+
+
+def sweep(
+    stage_at: Callable[[Array], Stage],
+    terminal: Callable[[Array], Array],
+    steps: int,
+    controls: Controls,
+    candidates: int,
+    layout: Layout,
+    mesh: Mesh | None = None,
+    restarts: Array = None,
+) -> Value:
+    """The value ahead of each step, stacked: entry k is the value at time k + 1.
+
+    Where `restarts[k]` holds, step k has zero value ahead, as if the horizon ended there.
+    """
+
+    def retreat(ahead: Value, k: Array) -> tuple[Value, Value]:
+        if restarts is not None:
+            ahead = jax.tree.map(lambda part: jnp.where(restarts[k], 0, part), ahead)
+        return backward_step(stage_at(k), ahead, controls, candidates, layout, mesh), ahead
+
+    final = store(lambda x: terminal(jnp.pad(x, (0, layout.size - len(x)))), layout, mesh)
+    # Checkpointed, so that a gradient stores one table a step and nothing of the search.
+    retreat = jax.checkpoint(retreat, prevent_cse=False)
+    return jax.lax.scan(retreat, final, jnp.arange(steps), reverse=True)[1]
+
+
+def check_grid_fits(shape: tuple[int, ...], steps: int, copies: int) -> None:
+    nodes = 1.0
+    for each in shape:
+        nodes *= each
+    checks.fits_in_memory(
+        f"A grid of {' × '.join(map(str, shape))} nodes over {steps} steps",
+        nodes * (copies * steps + len(shape) + 4),
+        "Use fewer nodes, a lower rank or fewer steps.",
+    )
+    if nodes >= 2**31:
+        raise ValueError(f"A grid of {nodes:.3g} nodes is beyond 32-bit indices. Use fewer nodes.")

@@ -1,0 +1,130 @@
+"""One time level of the value function: a quadratic, plus a table of the remainder.
+
+A value function is a narrow valley, and interpolating it adds an error of order Δx² at every
+step. The quadratic takes the valley, so that only the small remainder is interpolated. It also
+extrapolates beyond the grid, and into coordinates that the table is too costly to cover.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.tree import Array, pytree
+from ._grid import grid_points, interpolate
+
+# The fit favours the middle of the box, by a Gaussian of this deviation.
+_SPREAD = 1 / 3
+
+
+@pytree
+class Value:
+    quadratic: Array  # (1 + size, 1 + size), symmetric, acting on (1, x)
+    table: Array  # one axis for each of the leading coordinates
+
+    def __call__(self, x: Array) -> Array:
+        return form(self.quadratic, x) + self.remainder(x)
+
+    def remainder(self, x: Array) -> Array:
+        return interpolate(self.table, x[: self.table.ndim])
+
+
+class Layout(NamedTuple):
+    """How values are stored."""
+
+    size: int  # coordinates
+    shape: tuple[int, ...]  # of the table
+    quadratic: bool = True  # False is plain multilinear interpolation
+
+
+def affine(matrix: Array, x: Array) -> Array:
+    """`matrix` times (1, x). Coordinates missing from the end of x are zero."""
+    return matrix[..., 0] + matrix[..., 1 : 1 + len(x)] @ x
+
+
+def form(matrix: Array, x: Array) -> Array:
+    """The symmetric `matrix` as a quadratic form in (1, x), with missing coordinates zero."""
+    inner = matrix[1 : 1 + len(x)]
+    return matrix[0, 0] + jnp.sum(x * (inner[:, 0] + affine(inner, x)))
+
+
+def fit(sample: Callable[[Array], Array], layout: Layout) -> Value:
+    """Store a function, given as `sample(points)` of points with shape (rank or size, count)."""
+    size, rank = layout.size, len(layout.shape)
+    points = grid_points(layout.shape)
+    values = sample(points).reshape(layout.shape)
+    if not layout.quadratic:
+        return Value(jnp.zeros((1 + size, 1 + size)), values)
+
+    quadratic = _fit_on_grid(values)
+    if size > rank:
+        cross, trailing = _fit_off_grid(sample, rank, size - rank)
+        quadratic = jnp.block([[quadratic, cross], [cross.T, trailing]])
+    quadratic = quadratic.at[1:, 1:].set(_convex_part(quadratic[1:, 1:]))
+    return Value(quadratic, values - _form_on_grid(quadratic, layout.shape))
+
+
+def _convex_part(matrix: Array) -> Array:
+    """Without its negative eigenvalues, which would draw the state out of the grid for ever.
+
+    Written so that its derivative is right, and finite where eigenvalues repeat.
+    """
+    spectrum, axes = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))
+    kept, sizes = jnp.maximum(spectrum, 0), jnp.abs(spectrum) + jnp.finfo(matrix.dtype).tiny
+    share = (kept[:, None] + kept[None]) / (sizes[:, None] + sizes[None])
+    return axes @ (share * (axes.T @ matrix @ axes)) @ axes.T
+
+
+def _fit_on_grid(values: Array) -> Array:
+    """Weighted least squares. On a product grid it is a projection on orthogonal polynomials."""
+    rank, moments, variances = values.ndim, values.reshape(-1), []
+    for nodes in values.shape:
+        x = np.linspace(-1, 1, nodes)
+        weights = np.exp(-0.5 * (x / _SPREAD) ** 2)
+        weights /= weights.sum()
+        variances.append(weights @ x**2)
+        basis = np.stack([x**0, x, x**2 - variances[-1]])
+        dual = weights * basis / (basis**2 @ weights)[:, None]
+        moments = moments.reshape(nodes, -1).T @ dual.T
+
+    # Entry (i, j) multiplies the product of the i-th and j-th of (1, x).
+    digit = np.append(0, 3 ** np.arange(rank)[::-1])
+    matrix = moments.reshape(-1)[digit[:, None] + digit[None]] * (1 + np.eye(1 + rank)) / 2
+    return matrix.at[0, 0].add(-jnp.diagonal(matrix)[1:] @ np.array(variances))
+
+
+def _form_on_grid(matrix: Array, shape: tuple[int, ...]) -> Array:
+    axes = jnp.meshgrid(*[np.linspace(-1, 1, n) for n in shape], indexing="ij", sparse=True)
+    total = matrix[0, 0]
+    for i, x in enumerate(axes, start=1):
+        earlier = sum(matrix[i, j] * other for j, other in enumerate(axes[: i - 1], start=1))
+        total = total + x * (2 * (matrix[i, 0] + earlier) + matrix[i, i] * x)
+    return total
+
+
+def _fit_off_grid(sample: Callable[[Array], Array], rank: int, extra: int) -> tuple[Array, Array]:
+    """The quadratic's terms in the coordinates z that have no table axis.
+
+    Each probe is a triple (w, 0), (w, z), (w, −z). Its differences cancel the dependence on w
+    alone, which is the part that is far from quadratic.
+    """
+    points, odd_fit, even_fit = _probes(rank, extra)
+    middle, plus, minus = sample(points).reshape(3, -1)
+    cross = odd_fit @ ((plus - minus) / 4)
+    trailing = even_fit @ ((plus - middle + (minus - middle)) / 2)
+    return cross.reshape(1 + rank, extra), trailing.reshape(extra, extra)
+
+
+@functools.cache
+def _probes(rank: int, extra: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    count = 3 * max(extra * (extra + 1) // 2, extra * (1 + rank), 16)
+    normal = _SPREAD * np.random.default_rng(0).standard_normal((rank + extra, count))
+    w, z = normal[:rank], normal[rank:]
+    points = np.block([[w, w, w], [0 * z, z, -z]])
+    odd = np.vstack([np.ones(count), w])[:, None] * z[None]
+    even = z[:, None] * z[None]
+    odd_fit, even_fit = (np.linalg.pinv(f.reshape(-1, count).T, 1e-10) for f in (odd, even))
+    return points, odd_fit, even_fit

@@ -1,0 +1,1 @@
+from ._tools import *; from ._problems import setup

@@ -1,0 +1,130 @@
+"""The paper's reduced simulations and error measures."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base import checks
+from .._base.tree import Array, compiled, pytree
+from .._baselines.lqr import lqr
+from .._methods.alla_falcone import AllaFalcone, local_bases
+from .._methods.controller import Controller
+from .._problem import matrices
+from .._problem.costs import Quadratic
+from .._problem.model import Model, linear_model
+from .._problem.plant import Plant, discretise
+from .._problem.problem import Problem, check_problem
+from .._problem.simulate import Run, as_argument, check_finite, run_plant
+from .._reduction.boxes import Boxes, box_frames
+from .._reduction.frames import Frames
+
+
+def windows(problem: Problem, method: AllaFalcone) -> np.ndarray:
+    """The times at which `method`'s windows start and end, shape (windows + 1,)."""
+    ends, _ = _bases(problem, method)
+    return np.array(ends) * method.stride * float(problem.horizon) / problem.steps
+
+
+def simulate_reduced(problem: Problem, controller: Any, method: AllaFalcone | None = None) -> Run:
+    """Run the Galerkin model on time-local bases. The run's states are lifted back to size n.
+
+    Args:
+        problem: The problem.
+        controller: A JAX function `(y, t) -> u`, or controls as `simulate` takes them.
+        method: Its snapshots, windows and rank give the bases; no HJB is solved. It may be left
+            out for a `Controller`, whose own bases are then used.
+    """
+    check_problem(problem)
+    if method is None and isinstance(controller, Controller):
+        frames = controller._law.frames
+    else:
+        frames = _unit_frames(problem, method)
+    if frames.centres.shape[1] != problem.model.size or problem.steps % (len(frames.window) - 1):
+        raise ValueError("The controller was made for a problem of another size or step count.")
+    full = discretise(problem)
+    plant = _Galerkin(**vars(full), frames=frames)
+    start = _project(plant, 0, problem.initial)
+    run = run_plant(plant, as_argument(controller, plant), start, None)
+    check_finite(run)
+    return run
+
+
+@pytree
+class _Galerkin(Plant):
+    frames: Frames
+
+    def step(
+        self, k: Array, y: Array, u: Array, disturbance: Array | None = None
+    ) -> tuple[Array, Array]:
+        after, cost = Plant.step(self, k, y, u, disturbance)
+        return _project(self, k + 1, after), cost
+
+
+@compiled()
+def _project(plant: _Galerkin, k: Array, y: Array) -> Array:
+    frame = k // (plant.steps // (len(plant.frames.window) - 1))
+    return plant.frames.decode(frame, plant.frames.encode(frame, y))
+
+
+def pod_lqr(problem: Problem, rank: int) -> Run:
+    """The reduced model, on one basis from uncontrolled snapshots, under its own LQR.
+
+    The gain is the infinite-horizon one and is not clipped. The states are lifted back.
+    """
+    method = AllaFalcone(rank=rank, windows="single")
+    modes = np.asarray(_bases(problem, method)[1][0].modes, float)
+    model, cost = problem.model, problem.cost
+    is_plain = isinstance(cost, Quadratic) and cost.target is None and cost.output is None
+    if model._f is not None or not is_plain:
+        raise ValueError("pod_lqr needs a linear model, and a Quadratic with no target or output.")
+    parts = {name: modes @ matrix for name, matrix in model.matrices().items()}
+    A, mass, weight = (parts[name] @ modes.T for name in ("A", "mass", "weight"))
+    duals = (matrices.to_host(model._inner) @ modes.T).T
+    reduced = linear_model(A, parts["B"], mass, weight)
+    small = dataclasses.replace(problem, model=reduced, initial=duals @ problem.initial)
+    run = run_plant(discretise(small), lqr(small, infinite=True), small.initial, None)
+    return dataclasses.replace(run, states=np.asarray(run.states) @ modes)
+
+
+def errors(model: Model, first: Array, second: Array) -> tuple[float, float]:
+    """The L¹ and L² norms of `first − second`, two states of shape (n,).
+
+    L¹ weights each unknown by its row sum of the norm's matrix: Δx for a built-in PDE.
+    """
+    checks.instance("model", model, Model, "a Model")
+    change = checks.vector("first", first, model.size) - checks.vector("second", second, model.size)
+    weight = matrices.to_host(model._weight)
+    return float(np.sum(weight @ abs(change))), float(np.sqrt(change @ (weight @ change)))
+
+
+def residual(problem: Problem, run: Run) -> np.ndarray:
+    """How far each step of `run` is from solving the full model, shape (steps,).
+
+    With explicit Euler it is ‖(y⁺ − y) / Δt − A y − B u‖, the paper's 𝓡.
+    """
+    check_problem(problem)
+    checks.instance("run", run, Run, "a Run")
+    if run.states.shape != (needed := (problem.steps + 1, problem.model.size)):
+        raise ValueError(f"The run's states have shape {run.states.shape}, but need {needed}.")
+    return np.asarray(problem.model.norm(_defects(discretise(problem), run.states, run.controls)))
+
+
+@compiled()
+def _defects(plant: Plant, states: Array, controls: Array) -> Array:
+    stepped = jax.vmap(plant.path)(states[:-1], controls)[:, -1]
+    return (states[1:] - stepped) / jnp.asarray(plant.dt)
+
+
+def _bases(problem: Problem, method: Any) -> tuple[list[int], list[Any]]:
+    check_problem(problem)
+    checks.instance("method", method, AllaFalcone, "an AllaFalcone, to choose the bases")
+    return local_bases(problem, method)
+
+
+def _unit_frames(problem: Problem, method: Any) -> Frames:
+    ends, bases = _bases(problem, method)
+    zeros, rest = np.zeros((len(bases), len(bases[0].modes))), np.zeros(problem.model.inputs)
+    return box_frames(Boxes(zeros, zeros + 1), ends, bases, problem.model._inner, (rest, rest))
