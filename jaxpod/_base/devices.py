@@ -33,42 +33,45 @@ def _identity(tree: Any) -> Any:
     return tree
 
 
-def shard(function: Callable[[Any], Any], batch: Any, mesh: Mesh | None) -> Any:
-    """`function(batch)`, with axis 1 of its arguments and results split over the devices."""
+def shard(function: Callable[[Any], Any], batch: Any, axis: int, mesh: Mesh | None) -> Any:
+    """`function(batch)`, with `axis` of its arguments and results split over the devices."""
     if mesh is None:
         return function(batch)
-    size = jax.tree.leaves(batch)[0].shape[1]
-    split = PartitionSpec(None, _AXIS)
-    padded = jax.tree.map(lambda leaf: _pad(leaf, mesh.size), batch)
-    spread = jax.shard_map(function, mesh=mesh, in_specs=(split,), out_specs=split, check_vma=False)
-    return jax.tree.map(lambda leaf: leaf[:, :size], spread(padded))
+
+    def pad(leaf: Array) -> Array:
+        leaf = jnp.moveaxis(leaf, axis, 0)
+        return jnp.pad(leaf, [(0, -len(leaf) % mesh.size)] + [(0, 0)] * (leaf.ndim - 1), "edge")
+
+    def local(part: Any) -> Any:
+        results = function(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), part))
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), results)
+
+    size, split = jax.tree.leaves(batch)[0].shape[axis], PartitionSpec(_AXIS)
+    spread = jax.shard_map(local, mesh=mesh, in_specs=(split,), out_specs=split, check_vma=False)
+    results = spread(jax.tree.map(pad, batch))
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[:size], 0, axis), results)
 
 
-def map_columns(
-    function: Callable[[Array], Array], points: Array, chunk: int, mesh: Mesh | None
+def map_points(
+    function: Callable[[Any], Array], points: Any, chunk: int, mesh: Mesh | None
 ) -> Array:
-    """A scalar `function` of each column of `points`, at most `chunk` at a time on a device."""
+    """A scalar `function` along the last axis of `points`, `chunk` at a time on each device."""
+    on_all = jax.vmap(function, in_axes=-1)
 
-    def in_chunks(local: Array) -> Array:
-        size = local.shape[1]
+    def in_chunks(local: Any) -> Array:
+        size = jax.tree.leaves(local)[0].shape[-1]
         chunks = -(-size // chunk)
         width = -(-size // chunks)
 
         def fill(index: Array, results: Array) -> Array:
             # The last chunk overlaps the one before it, which spares a padded copy.
             start = jnp.minimum(index * width, size - width)
-            part = jax.lax.dynamic_slice_in_dim(local, start, width, axis=1)
-            values = jax.vmap(function, in_axes=1)(part)
-            return jax.lax.dynamic_update_slice_in_dim(results, values, start, axis=0)
+            part = jax.tree.map(lambda p: jax.lax.dynamic_slice_in_dim(p, start, width, -1), local)
+            return jax.lax.dynamic_update_slice_in_dim(results, on_all(part), start, axis=0)
 
         if chunks == 1:
-            return jax.vmap(function, in_axes=1)(local)[None]
-        return jax.lax.fori_loop(0, chunks, jax.checkpoint(fill), jnp.zeros_like(local[0]))[None]
+            return on_all(local)
+        return jax.lax.fori_loop(0, chunks, jax.checkpoint(fill), jnp.zeros(size))
 
-    return replicate(shard(in_chunks, points, mesh), mesh)[0] if mesh else in_chunks(points)[0]
-
-
-def _pad(array: Array, multiple: int) -> Array:
-    widths = [(0, 0)] * array.ndim
-    widths[1] = (0, -array.shape[1] % multiple)
-    return jnp.pad(array, widths, mode="edge")
+    values = shard(in_chunks, points, -1, mesh)
+    return values if mesh is None else replicate(values, mesh)

@@ -84,7 +84,7 @@ def explore(plant: Plant, law: Law, drive: Drive, mesh: Mesh | None) -> Ensemble
     def members(batch: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         return jax.vmap(member, in_axes=1, out_axes=1)(*batch)
 
-    states, controls, scores = shard(members, (drive.initial, drive.noise), mesh)
+    states, controls, scores = shard(members, (drive.initial, drive.noise), 1, mesh)
     controls, (costs, predicted, outside) = replicate((controls, scores), mesh)
     typical = jnp.sort(costs)[len(costs) // 2]
     is_sound = jnp.isfinite(costs) & (costs <= typical + _RUNAWAY * jnp.abs(typical))

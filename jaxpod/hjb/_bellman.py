@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from .._base.tree import Array
 from .._problem.controls import Controls, Finite
+from ._grid import Point
 from ._line import on_line
 from ._search import Search, best_of, on_interval, quadratic_minimiser
 from ._value import Value, affine, form
@@ -25,7 +26,7 @@ class Stage(NamedTuple):
 
 
 def bellman(
-    stage: Stage, ahead: Value, controls: Controls, search: Search, x: Array
+    stage: Stage, ahead: Value, controls: Controls, search: Search, x: Point
 ) -> tuple[Array, Array]:
     """The value at x and the best control. Coordinates missing from the end of x are zero."""
     size, rank = len(ahead.quadratic) - 1, ahead.table.ndim
@@ -34,10 +35,10 @@ def bellman(
         # The cost and the quadratic ahead are one form in (1, x, u), the same for every x.
         motion = jnp.concatenate([jnp.eye(1, stage.dynamics.shape[1]), stage.dynamics])
         total = stage.cost + motion.T @ ahead.quadratic @ motion
-        slope, curvature = affine(total[control], x), total[control, control]
+        slope, curvature = jnp.asarray(affine(total[control], x)), total[control, control]
 
     if stage.step is not None:
-        step, whole, offset = stage.step, jnp.pad(x, (0, size - len(x))), 0.0
+        step, whole, offset = stage.step, padded(x, size), 0.0
 
         def objective(u: Array) -> Array:
             after, cost = step(whole, u)
@@ -48,16 +49,21 @@ def bellman(
         foot, gain = affine(stage.dynamics[:rank], x), stage.dynamics[:rank, control]
 
         def objective(u: Array) -> Array:
-            moved = foot + jnp.sum(gain * u[None], axis=1)
+            moved = tuple(foot[i] + jnp.sum(gain[i] * u) for i in range(rank))
             bent = jnp.sum(curvature * u[None], axis=1)
             return jnp.sum(u * (2 * slope + bent)) + ahead.remainder(moved)
 
     if isinstance(controls, Finite):
         value, u = best_of(objective, controls.values, search.batch)
     elif stage.is_aligned:
-        value, u = on_line(ahead.table, foot, gain[-1, 0], slope[0], curvature[0, 0], controls)
+        line = foot, gain[-1, 0], slope[0], curvature[0, 0]
+        value, u = on_line(ahead.table, *line, controls, probes=max(search.candidates // 2, 2))
     else:
         has_guess = stage.dynamics is not None and len(controls.lower) > 1
         guess = quadratic_minimiser(slope, curvature, controls) if has_guess else None
         value, u = on_interval(objective, controls, search, guess)
     return offset + value, u
+
+
+def padded(x: Point, size: int) -> Array:
+    return jnp.pad(jnp.asarray(x), (0, size - len(x)))

@@ -1,45 +1,76 @@
-"""The exact minimum over one input that moves the state along the table's last axis.
+"""The minimum over one input that moves the state along the table's last axis.
 
-Along that axis the interpolant is piecewise linear, so the objective is a parabola on each cell.
-One row of the table, blended from contiguous memory, replaces all the candidates' gathers.
+Along that axis the interpolant is piecewise linear, so on each cell the objective is a parabola
+whose minimum is known. A few secant steps find the right cell, in place of a scan of candidates.
 """
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._base.tree import Array
 from .._problem.controls import Interval
-from ._grid import interpolate, position
+from ._grid import Point, clip, interpolate, position
+from ._search import better
+
+
+class _Probe(NamedTuple):
+    u: Array
+    low: Array  # the table at the two ends of the cell that u leads to
+    high: Array
 
 
 def on_line(
-    table: Array, foot: Array, gain: Array, slope: Array, curvature: Array, box: Interval
+    table: Array,
+    foot: Point,
+    gain: Array,
+    slope: Array,
+    curvature: Array,
+    box: Interval,
+    probes: int,
 ) -> tuple[Array, Array]:
     """Minimise 2 slope u + curvature u² + table(foot + gain u e_last) over scalar u."""
     rank, nodes = table.ndim, table.shape[-1]
     lower, upper = box.lower[0], box.upper[0]
-    # Two flat cells stand for everything beyond the ends.
-    padded = jnp.pad(table, [(0, 0)] * (rank - 1) + [(1, 1)], mode="edge")
-    heights = interpolate(padded[..., :-1], foot[: rank - 1])
-    rises = interpolate(jnp.diff(padded), foot[: rank - 1])
-    starts = np.arange(-1.0, nodes)
-    far = 1e15
-    edges = np.array([-far, *range(nodes), far])
+    origin, speed = position(foot[rank - 1], nodes), gain * ((nodes - 1) / 2)
+    # With no curvature the vertex is at infinity, and so at an end.
+    curvature = jnp.maximum(curvature, jnp.finfo(table.dtype).tiny)
+    reach = 1 / jnp.where(speed == 0, 1, speed)
+    # Two flat cells, numbered 0 and `nodes`, stand for everything beyond the table's ends.
+    padded = jnp.pad(table, [(0, 0)] * (rank - 1) + [(1, 1)], "edge")
 
-    origin = position(foot[rank - 1], nodes)
-    speed = gain * ((nodes - 1) / 2)
-    # A control that moves the state by a millionth of a cell may as well move it by that much.
-    least = 1e-6 / jnp.where(upper > lower, upper - lower, 1)
-    speed = jnp.where(jnp.abs(speed) > least, speed, least)
-    entry, leave = jnp.where(speed > 0, edges[:-1], edges[1:]), jnp.where(speed > 0, edges[1:], edges[:-1])
-    left = jnp.maximum((entry - origin) * (1 / speed), lower)
-    right = jnp.minimum((leave - origin) * (1 / speed), upper)
+    def cell_of(u: Array) -> Array:
+        return jnp.floor(clip(origin + 1 + speed * u, 0, nodes))
 
-    tilt = slope + rises * (speed / 2)
-    is_convex = curvature > 0
-    vertex = -tilt * (1 / jnp.where(is_convex, curvature, 1))
-    end = jnp.where(2 * tilt + curvature * (left + right) > 0, left, right)
-    u = jnp.clip(jnp.where(is_convex, vertex, end), left, right)
-    values = heights + rises * (origin - starts) + u * (2 * tilt + curvature * u)
-    values = jnp.where(left <= right, values, jnp.inf)
-    return jnp.min(values), u[jnp.argmin(values)][None]
+    def probe(u: Array) -> _Probe:
+        index = cell_of(u).astype(jnp.int32)
+        return _Probe(u, *(interpolate(padded, foot[: rank - 1], index, end) for end in (0, 1)))
+
+    def half_slope(at: _Probe) -> Array:
+        return slope + curvature * at.u + (at.high - at.low) * (speed / 2)
+
+    def least_on_cell(at: _Probe) -> tuple[Array, Array]:
+        cell = cell_of(at.u)
+        vertex = clip(at.u - half_slope(at) * (1 / curvature), lower, upper)
+        share = origin + 1 - cell + speed * vertex
+        inside = clip(share, jnp.where(cell > 0, 0, share), jnp.where(cell < nodes, 1, share))
+        u = vertex + (inside - share) * reach
+        return at.low + inside * (at.high - at.low) + u * (2 * slope + curvature * u), u
+
+    def secant_step(count: Array, state: tuple) -> tuple:
+        at, u_before, half_before, best = state
+        half, moved = half_slope(at), at.u - u_before
+        is_secant = (count > 1) & (cell_of(at.u) != cell_of(u_before))
+        bend = (half - half_before) / jnp.where(is_secant, moved, 1)
+        bend = jnp.where(is_secant & (bend > curvature / 2), bend, curvature)
+        value, u = least_on_cell(at)
+        best = better(best, (jnp.where(count > 0, value, jnp.inf), u))
+        return probe(clip(at.u - half / bend, lower, upper)), at.u, half, best
+
+    # A blank probe sends the first step to the minimum of the quadratic alone.
+    zero = jnp.zeros_like(slope)
+    start = _Probe(zero, zero, zero), zero, zero, (zero + jnp.inf, zero)
+    last, _, _, best = jax.lax.fori_loop(0, probes, secant_step, start)
+    value, u = better(best, least_on_cell(last))
+    return value, clip(u, lower, upper)[None]

@@ -29,14 +29,14 @@ def best_of(objective: Objective, candidates: Array, batch: int) -> tuple[Array,
 
     def improve(best: tuple[Array, Array], group: Array) -> tuple[tuple[Array, Array], None]:
         if batch == 1:
-            return _better(best, (objective(group[0]), group[0])), None
+            return better(best, (objective(group[0]), group[0])), None
         values = jax.vmap(objective)(group)
-        return _better(best, (jnp.min(values), group[jnp.argmin(values)])), None
+        return better(best, (jnp.min(values), group[jnp.argmin(values)])), None
 
     return jax.lax.scan(improve, (jnp.full((), jnp.inf, float), groups[0, 0]), groups)[0]
 
 
-def _better(old: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[Array, Array]:
+def better(old: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[Array, Array]:
     wins = new[0] < old[0]
     return jnp.where(wins, new[0], old[0]), jnp.where(wins, new[1], old[1])
 
@@ -62,7 +62,7 @@ def on_interval(
         point = best[0], jnp.sum(jnp.where(chosen, others, 0))
         if guess is None:
             scanned = best_of(line, jnp.linspace(lower, upper, search.candidates), search.batch)
-            point = _better(point, scanned)
+            point = better(point, scanned)
         value, s = _refine(line, point, step if guess is None else step / 4, lower, upper, _REFINEMENTS if guess is None else 1)
         return value, jnp.where(chosen, s, others)
 
@@ -92,8 +92,8 @@ def _refine(
         is_convex = curvature > 0
         shift = (a - slopes[0] / jnp.where(is_convex, curvature, 1)) / 2
         vertex = jnp.clip(s + step * jnp.where(is_convex, shift, 0), lower, upper)
-        best = _better(_better(best, (values[0], sides[0])), (values[1], sides[1]))
-        return _better(best, (line(vertex), vertex)), step / 4
+        best = better(better(best, (values[0], sides[0])), (values[1], sides[1]))
+        return better(best, (line(vertex), vertex)), step / 4
 
     return jax.lax.fori_loop(0, rounds, parabolic_step, (best, step))[0]
 

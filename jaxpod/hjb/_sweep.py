@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from .._base import checks
-from .._base.devices import map_columns
+from .._base.devices import map_points
 from .._base.tree import Array
 from .._problem.controls import Controls
-from ._bellman import Stage, bellman
+from ._bellman import Stage, bellman, padded
+from ._grid import Point
 from ._search import Search
 from ._value import Layout, Value, fit
 
@@ -22,10 +23,10 @@ def _on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def store(function: Callable[[Array], Array], layout: Layout, mesh: Mesh | None) -> Value:
+def store(function: Callable[[Point], Array], layout: Layout, mesh: Mesh | None) -> Value:
     """A scalar function of one state, as a level of the value function."""
     chunk = _CPU_CHUNK if _on_cpu() else _GPU_CHUNK
-    return fit(lambda points: map_columns(function, points, chunk, mesh), layout)
+    return fit(lambda points: map_points(function, points, chunk, mesh), layout)
 
 
 def backward_step(
@@ -60,7 +61,7 @@ def sweep(
             ahead = jax.tree.map(lambda part: jnp.where(restarts[k], 0, part), ahead)
         return backward_step(stage_at(k), ahead, controls, candidates, layout, mesh), ahead
 
-    final = store(lambda x: terminal(jnp.pad(x, (0, layout.size - len(x)))), layout, mesh)
+    final = store(lambda x: terminal(padded(x, layout.size)), layout, mesh)
     # Checkpointed, so that a gradient stores one table a step and nothing of the search.
     retreat = jax.checkpoint(retreat, prevent_cse=False)
     return jax.lax.scan(retreat, final, jnp.arange(steps), reverse=True)[1]

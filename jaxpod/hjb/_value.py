@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.tree import Array, pytree
-from ._grid import grid_points, interpolate
+from ._grid import Point, grid_points, interpolate
 
 # The fit favours the middle of the box, by a Gaussian of this deviation.
 _SPREAD = 1 / 3
@@ -25,10 +25,10 @@ class Value:
     quadratic: Array  # (1 + size, 1 + size), symmetric, acting on (1, x)
     table: Array  # one axis for each of the leading coordinates
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Point) -> Array:
         return form(self.quadratic, x) + self.remainder(x)
 
-    def remainder(self, x: Array) -> Array:
+    def remainder(self, x: Point) -> Array:
         return interpolate(self.table, x[: self.table.ndim])
 
 
@@ -40,19 +40,27 @@ class Layout(NamedTuple):
     quadratic: bool = True  # False is plain multilinear interpolation
 
 
-def affine(matrix: Array, x: Array) -> Array:
+def affine(matrix: Array, x: Point) -> Point:
     """`matrix` times (1, x). Coordinates missing from the end of x are zero."""
-    return matrix[..., 0] + matrix[..., 1 : 1 + len(x)] @ x
+    if isinstance(x, tuple):
+        return tuple(sum((row[1 + j] * each for j, each in enumerate(x)), row[0]) for row in matrix)
+    return matrix[:, 0] + matrix[:, 1 : 1 + len(x)] @ x
 
 
-def form(matrix: Array, x: Array) -> Array:
+def form(matrix: Array, x: Point) -> Array:
     """The symmetric `matrix` as a quadratic form in (1, x), with missing coordinates zero."""
-    inner = matrix[1 : 1 + len(x)]
-    return matrix[0, 0] + jnp.sum(x * (inner[:, 0] + affine(inner, x)))
+    if not isinstance(x, tuple):
+        inner = matrix[1 : 1 + len(x)]
+        return matrix[0, 0] + jnp.sum(x * (inner[:, 0] + affine(inner, x)))
+    total = matrix[0, 0]
+    for i, each in enumerate(x, start=1):
+        (earlier,) = affine(matrix[i : i + 1], x[: i - 1])
+        total = total + each * (2 * earlier + matrix[i, i] * each)
+    return total
 
 
-def fit(sample: Callable[[Array], Array], layout: Layout) -> Value:
-    """Store a function, given as `sample(points)` of points with shape (rank or size, count)."""
+def fit(sample: Callable[[Point], Array], layout: Layout) -> Value:
+    """Store a function, given as `sample(points)` with the points along the last axis."""
     size, rank = layout.size, len(layout.shape)
     points = grid_points(layout.shape)
     values = sample(points).reshape(layout.shape)
@@ -64,7 +72,8 @@ def fit(sample: Callable[[Array], Array], layout: Layout) -> Value:
         cross, trailing = _fit_off_grid(sample, rank, size - rank)
         quadratic = jnp.block([[quadratic, cross], [cross.T, trailing]])
     quadratic = quadratic.at[1:, 1:].set(_convex_part(quadratic[1:, 1:]))
-    return Value(quadratic, values - _form_on_grid(quadratic, layout.shape))
+    axes = np.meshgrid(*[np.linspace(-1, 1, n) for n in layout.shape], indexing="ij", sparse=True)
+    return Value(quadratic, values - form(quadratic, tuple(axes)))
 
 
 def _convex_part(matrix: Array) -> Array:
@@ -96,16 +105,7 @@ def _fit_on_grid(values: Array) -> Array:
     return matrix.at[0, 0].add(-jnp.diagonal(matrix)[1:] @ np.array(variances))
 
 
-def _form_on_grid(matrix: Array, shape: tuple[int, ...]) -> Array:
-    axes = jnp.meshgrid(*[np.linspace(-1, 1, n) for n in shape], indexing="ij", sparse=True)
-    total = matrix[0, 0]
-    for i, x in enumerate(axes, start=1):
-        earlier = sum(matrix[i, j] * other for j, other in enumerate(axes[: i - 1], start=1))
-        total = total + x * (2 * (matrix[i, 0] + earlier) + matrix[i, i] * x)
-    return total
-
-
-def _fit_off_grid(sample: Callable[[Array], Array], rank: int, extra: int) -> tuple[Array, Array]:
+def _fit_off_grid(sample: Callable[[Point], Array], rank: int, extra: int) -> tuple[Array, Array]:
     """The quadratic's terms in the coordinates z that have no table axis.
 
     Each probe is a triple (w, 0), (w, z), (w, −z). Its differences cancel the dependence on w
