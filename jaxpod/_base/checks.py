@@ -1,5 +1,6 @@
 """Checks of user input. Shapes are always checked; values only when they are not traced."""
 
+import math
 import numbers
 import os
 from collections.abc import Callable, Collection
@@ -107,6 +108,19 @@ def vector(name: str, value: Any, size: int) -> Array:
     if array.shape not in [(), (size,), (size, 1), (1, size)]:
         raise ValueError(f"{name} has shape {array.shape}, but needs shape ({size},).")
     return array.reshape(-1) * np.ones(size)
+
+
+def state_and_time(y: Any, t: Any, size: int) -> tuple[Array, Array]:
+    """The arguments of a feedback law. A control loop pays for this at every step."""
+    if np.shape(y) != (size,):
+        raise ValueError(
+            f"The state has shape {np.shape(y)}, but needs shape ({size},). "
+            "For several states, use jax.vmap."
+        )
+    is_usual = isinstance(y, np.ndarray) and y.dtype == np.float64 and isinstance(t, float)
+    if is_usual and math.isfinite(y.sum() + t):
+        return y, np.float64(t)
+    return real("The state", y), scalar("The time", t)
 
 
 def returns(name: str, function: Callable[..., Any], *shapes: tuple[int, ...], shape: Any) -> None:

@@ -41,7 +41,8 @@ class AllaFalcone:
         spacing: The grid's step in the POD coordinates, the paper's Δx. It replaces `nodes`.
         guess: The control that the snapshots are taken under: anything that `simulate` takes.
             By default the admissible control nearest zero.
-        windows: "halving", "forward" (a scan), or "single" for one basis on the whole horizon.
+        windows: "halving"; "forward", a scan; "single", for one basis on the whole horizon; or
+            the times of the windows' ends, from 0 to the horizon.
         threshold: The least share of a window's energy that its modes must capture.
         energy: "singular" sums singular values, as the paper does; "squared" their squares.
         stride: The problem's steps in one HJB step. It must divide them.
@@ -53,7 +54,7 @@ class AllaFalcone:
     nodes: int = 11
     spacing: float | None = None
     guess: Any = None
-    windows: str = "halving"
+    windows: Any = "halving"
     threshold: float = 0.99
     energy: str = "singular"
     stride: int = 1
@@ -66,7 +67,8 @@ class AllaFalcone:
             checks.count(name, getattr(self, name), least)
         if self.spacing is not None:
             checks.positive("spacing", self.spacing)
-        checks.option("windows", self.windows, _SPLITS)
+        if isinstance(self.windows, str):
+            checks.option("windows", self.windows, _SPLITS)
         checks.option("energy", self.energy, ENERGIES)
         checks.option("carry_value", self.carry_value, [False, True])
         checks.fraction("threshold", self.threshold)
@@ -125,8 +127,18 @@ def local_bases(problem: Problem, method: AllaFalcone) -> tuple[list[int], list[
     def captured(start: int, stop: int) -> float:
         return basis(start, stop).captured(method.energy)
 
-    ends = _SPLITS[method.windows](captured, problem.steps // stride, method.threshold)
+    if isinstance(method.windows, str):
+        ends = _SPLITS[method.windows](captured, problem.steps // stride, method.threshold)
+    else:
+        ends = _nearest_steps(method.windows, float(problem.horizon), problem.steps // stride)
     return ends, [basis(*window) for window in pairwise(ends)]
+
+
+def _nearest_steps(times: Any, horizon: float, steps: int) -> list[int]:
+    ends = np.rint(checks.real("windows", times) / horizon * steps).astype(int).ravel().tolist()
+    if ends[:1] != [0] or ends[-1] != steps or (np.diff(ends) < 1).any():
+        raise ValueError(f"windows must rise from 0 to {horizon:g}, at least an HJB step apart.")
+    return ends
 
 
 def _constant_controls(controls: Controls, count: int) -> np.ndarray:

@@ -1,15 +1,11 @@
 """The feedback law that users hold."""
 
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._base import checks
 from .._base.tree import Array, compiled, is_traced, pytree
-from .._problem.plant import step_at
 from .._problem.simulate import GridFeedback
+from ..hjb._sweep import value_at
 from .law import Law
 from .report import Report
 
@@ -25,11 +21,11 @@ class Controller(GridFeedback):
 
         Times outside the horizon get the first or the last step's law.
         """
-        return _control(self._law, *self._checked(y, t))
+        return _control(self._law, *checks.state_and_time(y, t, self._law.size))
 
     def value(self, y: Array, t: Array) -> Array:
         """The predicted cost from state `y` at time `t` to the end, discounted to time zero."""
-        return _value(self._law, *self._checked(y, t))
+        return _value(self._law, *checks.state_and_time(y, t, self._law.size))
 
     @property
     def report(self) -> Report | None:
@@ -38,19 +34,6 @@ class Controller(GridFeedback):
 
     def _bare(self) -> Law:
         return self._law
-
-    def _checked(self, y: Any, t: Any) -> tuple[Array, Array]:
-        size = self._law.size
-        # A jitted loop calls this once; a Python loop calls it every step, so the usual case is cheap.
-        usual = isinstance(y, np.ndarray | jax.Array) and y.shape == (size,) and y.dtype.kind == "f"
-        if usual and isinstance(t, float) and not is_traced(y) and np.isfinite(np.asarray(y).sum() + t):
-            return y, t
-        if np.shape(y) != (size,):
-            raise ValueError(
-                f"The state has shape {np.shape(y)}, but needs shape ({size},). "
-                "For several states, use jax.vmap."
-            )
-        return checks.real("The state", y), checks.scalar("The time", t)
 
     def __repr__(self) -> str:
         law = self._law
@@ -82,10 +65,5 @@ def _control(law: Law, y: Array, t: Array) -> Array:
 
 @compiled()
 def _value(law: Law, y: Array, t: Array) -> Array:
-    """Linear in time between the steps."""
-    k = step_at(t, law.dt, law.steps)
-    is_last, following = k == law.steps - 1, jnp.minimum(k + 1, law.steps - 1)
-    final = jax.tree.map(lambda part: part[-1], law.ahead)(law.frames.encode(law.steps, y))
-    now, later = jax.lax.map(lambda j: law.decide(j, y)[0], jnp.stack([k, following]))
-    share = jnp.clip(t / law.dt - k.astype(float), 0, 1)
-    return now + share * (jnp.where(is_last, final, later) - now)
+    final = law.frames.encode(law.steps, y)
+    return value_at(t, law.dt, lambda k: law.decide(k, y)[0], law.ahead, final)

@@ -8,8 +8,7 @@ from .._problem.controls import Controls, Interval
 from .._problem.plant import Plant, step_at
 from .._reduction.frames import Frames, aligned
 from .._reduction.projection import Reduced, project, project_terminal
-from ..hjb._bellman import Stage, bellman
-from ..hjb._search import Search
+from ..hjb._bellman import Stage, feedback
 from ..hjb._sweep import sweep
 from ..hjb._value import Layout, Value
 
@@ -42,17 +41,11 @@ class Law:
         return Layout(self.frames.axes.shape[-1], self.ahead.table.shape[1:], self.is_tube)
 
     def decide(self, k: Array, y: Array) -> tuple[Array, Array, Array]:
-        """The value, the control, and whether y is off the grid.
-
-        This is the sweep's own minimisation, with more candidates.
-        """
+        """The value, the control, and whether y is off the grid."""
         stage = stage_at(self.frames, self.reduced, self.controls, self.is_tube, k)
-        search = Search(2 * self.candidates - 1, batch=64)
         x = self.frames.encode(k, y)
-        value, u = bellman(stage, take(self.ahead, k), self.controls, search, x)
-        is_outside = jnp.any(jnp.abs(x[: len(self.layout.shape)]) > 1 + 1e-4)
-        # Comparisons with NaN are false, so the search would pass off its first candidate.
-        return value, jnp.where(jnp.isfinite(value), u, jnp.nan), is_outside
+        value, u = feedback(stage, take(self.ahead, k), self.controls, self.candidates, x)
+        return value, u, jnp.any(jnp.abs(x[: len(self.layout.shape)]) > 1 + 1e-4)
 
     def __call__(self, y: Array, t: Array) -> Array:
         return self.decide(step_at(t, self.dt, self.steps), y)[1]

@@ -110,10 +110,7 @@ def for_model(
     checks.instance("cost", cost, Quadratic | Cost, "a Quadratic or a Cost")
     size, inputs = model.size, model.inputs
     if isinstance(cost, Cost):
-        checks.returns("The running cost", cost.running, (size,), (inputs,), (), shape=())
-        terminal = cost.terminal or _free
-        checks.returns("The terminal cost", terminal, (size,), shape=())
-        return Cost(cost.running, terminal)
+        return checked_functions(cost, size, inputs)
 
     weight, output, R = model._weight, cost.output, cost.control_weight
     if output is not None:
@@ -128,6 +125,13 @@ def for_model(
         R = R.reshape(1, -1) * np.eye(inputs)
     targets = _target_samples(cost.target, size, horizon, steps, substeps)
     return Tracking(weight, R, cost.terminal_weight, output, targets, horizon)
+
+
+def checked_functions(cost: Cost, size: int, inputs: int) -> Cost:
+    checks.returns("The running cost", cost.running, (size,), (inputs,), (), shape=())
+    terminal = cost.terminal or _free
+    checks.returns("The terminal cost", terminal, (size,), shape=())
+    return Cost(cost.running, terminal)
 
 
 def _free(y: Array) -> Array:

@@ -17,6 +17,10 @@ from .matrices import Matrix, Sparse, Terms
 _LARGEST_DENSIFIED = 512
 
 
+class NotANorm(ValueError):
+    """The mass matrix cannot serve as the state norm."""
+
+
 @pytree
 class Model:
     """E y' = A y + f(y) + B u, with n unknowns and m inputs.
@@ -172,7 +176,7 @@ def _norm_matrices(weight: Any, mass: Any) -> tuple[Any, Any]:
     except ValueError:
         if weight is not None:
             raise
-        raise ValueError(
+        raise NotANorm(
             "The mass matrix is not symmetric positive definite, so it cannot be the state norm. "
             "Pass `weight` too."
         ) from None

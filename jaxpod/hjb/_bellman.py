@@ -65,5 +65,14 @@ def bellman(
     return offset + value, u
 
 
+def feedback(
+    stage: Stage, ahead: Value, controls: Controls, candidates: int, x: Array
+) -> tuple[Array, Array]:
+    """The sweep's own minimisation at a measured state, where more candidates cost little."""
+    value, u = bellman(stage, ahead, controls, Search(2 * candidates - 1, batch=64), x)
+    # Comparisons with NaN are false, so the search would pass off its first candidate.
+    return value, jnp.where(jnp.isfinite(value), u, jnp.nan)
+
+
 def padded(x: Point, size: int) -> Array:
     return jnp.pad(jnp.asarray(x), (0, size - len(x)))

@@ -63,7 +63,9 @@ def on_interval(
         if guess is None:
             scanned = best_of(line, jnp.linspace(lower, upper, search.candidates), search.batch)
             point = better(point, scanned)
-        value, s = _refine(line, point, step if guess is None else step / 4, lower, upper, _REFINEMENTS if guess is None else 1)
+            value, s = _refine(line, point, step, lower, upper, _REFINEMENTS)
+        else:
+            value, s = _refine(line, point, step / 4, lower, upper, 1)
         return value, jnp.where(chosen, s, others)
 
     if guess is None:

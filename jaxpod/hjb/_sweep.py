@@ -1,5 +1,6 @@
 """The backward sweep through time, as one compiled scan."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -8,15 +9,16 @@ from jax.sharding import Mesh
 
 from .._base import checks
 from .._base.devices import map_points
-from .._base.tree import Array
+from .._base.tree import Array, take
 from .._problem.controls import Controls
+from .._problem.plant import step_at
 from ._bellman import Stage, bellman, padded
 from ._grid import Point
 from ._search import Search
 from ._value import Layout, Value, fit
 
 # Nodes at a time. A CPU wants them in cache; a GPU wants many, and all candidates at once.
-_CPU_CHUNK, _GPU_CHUNK = 2**15, 2**19
+_CPU_CHUNK, _GPU_CHUNK = 2**13, 2**19
 
 
 def _on_cpu() -> bool:
@@ -67,10 +69,19 @@ def sweep(
     return jax.lax.scan(retreat, final, jnp.arange(steps), reverse=True)[1]
 
 
+def value_at(
+    t: Array, dt: Array, at_step: Callable[[Array], Array], ahead: Value, final: Array
+) -> Array:
+    """One state's value, linear in time between steps. `final` is that state in the last frame."""
+    steps = len(ahead.table)
+    k = step_at(t, dt, steps)
+    now, later = jax.lax.map(at_step, jnp.stack([k, jnp.minimum(k + 1, steps - 1)]))
+    later = jnp.where(k == steps - 1, take(ahead, steps - 1)(final), later)
+    return now + jnp.clip(t / dt - k.astype(float), 0, 1) * (later - now)
+
+
 def check_grid_fits(shape: tuple[int, ...], steps: int, copies: int) -> None:
-    nodes = 1.0
-    for each in shape:
-        nodes *= each
+    nodes = math.prod(map(float, shape))
     checks.fits_in_memory(
         f"A grid of {' × '.join(map(str, shape))} nodes over {steps} steps",
         nodes * (copies * steps + len(shape) + 4),

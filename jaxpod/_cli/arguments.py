@@ -1,0 +1,59 @@
+"""The command line's grammar."""
+
+import argparse
+import importlib.metadata
+import re
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .. import cases
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxpod: error: {message}. See `{self.prog} --help`.\n")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    # No abbreviations: each would be a promise that a later flag could break.
+    parser = _Parser("jaxpod", description="Feedback control of PDEs.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=importlib.metadata.version("jaxpod"))
+    commands = parser.add_subparsers(dest="command", required=True)
+    run = commands.add_parser("run", help="solve a named case or a file", allow_abbrev=False)
+    reproduce = commands.add_parser("reproduce", help="run the paper's tests", allow_abbrev=False)
+    for command in run, reproduce:
+        command.add_argument("--out", metavar="DIR", help="write figures and numbers here")
+        command.add_argument("--cache", action="store_true", help="keep compiled code for next time")
+
+    run.add_argument(
+        "problem",
+        metavar="CASE|FILE",
+        help=f"{', '.join(cases.NAMES)}; a .mat or .npz file; or a folder of Matrix Market files",
+    )
+    run.add_argument("--json", action="store_true", help="print one JSON object")
+    run.add_argument("--no-baselines", action="store_true", help="skip LQR and the optimum")
+
+    method = run.add_argument_group("the method")
+    method.add_argument("--method", choices=["tube", "alla-falcone"], default="tube")
+    method.add_argument("--rank", type=int, help="axes of the grid")
+    method.add_argument("--nodes", type=int, help="nodes along each axis")
+    for name, meaning in {"modes": "POD modes", "passes": "most passes", "seed": "seed"}.items():
+        method.add_argument(f"--{name}", type=int, help=f"the tube's {meaning}")
+
+    file = run.add_argument_group("for a file")
+    file.add_argument("--horizon", type=float, metavar="T")
+    file.add_argument("--steps", type=int, metavar="N")
+    file.add_argument("--bounds", type=float, nargs=2, metavar=("LO", "HI"))
+    file.add_argument("--control-weight", type=float, metavar="R")
+    file.add_argument("--initial", metavar="VALUE_OR_FILE", help="in place of the file's y0 or x0")
+    file.add_argument("--outputs", action="store_true", default=None, help="put the cost on C y")
+    file.add_argument(
+        "--names",
+        nargs="+",
+        action="extend",
+        metavar="ROLE=NAME",
+        help="other names, such as A=-K E=mass; an empty name ignores a variable",
+    )
+    # Left alone, argparse takes -1e-3 for a flag.
+    negative = re.compile(r"-(\.?\d|inf|nan)", re.IGNORECASE)
+    return parser.parse_args([f" {word}" if negative.match(word) else word for word in argv])

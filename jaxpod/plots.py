@@ -1,0 +1,149 @@
+"""Matplotlib pictures of runs and controllers. Each function draws on `ax`, or on a new figure."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from ._base import checks
+from ._methods.controller import Controller, check_controller
+from ._problem.plant import step_at
+from ._problem.problem import Problem, check_problem
+from ._problem.simulate import Run
+
+if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["animate", "controls", "overview", "singular_values", "state", "value"]
+
+
+def state(
+    problem: Problem,
+    run: Run,
+    ax: Axes | None = None,
+    *,
+    time: float | None = None,
+    limit: float | None = None,
+) -> Axes:
+    """The state over space and time; for a 2-D PDE, over space at `time` (by default the last).
+
+    The colours run from −`limit` to `limit`, by default the largest magnitude in the run.
+    """
+    check_problem(problem)
+    checks.instance("run", run, Run, "a Run, as simulate returns")
+    ax, grid = _axes(ax), [np.asarray(axis) for axis in problem.model._axes]
+    states, times = np.asarray(run.states), np.asarray(run.times)
+    if len(grid) == 2:
+        k = -1 if time is None else np.argmin(abs(times - time))
+        picture = (*grid, states[k].reshape(len(grid[0]), -1).T)
+        ax.set(xlabel="$x_1$", ylabel="$x_2$", title=f"t = {times[k]:.3g}", aspect="equal")
+    else:
+        picture = grid[0] if grid else np.arange(states.shape[1]), times, states
+        ax.set(xlabel="x" if grid else "unknown", ylabel="t")
+    limit = limit or float(abs(states).max()) or 1.0
+    colours = ax.pcolormesh(*picture, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True)
+    ax.figure.colorbar(colours, ax=ax, label="y")
+    return ax
+
+
+def controls(run: Run, ax: Axes | None = None, *, label: str | None = None, **style: Any) -> Axes:
+    """Each input against time. `style` goes to Matplotlib's `stairs`."""
+    checks.instance("run", run, Run, "a Run, as simulate returns")
+    ax, columns = _axes(ax), np.asarray(run.controls).T
+    for index, column in enumerate(columns, start=1):
+        name = f"{label or ''} $u_{{{index}}}$".strip() if len(columns) > 1 else label
+        ax.stairs(column, run.times, **{"baseline": None, "lw": 1.5, "label": name} | style)
+    ax.set(xlabel="t", ylabel="u")
+    if label or len(columns) > 1:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def singular_values(controller: Controller, ax: Axes | None = None) -> Axes:
+    """Each window's singular values, labelled by its times. A line marks the modes kept."""
+    check_controller(controller)
+    if (report := controller.report) is None:
+        raise ValueError("This controller has no report. Plot the one that solve returned.")
+    ax, kept = _axes(ax), controller._law.layout.size
+    shown = report.singular_values[:, : kept + 8]
+    floor = 1e-16 * (shown.max() or 1.0)
+    for (start, stop), values in zip(pairwise(report.windows), shown, strict=True):
+        index, name = np.arange(1, len(values) + 1), f"t in [{start:.3g}, {stop:.3g}]"
+        ax.semilogy(index, np.maximum(values, floor), ".-", label=name)
+    ax.axvline(kept + 0.5, color="grey", linestyle=":")
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="mode", ylabel="singular value")
+    if len(shown) <= 10:
+        ax.legend(fontsize="x-small")
+    return ax
+
+
+def value(controller: Controller, time: float = 0.0, ax: Axes | None = None) -> Axes:
+    """The value at `time` over the grid's first two axes, through the middle of the others."""
+    check_controller(controller)
+    ax, law = _axes(ax), controller._law
+    k, line = int(step_at(time, law.dt, law.steps)), np.linspace(-1, 1, 41)
+    axes = np.meshgrid(*[line] * min(law.layout.size, 2))
+    points = np.zeros((axes[0].size, law.layout.size))
+    points[:, : len(axes)] = np.stack(axes, axis=-1).reshape(-1, len(axes))
+    values = jax.vmap(lambda x: controller.value(law.frames.decode(k, x), time))(points)
+    ax.set(xlabel="grid axis 1", title=f"value at t = {time:.3g}")
+    if len(axes) == 1:
+        ax.plot(line, values)
+        return ax
+    ax.figure.colorbar(ax.contourf(*axes, values.reshape(axes[0].shape), 20), ax=ax)
+    ax.set(ylabel="grid axis 2")
+    return ax
+
+
+def overview(problem: Problem, controller: Controller, run: Run) -> Figure:
+    """The four pictures above, in one figure."""
+    figure, axes = _pyplot().subplots(2, 2, figsize=(10, 7), layout="constrained")
+    middle = float(problem.horizon) / 2
+    state(problem, run, axes[0, 0], time=middle)
+    controls(run, axes[0, 1]).set_title(f"cost {run.cost:.5g}")
+    singular_values(controller, axes[1, 0])
+    value(controller, middle, axes[1, 1])
+    return figure
+
+
+def animate(problem: Problem, run: Run) -> FuncAnimation:
+    """The state through time. Use `.save("run.gif")`, or `HTML(_.to_jshtml())` in Jupyter."""
+    from matplotlib.animation import FuncAnimation
+
+    check_problem(problem)
+    ax, grid, states = _axes(None), problem.model._axes, np.asarray(run.states)
+    if len(grid) == 2:
+        state(problem, run, ax)
+    else:
+        x = grid[0] if grid else np.arange(states.shape[1])
+        ax.plot(x, states[0])
+        ax.update_datalim([(x[0], states.min()), (x[0], states.max())])
+        ax.autoscale_view()
+        ax.set(xlabel="x" if grid else "unknown", ylabel="y")
+
+    def draw(k: int) -> list[Any]:
+        if len(grid) == 2:
+            ax.collections[0].set_array(states[k].reshape(len(grid[0]), -1).T)
+        else:
+            ax.lines[0].set_ydata(states[k])
+        return [ax.set_title(f"t = {run.times[k]:.3g}")]
+
+    figure: Any = ax.figure
+    _pyplot().close(figure)  # Or Jupyter would show a still beside the animation.
+    return FuncAnimation(figure, draw, len(states), interval=80)
+
+
+def _pyplot() -> Any:
+    import matplotlib.pyplot  # Imported late: it is slow, and numerical work does not need it.
+
+    return matplotlib.pyplot
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return _pyplot().subplots(figsize=(5, 3.6), layout="constrained")[1] if ax is None else ax
