@@ -117,9 +117,10 @@ def state_and_time(y: Any, t: Any, size: int) -> tuple[Array, Array]:
             f"The state has shape {np.shape(y)}, but needs shape ({size},). "
             "For several states, use jax.vmap."
         )
-    is_usual = isinstance(y, np.ndarray) and y.dtype == np.float64 and isinstance(t, float)
-    if is_usual and math.isfinite(y.sum() + t):
-        return y, np.float64(t)
+    if isinstance(y, np.ndarray | jax.Array) and not isinstance(y, jax.core.Tracer):
+        y = np.asarray(y)
+        if y.dtype.kind == "f" and isinstance(t, float) and math.isfinite(y.sum() + t):
+            return y.astype(np.float64, copy=False), np.float64(t)
     return real("The state", y), scalar("The time", t)
 
 

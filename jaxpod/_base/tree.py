@@ -1,17 +1,16 @@
-"""Frozen dataclasses as pytrees, and the `jit` that the library uses."""
+"""Frozen dataclasses as pytrees, and small helpers on arrays and trees."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 
 # NumPy on the way in, so that building a problem compiles nothing; JAX arrays or tracers after.
 Array: TypeAlias = Any
 
 T = TypeVar("T")
-F = TypeVar("F", bound=Callable[..., Any])
 
 
 def static(**options: Any) -> Any:
@@ -61,19 +60,12 @@ def take(tree: T, index: Array) -> T:
     )
 
 
+def small_product(matrix: Array, other: Array) -> Array:
+    """`matrix @ other` as a fused loop. At these sizes, calling a library costs more than the sum."""
+    if other.ndim == 1:
+        return jnp.sum(matrix * other[None], axis=1)
+    return jnp.sum(matrix[:, :, None] * other[None], axis=1)
+
+
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def compiled(*static_names: str) -> Callable[[F], F]:
-    """`jax.jit` with full-precision matrix products: a GPU's default, TF32, keeps three digits."""
-
-    def decorate(function: F) -> F:
-        @functools.wraps(function)
-        def precise(*args: Any, **kwargs: Any) -> Any:
-            with jax.default_matmul_precision("highest"):
-                return function(*args, **kwargs)
-
-        return cast(F, jax.jit(precise, static_argnames=static_names))
-
-    return decorate

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.linalg
 
 from .._base import checks
-from .._base.tree import Array, compiled, pytree
+from .._base.compiling import compiled
+from .._base.tree import Array, pytree
 from .._problem import matrices
 from .._problem.controls import Controls, nearest
 from .._problem.costs import Tracking
@@ -61,7 +62,9 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
             f"lqr is dense, and takes up to {LARGEST_RICCATI} unknowns, not {size}. Use open_loop."
         )
     if infinite and np.ptp(cost.targets, axis=0).any():
-        raise ValueError("An infinite-horizon LQR cannot track a moving target. Use infinite=False.")
+        raise ValueError(
+            "An infinite-horizon LQR cannot track a moving target. Use infinite=False."
+        )
     plant = discretise(problem)
     parts = (np.asarray(part, np.float64) for part in _sample(plant))
     motion, drift, form, linear, final_form, final_linear = parts
@@ -70,7 +73,9 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
         if infinite:
             gains, offsets = _stationary(motion, drift, form, linear[0], decay)
         else:
-            gains, offsets = _recursion(motion, drift, form, linear, final_form, final_linear, decay)
+            gains, offsets = _recursion(
+                motion, drift, form, linear, final_form, final_linear, decay
+            )
     except (np.linalg.LinAlgError, ValueError) as error:
         raise ValueError(
             f"The Riccati equation has no solution ({error}). Check that the control weight is "

@@ -9,15 +9,18 @@ import numpy as np
 import optax
 
 from .._base import checks
+from .._base.compiling import compiled
 from .._base.progress import progress_bar
-from .._base.tree import Array, compiled
+from .._base.tree import Array
 from .._problem.controls import bounds
 from .._problem.plant import Plant, discretise
 from .._problem.problem import Problem, check_problem
 from .._problem.simulate import Run, for_each_step, run_plant, simulate
 
 _BATCH = 25  # iterations between looks at the cost
-_OPTIMISER = optax.lbfgs(memory_size=20, linesearch=optax.scale_by_zoom_linesearch(25, initial_guess_strategy="one"))
+_OPTIMISER = optax.lbfgs(
+    memory_size=20, linesearch=optax.scale_by_zoom_linesearch(25, initial_guess_strategy="one")
+)
 
 
 def open_loop(
@@ -50,7 +53,9 @@ def open_loop(
     lower, upper = bounds(plant.controls)
     guess = for_each_step("guess", 0.0 if guess is None else guess, plant.steps, plant.inputs)
     # The sine is flat at the bounds, so a start exactly on one would never leave it.
-    place = np.clip(2 * (guess - lower) / np.where(upper > lower, upper - lower, 1) - 1, -0.99, 0.99)
+    place = np.clip(
+        2 * (guess - lower) / np.where(upper > lower, upper - lower, 1) - 1, -0.99, 0.99
+    )
     start = simulate(problem, lower + (upper - lower) * (place + 1) / 2, initial)
     plant, initial = jax.device_put((plant, np.asarray(start.states)[0]))
 
@@ -97,7 +102,9 @@ def _descend(
     def iterate(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
         angles, state = carry
         value, slope = optax.value_and_grad_from_state(cost)(angles, state=state)
-        step, state = _OPTIMISER.update(slope, state, angles, value=value, grad=slope, value_fn=cost)
+        step, state = _OPTIMISER.update(
+            slope, state, angles, value=value, grad=slope, value_fn=cost
+        )
         return angles + step, state
 
     angles, state = jax.lax.fori_loop(0, _BATCH, iterate, (angles, state))

@@ -23,7 +23,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     reproduce = commands.add_parser("reproduce", help="run the paper's tests", allow_abbrev=False)
     for command in run, reproduce:
         command.add_argument("--out", metavar="DIR", help="write figures and numbers here")
-        command.add_argument("--cache", action="store_true", help="keep compiled code for next time")
+        command.add_argument(
+            "--cache", action="store_true", help="keep compiled code for next time"
+        )
 
     run.add_argument(
         "problem",

@@ -120,7 +120,9 @@ def _number_or_path(word: str | None) -> float | str | None:
 
 
 def _method(arguments: Namespace) -> Tube | AllaFalcone:
-    options = {name: getattr(arguments, name) for name in ("rank", "nodes", "modes", "passes", "seed")}
+    options = {
+        name: getattr(arguments, name) for name in ("rank", "nodes", "modes", "passes", "seed")
+    }
     options = {name: value for name, value in options.items() if value is not None}
     if arguments.method == "tube":
         return Tube(**options)

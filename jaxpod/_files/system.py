@@ -102,7 +102,8 @@ def _matches(spellings: list[str], variables: dict[str, Any]) -> list[str]:
     plausible = [
         name
         for name, value in variables.items()
-        if _size(value) > has_matrices or (_size(value) and name in spellings)
+        if _size(value) > has_matrices
+        or (_size(value) and name in spellings)
         or (isinstance(value, Unreadable) and name in spellings)
     ]
     whole = [name for name in plausible if name.lower() in wanted]

@@ -53,7 +53,11 @@ def read_vector(path: Path, size: int) -> np.ndarray:
 
 
 def _table(lines: list[str], separator: str | None, mark: str) -> np.ndarray | None:
-    rows = [line.split() for line in lines] if separator is None else csv.reader(lines, delimiter=separator)
+    rows = (
+        [line.split() for line in lines]
+        if separator is None
+        else csv.reader(lines, delimiter=separator)
+    )
     cells = [[cell.strip().strip('"').strip() for cell in row] for row in rows]
     for row in cells:
         while row and not row[-1]:

@@ -11,9 +11,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._base import checks
+from .._base.compiling import compiled
 from .._base.devices import replicate
 from .._base.progress import progress_bar
-from .._base.tree import Array, compiled
+from .._base.tree import Array
 from .._problem.controls import Controls, Finite, bounds, idle
 from .._problem.plant import discretise
 from .._problem.problem import Problem
@@ -108,8 +109,8 @@ class AllaFalcone:
             outside=float(run.outside),
             converged=True,
         )
-        negligible = 1e-3 * max(abs(float(each.cost)) for each in runs)
-        return Solution(law, report, doubts(report, negligible, _REMEDY))
+        least_scale = 1e-3 * max(abs(float(each.cost)) for each in runs)
+        return Solution(law, report, doubts(report, least_scale, _REMEDY))
 
 
 def local_bases(problem: Problem, method: AllaFalcone) -> tuple[list[int], list[Basis]]:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from .._base import checks
-from .._base.tree import Array, compiled, is_traced, pytree
+from .._base.compiling import compiled
+from .._base.tree import Array, is_traced, pytree
 from .._problem.simulate import GridFeedback
 from ..hjb._sweep import value_at
 from .law import Law

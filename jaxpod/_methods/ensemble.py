@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from .._base.compiling import compiled
 from .._base.devices import replicate, shard
-from .._base.tree import Array, compiled
+from .._base.tree import Array
 from .._problem.controls import nearest
 from .._problem.plant import Plant
 from .law import Law

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from .._base.tree import Array, compiled, pytree, static, take
+from .._base.compiling import compiled
+from .._base.tree import Array, pytree, static, take
 from .._problem.controls import Controls, Interval
 from .._problem.plant import Plant, step_at
 from .._reduction.frames import Frames, aligned

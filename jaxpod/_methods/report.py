@@ -62,10 +62,14 @@ class Solution(NamedTuple):
     doubts: list[str]
 
 
-def doubts(report: Report, negligible: float, remedy: str) -> list[str]:
+def doubts(report: Report, least_scale: float, remedy: str) -> list[str]:
     """Each reason not to trust the controller, with what to change."""
-    achieved, predicted, idle = report.achieved_cost, report.predicted_cost, report.uncontrolled_cost
-    scale, found = max(abs(achieved), negligible), []
+    achieved, predicted, idle = (
+        report.achieved_cost,
+        report.predicted_cost,
+        report.uncontrolled_cost,
+    )
+    scale, found = max(abs(achieved), least_scale), []
     if not report.converged:
         found.append(
             f"The cost had not settled after {len(report.costs)} pass(es). Raise Tube's `passes`."

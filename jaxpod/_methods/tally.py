@@ -18,15 +18,14 @@ class Outcome(NamedTuple):
     achieved: float
     predicted: float
     outside: float
-    negligible: float  # a cost this small counts as zero beside the noisy runs'
+    typical: float  # the size of the noisy runs' costs: a scale even where the optimum is zero
 
     @classmethod
     def of(cls, trial: Ensemble) -> Self:
         costs = np.asarray(trial.costs, float)
-        typical = abs(np.median(costs))
-        negligible = 0.05 * typical if np.isfinite(typical) else 0.0
+        typical = np.nan_to_num(abs(np.median(costs)), posinf=0)
         achieved, predicted, outside = map(float, (costs[0], trial.predicted, trial.outside))
-        return cls(trial.score, achieved, predicted, outside, float(negligible))
+        return cls(trial.score, achieved, predicted, outside, float(typical))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,4 +69,4 @@ class Tally:
 
 
 def _scale(outcome: Outcome) -> float:
-    return max(abs(outcome.score), outcome.negligible)
+    return max(abs(outcome.score), 0.05 * outcome.typical)

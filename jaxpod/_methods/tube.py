@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._base import checks
+from .._base.compiling import compile_ahead
 from .._base.devices import replicate
 from .._base.progress import progress_bar
 from .._problem.controls import Interval, bounds, idle, widths
@@ -17,7 +18,7 @@ from .._problem.plant import Plant, discretise
 from .._problem.problem import Problem
 from .._problem.simulate import simulate
 from .._reduction.frames import Frames, blank_frames, whitened_frames
-from .._reduction.pod import Basis, sketched_pod
+from .._reduction.pod import Basis, draw_sketch, sketched_pod
 from .._reduction.windows import halve, window_of_each_time
 from ..hjb._sweep import check_grid_fits
 from ..hjb._value import Layout
@@ -125,7 +126,7 @@ class Tube:
             outside=outcome.outside,
             converged=bool(tally.has_settled),
         )
-        return Solution(law, report, doubts(report, outcome.negligible, _REMEDY))
+        return Solution(law, report, doubts(report, outcome.typical, _REMEDY))
 
 
 def _layout(method: Tube, problem: Problem) -> Layout:
@@ -144,11 +145,11 @@ def _layout(method: Tube, problem: Problem) -> Layout:
 def _reduce(
     ensemble: Ensemble, plant: Plant, method: Tube, size: int
 ) -> tuple[list[int], list[Basis], Frames]:
-    key = np.array([0, method.seed], np.uint32)
+    mixing = draw_sketch(*ensemble.deviations.shape, size, method.seed)
 
     @functools.cache
     def basis(start: int, stop: int) -> Basis:
-        return sketched_pod(ensemble.deviations, start, stop, plant.inner, key, size)
+        return sketched_pod(ensemble.deviations, start, stop, plant.inner, mixing, size)
 
     ends = halve(
         lambda *window: basis(*window).captured(), plant.steps, method.threshold, method.windows
@@ -157,7 +158,8 @@ def _reduce(
     # Padded to the most windows, so that their number is not a shape and recompiles nothing.
     modes = [each.modes for each in bases + bases[-1:] * (method.windows - len(bases))]
     parts = ensemble.centres, ensemble.deviations, ensemble.controls
-    return ends, bases, whitened_frames(*parts, modes, window_of_each_time(ends), plant.inner)
+    frames = whitened_frames(*parts, modes, window_of_each_time(ends), plant.inner)
+    return ends, bases, frames
 
 
 def _can_relax(plant: Plant) -> bool:
@@ -178,8 +180,11 @@ def _without_bounds(plant: Plant, mesh: Mesh | None) -> Plant:
 
 def _blank_law(plant: Plant, method: Tube, layout: Layout, mesh: Mesh | None) -> Law:
     """Zeros in the shape of a law, so that the first ensemble shares the others' compilation."""
-    frames = blank_frames(method.windows, layout.size, len(plant.initial), plant.steps, plant.inputs)
-    shapes = design.eval_shape(plant, replicate(frames, mesh), None, layout, method.candidates, mesh)
+    frames = blank_frames(
+        method.windows, layout.size, len(plant.initial), plant.steps, plant.inputs
+    )
+    arguments = plant, replicate(frames, mesh), None, layout, method.candidates, mesh
+    shapes = compile_ahead(design, *arguments)
     return replicate(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes), mesh)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from .._base import checks
-from .._base.tree import Array, as_pytree, compiled, is_traced, pytree, static
+from .._base.compiling import compiled
+from .._base.tree import Array, as_pytree, is_traced, pytree, static
 from . import matrices
 from .banded import Band, factorise, find_band
 from .matrices import Matrix, Sparse, Terms

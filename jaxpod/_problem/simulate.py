@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base import checks
-from .._base.tree import Array, compiled, is_traced, pytree
+from .._base.compiling import compiled
+from .._base.tree import Array, is_traced, pytree
 from .costs import sample
 from .plant import Plant, discretise
 from .problem import Problem, check_problem

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from .._base.tree import Array, compiled, is_traced
+from .._base.compiling import compiled
+from .._base.tree import Array, is_traced
 from .matrices import to_dense
 from .model import Model, shifted_inverse
 

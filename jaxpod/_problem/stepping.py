@@ -9,7 +9,8 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from .._base.tree import Array, compiled, pytree
+from .._base.compiling import compiled
+from .._base.tree import Array, pytree
 from .model import Model, shifted_inverse
 
 _GAMMA = 1 - 0.5**0.5

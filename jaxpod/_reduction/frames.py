@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.tree import Array, compiled, pytree
+from .._base.compiling import compiled
+from .._base.tree import Array, pytree, small_product
 from .._problem import matrices
 from .._problem.matrices import Matrix
 
@@ -28,7 +29,8 @@ class Frames:
     control_radii: Array
 
     def encode(self, k: Array, y: Array) -> Array:
-        return self.encode_change(k, y - self.centres[k])
+        weights = small_product(self.duals[self.window[k]], y - self.centres[k])
+        return small_product(self.inverse_axes[k], weights)
 
     def encode_change(self, k: Array, change: Array) -> Array:
         return self.inverse_axes[k] @ (self.duals[self.window[k]] @ change)

@@ -42,7 +42,9 @@ def fit_correction(
     states = np.pad(points[:, :rank], ((0, 0), (0, size - rank)))
 
     def fit(k: Array) -> Array:
-        controls = frames.control_centres[k][None] + points[:, rank:] * frames.control_radii[k][None]
+        controls = (
+            frames.control_centres[k][None] + points[:, rank:] * frames.control_radii[k][None]
+        )
         return (solver @ jax.vmap(missed, (None, 0, 0))(k, states, controls)).T
 
     return Correction(jax.lax.map(jax.checkpoint(fit, prevent_cse=False), jnp.arange(steps)), rank)

@@ -8,7 +8,8 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from .._base import checks
-from .._base.tree import Array, compiled, pytree
+from .._base.compiling import compiled
+from .._base.tree import Array, pytree
 from .._problem import matrices
 from .._problem.matrices import Matrix
 from .._problem.model import Model
@@ -73,18 +74,22 @@ def window_pod(snapshots: Array, start: Array, stop: Array, inner: Matrix, rank:
     return exact_pod(jnp.where((start <= times) & (times <= stop), snapshots, 0), inner, rank)
 
 
+def draw_sketch(times: int, members: int, size: int, rank: int, seed: int) -> np.ndarray:
+    """The random weights by which `sketched_pod` mixes snapshots."""
+    shape = times, min(rank + _OVERSAMPLING, size), members
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
 @compiled("rank")
 def sketched_pod(
-    snapshots: Array, start: Array, stop: Array, inner: Matrix, key: Array, rank: int
+    snapshots: Array, start: Array, stop: Array, inner: Matrix, mixing: Array, rank: int
 ) -> Basis:
     """The POD of `snapshots[start : stop + 1]`, shape (times, members, n), by randomised SVD.
 
     The window's ends are data, so one compilation serves every window. The work is linear in n
     and in the window's length. Singular values beyond rank + 8 are not seen.
     """
-    _, members, size = snapshots.shape
-    width = min(rank + _OVERSAMPLING, size)
-    mixing = jax.random.rademacher(key, (len(snapshots), width, members), snapshots.dtype)
+    width, size = mixing.shape[1], snapshots.shape[2]
     mixed = jax.lax.fori_loop(
         start, stop + 1, lambda k, sum_: sum_ + mixing[k] @ snapshots[k], jnp.zeros((width, size))
     )
@@ -93,7 +98,9 @@ def sketched_pod(
     def absorb(k: Array, triangle: Array) -> Array:
         return jnp.linalg.qr(jnp.concatenate([triangle, snapshots[k] @ duals.T]), mode="r")
 
-    return _by_svd(jax.lax.fori_loop(start, stop + 1, absorb, jnp.zeros((width, width))), span, rank)
+    return _by_svd(
+        jax.lax.fori_loop(start, stop + 1, absorb, jnp.zeros((width, width))), span, rank
+    )
 
 
 def orthonormalise(vectors: Array, inner: Matrix) -> tuple[Array, Array]:

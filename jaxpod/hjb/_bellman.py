@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._base.tree import Array
+from .._base.tree import Array, small_product
 from .._problem.controls import Controls, Finite
 from ._grid import Point
 from ._line import on_line
@@ -34,7 +34,7 @@ def bellman(
     if stage.dynamics is not None:
         # The cost and the quadratic ahead are one form in (1, x, u), the same for every x.
         motion = jnp.concatenate([jnp.eye(1, stage.dynamics.shape[1]), stage.dynamics])
-        total = stage.cost + motion.T @ ahead.quadratic @ motion
+        total = stage.cost + small_product(motion.T, small_product(ahead.quadratic, motion))
         slope, curvature = jnp.asarray(affine(total[control], x)), total[control, control]
 
     if stage.step is not None:

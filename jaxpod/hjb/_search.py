@@ -53,7 +53,9 @@ def on_interval(
 
     def along_input(turn: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         chosen = jnp.arange(inputs) == turn % inputs
-        lower, upper, step = (jnp.sum(jnp.where(chosen, a, 0)) for a in (box.lower, box.upper, spacing))
+        lower, upper, step = (
+            jnp.sum(jnp.where(chosen, a, 0)) for a in (box.lower, box.upper, spacing)
+        )
         others = best[1]
 
         def line(s: Array) -> Array:

@@ -8,8 +8,9 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._base import checks
+from .._base.compiling import compiled
 from .._base.devices import flat_mesh
-from .._base.tree import Array, as_pytree, compiled, is_traced, pytree, static, take
+from .._base.tree import Array, as_pytree, is_traced, pytree, static, take
 from .._problem.controls import Controls, Interval, for_inputs
 from .._problem.costs import Cost, checked_functions
 from .._problem.plant import step_at

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.tree import Array, pytree
+from .._base.tree import Array, pytree, small_product
 from ._grid import Point, grid_points, interpolate
 
 # The fit favours the middle of the box, by a Gaussian of this deviation.
@@ -44,7 +44,7 @@ def affine(matrix: Array, x: Point) -> Point:
     """`matrix` times (1, x). Coordinates missing from the end of x are zero."""
     if isinstance(x, tuple):
         return tuple(sum((row[1 + j] * each for j, each in enumerate(x)), row[0]) for row in matrix)
-    return matrix[:, 0] + matrix[:, 1 : 1 + len(x)] @ x
+    return matrix[:, 0] + small_product(matrix[:, 1 : 1 + len(x)], x)
 
 
 def form(matrix: Array, x: Point) -> Array:

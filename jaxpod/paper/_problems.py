@@ -12,6 +12,7 @@ from .._problem.pdes import advection_diffusion
 from .._problem.problem import Problem
 from .._problem.simulate import simulate
 from ..cases import _bump, _kink
+from ._tools import windows
 
 NAMES = ("example", "test1", "test2", "test3", "test4")
 
@@ -24,7 +25,7 @@ def setup(name: str) -> tuple[Problem, AllaFalcone]:
         model = advection_diffusion(domain, 0.02, 1 / 60)
         start = initial(np.asarray(model.nodes))
         problem = Problem(model, start, 5.0, 500, Interval(-1, 1), scheme="euler")
-        return problem, AllaFalcone(rank=3, spacing=0.1, windows="single", stride=10)
+        return problem, AllaFalcone(rank=3, spacing=0.05, windows="single", stride=10)
 
     model = advection_diffusion((-1, 4), 0.1, 0.05, 1.0)
     start, controls = _bump(np.asarray(model.nodes)), Finite([-1, 0, 1])
@@ -33,4 +34,8 @@ def setup(name: str) -> tuple[Problem, AllaFalcone]:
     free = Problem(model, start, 3.0, 375, controls, scheme="euler")
     guess = np.repeat([-1.0, 0.0, 1.0], 125) * (name == "test4")
     cost = Quadratic(target=simulate(free, guess).states)
-    return dataclasses.replace(free, cost=cost), AllaFalcone(rank=4, spacing=0.1, guess=guess)
+    problem, method = dataclasses.replace(free, cost=cost), AllaFalcone(rank=4, spacing=0.1)
+    if name == "test3":
+        # At a spacing of 0.1 its boxes need 4 GB, and the published error is met without.
+        return problem, dataclasses.replace(method, spacing=0.2)
+    return problem, dataclasses.replace(method, guess=guess, windows=windows(*setup("test3")))

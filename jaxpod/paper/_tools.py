@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base import checks
-from .._base.tree import Array, compiled, pytree
+from .._base.compiling import compiled
+from .._base.tree import Array, pytree
 from .._baselines.lqr import lqr
 from .._methods.alla_falcone import AllaFalcone, local_bases
 from .._methods.controller import Controller
