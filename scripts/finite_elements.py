@@ -1,4 +1,4 @@
-"""Cool a plate with a hole, assembled by scikit-fem on an unstructured mesh. Needs the fem extra."""
+"""Cool a plate with a hole, on an unstructured scikit-fem mesh. Needs the fem extra."""
 
 import jax
 import numpy as np

@@ -61,7 +61,7 @@ def take(tree: T, index: Array) -> T:
 
 
 def small_product(matrix: Array, other: Array) -> Array:
-    """`matrix @ other` as a fused loop. At these sizes, calling a library costs more than the sum."""
+    """`matrix @ other` as a fused loop. At these sizes, a library call costs more than the sum."""
     if other.ndim == 1:
         return jnp.sum(matrix * other[None], axis=1)
     return jnp.sum(matrix[:, :, None] * other[None], axis=1)

@@ -25,7 +25,7 @@ def decode(data: bytes) -> str:
 
 
 def read_vector(path: Path, size: int) -> np.ndarray:
-    """A row or a column of `size` numbers. A heading, and a column that counts rows, are skipped."""
+    """A row or a column of `size` numbers. A heading and a column of row numbers are skipped."""
     if path.suffix.lower() == ".npy":
         with reading(path, "a NumPy array"):
             return np.load(path, allow_pickle=False)

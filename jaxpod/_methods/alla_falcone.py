@@ -93,8 +93,9 @@ class AllaFalcone:
             bar.update()
 
             restarts = np.isin(np.arange(1, steps + 1), [] if self.carry_value else ends[1:-1])
-            parts = replicate((discretise(problem, self.stride), frames, restarts), mesh)
-            law = design(*parts, Layout(len(shape), shape, False), self.candidates, mesh)
+            plant, frames = replicate((discretise(problem, self.stride), frames), mesh)
+            layout = Layout(len(shape), shape, quadratic=False)
+            law = design(plant, frames, restarts, layout, self.candidates, mesh)
             run = simulate(problem, law)
             bar.update()
 

@@ -145,7 +145,7 @@ def _layout(method: Tube, problem: Problem) -> Layout:
 def _reduce(
     ensemble: Ensemble, plant: Plant, method: Tube, size: int
 ) -> tuple[list[int], list[Basis], Frames]:
-    mixing = draw_sketch(*ensemble.deviations.shape, size, method.seed)
+    mixing = draw_sketch(ensemble.deviations.shape, size, method.seed)
 
     @functools.cache
     def basis(start: int, stop: int) -> Basis:

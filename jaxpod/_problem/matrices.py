@@ -41,9 +41,9 @@ Terms: TypeAlias = Sequence[tuple[Any, Any]]
 
 def apply(matrix: Matrix, vectors: Array) -> Array:
     """`matrix` times every vector along the last axis of `vectors`."""
-    product = matrix.__matmul__ if isinstance(matrix, Diagonal | Sparse) else None
-    if product is None:
+    if not isinstance(matrix, Diagonal | Sparse):
         return vectors @ matrix.T
+    product = matrix.__matmul__
     for _ in range(vectors.ndim - 1):
         product = jax.vmap(product)
     return product(vectors)

@@ -50,7 +50,7 @@ class Model:
         return self._B.shape[-1]
 
     @property
-    def nodes(self) -> np.ndarray | None:
+    def nodes(self) -> Array:
         """Where a built-in PDE's unknowns are: shape (n,) in 1-D, (2, n) in 2-D. Else None."""
         return node_coordinates(self._axes) if self._axes else None
 
@@ -81,6 +81,7 @@ def shifted_inverse(model: Model, shift: Array) -> Any:
     """(E − shift × A)⁻¹, as something to multiply vectors by."""
     if model._band is None:
         return jnp.linalg.inv(model._mass - shift * model._A)
+    assert isinstance(model._A, Sparse)
     values = model._mass.values - shift * model._A.values
     return factorise(Sparse(values, model._A.columns), model._band)
 

@@ -168,7 +168,7 @@ def _axes(domain: Any, dx: Any, boundary: Any) -> list[_Axis]:
     if len(ends) != 2 or ends.count("periodic") == 1:
         raise ValueError("boundary must be one kind or a pair, and periodic at both ends or none.")
     steps = checks.vector("dx", dx, len(sides))
-    return [_axis(*side, step, ends) for side, step in zip(sides, steps, strict=True)]
+    return [_axis(a, b, step, ends) for (a, b), step in zip(sides, steps, strict=True)]
 
 
 def _axis(start: float, stop: float, dx: float, ends: tuple[str, ...]) -> _Axis:

@@ -74,10 +74,11 @@ def window_pod(snapshots: Array, start: Array, stop: Array, inner: Matrix, rank:
     return exact_pod(jnp.where((start <= times) & (times <= stop), snapshots, 0), inner, rank)
 
 
-def draw_sketch(times: int, members: int, size: int, rank: int, seed: int) -> np.ndarray:
-    """The random weights by which `sketched_pod` mixes snapshots."""
-    shape = times, min(rank + _OVERSAMPLING, size), members
-    return np.random.default_rng(seed).standard_normal(shape)
+def draw_sketch(shape: tuple[int, ...], rank: int, seed: int) -> np.ndarray:
+    """The random weights by which `sketched_pod` mixes snapshots of this shape."""
+    times, members, size = shape
+    width = min(rank + _OVERSAMPLING, size)
+    return np.random.default_rng(seed).standard_normal((times, width, members))
 
 
 @compiled("rank")

@@ -13,7 +13,7 @@ Indicator = Callable[[int, int], float]
 
 
 def halve(captured: Indicator, steps: int, threshold: float, most: float = np.inf) -> list[int]:
-    """Halve the least accurate window, rounding down, until all are accurate or there are `most`."""
+    """Halve the least accurate window, rounding down, until all pass or there are `most`."""
     accuracy, ends = functools.cache(captured), [0, steps]
     while len(ends) <= most:
         divisible = [(a, b) for a, b in pairwise(ends) if b - a > 1]

@@ -1,0 +1,47 @@
+"""Lowering for a GPU, and sharding over devices and processes."""
+
+import re
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+from helpers import ROOT, python
+
+WORKER = ROOT / "tests" / "device_worker.py"
+
+
+@pytest.mark.parametrize("x64", ["0", "1"])
+def test_every_stage_lowers_for_cuda(x64):
+    for module in python(WORKER, "export", JAX_ENABLE_X64=x64).split("\0")[:-1]:
+        assert "callback" not in module and "lapack" not in module
+        assert ("f64" in module) == (x64 == "1")
+        products = re.findall(r"stablehlo\.dot_general.*", module)
+        assert all("HIGHEST" in product for product in products)
+        assert max(map(len, module.splitlines())) < 200_000, "A large constant was captured."
+
+
+def numbers(output):
+    return np.array(output.splitlines()[-1].split(), float)
+
+
+@pytest.fixture(scope="module")
+def on_one_device(problem, controller):
+    return np.array([controller.report.achieved_cost, *controller(1.3 * problem.initial, 0.8)])
+
+
+def test_four_devices_match_one(on_one_device):
+    output = python(WORKER, "solve", JAX_ENABLE_X64="1", JAX_NUM_CPU_DEVICES="4")
+    np.testing.assert_allclose(numbers(output), on_one_device, rtol=1e-6)
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="Two processes would share one GPU.")
+def test_two_processes_match_one_and_stay_on_loopback(on_one_device):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    with ThreadPoolExecutor() as pool:
+        outputs = pool.map(lambda i: python(WORKER, "solve", port, i, JAX_ENABLE_X64="1"), (0, 1))
+    for output in outputs:
+        np.testing.assert_allclose(numbers(output), on_one_device, rtol=1e-6)

@@ -1,0 +1,69 @@
+"""Baselines, several inputs, outputs, finite elements and the user's own functions."""
+
+import dataclasses
+import runpy
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from helpers import ROOT, gap, spot
+
+import jaxpod
+from jaxpod import Interval, Problem, Quadratic, simulate, solve
+
+
+def test_lqr_and_the_open_loop_optimum_agree_without_bounds(random):
+    A, B = random.standard_normal((5, 5)) - np.eye(5), random.standard_normal((5, 2))
+    cost = Quadratic([[0.2, 0.05], [0.05, 0.1]], 2.0, random.standard_normal((21, 5)))
+    model = jaxpod.linear_model(A, B, np.eye(5) + 0.1)
+    problem = Problem(model, 1.0, 2.0, 20, Interval(-50, 50), cost, discount=0.4)
+    assert gap(problem, jaxpod.lqr(problem)) == pytest.approx(0, abs=1e-6)
+    tight = dataclasses.replace(problem, controls=Interval(-0.1, 0.1))
+    assert abs(simulate(tight, jaxpod.lqr(tight, clip=True)).controls).max() == 0.1
+
+
+def test_the_infinite_horizon_gain_tends_to_the_continuous_one(random):
+    A, B, y = random.standard_normal((3, 3)), random.standard_normal((3, 1)), np.ones(3)
+    problem = Problem(jaxpod.linear_model(A, B), y, 1e-3, 10, Interval(-1, 1), Quadratic(1.0))
+    P = scipy.linalg.solve_continuous_are(A, B, np.eye(3), np.eye(1))
+    np.testing.assert_allclose(jaxpod.lqr(problem, infinite=True)(y, 0.0), -B.T @ P @ y, rtol=2e-3)
+
+
+def test_seven_inputs_with_their_own_bounds_and_a_cost_on_outputs():
+    actuators = [spot(middle, 0.12, 2) for middle in np.linspace(0.1, 0.9, 7)]
+    model = jaxpod.advection_diffusion((0, 1), 1 / 30, 0.02, 0.3, actuator=actuators)
+    sensors = np.stack([spot(middle, 0.1, 0.1)(model.nodes) for middle in (0.2, 0.4, 0.6, 0.8)])
+    upper, weight = np.linspace(0.2, 1, 7), 0.01 * (np.eye(7) + 0.2)
+    cost = Quadratic(weight, output=sensors)
+    problem = Problem(model, np.sin(5 * model.nodes), 1.0, 20, Interval(-0.4, upper), cost)
+    controller = solve(problem)
+    assert abs(gap(problem, controller)) < 0.01
+    controls = np.asarray(simulate(problem, controller).controls)
+    assert controls.min() == -0.4 and (controls <= upper).all()
+
+
+def test_the_finite_element_example():
+    problem = runpy.run_path(str(ROOT / "scripts" / "finite_elements.py"))["build"]()
+    assert abs(gap(problem, solve(problem))) < 0.01
+
+
+def test_a_nonlocal_model_with_its_own_cost_solves_and_saves(tmp_path):
+    def running(y, u, t):
+        return jnp.mean(y**2 + 20 * jnp.maximum(y - 0.5, 0) ** 2) + 0.05 * (1 + t) * u @ u
+
+    pde = jaxpod.advection_diffusion((0, 1), 0.05, 0.05, actuator=spot(0.4, 0.3, 2))
+    parts = pde.matrices()
+    model = jaxpod.semilinear_model(parts["A"], parts["B"], lambda y: 3 * y * (1 - jnp.mean(y**2)))
+    cost = jaxpod.Cost(running, lambda y: jnp.mean(y**4))
+    problem = Problem(model, np.sin(np.pi * pde.nodes), 1.5, 30, Interval(-2, 2), cost)
+    controller = solve(problem)
+    assert abs(gap(problem, controller)) < 0.01
+
+    jaxpod.save(controller, path := tmp_path / "own.npz")
+    with pytest.raises(ValueError, match="running=function"):
+        jaxpod.load(path)
+    with pytest.raises(ValueError, match="not the function"):
+        jaxpod.load(path, running=lambda y, u, t: y @ y)
+    y = 0.3 * problem.initial
+    assert jaxpod.load(path, running=running)(y, 0.7) == controller(y, 0.7)

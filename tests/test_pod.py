@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxpod
+from jaxpod._reduction.pod import draw_sketch, sketched_pod
+
+WEIGHT = np.diag(np.arange(1.0, 9)) + 0.3
+MODEL = jaxpod.linear_model(np.eye(8), np.ones(8), weight=WEIGHT)
+
+
+@given(st.integers(0, 1000), st.sampled_from([1, 12]), st.integers(0, 8), st.integers(-8, 8))
+def test_modes_are_orthonormal_and_optimal_whatever_the_rank(seed, count, rank, exponent):
+    random, scale = np.random.default_rng(seed), 10.0**exponent
+    snapshots = scale * random.standard_normal((count, rank)) @ random.standard_normal((rank, 8))
+    basis = jaxpod.pod(snapshots, 3, MODEL)
+    modes = np.asarray(basis.modes)
+    np.testing.assert_allclose(modes @ WEIGHT @ modes.T, np.eye(3), atol=1e-10)
+    values = scipy.linalg.svdvals(snapshots @ scipy.linalg.sqrtm(WEIGHT))
+    missed = snapshots - snapshots @ WEIGHT @ modes.T @ modes
+    error = np.sum(missed @ WEIGHT * missed)
+    assert error == pytest.approx(np.sum(values[3:] ** 2), rel=1e-8, abs=1e-18 * scale**2)
+
+
+def test_the_indicator_sums_singular_values_or_their_squares():
+    basis = jaxpod.pod(np.diag([3.0, 2.0, 1.0]), 1)
+    assert (basis.captured(), basis.captured("squared")) == pytest.approx((3 / 6, 9 / 14))
+    assert jaxpod.pod(np.zeros((3, 3)), 1).captured() == 1
+
+
+def test_the_sketch_finds_the_singular_values_of_its_window(random):
+    model = jaxpod.advection_diffusion((0, 1), 0.02, 1.0)
+    snapshots = random.standard_normal((10, 8, 49)) * 0.4 ** np.arange(49)
+    sketch = sketched_pod(snapshots, 2, 6, model._inner, draw_sketch(snapshots.shape, 4, 0), 4)
+    exact = jaxpod.pod(snapshots[2:7].reshape(-1, 49), 4, model)
+    np.testing.assert_allclose(sketch.singular_values[:4], exact.singular_values[:4], rtol=1e-4)
