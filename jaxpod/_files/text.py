@@ -66,10 +66,10 @@ def _table(lines: list[str], separator: str | None, mark: str) -> np.ndarray | N
         cells.pop()
     if mark == ",":
         marked = [cell for row in cells for cell in row if "," in cell]
-        if separator is None and all(map(_THOUSANDS.fullmatch, marked)):
+        if len(cells[0] if cells else []) == 1 and all(map(_THOUSANDS.fullmatch, marked)):
             return None
         cells = [[cell.translate(str.maketrans(",.", ".,")) for cell in row] for row in cells]
-    if cells and _is_heading(cells[0]):
+    if cells and (_is_heading(cells[0]) or cells[0] == ["", "0"]):  # The second is from pandas.
         cells = cells[1:]
     if len(cells) == 1 and _is_heading(cells[0][:1]):
         cells = [cells[0][1:]]

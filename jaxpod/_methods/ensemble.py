@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._base.compiling import compiled
-from .._base.devices import replicate, shard
+from .._base.devices import shard
 from .._base.tree import Array
 from .._problem.controls import nearest
 from .._problem.plant import Plant
@@ -86,7 +86,7 @@ def explore(plant: Plant, law: Law, drive: Drive, mesh: Mesh | None) -> Ensemble
         return jax.vmap(member, in_axes=1, out_axes=1)(*batch)
 
     states, controls, scores = shard(members, (drive.initial, drive.noise), 1, mesh)
-    controls, (costs, predicted, outside) = replicate((controls, scores), mesh)
+    costs, predicted, outside = scores
     typical = jnp.sort(costs)[len(costs) // 2]
     is_sound = jnp.isfinite(costs) & (costs <= typical + _RUNAWAY * jnp.abs(typical))
     sound, count = is_sound[None, :, None], jnp.maximum(jnp.sum(is_sound.astype(float)), 1)

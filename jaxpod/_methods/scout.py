@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jax.sharding import Mesh
 
+from .._base.devices import replicate
 from .._problem.controls import Finite, bounds, idle, widths
 from .._problem.plant import Plant
 from .ensemble import JUDGES, Drive, Ensemble, departure, explore
@@ -34,7 +35,7 @@ class Scout(NamedTuple):
         noise = np.pad(levels, ((len(JUDGES), 0), (0, 0))) + self.noise * self.span * self.normal
         for share in np.geomspace(1, _NARROWEST, 5):
             drive = Drive(self.initial, False, np.tile(idle(controls), (steps, 1)), share * noise)
-            ensemble = explore(self.plant, blank, drive, self.mesh)
+            ensemble = self._explore(blank, drive)
             if _is_usable(np.asarray(ensemble.costs)):
                 break
         return self._replace(span=share * self.span), ensemble
@@ -42,7 +43,11 @@ class Scout(NamedTuple):
     def run(self, law: Law, shift: np.ndarray | None = None) -> Ensemble:
         shift = np.zeros_like(self.normal[:, 0]) if shift is None else shift
         drive = Drive(self.initial, True, shift, self.noise * self.span * self.normal)
-        return explore(self.plant, law, drive, self.mesh)
+        return self._explore(law, drive)
+
+    def _explore(self, law: Law, drive: Drive) -> Ensemble:
+        # Every process of a cluster goes on to read the ensemble, so each needs it whole.
+        return replicate(explore(self.plant, law, drive, self.mesh), self.mesh)
 
     def follow(self, law: Law, before: Ensemble, trial: Ensemble) -> tuple[Self, Ensemble]:
         """The ensemble for the next pass, given the `trial` of a law built on `before`.
