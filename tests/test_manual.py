@@ -16,6 +16,12 @@ CODE = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.S) fo
 LAYERS = ["_base", "_problem", "_baselines", "_reduction", "hjb", "_methods"]
 LAYERS += ["cases", "_files", "plots", "paper", "_cli"]
 
+# A live `interact` swallows its callback's errors, and can stall a kernel that has no browser.
+CALL_SLIDERS_ONCE = """
+import ipywidgets
+ipywidgets.interact = lambda f, **sliders: f(**{k: s.value for k, s in sliders.items()})
+"""
+
 
 @pytest.mark.parametrize("page", [name for name, blocks in CODE.items() if blocks])
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
@@ -30,11 +36,10 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
 def test_the_notebooks_run(path):
     notebook = nbformat.read(path, as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells), "Commit it without outputs."
-    nbclient.NotebookClient(notebook, timeout=600, extra_arguments=["--ip=127.0.0.1"]).execute()
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(CALL_SLIDERS_ONCE))
+    nbclient.NotebookClient(notebook, timeout=200, extra_arguments=["--ip=127.0.0.1"]).execute()
     outputs = [each for cell in notebook.cells for each in cell.get("outputs", [])]
     assert any("image/png" in each.get("data", {}) for each in outputs)
-    # A widget swallows its callback's error, and shows it as an output of its own.
-    assert '"output_type": "error"' not in nbformat.writes(notebook)
 
 
 def test_every_public_name_is_in_the_reference():

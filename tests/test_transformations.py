@@ -41,7 +41,7 @@ def test_gradients_match_finite_differences_taken_by_vmap():
     steps = np.diag(1e-4 * NOMINAL)
     costs = jax.jit(jax.vmap(cost))(np.vstack([NOMINAL + steps, NOMINAL - steps, 1.2 * NOMINAL]))
     np.testing.assert_allclose(slope, (costs[:8] - costs[8:16]) / (2e-4 * NOMINAL), rtol=0.01)
-    assert costs[-1] == pytest.approx(jaxpod.open_loop(build(1.2 * NOMINAL)).cost, rel=0.01)
+    assert costs[-1] == pytest.approx(float(jaxpod.open_loop(build(1.2 * NOMINAL)).cost), rel=0.01)
 
 
 def test_the_controller_and_its_value_map_and_differentiate(problem, controller):
@@ -49,13 +49,14 @@ def test_the_controller_and_its_value_map_and_differentiate(problem, controller)
     controls = jax.jit(jax.vmap(controller))(run.states[:-1], run.times[:-1])
     np.testing.assert_allclose(controls, run.controls, atol=1e-9)
     values = jax.vmap(controller.value)(run.states, run.times)
-    assert values[0] == pytest.approx(run.cost, rel=1e-3) and abs(values[-1]) < 1e-12
+    assert values[0] == pytest.approx(float(run.cost), rel=1e-3) and abs(values[-1]) < 1e-12
     assert (np.diff(values) < 0).all()
     # The cost is quadratic in the state while no bound binds, so its slope along y is twice it.
     slope = jax.grad(controller.value)(problem.initial, 0.0) @ problem.initial
-    assert slope == pytest.approx(2 * run.cost, rel=0.01)
+    assert slope == pytest.approx(2 * float(run.cost), rel=0.01)
 
 
+@pytest.mark.slow
 def test_descent_places_the_actuator_where_a_scan_does():
     script = runpy.run_path(str(ROOT / "scripts" / "place_actuator.py"))
     assert script["descend"]() == pytest.approx(script["scan"](np.arange(0, 2, 0.05)), abs=0.05)
