@@ -49,15 +49,6 @@ def apply(matrix: Matrix, vectors: Array) -> Array:
     return product(vectors)
 
 
-def diagonal(matrix: Matrix) -> Array:
-    if isinstance(matrix, Diagonal):
-        return matrix.values
-    if isinstance(matrix, Sparse):
-        rows = jnp.arange(matrix.values.shape[1], dtype=matrix.columns.dtype)
-        return jnp.sum(jnp.where(matrix.columns == rows[None], matrix.values, 0), axis=0)
-    return jnp.diagonal(matrix)
-
-
 def square(name: str, value: Any, size: int | None = None) -> Any:
     """A user's square matrix, checked: SciPy CSR if it was sparse, else a dense array."""
     if scipy.sparse.issparse(value):

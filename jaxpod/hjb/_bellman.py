@@ -50,7 +50,7 @@ def bellman(
 
         def objective(u: Array) -> Array:
             moved = tuple(foot[i] + jnp.sum(gain[i] * u) for i in range(rank))
-            bent = jnp.sum(curvature * u[None], axis=1)
+            bent = small_product(curvature, u)
             return jnp.sum(u * (2 * slope + bent)) + ahead.remainder(moved)
 
     if isinstance(controls, Finite):

@@ -17,8 +17,8 @@ _QUADRATIC_SWEEPS = 8
 
 
 class Search(NamedTuple):
-    candidates: int = 7  # along each input of an interval
-    batch: int = 1  # candidates evaluated at once
+    candidates: int  # along each input of an interval
+    batch: int  # candidates evaluated at once
 
 
 def best_of(objective: Objective, candidates: Array, batch: int) -> tuple[Array, Array]:
@@ -107,8 +107,6 @@ def quadratic_minimiser(slope: Array, curvature: Array, box: Interval) -> Array:
     inputs = len(slope)
     diagonal = jnp.diagonal(curvature)
     scale = jnp.where(diagonal > 0, diagonal, jnp.inf)
-    if inputs == 1:
-        return jnp.clip(-slope / scale, box.lower, box.upper)
     root = jax.lax.rsqrt(scale)
     scaling = root[:, None] * root[None]
     ridge = 100 * jnp.finfo(slope.dtype).eps
