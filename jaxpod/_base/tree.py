@@ -12,6 +12,8 @@ Array: TypeAlias = Any
 
 T = TypeVar("T")
 
+_LARGEST_FUSED = 2048
+
 
 def static(**options: Any) -> Any:
     """A field that belongs to the tree's structure: changing it recompiles."""
@@ -61,7 +63,9 @@ def take(tree: T, index: Array) -> T:
 
 
 def small_product(matrix: Array, other: Array) -> Array:
-    """`matrix @ other` as a fused loop. At these sizes, a library call costs more than the sum."""
+    """`matrix @ other`, as a fused loop where a library call would cost more than the sum."""
+    if matrix.size > _LARGEST_FUSED:
+        return matrix @ other
     if other.ndim == 1:
         return jnp.sum(matrix * other[None], axis=1)
     return jnp.sum(matrix[:, :, None] * other[None], axis=1)

@@ -89,15 +89,16 @@ def explore(plant: Plant, law: Law, drive: Drive, mesh: Mesh | None) -> Ensemble
     costs, predicted, outside = scores
     typical = jnp.sort(costs)[len(costs) // 2]
     is_sound = jnp.isfinite(costs) & (costs <= typical + _RUNAWAY * jnp.abs(typical))
-    sound, count = is_sound[None, :, None], jnp.maximum(jnp.sum(is_sound.astype(float)), 1)
+    sound, count = is_sound[:, None], jnp.maximum(jnp.sum(is_sound.astype(float)), 1)
 
     def mean(runs: Array) -> Array:
-        return jnp.sum(jnp.where(sound, runs, 0), axis=1, keepdims=True) / count
+        # One time after another, so that no second copy of the states is made.
+        return jax.lax.map(lambda now: jnp.sum(jnp.where(sound, now, 0), axis=0) / count, runs)
 
     centres = mean(states)
-    deviations = jnp.where(sound, states - centres, 0)
-    controls = jnp.where(sound, controls, mean(controls))
-    return Ensemble(centres[:, 0], deviations, controls, costs, predicted[0], outside[0])
+    deviations = jnp.where(sound[None], states - centres[:, None], 0)
+    controls = jnp.where(sound[None], controls, mean(controls)[:, None])
+    return Ensemble(centres, deviations, controls, costs, predicted[0], outside[0])
 
 
 @compiled()

@@ -12,6 +12,8 @@ import scipy.sparse.linalg
 from .._base import checks
 from .._base.tree import Array, is_traced, pytree
 
+_UNROLLED_ENTRIES = 12
+
 
 @pytree
 class Diagonal:
@@ -29,8 +31,16 @@ class Sparse:
     columns: Array  # the same shape, unsigned
 
     def __matmul__(self, vector: Array) -> Array:
-        gathered = jnp.asarray(vector).at[self.columns].get(mode="promise_in_bounds")
-        return jnp.sum(self.values * gathered, axis=0)
+        vector = jnp.asarray(vector)
+
+        def add(total: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
+            values, columns = entry
+            return total + values * vector.at[columns].get(mode="promise_in_bounds"), None
+
+        # Unrolled, this is one fused loop. A `sum` would store every gathered entry first, which
+        # is thirty times slower for an ensemble.
+        zero = jnp.zeros(self.values.shape[1], jnp.result_type(self.values, vector))
+        return jax.lax.scan(add, zero, (self.values, self.columns), unroll=_UNROLLED_ENTRIES)[0]
 
 
 Matrix: TypeAlias = Array | Diagonal | Sparse
