@@ -1,7 +1,6 @@
 """The named arrays in a MATLAB file, a NumPy archive or a folder of Matrix Market files."""
 
-import gzip
-import io
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,14 +9,17 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from .market import has_banner, read_market
 from .paths import reading
-from .text import decode
 
 
 class Unreadable(NamedTuple):
     """A variable that is no matrix. It matters only if the system needs it."""
 
     what: str
+
+
+_OBJECT = Unreadable("a MATLAB object; save its matrices instead")
 
 
 def read_variables(path: Path) -> dict[str, Any]:
@@ -31,7 +33,9 @@ def read_variables(path: Path) -> dict[str, Any]:
     if suffix == ".mat":
         import h5py  # Imported late, like Matplotlib: most programs never need it.
 
-        with reading(path, "a MATLAB file"):
+        with reading(path, "a MATLAB file"), warnings.catch_warnings():
+            # SciPy calls every MATLAB object "None", and warns of the second.
+            warnings.filterwarnings("ignore", 'Duplicate variable name "None"')
             if not h5py.is_hdf5(path):
                 return dict(_mat5(scipy.io.loadmat(path), ""))
             with h5py.File(path, "r") as file:
@@ -63,7 +67,7 @@ def _mat5(variables: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
         if name.startswith("__"):
             continue
         if isinstance(value, scipy.io.matlab.MatlabOpaque):
-            yield prefix + name, Unreadable("a MATLAB object; save its matrices instead")
+            yield prefix + name, _OBJECT
         elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
             fields = {field: value[field].item() for field in value.dtype.names}
             yield from _mat5(fields, f"{prefix}{name}.")
@@ -75,7 +79,9 @@ def _mat73(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
     for name, node in group.items():
         if name.startswith("#"):
             continue
-        if "MATLAB_sparse" in node.attrs:
+        if "MATLAB_object_decode" in node.attrs:
+            yield prefix + name, _OBJECT
+        elif "MATLAB_sparse" in node.attrs:
             # A sparse matrix of zeros has neither data nor row indices.
             starts, data, rows = (node.get(part, np.zeros(0))[()] for part in ("jc", "data", "ir"))
             shape = int(np.ravel(node.attrs["MATLAB_sparse"])[0]), starts.size - 1
@@ -103,22 +109,11 @@ def _matrix_market(folder: Path) -> Iterator[tuple[str, Any]]:
         if not file.is_file() or file.name.startswith("."):
             continue
         name = file.stem if file.suffix.lower() == ".gz" else file.name
-        is_named = name.lower().endswith((".mtx", ".mm"))
+        if name.lower().endswith((".mtx", ".mm")):
+            name = name.rsplit(".", 1)[0]
+        elif not has_banner(file):  # Benchmark collections name their files `model.A`.
+            continue
         try:
-            with reading(file, "a Matrix Market file"):
-                text = _market_text(file, is_named)
-                value = None if text is None else scipy.io.mmread(io.BytesIO(text.encode()))
+            yield name, read_market(file)
         except ValueError as error:
-            value = Unreadable(str(error))
-        if value is not None:
-            yield (name.rsplit(".", 1)[0] if is_named else name), value
-
-
-def _market_text(file: Path, is_named: bool) -> str | None:
-    """Benchmark collections name their files `model.A`, so the banner counts as well."""
-    with (gzip.open if file.suffix.lower() == ".gz" else open)(file, "rb") as stream:
-        start = stream.read(32)
-        if not is_named and b"%%matrixmarket" not in start.lower():
-            return None
-        lines = decode(start + stream.read()).splitlines()
-    return "".join(f"{line.strip()}\n" for line in lines if line.strip())
+            yield name, Unreadable(str(error))
