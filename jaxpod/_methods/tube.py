@@ -94,9 +94,10 @@ class Tube:
             if not np.isfinite(ensemble.costs).any():
                 simulate(problem, idle(plant.controls))  # Raises, with the time of the blow-up.
 
+            mixing = draw_sketch(ensemble.deviations.shape, layout.size, self.seed)
             tally, quietest = Tally(self.tolerance), _QUIETEST * self.noise
             for count in range(self.passes):
-                ends, bases, frames = _reduce(ensemble, plant, self, layout.size)
+                ends, bases, frames = _reduce(ensemble, mixing, plant, self, layout.size)
                 is_relaxed = count == 0 and self.passes > 1 and _can_relax(plant)
                 planned = _without_bounds(plant, mesh) if is_relaxed else plant
                 law = design(planned, frames, None, layout, self.candidates, mesh)
@@ -113,6 +114,7 @@ class Tube:
                 if tally.needs_narrowing:
                     scout = scout._replace(noise=max(scout.noise / 2, quietest))
                 scout, ensemble = scout.follow(law, ensemble, trial)
+                del law, trial  # At rank 6 a law is a gigabyte, and only the best is needed.
 
         law, ends, bases, outcome = kept
         report = summarise(
@@ -133,7 +135,7 @@ def _layout(method: Tube, problem: Problem) -> Layout:
     size, steps = problem.model.size, problem.steps
     rank = min(method.rank, size)
     shape = (method.nodes,) * rank
-    check_grid_fits(shape, steps, copies=3)
+    check_grid_fits(shape, steps, copies=2)
     checks.fits_in_memory(
         f"An ensemble of {method.members} runs of {size} unknowns over {steps} steps",
         4.0 * method.members * size * steps,
@@ -143,10 +145,8 @@ def _layout(method: Tube, problem: Problem) -> Layout:
 
 
 def _reduce(
-    ensemble: Ensemble, plant: Plant, method: Tube, size: int
+    ensemble: Ensemble, mixing: np.ndarray, plant: Plant, method: Tube, size: int
 ) -> tuple[list[int], list[Basis], Frames]:
-    mixing = draw_sketch(ensemble.deviations.shape, size, method.seed)
-
     @functools.cache
     def basis(start: int, stop: int) -> Basis:
         return sketched_pod(ensemble.deviations, start, stop, plant.inner, mixing, size)
