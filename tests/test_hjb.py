@@ -25,6 +25,16 @@ def test_interpolation_matches_scipy(rank, random):
     np.testing.assert_allclose(found, exact, atol=1e-12)
 
 
+@pytest.mark.parametrize("nodes", [9, 300])
+def test_single_precision_finds_the_cell_in_a_table_of_any_size(nodes, random):
+    line = np.linspace(-1, 1, nodes, dtype=np.float32)
+    table = line[:, None, None] + 2 * line[None, :, None] + 4 * line[None, None]
+    points = random.uniform(-0.5, 1.3, (50, 3)).astype(np.float32)
+    found = jax.jit(jax.vmap(interpolate, (None, 0)))(table, points)
+    assert found.dtype == np.float32
+    np.testing.assert_allclose(found, points.clip(-1, 1) @ [1, 2, 4], atol=1e-5)
+
+
 def test_the_value_matches_a_riccati_solution(random):
     A, B = np.array([[0, 1.0], [-1, 0.2]]), np.array([[0.3, 0], [1, 1.0]])
 

@@ -6,7 +6,6 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._base.tree import Array
 
@@ -17,10 +16,13 @@ Point: TypeAlias = Array | tuple[Array, ...]
 _ONE_ENTRY = jax.lax.GatherDimensionNumbers((), (0,), (0,))
 
 
-def grid_points(shape: Sequence[int]) -> tuple[Array, ...]:
-    """Each coordinate of the nodes, in row-major order."""
-    axes = [np.linspace(-1.0, 1.0, nodes) for nodes in shape]
-    return tuple(axis.reshape(-1) for axis in jnp.meshgrid(*axes, indexing="ij"))
+def node(index: Array, shape: Sequence[int]) -> tuple[Array, ...]:
+    """The coordinates of a node, numbered in row-major order. No list of nodes is ever stored."""
+    rest, coordinates = index.astype(jnp.uint32), []
+    for nodes in reversed(shape):
+        rest, place = jnp.divmod(rest, nodes)
+        coordinates.append(place.astype(jnp.int32).astype(float) * (2 / (nodes - 1)) - 1)
+    return tuple(reversed(coordinates))
 
 
 def position(x: Array, nodes: int) -> Array:
@@ -28,20 +30,24 @@ def position(x: Array, nodes: int) -> Array:
     return (x + 1) * ((nodes - 1) / 2)
 
 
-def interpolate(table: Array, x: Point, index: Array = 0, shift: int = 0) -> Array:
+def interpolate(table: Array, x: Point, last: Array = 0.0) -> Array:
     """`table` at the point x, and constant beyond its edges.
 
-    If x is one coordinate short, the last axis is read at `index + shift`.
+    If x is one coordinate short, the last axis is read at node `last`, a whole number in floating point.
     """
-    flat, shape = table.reshape(-1), table.shape
+    flat, shape, kind = table.reshape(-1), table.shape, jnp.finfo(table.dtype)
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(x))]
-    first, weights = jnp.int32(0), []
+    # One conversion to an integer is cheapest, but float32 counts only to eight million.
+    is_exact = table.size < 2**kind.nmant
+    first, weights = jnp.zeros((), table.dtype if is_exact else jnp.int32), []
     for axis, stride in enumerate(strides):
-        place = clip(position(x[axis], shape[axis]), 0, shape[axis] - 1)
-        cell = jnp.floor(clip(place, 0, shape[axis] - 2))
-        first += cell.astype(jnp.int32) * stride
+        short_of_last = (shape[axis] - 1) * (1 - float(kind.eps))
+        place = clip(position(x[axis], shape[axis]), 0, short_of_last)
+        cell = jnp.floor(place)
+        first += (cell if is_exact else _as_index(cell)) * stride
         weights.append(place - cell)
-    first, length = (first + index)[None], len(flat) - sum(strides) - shift
+    first = (_as_index(first) if is_exact else first) + _as_index(jnp.asarray(last, table.dtype))
+    length = len(flat) - sum(strides)
 
     def blend(axis: int, offset: int) -> Array:
         if axis < len(x):
@@ -49,9 +55,20 @@ def interpolate(table: Array, x: Point, index: Array = 0, shift: int = 0) -> Arr
             return low + weights[axis] * (high - low)
         # Each corner reads a shifted view at one shared index, so that XLA bounds that index once.
         view = jax.lax.slice_in_dim(flat, offset, offset + length)
-        return jax.lax.gather(view, first, _ONE_ENTRY, (1,), mode="promise_in_bounds")
+        return jax.lax.gather(view, first[None], _ONE_ENTRY, (1,), mode="promise_in_bounds")
 
-    return blend(0, shift)
+    return blend(0, 0)
+
+
+def _as_index(whole: Array) -> Array:
+    """A small whole number, from floating point to int32.
+
+    `astype` guards against overflow with branches, which keep a CPU from vectorising the sweep.
+    Adding a large power of two instead leaves the number in the lowest bits.
+    """
+    kind = jnp.finfo(whole.dtype)
+    bits = jax.lax.bitcast_convert_type(whole + 2.0**kind.nmant, f"int{kind.bits}")
+    return (bits & (2**kind.nmant - 1)).astype(jnp.int32)
 
 
 def clip(x: Array, lower: Array, upper: Array) -> Array:

@@ -37,15 +37,15 @@ def on_line(
     # With no curvature the vertex is at infinity, and so at an end.
     curvature = jnp.maximum(curvature, jnp.finfo(table.dtype).tiny)
     reach = 1 / jnp.where(speed == 0, 1, speed)
-    # Two flat cells, numbered 0 and `nodes`, stand for everything beyond the table's ends.
-    padded = jnp.pad(table, [(0, 0)] * (rank - 1) + [(1, 1)], "edge")
 
     def cell_of(u: Array) -> Array:
+        """Two flat cells, numbered 0 and `nodes`, stand for everything beyond the table's ends."""
         return jnp.floor(clip(origin + 1 + speed * u, 0, nodes))
 
     def probe(u: Array) -> _Probe:
-        index = cell_of(u).astype(jnp.int32)
-        return _Probe(u, *(interpolate(padded, foot[: rank - 1], index, end) for end in (0, 1)))
+        cell = cell_of(u)
+        ends = (clip(cell + side, 0, nodes - 1) for side in (-1, 0))
+        return _Probe(u, *(interpolate(table, foot[: rank - 1], end) for end in ends))
 
     def half_slope(at: _Probe) -> Array:
         return slope + curvature * at.u + (at.high - at.low) * (speed / 2)

@@ -1,5 +1,6 @@
 """The backward sweep through time, as one compiled scan."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -18,7 +19,7 @@ from ._search import Search
 from ._value import Layout, Value, fit
 
 # Nodes at a time. A CPU wants them in cache; a GPU wants many, and all candidates at once.
-_CPU_CHUNK, _GPU_CHUNK = 2**13, 2**19
+_CPU_CHUNK, _GPU_CHUNK = 24_576, 2**19
 
 
 def _on_cpu() -> bool:
@@ -28,7 +29,7 @@ def _on_cpu() -> bool:
 def store(function: Callable[[Point], Array], layout: Layout, mesh: Mesh | None) -> Value:
     """A scalar function of one state, as a level of the value function."""
     chunk = _CPU_CHUNK if _on_cpu() else _GPU_CHUNK
-    return fit(lambda points: map_points(function, points, chunk, mesh), layout)
+    return fit(function, layout, functools.partial(map_points, chunk=chunk, mesh=mesh))
 
 
 def backward_step(
@@ -84,7 +85,7 @@ def check_grid_fits(shape: tuple[int, ...], steps: int, copies: int) -> None:
     nodes = math.prod(map(float, shape))
     checks.fits_in_memory(
         f"A grid of {' × '.join(map(str, shape))} nodes over {steps} steps",
-        nodes * (copies * steps + len(shape) + 4),
+        nodes * (copies * steps + 4),
         "Use fewer nodes, a lower rank or fewer steps.",
     )
     if nodes >= 2**31:

@@ -6,6 +6,7 @@ extrapolates beyond the grid, and into coordinates that the table is too costly 
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.tree import Array, pytree, small_product
-from ._grid import Point, grid_points, interpolate
+from ._grid import Point, interpolate, node
 
 # The fit favours the middle of the box, by a Gaussian of this deviation.
 _SPREAD = 1 / 3
@@ -59,17 +60,17 @@ def form(matrix: Array, x: Point) -> Array:
     return total
 
 
-def fit(sample: Callable[[Point], Array], layout: Layout) -> Value:
-    """Store a function, given as `sample(points)` with the points along the last axis."""
+def fit(function: Callable[[Point], Array], layout: Layout, over: Callable[..., Array]) -> Value:
+    """Store a function of one state. `over(f, points)` maps f along the last axis of `points`."""
     size, rank = layout.size, len(layout.shape)
-    points = grid_points(layout.shape)
-    values = sample(points).reshape(layout.shape)
+    indices = jnp.arange(math.prod(layout.shape), dtype=jnp.int32)
+    values = over(lambda index: function(node(index, layout.shape)), indices).reshape(layout.shape)
     if not layout.quadratic:
         return Value(jnp.zeros((1 + size, 1 + size)), values)
 
     quadratic = _fit_on_grid(values)
     if size > rank:
-        cross, trailing = _fit_off_grid(sample, rank, size - rank)
+        cross, trailing = _fit_off_grid(functools.partial(over, function), rank, size - rank)
         quadratic = jnp.block([[quadratic, cross], [cross.T, trailing]])
     quadratic = quadratic.at[1:, 1:].set(_convex_part(quadratic[1:, 1:]))
     axes = np.meshgrid(*[np.linspace(-1, 1, n) for n in layout.shape], indexing="ij", sparse=True)

@@ -15,7 +15,7 @@ from jax.scipy.ndimage import map_coordinates
 import jaxpod
 from jaxpod._base.compiling import compiled
 from jaxpod.hjb._bellman import Stage
-from jaxpod.hjb._grid import grid_points
+from jaxpod.hjb._grid import node
 from jaxpod.hjb._sweep import backward_step
 from jaxpod.hjb._value import Layout, Value
 
@@ -25,13 +25,17 @@ GRIDS = [(3, 65), (4, 31), (5, 15), (6, 11)]
 CONTROLS = np.linspace(-1, 1, 11)
 
 
+def grid_points(shape: tuple[int, ...]) -> tuple[jax.Array, ...]:
+    return node(jnp.arange(np.prod(shape)), shape)
+
+
 def make_step(rank: int, nodes: int) -> tuple[np.ndarray, np.ndarray, Value]:
     """Linear dynamics and a quadratic cost in (1, x, u), and a smooth value ahead."""
     random = np.random.default_rng(0)
     drift = np.eye(rank, rank + 1, 1) + 0.05 * random.standard_normal((rank, rank + 1))
     dynamics = np.column_stack([drift, 0.3 * np.eye(rank)[-1]])
     cost = 0.04 * np.diag([0, *[1] * rank, 0.1])
-    table = 0.05 * np.cos(2 * random.standard_normal(rank) @ np.stack(grid_points([nodes] * rank)))
+    table = 0.05 * np.cos(2 * random.standard_normal(rank) @ np.stack(grid_points((nodes,) * rank)))
     return dynamics, cost, Value(np.diag([0.0, *[1] * rank]), table.reshape([nodes] * rank))
 
 
