@@ -33,7 +33,7 @@ def position(x: Array, nodes: int) -> Array:
 def interpolate(table: Array, x: Point, last: Array = 0.0) -> Array:
     """`table` at the point x, and constant beyond its edges.
 
-    If x is one coordinate short, the last axis is read at node `last`, a whole number in floating point.
+    If x is one coordinate short, the last axis is read at node `last`, a whole float.
     """
     flat, shape, kind = table.reshape(-1), table.shape, jnp.finfo(table.dtype)
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(x))]

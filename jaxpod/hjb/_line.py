@@ -68,8 +68,9 @@ def on_line(
         best = better(best, (jnp.where(count > 0, value, jnp.inf), u))
         return probe(clip(at.u - half / bend, lower, upper)), at.u, half, best
 
-    # A blank probe sends the first step to the minimum of the quadratic alone.
-    zero = jnp.zeros_like(slope)
+    # A blank probe sends the first step to the minimum of the quadratic alone. It is made from
+    # `slope` so that XLA has too little to start at once to wake a thread for a single state.
+    zero = 0 * slope
     start = _Probe(zero, zero, zero), zero, zero, (zero + jnp.inf, zero)
     last, _, _, best = jax.lax.fori_loop(0, probes, secant_step, start)
     value, u = better(best, least_on_cell(last))
