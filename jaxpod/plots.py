@@ -57,7 +57,8 @@ def controls(run: Run, ax: Axes | None = None, *, label: str | None = None, **st
     ax, columns = _axes(ax), np.asarray(run.controls).T
     for index, column in enumerate(columns, start=1):
         name = f"{label or ''} $u_{{{index}}}$".strip() if len(columns) > 1 else label
-        ax.stairs(column, run.times, **{"baseline": None, "lw": 1.5, "label": name} | style)
+        defaults: dict[str, Any] = {"baseline": None, "lw": 1.5, "label": name}
+        ax.stairs(column, run.times, **defaults | style)
     ax.set(xlabel="t", ylabel="u")
     if label or len(columns) > 1:
         ax.legend(fontsize="small")

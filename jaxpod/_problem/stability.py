@@ -1,5 +1,6 @@
 """How short a step the explicit parts of a scheme need."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -23,8 +24,7 @@ def default_substeps(model: Model, initial: Array, dt: Array) -> int:
         return _FEWEST_SUBSTEPS
     with jax.ensure_compile_time_eval():
         # f's stiffness does not depend on A or B, so those may be traced.
-        bare = Model(**vars(model) | {"_A": model._mass, "_B": None})
-        rate = _rate_of_f(bare, initial)
+        rate = _rate_of_f(dataclasses.replace(model, _A=model._mass, _B=None), initial)
     if is_traced(rate, dt):
         return _UNKNOWN_SUBSTEPS
     if not np.isfinite(rate):
