@@ -104,9 +104,14 @@ def value(controller: Controller, time: float = 0.0, ax: Axes | None = None) -> 
 
 def overview(problem: Problem, controller: Controller, run: Run) -> Figure:
     """The four pictures above, in one figure."""
+    check_problem(problem)
+    checks.instance("run", run, Run, "a Run, as simulate returns")
     figure, axes = _pyplot().subplots(2, 2, figsize=(10, 7), layout="constrained")
     middle = float(problem.horizon) / 2
-    state(problem, run, axes[0, 0], time=middle)
+    # A 2-D state is shown at one time, when it may be far weaker than at the start.
+    shown = run.states[np.argmin(abs(run.times - middle))]
+    limit = float(abs(shown).max()) if len(problem.model._axes) == 2 else None
+    state(problem, run, axes[0, 0], time=middle, limit=limit)
     controls(run, axes[0, 1]).set_title(f"cost {run.cost:.5g}")
     singular_values(controller, axes[1, 0])
     value(controller, middle, axes[1, 1])

@@ -45,7 +45,8 @@ def test_seven_inputs_with_their_own_bounds_and_a_cost_on_outputs():
 
 def test_the_finite_element_example():
     problem = runpy.run_path(str(ROOT / "scripts" / "finite_elements.py"))["build"]()
-    assert abs(gap(problem, solve(problem))) < 0.01
+    controller = solve(problem)
+    assert abs(gap(problem, controller)) < 0.01 and abs(gap(problem, controller, 1.15)) < 0.01
 
 
 def test_a_nonlocal_model_with_its_own_cost_solves_and_saves(tmp_path):

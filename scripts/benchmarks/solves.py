@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import finite_elements
 import jax
 import numpy as np
 
@@ -12,8 +13,7 @@ from .timing import header, once, race, row
 CASES = ["heat-smooth", "heat-kink", "tracking", "tracking-offset", "local-actuator", "sharp-pulse"]
 
 
-def solve_case(name: str) -> None:
-    problem = jaxpod.cases.problem(name)
+def solve_case(name: str, problem: jaxpod.Problem) -> None:
     jax.clear_caches()
     cold, controller = once(lambda: jaxpod.solve(problem))
     warm = min(once(lambda: jaxpod.solve(problem))[0] for _ in range(3))
@@ -45,6 +45,7 @@ def one_decision(calls: int = 300) -> None:
 
 def main() -> None:
     header("Whole solves", "Case", "Cold, s", "Warm, s", "Passes", "Gap", "Gap from 1.15 y0")
-    for name in [*CASES, "allen-cahn", "plume"]:
-        solve_case(name)
+    for name in [*CASES, "boundary", "allen-cahn", "burgers", "plume"]:
+        solve_case(name, jaxpod.cases.problem(name))
+    solve_case("finite elements", finite_elements.build())
     one_decision()
