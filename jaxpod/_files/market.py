@@ -28,7 +28,7 @@ def has_banner(file: Path) -> bool:
 
 
 def read_market(file: Path) -> Any:
-    """A NumPy array or a SciPy-sparse matrix."""
+    """A NumPy array or a SciPy-sparse array."""
     with reading(file, _KIND):
         text = decode(_contents(file)).lower()
         _, _, layout, field, symmetry, _ = text.split(maxsplit=5)
@@ -46,7 +46,7 @@ def read_market(file: Path) -> Any:
     body = "".join(f"{line}\n" for _, line in entries).replace("d", "e").replace("+", "")
     head = f"%%MatrixMarket matrix {layout} {field.replace('integer', 'real')} {symmetry}"
     with reading(file, _KIND):
-        matrix = scipy.io.mmread(io.BytesIO(f"{head}\n{sizes}\n{body}".encode()))
+        matrix = scipy.io.mmread(io.BytesIO(f"{head}\n{sizes}\n{body}".encode()), spmatrix=False)
     if symmetry != "general" and not _is_one_triangle(matrix, len(entries), symmetry):
         raise ValueError(
             f"{file} is marked {symmetry}, but does not hold exactly one triangle. If it holds "

@@ -37,7 +37,7 @@ def read_variables(path: Path) -> dict[str, Any]:
             # SciPy calls every MATLAB object "None", and warns of the second.
             warnings.filterwarnings("ignore", 'Duplicate variable name "None"')
             if not h5py.is_hdf5(path):
-                return dict(_mat5(scipy.io.loadmat(path), ""))
+                return dict(_mat5(scipy.io.loadmat(path, spmatrix=False), ""))
             with h5py.File(path, "r") as file:
                 return dict(_mat73(file, ""))
     raise ValueError(f"Cannot read {path}. Give a .mat or .npz file, or a folder of .mtx files.")

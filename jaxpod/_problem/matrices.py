@@ -105,7 +105,7 @@ def _pivots(matrix: Any, symmetric: bool) -> np.ndarray:
     # Without row exchanges, the pivots of a symmetric matrix have its eigenvalues' signs.
     options = {"diag_pivot_thresh": 0.0, "permc_spec": "MMD_AT_PLUS_A"} if symmetric else {}
     try:
-        return scipy.sparse.linalg.splu(scipy.sparse.csc_matrix(matrix), **options).U.diagonal()
+        return scipy.sparse.linalg.splu(scipy.sparse.csc_array(matrix), **options).U.diagonal()
     except RuntimeError:  # An exactly zero pivot.
         return np.zeros(1)
 
