@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpod
+from jaxpod._reduction.frames import whitened_frames
 from jaxpod._reduction.pod import draw_sketch, sketched_pod
 
 WEIGHT = np.diag(np.arange(1.0, 9)) + 0.3
@@ -36,3 +37,12 @@ def test_the_sketch_finds_the_singular_values_of_its_window(random):
     sketch = sketched_pod(snapshots, 2, 6, model._inner, draw_sketch(snapshots.shape, 4, 0), 4)
     exact = jaxpod.pod(snapshots[2:7].reshape(-1, 49), 4, model)
     np.testing.assert_allclose(sketch.singular_values[:4], exact.singular_values[:4], rtol=1e-4)
+
+
+def test_frames_do_not_depend_on_the_signs_of_the_modes(random):
+    deviations, window = random.standard_normal((3, 16, 8)), np.zeros(3, int)
+    ensemble, points = (np.zeros((3, 8)), deviations, np.ones((2, 16, 1))), []
+    for signs in [1, 1, 1, 1], [-1, 1, -1, 1], [-1, -1, -1, -1]:
+        frames = whitened_frames(*ensemble, [np.diag(signs) @ np.eye(4, 8)], window, np.eye(8))
+        points.append(frames.decode(1, np.arange(1.0, 5)))
+    np.testing.assert_allclose(points[1:], [points[0]] * 2, atol=1e-12)

@@ -62,12 +62,9 @@ def whitened_frames(
     stacked = jnp.stack(modes)
     duals = matrices.apply(inner, stacked)
 
-    def covariance(at: tuple[Array, Array]) -> Array:
-        coordinates = at[0] @ duals[at[1]].T
-        return coordinates.T @ coordinates / len(coordinates)
-
-    variances, directions = jnp.linalg.eigh(jax.lax.map(covariance, (deviations, window)))
-    variances, directions = variances[:, ::-1], directions[:, :, ::-1]
+    variances, directions = jax.lax.map(
+        lambda at: _principal_axes(at[0] @ duals[at[1]].T), (deviations, window)
+    )
     # An ensemble that starts from one point takes its first frame's size from the second.
     widest = variances[:, 0].at[0].max(variances[1, 0])
     widest = jnp.maximum(widest, 1e-12 * jnp.max(widest))
@@ -83,6 +80,16 @@ def whitened_frames(
         control_centres=controls.mean(axis=1),
         control_radii=_DEVIATIONS * controls.std(axis=1),
     )
+
+
+def _principal_axes(members: Array) -> tuple[Array, Array]:
+    """The variances of the rows of `members`, falling, and their directions as columns."""
+    variances, directions = jnp.linalg.eigh(members.T @ members / len(members))
+    # Round-off decides an eigenvector's sign, and so would the device. Each is turned towards one
+    # fixed, irregular mixture of the members instead.
+    mixture = np.sin(np.arange(1.0, len(members) + 1) ** 2) @ members
+    directions *= jnp.where(mixture @ directions < 0, -1, 1)[None]
+    return variances[::-1], directions[:, ::-1]
 
 
 def aligned(frames: Frames, push: Array, rank: int) -> Frames:
