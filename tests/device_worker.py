@@ -6,6 +6,7 @@ import os
 import sys
 
 import jax
+import jax.export
 import numpy as np
 import psutil
 

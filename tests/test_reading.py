@@ -30,6 +30,8 @@ def write_v73(path, **variables):
                 group.update(data=value.data, ir=value.indices, jc=value.indptr)
             else:
                 file[name] = np.atleast_2d(value).T
+    with open(path, "r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 
 
 @pytest.mark.parametrize("kind", ["v5", "struct", "v7.3", "npz"])

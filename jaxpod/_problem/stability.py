@@ -65,9 +65,11 @@ def largest_euler_step(model: Model) -> float:
 
 @compiled()
 def _rate_of_f(model: Model, y: Array) -> Array:
-    assert model._f is not None
-    value, derivative = jax.linearize(model._f, y)
-    return _spectral_radius(model, derivative, y.size, 20) + 0 * jnp.sum(value)
+    f = model._f
+    assert f is not None
+    # Not `jax.linearize`, which JAX 0.7 cannot evaluate early if f holds a loop.
+    radius = _spectral_radius(model, lambda change: jax.jvp(f, (y,), (change,))[1], y.size, 20)
+    return radius + 0 * jnp.sum(f(y))
 
 
 @compiled()
