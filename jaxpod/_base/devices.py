@@ -15,6 +15,10 @@ _AXIS = "batch"
 _ROUND = 64
 
 
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 def flat_mesh(mesh: Mesh | None) -> Mesh | None:
     """The devices of `mesh` along one axis, whatever its own axes are called."""
     if mesh is None:
@@ -69,7 +73,13 @@ def map_points(
             # The last chunk overlaps the one before it, which spares a padded copy.
             start = jnp.minimum(index * width, size - width)
             part = jax.tree.map(lambda p: jax.lax.dynamic_slice_in_dim(p, start, width, -1), local)
-            return jax.lax.dynamic_update_slice_in_dim(results, on_all(part), start, axis=0)
+            # On a CPU, XLA would fuse the work into the update, which runs on one thread. A branch
+            # that is always taken keeps them apart.
+            if on_cpu():
+                values = jax.lax.cond(index < chunks, on_all, lambda _: jnp.zeros(width), part)
+            else:
+                values = on_all(part)
+            return jax.lax.dynamic_update_slice_in_dim(results, values, start, axis=0)
 
         if chunks == 1:
             return on_all(local)

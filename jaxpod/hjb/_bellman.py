@@ -57,7 +57,7 @@ def bellman(
         value, u = best_of(objective, controls.values, search.batch)
     elif stage.is_aligned:
         line = foot, gain[-1, 0], slope[0], curvature[0, 0]
-        value, u = on_line(ahead.table, *line, controls, probes=max(search.candidates // 2, 2))
+        value, u = on_line(ahead.table, *line, controls, probes=search.candidates // 2)
     else:
         has_guess = stage.dynamics is not None and len(controls.lower) > 1
         guess = quadratic_minimiser(slope, curvature, controls) if has_guess else None

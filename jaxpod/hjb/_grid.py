@@ -30,8 +30,8 @@ def position(x: Array, nodes: int) -> Array:
     return (x + 1) * ((nodes - 1) / 2)
 
 
-def interpolate(table: Array, x: Point, last: Array = 0.0) -> Array:
-    """`table` at the point x, and constant beyond its edges.
+def interpolate(table: Array, x: Point, last: Array = 0.0, nearest: bool = False) -> Array:
+    """`table` at the point x, or at its `nearest` node, and constant beyond the edges.
 
     If x is one coordinate short, the last axis is read at node `last`, a whole float.
     """
@@ -43,10 +43,12 @@ def interpolate(table: Array, x: Point, last: Array = 0.0) -> Array:
     for axis, stride in enumerate(strides):
         short_of_last = (shape[axis] - 1) * (1 - float(kind.eps))
         place = clip(position(x[axis], shape[axis]), 0, short_of_last)
-        cell = jnp.floor(place)
+        cell = jnp.floor(place + 0.5 if nearest else place)
         first += (cell if is_exact else _as_index(cell)) * stride
         weights.append(place - cell)
     first = (_as_index(first) if is_exact else first) + _as_index(jnp.asarray(last, table.dtype))
+    if nearest:
+        return _entry(flat, first)
     length = len(flat) - sum(strides)
 
     def blend(axis: int, offset: int) -> Array:
@@ -54,10 +56,13 @@ def interpolate(table: Array, x: Point, last: Array = 0.0) -> Array:
             low, high = blend(axis + 1, offset), blend(axis + 1, offset + strides[axis])
             return low + weights[axis] * (high - low)
         # Each corner reads a shifted view at one shared index, so that XLA bounds that index once.
-        view = jax.lax.slice_in_dim(flat, offset, offset + length)
-        return jax.lax.gather(view, first[None], _ONE_ENTRY, (1,), mode="promise_in_bounds")
+        return _entry(jax.lax.slice_in_dim(flat, offset, offset + length), first)
 
     return blend(0, 0)
+
+
+def _entry(vector: Array, index: Array) -> Array:
+    return jax.lax.gather(vector, index[None], _ONE_ENTRY, (1,), mode="promise_in_bounds")
 
 
 def _as_index(whole: Array) -> Array:

@@ -30,7 +30,10 @@ def on_line(
     box: Interval,
     probes: int,
 ) -> tuple[Array, Array]:
-    """Minimise 2 slope u + curvature u² + table(foot + gain u e_last) over scalar u."""
+    """Minimise 2 slope u + curvature u² + table(foot + gain u e_last) over scalar u.
+
+    It makes `probes` probes of the table, and at least three.
+    """
     rank, nodes = table.ndim, table.shape[-1]
     lower, upper = box.lower[0], box.upper[0]
     origin, speed = position(foot[rank - 1], nodes), gain * ((nodes - 1) / 2)
@@ -42,10 +45,10 @@ def on_line(
         """Two flat cells, numbered 0 and `nodes`, stand for everything beyond the table's ends."""
         return jnp.floor(clip(origin + 1 + speed * u, 0, nodes))
 
-    def probe(u: Array) -> _Probe:
+    def probe(u: Array, nearest: bool = False) -> _Probe:
         cell = cell_of(u)
         ends = (clip(cell + side, 0, nodes - 1) for side in (-1, 0))
-        return _Probe(u, *(interpolate(table, foot[: rank - 1], end) for end in ends))
+        return _Probe(u, *(interpolate(table, foot[: rank - 1], end, nearest) for end in ends))
 
     def half_slope(at: _Probe) -> Array:
         return slope + curvature * at.u + (at.high - at.low) * (speed / 2)
@@ -58,20 +61,22 @@ def on_line(
         u = vertex + (inside - share) * reach
         return at.low + inside * (at.high - at.low) + u * (2 * slope + curvature * u), u
 
-    def secant_step(count: Array, state: tuple) -> tuple:
-        at, u_before, half_before, best = state
-        half, moved = half_slope(at), at.u - u_before
-        is_secant = (count > 1) & (cell_of(at.u) != cell_of(u_before))
-        bend = (half - half_before) / jnp.where(is_secant, moved, 1)
+    def secant(at: _Probe, before: _Probe) -> Array:
+        is_secant = cell_of(at.u) != cell_of(before.u)
+        bend = (half_slope(at) - half_slope(before)) / jnp.where(is_secant, at.u - before.u, 1)
         bend = jnp.where(is_secant & (bend > curvature / 2), bend, curvature)
-        value, u = least_on_cell(at)
-        best = better(best, (jnp.where(count > 0, value, jnp.inf), u))
-        return probe(clip(at.u - half / bend, lower, upper)), at.u, half, best
+        return clip(at.u - half_slope(at) / bend, lower, upper)
 
-    # A blank probe sends the first step to the minimum of the quadratic alone. It is made from
-    # `slope` so that XLA has too little to start at once to wake a thread for a single state.
-    zero = 0 * slope
-    start = _Probe(zero, zero, zero), zero, zero, (zero + jnp.inf, zero)
-    last, _, _, best = jax.lax.fori_loop(0, probes, secant_step, start)
-    value, u = better(best, least_on_cell(last))
+    def refine(_: Array, state: tuple) -> tuple:
+        before, at, best = state
+        after = probe(secant(at, before))
+        return at, after, better(best, least_on_cell(after))
+
+    # The first probe only points the way, and the nearest line of nodes does for that.
+    first = probe(clip(-slope * (1 / curvature), lower, upper), nearest=True)
+    second = probe(clip(first.u - half_slope(first) * (1 / curvature), lower, upper))
+    third = probe(secant(second, first))
+    value, u = better(least_on_cell(second), least_on_cell(third))
+    if probes > 3:
+        value, u = jax.lax.fori_loop(3, probes, refine, (second, third, (value, u)))[2]
     return value, clip(u, lower, upper)[None]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from .._base import checks
-from .._base.devices import map_points
+from .._base.devices import map_points, on_cpu
 from .._base.tree import Array, take
 from .._problem.controls import Controls
 from .._problem.plant import step_at
@@ -22,13 +22,9 @@ from ._value import Layout, Value, fit
 _CPU_CHUNK, _GPU_CHUNK = 24_576, 2**19
 
 
-def _on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
 def store(function: Callable[[Point], Array], layout: Layout, mesh: Mesh | None) -> Value:
     """A scalar function of one state, as a level of the value function."""
-    chunk = _CPU_CHUNK if _on_cpu() else _GPU_CHUNK
+    chunk = _CPU_CHUNK if on_cpu() else _GPU_CHUNK
     return fit(function, layout, functools.partial(map_points, chunk=chunk, mesh=mesh))
 
 
@@ -40,7 +36,7 @@ def backward_step(
     layout: Layout,
     mesh: Mesh | None = None,
 ) -> Value:
-    search = Search(candidates, batch=1 if _on_cpu() else candidates)
+    search = Search(candidates, batch=1 if on_cpu() else candidates)
     return store(lambda x: bellman(stage, ahead, controls, search, x)[0], layout, mesh)
 
 

@@ -119,7 +119,7 @@ def compare(rank: int, nodes: int) -> None:
         "general": lambda: step(*on_device, finite),
         "linear": lambda: step(*on_device, interval),
     }
-    best, compiling, answers = race(contestants, rounds=3)
+    best, compiling, answers = race(contestants, rounds=5)
     at_nodes = jax.jit(lambda value: jax.vmap(value)(grid_points(layout.shape)))
     np.testing.assert_allclose(answers["naive"], out, atol=1e-9)
     np.testing.assert_allclose(at_nodes(answers["general"]), out, atol=1e-9)
