@@ -11,11 +11,6 @@ import jaxpod
 from jaxpod import Interval, Quadratic, cases, simulate, solve
 from jaxpod._methods.report import doubts
 
-
-def marked(names, slow):
-    return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]
-
-
 # The cost with no control, the optimum, and the optimum from 1.15 y0.
 REFERENCE = {
     "heat-smooth": (2.0419, 0.27467, 0.40377),
@@ -29,7 +24,7 @@ REFERENCE = {
 }
 
 
-@pytest.mark.parametrize("name", marked(REFERENCE, slow=["heat-smooth", "sharp-pulse", "plume"]))
+@pytest.mark.parametrize("name", REFERENCE)
 def test_the_feedback_and_the_baseline_reach_the_optimum(name):
     problem, (uncontrolled, optimum, from_further) = cases.problem(name), REFERENCE[name]
     controller = solve(problem)
@@ -99,7 +94,7 @@ OTHERS = {
 }
 
 
-@pytest.mark.parametrize("name", marked(OTHERS, slow=["boundary", "burgers"]))
+@pytest.mark.parametrize("name", OTHERS)
 def test_other_problems_come_within_a_percent(name):
     problem = OTHERS[name]()
     controller = solve(problem)
