@@ -6,6 +6,10 @@ from typing import Any
 
 import jax
 
+# In seconds. The pause lets the last contestant free its memory, which slows the next by half.
+# A quick contestant repeats throughout its turn, so that it is not timed on waking cores.
+_PAUSE, _TURN = 0.5, 0.3
+
 
 def once(work: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
@@ -22,8 +26,10 @@ def race(contestants: dict[str, Callable[[], Any]], rounds: int) -> tuple[dict, 
     best = dict.fromkeys(contestants, float("inf"))
     for _ in range(rounds):
         for name, work in contestants.items():
-            time.sleep(0.02)  # Lets the last contestant's threads stop spinning.
-            best[name] = min(best[name], once(work)[0])
+            time.sleep(_PAUSE)
+            stop = time.perf_counter() + _TURN
+            while time.perf_counter() < stop:
+                best[name] = min(best[name], once(work)[0])
     compiling = {name: max(first[name][0] - best[name], 0) for name in contestants}
     return best, compiling, {name: answer for name, (_, answer) in first.items()}
 
