@@ -11,8 +11,9 @@ import numpy as np
 import psutil
 
 import jaxpod
-from jaxpod._methods import tube
+from jaxpod._methods.law import design
 from jaxpod._problem.plant import discretise
+from jaxpod._reduction.frames import blank_frames
 from jaxpod._reduction.pod import draw_sketch, sketched_pod
 from jaxpod.hjb._value import Layout
 
@@ -21,8 +22,8 @@ def export():
     for name in "local-actuator", "allen-cahn", "plume":
         problem = jaxpod.cases.problem(name)
         plant, size = discretise(problem), problem.model.size
-        frames = tube.blank_frames(2, 12, size, problem.steps, problem.model.inputs)
-        shapes = tube.design.eval_shape(plant, frames, None, Layout(12, (9, 9, 9)), 7, None)
+        frames = blank_frames(2, 12, size, problem.steps, problem.model.inputs)
+        shapes = design.eval_shape(plant, frames, None, Layout(12, (9, 9, 9)), 7, None)
         controller = jaxpod.Controller(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
         snapshots, mixing = np.zeros((5, 8, size)), draw_sketch((5, 8, size), 4, 0)
         stages = [

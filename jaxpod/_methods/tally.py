@@ -9,6 +9,7 @@ from .ensemble import Ensemble
 
 _SLOW = 0.1  # a change of cost below this is no longer the approach to the optimum
 _PATIENCE = 2
+_LOPSIDED = 1.0  # the judges' mean cost exceeds the middle one's by this share of it
 
 
 class Outcome(NamedTuple):
@@ -26,6 +27,17 @@ class Outcome(NamedTuple):
         typical = np.nan_to_num(abs(np.median(costs)), posinf=0)
         achieved, predicted, outside = map(float, (costs[0], trial.predicted, trial.outside))
         return cls(trial.score, achieved, predicted, outside, float(typical))
+
+    @property
+    def trace(self) -> float:
+        """A cost too small to tell from zero."""
+        return 1e-5 * self.typical
+
+    @property
+    def is_too_wide(self) -> bool:
+        """The spread of the initial state dominates the cost, and hides the run that matters."""
+        is_off = abs(self.predicted - self.achieved) > max(0.01 * abs(self.achieved), self.trace)
+        return is_off and self.score - self.achieved > _LOPSIDED * abs(self.achieved)
 
 
 @dataclasses.dataclass(frozen=True)

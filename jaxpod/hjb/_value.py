@@ -112,20 +112,23 @@ def _fit_off_grid(sample: Callable[[Point], Array], rank: int, extra: int) -> tu
     Each probe is a triple (w, 0), (w, z), (w, −z). Its differences cancel the dependence on w
     alone, which is the part that is far from quadratic.
     """
-    points, odd_fit, even_fit = _probes(rank, extra)
+    points, odd_fit, even_fit, entry = _probes(rank, extra)
     middle, plus, minus = sample(points).reshape(3, -1)
     cross = odd_fit @ ((plus - minus) / 4)
     trailing = even_fit @ ((plus - middle + (minus - middle)) / 2)
-    return cross.reshape(1 + rank, extra), trailing.reshape(extra, extra)
+    return cross.reshape(1 + rank, extra), trailing[entry]
 
 
 @functools.cache
-def _probes(rank: int, extra: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _probes(rank: int, extra: int) -> tuple[np.ndarray, ...]:
+    """The points, the two least-squares fits, and each entry's place in the symmetric one."""
     count = 3 * max(extra * (extra + 1) // 2, extra * (1 + rank), 16)
     normal = _SPREAD * np.random.default_rng(0).standard_normal((rank + extra, count))
     w, z = normal[:rank], normal[rank:]
     points = np.block([[w, w, w], [0 * z, z, -z]])
     odd = np.vstack([np.ones(count), w])[:, None] * z[None]
-    even = z[:, None] * z[None]
-    odd_fit, even_fit = (np.linalg.pinv(f.reshape(-1, count).T, 1e-10) for f in (odd, even))
-    return points, odd_fit, even_fit
+    (i, j), entry = np.triu_indices(extra), np.zeros((extra, extra), np.int32)
+    entry[i, j] = entry[j, i] = np.arange(len(i))
+    even = z[i] * z[j] * np.where(i == j, 1, 2)[:, None]
+    odd_fit, even_fit = (np.linalg.solve(f @ f.T, f) for f in (odd.reshape(-1, count), even))
+    return points, odd_fit, even_fit, entry

@@ -36,7 +36,7 @@ def main() -> None:
     }
     solves, sweeps = {}, {}
     for name, (nodes, steps, size) in variants.items():
-        method = jaxpod.Tube(rank=4, nodes=nodes, passes=2, windows=2, tolerance=0.05)
+        method = jaxpod.Tube(rank=4, nodes=nodes, modes=12, passes=2, windows=2, tolerance=0.05)
         solves[name] = partial(jaxpod.solve, pulse(size, steps), method)
     whole, _, controllers = race(solves, rounds=1)
     for name, controller in controllers.items():
