@@ -8,6 +8,8 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from . import faulty_jaxlib
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -20,7 +22,8 @@ def compiled(*static_names: str) -> Callable[[F], F]:
             with jax.default_matmul_precision("highest"):
                 return function(*args, **kwargs)
 
-        return cast(F, jax.jit(precise, static_argnames=static_names))
+        jit = faulty_jaxlib.SafeJit if faulty_jaxlib.IS_INSTALLED else jax.jit
+        return cast(F, jit(precise, static_argnames=static_names))
 
     return decorate
 
