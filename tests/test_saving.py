@@ -60,3 +60,18 @@ def test_a_newer_or_incomplete_file_is_refused(tmp_path):
     np.savez(path, **arrays)
     with pytest.raises(ValueError, match="damaged"):
         jaxpod.load(path)
+
+
+def test_a_single_precision_file_loads_in_double(problem, controller, tmp_path):
+    jaxpod.save(controller, path := tmp_path / "law.npz")
+    with np.load(path) as archive:
+        single = {k: np.float32(v) if v.dtype == float else v for k, v in archive.items()}
+    np.savez(path, **single)
+    cost = jaxpod.simulate(problem, jaxpod.retune(jaxpod.load(path), problem)).cost
+    assert cost == pytest.approx(controller.report.achieved_cost, rel=1e-4)
+
+
+def test_another_archive_is_not_called_damaged(tmp_path):
+    np.savez(tmp_path / "run.npz", states=[1])
+    with pytest.raises(ValueError, match="not a saved controller: it holds states"):
+        jaxpod.load(tmp_path / "run.npz")

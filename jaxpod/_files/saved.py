@@ -3,6 +3,7 @@
 import dataclasses
 import json
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -84,18 +85,7 @@ def load(path: PathLike, *, running: Callable[..., Array] | None = None) -> Cont
         running: The running cost function, if the problem had a `Cost`.
     """
     file = existing(path)
-    with reading(file, _KIND), file.open("rb") as stream:
-        archive = np.load(stream, allow_pickle=False)
-        header = json.loads(archive["header"].item())
-        if header["format"] != _FORMAT:
-            raise ValueError(f"its format is {header['format']!r}")
-        is_newer = header["version"] > _VERSION
-        arrays = {} if is_newer else {name: archive[name] for name in header["arrays"]}
-    if is_newer:
-        raise ValueError(
-            f"{file} has format version {header['version']}, and this jaxpod reads up to "
-            f"{_VERSION}. Upgrade jaxpod."
-        )
+    header, arrays = _read(file)
     if "lifted/check" in arrays and not callable(running):
         raise ValueError(
             f"{file} was solved with your own running cost, and functions are not saved. "
@@ -108,6 +98,29 @@ def load(path: PathLike, *, running: Callable[..., Array] | None = None) -> Cont
     with reading(file, _KIND):
         jax.eval_shape(Law.__call__, law, np.zeros(law.size), 0.0)
     return with_report(jax.device_put(law), report)
+
+
+def _read(file: Path) -> tuple[dict, dict[str, np.ndarray]]:
+    with reading(file, _KIND), file.open("rb") as stream:
+        archive = np.load(stream, allow_pickle=False)
+        header = json.loads(archive["header"].item()) if "header" in archive.files else {}
+        is_ours = header.get("format") == _FORMAT
+        if is_ours and header["version"] <= _VERSION:
+            return header, {name: _widened(archive[name]) for name in header["arrays"]}
+    if is_ours:
+        raise ValueError(
+            f"{file} has format version {header['version']}, and this jaxpod reads up to "
+            f"{_VERSION}. Upgrade jaxpod."
+        )
+    raise ValueError(
+        f"{file} is not a saved controller: it holds {', '.join(archive.files)}. Give a file that "
+        "`save` wrote, such as the command line's controller.npz."
+    )
+
+
+def _widened(array: np.ndarray) -> np.ndarray:
+    """JAX narrows float64 to the precision in use, but would leave float32 as it is."""
+    return array.astype(np.float64) if array.dtype == np.float32 else array
 
 
 def _fields(node: Any) -> list[Any]:
