@@ -68,3 +68,37 @@ def test_a_nonlocal_model_with_its_own_cost_solves_and_saves(tmp_path):
         jaxpod.load(path, running=lambda y, u, t: y @ y)
     y = 0.3 * problem.initial
     assert jaxpod.load(path, running=running)(y, 0.7) == controller(y, 0.7)
+
+
+def spring_chain():
+    springs, eye = 40 * (2 * np.eye(15) - np.eye(15, k=1) - np.eye(15, k=-1)), np.eye(15)
+    A = np.block([[0 * eye, eye], [-springs, -0.005 * springs]])
+    model = jaxpod.linear_model(A, np.eye(30)[:, [17, 26]])
+    initial = np.r_[spot(7, 2, 1)(np.arange(15)), np.zeros(15)]
+    cost = jaxpod.Quadratic(0.001, output=np.eye(30)[[4, 7, 13]])
+    return Problem(model, initial, 8.0, 80, Interval(-20, 20), cost)
+
+
+def test_vibrations_get_more_modes_unless_their_number_is_given():
+    problem = spring_chain()
+    assert abs(gap(problem, solve(problem))) < 0.01
+    with pytest.warns(jaxpod.TrustWarning) as caught:
+        solve(problem, jaxpod.Tube(modes=12, passes=2))
+    assert any("12 modes capture only" in str(each.message) for each in caught)
+
+
+def test_an_offset_in_the_state_narrows_the_tube_unless_its_spread_is_given():
+    rod = jaxpod.advection_diffusion((0, 1), 0.02, 0.1, boundary="neumann", boundary_control="left")
+    kelvin = Problem(rod, 293.0, 4.0, 50, Interval(0, 50), jaxpod.Quadratic(1e-3, 1.0, 300.0))
+    assert abs(gap(kelvin, solve(kelvin))) < 0.01
+    with pytest.warns(jaxpod.TrustWarning, match="large offset"):
+        solve(kelvin, jaxpod.Tube(spread=0.1))
+
+
+def test_the_baseline_starts_elsewhere_if_no_control_blows_up():
+    model = jaxpod.semilinear_model([[0]], [1], lambda y: y**2)  # Left alone, it ends at t = 1.
+    problem = Problem(model, 1.0, 2.0, 20, Interval(-2, 2))
+    held = float(jaxpod.open_loop(problem, guess=-1.2).cost)
+    assert jaxpod.open_loop(problem).cost == pytest.approx(held, rel=1e-4)
+    with pytest.raises(ValueError, match=r"blew up.*guess"):
+        jaxpod.open_loop(problem, guess=1.0)

@@ -15,9 +15,10 @@ from .._base.tree import Array
 from .._problem.controls import bounds
 from .._problem.plant import Plant, discretise
 from .._problem.problem import Problem, check_problem
-from .._problem.simulate import Run, for_each_step, run_plant, simulate
+from .._problem.simulate import BlowUp, Run, for_each_step, run_plant, simulate
 
 _BATCH = 25  # iterations between looks at the cost
+_FALLBACKS = 0.375, 0.625, 0.25, 0.75, 0.0, 1.0  # of the way from the lower bound to the upper
 _OPTIMISER = optax.lbfgs(
     memory_size=20, linesearch=optax.scale_by_zoom_linesearch(25, initial_guess_strategy="one")
 )
@@ -40,7 +41,8 @@ def open_loop(
     Args:
         problem: The problem.
         initial: Shape (n,). `problem.initial` by default.
-        guess: The controls to start from, shape (steps, m). Zero by default.
+        guess: The controls to start from, shape (steps, m). By default zero; or, if the model
+            then blows up, the first constant across the bounds that holds it.
         tolerance: Stop once 25 iterations lower the cost by less than this fraction.
         iterations: The most to take. Running out raises a `TrustWarning`.
         progress: As in `solve`.
@@ -51,12 +53,11 @@ def open_loop(
     checks.count("iterations", iterations)
     plant = discretise(problem)
     lower, upper = bounds(plant.controls)
-    guess = for_each_step("guess", 0.0 if guess is None else guess, plant.steps, plant.inputs)
-    # The sine is flat at the bounds, so a start exactly on one would never leave it.
-    place = np.clip(
-        2 * (guess - lower) / np.where(upper > lower, upper - lower, 1) - 1, -0.99, 0.99
-    )
-    start = simulate(problem, lower + (upper - lower) * (place + 1) / 2, initial)
+    if guess is None:
+        guesses = [0.0, *(lower + share * (upper - lower) for share in _FALLBACKS)]
+    else:
+        guesses = [guess]
+    place, start = _first_that_holds(problem, initial, guesses)
     plant, initial = jax.device_put((plant, np.asarray(start.states)[0]))
 
     angles, cost = np.arcsin(place), float(start.cost)
@@ -78,6 +79,21 @@ def open_loop(
                 stacklevel=2,
             )
     return simulate(problem, np.clip(_controls(plant, angles), lower, upper), initial)
+
+
+def _first_that_holds(problem: Problem, initial: Array, guesses: list) -> tuple[np.ndarray, Run]:
+    """A guess, as places between the bounds from −1 to 1, and its finite run."""
+    (lower, upper), errors = bounds(problem._controls), []
+    for guess in guesses:
+        controls = for_each_step("guess", guess, problem.steps, problem.model.inputs)
+        place = 2 * (controls - lower) / np.where(upper > lower, upper - lower, 1) - 1
+        # The sine is flat at the bounds, so a start exactly on one would never leave it.
+        place = np.clip(place, -0.99, 0.99)
+        try:
+            return place, simulate(problem, lower + (upper - lower) * (place + 1) / 2, initial)
+        except BlowUp as error:
+            errors.append(error)
+    raise BlowUp(f"{errors[0]} If control can prevent it, give open_loop such a `guess`.")
 
 
 @compiled()

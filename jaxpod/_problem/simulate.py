@@ -16,6 +16,10 @@ from .plant import Plant, discretise
 from .problem import Problem, check_problem
 
 
+class BlowUp(ValueError):
+    """The state has left the range of floating point."""
+
+
 @pytree
 class Run:
     """What `simulate` returns.
@@ -112,9 +116,9 @@ def check_finite(run: Run) -> None:
         raise ValueError(f"The controller returned NaN or infinity at t = {times[k - 1]:.6g}.")
     if not huge.any() and not broken.any():
         raise ValueError("The cost is NaN or infinite on finite states. Check the cost function.")
-    raise ValueError(
+    raise BlowUp(
         f"The model blew up at t = {times[huge.argmax() if huge.any() else k]:.6g}. Check the "
-        "signs of A and f, shorten the horizon, or, if f is stiff, raise the problem's substeps."
+        "sign of A, or shorten the horizon. If there is an f, check it, or raise substeps."
     )
 
 
