@@ -35,7 +35,7 @@ def concrete(name: str, *trees: Any) -> None:
         )
 
 
-def real(name: str, value: Any) -> Array:
+def real(name: str, value: Any, if_infinite: str = "Give finite numbers.") -> Array:
     """`value` as an array of finite real numbers."""
     if scipy.sparse.issparse(value):
         value = value.toarray()
@@ -49,10 +49,11 @@ def real(name: str, value: Any) -> Array:
     if traced:
         return array.astype(float)
     if array.dtype.kind not in "biuf":
-        raise ValueError(f"{name} must be made of numbers, not {type(value).__name__}.")
+        remedy = " Call it, and give its values." if callable(value) else ""
+        raise ValueError(f"{name} must be made of numbers, not {type(value).__name__}.{remedy}")
     array = array.astype(np.float64)
     if not np.isfinite(array).all():
-        raise ValueError(f"{name} contains NaN or infinity. Give finite numbers.")
+        raise ValueError(f"{name} contains NaN or infinity. {if_infinite}")
     if np.abs(array).max(initial=0) > float(jnp.finfo(jnp.result_type(float)).max):
         raise ValueError(f"{name} overflows float32. Rescale it, or set JAX_ENABLE_X64=1.")
     return array

@@ -58,4 +58,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     )
     # Left alone, argparse takes -1e-3 for a flag.
     negative = re.compile(r"-(\.?\d|inf|nan)", re.IGNORECASE)
-    return parser.parse_args([f" {word}" if negative.match(word) else word for word in argv])
+    words = [f" {word}" if negative.match(word) else word for word in argv]
+    arguments, unknown = parser.parse_known_args(words)
+    if unknown:  # Reported by the command, so that the message points to its own help.
+        listed = " ".join(word.strip() for word in unknown)
+        commands.choices[arguments.command].error(f"unrecognized arguments: {listed}")
+    return arguments

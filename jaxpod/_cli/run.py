@@ -155,6 +155,7 @@ def _write(
         np.savez(file, **arrays)
     figure = plots.overview(problem, controller, run)
     if "open_loop" in baselines and problem.model.inputs == 1:
+        figure.axes[1].patches[0].set_label("HJB feedback")
         style: dict[str, Any] = {"color": "black", "linestyle": ":"}
         plots.controls(baselines["open_loop"], figure.axes[1], label="open-loop optimum", **style)
     figure.savefig(folder / "overview.png", dpi=120)

@@ -23,8 +23,8 @@ class Interval:
     upper: Array
 
     def __post_init__(self) -> None:
-        lower = checks.real("The lower bound", self.lower)
-        upper = checks.real("The upper bound", self.upper)
+        lower = checks.real("The lower bound", self.lower, "For no bound, give a wide one.")
+        upper = checks.real("The upper bound", self.upper, "For no bound, give a wide one.")
         shapes = {lower.shape, upper.shape} - {()}
         if len(shapes) > 1 or any(len(shape) > 1 or 0 in shape for shape in shapes):
             raise ValueError(
@@ -32,7 +32,10 @@ class Interval:
                 "Give numbers, or one bound for each input."
             )
         if not is_traced(lower, upper) and (lower > upper).any():
-            raise ValueError(f"The bounds are reversed: lower {lower} exceeds upper {upper}.")
+            raise ValueError(
+                f"The bounds are reversed: lower {lower} exceeds upper {upper}. "
+                "Give every input's lower bound first, then every upper one."
+            )
         assign(self, lower=lower, upper=upper)
 
     def __repr__(self) -> str:

@@ -123,7 +123,8 @@ def for_model(
         raise ValueError(f"control_weight has shape {R.shape}, but there are {inputs} input(s).")
     if R.ndim < 2:
         R = R.reshape(1, -1) * np.eye(inputs)
-    targets = _target_samples(cost.target, size, horizon, steps, substeps)
+    name = "target" if output is None else "The outputs' target"
+    targets = _target_samples(name, cost.target, size, horizon, steps, substeps)
     return Tracking(weight, R, cost.terminal_weight, output, targets, horizon)
 
 
@@ -151,17 +152,19 @@ def _control_weight(value: Any) -> Array:
     return weight
 
 
-def _target_samples(target: Any, size: int, horizon: Array, steps: int, substeps: int) -> Array:
+def _target_samples(
+    name: str, target: Any, size: int, horizon: Array, steps: int, substeps: int
+) -> Array:
     if target is None:
         return np.zeros((1, size))
     if callable(target):
-        return sample("target", target, horizon * np.linspace(0, 1, steps * substeps + 1), size)
+        return sample(name, target, horizon * np.linspace(0, 1, steps * substeps + 1), size)
     if target.shape == (steps + 1, size):
         return target
     if target.ndim == 0 or target.size == size:
-        return checks.vector("target", target, size)[None]
+        return checks.vector(name, target, size)[None]
     raise ValueError(
-        f"target has shape {target.shape}, but needs shape ({size},) or ({steps + 1}, {size}): "
+        f"{name} has shape {target.shape}, but needs shape ({size},) or ({steps + 1}, {size}): "
         "one row for each of steps + 1 times."
     )
 

@@ -141,7 +141,10 @@ def _actuator(actuator: Any, nodes: np.ndarray) -> Array:
     if isinstance(actuator, list | tuple) and any(map(callable, actuator)):
         columns = [_actuator(each, nodes) for each in actuator]
         return (jnp if is_traced(columns) else np).concatenate(columns, axis=1)
-    values = actuator(*nodes) if callable(actuator) else 1.0 if actuator is None else actuator
+    try:
+        values = actuator(*nodes) if callable(actuator) else 1.0 if actuator is None else actuator
+    except checks.NOT_TRACEABLE as error:
+        raise ValueError("JAX cannot trace the actuator. Write it with jax.numpy.") from error
     values = checks.real("actuator", values)
     if values.ndim == 2 and values.shape[0] == size:
         return values
