@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 import jaxpod
+from jaxpod._base.compiling import compiled
 from jaxpod._methods.law import Law, stage_at
 from jaxpod.hjb._sweep import sweep
 
@@ -21,7 +22,7 @@ def pulse(size: int, steps: int) -> jaxpod.Problem:
     return jaxpod.Problem(model, initial, 3.0, steps, jaxpod.Interval(-1, 1))
 
 
-@jax.jit
+@compiled()
 def sweep_alone(law: Law) -> jax.Array:
     stage = partial(stage_at, law.frames, law.reduced, law.controls, True)
     return sweep(stage, lambda x: x @ x, law.steps, law.controls, law.candidates, law.layout).table
