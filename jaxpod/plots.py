@@ -35,11 +35,11 @@ def state(
     The colours run from −`limit` to `limit`, by default the largest magnitude in the run.
     """
     check_problem(problem)
-    checks.instance("run", run, Run, "a Run, as simulate returns")
+    _check_run(run)
     ax, grid = _axes(ax), [np.asarray(axis) for axis in problem.model._axes]
     states, times = np.asarray(run.states), np.asarray(run.times)
     if len(grid) == 2:
-        k = -1 if time is None else np.argmin(abs(times - time))
+        k = -1 if time is None else _nearest(run, time)
         picture = (*grid, states[k].reshape(len(grid[0]), -1).T)
         ax.set(xlabel="$x_1$", ylabel="$x_2$", title=f"t = {times[k]:.3g}", aspect="equal")
     else:
@@ -53,7 +53,7 @@ def state(
 
 def controls(run: Run, ax: Axes | None = None, *, label: str | None = None, **style: Any) -> Axes:
     """Each input against time. `style` goes to Matplotlib's `stairs`."""
-    checks.instance("run", run, Run, "a Run, as simulate returns")
+    _check_run(run)
     ax, columns = _axes(ax), np.asarray(run.controls).T
     for index, column in enumerate(columns, start=1):
         name = f"{label or ''} $u_{{{index}}}$".strip() if len(columns) > 1 else label
@@ -105,11 +105,11 @@ def value(controller: Controller, time: float = 0.0, ax: Axes | None = None) -> 
 def overview(problem: Problem, controller: Controller, run: Run) -> Figure:
     """The four pictures above, in one figure."""
     check_problem(problem)
-    checks.instance("run", run, Run, "a Run, as simulate returns")
+    _check_run(run)
     figure, axes = _pyplot().subplots(2, 2, figsize=(10, 7), layout="constrained")
     middle = float(problem.horizon) / 2
     # A 2-D state is shown at one time, when it may be far weaker than at the start.
-    shown = run.states[np.argmin(abs(run.times - middle))]
+    shown = run.states[_nearest(run, middle)]
     limit = float(abs(shown).max()) if len(problem.model._axes) == 2 else None
     state(problem, run, axes[0, 0], time=middle, limit=limit)
     controls(run, axes[0, 1]).set_title(f"cost {run.cost:.5g}")
@@ -143,6 +143,14 @@ def animate(problem: Problem, run: Run) -> FuncAnimation:
     figure: Any = ax.figure
     _pyplot().close(figure)  # Or Jupyter would show a still beside the animation.
     return FuncAnimation(figure, draw, len(states), interval=80)
+
+
+def _check_run(run: Run) -> None:
+    checks.instance("run", run, Run, "a Run, as simulate returns")
+
+
+def _nearest(run: Run, time: float) -> int:
+    return int(np.argmin(abs(np.asarray(run.times) - time)))
 
 
 def _pyplot() -> Any:

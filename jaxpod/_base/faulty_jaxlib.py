@@ -4,6 +4,7 @@ On a CPU it fuses a sum with the sum or product before it, and at some sizes the
 wrong: https://github.com/jax-ml/jax/issues/39103. Only the outermost `jit` can turn that off.
 """
 
+import math
 import os
 import warnings
 from collections.abc import Callable
@@ -17,6 +18,8 @@ from .devices import on_cpu
 
 _OPTION = "xla_cpu_experimental_ynn_fusion_type"
 IS_INSTALLED = jaxlib.__version__ == "0.10.2" and _OPTION not in os.environ.get("XLA_FLAGS", "")
+# The largest sweep that it has been seen to compile correctly with no help.
+_SOUND_MODES, _SOUND_NODES = 12, 9**3
 
 
 class SafeJit:
@@ -38,9 +41,10 @@ class SafeJit:
         return getattr(self._outermost, name)
 
 
-def warn_if_exposed() -> None:
-    """For work under a user's own transformation, which `SafeJit` cannot reach."""
-    if IS_INSTALLED and on_cpu():
+def warn_if_exposed(modes: int, shape: tuple[int, ...]) -> None:
+    """For a sweep under a user's own transformation, which `SafeJit` cannot reach."""
+    is_large = modes > _SOUND_MODES or math.prod(shape) > _SOUND_NODES
+    if IS_INSTALLED and is_large and on_cpu():
         warnings.warn(
             "Under jit, vmap or grad, jaxlib 0.10.2 may miscompile a sweep this large. Use another "
             f"version, or start Python with XLA_FLAGS=--{_OPTION}=-reduce.",

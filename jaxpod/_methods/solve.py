@@ -1,6 +1,5 @@
 """Designing a controller: from nothing, or on another controller's frames."""
 
-import math
 import warnings
 
 import numpy as np
@@ -17,9 +16,6 @@ from .alla_falcone import AllaFalcone
 from .controller import Controller, check_controller, with_report
 from .law import design
 from .tube import Tube
-
-# The largest sweep that jaxlib 0.10.2 has been seen to compile correctly with no help.
-_SOUND_MODES, _SOUND_NODES = 12, 9**3
 
 
 def solve(
@@ -70,9 +66,8 @@ def retune(controller: Controller, problem: Problem, *, mesh: Mesh | None = None
         )
     plant = discretise(problem, stride)
     law = design(plant, old.frames, old.restarts, old.layout, old.candidates, flat_mesh(mesh))
-    is_large = old.layout.size > _SOUND_MODES or math.prod(old.layout.shape) > _SOUND_NODES
-    if is_traced(law) and is_large:
-        faulty_jaxlib.warn_if_exposed()
-    if not is_traced(law) and not np.isfinite(law.ahead.table[0]).all():
+    if is_traced(law):
+        faulty_jaxlib.warn_if_exposed(old.layout.size, old.layout.shape)
+    elif not np.isfinite(law.ahead.table[0]).all():
         raise ValueError("The value function is NaN or infinite on these frames. Use solve.")
     return Controller(law)

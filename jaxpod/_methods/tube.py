@@ -89,6 +89,7 @@ class Tube:
                 solution, outcome = make_passes(problem, plant, draws, plan, mesh, bar)
                 if best is None or outcome.achieved <= best.report.achieved_cost:
                     best = solution
+                del solution  # Or a rejected law would be held through the next attempt.
                 if not outcome.is_too_wide:
                     break
         assert best is not None

@@ -1,5 +1,6 @@
 """Proper orthogonal decomposition in a weighted inner product."""
 
+import functools
 from typing import Any
 
 import jax
@@ -74,6 +75,7 @@ def window_pod(snapshots: Array, start: Array, stop: Array, inner: Matrix, rank:
     return exact_pod(jnp.where((start <= times) & (times <= stop), snapshots, 0), inner, rank)
 
 
+@functools.lru_cache(maxsize=1)  # Every pass asks for the same one.
 def draw_sketch(shape: tuple[int, ...], rank: int, seed: int) -> np.ndarray:
     """The random weights by which `sketched_pod` mixes snapshots of this shape."""
     times, members, size = shape
