@@ -8,7 +8,7 @@ import importlib
 
 import jax
 
-PARTS = ["solves", "kernel", "reachability", "growth", "scale"]
+PARTS = ["solves", "kernel", "reachability", "growth", "scale", "slider"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
