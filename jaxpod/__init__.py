@@ -1,19 +1,24 @@
 """Feedback control of PDEs by time-adaptive POD and a semi-Lagrangian HJB solver."""
 
+import warnings
+
+import jaxlib
+
 from . import cases, hjb, paper, plots
 from ._base.checks import TrustWarning
+from ._baselines.assess import Verdict, assess
 from ._baselines.lqr import lqr
 from ._baselines.open_loop import open_loop
 from ._files.saved import load, save
 from ._files.system import read_system
-from ._methods.alla_falcone import AllaFalcone
+from ._methods.alla_falcone.method import AllaFalcone
 from ._methods.controller import Controller
 from ._methods.report import Report
 from ._methods.solve import retune, solve
-from ._methods.tube import Tube
+from ._methods.tube.method import Tube
 from ._problem.controls import Finite, Interval
 from ._problem.costs import Cost, Quadratic
-from ._problem.model import Model, linear_model, semilinear_model
+from ._problem.model import Model, general_model, linear_model, sampled_model, semilinear_model
 from ._problem.pdes import advection_diffusion, allen_cahn, burgers
 from ._problem.problem import Problem
 from ._problem.simulate import Run, simulate
@@ -32,10 +37,13 @@ __all__ = [
     "Run",
     "TrustWarning",
     "Tube",
+    "Verdict",
     "advection_diffusion",
     "allen_cahn",
+    "assess",
     "burgers",
     "cases",
+    "general_model",
     "hjb",
     "linear_model",
     "load",
@@ -46,8 +54,18 @@ __all__ = [
     "pod",
     "read_system",
     "retune",
+    "sampled_model",
     "save",
     "semilinear_model",
     "simulate",
     "solve",
 ]
+
+if jaxlib.__version__ == "0.10.2":
+    warnings.warn(
+        "jaxlib 0.10.2 miscompiles some sums on a CPU, so results may be wrong with no error "
+        "(https://github.com/jax-ml/jax/issues/39103). Install another release: "
+        "pip install 'jax!=0.10.2' 'jaxlib!=0.10.2'.",
+        TrustWarning,
+        stacklevel=2,
+    )

@@ -30,7 +30,7 @@ MISTAKES = {
     "Unknown boundary": lambda: advection_diffusion((0, 1), 0.1, 1, boundary="robin"),
     "diffusion must not be negative": lambda: advection_diffusion((0, 1), 0.1, -1),
     "reversed": lambda: Interval(1, -1),
-    "infinity": lambda: Interval(0, np.inf),
+    "bound contains NaN": lambda: Interval(0, np.nan),
     "empty": lambda: Finite([]),
     "control_weight must not be negative": lambda: Quadratic(-1),
     "terminal_weight must not be negative": lambda: Quadratic(1, -1),

@@ -1,24 +1,30 @@
-"""Sizes at which jaxlib 0.10.2, left alone, gives wrong sums."""
+"""Sizes at which jaxlib 0.10.2, which is excluded, gives wrong sums."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import python
 
-import jaxpod
-from jaxpod._base import faulty_jaxlib
-from jaxpod._base.compiling import compiled
 
 
 @pytest.mark.parametrize("dtype, rows", [(np.float32, 32_769), (np.float64, 16_385)])
 def test_a_sum_after_a_product_is_right(dtype, rows, random):
     points, matrix = (random.standard_normal((n, 3)).astype(dtype) for n in (rows, 3))
-    squares = compiled()(jax.vmap(lambda x: jnp.sum((matrix @ x) ** 2)))
+    squares = jax.jit(jax.vmap(lambda x: jnp.sum((matrix @ x) ** 2)))
     np.testing.assert_allclose(squares(points), np.sum((points @ matrix.T) ** 2, 1), atol=1e-3)
 
 
-@pytest.mark.skipif(not faulty_jaxlib.IS_INSTALLED, reason="This jaxlib is sound.")
-def test_a_large_sweep_under_a_transformation_warns(problem):
-    controller = jaxpod.solve(problem, jaxpod.Tube(nodes=10))
-    with pytest.warns(jaxpod.TrustWarning, match="XLA_FLAGS"):
-        jax.eval_shape(jaxpod.retune, controller, problem)
+def test_mapped_values_are_those_taken_one_at_a_time(problem, controller, random):
+    states = problem.initial * random.uniform(0.8, 1.2, (20_000, 1))
+    values = jax.vmap(controller.value, (0, None))(states, 0.0)
+    np.testing.assert_allclose(values[::500], [controller.value(y, 0.0) for y in states[::500]])
+
+
+def test_the_faulty_release_warns_on_import():
+    code = (
+        "import warnings, jax, jaxlib; jaxlib.__version__ = '0.10.2'\n"
+        "with warnings.catch_warnings(record=True) as caught: import jaxpod\n"
+        "print([str(each.message) for each in caught])"
+    )
+    assert "miscompiles" in python("-c", code)

@@ -68,7 +68,7 @@ def test_a_hundred_thousand_stiff_unknowns_stay_sparse():
     )
 
 
-def test_a_semilinear_model_with_a_mass_matrix_is_second_order(random):
+def test_a_semilinear_model_with_a_mass_matrix_is_fourth_order(random):
     A, B = random.standard_normal((4, 4)) - 2 * np.eye(4), random.standard_normal((4, 2))
     mass, u = np.eye(4) + 0.2, np.array([0.5, -1.0])
 
@@ -80,8 +80,8 @@ def test_a_semilinear_model_with_a_mass_matrix_is_second_order(random):
 
     exact = scipy.integrate.solve_ivp(rate, (0, 1), np.ones(4), rtol=1e-11, atol=1e-12).y[:, -1]
     model = jaxpod.semilinear_model(A, B, f, mass)
-    errors = [abs(final(model, 1.0, 1.0, 5, u, substeps=s) - exact).max() for s in (4, 8)]
-    assert errors[0] / errors[1] == pytest.approx(4, rel=0.15)
+    errors = [abs(final(model, 1.0, 1.0, 5, u, substeps=s) - exact).max() for s in (8, 16)]
+    assert errors[0] / errors[1] == pytest.approx(16, rel=0.15)
 
 
 def test_burgers_matches_the_cole_hopf_solution():

@@ -1,10 +1,10 @@
 """Checks of user input. Shapes are always checked; values only when they are not traced."""
 
+import inspect
 import math
 import numbers
-import os
+import warnings
 from collections.abc import Callable, Collection
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -27,6 +27,14 @@ class TrustWarning(UserWarning):
     """A result that should not be trusted. The message says why, and what to change."""
 
 
+def warn(doubt: str) -> None:
+    """A `TrustWarning` that points at the user's own line, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxpod":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(doubt, TrustWarning, stacklevel=level)
+
+
 def concrete(name: str, *trees: Any) -> None:
     if is_traced(*trees):
         raise ValueError(
@@ -35,8 +43,8 @@ def concrete(name: str, *trees: Any) -> None:
         )
 
 
-def real(name: str, value: Any, if_infinite: str = "Give finite numbers.") -> Array:
-    """`value` as an array of finite real numbers."""
+def real(name: str, value: Any, may_be_infinite: bool = False) -> Array:
+    """`value` as an array of real numbers."""
     if scipy.sparse.issparse(value):
         value = value.toarray()
     traced = not isinstance(value, np.ndarray) and is_traced(value)
@@ -45,16 +53,21 @@ def real(name: str, value: Any, if_infinite: str = "Give finite numbers.") -> Ar
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if np.issubdtype(array.dtype, np.complexfloating):
-        raise ValueError(f"{name} is complex. Split it into real and imaginary parts.")
+        raise ValueError(
+            f"{name} is complex. Split it into real and imaginary parts: a matrix M becomes "
+            "np.block([[M.real, -M.imag], [M.imag, M.real]]), and a state q, or the columns of B "
+            "for real inputs, np.concatenate([q.real, q.imag])."
+        )
     if traced:
         return array.astype(float)
     if array.dtype.kind not in "biuf":
         remedy = " Call it, and give its values." if callable(value) else ""
         raise ValueError(f"{name} must be made of numbers, not {type(value).__name__}.{remedy}")
     array = array.astype(np.float64)
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} contains NaN or infinity. {if_infinite}")
-    if np.abs(array).max(initial=0) > float(jnp.finfo(jnp.result_type(float)).max):
+    is_finite = np.isfinite(array)
+    if np.isnan(array).any() or not (may_be_infinite or is_finite.all()):
+        raise ValueError(f"{name} contains NaN or infinity. Give finite numbers.")
+    if np.abs(array).max(initial=0, where=is_finite) > float(jnp.finfo(jnp.result_type(float)).max):
         raise ValueError(f"{name} overflows float32. Rescale it, or set JAX_ENABLE_X64=1.")
     return array
 
@@ -103,26 +116,42 @@ def instance(name: str, value: Any, kinds: Any, remedy: str) -> None:
         raise ValueError(f"{name} must be {remedy}, not {type(value).__name__}.")
 
 
-def vector(name: str, value: Any, size: int) -> Array:
+def vector(name: str, value: Any, size: int, may_be_infinite: bool = False) -> Array:
     """`value` with shape (size,), from one number, a vector, a row or a column."""
-    array = real(name, value)
+    array = real(name, value, may_be_infinite)
     if array.shape not in [(), (size,), (size, 1), (1, size)]:
         raise ValueError(f"{name} has shape {array.shape}, but needs shape ({size},).")
     return array.reshape(-1) * np.ones(size)
 
 
+def rows(name: str, value: Any, size: int) -> np.ndarray:
+    """`value` with shape (count, size), from that or from one vector."""
+    concrete(f"What takes {name}", value)
+    array = np.asarray(real(name, value))
+    if array.size == 0:
+        raise ValueError(f"{name} is empty. Give at least one row of {size} numbers.")
+    if array.shape in [(size,), (size, 1)] or (size == 1 and array.ndim < 2):
+        return array.reshape(-1, size)
+    if array.ndim != 2 or array.shape[1] != size:
+        hint = " Transpose it." if array.ndim == 2 and len(array) == size else ""
+        raise ValueError(f"{name} has shape {array.shape}, but needs shape (count, {size}).{hint}")
+    return array
+
+
 def state_and_time(y: Any, t: Any, size: int) -> tuple[Array, Array]:
     """The arguments of a feedback law. A control loop pays for this at every step."""
-    if np.shape(y) != (size,):
-        raise ValueError(
-            f"The state has shape {np.shape(y)}, but needs shape ({size},). "
-            "For several states, use jax.vmap."
-        )
     if isinstance(y, np.ndarray | jax.Array) and not isinstance(y, jax.core.Tracer):
         y = np.asarray(y)
-        if y.dtype.kind == "f" and isinstance(t, float) and math.isfinite(y.sum() + t):
+        is_plain = y.shape == (size,) and y.dtype.kind == "f" and isinstance(t, float)
+        if is_plain and math.isfinite(y.sum() + t):
             return y.astype(np.float64, copy=False), np.float64(t)
-    return real("The state", y), scalar("The time", t)
+    y = real("The state", y)
+    if y.shape not in [(size,), (size, 1), (1, size)]:
+        raise ValueError(
+            f"The state has shape {y.shape}, but needs shape ({size},). "
+            "For several states, use jax.vmap."
+        )
+    return y.reshape(size), scalar("The time", t)
 
 
 def returns(name: str, function: Callable[..., Any], *shapes: tuple[int, ...], shape: Any) -> None:
@@ -134,30 +163,10 @@ def returns(name: str, function: Callable[..., Any], *shapes: tuple[int, ...], s
         raise ValueError(
             f"JAX cannot trace {name}. Write it with jax.numpy, and jnp.where in place of `if`."
         ) from error
-    except TypeError as error:
+    except (TypeError, ValueError, IndexError) as error:
         raise ValueError(f"{name} fails on arguments of shapes {shapes}: {error}") from error
     if result.shape != shape or jnp.iscomplexobj(result):
         raise ValueError(
             f"{name} must return a real array of shape {shape}, "
             f"not {result.dtype} of shape {result.shape}."
         )
-
-
-def fits_in_memory(what: str, floats: float, remedy: str) -> None:
-    needed, available = floats * jnp.result_type(float).itemsize, _memory()
-    if needed > available:
-        raise ValueError(
-            f"{what} needs about {needed / 1e9:,.1f} GB of memory, "
-            f"and the device has {available / 1e9:,.1f} GB. {remedy}"
-        )
-
-
-def _memory() -> float:
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    if not hasattr(os, "sysconf"):
-        return np.inf
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    container = Path("/sys/fs/cgroup/memory.max")
-    quota = container.read_text().strip() if container.exists() else ""
-    return min(physical, int(quota)) if quota.isdigit() else physical

@@ -8,28 +8,41 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from . import faulty_jaxlib
+from .devices import MESH
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 def compiled(*static_names: str) -> Callable[[F], F]:
-    """`jax.jit` with full-precision matrix products: a GPU's default, TF32, keeps three digits."""
+    """`jax.jit`, compiled once for each mesh, and with full-precision matrix products.
+
+    A GPU's default precision, TF32, keeps only three digits.
+    """
 
     def decorate(function: F) -> F:
-        @functools.wraps(function)
-        def precise(*args: Any, **kwargs: Any) -> Any:
+        def precise(*args: Any, _mesh: Any, **kwargs: Any) -> Any:
             with jax.default_matmul_precision("highest"):
                 return function(*args, **kwargs)
 
-        jit = faulty_jaxlib.SafeJit if faulty_jaxlib.IS_INSTALLED else jax.jit
-        return cast(F, jit(precise, static_argnames=static_names))
+        precise.__name__ = function.__name__
+        names = function.__code__.co_varnames
+        positions = [names.index(name) for name in static_names]
+        jitted = jax.jit(
+            precise, static_argnums=positions, static_argnames=["_mesh", *static_names]
+        )
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            return jitted(*args, _mesh=MESH.get(), **kwargs)
+
+        vars(call)["lower"] = lambda *args: jitted.lower(*args, _mesh=MESH.get())
+        return cast(F, call)
 
     return decorate
 
 
 def compile_ahead(function: Any, *arguments: Any) -> Any:
-    """Compile a jitted function on another core meanwhile. Returns the shapes of its results."""
+    """Compile a `compiled` function on another core meanwhile. Returns its results' shapes."""
     lowered = function.lower(*arguments)
 
     def compile_quietly() -> None:

@@ -1,14 +1,20 @@
 """Mapping a function over many points: in chunks of bounded size, and across devices."""
 
-from collections.abc import Callable
-from typing import Any
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from . import checks
-from .tree import Array
+from .tree import Array, is_traced
+
+T = TypeVar("T")
+
+MESH: contextvars.ContextVar[Mesh | None] = contextvars.ContextVar("mesh", default=None)
 
 _AXIS = "batch"
 # A loop that splits evenly over the CPU's threads runs twice as fast as one that does not.
@@ -19,29 +25,32 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def flat_mesh(mesh: Mesh | None) -> Mesh | None:
-    """The devices of `mesh` along one axis, whatever its own axes are called."""
-    if mesh is None:
-        return None
-    checks.instance("mesh", mesh, Mesh, "a jax.sharding.Mesh")
-    return Mesh(mesh.devices.reshape(-1), (_AXIS,))
+@contextlib.contextmanager
+def using(mesh: Mesh | None) -> Iterator[None]:
+    """Let `shard` split work over `mesh`, or over the one that `jax.set_mesh` has set."""
+    if mesh is not None:
+        checks.instance("mesh", mesh, Mesh, "a jax.sharding.Mesh")
+    with contextlib.ExitStack() as stack:
+        if not jax.sharding.get_abstract_mesh().empty:
+            try:
+                mesh = jax.sharding.get_mesh() if mesh is None else mesh
+                # The user's axes may be explicit, which would type every array of ours by them.
+                stack.enter_context(jax.set_mesh(None))
+            except ValueError:  # Under a transformation, which has fixed the devices already.
+                mesh = None
+        flat = None if mesh is None else Mesh(mesh.devices.reshape(-1), (_AXIS,))
+        stack.callback(MESH.reset, MESH.set(flat))
+        yield
 
 
-def replicate(tree: Any, mesh: Mesh | None) -> Any:
-    """Put a whole copy of every leaf on each device."""
-    if mesh is None:
-        return jax.device_put(tree)
-    everywhere = NamedSharding(mesh, PartitionSpec())
-    return jax.jit(_identity, out_shardings=everywhere)(tree)
+def released(tree: T) -> T:
+    """A result that is tied to no mesh, so that it can be used under any."""
+    return tree if MESH.get() is None or is_traced(tree) else jax.device_put(jax.device_get(tree))
 
 
-def _identity(tree: Any) -> Any:
-    return tree
-
-
-def shard(function: Callable[[Any], Any], batch: Any, axis: int, mesh: Mesh | None) -> Any:
-    """`function(batch)`, with `axis` of its arguments and results split over the devices."""
-    if mesh is None:
+def shard(function: Callable[[Any], Any], batch: Any, axis: int) -> Any:
+    """`function(batch)`, with `axis` split over the devices. Each gets the whole result."""
+    if (mesh := MESH.get()) is None:
         return function(batch)
 
     def pad(leaf: Array) -> Array:
@@ -55,12 +64,11 @@ def shard(function: Callable[[Any], Any], batch: Any, axis: int, mesh: Mesh | No
     size, split = jax.tree.leaves(batch)[0].shape[axis], PartitionSpec(_AXIS)
     spread = jax.shard_map(local, mesh=mesh, in_specs=(split,), out_specs=split, check_vma=False)
     results = spread(jax.tree.map(pad, batch))
+    results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[:size], 0, axis), results)
 
 
-def map_points(
-    function: Callable[[Any], Array], points: Any, chunk: int, mesh: Mesh | None
-) -> Array:
+def map_points(function: Callable[[Any], Array], points: Any, chunk: int) -> Array:
     """A scalar `function` along the last axis of `points`, `chunk` at a time on each device."""
     on_all = jax.vmap(function, in_axes=-1)
 
@@ -85,5 +93,4 @@ def map_points(
             return on_all(local)
         return jax.lax.fori_loop(0, chunks, jax.checkpoint(fill), jnp.zeros(size))
 
-    values = shard(in_chunks, points, -1, mesh)
-    return values if mesh is None else replicate(values, mesh)
+    return shard(in_chunks, points, -1)

@@ -1,11 +1,13 @@
 """Frozen dataclasses as pytrees, and small helpers on arrays and trees."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 # NumPy on the way in, so that building a problem compiles nothing; JAX arrays or tracers after.
 Array: TypeAlias = Any
@@ -49,6 +51,13 @@ def assign(node: object, **values: Any) -> None:
     vars(node).update(values)
 
 
+def updated(node: T, **values: Any) -> T:
+    """A copy with other fields. Unlike `dataclasses.replace`, it checks nothing again."""
+    changed = copy.copy(node)
+    vars(changed).update(values)
+    return changed
+
+
 def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
     """Let a function pass through `jit`. One that is a pytree already keeps its leaves."""
     is_leaf = jax.tree_util.all_leaves([function])
@@ -69,6 +78,11 @@ def small_product(matrix: Array, other: Array) -> Array:
     if other.ndim == 1:
         return jnp.sum(matrix * other[None], axis=1)
     return jnp.sum(matrix[:, :, None] * other[None], axis=1)
+
+
+def numpy_for(*trees: Any) -> Any:
+    """`jax.numpy` if it must be, and otherwise NumPy, which compiles nothing."""
+    return jnp if is_traced(*trees) else np
 
 
 def is_traced(*trees: Any) -> bool:

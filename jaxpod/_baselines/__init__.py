@@ -1,1 +1,1 @@
-"""Independent answers to compare with. They use neither POD nor HJB."""
+"""Answers to compare with, which use no HJB: LQR and the open-loop optimum."""

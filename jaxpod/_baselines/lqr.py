@@ -1,24 +1,29 @@
 """The linear-quadratic regulator of the sampled full model, by dense Riccati equations."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 
 from .._base import checks
 from .._base.compiling import compiled
+from .._base.memory import fits_in_memory
 from .._base.tree import Array, pytree
 from .._problem import matrices
+from .._problem.accuracy import accurately
 from .._problem.controls import Controls, nearest
 from .._problem.costs import Tracking
-from .._problem.plant import Plant, discretise, step_at
-from .._problem.problem import Problem, check_problem
+from .._problem.ensemble import Ensemble
+from .._problem.model import is_autonomous
+from .._problem.plant import Plant, step_at
+from .._problem.problem import Problem, check_solvable, discretise
+from .._problem.rest import riccati_at
+from .._problem.riccati import linearised, minimised, stationary
+from .._problem.simulate import Feedback, alone, run_plant
 
 LARGEST_RICCATI = 5000
 
 
 @pytree
-class Regulator:
+class Regulator(Feedback):
     """u = offsets[k] − gains[k] y, then the nearest admissible control if there are `controls`."""
 
     gains: Array  # (steps, m, n), or (1, m, n) for an infinite horizon
@@ -26,8 +31,19 @@ class Regulator:
     dt: Array
     controls: Controls | None
 
+    @property
+    def size(self) -> int:
+        return self.gains.shape[-1]
+
+    @property
+    def inputs(self) -> int:
+        return self.gains.shape[-2]
+
     def __call__(self, y: Array, t: Array) -> Array:
-        return _regulate(self, y, t)
+        return _regulate(self, *checks.state_and_time(y, t, self.size))
+
+    def _bare(self) -> "Regulator":
+        return self
 
     def __repr__(self) -> str:
         return f"LQR(gains of shape {self.gains.shape}, clipped={self.controls is not None})"
@@ -44,108 +60,73 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
     """The linear-quadratic regulator, as a callable `(y, t) -> u`.
 
     It is the exact optimum of a linear problem with a `Quadratic` cost and no bounds, for controls
-    held over each step. A nonlinear model is linearised at zero. It takes O(n³) work a step, and
-    refuses more than 5000 unknowns.
+    held over each step. A nonlinear model is linearised at zero; or, if the problem has no end, at
+    its steady state, where a `Cost` is expanded too. It takes O(n³) work a step, and refuses more
+    than 5000 unknowns.
 
     Args:
         problem: The problem.
         infinite: Use the constant gain of an infinite horizon. The target must then be fixed.
         clip: Apply the nearest control in `problem.controls`.
     """
-    check_problem(problem)
-    checks.concrete("lqr", problem)
+    check_solvable("lqr", problem)
     size, cost = problem.model.size, problem._cost
-    if not isinstance(cost, Tracking):
+    if not isinstance(cost, Tracking) and not problem.infinite:
         raise ValueError("lqr needs a Quadratic cost. Use open_loop for any other.")
     if size > LARGEST_RICCATI:
         raise ValueError(
             f"lqr is dense, and takes up to {LARGEST_RICCATI} unknowns, not {size}. Use open_loop."
         )
-    if infinite and np.ptp(cost.targets, axis=0).any():
+    if infinite and isinstance(cost, Tracking) and np.ptp(cost.targets, axis=0).any():
         raise ValueError(
             "An infinite-horizon LQR cannot track a moving target. Use infinite=False."
         )
-    plant = discretise(problem)
-    parts = (np.asarray(part, np.float64) for part in _sample(plant))
-    motion, drift, form, linear, final_form, final_linear = parts
+
+    def design(problem: Problem) -> tuple[Regulator, Plant]:
+        nodes = 2 * len(problem._partition.rungs) + 1
+        fits_in_memory(f"lqr on {size} unknowns", (3.0 * nodes + 10) * size**2, "Use open_loop.")
+        plant = discretise(problem)
+        gains, controls = _gains(plant, infinite), plant.controls if clip else None
+        return Regulator(gains[..., 1:], -gains[..., 0], plant.dt, controls), plant
+
+    def attempt(problem: Problem) -> tuple[Regulator, Ensemble]:
+        law, plant = design(problem)
+        return law, alone(run_plant(plant, law, plant.initial, None))
+
+    # A nonlinear run says nothing of the linearised model's accuracy.
+    return accurately(problem, attempt)[0] if problem.model._f is None else design(problem)[0]
+
+
+def _gains(plant: Plant, infinite: bool) -> np.ndarray:
+    """Shape (steps or 1, m, 1 + n): u = −gain (1, y)."""
+    y, u = np.zeros(len(plant.initial)), np.zeros(plant.inputs)
     decay = np.exp(-float(plant.discount * plant.dt))
+    if (rest := plant.tail) is not None:
+        gain = np.array((rest.optimum or riccati_at(plant, rest.state, rest.control)).gain)
+        gain[:, 0] -= rest.control + gain[:, 1:] @ rest.state
+        return gain[None]
     try:
         if infinite:
-            gains, offsets = _stationary(motion, drift, form, linear[0], decay)
-        else:
-            gains, offsets = _recursion(
-                motion, drift, form, linear, final_form, final_linear, decay
-            )
+            return stationary(linearised(plant, 0, y, u), decay).gain[None]
+        value, step, gains = np.asarray(_terminal_form(plant), float), None, []
+        for k in reversed(range(plant.steps)):
+            step = linearised(plant, k, y, u, step if is_autonomous(plant.stepper.model) else None)
+            optimum = minimised(step, decay * value)
+            value = optimum.value
+            gains.append(optimum.gain)
+        return np.stack(gains[::-1])
     except (np.linalg.LinAlgError, ValueError) as error:
         raise ValueError(
             f"The Riccati equation has no solution ({error}). Check that the control weight is "
             "positive, and that the inputs can stabilise the model."
         ) from None
-    return Regulator(gains, offsets, plant.dt, plant.controls if clip else None)
 
 
 @compiled()
-def _sample(plant: Plant) -> tuple[Array, ...]:
-    """With z = (y, u): y⁺ = motion z + drift, and step k costs zᵀ form z + 2 linear[k] · z + c.
-
-    Each cost is discounted to its own time.
-    """
-    cost, size = plant.cost, len(plant.initial)
+def _terminal_form(plant: Plant) -> Array:
+    """In (1, y), discounted to its own time."""
+    cost = plant.cost
     assert isinstance(cost, Tracking)
-    rest, respond = jax.linearize(
-        lambda z: plant.path(z[:size], z[size:]), jnp.zeros(size + plant.inputs)
-    )
-    responses = jax.vmap(respond, out_axes=1)(jnp.eye(size + plant.inputs))
-    seen = jax.vmap(jax.vmap(cost.observe))(responses)
-    weighted = matrices.apply(cost.weight, seen)
-    weights = plant.quadrature(0)[1]
-    form = jnp.einsum("j,jap,jbp->ab", weights, weighted, seen)
-    form += jnp.pad(jnp.sum(weights) * cost.control_weight, (size, 0))
-
-    def linear(k: Array) -> Array:
-        errors = jax.vmap(cost.error)(rest, plant.quadrature(k)[0])
-        return jnp.einsum("j,jap,jp->a", weights, weighted, errors)
-
-    final = cost.terminal_weight * jnp.exp(plant.discount * cost.horizon) * weighted[0, :size]
-    return (
-        responses[-1].T,
-        rest[-1],
-        form,
-        jax.lax.map(linear, jnp.arange(plant.steps)),
-        final @ seen[0, :size].T,
-        final @ cost.error(rest[0], cost.horizon),
-    )
-
-
-def _recursion(
-    motion: Array, drift: Array, form: Array, linear: Array, P: Array, p: Array, decay: float
-) -> tuple[Array, Array]:
-    """Backwards from the terminal cost yᵀ P y + 2 p · y."""
-    size, laws = len(motion), []
-    for step_linear in linear[::-1]:
-        total = form + decay * motion.T @ P @ motion
-        slope = step_linear + decay * motion.T @ (P @ drift + p)
-        inverse = scipy.linalg.pinvh(total[size:, size:])
-        gain, offset = inverse @ total[size:, :size], -inverse @ slope[size:]
-        P = total[:size, :size] - total[:size, size:] @ gain
-        P, p = (P + P.T) / 2, slope[:size] + total[:size, size:] @ offset
-        laws.append((gain, offset))
-    gains, offsets = zip(*laws[::-1], strict=True)
-    return np.stack(gains), np.stack(offsets)
-
-
-def _stationary(
-    motion: Array, drift: Array, form: Array, linear: Array, decay: float
-) -> tuple[Array, Array]:
-    size, form = len(motion), (form + form.T) / 2
-    A, B = np.split(np.sqrt(decay) * motion, [size], axis=1)
-    P = scipy.linalg.solve_discrete_are(
-        A, B, form[:size, :size], form[size:, size:], s=form[:size, size:]
-    )
-    total = form + decay * motion.T @ P @ motion
-    gain = np.linalg.solve(total[size:, size:], total[size:, :size])
-    closed = np.vstack([np.eye(size), -gain])
-    known = linear + decay * motion.T @ P @ drift
-    p = np.linalg.solve(np.eye(size) - decay * (motion @ closed).T, closed.T @ known)
-    offset = -np.linalg.solve(total[size:, size:], (known + decay * motion.T @ p)[size:])
-    return gain[None], offset[None]
+    errors = jnp.concatenate([-cost.targets[-1:], cost.observe(jnp.eye(len(plant.initial)), None)])
+    growth = jnp.where(cost.terminal_weight > 0, jnp.exp(plant.discount * cost.horizon), 0)
+    return cost.terminal_weight * growth * errors @ matrices.apply(cost.weight, errors).T

@@ -15,10 +15,10 @@ from .._baselines.open_loop import open_loop
 from .._files.paths import as_path, output_folder, writing
 from .._files.saved import save
 from .._files.system import read_system
-from .._methods.alla_falcone import AllaFalcone
+from .._methods.alla_falcone.method import AllaFalcone
 from .._methods.controller import Controller
 from .._methods.solve import solve
-from .._methods.tube import Tube
+from .._methods.tube.method import Tube
 from .._problem.controls import Finite, Interval
 from .._problem.costs import Quadratic
 from .._problem.problem import Problem

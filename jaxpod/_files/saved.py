@@ -12,13 +12,13 @@ import numpy as np
 from .._base import checks
 from .._base.tree import Array, as_pytree, is_traced
 from .._methods.controller import Controller, check_controller, with_report
-from .._methods.law import Law
+from .._methods.grid_law import GridLaw as Law
 from .._methods.report import Report
 from .._problem.controls import Finite, Interval
 from .._reduction.frames import Frames
 from .._reduction.nonlinearity import Correction
 from .._reduction.projection import LiftedCost, Reduced
-from ..hjb._value import Value
+from ..hjb._value import Layout, Value
 from .paths import PathLike, existing, reading, writing
 
 _FORMAT, _VERSION = "jaxpod-controller", 1
@@ -69,7 +69,7 @@ def save(controller: Controller, path: PathLike, *, overwrite: bool = False) -> 
     header = {
         "format": _FORMAT,
         "version": _VERSION,
-        "method": "tube" if law.is_tube else "alla-falcone",
+        "method": "tube" if law.layout.quadratic else "alla-falcone",
         "candidates": int(law.candidates),
         "arrays": sorted(arrays),
     }
@@ -97,7 +97,7 @@ def load(path: PathLike, *, running: Callable[..., Array] | None = None) -> Cont
         _check_running(law, law.reduced.lifted.running, arrays["lifted/check"])
     with reading(file, _KIND):
         jax.eval_shape(Law.__call__, law, np.zeros(law.size), 0.0)
-    return with_report(jax.device_put(law), report)
+    return with_report(Controller(jax.device_put(law)), report)
 
 
 def _read(file: Path) -> tuple[dict, dict[str, np.ndarray]]:
@@ -146,7 +146,9 @@ def _rebuild(header: dict, arrays: dict[str, Any], running: Any) -> tuple[Law, R
         dt=arrays["time/step"],
         restarts=arrays.get("time/restarts"),
         candidates=header["candidates"],
-        is_tube={"tube": True, "alla-falcone": False}[header["method"]],
+        layout=Layout(
+            ahead.quadratic.shape[-1] - 1, ahead.table.shape[1:], header["method"] == "tube"
+        ),
     )
     parts = [part if part.ndim else part.item() for part in group("report")]
     return law, Report(*parts) if parts else None

@@ -5,14 +5,13 @@ import numpy as np
 from .._base import checks
 from .._base.compiling import compiled
 from .._base.tree import Array, is_traced, pytree
-from .._problem.simulate import GridFeedback
-from ..hjb._sweep import value_at
+from .._problem.simulate import Feedback
 from .law import Law
 from .report import Report
 
 
 @pytree
-class Controller(GridFeedback):
+class Controller(Feedback):
     """A feedback law, from `solve`, `retune` or `load`. It is a pytree."""
 
     _law: Law
@@ -20,7 +19,7 @@ class Controller(GridFeedback):
     def __call__(self, y: Array, t: Array) -> Array:
         """The control at state `y`, shape (n,), and time `t`: shape (m,).
 
-        Times outside the horizon get the first or the last step's law.
+        Times outside the horizon get the first or the last step's law. A law with no end ignores t.
         """
         return _control(self._law, *checks.state_and_time(y, t, self._law.size))
 
@@ -28,23 +27,27 @@ class Controller(GridFeedback):
         """The predicted cost from state `y` at time `t` to the end, discounted to time zero."""
         return _value(self._law, *checks.state_and_time(y, t, self._law.size))
 
+    def aim(self, target: Array) -> "Controller":
+        """The law for another set-point, if it was solved with `Region(starts, targets=...)`.
+
+        It solves and compiles nothing, and works under `jit`, `vmap` and `grad`. A target beyond
+        the samples raises a `TrustWarning`.
+        """
+        return Controller(self._law.aimed(target))
+
     @property
     def report(self) -> Report | None:
-        """What `solve` found. None after `retune`, and after passing through a transformation."""
+        """What `solve` found. None after a transformation, `aim`, or a grid law's `retune`."""
         return vars(self).get("_report")
 
     def _bare(self) -> Law:
         return self._law
 
     def __repr__(self) -> str:
-        law = self._law
+        law, name = self._law, type(self).__name__
         if is_traced(law) or np.ndim(law.dt):
-            return "Controller(traced or batched)"
-        grid = " × ".join(map(str, law.layout.shape))
-        head = (
-            f"Controller(size={law.size}, inputs={law.inputs}, {law.steps} steps, "
-            f"{law.layout.size} modes, grid {grid})"
-        )
+            return f"{name}(traced or batched)"
+        head = f"{name}(size={law.size}, inputs={law.inputs}, {law.describe()})"
         return head if self.report is None else f"{head}\n{self.report}"
 
 
@@ -52,9 +55,8 @@ def check_controller(controller: Controller) -> None:
     checks.instance("controller", controller, Controller, "a Controller, as solve returns")
 
 
-def with_report(law: Law, report: Report | None) -> Controller:
+def with_report(controller: Controller, report: Report | None) -> Controller:
     """The report rides outside the pytree, so that a new one never recompiles anything."""
-    controller = Controller(law)
     vars(controller)["_report"] = report
     return controller
 
@@ -66,5 +68,4 @@ def _control(law: Law, y: Array, t: Array) -> Array:
 
 @compiled()
 def _value(law: Law, y: Array, t: Array) -> Array:
-    final = law.frames.encode(law.steps, y)
-    return value_at(t, law.dt, lambda k: law.decide(k, y)[0], law.ahead, final)
+    return law.value(y, t)

@@ -1,31 +1,44 @@
 """What a solve found, and whether to trust it."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._reduction.pod import Basis
-from .law import Law
 
-_FAR_OFF = 0.25
-_NOTICEABLE = 0.01
+_FAR_OFF = 0.25  # between the predicted cost and the achieved one
+NOTICEABLE = 0.01  # a share of the cost that a user would want to know of
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Report:
     """What a solve found. Every cost is of a run of the full model, unless it says otherwise.
 
+    The fields from `gap` on are None where a method does not measure them.
+
     Attributes:
         windows: The times at which the windows start and end, shape (windows + 1,).
         captured: The share of the snapshots' energy in each window's modes, shape (windows,).
         singular_values: The leading ones of each window, shape (windows, count).
-        costs: The closed-loop cost from `problem.initial` after each pass, shape (passes,).
+        costs: The closed-loop cost from `problem.initial` after each pass. For `Region`, the mean
+            cost of the held-back starts on the reduced model, after each stage of rounds.
         predicted_cost: The value function at the initial state: the reduced problem's promise.
-        achieved_cost: The closed-loop cost of the pass that was kept.
+        achieved_cost: The closed-loop cost from `problem.initial`.
         uncontrolled_cost: Under the admissible control nearest zero. Infinite if that blows up.
-        outside: The fraction of the closed loop's steps that began outside the grid.
+        outside: The fraction of that closed loop's steps that began outside the grid or family.
         converged: Whether the cost had stopped falling.
+        gap: The cost over that of optimised runs, less one: from `problem.initial` for `Tube`, and
+            summed over held-back starts for `Region`.
+        worst_gap: The largest among those starts.
+        reduction_error: How far their costs on the reduced model are from the full model's, as a
+            fraction.
+        lost: How many of the sample starts the law does not hold.
+        slowest_rate: With no end: the largest real part among the closed loop's rates at the
+            target, on the full model. It is negative if the target is stable.
+        settled: With no end: the share of held-back starts that came to rest.
+        cost_with_sensors: The mean cost of held-back starts, with noisy sensors and disturbances.
+        cost_with_state: The same, if the law is given the whole state.
     """
 
     windows: np.ndarray
@@ -37,44 +50,48 @@ class Report:
     uncontrolled_cost: float
     outside: float
     converged: bool
+    gap: float | None = None
+    worst_gap: float | None = None
+    reduction_error: float | None = None
+    lost: int | None = None
+    slowest_rate: float | None = None
+    settled: float | None = None
+    cost_with_sensors: float | None = None
+    cost_with_state: float | None = None
 
     def __repr__(self) -> str:
         def listed(values: np.ndarray, digits: int) -> str:
             return ", ".join(f"{value:.{digits}g}" for value in values)
 
-        rows = {
-            "windows": listed(self.windows, 4),
-            "captured energy": listed(self.captured, 4),
-            "cost by pass": listed(self.costs, 5) + ("" if self.converged else " (not converged)"),
-            "predicted cost": f"{self.predicted_cost:.5g}",
-            "achieved cost": f"{self.achieved_cost:.5g}",
-            "with no control": f"{self.uncontrolled_cost:.5g}",
-            "outside the grid": f"{self.outside:.0%} of the time",
-        }
-        return "\n".join(f"{name:<18}{value}" for name, value in rows.items())
-
-
-class Solution(NamedTuple):
-    """What a method hands to `solve`."""
-
-    law: Law
-    report: Report
-    doubts: list[str]
+        rows = [
+            ("windows", listed(self.windows, 4), "{}"),
+            ("captured energy", listed(self.captured, 4), "{}"),
+            (
+                "cost by pass",
+                listed(self.costs, 5),
+                "{}" + " (not converged)" * (not self.converged),
+            ),
+            ("predicted cost", self.predicted_cost, "{:.5g}"),
+            ("achieved cost", self.achieved_cost, "{:.5g}"),
+            ("with no control", self.uncontrolled_cost, "{:.5g}"),
+            ("outside", self.outside, "{:.0%} of the time"),
+            ("gap", self.gap, "{:z.3%} above the optimum"),
+            ("worst gap", self.worst_gap, "{:z.3%}, among held-back starts"),
+            ("reduction error", self.reduction_error, "{:.3%} of the cost"),
+            ("starts lost", self.lost or None, "{}"),
+            ("slowest rate", self.slowest_rate, "{:.4g}"),
+            ("settled", self.settled, "{:.0%} of held-back starts"),
+            ("with sensors", self.cost_with_sensors, "{:.5g} on average"),
+            ("with the state", self.cost_with_state, "{:.5g} on average"),
+        ]
+        return "\n".join(f"{name:<18}{form.format(x)}" for name, x, form in rows if x is not None)
 
 
 def doubts(report: Report, least_scale: float, remedy: str) -> list[str]:
-    """Each reason not to trust the controller, with what to change."""
-    achieved, predicted, idle = (
-        report.achieved_cost,
-        report.predicted_cost,
-        report.uncontrolled_cost,
-    )
-    scale, found = max(abs(achieved), least_scale), []
-    if not report.converged:
-        found.append(
-            f"The cost had not settled after {len(report.costs)} pass(es). Raise Tube's `passes`."
-        )
-    if achieved - idle > _NOTICEABLE * scale:
+    """The reasons not to trust the run from `problem.initial`, with what to change."""
+    achieved, predicted = report.achieved_cost, report.predicted_cost
+    idle, scale, found = report.uncontrolled_cost, max(abs(achieved), least_scale), []
+    if achieved - idle > NOTICEABLE * scale:
         found.append(
             f"The controller costs {achieved:.4g}, more than no control at {idle:.4g}. {remedy}"
         )

@@ -1,26 +1,19 @@
-"""Designing a controller: from nothing, or on another controller's frames."""
+"""Designing a controller: from nothing, or from another."""
 
-import warnings
-
-import numpy as np
+import jax
 from jax.sharding import Mesh
 
-from .._base import checks, faulty_jaxlib
-from .._base.devices import flat_mesh
-from .._base.tree import is_traced
-from .._problem.controls import idle
-from .._problem.plant import discretise
-from .._problem.problem import Problem, check_problem
-from .._problem.simulate import simulate
-from .alla_falcone import AllaFalcone
+from .._base import checks
+from .._base.devices import released, using
+from .._problem.problem import Problem, check_problem, check_solvable
 from .controller import Controller, check_controller, with_report
-from .law import design
-from .tube import Tube
+from .law import Method, Solution
+from .tube.method import Tube
 
 
 def solve(
     problem: Problem,
-    method: Tube | AllaFalcone | None = None,
+    method: Method | None = None,
     *,
     mesh: Mesh | None = None,
     progress: bool | None = None,
@@ -29,45 +22,36 @@ def solve(
 
     Args:
         problem: The problem.
-        method: `Tube()` by default.
-        mesh: Devices to spread the grid's nodes and the ensemble over.
+        method: `Tube`, `Region` or `AllaFalcone`. By default `Tube()`; or, for a problem with no
+            end, a `Region` of starts around `problem.initial`.
+        mesh: Devices to spread the grid's nodes and the ensemble over. By default those of
+            `jax.set_mesh`, if it is in force.
         progress: Show a bar. By default it appears after a second, on a terminal or in Jupyter.
     """
-    check_problem(problem)
-    checks.concrete("solve", problem)
+    check_solvable("solve", problem)
     method = Tube() if method is None else method
-    checks.instance("method", method, Tube | AllaFalcone, "Tube(...) or AllaFalcone(...)")
-    law, report, doubts = method._solve(problem, flat_mesh(mesh), progress)
-    if not np.isfinite(report.achieved_cost):
-        # One of these raises, with the time of the blow-up.
-        simulate(problem, idle(problem._controls))
-        simulate(problem, law)
-    for doubt in doubts:
-        warnings.warn(doubt, checks.TrustWarning, stacklevel=2)
-    return with_report(law, report)
+    checks.instance("method", method, Method, "Tube(...), Region(...) or AllaFalcone(...)")
+    with using(mesh):
+        return _delivered(method._solve(problem, progress))
 
 
 def retune(controller: Controller, problem: Problem, *, mesh: Mesh | None = None) -> Controller:
-    """One backward sweep for a nearby problem. Works under `jit`, `vmap` and `grad`.
+    """The law for a nearby problem, on the same modes.
 
-    The controller's bases and frames are held fixed, so no gradient passes through an SVD.
     `problem` must have the same size, inputs and steps; any of its numbers may differ. Solve
-    afresh once a run under the result spends much of its time outside the grid.
+    afresh once a run under the result spends much of its time outside.
+
+    A law of `Tube` or `AllaFalcone` takes one backward sweep, which works under `jit`, `vmap` and
+    `grad`; no gradient passes through an SVD. A law of `Region` carries on with its rounds, which
+    decide when to stop and so work under none of them.
     """
     check_controller(controller)
     check_problem(problem)
-    old = controller._law
-    stride = 1 if old.is_tube else max(problem.steps // old.steps, 1)
-    given = problem.model.size, problem.model.inputs, problem.steps
-    if given != (needed := (old.size, old.inputs, old.steps * stride)):
-        raise ValueError(
-            f"The problem's size, inputs and steps are {given}, but the controller needs "
-            f"{needed}. Use solve for a problem of another shape."
-        )
-    plant = discretise(problem, stride)
-    law = design(plant, old.frames, old.restarts, old.layout, old.candidates, flat_mesh(mesh))
-    if is_traced(law):
-        faulty_jaxlib.warn_if_exposed(old.layout.size, old.layout.shape)
-    elif not np.isfinite(law.ahead.table[0]).all():
-        raise ValueError("The value function is NaN or infinite on these frames. Use solve.")
-    return Controller(law)
+    with using(mesh):
+        return _delivered(controller._law.retuned(problem))
+
+
+def _delivered(solution: Solution) -> Controller:
+    for doubt in solution.doubts:
+        checks.warn(doubt)
+    return with_report(Controller(released(jax.device_put(solution.law))), solution.report)

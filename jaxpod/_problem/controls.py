@@ -16,22 +16,22 @@ _LARGEST_PRODUCT = 4096
 class Interval:
     """The controls with lower ≤ u ≤ upper.
 
-    Each bound is finite: one number for every input, or shape (m,).
+    Each bound is one number for every input, or has shape (m,). It may be infinite.
     """
 
     lower: Array
     upper: Array
 
     def __post_init__(self) -> None:
-        lower = checks.real("The lower bound", self.lower, "For no bound, give a wide one.")
-        upper = checks.real("The upper bound", self.upper, "For no bound, give a wide one.")
+        lower = checks.real("The lower bound", self.lower, may_be_infinite=True)
+        upper = checks.real("The upper bound", self.upper, may_be_infinite=True)
         shapes = {lower.shape, upper.shape} - {()}
         if len(shapes) > 1 or any(len(shape) > 1 or 0 in shape for shape in shapes):
             raise ValueError(
                 f"The bounds have shapes {lower.shape} and {upper.shape}. "
                 "Give numbers, or one bound for each input."
             )
-        if not is_traced(lower, upper) and (lower > upper).any():
+        if not is_traced(lower, upper) and _is_empty(lower, upper):
             raise ValueError(
                 f"The bounds are reversed: lower {lower} exceeds upper {upper}. "
                 "Give every input's lower bound first, then every upper one."
@@ -66,6 +66,10 @@ class Finite:
         return f"Finite({shown})"
 
 
+def _is_empty(lower: Array, upper: Array) -> bool:
+    return bool(((lower > upper) | (lower == np.inf) | (upper == -np.inf)).any())
+
+
 Controls: TypeAlias = Interval | Finite
 
 
@@ -74,7 +78,7 @@ def for_inputs(controls: Controls, inputs: int) -> Controls:
     checks.instance("controls", controls, Controls, "an Interval or a Finite")
     if isinstance(controls, Interval):
         name = f"With {inputs} input(s), a bound"
-        return Interval(*(checks.vector(name, b, inputs) for b in (controls.lower, controls.upper)))
+        return Interval(*(checks.vector(name, b, inputs, True) for b in bounds(controls)))
     values = controls.values
     if values.ndim == 2:
         if values.shape[1] != inputs:
@@ -98,12 +102,18 @@ def bounds(controls: Controls) -> tuple[Array, Array]:
     return controls.values.min(axis=0), controls.values.max(axis=0)
 
 
-def nearest(controls: Controls, u: Array) -> Array:
-    """The member of the set closest to `u`."""
+def relaxed(controls: Controls) -> Interval:
+    """That box as a set of controls."""
+    return controls if isinstance(controls, Interval) else Interval(*bounds(controls))
+
+
+def nearest(controls: Controls, u: Array, metric: Array | None = None) -> Array:
+    """The member of the set closest to `u`. A finite set is measured by `metric`, if given."""
     if isinstance(controls, Interval):
         return jnp.clip(u, controls.lower, controls.upper)
-    distances = jnp.sum((controls.values - u[None]) ** 2, axis=1)
-    return jnp.asarray(controls.values)[jnp.argmin(distances)]
+    misses = controls.values - u[None]
+    distances = jnp.sum(misses * (misses if metric is None else misses @ metric), axis=1)
+    return jnp.where(jnp.isnan(u), u, jnp.asarray(controls.values)[jnp.argmin(distances)])
 
 
 def idle(controls: Controls) -> np.ndarray:

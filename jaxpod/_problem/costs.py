@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 from .._base import checks
-from .._base.tree import Array, as_pytree, assign, is_traced, pytree
+from .._base.tree import Array, as_pytree, assign, is_traced, pytree, small_product
 from . import matrices
 from .matrices import Diagonal, Matrix
 from .model import Model
@@ -25,15 +26,20 @@ class Quadratic:
             of time. Zero by default.
         output: C, shape (p, n). The cost then has |C y − ŷ|² in place of ‖y − ŷ‖², and the
             target holds p outputs in place of n states.
+        feedthrough: D, shape (p, m), for the outputs C y + D u. The terminal cost leaves it out.
+        cross: N, shape (n, m), or (p, m) with outputs. It adds 2 eᵀ N u to the running cost,
+            where e is the error from the target.
     """
 
     control_weight: Array = 0.01
     terminal_weight: Array = 0.0
     target: Any = None
     output: Array = None
+    feedthrough: Array = None
+    cross: Array = None
 
     def __post_init__(self) -> None:
-        target, output = self.target, self.output
+        target = self.target
         if target is not None:
             target = as_pytree(target) if callable(target) else checks.real("target", target)
         assign(
@@ -41,12 +47,20 @@ class Quadratic:
             control_weight=_control_weight(self.control_weight),
             terminal_weight=checks.non_negative("terminal_weight", self.terminal_weight),
             target=target,
-            output=None if output is None else checks.real("output", output),
         )
+        for name in "output", "feedthrough", "cross":
+            if (matrix := getattr(self, name)) is not None:
+                assign(self, **{name: checks.real(name, matrix)})
+        if self.feedthrough is not None and self.output is None:
+            raise ValueError("feedthrough is the D of the outputs C y + D u. Give output=C too.")
 
     def __repr__(self) -> str:
         weight = "matrix" if self.control_weight.ndim == 2 else self.control_weight
-        extras = [name for name in ("target", "output") if getattr(self, name) is not None]
+        extras = [
+            name
+            for name in ("target", "output", "feedthrough", "cross")
+            if getattr(self, name) is not None
+        ]
         shown = "".join(f", {name}=..." for name in extras)
         return f"Quadratic(control_weight={weight}, terminal_weight={self.terminal_weight}{shown})"
 
@@ -74,39 +88,60 @@ class Cost:
 
 @pytree
 class Tracking:
-    """A `Quadratic` with explicit shapes, and its target as evenly spaced samples."""
+    """A `Quadratic` with explicit shapes, and its target as samples."""
 
     weight: Matrix
     control_weight: Array  # (m, m)
     terminal_weight: Array
-    output: Array  # (p, n) or None
-    targets: Array  # (samples, p)
+    output: Array | None  # (p, n)
+    feedthrough: Array | None  # (p, m)
+    cross: Array | None  # (p, m)
+    hold: Array  # (m,): the control that is free of charge
+    targets: Array  # (samples, p): one, or one at each knot of each step
+    knots: Array  # the times of a step's samples, as shares of it, from 0 to 1
     horizon: Array
 
-    def error(self, y: Array, t: Array) -> Array:
-        last = len(self.targets) - 1
-        position = t / self.horizon * last
-        before = jnp.clip(jnp.floor(position), 0, max(last - 1, 0))
-        index = before.astype(jnp.int32)
-        low, high = self.targets[index], self.targets[jnp.minimum(index + 1, last)]
-        return self.observe(y) - (low + (position - before) * (high - low))
+    def target(self, t: Array) -> Array:
+        if len(self.targets) == 1:
+            return self.targets[0]
+        parts = len(self.knots) - 1
+        steps = (len(self.targets) - 1) // parts
+        position = t / self.horizon * steps
+        k = jnp.clip(jnp.floor(position), 0, steps - 1)
+        part = jnp.sum(position - k >= self.knots[1:-1])
+        index, (start, stop) = k.astype(part.dtype) * parts + part, self.knots[part + np.arange(2)]
+        low, high = self.targets[index], self.targets[index + 1]
+        return low + (position - k - start) / (stop - start) * (high - low)
 
-    def observe(self, y: Array) -> Array:
-        return y if self.output is None else self.output @ y
+    def observe(self, y: Array, u: Array | None) -> Array:
+        """The outputs, along the last axis."""
+        seen = y if self.output is None else y @ self.output.T
+        return seen if self.feedthrough is None or u is None else seen + u @ self.feedthrough.T
 
     def running(self, y: Array, u: Array, t: Array) -> Array:
-        error = self.error(y, t)
-        return error @ (self.weight @ error) + u @ self.control_weight @ u
+        error, effort = self.observe(y, u) - self.target(t), u - self.hold
+        priced = small_product(self.control_weight, effort)
+        if self.cross is not None:
+            priced += 2 * error @ self.cross
+        return jnp.sum(error * (self.weight @ error)) + jnp.sum(effort * priced)
+
+    def form(self, errors: Array, efforts: Array) -> Array:
+        """The running cost of combinations of these rows, as a symmetric matrix."""
+        form = errors @ matrices.apply(self.weight, errors).T
+        if self.cross is not None:
+            mixed = errors @ self.cross @ efforts.T
+            form += mixed + mixed.T
+        return form + efforts @ self.control_weight @ efforts.T
 
     def terminal(self, y: Array) -> Array:
-        error = self.error(y, self.horizon)
+        error = self.observe(y, None) - self.targets[-1]
         return self.terminal_weight * (error @ (self.weight @ error))
 
 
 def for_model(
-    cost: Quadratic | Cost, model: Model, horizon: Array, steps: int, substeps: int
+    cost: Quadratic | Cost, model: Model, horizon: Array, steps: int, nodes: np.ndarray
 ) -> Tracking | Cost:
-    """Check `cost` against the model's shapes, and fill in what it leaves out."""
+    """Check `cost` against the model's shapes. A moving target is read at each step's `nodes`."""
     checks.instance("cost", cost, Quadratic | Cost, "a Quadratic or a Cost")
     size, inputs = model.size, model.inputs
     if isinstance(cost, Cost):
@@ -114,7 +149,7 @@ def for_model(
 
     weight, output, R = model._weight, cost.output, cost.control_weight
     if output is not None:
-        output = output[None] if output.ndim == 1 else output
+        output = output.reshape(1, -1) if output.shape in [(size,), (size, 1)] else output
         if output.ndim != 2 or output.shape[1] != size:
             raise ValueError(f"output has shape {output.shape}, but needs shape (p, {size}).")
         size = len(output)
@@ -123,9 +158,34 @@ def for_model(
         raise ValueError(f"control_weight has shape {R.shape}, but there are {inputs} input(s).")
     if R.ndim < 2:
         R = R.reshape(1, -1) * np.eye(inputs)
+    D, N = (_coupling(name, getattr(cost, name), size, inputs) for name in ("feedthrough", "cross"))
+    if N is not None and not is_traced(weight, N, R):
+        _check_cross(weight, N, R)
     name = "target" if output is None else "The outputs' target"
-    targets = _target_samples(name, cost.target, size, horizon, steps, substeps)
-    return Tracking(weight, R, cost.terminal_weight, output, targets, horizon)
+    knots = nodes if callable(cost.target) else np.array([0.0, 1.0])
+    targets = _target_samples(name, cost.target, size, horizon, steps, knots)
+    hold = np.zeros(inputs)
+    return Tracking(weight, R, cost.terminal_weight, output, D, N, hold, targets, knots, horizon)
+
+
+def _coupling(name: str, matrix: Array | None, rows: int, inputs: int) -> Array | None:
+    if matrix is None:
+        return None
+    is_vector = matrix.ndim < 2 and matrix.size == rows * inputs and 1 in (rows, inputs)
+    if not is_vector and matrix.shape != (rows, inputs):
+        raise ValueError(f"{name} has shape {matrix.shape}, but needs shape ({rows}, {inputs}).")
+    return matrix.reshape(rows, inputs)
+
+
+def _check_cross(weight: Matrix, N: Array, R: Array) -> None:
+    whole = scipy.sparse.block_array(
+        [[scipy.sparse.csr_array(matrices.to_host(weight)), N], [N.T, R]]
+    )
+    if not matrices.is_positive_definite(whole, 1e-6):
+        raise ValueError(
+            "With this cross term the cost can be negative: [[W, N], [Nᵀ, R]] must be positive "
+            "semidefinite. Lower cross, or raise control_weight."
+        )
 
 
 def checked_functions(cost: Cost, size: int, inputs: int) -> Cost:
@@ -153,12 +213,13 @@ def _control_weight(value: Any) -> Array:
 
 
 def _target_samples(
-    name: str, target: Any, size: int, horizon: Array, steps: int, substeps: int
+    name: str, target: Any, size: int, horizon: Array, steps: int, knots: np.ndarray
 ) -> Array:
     if target is None:
         return np.zeros((1, size))
     if callable(target):
-        return sample(name, target, horizon * np.linspace(0, 1, steps * substeps + 1), size)
+        shares = np.append(np.arange(steps)[:, None] + knots[:-1], steps) / steps
+        return sample(name, target, horizon * shares, size)
     if target.shape == (steps + 1, size):
         return target
     if target.ndim == 0 or target.size == size:

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._base import checks
+from .._base.memory import fits_in_memory
 from .._base.tree import Array, is_traced, pytree
 
 _UNROLLED_ENTRIES = 12
@@ -50,7 +52,10 @@ Terms: TypeAlias = Sequence[tuple[Any, Any]]
 
 
 def apply(matrix: Matrix, vectors: Array) -> Array:
-    """`matrix` times every vector along the last axis of `vectors`."""
+    """`matrix` times every vector along the last axis of `vectors`. NumPy stays NumPy."""
+    if isinstance(vectors, np.ndarray) and not is_traced(matrix):
+        flat = vectors.reshape(-1, vectors.shape[-1])
+        return (to_host(matrix) @ flat.T).T.reshape(vectors.shape)
     if not isinstance(matrix, Diagonal | Sparse):
         return vectors @ matrix.T
     product = matrix.__matmul__
@@ -103,11 +108,43 @@ def is_positive_definite(matrix: Any, shift: float) -> bool:
 
 def _pivots(matrix: Any, symmetric: bool) -> np.ndarray:
     # Without row exchanges, the pivots of a symmetric matrix have its eigenvalues' signs.
-    options = {"diag_pivot_thresh": 0.0, "permc_spec": "MMD_AT_PLUS_A"} if symmetric else {}
     try:
-        return scipy.sparse.linalg.splu(scipy.sparse.csc_array(matrix), **options).U.diagonal()
+        return lu(matrix, pivoting=0.0 if symmetric else 0.1).U.diagonal()
     except RuntimeError:  # An exactly zero pivot.
         return np.zeros(1)
+
+
+def lu(matrix: Any, pivoting: float = 0.01) -> Any:
+    """SuperLU's factors. A mesh's matrix fills in half as much when ordered as a symmetric one."""
+    matrix = scipy.sparse.csc_array(matrix, dtype=np.float64)
+    matrix.eliminate_zeros()
+    if pivoting and not matrix.diagonal().all():
+        return scipy.sparse.linalg.splu(matrix)
+    options = {"SymmetricMode": True}
+    return scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", pivoting, options=options)
+
+
+def narrow_order(pattern: Any) -> tuple[np.ndarray, int]:
+    """The narrower of the given numbering and reverse Cuthill-McKee, and its bandwidth."""
+    entries = pattern.tocoo()
+
+    def width(order: np.ndarray) -> int:
+        position = np.argsort(order)
+        return int(abs(position[entries.row] - position[entries.col]).max())
+
+    reordered = reverse_cuthill_mckee((pattern + pattern.T).tocsr(), symmetric_mode=True)
+    order = min(np.arange(pattern.shape[0]), reordered, key=width)
+    return order, width(order)
+
+
+def check_factors_fit(pattern: Any) -> None:
+    """On 2-D and 3-D meshes, the factors hold about 40 times the square of the bandwidth."""
+    size, width = pattern.shape[0], float(narrow_order(pattern)[1])
+    fits_in_memory(
+        f"Factorising {size} unknowns of bandwidth {width:.0f}",
+        4 * min(2 * size * width, 40 * width**2 + 30 * size),
+        "Coarsen the mesh, or remove the rows that couple distant unknowns.",
+    )
 
 
 def dense(terms: Terms) -> Array:
@@ -117,6 +154,11 @@ def dense(terms: Terms) -> Array:
 def on_pattern(terms: Terms, pattern: Any) -> Sparse:
     """The sum of `terms`, stored on the nonzeros of the CSR matrix `pattern`."""
     size, lengths = pattern.shape[0], np.diff(pattern.indptr)
+    fits_in_memory(
+        f"A sparse matrix of {size} rows, the longest with {lengths.max()} entries,",
+        6.0 * size * lengths.max(),
+        "Move the terms that couple all unknowns to f.",
+    )
     rows = np.repeat(np.arange(size), lengths)
     slots = np.arange(pattern.nnz) - pattern.indptr[rows]
     columns = np.tile(np.arange(size, dtype=np.uint32), (lengths.max(), 1))

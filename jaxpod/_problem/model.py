@@ -1,4 +1,4 @@
-"""The controlled system E y' = A y + f(y) + B u."""
+"""The controlled system E y' = A y + f(y, u, t) + B u, or its like in discrete time."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,16 +6,20 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.tree_util import Partial
 
-from .._base import checks
+from .._base import checks, devices
 from .._base.compiling import compiled
-from .._base.tree import Array, as_pytree, is_traced, pytree, static
+from .._base.memory import fits_in_memory
+from .._base.tree import Array, as_pytree, is_traced, numpy_for, pytree, static, updated
 from . import matrices
-from .banded import Band, factorise, find_band
+from .cyclic import Band, factorise, find_band
 from .matrices import Matrix, Sparse, Terms
+from .superlu import SuperLU
 
-# Up to this size, dense products beat the banded solver.
-_LARGEST_DENSIFIED = 512
+# Up to this size, dense products beat a sparse solver.
+LARGEST_DENSIFIED = 512
+MOST_UNKNOWNS, _MOST_INPUTS = 10**7, 1000
 
 
 class NotANorm(ValueError):
@@ -24,9 +28,13 @@ class NotANorm(ValueError):
 
 @pytree
 class Model:
-    """E y' = A y + f(y) + B u, with n unknowns and m inputs.
+    """E y' = A y + f(y, u, t) + B u, with n unknowns and m inputs.
 
-    Build one with `linear_model`, `semilinear_model` or a ready-made PDE.
+    Build one with `linear_model`, `semilinear_model`, `general_model`, `sampled_model`,
+    `as_model` or a ready-made PDE.
+
+    Attributes:
+        dt: The sampling time of a model in discrete time, y⁺ = A y + f(y, u) + B u. Else None.
     """
 
     _A: Matrix
@@ -34,10 +42,16 @@ class Model:
     _mass: Matrix  # stored like `_A`, on the same pattern
     _weight: Matrix  # of the cost: may be singular
     _inner: Matrix  # of the POD: positive definite
-    _f: Callable[[Array], Array] | None
-    _band: Band | None
+    _f: Callable[[Array, Array, Array], Array] | None
+    _band: Band | None  # for the sparse solver of a GPU
     _axes: tuple[Array, ...]  # the node coordinates along each axis, for a built-in PDE
     _name: str = static()
+    _drift: Array | None = None  # a constant on the right, left by a change of origin
+    dt: Array | None = None
+
+    @property
+    def _is_sparse(self) -> bool:
+        return isinstance(self._A, Sparse)
 
     @property
     def size(self) -> int:
@@ -61,10 +75,15 @@ class Model:
 
     def norm(self, states: Array) -> Array:
         """√(yᵀ weight y) along the last axis: shape (..., n) to (...)."""
+        states = checks.real("states", states)
+        states = states[:, 0] if states.shape == (self.size, 1) and self.size > 1 else states
+        if states.shape[-1:] != (self.size,):
+            raise ValueError(f"states has shape {states.shape}, but needs (..., {self.size}).")
         return _norm(self._weight, states)
 
     def __repr__(self) -> str:
-        return f"Model({self._name}, size={self.size}, inputs={self.inputs})"
+        sampling = "" if self.dt is None else f", dt={self.dt}"
+        return f"Model({self._name}, size={self.size}, inputs={self.inputs}{sampling})"
 
 
 @compiled()
@@ -79,11 +98,13 @@ def node_coordinates(axes: tuple[Array, ...]) -> np.ndarray:
 
 def shifted_inverse(model: Model, shift: Array) -> Any:
     """(E − shift × A)⁻¹, as something to multiply vectors by."""
-    if model._band is None:
-        return jnp.linalg.inv(model._mass - shift * model._A)
-    assert isinstance(model._A, Sparse)
-    values = model._mass.values - shift * model._A.values
-    return factorise(Sparse(values, model._A.columns), model._band)
+    A, mass = model._A, model._mass
+    if not isinstance(A, Sparse):
+        xp = numpy_for(A, mass, shift)
+        return xp.linalg.inv(xp.asarray(mass, float) - shift * xp.asarray(A, float))
+    assert isinstance(mass, Sparse)
+    shifted = Sparse(mass.values - shift * A.values, A.columns)
+    return SuperLU(shifted) if model._band is None else factorise(shifted, model._band)
 
 
 def linear_model(A: Any, B: Any, mass: Any = None, weight: Any = None) -> Model:
@@ -111,6 +132,77 @@ def semilinear_model(
     return assemble([(1.0, matrices.square("A", A))], B, f, mass, weight, "semilinear")
 
 
+def general_model(
+    A: Any,
+    f: Callable[[Array, Array, Array], Array],
+    inputs: int,
+    mass: Any = None,
+    weight: Any = None,
+) -> Model:
+    """The model E y' = A y + f(y, u, t): bilinear controls, forcing, varying coefficients.
+
+    `f` is a pure JAX function of y, shape (n,), u, shape (inputs,), and t, to shape (n,). It is
+    stepped explicitly, so keep stiff linear terms in `A`. The rest is as in `linear_model`.
+    """
+    A, inputs = matrices.square("A", A), checks.count("inputs", inputs, 1, _MOST_INPUTS)
+    size = A.shape[0]
+    checks.instance("f", f, Callable, "a function of (y, u, t)")
+    checks.returns("f", f, (size,), (inputs,), (), shape=(size,))
+    model = assemble([(1.0, A)], np.zeros((size, inputs)), None, mass, weight, "general")
+    return updated(model, _f=as_pytree(f))
+
+
+def sampled_model(
+    step: Any,
+    size: int | None = None,
+    inputs: int | None = None,
+    dt: Any = None,
+    weight: Any = None,
+) -> Model:
+    """The model y⁺ = step(y, u) in discrete time, such as your own simulator.
+
+    A problem's `horizon / steps` must be a multiple of `dt`. Each of the model's steps costs `dt`
+    times the running cost at its start, and a disturbance d adds `dt` × d to y⁺.
+
+    Args:
+        step: A pure JAX function of y, shape (size,), and u, shape (inputs,). Or the pair of
+            matrices `(A, B)`, dense or sparse, for y⁺ = A y + B u.
+        size: n. It may be left out for matrices.
+        inputs: m. It may be left out for matrices.
+        dt: The time that one step takes.
+        weight: As in `linear_model`.
+    """
+    if dt is None:
+        raise ValueError("sampled_model needs dt, the time that one step takes.")
+    if callable(step):
+        size = checks.count("size", size, 1, MOST_UNKNOWNS)
+        inputs = checks.count("inputs", inputs, 1, _MOST_INPUTS)
+        checks.returns("step", step, (size,), (inputs,), shape=(size,))
+        A, B = scipy.sparse.csr_array((size, size)), np.zeros((size, inputs))
+        f = Partial(_timeless, as_pytree(step))
+    elif isinstance(step, tuple | list) and len(step) == 2:
+        A, B, f = matrices.square("A", step[0], size), step[1], None
+    else:
+        raise ValueError("step must be a function of (y, u), or the pair of matrices (A, B).")
+    model = assemble([(1.0, A)], B, None, None, weight, "sampled")
+    if inputs not in (None, model.inputs):
+        raise ValueError(f"inputs is {inputs}, but B has {model.inputs} column(s).")
+    return updated(model, _f=f, dt=checks.positive("dt", dt))
+
+
+def _of_state(f: Callable[[Array], Array], y: Array, u: Array, t: Array) -> Array:
+    return jnp.asarray(f(y))
+
+
+def _timeless(step: Callable[[Array, Array], Array], y: Array, u: Array, t: Array) -> Array:
+    return jnp.asarray(step(y, u))
+
+
+def is_autonomous(model: Model) -> bool:
+    """Whether the model is known not to depend on time."""
+    return model._f is None or getattr(model._f, "func", None) in (_of_state, _timeless)
+
+
 def assemble(
     terms: Terms,
     B: Any,
@@ -121,25 +213,35 @@ def assemble(
     axes: tuple[Array, ...] = (),
 ) -> Model:
     """Check the parts of a model whose A is the sum of `terms`, and choose how to store them."""
-    size = terms[0][1].shape[0]
-    B = _input_matrix(B, size)
+    size = checks.count("The number of unknowns", terms[0][1].shape[0], 1, MOST_UNKNOWNS)
+    B, force = _input_matrix(B, size), None
     if f is not None:
         checks.returns("f", f, (size,), shape=(size,))
-        f = as_pytree(f)
-    mass = _mass_matrix(mass, size)
-    weight, inner = _norm_matrices(weight, mass)
+        force = Partial(_of_state, as_pytree(f))
+    identity = scipy.sparse.eye_array(size, format="csr")
+    mass = identity if mass is None else matrices.square("mass", mass, size)
 
-    A, E, band = None, None, None
-    stays_sparse = all(scipy.sparse.issparse(part) for _, part in terms) and not is_traced(mass)
-    if stays_sparse and size > _LARGEST_DENSIFIED:
-        parts = [mass, scipy.sparse.eye_array(size), *(part for _, part in terms)]
+    # Sizes are checked first, because the checks of the mass and the weight factorise them.
+    is_sparse = all(scipy.sparse.issparse(part) for _, part in terms) and not is_traced(mass)
+    if is_sparse := is_sparse and size > LARGEST_DENSIFIED:
+        parts = [mass, identity, *(part for _, part in terms)]
         pattern: Any = sum(abs(scipy.sparse.csr_array(part)) for part in parts)
-        band = find_band(pattern)
-        A, E = matrices.on_pattern(terms, pattern), matrices.on_pattern([(1.0, mass)], pattern)
+        matrices.check_factors_fit(pattern)
     else:
+        fits_in_memory(f"A dense model of {size} unknowns", 8.0 * size**2, "Give sparse matrices.")
+    if mass is not identity and not is_traced(mass) and matrices.is_singular(mass):
+        raise ValueError(
+            "The mass matrix is singular. Eliminate the algebraic unknowns, such as Dirichlet "
+            "nodes, first."
+        )
+    weight, inner = map(matrices.for_products, _norm_matrices(weight, mass))
+
+    if not is_sparse:
         A, E = matrices.dense(terms), matrices.dense([(1.0, mass)])
-    weight, inner = matrices.for_products(weight), matrices.for_products(inner)
-    return Model(A, B, E, weight, inner, f, band, axes, name)
+        return Model(A, B, E, weight, inner, force, None, axes, name)
+    A, E = matrices.on_pattern(terms, pattern), matrices.on_pattern([(1.0, mass)], pattern)
+    band = None if devices.on_cpu() else find_band(pattern, mass)
+    return Model(A, B, E, weight, inner, force, band, axes, name)
 
 
 def _input_matrix(B: Any, size: int) -> Array:
@@ -150,19 +252,8 @@ def _input_matrix(B: Any, size: int) -> Array:
         raise ValueError(
             f"B has shape {B.shape}, but needs {size} rows, like A, and a column for each input."
         )
+    checks.count("The number of inputs", B.shape[1], 1, _MOST_INPUTS)
     return B
-
-
-def _mass_matrix(mass: Any, size: int) -> Any:
-    if mass is None:
-        return scipy.sparse.eye_array(size, format="csr")
-    mass = matrices.square("mass", mass, size)
-    if not is_traced(mass) and matrices.is_singular(mass):
-        raise ValueError(
-            "The mass matrix is singular. Eliminate the algebraic unknowns, such as Dirichlet "
-            "nodes, first."
-        )
-    return mass
 
 
 def _norm_matrices(weight: Any, mass: Any) -> tuple[Any, Any]:

@@ -10,9 +10,10 @@ import scipy.sparse
 from jax.tree_util import Partial
 
 from .._base import checks
+from .._base.memory import fits_in_memory
 from .._base.tree import Array, is_traced
 from .matrices import Sparse, on_pattern
-from .model import Model, assemble, node_coordinates
+from .model import MOST_UNKNOWNS, Model, assemble, node_coordinates
 
 
 class _Axis(NamedTuple):
@@ -171,11 +172,17 @@ def _axes(domain: Any, dx: Any, boundary: Any) -> list[_Axis]:
     if len(ends) != 2 or ends.count("periodic") == 1:
         raise ValueError("boundary must be one kind or a pair, and periodic at both ends or none.")
     steps = checks.vector("dx", dx, len(sides))
+    unknowns = float(
+        np.prod((sides[:, 1] - sides[:, 0]) / [checks.positive("dx", s) for s in steps])
+    )
+    if unknowns > MOST_UNKNOWNS:
+        raise ValueError(f"dx makes {unknowns:.3g} unknowns, over {MOST_UNKNOWNS:,}. Coarsen it.")
+    fits_in_memory(f"Assembling {unknowns:.0f} unknowns", 200 * unknowns, "Coarsen dx.")
     return [_axis(a, b, step, ends) for (a, b), step in zip(sides, steps, strict=True)]
 
 
 def _axis(start: float, stop: float, dx: float, ends: tuple[str, ...]) -> _Axis:
-    ratio = (stop - start) / checks.positive("dx", dx)
+    ratio = (stop - start) / dx
     cells = max(round(float(ratio)), 2)
     if abs(ratio - cells) > 1e-6 * cells:
         raise ValueError(

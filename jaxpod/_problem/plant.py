@@ -1,4 +1,4 @@
-"""A problem in discrete time: the full model's step and what it costs."""
+"""A problem in discrete time: the model's step and what it costs."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,8 +11,8 @@ from .._base.tree import Array, pytree, static
 from .controls import Controls
 from .costs import Cost, Tracking
 from .matrices import Matrix
-from .problem import Problem
-from .stepping import Stepper, make_stepper
+from .partition import Partition
+from .stepping import Stepper
 
 
 @pytree
@@ -20,41 +20,66 @@ class Plant:
     stepper: Stepper
     cost: Tracking | Cost
     controls: Controls
-    inner: Matrix
     initial: Array
     dt: Array
     discount: Array
-    rule: Array  # (substeps + 1,): quadrature weights on the unit interval
+    present: Array  # the time to which costs are discounted
+    tail: Any  # with no end, the `Rest`, which gives the cost from the horizon on
+    partition: Partition = static()
     steps: int = static()
-    inputs: int = static()
-    is_linear: bool = static()
+
+    @property
+    def inputs(self) -> int:
+        return self.stepper.model.inputs
+
+    @property
+    def inner(self) -> Matrix:
+        return self.stepper.model._inner
+
+    @property
+    def is_linear(self) -> bool:
+        return self.stepper.model._f is None
 
     @property
     def is_linear_quadratic(self) -> bool:
         return self.is_linear and isinstance(self.cost, Tracking)
 
-    def path(self, y: Array, u: Array, disturbance: Array | None = None) -> Array:
-        """The states through one step, shape (substeps + 1, n)."""
-        load = self.stepper.load(u, disturbance)
-        _, states = jax.lax.scan(
-            lambda y, _: (self.stepper.substep(y, load),) * 2, y, length=len(self.rule) - 1
-        )
-        return jnp.concatenate([y[None], states])
+    def path(self, k: Array, y: Array, u: Array, disturbance: Array | None = None) -> Array:
+        """The states at the times of step k's quadrature, shape (nodes, n)."""
+        load, widths = self.stepper.load(u, disturbance), self.partition.widths
+
+        def cross(y: Array, panel: tuple[Array, Array]) -> tuple[Array, Array]:
+            states = self.stepper.panel(*panel, y, u, load)
+            return states[-1], states
+
+        starts = self.dt * (jnp.asarray(k, float) + (np.cumsum(widths) - widths))
+        if len(widths) == 1:  # A loop of one turn would still hinder the compiler.
+            states = cross(y, (0, starts[0]))[1]
+        else:
+            states = jax.lax.scan(cross, y, (self.partition.rungs, starts))[1]
+        return jnp.concatenate([y[None], states.reshape(-1, len(y))])
 
     def quadrature(self, k: Array) -> tuple[Array, Array]:
         """The times of step k's path, and their discounted weights."""
-        times = self.dt * (jnp.asarray(k, float) + jnp.linspace(0, 1, len(self.rule)))
-        return times, self.dt * self.rule * jnp.exp(-self.discount * times)
+        nodes, weights = self.partition.quadrature(self.stepper.rule)
+        times = self.dt * (jnp.asarray(k, float) + nodes)
+        return times, self.dt * weights * self.discounted(times)
+
+    def discounted(self, t: Array) -> Array:
+        return jnp.exp(-self.discount * (t - self.present))
 
     def step(
         self, k: Array, y: Array, u: Array, disturbance: Array | None = None
     ) -> tuple[Array, Array]:
         """The state after step k, and the step's cost."""
-        path = self.path(y, u, disturbance)
+        path = self.path(k, y, u, disturbance)
         times, weights = self.quadrature(k)
-        return path[-1], weights @ jax.vmap(self.cost.running, (0, None, 0))(path, u, times)
+        rates = jax.vmap(self.cost.running, (0, None, 0))(path, u, times)
+        return path[-1], jnp.sum(weights * rates)
 
     def terminal_cost(self, y: Array) -> Array:
+        if self.tail is not None:
+            return self.discounted(self.dt * self.steps) * self.tail(y)
         assert self.cost.terminal is not None
         return self.cost.terminal(y)
 
@@ -64,40 +89,16 @@ class Plant:
         act: Callable[[Array, Array], tuple[Array, Array | None]],
         scan: Callable[..., Any] = jax.lax.scan,
     ) -> tuple[Array, Array, Array]:
-        """States (steps + 1, n), controls (steps, m) and cost, under `act(k, y) = (u, d)`."""
+        """States, controls and each step's cost, the terminal one last, under `act(k, y) = (u, d)`."""
 
         def advance(y: Array, k: Array) -> tuple[Array, tuple[Array, Array, Array]]:
             u, disturbance = act(k, y)
             after, cost = self.step(k, y, u, disturbance)
             return after, (after, u, cost)
 
-        final, (states, controls, costs) = scan(advance, initial, np.arange(self.steps))
-        cost = jnp.sum(costs) + self.terminal_cost(final)
-        return jnp.concatenate([initial[None], states]), controls, cost
-
-
-def discretise(problem: Problem, stride: int = 1) -> Plant:
-    """Each step spans `stride` of the problem's. Euler then takes longer strides, unchecked."""
-    scheme, steps, substeps = problem.scheme, problem.steps // stride, problem._substeps
-    if scheme == "euler":
-        rule = np.append(np.ones(substeps), 0)
-    else:
-        substeps *= stride
-        rule = np.array([1, *[4, 2] * (substeps // 2 - 1), 4, 1])
-    model, dt = problem.model, problem.horizon / steps
-    return Plant(
-        stepper=make_stepper(model, dt / substeps, scheme),
-        cost=problem._cost,
-        controls=problem._controls,
-        inner=model._inner,
-        initial=problem.initial,
-        dt=dt,
-        discount=problem.discount,
-        rule=rule / rule.sum(),
-        steps=steps,
-        inputs=model.inputs,
-        is_linear=model._f is None,
-    )
+        final, (states, controls, costs) = scan(advance, initial, jnp.arange(self.steps))
+        costs = jnp.append(costs, self.terminal_cost(final))
+        return jnp.concatenate([initial[None], states]), controls, costs
 
 
 def step_at(t: Array, dt: Array, steps: int) -> Array:

@@ -2,12 +2,23 @@
 
 import dataclasses
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+
 from .._base import checks
-from .._base.tree import Array, assign, pytree, static
+from .._base.memory import fits_in_memory
+from .._base.tree import Array, assign, is_traced, pytree, static, updated
 from .controls import Controls, for_inputs
 from .costs import Cost, Quadratic, Tracking, for_model
 from .model import Model
-from .stability import check_euler, default_substeps
+from .partition import Partition
+from .plant import Plant
+from .rest import Rest, come_to_rest
+from .stability import MOST_SUBSTEPS, first_partition
+from .stepping import Euler, make_stepper, stepper_for
+
+_MOST_STEPS = 10**7
 
 
 @pytree
@@ -20,14 +31,18 @@ class Problem:
         model: The system, with n unknowns and m inputs.
         initial: The state at time zero: shape (n,), or one number for every unknown.
         horizon: T.
-        steps: The number of equal control intervals.
+        steps: The number of equal control intervals, up to ten million.
         controls: An `Interval` or a `Finite`.
         cost: A `Quadratic` or a `Cost`.
         discount: λ. The running cost is weighted by e^(−λt); the terminal cost is not.
         scheme: "implicit" is second order or better, and stable however stiff A is. "euler" is
             the paper's explicit Euler with the rectangle rule, and refuses an unstable step.
-        substeps: Integration steps in each control interval, an even number for "implicit".
-            By default 4, or more if f is stiff at the initial state; 1 for "euler".
+        substeps: The fewest integration steps in each control interval, an even number for
+            "implicit", which adds more wherever its error estimate asks. "euler" takes exactly
+            this many, by default one.
+        infinite: The cost runs for ever. `horizon / steps` is then the sampling time, and
+            `horizon` is how long `simulate` runs. The target must be fixed, and a `Quadratic`
+            charges for the control's departure from the one that holds the target.
     """
 
     model: Model
@@ -39,41 +54,130 @@ class Problem:
     discount: Array = 0.0
     scheme: str = static(default="implicit")
     substeps: int | None = static(default=None)
+    infinite: bool = static(default=False)
 
     _controls: Controls = dataclasses.field(init=False)
     _cost: Tracking | Cost = dataclasses.field(init=False)
-    _substeps: int = static(init=False)
+    _partition: Partition = static(init=False)
+    _rest: Rest | None = dataclasses.field(init=False)
+    _doubt: str = static(init=False)  # of the rest; with no rest, why there is none
 
     def __post_init__(self) -> None:
-        checks.instance("model", self.model, Model, "a Model, such as linear_model(A, B)")
+        _check_model(self.model)
         checks.option("scheme", self.scheme, ["implicit", "euler"])
+        checks.option("infinite", self.infinite, [False, True])
+        if self.substeps is not None:
+            checks.count("substeps", self.substeps, 1, MOST_SUBSTEPS)
         assign(
             self,
             initial=checks.vector("initial", self.initial, self.model.size),
             horizon=checks.positive("horizon", self.horizon),
-            steps=checks.count("steps", self.steps),
+            steps=checks.count("steps", self.steps, 1, _MOST_STEPS),
             discount=checks.non_negative("discount", self.discount),
             _controls=for_inputs(self.controls, self.model.inputs),
+            _rest=None,
+            _doubt="",
         )
-        substeps = self._checked_substeps()
-        cost = for_model(self.cost, self.model, self.horizon, self.steps, substeps)
-        assign(self, _substeps=substeps, _cost=cost)
-
-    def _checked_substeps(self) -> int:
-        given = None if self.substeps is None else checks.count("substeps", self.substeps)
-        if self.scheme == "euler":
-            check_euler(self.model, self.horizon, self.steps, given or 1)
-            return given or 1
-        if given and given % 2:
-            raise ValueError(f"substeps must be even, for Simpson's rule, not {given}.")
-        return given or default_substeps(self.model, self.initial, self.horizon / self.steps)
+        fits_in_memory(
+            f"A run of {self.model.size} unknowns over {self.steps} steps",
+            4.0 * self.steps * (self.model.size + self.model.inputs),
+            "Use fewer steps.",
+        )
+        settings = self.horizon, self.steps, self.scheme, self.substeps
+        partition = first_partition(self.model, self.initial, self._controls, *settings)
+        assign(self, _partition=partition, _cost=_sampled_cost(self, partition))
+        if self.infinite:
+            _check_stationary(self)
+            assign(self, **vars(with_rest(self)))
 
     def __repr__(self) -> str:
         return (
             f"Problem({self.model}, horizon={self.horizon}, steps={self.steps},\n"
-            f"        controls={self.controls}, cost={self.cost}, discount={self.discount})"
+            f"        controls={self.controls}, cost={self.cost}, discount={self.discount}"
+            f"{', infinite=True' * self.infinite})"
         )
 
 
 def check_problem(problem: Problem) -> None:
     checks.instance("problem", problem, Problem, "a Problem")
+    if problem.infinite and problem._rest is None:
+        raise ValueError(problem._doubt)
+
+
+def check_solvable(name: str, problem: Problem) -> None:
+    """For the functions that design a control."""
+    check_problem(problem)
+    checks.concrete(name, problem)
+    if problem._doubt:
+        checks.warn(problem._doubt)
+
+
+def discretise(problem: Problem, stride: int = 1) -> Plant:
+    """Each step spans `stride` of the problem's. Euler then takes longer strides, unchecked."""
+    model, partition, steps = problem.model, problem._partition, problem.steps // stride
+    if stepper_for(model, problem.scheme) is not Euler:
+        partition = partition._replace(panels=partition.panels * stride)
+    dt = problem.horizon / steps
+    return Plant(
+        stepper=make_stepper(model, problem.scheme, dt, partition),
+        cost=problem._cost,
+        controls=problem._controls,
+        initial=problem.initial,
+        dt=dt,
+        discount=problem.discount,
+        present=np.zeros(()),
+        tail=problem._rest,
+        partition=partition,
+        steps=steps,
+    )
+
+
+def repartitioned(problem: Problem, partition: Partition) -> Problem:
+    is_moving = isinstance(problem.cost, Quadratic) and callable(problem.cost.target)
+    cost = _sampled_cost(problem, partition) if is_moving else problem._cost
+    return updated(problem, _partition=partition, _cost=cost)
+
+
+def with_rest(problem: Problem) -> Problem:
+    """A failure is kept for `check_problem` to raise, so that variants can still be made."""
+    free = updated(problem, _rest=None, initial=np.zeros(problem.model.size))
+    try:
+        with jax.core.eval_context():
+            plant, rest, doubt = come_to_rest(discretise(free))
+    except ValueError as error:
+        return updated(problem, _rest=None, _doubt=str(error))
+    return updated(problem, _cost=plant.cost, _rest=rest, _doubt=doubt)
+
+
+def _sampled_cost(problem: Problem, partition: Partition) -> Tracking | Cost:
+    nodes, _ = partition.quadrature(stepper_for(problem.model, problem.scheme).rule)
+    return for_model(problem.cost, problem.model, problem.horizon, problem.steps, nodes)
+
+
+def _check_model(model: Model) -> None:
+    if type(model).__module__.partition(".")[0] in ("control", "scipy", "pymor", "opinf"):
+        raise ValueError(f"model is a {type(model).__name__}. Convert it: jaxpod.as_model(model).")
+    checks.instance("model", model, Model, "a Model, such as linear_model(A, B)")
+
+
+def _check_stationary(problem: Problem) -> None:
+    cost = problem.cost
+    if is_traced(updated(problem, initial=None)):
+        raise ValueError(
+            "With infinite=True only the initial state may be traced, because the steady state is "
+            "found by iteration. Differentiate a problem with a finite horizon."
+        )
+    if cost.terminal_weight > 0 if isinstance(cost, Quadratic) else cost.terminal is not None:
+        raise ValueError("With infinite=True there is no end, and no terminal cost. Remove it.")
+    if isinstance(problem._cost, Tracking) and np.ptp(problem._cost.targets, axis=0).any():
+        raise ValueError("With infinite=True the target must be fixed. Use a finite horizon.")
+    with jax.core.eval_context():
+        y, u = (jnp.asarray(np.cos(np.arange(n))) for n in problem.model._B.shape)
+        times = float(problem.horizon) * np.array([0, 0.137, 0.561, 1])
+        for function in problem.model._f, cost.running if isinstance(cost, Cost) else None:
+            values = [function(y, u, t) for t in times] if function else [0]
+            if not all(np.array_equal(values[0], each, equal_nan=True) for each in values):
+                raise ValueError(
+                    "With infinite=True neither the model nor the cost may depend on time. Use a "
+                    "finite horizon."
+                )

@@ -10,10 +10,12 @@ import numpy as np
 
 from .._base import checks
 from .._base.compiling import compiled
-from .._base.tree import Array, is_traced, pytree
+from .._base.tree import Array, is_traced, numpy_for, pytree
+from .accuracy import accurately, error_of, warn_if_inaccurate
 from .costs import sample
-from .plant import Plant, discretise
-from .problem import Problem, check_problem
+from .ensemble import Ensemble
+from .plant import Plant
+from .problem import Problem, check_problem, discretise
 
 
 class BlowUp(ValueError):
@@ -28,9 +30,9 @@ class Run:
         times: Shape (steps + 1,).
         states: Shape (steps + 1, n).
         controls: Shape (steps, m).
-        cost: A scalar.
-        outside: The fraction of the steps that began outside the controller's grid, where it
-            extrapolates. Zero for a law that has no grid.
+        cost: A scalar. With no end, it includes the Riccati value of the last state.
+        outside: The fraction of the steps that began outside the controller's grid or family,
+            where it extrapolates. Zero for any other law.
     """
 
     times: Array
@@ -45,22 +47,24 @@ class Run:
         controls = np.asarray(self.controls)
         return (
             f"Run(cost {self.cost:.6g}, {len(controls)} steps, controls in "
-            f"[{controls.min():.3g}, {controls.max():.3g}], {self.outside:.0%} outside the grid)"
+            f"[{controls.min():.3g}, {controls.max():.3g}], {self.outside:.0%} outside)"
         )
 
 
-class GridFeedback(abc.ABC):
-    """A feedback law that can say when a state is off its grid."""
+class Feedback(abc.ABC):
+    """A feedback law of ours, which knows the model that it was made for."""
 
     @abc.abstractmethod
     def _bare(self) -> Any:
-        """A pytree with `__call__(y, t)` and `is_outside(y, t)`, and no other baggage."""
+        """A pytree with `size`, `inputs` and `__call__(y, t)`, and perhaps `is_outside(y, t)`."""
 
 
 def simulate(
     problem: Problem, controller: Any, initial: Array = None, *, disturbance: Any = None
 ) -> Run:
     """Run the full model. Works under `jit`, `vmap` and `grad`.
+
+    Outside those, the integration error is estimated, and the substeps refined until it is small.
 
     Args:
         problem: The problem to run.
@@ -83,16 +87,30 @@ def simulate(
     elif disturbance is not None:
         disturbance = for_each_step("disturbance", disturbance, steps, size)
 
-    plant = discretise(problem)
+    law = as_argument(controller, problem)
+
+    def attempt(problem: Problem) -> tuple[Run, Ensemble]:
+        run = run_plant(discretise(problem), law, initial, disturbance)
+        return run, alone(run, disturbance)
+
     try:
-        run = run_plant(plant, as_argument(controller, plant), initial, disturbance)
+        run, _ = accurately(problem, attempt)
     except checks.NOT_TRACEABLE:
-        if is_traced(plant, initial, disturbance):
+        if is_traced(problem, initial, disturbance):
             raise
-        run = _run(jax.device_put(plant), controller, initial, disturbance, _python_scan)
+        # Such a law may have a memory, so it is run only once.
+        plant = jax.device_put(discretise(problem))
+        run = _run(plant, controller, initial, disturbance, _python_scan)
+        warn_if_inaccurate(error_of(problem, alone(run, disturbance)))
     if not is_traced(run):
         check_finite(run)
     return run
+
+
+def alone(run: Run, disturbance: Array | None = None) -> Ensemble:
+    """An ensemble of one, whose whole cost stands in one column."""
+    parts = run.states, run.controls, numpy_for(run.cost).asarray(run.cost).reshape(1), disturbance
+    return Ensemble(*jax.tree.map(lambda part: numpy_for(part).asarray(part)[None], parts))
 
 
 def for_each_step(name: str, value: Any, steps: int, size: int) -> Array:
@@ -100,7 +118,7 @@ def for_each_step(name: str, value: Any, steps: int, size: int) -> Array:
     array = checks.real(name, value)
     if array.shape == (steps, size) or (size == 1 and array.shape == (steps,)):
         return array.reshape(steps, size)
-    if array.shape in [(), (size,)]:
+    if array.shape in [(), (size,), (size, 1)]:
         return array.reshape(1, -1) * np.ones((steps, size))
     raise ValueError(f"{name} has shape {array.shape}, but needs ({steps}, {size}) or ({size},).")
 
@@ -122,11 +140,18 @@ def check_finite(run: Run) -> None:
     )
 
 
-def as_argument(controller: Any, plant: Plant) -> Any:
-    if isinstance(controller, GridFeedback):
-        return controller._bare()
+def as_argument(controller: Any, problem: Problem) -> Any:
+    model = problem.model
+    if isinstance(controller, Feedback):
+        law = controller._bare()
+        if (law.size, law.inputs) != (model.size, model.inputs):
+            raise ValueError(
+                f"The controller is for {law.size} unknowns and {law.inputs} input(s), but the "
+                f"model has {model.size} and {model.inputs}. Solve for this model."
+            )
+        return law
     if not callable(controller):
-        return for_each_step("The array of controls", controller, plant.steps, plant.inputs)
+        return for_each_step("The array of controls", controller, problem.steps, model.inputs)
     if not jax.tree_util.all_leaves([controller]):
         return controller
     # A new function each time: a cached trace would miss a change to a variable that it reads.
@@ -148,26 +173,30 @@ def _run(
     times = plant.dt * jnp.arange(plant.steps + 1.0)
 
     def act(k: Array, y: Array) -> tuple[Array, Array | None]:
-        u = jnp.asarray(controller(y, times[k]) if callable(controller) else controller[k], float)
-        if u.size != plant.inputs:
-            raise ValueError(
-                f"The controller returned shape {u.shape}, but needs shape ({plant.inputs},)."
-            )
-        return u.reshape(-1), None if disturbance is None else disturbance[k]
+        u = control_at(controller, k, y, plant.dt, plant.inputs)
+        return u, None if disturbance is None else disturbance[k]
 
-    states, controls, cost = plant.run(jnp.asarray(initial), act, scan)
+    states, controls, costs = plant.run(jnp.asarray(initial), act, scan)
     outside = jnp.zeros(())
     if hasattr(controller, "is_outside"):
         flags = jax.lax.map(lambda at: controller.is_outside(*at), (states[:-1], times[:-1]))
         outside = jnp.mean(flags.astype(float))
-    return Run(times, states, controls, cost, outside)
+    return Run(times, states, controls, jnp.sum(costs), outside)
+
+
+def control_at(controller: Any, k: Array, y: Array, dt: Array, inputs: int) -> Array:
+    t = dt * jnp.asarray(k, float)
+    u = jnp.asarray(controller(y, t) if callable(controller) else controller[k], float)
+    if u.size != inputs:
+        raise ValueError(f"The controller returned shape {u.shape}, but needs shape ({inputs},).")
+    return u.reshape(-1)
 
 
 def _python_scan(advance: Callable[..., Any], y: Array, steps: Array) -> tuple[Array, Any]:
     """`lax.scan` for a controller that JAX cannot trace."""
     results = []
     with jax.default_matmul_precision("highest"):
-        for k in steps:
+        for k in np.asarray(steps):
             y, result = advance(y, k)
             results.append(result)
     return y, [jnp.stack(column) for column in zip(*results, strict=True)]

@@ -1,6 +1,5 @@
-"""How short a step the explicit parts of a scheme need."""
+"""How short a step each scheme needs, judged before any run."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 
@@ -10,27 +9,97 @@ import numpy as np
 import scipy.linalg
 
 from .._base.compiling import compiled
-from .._base.tree import Array, is_traced
+from .._base.tree import Array, is_traced, updated
+from . import matrices
+from .controls import Controls, idle
 from .matrices import to_dense
 from .model import Model, shifted_inverse
+from .partition import Partition
 
-_FEWEST_SUBSTEPS, _UNKNOWN_SUBSTEPS, _MOST_SUBSTEPS = 4, 16, 1024
+MOST_SUBSTEPS = 10**6
+_UNKNOWN_PANELS, _MOST_PANELS = 4, 256
+_FEWEST_LEVELS, _UNKNOWN_LEVELS, _MOST_LEVELS = 4, 7, 28
+_SMALL = 128  # up to this many unknowns, resolving every decay is cheap
 _LARGEST_EIGENPROBLEM = 1024
 
 
-def default_substeps(model: Model, initial: Array, dt: Array) -> int:
-    """Enough substeps to resolve f near the initial state. A power of two, to spare recompiles."""
+def first_partition(
+    model: Model,
+    initial: Array,
+    controls: Controls,
+    horizon: Array,
+    steps: int,
+    scheme: str,
+    substeps: int | None,
+) -> Partition:
+    """What a run starts with, and keeps under a transformation, where nothing can be refined."""
+    dt = horizon / steps
+    if model.dt is not None:
+        return Partition(_whole_samples(model.dt, dt, substeps))
+    if scheme == "euler":
+        check_euler(model, horizon, steps, substeps or 1)
+        return Partition(substeps or 1)
+    if substeps and substeps % 2:
+        raise ValueError(f"substeps must be even, for Simpson's rule, not {substeps}.")
+    panels = -(-substeps // 4) if substeps else _panels_for_f(model, initial, controls, dt)
+    return Partition(panels, _levels_for_A(model, initial, dt / panels))
+
+
+def _whole_samples(sampling: Array, dt: Array, substeps: int | None) -> int:
+    if is_traced(sampling, dt):
+        if substeps is None:
+            raise ValueError(
+                "A sampled model's dt and the horizon are traced. Say how many of its steps make "
+                "one of the problem's, by `substeps`."
+            )
+        return substeps
+    ratio = float(dt / sampling)
+    count = round(ratio)
+    if not 1 <= count <= MOST_SUBSTEPS or abs(ratio - count) > 1e-6 * count:
+        raise ValueError(
+            f"horizon / steps is {dt:.6g}, but must be a whole multiple of the model's dt = "
+            f"{sampling:.6g}, up to {MOST_SUBSTEPS} times it. Change the horizon or the steps."
+        )
+    if substeps not in (None, count):
+        raise ValueError(f"substeps is {substeps}, but the model's dt makes it {count}. Omit it.")
+    return count
+
+
+def _panels_for_f(model: Model, initial: Array, controls: Controls, dt: Array) -> int:
+    """Enough to resolve f near the initial state. A power of two, to spare recompiles."""
     if model._f is None:
-        return _FEWEST_SUBSTEPS
-    with jax.ensure_compile_time_eval():
+        return 1
+    if is_traced(model._f, model._mass, initial, dt):
+        return _UNKNOWN_PANELS
+    u = np.zeros(model.inputs) if is_traced(controls) else idle(controls)
+    with jax.core.eval_context():
         # f's stiffness does not depend on A or B, so those may be traced.
-        rate = _rate_of_f(dataclasses.replace(model, _A=model._mass, _B=None), initial)
-    if is_traced(rate, dt):
-        return _UNKNOWN_SUBSTEPS
+        rate = _rate_of_f(updated(model, _A=model._mass, _B=None, _weight=None), initial, u)
+    if is_traced(rate):  # f reads a traced number that is no argument of it.
+        return _UNKNOWN_PANELS
     if not np.isfinite(rate):
         raise ValueError("f or its derivative is NaN or infinite at the initial state. Check f.")
-    wanted = np.clip(3 * float(rate) * float(dt), _FEWEST_SUBSTEPS, _MOST_SUBSTEPS)
-    return 2 ** math.ceil(math.log2(wanted))
+    return 2 ** math.ceil(math.log2(np.clip(float(rate) * float(dt) / 2, 1, _MOST_PANELS)))
+
+
+def _levels_for_A(model: Model, initial: Array, width: Array) -> int:
+    """Enough for every decay of a small model, and for the initial state's own in a large one.
+
+    They come in threes, so that new numbers seldom compile anything.
+    """
+    is_small = model.size <= _SMALL
+    if is_traced(model._A, model._mass, width):
+        return _UNKNOWN_LEVELS if is_small else _FEWEST_LEVELS
+    A, mass = matrices.to_host(model._A), matrices.to_host(model._mass)
+    if is_small:
+        rate = max(abs(np.linalg.eigvals(np.linalg.solve(mass, A))))
+    elif is_traced(initial):
+        return _FEWEST_LEVELS
+    else:
+        weighted = mass @ np.asarray(initial)
+        rate = 2 * abs(weighted @ (A @ np.asarray(initial))) / (weighted @ weighted or 1.0)
+    levels = 1 + 3 * math.ceil(math.log(max(rate * float(width) / 2, 1), 8))
+    return int(np.clip(levels, _FEWEST_LEVELS if is_small else 1, _MOST_LEVELS))
 
 
 def check_euler(model: Model, horizon: Array, steps: int, substeps: int) -> None:
@@ -48,7 +117,7 @@ def check_euler(model: Model, horizon: Array, steps: int, substeps: int) -> None
 def largest_euler_step(model: Model) -> float:
     """The largest h at which explicit Euler amplifies nothing that the linear part damps."""
     if model.size > _LARGEST_EIGENPROBLEM:
-        with jax.ensure_compile_time_eval():
+        with jax.core.eval_context():
             return 2 / (float(_rate_of_A(model)) or np.finfo(float).tiny)
     rate = np.linalg.solve(to_dense(model._mass), to_dense(model._A))
     inner = to_dense(model._inner)
@@ -64,10 +133,11 @@ def largest_euler_step(model: Model) -> float:
 
 
 @compiled()
-def _rate_of_f(model: Model, y: Array) -> Array:
-    f = model._f
-    assert f is not None
-    # Not `jax.linearize`, which JAX 0.7 cannot evaluate early if f holds a loop.
+def _rate_of_f(model: Model, y: Array, u: Array) -> Array:
+    def f(y: Array) -> Array:
+        assert model._f is not None
+        return model._f(y, u, jnp.zeros(()))
+
     radius = _spectral_radius(model, lambda change: jax.jvp(f, (y,), (change,))[1], y.size, 20)
     return radius + 0 * jnp.sum(f(y))
 

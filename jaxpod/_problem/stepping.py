@@ -1,104 +1,173 @@
-"""One substep of the full model, by each scheme.
+"""One panel of the full model's step, by each scheme.
 
-A stepper turns the control and disturbance, held over a step, into a `load` once, and then takes
-substeps with it.
+A stepper holds its operators for every rung of a `Partition`. It turns the control and the
+disturbance, which are held over a step, into a `load` once, and then crosses panels with it.
 """
 
-from typing import Any, TypeAlias
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .._base.compiling import compiled
-from .._base.tree import Array, pytree
+from .._base.tree import Array, numpy_for, pytree, take
 from .model import Model, shifted_inverse
+from .partition import Partition
+
+RECTANGLE, SIMPSON = (1.0, 0.0), (1 / 6, 4 / 6, 1 / 6)
 
 _GAMMA = 1 - 0.5**0.5
 _DELTA = 1 - 0.5 / _GAMMA
-_DOUBLINGS = 10
-_LARGEST_EXPONENTIAL = 1024
+_DOUBLINGS = 14  # from a second-order start, they leave an error below float32's
+# Beyond this many unknowns, dense exponentials take longer than they save.
+_LARGEST_LINEAR, _LARGEST_NONLINEAR = 1024, 512
 
 
 @pytree
-class _OneSolve:
-    """What the schemes that invert a single matrix have in common."""
-
+class Stepper(abc.ABC):
     model: Model
-    inverse: Any
-    h: Array
+    sizes: Array  # (rungs,): of the panels
+    operators: Any  # stacked by rung
+
+    rule: ClassVar[tuple[float, ...]]  # the quadrature of a panel
 
     def load(self, u: Array, disturbance: Array | None) -> Array:
-        load = self.model._B @ u
-        return load if disturbance is None else load + self.model._mass @ disturbance
+        model = self.model
+        load = model._B @ u if model._drift is None else model._B @ u + model._drift
+        return load if disturbance is None else load + self._pushed(disturbance)
 
-    def f(self, y: Array) -> Array:
-        return 0.0 if self.model._f is None else self.model._f(y)
+    def panel(self, rung: Array, t: Array, y: Array, u: Array, load: Array) -> Array:
+        """The states at the rule's points after the first, shape (points, n)."""
+        h, operator = take((self.sizes, self.operators), rung if len(self.sizes) > 1 else 0)
+        f = self.model._f
+        return self._cross(operator, h, y, load, lambda y, s: 0.0 if f is None else f(y, u, t + s))
+
+    def _pushed(self, disturbance: Array) -> Array:
+        return self.model._mass @ disturbance
+
+    @abc.abstractmethod
+    def _cross(self, operator: Any, h: Array, y: Array, load: Array, f: Callable) -> Array:
+        """`f(y, s)` takes the time from the panel's start."""
 
 
 @pytree
-class Euler(_OneSolve):
-    """Explicit Euler, as in the paper. `inverse` is E⁻¹."""
+class Sampled(Stepper):
+    """A model that is its own step."""
 
-    def substep(self, y: Array, load: Array) -> Array:
-        return y + self.h * (self.inverse @ (self.model._A @ y + self.f(y) + load))
+    rule = RECTANGLE
+
+    def _pushed(self, disturbance: Array) -> Array:
+        return self.sizes[0] * disturbance
+
+    def _cross(self, operator: Any, h: Array, y: Array, load: Array, f: Callable) -> Array:
+        return (self.model._A @ y + f(y, 0.0) + load)[None]
 
 
 @pytree
-class Imex(_OneSolve):
-    """The L-stable, second-order (2,2,2) scheme of Ascher, Ruuth and Spiteri (1997).
+class Euler(Stepper):
+    """Explicit Euler, as in the paper. The operator is E⁻¹."""
 
-    A is implicit and f explicit. `inverse` is (E − γhA)⁻¹.
+    rule = RECTANGLE
+
+    def _cross(self, operator: Any, h: Array, y: Array, load: Array, f: Callable) -> Array:
+        return (y + h * (operator @ (self.model._A @ y + f(y, 0.0) + load)))[None]
+
+
+@pytree
+class Imex(Stepper):
+    """Two steps of the L-stable, second-order (2,2,2) scheme of Ascher, Ruuth and Spiteri (1997).
+
+    A is implicit and f explicit. The operator is (E − γ (h / 2) A)⁻¹.
     """
 
-    def substep(self, y: Array, load: Array) -> Array:
-        # Solving for increments, not states, keeps float32 round-off small.
-        A, f = self.model._A, self.f(y)
-        first = self.inverse @ (_GAMMA * self.h * (A @ y + f + load))
-        f = _DELTA * f + (1 - _DELTA) * self.f(y + first)
-        return y + self.inverse @ (self.h * (A @ (y + (1 - _GAMMA) * first) + f + load))
+    rule = SIMPSON
+
+    def _cross(self, operator: Any, h: Array, y: Array, load: Array, f: Callable) -> Array:
+        A, half = self.model._A, h / 2
+
+        def substep(y: Array, s: Array) -> tuple[Array, Array]:
+            # Solving for increments, not states, keeps float32 round-off small.
+            force = f(y, s)
+            first = operator @ (_GAMMA * half * (A @ y + force + load))
+            force = _DELTA * force + (1 - _DELTA) * f(y + first, s + _GAMMA * half)
+            y += operator @ (half * (A @ (y + (1 - _GAMMA) * first) + force + load))
+            return y, y
+
+        return jax.lax.scan(substep, y, half * jnp.arange(2.0))[1]
 
 
 @pytree
-class Exponential:
-    """The flow of a small linear model: y + change @ y + load."""
+class Exponential(Stepper):
+    """Exact in A, and of fourth order in f: Krogstad's exponential Runge-Kutta scheme (2005).
 
-    change: Array  # exp(h E⁻¹A) − I
-    from_control: Array
-    from_disturbance: Array
+    The operator holds s φₖ(s E⁻¹A) E⁻¹ for s = h / 2 and h, and k = 1, 2, 3: the responses to a
+    constant, a ramp and a parabola.
+    """
 
-    def load(self, u: Array, disturbance: Array | None) -> Array:
-        load = self.from_control @ u
-        return load if disturbance is None else load + self.from_disturbance @ disturbance
+    rule = SIMPSON
 
-    def substep(self, y: Array, load: Array) -> Array:
-        return y + (self.change @ y + load)
+    def _cross(self, operator: Any, h: Array, y: Array, load: Array, f: Callable) -> Array:
+        start, (half, whole) = f(y, 0.0), operator
+        rate = self.model._A @ y + start + load
+        middle, end = y + half[0] @ rate, y + whole[0] @ rate
+        if self.model._f is not None:
+            first = f(middle, h / 2) - start
+            second = f(middle + half[1] @ first, h / 2) - start
+            third = f(end + whole[1] @ (2 * second), h) - start
+            ramp, parabola = 2 * (first + second) - third, 4 * (third - first - second)
+            middle += half[1] @ (ramp / 2) + half[2] @ (parabola / 4)
+            end += whole[1] @ ramp + whole[2] @ parabola
+        return jnp.stack([middle, end])
 
 
-Stepper: TypeAlias = Euler | Imex | Exponential
-
-
-@compiled("scheme")
-def make_stepper(model: Model, h: Array, scheme: str) -> Stepper:
+def stepper_for(model: Model, scheme: str) -> type[Stepper]:
+    if model.dt is not None:
+        return Sampled
     if scheme == "euler":
-        return Euler(model, shifted_inverse(model, 0.0), h)
-    if model._f is None and model._band is None and model.size <= _LARGEST_EXPONENTIAL:
-        return _exponential(model, h)
-    return _imex(model, h)
+        return Euler
+    largest = _LARGEST_LINEAR if model._f is None else _LARGEST_NONLINEAR
+    return Imex if model._is_sparse or model.size > largest else Exponential
 
 
-def _imex(model: Model, h: Array) -> Imex:
-    return Imex(model, shifted_inverse(model, _GAMMA * h), h)
+def make_stepper(model: Model, scheme: str, dt: Array, partition: Partition) -> Stepper:
+    """Concrete numbers are worked on in NumPy, which compiles nothing and keeps float64."""
+    kind, xp = stepper_for(model, scheme), numpy_for(model._A, model._mass, dt)
+    sizes = dt * np.unique(partition.widths)
+    if kind is Sampled:
+        return Sampled(model, sizes, None)
+    if kind is Exponential:
+        flows = _flows(model, sizes[0] / 2, len(sizes) + 1, xp)
+        return Exponential(model, sizes, xp.stack([flows[:-1], flows[1:]], axis=1))
+    inverses = [shifted_inverse(model, 0.0 if kind is Euler else _GAMMA * h / 2) for h in sizes]
+    return kind(model, sizes, jax.tree.map(lambda *each: numpy_for(each).stack(each), *inverses))
 
 
-def _exponential(model: Model, h: Array) -> Exponential:
-    """Scaling and squaring from a tiny L-stable step. Unlike `expm`, no stiffness defeats it."""
-    tiny = _imex(model, h / 2**_DOUBLINGS)
-    respond = jax.vmap(tiny.substep, in_axes=(None, 1), out_axes=1)
-    response = respond(jnp.zeros(model.size), jnp.eye(model.size))
+def _flows(model: Model, h: Array, count: int, xp: Any) -> Array:
+    """`Exponential`'s responses over h, 2h, 4h and so on, shape (count, 1 or 3, n, n).
 
-    def double(_: Array, flow: tuple[Array, Array]) -> tuple[Array, Array]:
-        change, response = flow
-        return 2 * change + change @ change, 2 * response + change @ response
+    They are doubled up from a tiny L-stable step. Unlike `expm`, no stiffness defeats that.
+    """
+    A, tiny = xp.asarray(model._A, float), h / 2**_DOUBLINGS
+    inverse = tiny * shifted_inverse(model, _GAMMA * tiny)
+    constant = inverse + _GAMMA * (1 - _GAMMA) * inverse @ A @ inverse
+    orders = 1 if model._f is None else 3
+    shares = np.array([1, 1 / 2, 1 / 4])[:orders, None, None]
+    carried = np.array([[2, 0, 0], [1, 2, 0], [1 / 2, 1, 2]])[:orders, :orders]
 
-    change, response = jax.lax.fori_loop(0, _DOUBLINGS, double, (response @ model._A, response))
-    return Exponential(change, response @ model._B, response @ model._mass)
+    def double(state: tuple[Array, Array], _: None = None) -> tuple[tuple[Array, Array], Array]:
+        change, flow = state  # The change is exp(s E⁻¹A) − I.
+        flow = shares * (xp.tensordot(carried, flow, 1) + change[None] @ flow)
+        return (2 * change + change @ change, flow), flow
+
+    state = constant @ A, xp.stack([constant, constant / 2, constant / 6][:orders])
+    if xp is jnp:
+        with jax.default_matmul_precision("highest"):
+            return jax.lax.scan(double, state, length=_DOUBLINGS + count - 1)[1][-count:]
+    flows: list[Array] = []
+    with np.errstate(all="ignore"):  # An overflow is reported as a blow-up, by the run.
+        for _ in range(_DOUBLINGS + count - 1):
+            state, flow = double(state)
+            flows = [*flows, flow][-count:]
+    return np.stack(flows)

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.compiling import compiled
 from .._base.tree import Array, pytree, small_product
 from .._problem import matrices
 from .._problem.matrices import Matrix
@@ -39,57 +38,48 @@ class Frames:
         return self.centres[k] + (self.axes[k] @ x) @ self.modes[self.window[k]]
 
 
-def blank_frames(windows: int, size: int, n: int, steps: int, inputs: int) -> Frames:
-    """Zeros in the shapes of such frames."""
-    modes, axes = np.zeros((windows, size, n)), np.zeros((steps + 1, size, size))
-    window, controls = np.zeros(steps + 1, np.int32), np.zeros((steps, inputs))
-    return Frames(modes, modes, window, np.zeros((steps + 1, n)), axes, axes, controls, controls)
-
-
-@compiled()
 def whitened_frames(
-    centres: Array,
-    deviations: Array,
-    controls: Array,
-    modes: list[Array],
-    window: Array,
+    centres: np.ndarray,
+    deviations: np.ndarray,
+    controls: np.ndarray,
+    modes: list[np.ndarray],
+    window: np.ndarray,
     inner: Matrix,
 ) -> Frames:
     """Frames along the principal axes of an ensemble, widest first.
 
     `deviations` (steps + 1, members, n) are from `centres`; `controls` is (steps, members, m).
     """
-    stacked = jnp.stack(modes)
+    stacked = np.stack(modes)
     duals = matrices.apply(inner, stacked)
-
-    variances, directions = jax.lax.map(
-        lambda at: _principal_axes(at[0] @ duals[at[1]].T), (deviations, window)
-    )
+    members = np.stack([each @ duals[w].T for each, w in zip(deviations, window, strict=True)])
+    variances, directions = _principal_axes(members)
     # An ensemble that starts from one point takes its first frame's size from the second.
-    widest = variances[:, 0].at[0].max(variances[1, 0])
-    widest = jnp.maximum(widest, 1e-12 * jnp.max(widest))
-    floor = _VARIANCE_FLOOR * jnp.where(widest > 0, widest, 1)
-    radii = _DEVIATIONS * jnp.sqrt(jnp.maximum(variances, floor[:, None]))[:, None]
+    widest = np.append(variances[:2, 0].max(), variances[1:, 0])
+    widest = np.maximum(widest, 1e-12 * widest.max())
+    floor = _VARIANCE_FLOOR * np.where(widest > 0, widest, 1)
+    radii = _DEVIATIONS * np.sqrt(np.maximum(variances, floor[:, None]))[:, None]
     return Frames(
         modes=stacked,
         duals=duals,
         window=window,
         centres=centres,
         axes=directions * radii,
-        inverse_axes=(directions / radii).mT,
+        inverse_axes=(directions / radii).swapaxes(1, 2),
         control_centres=controls.mean(axis=1),
         control_radii=_DEVIATIONS * controls.std(axis=1),
     )
 
 
-def _principal_axes(members: Array) -> tuple[Array, Array]:
-    """The variances of the rows of `members`, falling, and their directions as columns."""
-    variances, directions = jnp.linalg.eigh(members.T @ members / len(members))
+def _principal_axes(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """At each time: the variances of the `members`, falling, and their directions as columns."""
+    count = members.shape[1]
+    variances, directions = np.linalg.eigh(members.swapaxes(1, 2) @ members / count)
     # Round-off decides an eigenvector's sign, and so would the device. Each is turned towards one
     # fixed, irregular mixture of the members instead.
-    mixture = np.sin(np.arange(1.0, len(members) + 1) ** 2) @ members
-    directions *= jnp.where(mixture @ directions < 0, -1, 1)[None]
-    return variances[::-1], directions[:, ::-1]
+    mixture = np.sin(np.arange(1.0, count + 1) ** 2) @ members
+    directions *= np.where(mixture[:, None] @ directions < 0, -1, 1)
+    return variances[:, ::-1], directions[:, :, ::-1]
 
 
 def aligned(frames: Frames, push: Array, rank: int) -> Frames:

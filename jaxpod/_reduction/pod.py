@@ -5,12 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.linalg
 import numpy as np
-from jax.scipy.linalg import solve_triangular
+import scipy.linalg
 
 from .._base import checks
 from .._base.compiling import compiled
-from .._base.tree import Array, pytree
+from .._base.tree import Array, numpy_for, pytree
 from .._problem import matrices
 from .._problem.matrices import Matrix
 from .._problem.model import Model
@@ -64,8 +65,42 @@ def pod(snapshots: Any, rank: int, model: Model | None = None) -> Basis:
 @compiled("rank")
 def exact_pod(snapshots: Array, inner: Matrix, rank: int) -> Basis:
     snapshots = jnp.pad(snapshots, ((0, max(rank - len(snapshots), 0)), (0, 0)))
+    return _differentiable_pod(snapshots, inner, rank)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _differentiable_pod(snapshots: Array, inner: Matrix, rank: int) -> Basis:
     span, duals = orthonormalise(snapshots, inner)
     return _by_svd(snapshots @ duals.T, span, rank)
+
+
+@_differentiable_pod.defjvp
+def _pod_derivative(rank: int, primals: tuple, tangents: tuple) -> tuple[Basis, Basis]:
+    """Of the eigenproblem Sᵀ S W ψ = σ² ψ. Those of QR and SVD are NaN for dependent snapshots.
+
+    Where singular values repeat, the modes are not unique, and are taken not to turn.
+    """
+    snapshots, inner = primals
+    whole = _differentiable_pod(snapshots, inner, min(snapshots.shape))
+    modes, values = whole.modes, whole.singular_values
+
+    def products(snapshots: Array, inner: Matrix) -> tuple[Array, Array]:
+        duals = matrices.apply(inner, modes)
+        return duals @ snapshots.T @ snapshots, duals
+
+    (_, duals), (moved, reweighted) = jax.jvp(products, primals, tangents)
+    coupling, squares = moved @ duals.T, values**2
+    least = 100 * jnp.finfo(values.dtype).eps * squares[0]
+
+    def reciprocal(gaps: Array) -> Array:
+        return jnp.where(abs(gaps) > least, 1 / jnp.where(abs(gaps) > least, gaps, 1), 0)
+
+    within = coupling * reciprocal(squares[:, None] - squares[None])
+    stretch = jnp.sum(reweighted * modes, axis=1) / 2
+    change = (within - jnp.diag(stretch)) @ modes
+    change += reciprocal(squares)[:, None] * (moved - coupling @ modes)
+    growth = jnp.diagonal(coupling) * reciprocal(squares) * values / 2
+    return Basis(modes[:rank], values), Basis(change[:rank], growth)
 
 
 @compiled("rank")
@@ -75,35 +110,20 @@ def window_pod(snapshots: Array, start: Array, stop: Array, inner: Matrix, rank:
     return exact_pod(jnp.where((start <= times) & (times <= stop), snapshots, 0), inner, rank)
 
 
-@functools.lru_cache(maxsize=1)  # Every pass asks for the same one.
-def draw_sketch(shape: tuple[int, ...], rank: int, seed: int) -> np.ndarray:
-    """The random weights by which `sketched_pod` mixes snapshots of this shape."""
-    times, members, size = shape
-    width = min(rank + _OVERSAMPLING, size)
-    return np.random.default_rng(seed).standard_normal((times, width, members))
-
-
-@compiled("rank")
-def sketched_pod(
-    snapshots: Array, start: Array, stop: Array, inner: Matrix, mixing: Array, rank: int
-) -> Basis:
-    """The POD of `snapshots[start : stop + 1]`, shape (times, members, n), by randomised SVD.
-
-    The window's ends are data, so one compilation serves every window. The work is linear in n
-    and in the window's length. Singular values beyond rank + 8 are not seen.
-    """
-    width, size = mixing.shape[1], snapshots.shape[2]
-    mixed = jax.lax.fori_loop(
-        start, stop + 1, lambda k, sum_: sum_ + mixing[k] @ snapshots[k], jnp.zeros((width, size))
-    )
+def host_pod(snapshots: np.ndarray, inner: Matrix, most: int) -> Basis:
+    """Up to `most` modes of the rows of `snapshots`, in NumPy: for a basis that is made once."""
+    snapshots, width = np.asarray(snapshots, float), most + _OVERSAMPLING
+    size = snapshots.shape[1]
+    if len(snapshots) > 4 * size:  # A square root of the Gram matrix has the same POD.
+        squares, axes = np.linalg.eigh(snapshots.T @ snapshots)
+        snapshots = (axes * np.sqrt(np.maximum(squares, 0))).T
+    mixed = np.pad(snapshots, ((0, max(min(most, size) - len(snapshots), 0)), (0, 0)))
+    if min(mixed.shape) > width:
+        mixed = np.random.default_rng(0).standard_normal((width, len(mixed))) @ mixed
     span, duals = orthonormalise(mixed, inner)
-
-    def absorb(k: Array, triangle: Array) -> Array:
-        return jnp.linalg.qr(jnp.concatenate([triangle, snapshots[k] @ duals.T]), mode="r")
-
-    return _by_svd(
-        jax.lax.fori_loop(start, stop + 1, absorb, jnp.zeros((width, width))), span, rank
-    )
+    coordinates = snapshots @ duals.T
+    padding = max(len(span) - len(coordinates), 0)
+    return _by_svd(np.pad(coordinates, ((0, padding), (0, 0))), span, most)
 
 
 def orthonormalise(vectors: Array, inner: Matrix) -> tuple[Array, Array]:
@@ -112,13 +132,15 @@ def orthonormalise(vectors: Array, inner: Matrix) -> tuple[Array, Array]:
     Householder QR comes first because it is sound for dependent vectors. It also means that
     `inner` is never factorised, and so may be large and sparse.
     """
-    span = jnp.linalg.qr(vectors.T)[0].T
+    xp = numpy_for(vectors)
+    span = xp.linalg.qr(vectors.T)[0].T
     duals = matrices.apply(inner, span)
-    factor = jnp.linalg.cholesky(span @ duals.T)
-    unmix = solve_triangular(factor, jnp.eye(len(span)), lower=True)
+    factor = xp.linalg.cholesky(span @ duals.T)
+    triangular = scipy.linalg if xp is np else jax.scipy.linalg
+    unmix = triangular.solve_triangular(factor, xp.eye(len(span)), lower=True)
     return unmix @ span, unmix @ duals
 
 
 def _by_svd(coordinates: Array, span: Array, rank: int) -> Basis:
-    _, singular_values, directions = jnp.linalg.svd(coordinates, full_matrices=False)
+    _, singular_values, directions = numpy_for(span).linalg.svd(coordinates, full_matrices=False)
     return Basis(directions[:rank] @ span, singular_values)

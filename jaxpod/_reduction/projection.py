@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from .._base.tree import Array, pytree
 from .._problem import matrices
 from .._problem.costs import Tracking
+from .._problem.expansion import curvature, off_zero, responses
 from .._problem.plant import Plant
 from .frames import Frames
 from .nonlinearity import Correction, fit_correction
@@ -80,9 +81,10 @@ def project(plant: Plant, frames: Frames, rank: int) -> Reduced:
 def project_terminal(plant: Plant, frames: Frames) -> Callable[[Array], Array]:
     """The terminal cost as a function of the last frame's coordinates."""
     k, cost = plant.steps, plant.cost
-    if not isinstance(cost, Tracking):
+    if not isinstance(cost, Tracking) or plant.tail is not None:
         return lambda x: plant.terminal_cost(frames.decode(k, x))
-    errors = _errors(cost, frames.centres[k], _directions(frames, k), cost.horizon)
+    error = cost.observe(frames.centres[k], None) - cost.targets[-1]
+    errors = jnp.concatenate([error[None], cost.observe(_directions(frames, k), None)])
     matrix = cost.terminal_weight * errors @ matrices.apply(cost.weight, errors).T
     return lambda x: jnp.append(1.0, x) @ matrix @ jnp.append(1.0, x)
 
@@ -91,35 +93,49 @@ def _directions(frames: Frames, k: Array) -> Array:
     return frames.axes[k].T @ frames.modes[frames.window[k]]
 
 
-def _errors(cost: Tracking, origin: Array, directions: Array, t: Array) -> Array:
-    """Rows whose combination by (1, z) is the tracking error at origin + z · directions."""
-    return jnp.concatenate([cost.error(origin, t)[None], jax.vmap(cost.observe)(directions)])
-
-
 def _linearise(plant: Plant, frames: Frames, k: Array) -> tuple[Array, Array, tuple | None]:
     size, inputs = frames.axes.shape[1], plant.inputs
-    y, u = frames.centres[k], frames.control_centres[k]
-    state_changes = jnp.pad(_directions(frames, k), ((0, inputs), (0, 0)))
-    control_changes = jnp.eye(size + inputs, inputs, -size)
+    u = frames.control_centres[k]
+    path, changes = responses(plant, k, frames.centres[k], u, _directions(frames, k))
+    # Rows whose combination by z = (1, x, u) is the state at each node, and the control.
+    rows = jnp.concatenate([(path - u @ changes[:, size:])[:, None], changes], axis=1)
+    efforts = jnp.eye(1 + size + inputs, inputs, -1 - size)
+    dynamics = frames.encode_change(k + 1, rows[-1].at[0].add(-frames.centres[k + 1]).T)
 
-    def respond(*changes: Array) -> tuple[Array, Array]:
-        return jax.jvp(plant.path, (y, u), changes)
-
-    path, responses = jax.vmap(respond, out_axes=(None, 1))(state_changes, control_changes)
-    origins = path - u @ responses[:, size:]
-    ends = jnp.concatenate([origins[-1:] - frames.centres[k + 1][None], responses[-1]])
-    dynamics = frames.encode_change(k + 1, ends.T)
-
-    times, weights = plant.quadrature(k)
     cost = plant.cost
     if not isinstance(cost, Tracking):
-        bulge = path[len(path) // 2] - (path[0] + path[-1]) / 2
-        three = jnp.stack([times[0], (times[0] + times[-1]) / 2, times[-1]])
-        simpson = plant.dt * jnp.array([1, 4, 1.0]) / 6 * jnp.exp(-plant.discount * three)
-        if len(path) == 2:  # One Euler step has no middle, and uses the rectangle rule.
-            simpson = jnp.pad(weights, (0, 1))
-        return dynamics, jnp.zeros((1 + size + inputs,) * 2), (bulge, three, simpson)
-    errors = jax.vmap(_errors, (None, 0, 0, 0))(cost, origins, responses, times)
-    weighted = weights[:, None, None] * matrices.apply(cost.weight, errors)
-    effort = jnp.pad(jnp.sum(weights) * cost.control_weight, (1 + size, 0))
-    return dynamics, jnp.sum(errors @ weighted.mT, axis=0) + effort, None
+        centre = jnp.concatenate([jnp.eye(1, 1 + size)[0], u])
+        return dynamics, *_lifted(plant, k, rows, centre)
+
+    def form(rows: Array, t: Array, weight: Array) -> Array:
+        errors = cost.observe(rows, efforts).at[0].add(-cost.target(t))
+        return weight * cost.form(errors, efforts.at[0].add(-cost.hold))
+
+    return dynamics, jnp.sum(jax.vmap(form)(rows, *plant.quadrature(k)), axis=0), None
+
+
+def _lifted(plant: Plant, k: Array, rows: Array, centre: Array) -> tuple[Array, tuple]:
+    """`LiftedCost`'s three-point rule, and a quadratic for what it misses of the plant's own.
+
+    Three points are what the sweep can afford, and far too few for a stiff step.
+    """
+    times, weights = plant.quadrature(k)
+    three = jnp.stack([times[0], (times[0] + times[-1]) / 2, times[-1]])
+    simpson = plant.dt * jnp.array([1, 4, 1.0]) / 6 * plant.discounted(three)
+    nodes, _ = plant.partition.quadrature(plant.stepper.rule)
+    chord = (rows[0] + rows[-1]) / 2
+    bulge = centre @ (rows[abs(nodes - 0.5).argmin()] - chord)
+    if len(rows) == 2:  # One Euler step has no middle, and uses the rectangle rule.
+        return jnp.zeros((len(centre),) * 2), (0 * bulge, three, jnp.pad(weights, (0, 1)))
+    rows = jnp.concatenate([rows, jnp.stack([rows[0], chord.at[0].add(bulge), rows[-1]])])
+    times, weights = jnp.append(times, three), jnp.append(weights, -simpson)
+
+    def missed(z: Array) -> Array:
+        running = jax.vmap(plant.cost.running, (0, None, 0))
+        return weights @ running(z @ rows, z[-plant.inputs :], times)
+
+    value, slope = jax.value_and_grad(missed)(off_zero(centre))
+    form = curvature(missed, centre, jnp.eye(len(centre)))
+    form = form.at[0].set(slope / 2).at[:, 0].set(slope / 2).at[0, 0].set(value)
+    shift = jnp.eye(len(centre)).at[1:, 0].set(-centre[1:])
+    return jnp.nan_to_num(shift.T @ form @ shift), (bulge, three, simpson)

@@ -9,7 +9,7 @@ from .._base.tree import Array, small_product
 from .._problem.controls import Controls, Finite
 from ._grid import Point
 from ._line import on_line
-from ._search import Search, best_of, on_interval, quadratic_minimiser
+from ._search import Search, around, best_of, on_interval, quadratic_minimiser
 from ._value import Value, affine, form
 
 
@@ -23,6 +23,7 @@ class Stage(NamedTuple):
     dynamics: Array = None  # (size, 1 + size + m): the next state is this times (1, x, u)
     cost: Array = None  # a symmetric matrix: the quadratic form in (1, x, u)
     is_aligned: bool = False  # the one input moves the state along the table's last axis only
+    usual: tuple[Array, Array] | None = None  # the control in use, and how far from it to search
 
 
 def bellman(
@@ -59,9 +60,12 @@ def bellman(
         line = foot, gain[-1, 0], slope[0], curvature[0, 0]
         value, u = on_line(ahead.table, *line, controls, probes=search.candidates // 2)
     else:
-        has_guess = stage.dynamics is not None and len(controls.lower) > 1
-        guess = quadratic_minimiser(slope, curvature, controls) if has_guess else None
-        value, u = on_interval(objective, controls, search, guess)
+        guess = None if stage.dynamics is None else quadratic_minimiser(slope, curvature, controls)
+        if stage.usual is not None:
+            controls = around(controls, stage.usual[0] if guess is None else guess, stage.usual[1])
+        value, u = on_interval(
+            objective, controls, search, guess if len(controls.lower) > 1 else None
+        )
     return offset + value, u
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._base.tree import Array
+from .._base.tree import Array, updated
 from .._problem.controls import Interval
 
 Objective = Callable[[Array], Array]
@@ -39,6 +39,17 @@ def best_of(objective: Objective, candidates: Array, batch: int) -> tuple[Array,
 def better(old: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[Array, Array]:
     wins = new[0] < old[0]
     return jnp.where(wins, new[0], old[0]), jnp.where(wins, new[1], old[1])
+
+
+def around(box: Interval, centre: Array, reach: Array) -> Interval:
+    """At most 2 × `reach` of the box, so that bounds far out do not spread the candidates thin."""
+    is_wide = box.upper - box.lower > 2 * reach
+    middle = jnp.clip(centre, box.lower + reach, box.upper - reach)
+    lower, upper = (
+        jnp.where(is_wide, middle - reach, box.lower),
+        jnp.where(is_wide, middle + reach, box.upper),
+    )
+    return updated(box, lower=lower, upper=upper)
 
 
 def on_interval(
@@ -107,6 +118,8 @@ def quadratic_minimiser(slope: Array, curvature: Array, box: Interval) -> Array:
     inputs = len(slope)
     diagonal = jnp.diagonal(curvature)
     scale = jnp.where(diagonal > 0, diagonal, jnp.inf)
+    if inputs == 1:
+        return jnp.clip(-slope / scale, box.lower, box.upper)
     root = jax.lax.rsqrt(scale)
     scaling = root[:, None] * root[None]
     ridge = 100 * jnp.finfo(slope.dtype).eps

@@ -9,13 +9,13 @@ from jax.sharding import Mesh
 
 from .._base import checks
 from .._base.compiling import compiled
-from .._base.devices import flat_mesh
+from .._base.devices import released, using
 from .._base.tree import Array, as_pytree, is_traced, pytree, static, take
 from .._problem.controls import Controls, Interval, for_inputs
 from .._problem.costs import Cost, checked_functions
 from .._problem.plant import step_at
 from ._bellman import Stage, feedback
-from ._sweep import check_grid_fits, sweep, value_at
+from ._sweep import MOST_CANDIDATES, check_grid_fits, sweep, value_at
 from ._value import Layout, Value
 
 
@@ -125,9 +125,10 @@ def solve(
         radii=(upper - lower) / 2,
         dt=checks.positive("horizon", horizon) / steps,
         discount=checks.non_negative("discount", discount),
-        candidates=checks.count("candidates", candidates, 3),
+        candidates=checks.count("candidates", candidates, 3, MOST_CANDIDATES),
     )
-    solution = _solve(system, steps, Layout(size, counts, bool(quadratic)), flat_mesh(mesh))
+    with using(mesh):
+        solution = released(_solve(system, steps, Layout(size, counts, bool(quadratic))))
     if not is_traced(solution) and not np.isfinite(np.asarray(solution._ahead.table)[0]).all():
         raise ValueError(
             "The value is NaN or infinite. Check that the dynamics and the cost are finite on the "
@@ -153,13 +154,13 @@ def _inputs(controls: Controls) -> int:
     return controls.values[0].size
 
 
-@compiled("steps", "layout", "mesh")
-def _solve(system: _System, steps: int, layout: Layout, mesh: Mesh | None) -> Solution:
+@compiled("steps", "layout")
+def _solve(system: _System, steps: int, layout: Layout) -> Solution:
     def terminal(x: Array) -> Array:
         assert system.cost.terminal is not None
         return system.cost.terminal(system.decode(x))
 
-    ahead = sweep(system.stage, terminal, steps, system.controls, system.candidates, layout, mesh)
+    ahead = sweep(system.stage, terminal, steps, system.controls, system.candidates, layout)
     return Solution(system, ahead)
 
 

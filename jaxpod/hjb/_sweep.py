@@ -6,10 +6,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
 
-from .._base import checks
 from .._base.devices import map_points, on_cpu
+from .._base.memory import fits_in_memory
 from .._base.tree import Array, take
 from .._problem.controls import Controls
 from .._problem.plant import step_at
@@ -18,14 +17,15 @@ from ._grid import Point
 from ._search import Search
 from ._value import Layout, Value, fit
 
+MOST_CANDIDATES = 100_000
 # Nodes at a time. A CPU wants them in cache; a GPU wants many, and all candidates at once.
 _CPU_CHUNK, _GPU_CHUNK = 24_576, 2**19
 
 
-def store(function: Callable[[Point], Array], layout: Layout, mesh: Mesh | None) -> Value:
+def store(function: Callable[[Point], Array], layout: Layout) -> Value:
     """A scalar function of one state, as a level of the value function."""
     chunk = _CPU_CHUNK if on_cpu() else _GPU_CHUNK
-    return fit(function, layout, functools.partial(map_points, chunk=chunk, mesh=mesh))
+    return fit(function, layout, functools.partial(map_points, chunk=chunk))
 
 
 def backward_step(
@@ -34,10 +34,9 @@ def backward_step(
     controls: Controls,
     candidates: int,
     layout: Layout,
-    mesh: Mesh | None = None,
 ) -> Value:
     search = Search(candidates, batch=1 if on_cpu() else candidates)
-    return store(lambda x: bellman(stage, ahead, controls, search, x)[0], layout, mesh)
+    return store(lambda x: bellman(stage, ahead, controls, search, x)[0], layout)
 
 
 def sweep(
@@ -47,7 +46,6 @@ def sweep(
     controls: Controls,
     candidates: int,
     layout: Layout,
-    mesh: Mesh | None = None,
     restarts: Array = None,
 ) -> Value:
     """The value ahead of each step, stacked: entry k is the value at time k + 1.
@@ -58,9 +56,9 @@ def sweep(
     def retreat(ahead: Value, k: Array) -> tuple[Value, Value]:
         if restarts is not None:
             ahead = jax.tree.map(lambda part: jnp.where(restarts[k], 0, part), ahead)
-        return backward_step(stage_at(k), ahead, controls, candidates, layout, mesh), ahead
+        return backward_step(stage_at(k), ahead, controls, candidates, layout), ahead
 
-    final = store(lambda x: terminal(padded(x, layout.size)), layout, mesh)
+    final = store(lambda x: terminal(padded(x, layout.size)), layout)
     # Checkpointed, so that a gradient stores one table a step and nothing of the search.
     retreat = jax.checkpoint(retreat, prevent_cse=False)
     return jax.lax.scan(retreat, final, jnp.arange(steps), reverse=True)[1]
@@ -79,7 +77,7 @@ def value_at(
 
 def check_grid_fits(shape: tuple[int, ...], steps: int, copies: int) -> None:
     nodes = math.prod(map(float, shape))
-    checks.fits_in_memory(
+    fits_in_memory(
         f"A grid of {' × '.join(map(str, shape))} nodes over {steps} steps",
         nodes * (copies * steps + 4),
         "Use fewer nodes, a lower rank or fewer steps.",

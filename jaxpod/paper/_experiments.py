@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.checks import TrustWarning
 from .._baselines.lqr import lqr
-from .._methods.alla_falcone import AllaFalcone
+from .._methods.alla_falcone.method import AllaFalcone
 from .._methods.solve import solve
 from .._problem.problem import Problem
 from .._problem.simulate import Run, simulate

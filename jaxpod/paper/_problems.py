@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from .._base import checks
-from .._methods.alla_falcone import AllaFalcone
+from .._methods.alla_falcone.method import AllaFalcone
 from .._problem.controls import Finite, Interval
 from .._problem.costs import Quadratic
 from .._problem.pdes import advection_diffusion

@@ -11,15 +11,15 @@ from .._base import checks
 from .._base.compiling import compiled
 from .._base.tree import Array, pytree
 from .._baselines.lqr import lqr
-from .._methods.alla_falcone import AllaFalcone, local_bases
-from .._methods.controller import Controller
+from .._methods.alla_falcone.boxes import Boxes, box_frames
+from .._methods.alla_falcone.method import AllaFalcone, local_bases
+from .._methods.grid_law import GridLaw
 from .._problem import matrices
 from .._problem.costs import Quadratic
 from .._problem.model import Model, linear_model
-from .._problem.plant import Plant, discretise
-from .._problem.problem import Problem, check_problem
+from .._problem.plant import Plant
+from .._problem.problem import Problem, check_problem, discretise
 from .._problem.simulate import Run, as_argument, check_finite, run_plant
-from .._reduction.boxes import Boxes, box_frames
 from .._reduction.frames import Frames
 
 
@@ -39,7 +39,7 @@ def simulate_reduced(problem: Problem, controller: Any, method: AllaFalcone | No
             out for a `Controller`, whose own bases are then used.
     """
     check_problem(problem)
-    if method is None and isinstance(controller, Controller):
+    if method is None and isinstance(getattr(controller, "_law", None), GridLaw):
         frames = controller._law.frames
     else:
         frames = _unit_frames(problem, method)
@@ -48,7 +48,7 @@ def simulate_reduced(problem: Problem, controller: Any, method: AllaFalcone | No
     full = discretise(problem)
     plant = _Galerkin(**vars(full), frames=frames)
     start = _project(plant, 0, problem.initial)
-    run = run_plant(plant, as_argument(controller, plant), start, None)
+    run = run_plant(plant, as_argument(controller, problem), start, None)
     check_finite(run)
     return run
 
@@ -79,7 +79,7 @@ def pod_lqr(problem: Problem, rank: int) -> Run:
     modes = np.asarray(_bases(problem, method)[1][0].modes, float)
     model, cost = problem.model, problem.cost
     is_plain = isinstance(cost, Quadratic) and cost.target is None and cost.output is None
-    if model._f is not None or not is_plain:
+    if model._f is not None or model.dt is not None or not is_plain:
         raise ValueError("pod_lqr needs a linear model, and a Quadratic with no target or output.")
     parts = {name: modes @ matrix for name, matrix in model.matrices().items()}
     A, mass, weight = (parts[name] @ modes.T for name in ("A", "mass", "weight"))
@@ -115,7 +115,7 @@ def residual(problem: Problem, run: Run) -> np.ndarray:
 
 @compiled()
 def _defects(plant: Plant, states: Array, controls: Array) -> Array:
-    stepped = jax.vmap(plant.path)(states[:-1], controls)[:, -1]
+    stepped = jax.vmap(plant.path)(jnp.arange(plant.steps), states[:-1], controls)[:, -1]
     return (states[1:] - stepped) / jnp.asarray(plant.dt)
 
 

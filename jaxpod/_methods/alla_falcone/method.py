@@ -1,4 +1,4 @@
-"""The algorithm of Alla and Falcone (arXiv:1302.4072), as published."""
+"""`AllaFalcone`: its settings, and the paper's steps."""
 
 import dataclasses
 import functools
@@ -8,24 +8,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 
-from .._base import checks
-from .._base.compiling import compiled
-from .._base.devices import replicate
-from .._base.progress import progress_bar
-from .._base.tree import Array
-from .._problem.controls import Controls, Finite, bounds, idle
-from .._problem.plant import discretise
-from .._problem.problem import Problem
-from .._problem.simulate import simulate
-from .._reduction.boxes import box_frames, enclose
-from .._reduction.pod import ENERGIES, Basis, window_pod
-from .._reduction.windows import halve, scan_forward
-from ..hjb._sweep import check_grid_fits
-from ..hjb._value import Layout
-from .law import Law, design
-from .report import Solution, doubts, summarise
+from ..._base import checks
+from ..._base.compiling import compiled
+from ..._base.progress import progress_bar
+from ..._base.tree import Array
+from ..._problem.controls import Controls, Finite, bounds, idle
+from ..._problem.problem import Problem, discretise
+from ..._problem.simulate import simulate
+from ..._reduction.pod import ENERGIES, Basis, window_pod
+from ..._reduction.windows import halve, scan_forward
+from ...hjb._sweep import MOST_CANDIDATES, check_grid_fits
+from ...hjb._value import Layout
+from ..controller import Controller
+from ..grid_law import GridLaw, check_finite_horizon, design
+from ..law import Method, Solution
+from ..report import doubts, summarise
+from .boxes import box_frames, enclose
 
 _SPLITS = {"halving": halve, "forward": scan_forward, "single": lambda _, steps, __: [0, steps]}
 _CORNERS = 32
@@ -33,7 +32,7 @@ _REMEDY = "Plain interpolation is coarse: use a finer grid and carry_value=True,
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class AllaFalcone:
+class AllaFalcone(Method):
     """The paper's method: snapshots under a guess, a box from constant controls, a plain table.
 
     Attributes:
@@ -64,8 +63,9 @@ class AllaFalcone:
 
     def __post_init__(self) -> None:
         checks.count("rank", self.rank, 1, 6)
-        for name, least in {"nodes": 2, "stride": 1, "candidates": 3}.items():
+        for name, least in {"nodes": 2, "stride": 1}.items():
             checks.count(name, getattr(self, name), least)
+        checks.count("candidates", self.candidates, 3, MOST_CANDIDATES)
         if self.spacing is not None:
             checks.positive("spacing", self.spacing)
         if isinstance(self.windows, str):
@@ -74,8 +74,14 @@ class AllaFalcone:
         checks.option("carry_value", self.carry_value, [False, True])
         checks.fraction("threshold", self.threshold)
 
-    def _solve(self, problem: Problem, mesh: Mesh | None, progress: bool | None) -> Solution:
+    def _solve(self, problem: Problem, progress: bool | None) -> Solution:
         steps, controls = problem.steps // self.stride, problem._controls
+        check_finite_horizon(problem)
+        if not np.isfinite(bounds(controls)).all():
+            raise ValueError(
+                "AllaFalcone draws its box from runs at the bounds, so they must be finite. Give "
+                "finite ones, or use Tube or Region."
+            )
         if self.spacing is None:
             check_grid_fits((self.nodes,) * min(self.rank, problem.model.size), steps, copies=1)
         with progress_bar("bases, box, sweep", 3, progress) as bar:
@@ -93,10 +99,10 @@ class AllaFalcone:
             bar.update()
 
             restarts = np.isin(np.arange(1, steps + 1), [] if self.carry_value else ends[1:-1])
-            plant, frames = replicate((discretise(problem, self.stride), frames), mesh)
+            plant = discretise(problem, self.stride)
             layout = Layout(len(shape), shape, quadratic=False)
-            law = design(plant, frames, restarts, layout, self.candidates, mesh)
-            run = simulate(problem, law)
+            law = design(plant, frames, restarts, layout, self.candidates)
+            run = simulate(problem, Controller(law))
             bar.update()
 
         report = summarise(
@@ -153,7 +159,7 @@ def _constant_controls(controls: Controls, count: int) -> np.ndarray:
 
 
 @compiled()
-def _promised(law: Law, states: Array) -> Array:
+def _promised(law: GridLaw, states: Array) -> Array:
     """The sum of the values at which each separate HJB problem was entered."""
     values = jax.lax.map(lambda at: law.decide(*at)[0], (jnp.arange(law.steps), states))
     return jnp.sum(jnp.where(jnp.append(True, law.restarts[:-1]), values, 0))

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.tree import Array
-from .._problem import matrices
-from .._problem.matrices import Matrix
-from .frames import Frames
-from .pod import Basis
-from .windows import window_of_each_time
+from ..._base.tree import Array
+from ..._problem import matrices
+from ..._problem.matrices import Matrix
+from ..._reduction.frames import Frames
+from ..._reduction.pod import Basis
+from ..._reduction.windows import window_of_each_time
 
 _FEWEST_STORED = 8
 
@@ -62,4 +62,4 @@ def box_frames(
 
 
 def _duals(basis: Basis, inner: Matrix) -> np.ndarray:
-    return (matrices.to_host(inner) @ np.asarray(basis.modes).T).T
+    return matrices.apply(inner, np.asarray(basis.modes))

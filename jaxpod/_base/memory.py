@@ -1,0 +1,47 @@
+"""Refusing work that cannot fit in memory, before it starts."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+
+
+def fits_in_memory(what: str, floats: float, remedy: str) -> None:
+    needed, limit = floats * jnp.result_type(float).itemsize, available()
+    if needed > limit:
+        raise ValueError(
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory, "
+            f"and the limit here is {limit / 1e9:,.1f} GB. {remedy}"
+        )
+
+
+def available() -> float:
+    """In bytes: the device's memory, or the least of the host's limits."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    if sys.platform == "win32":
+        return float("inf")
+    import resource
+
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    caps = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return min([physical, *(cap for cap in caps if cap > 0), *cgroup_limits()])
+
+
+def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """Those of this process's groups and of all above them, in either version of cgroups."""
+    groups = ["0::/", "1:memory:/"]
+    with contextlib.suppress(OSError):
+        groups += (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, path in (line.split(":", 2) for line in groups):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        tree, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        group = Path(path.lstrip("/"))
+        for folder in group, *group.parents:
+            with contextlib.suppress(OSError, ValueError):  # Absent, or "max".
+                yield int((root / "sys/fs/cgroup" / tree / folder / name).read_text())

@@ -1,0 +1,125 @@
+"""How far any law is from the optimum, start by start."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from .._base import checks
+from .._base.memory import available
+from .._base.progress import progress_bar
+from .._base.tree import Array
+from .._problem.accuracy import accurately
+from .._problem.ensemble import Ensemble, run_ensemble
+from .._problem.problem import Problem, check_solvable, discretise
+from .._problem.simulate import BlowUp, alone, as_argument, control_at, simulate
+from .descent import Stop
+from .optimise import optimise
+
+_STOP = Stop(tolerance=1e-6, iterations=300)
+_LARGEST_BATCH = 16
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Verdict:
+    """What `assess` returns. Each array has shape (count,), with an entry for each start.
+
+    Attributes:
+        costs: Under the law, on the full model. Infinite where the model blew up.
+        optima: The least costs found. Infinite where no control was found that holds the model.
+        gaps: Cost ÷ optimum − 1, as a fraction. Infinite where the law's run blew up.
+    """
+
+    costs: np.ndarray
+    optima: np.ndarray
+
+    @property
+    def gaps(self) -> np.ndarray:
+        return _gap(self.costs, self.optima)
+
+    @property
+    def gap(self) -> float:
+        """The gap of the summed cost."""
+        return float(_gap(self.costs.sum(), self.optima.sum()))
+
+    def __repr__(self) -> str:
+        lost = np.isinf(self.costs).sum()
+        return (
+            f"Verdict({len(self.costs)} starts: the summed cost is {self.gap:z.3%} above the "
+            f"optimum, the worst {self.gaps.max():z.3%}" + (f"; {lost} blew up)" if lost else ")")
+        )
+
+
+def _gap(costs: Any, optima: Any) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        gaps = np.where(costs == optima, 0, (costs - optima) / abs(optima))
+    return np.where(np.isinf(costs), np.inf, np.nan_to_num(gaps, nan=-1, posinf=np.inf))
+
+
+def assess(
+    problem: Problem, controller: Any, starts: Array, *, progress: bool | None = None
+) -> Verdict:
+    """Run a law from each start on the full model, and compare with the optimum from there.
+
+    The optima are `open_loop`'s, with the law's own run as one more first guess. They are local,
+    so a gap is a lower bound; for a `Finite` set, which is relaxed to its box, an upper one.
+
+    Args:
+        problem: The problem.
+        controller: Anything that `simulate` takes.
+        starts: Shape (count, n).
+        progress: As in `solve`.
+    """
+    check_solvable("assess", problem)
+    starts = checks.rows("starts", starts, problem.model.size)
+    law = as_argument(controller, problem)
+    fitting = available() / (1e3 * problem.steps * problem.model.size)
+    size = int(np.clip(min(len(starts), fitting), 1, _LARGEST_BATCH))
+    costs, optima, unsure = [], [], 0
+    with progress_bar("optima", len(starts), progress) as bar:
+        for first in range(0, len(starts), size):
+            # The last batch is filled up, so that it compiles nothing.
+            batch = np.resize(starts[first : first + size], (size, starts.shape[1]))
+            count = min(size, len(starts) - first)
+            try:
+                runs = run_law(problem, law, batch)
+            except checks.NOT_TRACEABLE:
+                runs = _one_by_one(problem, controller, batch)
+            found = optimise(problem, batch, runs, _STOP, bar=bar)
+            costs.append(runs.totals[:count])
+            optima.append(found.runs(problem).totals[:count])
+            unsure += sum(map(bool, found.doubts[:count]))
+    if unsure:
+        checks.warn(
+            f"The optimiser had not converged from {unsure} of the {len(starts)} starts, so their "
+            "gaps may be too small. Try open_loop on them, with more iterations."
+        )
+    return Verdict(np.concatenate(costs)[: len(starts)], np.concatenate(optima)[: len(starts)])
+
+
+def run_law(problem: Problem, law: Any, starts: np.ndarray) -> Ensemble:
+    """Accurate runs under anything that `as_argument` returns, if JAX can trace it."""
+
+    def attempt(problem: Problem) -> tuple[Ensemble, Ensemble]:
+        plant = discretise(problem)
+        like = np.zeros(plant.inputs)
+        return (run_ensemble(plant, Partial(_apply, law, plant.dt, like), starts),) * 2
+
+    return accurately(problem, attempt)[0]
+
+
+def _apply(law: Any, dt: Array, like: Array, own: None, k: Array, y: Array) -> tuple[Array, None]:
+    return control_at(law, k, y, dt, len(like)), None
+
+
+def _one_by_one(problem: Problem, controller: Any, starts: np.ndarray) -> Ensemble:
+    runs = []
+    for start in starts:
+        try:
+            runs.append(alone(simulate(problem, controller, start)))
+        except BlowUp:
+            shapes = (problem.steps + 1, len(start)), (problem.steps, problem.model.inputs), (1,)
+            runs.append(Ensemble(*(np.full((1, *shape), np.inf) for shape in shapes)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *runs)

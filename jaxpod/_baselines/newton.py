@@ -1,0 +1,143 @@
+"""One Gauss-Newton step on a run's controls, with feedback: iterative LQR within bounds.
+
+The gradient is the full model's, so the step vanishes exactly at a true optimum. Only the
+curvature is taken in a subspace, which affects how soon the steps get there.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._base.compiling import compiled
+from .._base.tree import Array, pytree
+from .._problem.controls import Interval, bounds
+from .._problem.expansion import curvature, expand, off_zero
+from .._problem.plant import Plant
+from .._reduction.subspace import Subspace
+
+_ACTIVE_SET_ROUNDS = 6
+
+
+@pytree
+class Plan:
+    """A run, and the law that improves on it: controls + α steps − gains (x − the run's x).
+
+    That is before clipping: at an active bound, the step goes beyond it.
+    """
+
+    states: Array  # (steps + 1, n)
+    controls: Array  # (steps, m)
+    steps: Array  # (steps, m)
+    gains: Array  # (steps, m, size)
+    curvatures: Array  # (steps, m, m): a control that is off by e costs eᵀ curvature e more
+    expected: Array  # the change in cost at α = 1
+    values: Array | None  # (steps + 1, 1 + size, 1 + size): the cost to go, as forms in (1, x)
+
+
+class Step(NamedTuple):
+    """A policy's own data: which plan, and how much of its step."""
+
+    plan: Plan
+    share: Array
+
+
+def follow(duals: Array, box: Interval, own: Step, k: Array, y: Array) -> tuple[Array, None]:
+    plan = own.plan
+    feedback = plan.gains[k] @ (duals @ (y - plan.states[k]))
+    return jnp.clip(plan.controls[k] + own.share * plan.steps[k] - feedback, *bounds(box)), None
+
+
+@compiled("with_values")
+def improve(
+    plant: Plant, space: Subspace, states: Array, controls: Array, damping: Array, with_values: bool
+) -> Plan:
+    """The plans for a batch of runs. Their states need not obey the model: the steps close gaps."""
+    return jax.vmap(lambda *run: _improve(plant, space, *run, with_values))(
+        states, controls, damping
+    )
+
+
+def _improve(
+    plant: Plant, space: Subspace, states: Array, controls: Array, damping: Array, with_values: bool
+) -> Plan:
+    size, (lower, upper) = space.size, bounds(plant.controls)
+
+    def expanded(k: Array, y: Array, u: Array) -> tuple[Array, Array]:
+        ends, bend = expand(plant, k, y, u, space.modes)
+        return ends @ space.duals.T, bend
+
+    if plant.is_linear_quadratic:
+        constant = expanded(
+            jnp.zeros((), int), jnp.zeros_like(plant.initial), jnp.zeros(plant.inputs)
+        )
+
+    def retreat(ahead: tuple[Array, Array, Array], k: Array) -> tuple[tuple, tuple]:
+        # The cost to go is level + 2 slope · δy + δxᵀ P δx.
+        level, slope, P = ahead
+        y, u = states[k], controls[k]
+        (after, cost), pull_back = jax.vjp(lambda y, u: plant.step(k, y, u), *map(off_zero, (y, u)))
+        gap = space.duals @ (after - states[k + 1])
+        by_state, by_control = pull_back((slope + P @ gap @ space.duals, jnp.full((), 0.5, float)))
+        if plant.is_linear_quadratic:
+            motion, H = constant[0], constant[1] * plant.discounted(plant.dt * k.astype(float))
+        else:
+            motion, H = expanded(k, y, u)
+        H += motion @ P @ motion.T
+        Hxx, Hux, Huu = H[:size, :size], H[size:, :size], H[size:, size:]
+        d, K, beyond, gains = _bounded_step(Huu, Hux, by_control, lower - u, upper - u, damping)
+        slope = by_state + (d @ Hux - (by_control + Huu @ d) @ K) @ space.duals
+        P = Hxx + K.T @ (Huu @ K - 2 * Hux)
+        here = level + cost, slope, (P + P.T) / 2
+        expected = d @ (2 * by_control + Huu @ d)
+        return here, (d + beyond, gains, Huu, expected, as_form(*here) if with_values else None)
+
+    def as_form(level: Array, slope: Array, P: Array) -> Array:
+        edge = jnp.append(level, space.modes @ slope)
+        return jnp.pad(P, (1, 0)).at[0].set(edge).at[:, 0].set(edge)
+
+    level, slope = jax.value_and_grad(plant.terminal_cost)(off_zero(states[-1]))
+    final = level, slope / 2, curvature(plant.terminal_cost, states[-1], space.modes)
+    _, found = jax.lax.scan(retreat, final, jnp.arange(plant.steps), reverse=True)
+    steps, gains, curvatures, expected, values = found
+    values = jnp.concatenate([values, as_form(*final)[None]]) if with_values else None
+    return Plan(states, controls, steps, gains, curvatures, jnp.sum(expected), values)
+
+
+def _bounded_step(
+    H: Array, coupling: Array, slope: Array, lower: Array, upper: Array, damping: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Minimise 2 slope · d + dᵀ H d within the bounds, by primal-dual active sets.
+
+    Returns d and its gain; then how far beyond its bound each input wants to go, and the gains
+    with that included.
+    """
+    width, tiny = upper - lower, jnp.finfo(H.dtype)
+    # A cost that is linear in an input has no curvature, and the box gives the scale instead.
+    scale = abs(jnp.diagonal(H)) + abs(slope) / jnp.where(width > 0, 1e3 * width, jnp.inf)
+    scale = jnp.where(scale > tiny.tiny**0.5, scale, 1)
+    ridge = (damping + 100 * tiny.eps) * scale
+    H += jnp.diag(jnp.where(jnp.diagonal(H) > 0, ridge, ridge + scale - jnp.diagonal(H)))
+    diagonal = jnp.diagonal(H)
+    if len(slope) == 1:
+        wanted, gains = -slope / diagonal, coupling / diagonal[:, None]
+        d = jnp.clip(wanted, lower, upper)
+        return d, jnp.where((d == wanted)[:, None], gains, 0), wanted - d, gains
+    scales = jnp.outer(*[jax.lax.rsqrt(diagonal)] * 2)
+
+    def refine(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        wanted = state[0] - (slope + H @ state[0]) / diagonal
+        is_free = (lower <= wanted) & (wanted <= upper) & (width > 0)
+        held, both = (
+            jnp.where(is_free, 0, jnp.clip(wanted, lower, upper)),
+            jnp.outer(is_free, is_free),
+        )
+        inverse = jnp.linalg.inv(jnp.where(both, H * scales, jnp.eye(len(H))))
+        inverse = jnp.where(both, inverse * scales, 0)
+        return held - inverse @ (slope + H @ held), inverse
+
+    d, inverse = jax.lax.fori_loop(0, _ACTIVE_SET_ROUNDS, refine, (0 * slope, 0 * H))
+    d, K = jnp.clip(d, lower, upper), inverse @ coupling
+    wanted = d - (slope + H @ d) / diagonal
+    beyond = jnp.where(jnp.diagonal(inverse) == 0, wanted - jnp.clip(wanted, lower, upper), 0)
+    return d, K, beyond, K + (coupling - H @ K) / diagonal[:, None]

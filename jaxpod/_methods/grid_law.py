@@ -1,0 +1,148 @@
+"""A law by dynamic programming: frames, the reduced problem on them, and its value on a grid."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.compiling import compiled
+from .._base.tree import Array, is_traced, pytree, static, take, updated
+from .._problem.controls import Controls, Interval
+from .._problem.expansion import responses
+from .._problem.plant import Plant, step_at
+from .._problem.problem import Problem, discretise
+from .._reduction.frames import Frames, aligned
+from .._reduction.projection import Reduced, project, project_terminal
+from .._reduction.subspace import Subspace
+from ..hjb._bellman import Stage, feedback
+from ..hjb._sweep import sweep, value_at
+from ..hjb._value import Layout, Value
+from .law import Law, Solution
+
+_REACH = 4  # the search spans this many times the controls in use, if the bounds are wider
+
+
+@pytree
+class GridLaw(Law):
+    frames: Frames
+    reduced: Reduced
+    ahead: Value  # stacked: entry k is the value after step k
+    controls: Controls
+    dt: Array
+    restarts: Array | None  # (steps,): the steps with no value ahead
+    candidates: int = static()
+    layout: Layout = static()
+
+    @property
+    def steps(self) -> int:
+        return self.frames.window.shape[-1] - 1
+
+    @property
+    def size(self) -> int:
+        return self.frames.centres.shape[-1]
+
+    @property
+    def inputs(self) -> int:
+        return self.frames.control_centres.shape[-1]
+
+    @property
+    def modes(self) -> int:
+        return self.layout.size
+
+    def decide(self, k: Array, y: Array) -> tuple[Array, Array]:
+        """The value and the control."""
+        stage = stage_at(self.frames, self.reduced, self.controls, self.layout, k)
+        x = self.frames.encode(k, y)
+        return feedback(stage, take(self.ahead, k), self.controls, self.candidates, x)
+
+    def __call__(self, y: Array, t: Array) -> Array:
+        return self.decide(step_at(t, self.dt, self.steps), y)[1]
+
+    def value(self, y: Array, t: Array) -> Array:
+        final = self.frames.encode(self.steps, y)
+        return value_at(t, self.dt, lambda k: self.decide(k, y)[0], self.ahead, final)
+
+    def is_outside(self, y: Array, t: Array) -> Array:
+        x = self.frames.encode(step_at(t, self.dt, self.steps), y)
+        return jnp.any(jnp.abs(x[: len(self.layout.shape)]) > 1 + 1e-4)
+
+    def decode(self, x: Array, t: Array) -> Array:
+        return self.frames.decode(step_at(t, self.dt, self.steps), x)
+
+    def retuned(self, problem: Problem) -> Solution:
+        """One backward sweep on the same frames."""
+        stride = max(problem.steps // self.steps, 1)
+        given = problem.model.size, problem.model.inputs, problem.steps
+        if given != (needed := (self.size, self.inputs, self.steps * stride)):
+            raise ValueError(
+                f"The problem's size, inputs and steps are {given}, but the controller needs "
+                f"{needed}. Use solve for a problem of another shape."
+            )
+        check_finite_horizon(problem)
+        plant = discretise(problem, stride)
+        law = design(plant, self.frames, self.restarts, self.layout, self.candidates)
+        if not is_traced(law) and not np.isfinite(law.ahead.table[0]).all():
+            raise ValueError("The value function is NaN or infinite on these frames. Use solve.")
+        return Solution(law, None, [])
+
+    def lifted(self, space: Subspace) -> "GridLaw":
+        frames = self.frames
+        modes, duals = (
+            np.asarray(frames.modes) @ space.modes,
+            np.asarray(frames.duals) @ space.duals,
+        )
+        centres = space.decode(np.asarray(frames.centres))
+        return updated(self, frames=updated(frames, modes=modes, duals=duals, centres=centres))
+
+    def describe(self) -> str:
+        grid = " × ".join(map(str, self.layout.shape))
+        return f"{self.steps} steps, {self.modes} modes, grid {grid}"
+
+
+def check_finite_horizon(problem: Problem) -> None:
+    if problem.infinite:
+        raise ValueError("A grid law has an end. For infinite=True, solve with Region(starts).")
+
+
+def stage_at(
+    frames: Frames, reduced: Reduced, controls: Controls, layout: Layout, k: Array
+) -> Stage:
+    centres = frames.control_centres
+    extent = jnp.max(abs(centres - centres[k][None]) + frames.control_radii, axis=0)
+    usual = centres[k], _REACH * extent
+    if reduced.is_linear_quadratic:
+        return Stage(
+            None, reduced.dynamics[k], reduced.cost[k], _can_align(layout, controls), usual
+        )
+
+    def step(x: Array, u: Array) -> tuple[Array, Array]:
+        return reduced.step(frames, k, x, u)
+
+    if reduced.lifted is None:
+        return Stage(step, reduced.dynamics[k], reduced.cost[k], usual=usual)
+    return Stage(step, usual=usual)
+
+
+def _can_align(layout: Layout, controls: Controls) -> bool:
+    """A plain table's box must hold every run, so only one with a quadratic may be turned."""
+    return layout.quadratic and isinstance(controls, Interval) and len(controls.lower) == 1
+
+
+@compiled("layout", "candidates")
+def design(
+    plant: Plant, frames: Frames, restarts: Array | None, layout: Layout, candidates: int
+) -> GridLaw:
+    """Project the plant on the frames and sweep. It is pure, and differentiable in the plant."""
+    rank, controls = len(layout.shape), plant.controls
+    if plant.is_linear_quadratic and _can_align(layout, controls):
+        push = responses(plant, 0, plant.initial, jnp.zeros(1), frames.modes[0, :0])[1][-1, 0]
+        frames = aligned(frames, push, rank)
+    reduced = project(plant, frames, rank)
+    ahead = sweep(
+        lambda k: stage_at(frames, reduced, controls, layout, k),
+        project_terminal(plant, frames),
+        plant.steps,
+        controls,
+        candidates,
+        layout,
+        restarts,
+    )
+    return GridLaw(frames, reduced, ahead, controls, plant.dt, restarts, candidates, layout)

@@ -1,0 +1,1 @@
+"""One law for a family of starts, by policy iteration along an ensemble of runs."""

@@ -1,0 +1,95 @@
+"""The runs around the optimal one that tell the tube where to lie, and how wide to be."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from ..._base.tree import Array
+from ..._baselines.newton import Step, follow
+from ..._baselines.optimise import Optima
+from ..._problem.controls import Controls, Finite, idle, nearest, widths
+from ..._problem.ensemble import Ensemble, run_ensemble
+from ..._problem.problem import discretise
+
+# The first members run with no noise, from y0 and from 1 ± 1.5 × spread times it.
+_QUIET = np.array([0.0, 1.5, -1.5])
+_RUNAWAY = 100  # times the median cost
+_LEAST_SHARE = 0.05  # of the busiest input's effect, as noise on one that the optimum leaves idle
+
+
+class Snapshots(NamedTuple):
+    """An ensemble about its mean. Members that ran away are put on the mean."""
+
+    centres: np.ndarray  # (steps + 1, n)
+    deviations: np.ndarray  # (steps + 1, members, n)
+    controls: np.ndarray  # (steps, members, m), with their noise
+    typical: float  # the size of a member's cost: a scale even where the optimum is zero
+    outer: float  # the mean cost from the two noise-free starts beside y0
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """Its random numbers are the same each time, so that passes differ only in width."""
+
+    optimum: Optima
+    controls: Controls
+    members: int
+    directions: np.ndarray | None
+    seed: int
+
+    def snapshots(self, spread: float, noise: float) -> Snapshots:
+        quiet = self._run(spread, np.zeros(1))
+        runs = self._run(spread, noise * self._span(quiet))
+        costs = runs.totals
+        typical = np.sort(costs)[len(costs) // 2]
+        is_sound = np.isfinite(costs) & (costs <= typical + _RUNAWAY * abs(typical))
+        is_sound[0] = True
+        states, controls = (
+            np.where(is_sound[:, None, None], part, part[is_sound].mean(axis=0))
+            for part in runs[:2]
+        )
+        centres = states.mean(axis=0)
+        typical = abs(np.median(costs[is_sound]))
+        deviations = (states - centres).swapaxes(0, 1)
+        return Snapshots(centres, deviations, controls.swapaxes(0, 1), typical, costs[1:3].mean())
+
+    def _span(self, quiet: Ensemble) -> np.ndarray:
+        """The range of the controls that matter. Bounds that never bind say nothing of it."""
+        width, used = (
+            widths(self.controls),
+            quiet.controls[: len(_QUIET)][np.isfinite(quiet.totals[:3])],
+        )
+        span = 2 * abs(used - idle(self.controls)).max(axis=(0, 1), initial=0)
+        if isinstance(self.controls, Finite) or not span.any():
+            return np.where(np.isfinite(width), width, 1.0)
+        effects = np.sqrt(abs(np.diagonal(self.optimum.plans.curvatures[0].mean(axis=0))))
+        least = _LEAST_SHARE * np.max(span * effects) / np.where(effects > 0, effects, np.inf)
+        return np.minimum(np.maximum(span, least), width)
+
+    def _run(self, spread: float, deviation: np.ndarray) -> Ensemble:
+        problem, random = self.optimum.problem, np.random.default_rng(self.seed)
+
+        def normal(*shape: int) -> np.ndarray:
+            draws = random.standard_normal((self.members - len(_QUIET), *shape))
+            return np.concatenate([np.zeros((len(_QUIET), *shape)), draws - draws.mean(axis=0)])
+
+        amplitudes = normal(1)
+        amplitudes[: len(_QUIET), 0] = _QUIET
+        starts = np.asarray(problem.initial) * (1 + spread * amplitudes)
+        if self.directions is not None:
+            starts = starts + normal(len(self.directions)) @ self.directions
+        step = jax.tree.map(lambda leaf: leaf[0], self.optimum.steps(1.0))
+        policy = Partial(_noisy, self.optimum.space.duals, self.controls, step)
+        noise = deviation * normal(problem.steps, problem.model.inputs)
+        return run_ensemble(discretise(problem), policy, starts, noise)
+
+
+def _noisy(
+    duals: Array, controls: Controls, step: Step, noise: Array, k: Array, y: Array
+) -> tuple[Array, None]:
+    """The noise is not clipped, so that a saturated ensemble keeps its spread."""
+    u, _ = follow(duals, controls, step, k, y)
+    return nearest(controls, u, step.plan.curvatures[k]) + noise[k], None

@@ -1,0 +1,41 @@
+"""From an ensemble to the tube's frames: windows, their bases, and each step's axes."""
+
+import functools
+from itertools import pairwise
+from typing import NamedTuple
+
+from ..._problem.matrices import Matrix
+from ..._reduction.frames import Frames, whitened_frames
+from ..._reduction.pod import Basis, host_pod
+from ..._reduction.windows import halve, window_of_each_time
+from .ensemble import Snapshots
+
+_ENOUGH = 0.98  # captured by every window's modes, to stop adding more
+
+
+class Framing(NamedTuple):
+    frames: Frames
+    ends: list[int]
+    bases: list[Basis]
+
+
+def frame(
+    snapshots: Snapshots, inner: Matrix, sizes: list[int], threshold: float, windows: int
+) -> Framing:
+    """With the first of `sizes` modes that is enough. Shorter windows do not help a wave."""
+    deviations = snapshots.deviations
+
+    @functools.cache
+    def basis(size: int, start: int, stop: int) -> Basis:
+        return host_pod(deviations[start : stop + 1].reshape(-1, deviations.shape[2]), inner, size)
+
+    for size in sizes:
+        captured = lambda *ends, size=size: basis(size, *ends).captured()  # noqa: E731
+        ends = halve(captured, len(deviations) - 1, threshold, windows)
+        bases = [basis(size, *window) for window in pairwise(ends)]
+        if min(each.captured() for each in bases) >= min(_ENOUGH, threshold):
+            break
+    # Padded to the most windows, so that their number is not a shape and recompiles nothing.
+    modes = [each.modes for each in bases + bases[-1:] * (windows - len(bases))]
+    frames = whitened_frames(*snapshots[:3], modes, window_of_each_time(ends), inner)
+    return Framing(frames, ends, bases)

@@ -1,0 +1,155 @@
+"""`Tube`: its settings, and its passes."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+from ..._base import checks
+from ..._base.memory import fits_in_memory
+from ..._base.progress import progress_bar
+from ..._problem.problem import Problem, discretise
+from ...hjb._sweep import MOST_CANDIDATES, check_grid_fits
+from ...hjb._value import Layout
+from ..grid_law import check_finite_horizon, design
+from ..law import Method, Solution
+from ..report import NOTICEABLE, Report, doubts
+from .ensemble import Sampler
+from .frames import frame
+from .passes import Pass, optimal_run
+
+_GROWN_MODES, _MOST_MODES = 48, 160  # the quadratic's fit takes memory as the fourth power
+_TOO_LITTLE = 0.95  # captured by a window's modes, to warn
+_QUIETEST, _NARROWEST = 1 / 16, 1e-3  # shares of the noise and the spread asked for
+_REMEDY = (
+    "Raise Tube's modes, nodes or rank. If the state has a large offset, lower Tube's spread. If "
+    "the model is strongly nonlinear, use Region."
+)
+
+
+class _DefaultModes(int):
+    """Tells the default, which may grow, from the same number given by a user."""
+
+
+class _DefaultSpread(float):
+    """Tells the default, which may shrink, from the same number given by a user."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Tube(Method):
+    """The default method: a grid that follows an ensemble around the optimal run.
+
+    Attributes:
+        rank: The leading coordinates that the value's table covers, from 1 to 6.
+        nodes: Along each axis of the table, at least 3.
+        modes: The POD modes in each window, which the value's quadratic part covers. At least
+            `rank`, and at most n or 160, are used. If not given, they double, up to 48, while they
+            capture too little.
+        members: Of the ensemble, at least 8.
+        passes: The most to make. The best is kept.
+        tolerance: Stop once the cost is within this fraction of the optimum, and predicted.
+        threshold: Halve a window while its modes capture less than this, by singular values.
+        windows: The most to make.
+        spread: The deviation of the ensemble's initial amplitude, as a fraction. If not given,
+            it shrinks tenfold while it dwarfs what the controls do.
+        directions: Shape (count, n): further changes to the initial state, one deviation each.
+        noise: The deviation of the noise on the ensemble's controls, as a fraction of their
+            range. Each pass halves it, while the table is too coarse for the tube.
+        candidates: The controls tried along each input of an interval, before refinement.
+        seed: Of the ensemble.
+    """
+
+    rank: int = 3
+    nodes: int = 9
+    modes: int = _DefaultModes(12)
+    members: int = 32
+    passes: int = 20
+    tolerance: float = 5e-4
+    threshold: float = 0.999
+    windows: int = 8
+    spread: float = _DefaultSpread(0.1)
+    directions: Any = None
+    noise: float = 0.15
+    candidates: int = 7
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        checks.count("rank", self.rank, 1, 6)
+        least = {"nodes": 3, "modes": 1, "members": 8, "passes": 1, "windows": 1}
+        for name, value in least.items():
+            checks.count(name, getattr(self, name), value)
+        checks.count("candidates", self.candidates, 3, MOST_CANDIDATES)
+        checks.count("seed", self.seed, 0, 2**32 - 1)
+        checks.non_negative("tolerance", self.tolerance)
+        checks.non_negative("spread", self.spread)
+        checks.positive("noise", self.noise)
+        checks.fraction("threshold", self.threshold)
+
+    def _solve(self, problem: Problem, progress: bool | None) -> Solution:
+        check_finite_horizon(problem)
+        shape, sizes = self._sizes(problem)
+        directions = self.directions
+        if directions is not None:
+            directions = checks.rows("directions", directions, problem.model.size)
+        with progress_bar("passes", None, progress) as bar:
+            optimum, uncontrolled = optimal_run(problem)
+            sampler = Sampler(optimum, problem._controls, self.members, directions, self.seed)
+            plant = dataclasses.replace(discretise(optimum.problem), controls=problem._controls)
+            spread, noise, costs, best = float(self.spread), self.noise, [], None
+            for _ in range(self.passes):
+                snapshots = sampler.snapshots(spread, noise)
+                framing = frame(snapshots, plant.inner, sizes, self.threshold, self.windows)
+                layout = Layout(len(framing.bases[0].modes), shape)
+                latest = Pass.of(
+                    problem,
+                    design(plant, framing.frames, None, layout, self.candidates),
+                    framing,
+                    snapshots,
+                )
+                costs.append(latest.achieved)
+                bar.update()
+                # A narrower tube serves fewer states, so it must earn its place.
+                if best is None or latest.beats(best, self.tolerance):
+                    best = latest
+                if is_settled := latest.is_within(self.tolerance, optimum.costs[0]):
+                    break
+                if (
+                    latest.is_lopsided
+                    and isinstance(self.spread, _DefaultSpread)
+                    and spread > _NARROWEST * self.spread
+                ):
+                    spread /= 10
+                elif is_settled := noise <= _QUIETEST * self.noise:
+                    break
+                else:
+                    noise /= 2
+                del latest  # At rank 6 a law is a gigabyte, and only the best is needed.
+        assert best is not None
+        report = best.report(problem, optimum, uncontrolled, costs, is_settled)
+        return Solution(best.law, report, list(self._doubts(problem, best, report)))
+
+    def _sizes(self, problem: Problem) -> tuple[tuple[int, ...], list[int]]:
+        """The table's shape, and the numbers of modes to try."""
+        size, steps = problem.model.size, problem.steps
+        rank = min(self.rank, size)
+        check_grid_fits((self.nodes,) * rank, steps, copies=2)
+        fits_in_memory(
+            f"An ensemble of {self.members} runs of {size} unknowns over {steps} steps",
+            6.0 * self.members * size * steps + 2.0 * self.windows * self.modes * size,
+            "Use fewer members, windows or steps.",
+        )
+        modes = checks.count("modes", min(max(int(self.modes), rank), size), 1, _MOST_MODES)
+        fits_in_memory(f"A quadratic in {modes} modes", 3.0 * modes**4, "Use fewer modes.")
+        grown = [2 * modes, _GROWN_MODES] if isinstance(self.modes, _DefaultModes) else []
+        return (self.nodes,) * rank, sorted({min(each, size) for each in [modes, *grown]})
+
+    def _doubts(self, problem: Problem, best: Pass, report: Report) -> Iterator[str]:
+        if not report.converged:
+            yield f"The cost had not settled after {len(report.costs)} pass(es). Raise Tube's `passes`."
+        yield from doubts(report, best.scale, _REMEDY)
+        if report.gap is not None and report.gap > NOTICEABLE:
+            yield f"The controller costs {report.gap:.1%} more than the optimum. {_REMEDY}"
+        if (captured := report.captured.min()) < min(_TOO_LITTLE, self.threshold):
+            yield (
+                f"A window's {best.law.modes} modes capture only {captured:.0%} of the singular "
+                "values, so the law may be far from optimal. Raise Tube's modes."
+            )

@@ -1,0 +1,100 @@
+"""The optimal run that the passes start from, and how each pass did."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..._baselines.descent import Stop
+from ..._baselines.optimise import Optima, held, optimise
+from ..._problem.controls import Finite, idle
+from ..._problem.problem import Problem
+from ..._problem.simulate import BlowUp, simulate
+from ..controller import Controller
+from ..grid_law import GridLaw
+from ..report import NOTICEABLE, Report, summarise
+from .ensemble import Snapshots
+from .frames import Framing
+
+_STOP = Stop(tolerance=1e-5, iterations=300)
+_FLOOR = 1e-3  # of the ensemble's typical cost: the scale of an optimum that is next to nothing
+
+
+def optimal_run(problem: Problem) -> tuple[Optima, float]:
+    """From `problem.initial`, with its stabilising feedback; and the cost of no control."""
+    start, u = np.asarray(problem.initial)[None], idle(problem._controls)
+    free = held(problem, start, u)
+    optimum = optimise(problem, start, free, _STOP)
+    if np.isinf(optimum.costs[0]):
+        simulate(problem, u)  # Raises, with the time of the blow-up.
+    try:
+        return optimum, float(simulate(problem, u).cost)
+    except BlowUp:
+        return optimum, np.inf
+
+
+class Pass(NamedTuple):
+    """A law, and how it did on the full model from `problem.initial`."""
+
+    law: GridLaw
+    framing: Framing
+    achieved: float
+    predicted: float
+    outside: float
+    scale: float  # of the cost
+    outer: float  # the optimum's cost from the ensemble's outer starts
+
+    @classmethod
+    def of(cls, problem: Problem, law: GridLaw, framing: Framing, snapshots: Snapshots) -> Self:
+        controller = Controller(law)
+        try:
+            run = simulate(problem, controller)
+            achieved, outside = float(run.cost), float(run.outside)
+        except ValueError:  # It blew up, or the law is NaN.
+            achieved, outside = np.inf, 1.0
+        predicted = float(controller.value(np.asarray(problem.initial, float), 0.0))
+        scale = max(abs(achieved), _FLOOR * snapshots.typical)
+        return cls(law, framing, achieved, predicted, outside, scale, snapshots.outer)
+
+    def is_within(self, tolerance: float, optimum: float) -> bool:
+        """Of the optimum; and predicted, which says that the table resolves the tube."""
+        is_predicted = abs(self.predicted - self.achieved) <= 4 * tolerance * self.scale
+        return is_predicted and self.achieved - optimum <= tolerance / 10 * self.scale < np.inf
+
+    def beats(self, other: Self, tolerance: float) -> bool:
+        def badness(each: Pass) -> float:
+            return each.achieved + NOTICEABLE * np.fmin(abs(each.predicted - each.achieved), np.inf)
+
+        return badness(self) < badness(other) - tolerance / 10 * self.scale
+
+    @property
+    def is_lopsided(self) -> bool:
+        """The spread of the initial state dominates the cost, and hides the run that matters."""
+        is_off = not abs(self.predicted - self.achieved) <= NOTICEABLE * self.scale
+        return is_off and not self.outer <= 3 * abs(self.achieved) < np.inf
+
+    def report(
+        self,
+        problem: Problem,
+        optimum: Optima,
+        uncontrolled: float,
+        costs: list[float],
+        is_settled: bool,
+    ) -> Report:
+        if np.isinf(self.achieved):
+            simulate(problem, Controller(self.law))  # Raises, with the cause.
+        least = optimum.costs[0]
+        gap = (self.achieved - least) / max(
+            abs(least), self.scale - abs(self.achieved - least), 1e-300
+        )
+        return summarise(
+            np.array(self.framing.ends) * float(problem.horizon) / problem.steps,
+            self.framing.bases,
+            "singular",
+            costs=np.array(costs),
+            predicted_cost=self.predicted,
+            achieved_cost=self.achieved,
+            uncontrolled_cost=uncontrolled,
+            outside=self.outside,
+            converged=bool(is_settled),
+            gap=None if isinstance(problem._controls, Finite) else gap,
+        )

@@ -1,0 +1,198 @@
+"""Estimating the integration error of a run, and choosing a partition that makes it small.
+
+Every step is replayed from the state where it began, so errors are local, and stay meaningful
+for unstable and chaotic runs.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base import checks
+from .._base.compiling import compiled
+from .._base.tree import Array, is_traced, updated
+from . import matrices
+from .costs import Cost, Tracking
+from .ensemble import Ensemble
+from .partition import Partition
+from .problem import Problem, repartitioned
+from .stepping import SIMPSON, Exponential, Stepper, make_stepper, stepper_for
+
+T = TypeVar("T")
+
+TOLERANCE = 5e-4  # of a reported cost
+WORKING = 3e-3  # of a cost that is only minimised: the optimum feels its square
+_NOTICEABLE = 2e-3
+_NOISE = 20  # round-off in a step, in units of the last place
+_ROUND_OFF = 0.05  # an error below this that refinement does not halve is taken for round-off
+_MOST_RUNS = 4
+_MOST_PANELS, _MOST_LEVELS = 2048, 30
+_RETRIES = 2  # of a run that blew up, which a stiff f can cause
+
+
+def accurately(
+    problem: Problem, work: Callable[[Problem], tuple[T, Ensemble]], tolerance: float = TOLERANCE
+) -> tuple[T, Problem]:
+    """The result of `work`, repeated on finer partitions until its runs are accurate."""
+    result, runs = work(problem)
+    if is_traced(runs) or not _is_refinable(problem):
+        return result, problem
+    for _ in range(0 if problem.model._f is None else _RETRIES):
+        if not np.isfinite(runs.totals).any():
+            panels, levels = problem._partition
+            problem = repartitioned(problem, Partition(8 * panels, levels))
+            result, runs = work(problem)
+    while True:
+        partition, error = _sufficient(_Replays(problem, runs), tolerance)
+        if partition == problem._partition:
+            warn_if_inaccurate(error, tolerance)
+            return result, problem
+        problem = repartitioned(problem, partition)
+        result, runs = work(problem)
+
+
+def error_of(problem: Problem, runs: Ensemble) -> float:
+    if not _is_refinable(problem):
+        return 0.0
+    return _Replays(problem, runs).distance(problem._partition, _finer(problem._partition))
+
+
+def warn_if_inaccurate(error: float, tolerance: float = TOLERANCE) -> None:
+    if error > max(tolerance, _NOTICEABLE):
+        checks.warn(
+            f"The integration may be off by {error:.2%} of the cost. Raise Problem's substeps or "
+            "steps, move stiff linear terms from f to A, or use float64."
+        )
+
+
+def coarsened(problem: Problem, runs: Ensemble, tolerance: float, levels: range) -> Problem:
+    """With the fewest panels that do as well as its own on `runs`, and one of those `levels`."""
+    own = problem._partition
+    if not _is_refinable(problem) or not np.isfinite(runs.totals).any():
+        return problem
+    replays = _Replays(problem, runs)
+    panels = [2**power for power in range(own.panels.bit_length())]
+    options = [Partition(*pair) for pair in itertools.product(panels, levels)]
+    for option in sorted(options, key=lambda each: len(each.rungs)):
+        if len(option.rungs) < len(own.rungs) and replays.distance(option, own) <= tolerance:
+            return repartitioned(problem, option)
+    return problem
+
+
+def _is_refinable(problem: Problem) -> bool:
+    """Not if the steps are the model itself, or the paper's scheme."""
+    return stepper_for(problem.model, problem.scheme).rule == SIMPSON
+
+
+def _finer(partition: Partition) -> Partition:
+    return Partition(2 * partition.panels, partition.levels + 1)
+
+
+def _sufficient(replays: "_Replays", tolerance: float) -> tuple[Partition, float]:
+    """A partition that is accurate to `tolerance`, or the best that was found, and its error."""
+    partition = best = replays.problem._partition
+    least, stalls = np.inf, 0
+    while (error := replays.distance(partition, _finer(partition))) > tolerance:
+        if error < least / 2:
+            best, least, stalls = partition, error, 0
+        elif error < _ROUND_OFF:
+            stalls += 1
+        panels, levels = partition
+        if stalls > 2 or levels > _MOST_LEVELS or len(partition.rungs) > _MOST_PANELS:
+            return best, least
+        options, finer = (
+            (Partition(panels, levels + 3), Partition(2 * panels, levels)),
+            _finer(partition),
+        )
+        partition = min(options, key=lambda each: replays.distance(each, finer))
+    return partition, error
+
+
+class _Replays:
+    """Every step of a few runs, on any partition."""
+
+    def __init__(self, problem: Problem, runs: Ensemble) -> None:
+        # The runs that start with the largest jump are the hardest to integrate.
+        states, is_finite = np.asarray(runs.states[:, :2], float), np.isfinite(runs.totals)
+        jumps = np.linalg.norm(states[:, 1] - states[:, 0], axis=1)[is_finite]
+        hardest = np.flatnonzero(is_finite)[np.argsort(-jumps)]
+        self.runs = runs.members(np.resize(hardest, min(len(states), _MOST_RUNS) * any(is_finite)))
+        self.problem = problem
+        self.known: dict[Partition, tuple[np.ndarray, np.ndarray]] = {}
+
+    def distance(self, first: Partition, second: Partition) -> float:
+        """How far a run's cost may differ between the two, as a share of it."""
+        if not len(self.runs.states):
+            return 0.0
+        (ends, costs), (other_ends, other_costs) = self._replay(first), self._replay(second)
+        model, states = self.problem.model, self.runs.states
+        with np.errstate(all="ignore"):
+            # A cost that is zero to round-off has no digits to get right.
+            noise = _NOISE * np.finfo(ends.dtype).eps * self._norms(states[:, 1:])
+            floor = float(self.problem.horizon) * 1e6 * np.mean(noise**2, axis=1)
+            total = np.maximum(abs(other_costs).sum(axis=1), floor * self._is_in_the_norm) + 1e-300
+            errors = abs(costs - other_costs).sum(axis=1) / total
+            if model._f is not None or stepper_for(model, self.problem.scheme) is not Exponential:
+                # A step's miss, relative to the run's extent, spoils the cost still to come.
+                to_come = 1 - np.cumsum(abs(other_costs), axis=1) / total[:, None]
+                misses = np.maximum(self._norms(ends - other_ends) - noise, 0)
+                extent = self._norms(states - states.mean(axis=1, keepdims=True)).max(axis=1)
+                errors += np.sum(to_come * misses, 1) / (extent + 1e3 * noise.max(axis=1) + 1e-300)
+        return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max())
+
+    @property
+    def _is_in_the_norm(self) -> bool:
+        cost = self.problem._cost
+        return isinstance(cost, Tracking) and cost.output is None
+
+    def _norms(self, states: np.ndarray) -> np.ndarray:
+        states = np.asarray(states, float)
+        return np.sqrt(np.sum(states * matrices.apply(self.problem.model._inner, states), -1))
+
+    def _replay(self, partition: Partition) -> tuple[np.ndarray, np.ndarray]:
+        """One rung at a time, so that one compilation serves every partition."""
+        if partition not in self.known:
+            problem, runs = repartitioned(self.problem, partition), self.runs
+            dt, shape = float(problem.horizon) / problem.steps, runs.controls.shape[:2]
+            stepper = make_stepper(problem.model, problem.scheme, dt, partition)
+            at = dt * np.indices(shape)[1], runs.states[:, :-1], np.zeros(shape)
+            at, held = jax.tree.map(_flat, (at, (runs.controls, runs.disturbance)))
+            for rung, count in enumerate(np.bincount(partition.rungs)):
+                parts = stepper.sizes, stepper.operators
+                sizes, operators = jax.tree.map(lambda leaf, j=rung: leaf[j : j + 1], parts)
+                one = updated(stepper, sizes=sizes, operators=operators)
+                at = jax.device_get(_cross(one, problem._cost, problem.discount, count, at, held))
+            self.known[partition] = at[1].reshape(*shape, -1), np.float64(at[2]).reshape(shape)
+        return self.known[partition]
+
+
+def _flat(part: np.ndarray) -> np.ndarray:
+    return part.reshape(-1, *part.shape[2:])
+
+
+@compiled()
+def _cross(
+    stepper: Stepper, cost: Tracking | Cost, discount: Array, count: Array, at: tuple, held: tuple
+) -> tuple[Array, Array, Array]:
+    """`count` more panels of every step, from and to its time, state and cost so far."""
+    h = stepper.sizes[0]
+
+    def cross(at: tuple, u: Array, disturbance: Array | None) -> tuple[Array, Array, Array]:
+        start, y, so_far = at
+        load = stepper.load(u, disturbance)
+
+        def panel(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            y, so_far = state
+            times = start + h * (index.astype(float) + jnp.linspace(0, 1, len(stepper.rule)))
+            path = jnp.concatenate([y[None], stepper.panel(0, times[0], y, u, load)])
+            rates = jax.vmap(cost.running, (0, None, 0))(path, u, times)
+            weights = h * jnp.array(stepper.rule) * jnp.exp(-discount * times)
+            return path[-1], so_far + jnp.sum(weights * rates)
+
+        return start + h * count.astype(float), *jax.lax.fori_loop(0, count, panel, (y, so_far))
+
+    return jax.vmap(cross)(at, *held)

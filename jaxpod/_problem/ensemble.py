@@ -1,0 +1,46 @@
+"""Many runs of one model at once."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._base.compiling import compiled
+from .._base.devices import shard
+from .._base.tree import Array
+from .plant import Plant
+
+# (a member's own data, k, y) to (the control, the disturbance or None). It must be a pytree.
+Policy = Callable[[Any, Array, Array], tuple[Array, Array | None]]
+
+
+class Ensemble(NamedTuple):
+    states: Array  # (members, steps + 1, n)
+    controls: Array  # (members, steps, m)
+    costs: Array  # (members, steps + 1): of each step, and the terminal one
+    disturbance: Array | None = None  # (members, steps, n)
+
+    @property
+    def totals(self) -> np.ndarray:
+        """Each member's cost. It is infinite for one that blew up."""
+        with np.errstate(all="ignore"):
+            totals = np.sum(np.asarray(self.costs, float), axis=1)
+            is_finite = np.isfinite(totals + np.asarray(self.states)[:, -1].sum(axis=1))
+        return np.where(is_finite, totals, np.inf)
+
+    def members(self, chosen: Any) -> "Ensemble":
+        return jax.tree.map(lambda part: np.asarray(part)[chosen], self)
+
+
+def run_ensemble(plant: Plant, policy: Policy, starts: Array, own: Any = None) -> Ensemble:
+    """One run from each row of `starts`. The leaves of `own` have a row for each."""
+    return jax.device_get(_run_ensemble(plant, policy, np.asarray(starts, float), own))
+
+
+@compiled()
+def _run_ensemble(plant: Plant, policy: Policy, starts: Array, own: Any) -> Ensemble:
+    def member(start: Array, own: Any) -> Ensemble:
+        return Ensemble(*plant.run(start, lambda k, y: policy(own, k, y)))
+
+    return shard(lambda batch: jax.vmap(member)(*batch), (starts, own), 0)

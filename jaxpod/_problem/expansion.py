@@ -1,0 +1,47 @@
+"""A step's motion to first order, and its cost to second, along chosen directions."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from .._base.tree import Array
+from .plant import Plant
+
+
+def responses(plant: Plant, k: Array, y: Array, u: Array, directions: Array) -> tuple[Array, Array]:
+    """The step's path, and its change along each direction and input: (nodes, count + m, n)."""
+    count, inputs = len(directions), plant.inputs
+    changes = jnp.pad(directions, ((0, inputs), (0, 0))), jnp.eye(count + inputs, inputs, -count)
+
+    def respond(*change: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda y, u: plant.path(k, y, u), (y, u), change)
+
+    return jax.vmap(respond, out_axes=(None, 1))(*changes)
+
+
+def expand(plant: Plant, k: Array, y: Array, u: Array, directions: Array) -> tuple[Array, Array]:
+    """The next state's change, (count + m, n), and half the cost's Gauss-Newton Hessian."""
+    path, changes = responses(plant, k, y, u, directions)
+    count, inputs = len(directions), plant.inputs
+    efforts = jnp.eye(count + inputs, inputs, -count)
+
+    def at_node(y: Array, change: Array, t: Array, weight: Array) -> Array:
+        def running(z: Array) -> Array:
+            return weight * plant.cost.running(z[:-inputs], z[-inputs:], t)
+
+        return curvature(running, jnp.append(y, u), jnp.concatenate([change, efforts], axis=1))
+
+    return changes[-1], jnp.sum(jax.vmap(at_node)(path, changes, *plant.quadrature(k)), axis=0)
+
+
+def curvature(function: Callable[[Array], Array], point: Array, directions: Array) -> Array:
+    """Half the Hessian of a scalar function, between the rows of `directions`."""
+    point = off_zero(point)
+    bent = jax.vmap(lambda each: jax.jvp(jax.grad(function), (point,), (each,))[1])(directions)
+    return directions @ bent.T / 2
+
+
+def off_zero(point: Array) -> Array:
+    """Where to differentiate: at exactly zero, JAX gives NaN for a cost such as `norm(u) ** 2`."""
+    return jnp.where(point == 0, float(jnp.finfo(point.dtype).tiny) ** 0.25, point)

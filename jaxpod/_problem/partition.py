@@ -1,0 +1,34 @@
+"""How a control step is divided for integration."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Partition(NamedTuple):
+    """Panels that shrink towards the start of the step, where fast modes decay.
+
+    The step is halved `levels` times towards its start, and each piece has `panels` equal panels.
+    A rung is one size of panel: rung 0 is the smallest, and each is twice the one before.
+    """
+
+    panels: int
+    levels: int = 0
+
+    @property
+    def rungs(self) -> np.ndarray:
+        """Of each panel, in the order of time."""
+        return np.repeat(np.maximum(np.arange(-1, self.levels), 0), self.panels)
+
+    @property
+    def widths(self) -> np.ndarray:
+        """Of each panel, as shares of the step."""
+        return 2.0 ** (self.rungs - self.levels) / self.panels
+
+    def quadrature(self, rule: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes and weights on the unit interval, from a `rule` on evenly spaced points."""
+        parts, widths = len(rule) - 1, self.widths
+        nodes = np.append(0, np.cumsum(np.repeat(widths / parts, parts)))
+        weights = np.append(np.outer(widths, rule[:-1]), 0)
+        weights[parts::parts] += rule[-1] * widths
+        return nodes, weights

@@ -1,0 +1,93 @@
+"""A few directions in the state space, and how many of them are enough."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.compiling import compiled
+from .._base.tree import Array, pytree
+from .._problem import matrices
+from .._problem.ensemble import Ensemble
+from .._problem.matrices import Matrix
+from .._problem.plant import Plant
+from .pod import Basis, host_pod
+
+# Sizes are rounded up to one of these, so that new numbers seldom compile anything.
+SIZES = (16, 32, 48, 64, 80, 96, 128)
+_MOST_IMPULSES = 32
+
+
+@pytree
+class Subspace:
+    """y ≈ centre + x · modes, where x = duals (y − centre)."""
+
+    centre: Array  # (n,)
+    modes: Array  # (size, n), orthonormal in the model's inner product
+    duals: Array  # the modes times that product's matrix
+
+    @property
+    def size(self) -> int:
+        return self.modes.shape[-2]
+
+    def encode(self, y: Array) -> Array:
+        """Along the last axis."""
+        return (y - self.centre.reshape((1,) * (y.ndim - 1) + (-1,))) @ self.duals.T
+
+    def decode(self, x: Array) -> Array:
+        return self.centre.reshape((1,) * (x.ndim - 1) + (-1,)) + x @ self.modes
+
+
+def spanned(centre: Array, modes: Array, inner: Matrix) -> Subspace:
+    return Subspace(centre, modes, matrices.apply(inner, np.asarray(modes)))
+
+
+def enough(basis: Basis, captured: float) -> int:
+    """The first of `SIZES` whose modes hold that share of the singular values' sum."""
+    sums, most = np.cumsum(basis.singular_values), len(basis.modes)
+    sizes = [min(size, most) for size in SIZES]
+    return next((size for size in sizes if sums[size - 1] >= captured * sums[-1]), sizes[-1])
+
+
+def normalised(snapshots: np.ndarray, inner: Matrix) -> np.ndarray:
+    """Runs, shape (members, times, n), each scaled so that its largest state has norm one."""
+    snapshots = np.nan_to_num(np.asarray(snapshots, float), posinf=0, neginf=0)
+    squares = np.sum(snapshots * matrices.apply(inner, snapshots), axis=2).max(axis=1)
+    return snapshots / np.sqrt(np.where(squares > 0, squares, 1))[:, None, None]
+
+
+def reachable(plant: Plant, runs: Ensemble, captured: float) -> Subspace:
+    """The directions in which the inputs can move the state away from `runs`."""
+    steps, inputs, random = plant.steps, plant.inputs, np.random.default_rng(0)
+    impulses = (
+        np.eye(inputs) if inputs <= _MOST_IMPULSES else random.normal(size=(_MOST_IMPULSES, inputs))
+    )
+    pushes = np.pad(impulses[:, None], ((0, 0), (0, steps - 1), (0, 0)))
+    if not plant.is_linear:  # The response then depends on when the push comes.
+        pushes = np.concatenate([pushes, random.standard_normal((2, steps, inputs))])
+    paths = zip(runs.states, runs.controls, strict=True)
+    snapshots = np.concatenate([_responses(plant, *path, pushes) for path in paths])
+    snapshots = normalised(snapshots, plant.inner).reshape(-1, len(plant.initial))
+    basis = host_pod(snapshots, plant.inner, SIZES[-1])
+    return spanned(
+        np.zeros(len(plant.initial)), basis.modes[: enough(basis, captured)], plant.inner
+    )
+
+
+@compiled()
+def _responses(plant: Plant, states: Array, controls: Array, pushes: Array) -> Array:
+    """Of the model linearised along one run, held back so that an unstable one stays finite."""
+
+    def respond(push: Array) -> Array:
+        def advance(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+            change, largest = carry
+            point, direction = (states[k], controls[k]), (change, push[k])
+            change = jax.jvp(lambda y, u: plant.path(k, y, u)[-1], point, direction)[1]
+            size = jnp.linalg.norm(change)
+            largest = jnp.where(largest > 0, largest, 10 * size)
+            change *= jnp.where(size > largest, largest / size, 1)
+            return (change, largest), change
+
+        start = jnp.zeros_like(states[0]), jnp.zeros(())
+        return jax.lax.scan(advance, start, jnp.arange(plant.steps))[1]
+
+    return jax.vmap(respond)(pushes)
