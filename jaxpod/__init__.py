@@ -13,6 +13,7 @@ from ._files.saved import load, save
 from ._files.system import read_system
 from ._methods.alla_falcone.method import AllaFalcone
 from ._methods.controller import Controller
+from ._methods.region.method import Region
 from ._methods.report import Report
 from ._methods.solve import retune, solve
 from ._methods.tube.method import Tube
@@ -33,6 +34,7 @@ __all__ = [
     "Model",
     "Problem",
     "Quadratic",
+    "Region",
     "Report",
     "Run",
     "TrustWarning",

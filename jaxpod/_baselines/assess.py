@@ -16,7 +16,7 @@ from .._problem.ensemble import Ensemble, run_ensemble
 from .._problem.problem import Problem, check_solvable, discretise
 from .._problem.simulate import BlowUp, alone, as_argument, control_at, simulate
 from .descent import Stop
-from .optimise import optimise
+from .optimise import Optimiser
 
 _STOP = Stop(tolerance=1e-6, iterations=300)
 _LARGEST_BATCH = 16
@@ -77,7 +77,7 @@ def assess(
     law = as_argument(controller, problem)
     fitting = available() / (1e3 * problem.steps * problem.model.size)
     size = int(np.clip(min(len(starts), fitting), 1, _LARGEST_BATCH))
-    costs, optima, unsure = [], [], 0
+    costs, optima, unsure, optimiser = [], [], 0, None
     with progress_bar("optima", len(starts), progress) as bar:
         for first in range(0, len(starts), size):
             # The last batch is filled up, so that it compiles nothing.
@@ -87,16 +87,18 @@ def assess(
                 runs = run_law(problem, law, batch)
             except checks.NOT_TRACEABLE:
                 runs = _one_by_one(problem, controller, batch)
-            found = optimise(problem, batch, runs, _STOP, bar=bar)
+            optimiser = optimiser or Optimiser.around(problem, runs)
+            found = optimiser.optimise(runs.members(slice(count)), _STOP)
             costs.append(runs.totals[:count])
-            optima.append(found.runs(problem).totals[:count])
-            unsure += sum(map(bool, found.doubts[:count]))
+            optima.append(optimiser.runs(problem, batch[:count], found).totals)
+            unsure += sum(bool(each.doubt) for each in found)
+            bar.update(count)
     if unsure:
         checks.warn(
             f"The optimiser had not converged from {unsure} of the {len(starts)} starts, so their "
             "gaps may be too small. Try open_loop on them, with more iterations."
         )
-    return Verdict(np.concatenate(costs)[: len(starts)], np.concatenate(optima)[: len(starts)])
+    return Verdict(np.concatenate(costs), np.concatenate(optima))
 
 
 def run_law(problem: Problem, law: Any, starts: np.ndarray) -> Ensemble:

@@ -5,14 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 
-from .._base.tree import updated
-from .._problem.controls import relaxed
-from .._problem.ensemble import Ensemble, Policy, run_ensemble
 from .._problem.plant import Plant
 from .._reduction.subspace import Subspace
-from .newton import Plan, Step, follow, improve
+from .newton import improve
+from .paths import follow_paths, in_lanes, lanes_for
 
 _SHARES = 1.0, 0.5, 0.25, 0.1, 0.03, 0.01  # of a step, tried in turn
 _FIRST_SHARES = 1.0, 0.3, 0.0  # all tried: a guess need not obey the model, and has no cost yet
@@ -46,67 +43,43 @@ class Descent:
     plant: Plant
     space: Subspace
     starts: np.ndarray
-    lanes: int  # attempts in a batch: one number, so that one compilation serves all
     with_values: bool
-
-    @property
-    def policy(self) -> Policy:
-        return Partial(follow, self.space.duals, relaxed(self.plant.controls))
 
     def best(self, attempts: list[Attempt], stop: Stop, bar: Any = None) -> list[Attempt]:
         """Carry every attempt to its end. Returns the best for each start."""
-        while batch := [each for each in attempts if not each.is_done][: self.lanes]:
-            self._plan(batch)
-            for each in batch:
-                rival = min(other.cost for other in attempts if other.start == each.start)
-                _judge(each, rival, stop)
+        lanes = lanes_for(self.starts.shape[1])
+        while batch := [each for each in attempts if not each.is_done][:lanes]:
+            runs = in_lanes([(each.states, each.controls, each.damping) for each in batch], lanes)
+            plans = jax.device_get(improve(self.plant, self.space, *runs, self.with_values))
+            for lane, each in enumerate(batch):
+                each.plan = jax.tree.map(lambda leaf, lane=lane: leaf[lane], plans)
+                _judge(each, min(a.cost for a in attempts if a.start == each.start), stop)
             self._search([each for each in batch if not each.is_done])
             if bar is not None:
-                bar.update(
-                    len(self.starts) - len({a.start for a in attempts if not a.is_done}) - bar.n
-                )
+                bar.update()
         return [
             min((each for each in attempts if each.start == start), key=lambda each: each.cost)
             for start in range(len(self.starts))
         ]
 
-    def _plan(self, batch: list[Attempt]) -> None:
-        runs = self._stacked([(each.states, each.controls, each.damping) for each in batch])
-        plans = jax.device_get(improve(self.plant, self.space, *runs, self.with_values))
-        for lane, each in enumerate(batch):
-            each.plan = jax.tree.map(lambda leaf, lane=lane: leaf[lane], plans)
-
     def _search(self, batch: list[Attempt]) -> None:
         """Shorten each step until it gains. Where none does, damp the next."""
-        waiting = {id(a): list(_SHARES if a.iterations else _FIRST_SHARES) for a in batch}
-        failed = dict.fromkeys(waiting, True)
-        while active := [each for each in batch if waiting[id(each)]]:
-            shares = [waiting[id(each)].pop(0) for each in active]
-            runs = self.run([a.start for a in active], [a.plan for a in active], shares)
-            for lane, (each, cost) in enumerate(zip(active, runs.totals, strict=False)):
-                if cost < each.cost:
-                    each.states, each.controls, each.cost = (
-                        runs.states[lane],
-                        runs.controls[lane],
-                        cost,
-                    )
-                    failed[id(each)] = False
-                    each.damping *= 0.1 if shares[lane] >= 0.5 else 1
-                    waiting[id(each)] *= not each.iterations
-        for each in batch:
-            if failed[id(each)]:
+        before = [each.cost for each in batch]
+        waiting = [list(_SHARES if each.iterations else _FIRST_SHARES) for each in batch]
+        while trials := [(a, left, left.pop(0)) for a, left in zip(batch, waiting, strict=True) if left]:
+            starts = self.starts[[each.start for each, *_ in trials]]
+            paths = [each.plan.path(share) for each, _, share in trials]
+            runs = follow_paths(self.plant, self.space.duals, starts, paths)
+            for (each, left, share), *run in zip(trials, *runs[:2], runs.totals, strict=True):
+                if run[2] < each.cost:
+                    each.states, each.controls, each.cost = run
+                    each.damping *= 0.1 if share >= 0.5 else 1
+                    if each.iterations:
+                        left.clear()
+        for each, cost in zip(batch, before, strict=True):
+            if not each.cost < cost:
                 _damp(each)
             each.iterations += 1
-
-    def run(self, starts: list[int], plans: list[Plan], shares: list[float]) -> Ensemble:
-        steps = [Step(updated(plan, values=None), s) for plan, s in zip(plans, shares, strict=True)]
-        return run_ensemble(
-            self.plant, self.policy, self._stacked(list(self.starts[starts])), self._stacked(steps)
-        )
-
-    def _stacked(self, trees: list[Any]) -> Any:
-        padded = trees + trees[-1:] * (self.lanes - len(trees))
-        return jax.tree.map(lambda *leaves: np.asarray(leaves, float), *padded)
 
 
 def _judge(attempt: Attempt, rival: float, stop: Stop) -> None:

@@ -4,17 +4,17 @@ The gradient is the full model's, so the step vanishes exactly at a true optimum
 curvature is taken in a subspace, which affects how soon the steps get there.
 """
 
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .._base.compiling import compiled
 from .._base.tree import Array, pytree
-from .._problem.controls import Interval, bounds
+from .._problem.controls import bounds
 from .._problem.expansion import curvature, expand, off_zero
 from .._problem.plant import Plant
 from .._reduction.subspace import Subspace
+from .paths import Path
 
 _ACTIVE_SET_ROUNDS = 6
 
@@ -34,18 +34,9 @@ class Plan:
     expected: Array  # the change in cost at α = 1
     values: Array | None  # (steps + 1, 1 + size, 1 + size): the cost to go, as forms in (1, x)
 
-
-class Step(NamedTuple):
-    """A policy's own data: which plan, and how much of its step."""
-
-    plan: Plan
-    share: Array
-
-
-def follow(duals: Array, box: Interval, own: Step, k: Array, y: Array) -> tuple[Array, None]:
-    plan = own.plan
-    feedback = plan.gains[k] @ (duals @ (y - plan.states[k]))
-    return jnp.clip(plan.controls[k] + own.share * plan.steps[k] - feedback, *bounds(box)), None
+    def path(self, share: float) -> Path:
+        """With that share α of the steps."""
+        return Path(self.states, self.controls + share * self.steps, self.gains, 0 * self.steps)
 
 
 @compiled("with_values")

@@ -10,7 +10,8 @@ from .._problem.controls import bounds, idle
 from .._problem.problem import Problem, check_solvable
 from .._problem.simulate import BlowUp, Run, for_each_step, simulate
 from .descent import Stop
-from .optimise import held, optimise
+from .optimise import Optimiser
+from .paths import hold
 
 
 def open_loop(
@@ -45,16 +46,17 @@ def open_loop(
         idle(problem._controls) if guess is None else for_each_step("guess", guess, steps, inputs)
     )
     first = np.clip(first, *bounds(problem._controls))
-    known = held(problem, start[None], first)
+    known = hold(problem, start[None], first)
     if guess is not None and np.isinf(known.totals[0]):
         _explain_blow_up(problem, start, first)
-    with progress_bar("open loop", 1, progress) as bar:
-        optima = optimise(problem, start[None], known, stop, explore=guess is None, bar=bar)
-    runs = optima.runs(problem)
+    optimiser = Optimiser.around(problem, known)
+    with progress_bar("open loop", None, progress) as bar:
+        optima = optimiser.optimise(known, stop, explore=guess is None, bar=bar)
+    runs = optimiser.runs(problem, start[None], optima)
     if np.isinf(runs.totals[0]):
         _explain_blow_up(problem, start, first)
         raise BlowUp("Every first guess blew up. Give open_loop a `guess` that holds the model.")
-    if doubt := optima.doubts[0]:
+    if doubt := optima[0].doubt:
         checks.warn(
             f"open_loop {doubt}, so its cost may be above the optimum. Raise `iterations`, or "
             "smooth the cost."

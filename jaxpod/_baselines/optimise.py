@@ -1,119 +1,103 @@
 """The optimal runs from some starts: where to begin, and how finely to integrate."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
-from jax.tree_util import Partial
 
-from .._base.tree import Array, updated
+from .._base.tree import updated
 from .._problem.accuracy import WORKING, accurately, coarsened
 from .._problem.controls import bounds, idle, relaxed
 from .._problem.costs import Tracking
-from .._problem.ensemble import Ensemble, Policy, run_ensemble
+from .._problem.ensemble import Ensemble
 from .._problem.problem import Problem, discretise
 from .._reduction.subspace import Subspace, reachable
 from .descent import Attempt, Descent, Stop
-from .newton import Plan, Step
+from .newton import Plan
+from .paths import LANES, SMALL, Path, follow_paths, hold
 
-_SMALL = 64  # up to this many unknowns, the curvature is taken in all of them
-_CAPTURED = 0.9999  # of the inputs' reach, in a larger model
-_LANES = 4
+_CAPTURED = 0.9999  # of the inputs' reach, in a model too large to take the curvature whole
 _CONSTANTS = 0.375, 0.625, 0.25, 0.75, 0.0, 1.0  # of the way across the bounds: the last resort
+_CHEAP = 5  # panels a step: so few are not worth another compilation to shed
 
 
-class Optima(NamedTuple):
-    """A row for each start. Where no finite run was found, the cost is infinite."""
+class Optimum(NamedTuple):
+    """From one start. If no finite run was found, the cost is infinite."""
 
-    plans: Plan
-    costs: np.ndarray  # on the working partition, so only within `WORKING`
-    doubts: list[str]
-    space: Subspace
-    policy: Policy
-    problem: Problem  # on the working partition
+    plan: Plan
+    cost: float  # on the optimiser's partition
+    doubt: str
 
-    def steps(self, share: float = 0.0) -> Step:
-        return Step(updated(self.plans, values=None), np.full(len(self.costs), share))
 
-    def runs(self, problem: Problem) -> Ensemble:
+@dataclasses.dataclass
+class Optimiser:
+    """It relaxes a finite set to its box, and refines its partition as the optima need."""
+
+    problem: Problem
+    space: Subspace  # of the curvature and the feedback
+    with_values: bool  # keep each plan's quadratic cost to go
+
+    @classmethod
+    def around(
+        cls, problem: Problem, runs: Ensemble, seeds: np.ndarray | None = None, with_values: bool = False
+    ) -> Self:
+        """For runs like these. The feedback sees what the inputs reach, and where `seeds` lead."""
+        problem, size = updated(problem, _controls=relaxed(problem._controls)), problem.model.size
+        if len(problem._partition.rungs) > _CHEAP and not _is_convex(problem):
+            problem = coarsened(problem, runs, WORKING, range(1, 30, 3))
+        if size <= SMALL:
+            return cls(problem, Subspace(np.zeros(size), np.eye(size), np.eye(size)), with_values)
+        finite = np.flatnonzero(np.isfinite(runs.totals))[: 1 if problem.model._f is None else LANES]
+        paths = [(runs.states[row], runs.controls[row]) for row in finite]
+        paths = paths or _regulators(problem, runs.states[0, 0])[1:]
+        return cls(problem, reachable(discretise(problem), paths, seeds, _CAPTURED), with_values)
+
+    def optimise(
+        self, known: Ensemble, stop: Stop, explore: bool = True, bar: Any = None
+    ) -> list[Optimum]:
+        """From the start of each `known` run. That is one first guess; `explore` tries others."""
+        starts = np.asarray(known.states[:, 0], float)
+        attempts = [
+            Attempt(row, *guess)
+            for row in range(len(starts))
+            for guess in self._guesses(known.members(row), np.isfinite(known.totals[row]), explore)
+        ]
+
+        def descend(problem: Problem) -> tuple[list[Attempt], Ensemble]:
+            descent = Descent(discretise(problem), self.space, starts, self.with_values)
+            best = descent.best(attempts, stop, bar)
+            if lost := [each.start for each in best if np.isinf(each.cost) and explore]:
+                best = descent.best(best + _constants(problem, starts, lost), stop, bar)
+            # A finer partition, if one is needed, carries on from here.
+            attempts[:] = [Attempt(each.start, each.states, each.controls) for each in best]
+            states, controls, costs = zip(*((a.states, a.controls, [a.cost]) for a in best), strict=True)
+            return best, Ensemble(np.array(states), np.array(controls), np.array(costs))
+
+        best, self.problem = accurately(self.problem, descend, WORKING)
+        return [Optimum(each.plan, float(each.cost), each.doubt) for each in best]
+
+    def follow(self, starts: np.ndarray, paths: list[Path]) -> Ensemble:
+        return follow_paths(discretise(self.problem), self.space.duals, starts, paths)
+
+    def runs(self, problem: Problem, starts: np.ndarray, optima: list[Optimum]) -> Ensemble:
         """The optimal runs, integrated accurately. Their feedback holds an unstable model."""
+        paths = [each.plan.path(0.0) for each in optima]
 
         def attempt(problem: Problem) -> tuple[Ensemble, Ensemble]:
-            starts = self.plans.states[:, 0]
-            return (run_ensemble(discretise(problem), self.policy, starts, self.steps()),) * 2
+            return (follow_paths(discretise(problem), self.space.duals, starts, paths),) * 2
 
         return accurately(problem, attempt)[0]
 
-
-def optimise(
-    problem: Problem,
-    starts: np.ndarray,
-    known: Ensemble,
-    stop: Stop,
-    *,
-    explore: bool = True,
-    with_values: bool = False,
-    bar: Any = None,
-) -> Optima:
-    """The best runs from `starts`, with a finite set relaxed to its box.
-
-    Args:
-        problem: The problem.
-        starts: Shape (count, n).
-        known: A run from each start. It is one first guess, and shows how finely to integrate.
-        stop: When each descent ends.
-        explore: Try other first guesses too, unless the problem is convex.
-        with_values: Keep each plan's quadratic cost to go.
-        bar: A progress bar that counts the starts.
-    """
-    problem = updated(problem, _controls=relaxed(problem._controls))
-    is_convex = problem.model._f is None and isinstance(problem._cost, Tracking)
-    attempts = []
-    for row, (start, cost) in enumerate(zip(starts, known.totals, strict=True)):
-        controls = np.clip(known.controls[row], *bounds(problem._controls))
-        guesses = [(known.states[row], controls)] if np.isfinite(cost) else []
-        if explore:
-            guesses = (
-                _regulators(problem, start)[:1]
-                if is_convex
-                else guesses + _regulators(problem, start)
-            )
-        attempts += [Attempt(row, *guess) for guess in guesses or _regulators(problem, start)[:1]]
-
-    def attempt(problem: Problem) -> tuple[Optima, Ensemble]:
-        nonlocal attempts
-        plant = discretise(problem)
-        lanes = _LANES if problem.model.size <= _SMALL else min(len(starts), _LANES)
-        descent = Descent(plant, _subspace(problem, known, starts), starts, lanes, with_values)
-        best = descent.best(attempts, stop, bar)
-        if lost := [each.start for each in best if np.isinf(each.cost) and explore]:
-            best = descent.best(best + _constants(problem, starts, lost), stop, bar)
-        attempts = [
-            Attempt(a.start, a.states, a.controls) if a.cost < np.inf else None for a in best
-        ]
-        attempts = [
-            each or Attempt(row, *_regulators(problem, starts[row])[0])
-            for row, each in enumerate(attempts)
-        ]
-        plans = jax.tree.map(lambda *leaves: np.stack(leaves), *(each.plan for each in best))
-        plans.states[:, 0] = starts
-        costs, doubts = np.array([each.cost for each in best]), [each.doubt for each in best]
-        optima = Optima(plans, costs, doubts, descent.space, descent.policy, problem)
-        return optima, Ensemble(plans.states, plans.controls, costs[:, None])
-
-    # Levels come in threes here too, so that new numbers seldom compile anything.
-    working = problem if is_convex else coarsened(problem, known, WORKING, range(1, 30, 3))
-    return accurately(working, attempt, WORKING)[0]
+    def _guesses(self, known: Ensemble, is_finite: bool, explore: bool) -> list[tuple]:
+        regulators = _regulators(self.problem, known.states[0])
+        if not is_finite and not explore or explore and _is_convex(self.problem):
+            return regulators[:1]
+        own = [(known.states, np.clip(known.controls, *bounds(self.problem._controls)))]
+        return own * bool(is_finite) + regulators * explore
 
 
-def held(problem: Problem, starts: np.ndarray, controls: Array) -> Ensemble:
-    """The runs under given controls, shape (m,) or (steps, m)."""
-    controls = np.broadcast_to(controls, (problem.steps, problem.model.inputs))
-    return run_ensemble(discretise(problem), Partial(_replay, np.asarray(controls, float)), starts)
-
-
-def _replay(controls: Array, own: None, k: Array, y: Array) -> tuple[Array, None]:
-    return controls[k], None
+def _is_convex(problem: Problem) -> bool:
+    return problem.model._f is None and isinstance(problem._cost, Tracking)
 
 
 def _regulators(problem: Problem, start: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -130,25 +114,11 @@ def _regulators(problem: Problem, start: np.ndarray) -> list[tuple[np.ndarray, n
 
 def _constants(problem: Problem, starts: np.ndarray, rows: list[int]) -> list[Attempt]:
     lower, upper = map(np.asarray, bounds(problem._controls))
-    if not np.isfinite(upper - lower).all():
-        return []
-    tries = [held(problem, starts, lower + share * (upper - lower)) for share in _CONSTANTS]
+    shares = _CONSTANTS if np.isfinite(upper - lower).all() else ()
+    tries = [hold(problem, starts[rows], lower + share * (upper - lower)) for share in shares]
     return [
-        Attempt(row, runs.states[row], runs.controls[row])
-        for row in rows
+        Attempt(row, runs.states[index], runs.controls[index])
+        for index, row in enumerate(rows)
         for runs in tries
-        if np.isfinite(runs.totals[row])
+        if np.isfinite(runs.totals[index])
     ]
-
-
-def _subspace(problem: Problem, known: Ensemble, starts: np.ndarray) -> Subspace:
-    size = problem.model.size
-    if size <= _SMALL:
-        return Subspace(np.zeros(size), np.eye(size), np.eye(size))
-    along = known.members(
-        np.flatnonzero(np.isfinite(known.totals))[: 1 if problem.model._f is None else _LANES]
-    )
-    if not len(along.states):
-        states, controls = _regulators(problem, starts[0])[1]
-        along = Ensemble(states[None], controls[None], np.zeros((1, 1)))
-    return reachable(discretise(problem), along, _CAPTURED)

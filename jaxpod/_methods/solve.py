@@ -8,6 +8,7 @@ from .._base.devices import released, using
 from .._problem.problem import Problem, check_problem, check_solvable
 from .controller import Controller, check_controller, with_report
 from .law import Method, Solution
+from .region.method import around_initial
 from .tube.method import Tube
 
 
@@ -29,7 +30,8 @@ def solve(
         progress: Show a bar. By default it appears after a second, on a terminal or in Jupyter.
     """
     check_solvable("solve", problem)
-    method = Tube() if method is None else method
+    if method is None:
+        method = around_initial(problem) if problem.infinite else Tube()
     checks.instance("method", method, Method, "Tube(...), Region(...) or AllaFalcone(...)")
     with using(mesh):
         return _delivered(method._solve(problem, progress))

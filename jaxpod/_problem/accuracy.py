@@ -5,7 +5,7 @@ for unstable and chaotic runs.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -69,7 +69,7 @@ def warn_if_inaccurate(error: float, tolerance: float = TOLERANCE) -> None:
         )
 
 
-def coarsened(problem: Problem, runs: Ensemble, tolerance: float, levels: range) -> Problem:
+def coarsened(problem: Problem, runs: Ensemble, tolerance: float, levels: Sequence[int]) -> Problem:
     """With the fewest panels that do as well as its own on `runs`, and one of those `levels`."""
     own = problem._partition
     if not _is_refinable(problem) or not np.isfinite(runs.totals).any():
@@ -120,7 +120,7 @@ class _Replays:
         states, is_finite = np.asarray(runs.states[:, :2], float), np.isfinite(runs.totals)
         jumps = np.linalg.norm(states[:, 1] - states[:, 0], axis=1)[is_finite]
         hardest = np.flatnonzero(is_finite)[np.argsort(-jumps)]
-        self.runs = runs.members(np.resize(hardest, min(len(states), _MOST_RUNS) * any(is_finite)))
+        self.runs = runs.members(hardest[:_MOST_RUNS])
         self.problem = problem
         self.known: dict[Partition, tuple[np.ndarray, np.ndarray]] = {}
 
@@ -132,7 +132,7 @@ class _Replays:
         model, states = self.problem.model, self.runs.states
         with np.errstate(all="ignore"):
             # A cost that is zero to round-off has no digits to get right.
-            noise = _NOISE * np.finfo(ends.dtype).eps * self._norms(states[:, 1:])
+            noise = _NOISE * jnp.finfo(jnp.result_type(float)).eps * self._norms(states[:, 1:])
             floor = float(self.problem.horizon) * 1e6 * np.mean(noise**2, axis=1)
             total = np.maximum(abs(other_costs).sum(axis=1), floor * self._is_in_the_norm) + 1e-300
             errors = abs(costs - other_costs).sum(axis=1) / total
@@ -159,29 +159,29 @@ class _Replays:
             problem, runs = repartitioned(self.problem, partition), self.runs
             dt, shape = float(problem.horizon) / problem.steps, runs.controls.shape[:2]
             stepper = make_stepper(problem.model, problem.scheme, dt, partition)
-            at = dt * np.indices(shape)[1], runs.states[:, :-1], np.zeros(shape)
-            at, held = jax.tree.map(_flat, (at, (runs.controls, runs.disturbance)))
+            costs, ends = np.zeros(shape), np.array(runs.states[:, :-1])
+            times = dt * np.arange(shape[1])
             for rung, count in enumerate(np.bincount(partition.rungs)):
                 parts = stepper.sizes, stepper.operators
                 sizes, operators = jax.tree.map(lambda leaf, j=rung: leaf[j : j + 1], parts)
-                one = updated(stepper, sizes=sizes, operators=operators)
-                at = jax.device_get(_cross(one, problem._cost, problem.discount, count, at, held))
-            self.known[partition] = at[1].reshape(*shape, -1), np.float64(at[2]).reshape(shape)
+                one = updated(stepper, sizes=sizes, operators=operators), problem._cost, problem.discount
+                for row in range(len(ends)):
+                    run = runs.members(row)
+                    at, held = (times, ends[row], costs[row]), (run.controls, run.disturbance)
+                    ends[row], costs[row] = _cross(*one, count, at, held)
+                times = times + count * sizes[0]
+            self.known[partition] = ends, costs
         return self.known[partition]
-
-
-def _flat(part: np.ndarray) -> np.ndarray:
-    return part.reshape(-1, *part.shape[2:])
 
 
 @compiled()
 def _cross(
     stepper: Stepper, cost: Tracking | Cost, discount: Array, count: Array, at: tuple, held: tuple
-) -> tuple[Array, Array, Array]:
-    """`count` more panels of every step, from and to its time, state and cost so far."""
+) -> tuple[Array, Array]:
+    """Every step's state and cost after `count` more panels, from its time, state and cost."""
     h = stepper.sizes[0]
 
-    def cross(at: tuple, u: Array, disturbance: Array | None) -> tuple[Array, Array, Array]:
+    def cross(at: tuple, u: Array, disturbance: Array | None) -> tuple[Array, Array]:
         start, y, so_far = at
         load = stepper.load(u, disturbance)
 
@@ -193,6 +193,6 @@ def _cross(
             weights = h * jnp.array(stepper.rule) * jnp.exp(-discount * times)
             return path[-1], so_far + jnp.sum(weights * rates)
 
-        return start + h * count.astype(float), *jax.lax.fori_loop(0, count, panel, (y, so_far))
+        return jax.lax.fori_loop(0, count, panel, (y, so_far))
 
     return jax.vmap(cross)(at, *held)

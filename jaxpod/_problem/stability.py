@@ -42,7 +42,7 @@ def first_partition(
     if substeps and substeps % 2:
         raise ValueError(f"substeps must be even, for Simpson's rule, not {substeps}.")
     panels = -(-substeps // 4) if substeps else _panels_for_f(model, initial, controls, dt)
-    return Partition(panels, _levels_for_A(model, initial, dt / panels))
+    return Partition(panels, levels_for_A(model, initial, dt / panels))
 
 
 def _whole_samples(sampling: Array, dt: Array, substeps: int | None) -> int:
@@ -82,7 +82,7 @@ def _panels_for_f(model: Model, initial: Array, controls: Controls, dt: Array) -
     return 2 ** math.ceil(math.log2(np.clip(float(rate) * float(dt) / 2, 1, _MOST_PANELS)))
 
 
-def _levels_for_A(model: Model, initial: Array, width: Array) -> int:
+def levels_for_A(model: Model, initial: Array, width: Array) -> int:
     """Enough for every decay of a small model, and for the initial state's own in a large one.
 
     They come in threes, so that new numbers seldom compile anything.

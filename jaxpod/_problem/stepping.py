@@ -114,7 +114,7 @@ class Exponential(Stepper):
         middle, end = y + half[0] @ rate, y + whole[0] @ rate
         if self.model._f is not None:
             first = f(middle, h / 2) - start
-            second = f(middle + half[1] @ first, h / 2) - start
+            second = f(middle + half[1] @ (2 * first), h / 2) - start
             third = f(end + whole[1] @ (2 * second), h) - start
             ramp, parabola = 2 * (first + second) - third, 4 * (third - first - second)
             middle += half[1] @ (ramp / 2) + half[2] @ (parabola / 4)

@@ -7,14 +7,13 @@ import numpy as np
 from .._base.compiling import compiled
 from .._base.tree import Array, pytree
 from .._problem import matrices
-from .._problem.ensemble import Ensemble
 from .._problem.matrices import Matrix
 from .._problem.plant import Plant
 from .pod import Basis, host_pod
 
 # Sizes are rounded up to one of these, so that new numbers seldom compile anything.
 SIZES = (16, 32, 48, 64, 80, 96, 128)
-_MOST_IMPULSES = 32
+_MOST = 32  # responses of each kind
 
 
 @pytree
@@ -55,29 +54,29 @@ def normalised(snapshots: np.ndarray, inner: Matrix) -> np.ndarray:
     return snapshots / np.sqrt(np.where(squares > 0, squares, 1))[:, None, None]
 
 
-def reachable(plant: Plant, runs: Ensemble, captured: float) -> Subspace:
-    """The directions in which the inputs can move the state away from `runs`."""
-    steps, inputs, random = plant.steps, plant.inputs, np.random.default_rng(0)
-    impulses = (
-        np.eye(inputs) if inputs <= _MOST_IMPULSES else random.normal(size=(_MOST_IMPULSES, inputs))
-    )
+def reachable(
+    plant: Plant, paths: list[tuple[Array, Array]], seeds: np.ndarray | None, captured: float
+) -> Subspace:
+    """Where the inputs, and `seeds` as changes to the start, move the state from some paths."""
+    steps, inputs, size = plant.steps, plant.inputs, len(plant.initial)
+    random = np.random.default_rng(0)
+    impulses = np.eye(inputs) if inputs <= _MOST else random.standard_normal((_MOST, inputs))
     pushes = np.pad(impulses[:, None], ((0, 0), (0, steps - 1), (0, 0)))
     if not plant.is_linear:  # The response then depends on when the push comes.
         pushes = np.concatenate([pushes, random.standard_normal((2, steps, inputs))])
-    paths = zip(runs.states, runs.controls, strict=True)
-    snapshots = np.concatenate([_responses(plant, *path, pushes) for path in paths])
-    snapshots = normalised(snapshots, plant.inner).reshape(-1, len(plant.initial))
-    basis = host_pod(snapshots, plant.inner, SIZES[-1])
-    return spanned(
-        np.zeros(len(plant.initial)), basis.modes[: enough(basis, captured)], plant.inner
-    )
+    seeds = np.zeros((0, size)) if seeds is None else seeds[:_MOST]
+    changes = np.pad(seeds, ((len(pushes), 0), (0, 0)))
+    pushes = np.pad(pushes, ((0, len(seeds)), (0, 0), (0, 0)))
+    snapshots = np.concatenate([_responses(plant, *path, changes, pushes) for path in paths])
+    basis = host_pod(normalised(snapshots, plant.inner).reshape(-1, size), plant.inner, SIZES[-1])
+    return spanned(np.zeros(size), basis.modes[: enough(basis, captured)], plant.inner)
 
 
 @compiled()
-def _responses(plant: Plant, states: Array, controls: Array, pushes: Array) -> Array:
+def _responses(plant: Plant, states: Array, controls: Array, changes: Array, pushes: Array) -> Array:
     """Of the model linearised along one run, held back so that an unstable one stays finite."""
 
-    def respond(push: Array) -> Array:
+    def respond(first: Array, push: Array) -> Array:
         def advance(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
             change, largest = carry
             point, direction = (states[k], controls[k]), (change, push[k])
@@ -87,7 +86,7 @@ def _responses(plant: Plant, states: Array, controls: Array, pushes: Array) -> A
             change *= jnp.where(size > largest, largest / size, 1)
             return (change, largest), change
 
-        start = jnp.zeros_like(states[0]), jnp.zeros(())
-        return jax.lax.scan(advance, start, jnp.arange(plant.steps))[1]
+        later = jax.lax.scan(advance, (first, jnp.zeros(())), jnp.arange(plant.steps))[1]
+        return jnp.concatenate([first[None], later])
 
-    return jax.vmap(respond)(pushes)
+    return jax.vmap(respond)(changes, pushes)

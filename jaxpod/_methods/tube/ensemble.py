@@ -3,16 +3,11 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax.tree_util import Partial
 
-from ..._base.tree import Array
-from ..._baselines.newton import Step, follow
-from ..._baselines.optimise import Optima
-from ..._problem.controls import Controls, Finite, idle, nearest, widths
-from ..._problem.ensemble import Ensemble, run_ensemble
-from ..._problem.problem import discretise
+from ..._baselines.optimise import Optimiser, Optimum
+from ..._problem.controls import Controls, Finite, idle, widths
+from ..._problem.ensemble import Ensemble
 
 # The first members run with no noise, from y0 and from 1 ± 1.5 × spread times it.
 _QUIET = np.array([0.0, 1.5, -1.5])
@@ -34,15 +29,16 @@ class Snapshots(NamedTuple):
 class Sampler:
     """Its random numbers are the same each time, so that passes differ only in width."""
 
-    optimum: Optima
+    optimiser: Optimiser
+    optimum: Optimum
     controls: Controls
     members: int
     directions: np.ndarray | None
     seed: int
 
     def snapshots(self, spread: float, noise: float) -> Snapshots:
-        quiet = self._run(spread, np.zeros(1))
-        runs = self._run(spread, noise * self._span(quiet))
+        quiet = self._run(spread, np.zeros(1), len(_QUIET))
+        runs = self._run(spread, noise * self._span(quiet), self.members)
         costs = runs.totals
         typical = np.sort(costs)[len(costs) // 2]
         is_sound = np.isfinite(costs) & (costs <= typical + _RUNAWAY * abs(typical))
@@ -65,12 +61,12 @@ class Sampler:
         span = 2 * abs(used - idle(self.controls)).max(axis=(0, 1), initial=0)
         if isinstance(self.controls, Finite) or not span.any():
             return np.where(np.isfinite(width), width, 1.0)
-        effects = np.sqrt(abs(np.diagonal(self.optimum.plans.curvatures[0].mean(axis=0))))
+        effects = np.sqrt(abs(np.diagonal(self.optimum.plan.curvatures.mean(axis=0))))
         least = _LEAST_SHARE * np.max(span * effects) / np.where(effects > 0, effects, np.inf)
         return np.minimum(np.maximum(span, least), width)
 
-    def _run(self, spread: float, deviation: np.ndarray) -> Ensemble:
-        problem, random = self.optimum.problem, np.random.default_rng(self.seed)
+    def _run(self, spread: float, deviation: np.ndarray, count: int) -> Ensemble:
+        problem, random = self.optimiser.problem, np.random.default_rng(self.seed)
 
         def normal(*shape: int) -> np.ndarray:
             draws = random.standard_normal((self.members - len(_QUIET), *shape))
@@ -81,15 +77,5 @@ class Sampler:
         starts = np.asarray(problem.initial) * (1 + spread * amplitudes)
         if self.directions is not None:
             starts = starts + normal(len(self.directions)) @ self.directions
-        step = jax.tree.map(lambda leaf: leaf[0], self.optimum.steps(1.0))
-        policy = Partial(_noisy, self.optimum.space.duals, self.controls, step)
-        noise = deviation * normal(problem.steps, problem.model.inputs)
-        return run_ensemble(discretise(problem), policy, starts, noise)
-
-
-def _noisy(
-    duals: Array, controls: Controls, step: Step, noise: Array, k: Array, y: Array
-) -> tuple[Array, None]:
-    """The noise is not clipped, so that a saturated ensemble keeps its spread."""
-    u, _ = follow(duals, controls, step, k, y)
-    return nearest(controls, u, step.plan.curvatures[k]) + noise[k], None
+        noise, path = deviation * normal(problem.steps, problem.model.inputs), self.optimum.plan.path(1.0)
+        return self.optimiser.follow(starts[:count], [path._replace(noise=each) for each in noise[:count]])

@@ -91,9 +91,9 @@ class Tube(Method):
         if directions is not None:
             directions = checks.rows("directions", directions, problem.model.size)
         with progress_bar("passes", None, progress) as bar:
-            optimum, uncontrolled = optimal_run(problem)
-            sampler = Sampler(optimum, problem._controls, self.members, directions, self.seed)
-            plant = dataclasses.replace(discretise(optimum.problem), controls=problem._controls)
+            optimiser, optimum, uncontrolled = optimal_run(problem)
+            sampler = Sampler(optimiser, optimum, problem._controls, self.members, directions, self.seed)
+            plant = dataclasses.replace(discretise(optimiser.problem), controls=problem._controls)
             spread, noise, costs, best = float(self.spread), self.noise, [], None
             for _ in range(self.passes):
                 snapshots = sampler.snapshots(spread, noise)
@@ -110,7 +110,7 @@ class Tube(Method):
                 # A narrower tube serves fewer states, so it must earn its place.
                 if best is None or latest.beats(best, self.tolerance):
                     best = latest
-                if is_settled := latest.is_within(self.tolerance, optimum.costs[0]):
+                if is_settled := latest.is_within(self.tolerance, optimum.cost):
                     break
                 if (
                     latest.is_lopsided
@@ -124,7 +124,7 @@ class Tube(Method):
                     noise /= 2
                 del latest  # At rank 6 a law is a gigabyte, and only the best is needed.
         assert best is not None
-        report = best.report(problem, optimum, uncontrolled, costs, is_settled)
+        report = best.report(problem, optimum.cost, uncontrolled, costs, is_settled)
         return Solution(best.law, report, list(self._doubts(problem, best, report)))
 
     def _sizes(self, problem: Problem) -> tuple[tuple[int, ...], list[int]]:

@@ -5,10 +5,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._baselines.descent import Stop
-from ..._baselines.optimise import Optima, held, optimise
+from ..._baselines.optimise import Optimiser, Optimum
+from ..._baselines.paths import hold
+from ..._problem.accuracy import accurately
 from ..._problem.controls import Finite, idle
 from ..._problem.problem import Problem
-from ..._problem.simulate import BlowUp, simulate
+from ..._problem.simulate import simulate
 from ..controller import Controller
 from ..grid_law import GridLaw
 from ..report import NOTICEABLE, Report, summarise
@@ -19,17 +21,15 @@ _STOP = Stop(tolerance=1e-5, iterations=300)
 _FLOOR = 1e-3  # of the ensemble's typical cost: the scale of an optimum that is next to nothing
 
 
-def optimal_run(problem: Problem) -> tuple[Optima, float]:
+def optimal_run(problem: Problem) -> tuple[Optimiser, Optimum, float]:
     """From `problem.initial`, with its stabilising feedback; and the cost of no control."""
     start, u = np.asarray(problem.initial)[None], idle(problem._controls)
-    free = held(problem, start, u)
-    optimum = optimise(problem, start, free, _STOP)
-    if np.isinf(optimum.costs[0]):
+    free = accurately(problem, lambda each: (hold(each, start, u),) * 2)[0]
+    optimiser = Optimiser.around(problem, free)
+    (optimum,) = optimiser.optimise(free, _STOP)
+    if np.isinf(optimum.cost):
         simulate(problem, u)  # Raises, with the time of the blow-up.
-    try:
-        return optimum, float(simulate(problem, u).cost)
-    except BlowUp:
-        return optimum, np.inf
+    return optimiser, optimum, float(free.totals[0])
 
 
 class Pass(NamedTuple):
@@ -75,14 +75,13 @@ class Pass(NamedTuple):
     def report(
         self,
         problem: Problem,
-        optimum: Optima,
+        least: float,
         uncontrolled: float,
         costs: list[float],
         is_settled: bool,
     ) -> Report:
         if np.isinf(self.achieved):
             simulate(problem, Controller(self.law))  # Raises, with the cause.
-        least = optimum.costs[0]
         gap = (self.achieved - least) / max(
             abs(least), self.scale - abs(self.achieved - least), 1e-300
         )

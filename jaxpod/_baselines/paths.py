@@ -1,0 +1,72 @@
+"""Running the model along given paths, with feedback towards them.
+
+Replays, line searches and noisy ensembles are all such runs, and so share one compilation.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from .._base.devices import MESH
+from .._base.tree import Array
+from .._problem.controls import bounds
+from .._problem.ensemble import Ensemble, run_ensemble
+from .._problem.plant import Plant
+from .._problem.problem import Problem, discretise
+
+LANES = 4  # runs in a batch, on each device
+SMALL = 64  # up to this many unknowns, the feedback sees all of them
+_LARGE = 4096  # from this many, an idle lane costs more than a compilation
+
+
+class Path(NamedTuple):
+    """u = clip(controls − gains · duals (y − states)) + noise, at each step."""
+
+    states: Array  # (steps + 1, n)
+    controls: Array  # (steps, m)
+    gains: Array  # (steps, m, size)
+    noise: Array  # (steps, m): not clipped, so that a saturated ensemble keeps its spread
+    disturbance: Array | None = None  # (steps, n)
+
+
+def lanes_for(size: int) -> int:
+    return LANES if size < _LARGE else 1
+
+
+def in_lanes(trees: list, lanes: int) -> tuple:
+    """One batch, filled up with copies of the last."""
+    padded = trees + trees[-1:] * (lanes - len(trees))
+    return jax.tree.map(lambda *leaves: np.asarray(leaves, float), *padded)
+
+
+def follow_paths(plant: Plant, duals: Array, starts: np.ndarray, paths: list[Path]) -> Ensemble:
+    mesh = MESH.get()
+    lanes = lanes_for(starts.shape[1]) * (1 if mesh is None else mesh.size)
+    plant, policy = jax.device_put((plant, Partial(_follow, duals, bounds(plant.controls))))
+    members = list(zip(starts, paths, strict=True))
+    batches = [
+        run_ensemble(plant, policy, *in_lanes(members[first : first + lanes], lanes))
+        for first in range(0, len(members), lanes)
+    ]
+    runs = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(starts)], *batches)
+    if paths[0].disturbance is None:
+        return runs
+    return runs._replace(disturbance=np.array([path.disturbance for path in paths]))
+
+
+def hold(problem: Problem, starts: np.ndarray, controls: Array) -> Ensemble:
+    """The runs under given controls, shape (m,) or (steps, m)."""
+    size, shape = problem.model.size, (problem.steps, problem.model.inputs)
+    seen = size if size <= SMALL else 1
+    zeros = np.zeros((problem.steps + 1, size)), np.zeros((*shape, seen)), np.zeros(shape)
+    path = Path(zeros[0], np.broadcast_to(controls, shape), *zeros[1:])
+    return follow_paths(discretise(problem), np.zeros((seen, size)), starts, [path] * len(starts))
+
+
+def _follow(duals: Array, box: tuple, path: Path, k: Array, y: Array) -> tuple[Array, Array | None]:
+    feedback = path.gains[k] @ (duals @ (y - path.states[k]))
+    u = jnp.clip(path.controls[k] - feedback, *box) + path.noise[k]
+    return u, None if path.disturbance is None else path.disturbance[k]

@@ -1,0 +1,98 @@
+"""The Galerkin projection of a problem: a small problem like any other."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from jax.tree_util import Partial
+
+from .._base.tree import Array, updated
+from .._problem import matrices
+from .._problem.costs import Cost, Tracking
+from .._problem.model import Model
+from .._problem.problem import Problem, with_rest
+from .._problem.rest import Rest
+from .._problem.riccati import Optimum
+from .._problem.stability import levels_for_A
+from .._problem.stepping import SIMPSON, stepper_for
+from .subspace import Subspace
+
+
+def galerkin(problem: Problem, space: Subspace) -> Problem:
+    model, partition = _model(problem.model, space), problem._partition
+    initial = space.encode(np.asarray(problem.initial))
+    if stepper_for(model, problem.scheme).rule == SIMPSON:
+        width = float(problem.horizon) / (problem.steps * partition.panels)
+        partition = partition._replace(levels=levels_for_A(model, initial, width))
+    cost = projected_cost(problem._cost, space)
+    small = updated(problem, model=model, initial=initial, cost=None, _cost=cost, _partition=partition)
+    if problem._rest is None:
+        return small
+    if problem._rest.optimum is None:
+        return with_rest(small)
+    rest = problem._rest
+    optimum = Optimum(*restricted(rest.optimum.gain, rest.optimum.value, space.modes), rest.optimum.curvature)
+    return updated(small, _rest=Rest(space.encode(rest.state), rest.control, optimum))
+
+
+def restricted(gain: Array, value: Array, modes: Array) -> tuple[Array, Array]:
+    """A gain and a form in (1, y), as those in (1, x) for y = x · modes. Both may be stacked."""
+    lift = np.pad(modes, ((0, 0),) * (modes.ndim - 2) + ((1, 0), (1, 0)))
+    lift[..., 0, 0] = 1
+    return gain @ lift.swapaxes(-1, -2), lift @ value @ lift.swapaxes(-1, -2)
+
+
+def tests_for(model: Model, space: Subspace) -> np.ndarray:
+    """The rows that turn E y' into x'."""
+    mass, inner = (scipy.sparse.csr_array(matrices.to_host(m)) for m in (model._mass, model._inner))
+    if (mass != inner).nnz == 0:
+        return space.modes
+    if mass.count_nonzero() == np.count_nonzero(mass.diagonal()):
+        return space.duals / mass.diagonal()
+    return matrices.lu(mass).solve(np.asarray(space.duals, float).T, "T").T
+
+
+def _model(model: Model, space: Subspace) -> Model:
+    tests, size = tests_for(model, space), space.size
+    drift = tests @ matrices.apply(model._A, space.centre)
+    if model._drift is not None:
+        drift += tests @ np.asarray(model._drift)
+    if model.dt is not None:
+        drift -= space.duals @ space.centre
+    return updated(
+        model,
+        _A=tests @ matrices.apply(model._A, space.modes).T,
+        _B=tests @ np.asarray(model._B),
+        _mass=np.eye(size),
+        _weight=_gram(model._weight, space),
+        _inner=matrices.Diagonal(np.ones(size)),
+        _f=None if model._f is None else Partial(_projected, model._f, space, tests),
+        _drift=drift,
+        _band=None,
+        _axes=(),
+    )
+
+
+def projected_cost(cost: Tracking | Cost, space: Subspace) -> Tracking | Cost:
+    """A `Tracking` cost leaves out the part of its target that lies off the subspace."""
+    if isinstance(cost, Cost):
+        return Cost(Partial(_lifted, cost.running, space), Partial(_lifted, cost.terminal, space))
+    targets = np.asarray(cost.targets)
+    if cost.output is not None:
+        output = np.asarray(cost.output)
+        return updated(cost, output=output @ space.modes.T, targets=targets - output @ space.centre)
+    cross = None if cost.cross is None else space.modes @ np.asarray(cost.cross)
+    return updated(cost, weight=_gram(cost.weight, space), targets=space.encode(targets), cross=cross)
+
+
+def _gram(weight: matrices.Matrix, space: Subspace) -> np.ndarray:
+    return matrices.apply(weight, space.modes) @ space.modes.T
+
+
+def _projected(f: Callable, space: Subspace, tests: Array, x: Array, u: Array, t: Array) -> Array:
+    return tests @ f(space.decode(x), u, t)
+
+
+def _lifted(function: Callable, space: Subspace, x: Array, *rest: Any) -> Array:
+    return function(space.decode(x), *rest)
