@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -60,6 +61,8 @@ def writing(path: PathLike, overwrite: bool) -> Iterator[BinaryIO]:
     temporary = target.with_name(f".jaxpod-{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:
+            if target.exists():  # First, so that a private file's contents are never open to all.
+                shutil.copymode(target, temporary)
             yield file
             file.flush()
             os.fsync(file.fileno())
