@@ -1,140 +1,144 @@
-"""Recognising a linear system among a file's variables."""
+"""Reading a linear system from a file or a folder."""
 
-import os
-import re
+import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from .._base import checks
-from .._problem.model import Model, NotANorm, linear_model
+from .._base.checks import TrustWarning
+from .._problem.model import Model
+from .building import Built, build
+from .dirichlet import free_nodes, restricted
+from .doubts import doubts
+from .folder import read_folder
+from .formats.values import Allowance, Unreadable, Variables, shown
+from .initial import initial_state
+from .names import parse_names
 from .paths import PathLike, existing
-from .text import read_vector
-from .variables import Unreadable, read_variables
+from .roles import Roles
+from .shapes import shaped
+from .variables import TABLE, kind_of, read_file
 
-_SPELLINGS = {"A": ["A"], "B": ["B"], "E": ["E", "M"], "C": ["C"], "y0": ["y0", "x0"]}
-_ROLES = {name.lower(): role for role, names in _SPELLINGS.items() for name in names}
+_MOST_LISTED = 40
+_MEANINGS = {
+    "A": "state matrix A",
+    "K": "stiffness K",
+    "B": "input B",
+    "E": "mass",
+    "damping": "damping D",
+    "C": "output C",
+    "Cv": "velocity output",
+    "feedthrough": "feedthrough",
+    "Ts": "sampling time",
+    "y0": "initial state",
+    "v0": "initial velocity",
+}
 
 
-class System(NamedTuple):
-    """What `read_system` returns.
-
-    Attributes:
-        model: E y' = A y + B u. Its norm is E's if that is positive definite, else Euclidean.
-        initial: Shape (n,), or None.
-        output: C, shape (p, n), or None.
-    """
-
+class _Triple(NamedTuple):
     model: Model
     initial: np.ndarray | None
     output: np.ndarray | None
 
 
+class System(_Triple):
+    """What `read_system` returns. It unpacks into `model, initial, output`.
+
+    Attributes:
+        model: The system, with n unknowns and m inputs.
+        initial: Shape (n,), or None.
+        output: C, shape (p, n), or None.
+        feedthrough: D of the output C y + D u, shape (p, m), or None.
+        kept: The file's rows that are left once Dirichlet nodes are eliminated, counted from 0.
+        description: The equation, the norm, and what each variable was taken to be.
+    """
+
+    feedthrough: np.ndarray | None = None
+    kept: np.ndarray | None = None
+    description: str = ""
+
+
 def read_system(
     path: PathLike, *, names: Mapping[str, str | None] | None = None, initial: Any = None
 ) -> System:
-    """Read `A`, `B`, and if present `E` or `M`, `C`, and `y0` or `x0`, in either letter case.
+    """Read E y' = A y + B u, a sampled system, or M q'' + D q' + K q = B u.
+
+    A variable that is left unused, but could change what the system means, gives a `TrustWarning`.
 
     Args:
-        path: A `.mat` file (v5 or v7.3), an `.npz` file, or a folder of Matrix Market files.
+        path: A MATLAB, Octave or `.npz` file, or a folder with one matrix a file.
         names: Other names, such as `{"A": "K"}`. A leading minus negates, as in `"-K"`, and None
-            ignores what the file has.
-        initial: In place of the file's: a number, a vector, or the path of a text, CSV or `.npy`
-            file.
+            ignores what the file has for that role, or the variable of that name.
+        initial: In place of the file's: a number, a vector, or the path of a file that holds one.
     """
-    file = existing(path)
-    given: dict[str, str | None] = {}
-    for key, name in (names or {}).items():
-        checks.option("role", str(key).lower(), _ROLES)
-        given[_ROLES[key.lower()]] = name
+    file, (given, ignored) = existing(path), parse_names(names)
     if initial is not None:
         given["y0"] = None
-    variables = read_variables(file)
+    if given.get("C", "") is None:  # With no output, there is no velocity output either.
+        given.setdefault("Cv", None)
+    variables = _variables(file)
+    about_nodes: list[str] = []
     try:
-        A, B, E, C, start = (_find(role, variables, given) for role in _SPELLINGS)
-        try:
-            model = linear_model(A, B, E)
-        except NotANorm:
-            model = linear_model(A, B, E, scipy.sparse.eye_array(A.shape[0]))
-        start = None if start is None else checks.vector("y0", start, model.size)
-        C = None if C is None else _output(C, model.size)
+        if unknown := [name for name in ignored if name not in variables]:
+            raise ValueError(f"Unknown role or variable {unknown[0]!r}.")
+        roles = Roles({k: v for k, v in variables.items() if k not in ignored}, given)
+        parts = shaped(roles)
+        free, about_nodes = free_nodes(parts)
+        built = build(restricted(parts, free))
+        if initial is None:
+            start, about_start = initial_state(roles, None, free)
     except ValueError as error:
-        raise ValueError(f"{file}: {error} Found: {_listing(variables)}.") from None
-    if isinstance(initial, str | os.PathLike):
-        initial = read_vector(existing(initial), model.size)
+        causes = " ".join([str(error), *about_nodes])
+        raise ValueError(f"{file}: {causes} Found: {_listing(variables)}.") from None
+    except MemoryError:
+        raise ValueError(f"{file}: The model does not fit in memory. Coarsen the mesh.") from None
     if initial is not None:
-        start = checks.vector("The initial state", initial, model.size)
-    return System(model, start, C)
+        start, about_start = initial_state(roles, initial, free)
+    for doubt in *doubts(roles, free.size, not free.all()), *about_nodes, *about_start:
+        warnings.warn(f"{file}: {doubt}", TrustWarning, stacklevel=2)
+
+    system = System(built.model, start, built.output)
+    system.feedthrough, system.kept = parts.get("feedthrough"), np.flatnonzero(free)
+    system.description = _description(roles, built, free, {k: variables[k] for k in ignored})
+    return system
 
 
-def _find(role: str, variables: dict[str, Any], given: dict[str, str | None]) -> Any:
-    remedy = f"Name it with --names {role}=NAME, or names={{{role!r}: NAME}} in Python."
-    sign, is_needed = 1, role in ("A", "B")
-    if role not in given:
-        taken = {name.lstrip("-") for name in given.values() if name}
-        free = {name: value for name, value in variables.items() if name not in taken}
-        matches = _matches(_SPELLINGS[role], free)
-    elif name := given[role]:
-        sign, name, is_needed = -1 if name.startswith("-") else 1, name.lstrip("-"), True
-        matches = [name] if name in variables else _matches([name], variables)
-    else:
-        matches = []
-    if not matches:
-        if is_needed:
-            raise ValueError(f"There is no {given.get(role) or role}. {remedy}")
-        return None
-    value = variables[matches[0]]
-    if not all(_same(value, variables[other]) for other in matches[1:]):
-        raise ValueError(f"{' and '.join(matches)} could each be {role}. {remedy}")
-    if isinstance(value, Unreadable):
-        raise ValueError(f"{matches[0]} is not a matrix ({value.what}).")
-    # To floating point first: negating an unsigned integer would wrap around.
-    return sign * value.astype(np.result_type(value.dtype, np.float64))
+def _variables(path: Path) -> Variables:
+    if path.is_dir():
+        return read_folder(path)
+    kind = kind_of(path)
+    if kind in (None, TABLE):
+        raise ValueError(
+            f"Cannot read {path} as a system. Give a .mat or .npz file, a file that Octave saved, "
+            "or a folder with one matrix a file."
+        )
+    variables = read_file(path, str(kind), Allowance())
+    if "" in variables:
+        raise ValueError(
+            f"{path} holds one matrix, and a system needs A and B. Give the folder that has both."
+        )
+    return variables
 
 
-def _matches(spellings: list[str], variables: dict[str, Any]) -> list[str]:
-    """Whole names if there are any, else the ends of names such as `sys.A` and `rail_A`."""
-    wanted = {name.lower() for name in spellings}
-    has_matrices = any(_size(value) > 1 for value in variables.values())
-    # Beside matrices, an `m = 3` or a `c = 0.5` is a parameter, and an `E = []` is absent.
-    plausible = [
-        name
+def _description(roles: Roles, built: Built, free: np.ndarray, ignored: Variables) -> str:
+    rows = {"equation": built.equation}
+    for role, name in roles.found.items():
+        rows[_MEANINGS[role]] = _listing({name: roles.variables[roles.name(role)]})
+    if not free.all():
+        rows["Dirichlet nodes"] = f"{np.sum(~free)} of {free.size} eliminated"
+    rows["state norm"] = built.norm
+    if unused := roles.unused() | ignored:
+        rows["not used"] = _listing(unused)
+    return "\n".join(f"{label:18}{text}" for label, text in rows.items())
+
+
+def _listing(variables: Variables) -> str:
+    entries = [
+        f"{name} ({'not a matrix' if isinstance(value, Unreadable) else shown(value.shape)})"
         for name, value in variables.items()
-        if _size(value) > has_matrices
-        or (_size(value) and name in spellings)
-        or (isinstance(value, Unreadable) and name in spellings)
     ]
-    whole = [name for name in plausible if name.lower() in wanted]
-    if whole or any(name.lower() == "a" for name in plausible):
-        return whole
-    return [name for name in plausible if re.split(r"[._-]", name.lower())[-1] in wanted]
-
-
-def _size(value: Any) -> int:
-    return 0 if isinstance(value, Unreadable) else int(np.prod(value.shape))
-
-
-def _same(first: Any, second: Any) -> bool:
-    if not _size(first) or not _size(second) or first.shape != second.shape:
-        return False
-    first, second = (scipy.sparse.csr_array(each.reshape(1, -1)) for each in (first, second))
-    return (first != second).nnz == 0
-
-
-def _output(C: Any, size: int) -> np.ndarray:
-    C = checks.real("C", C)
-    if C.shape in [(size,), (size, 1)]:
-        return C.reshape(1, size)
-    if C.ndim != 2 or C.shape[1] != size:
-        raise ValueError(f"C has shape {C.shape}, but needs {size} columns, like A.")
-    return C
-
-
-def _listing(variables: dict[str, Any]) -> str:
-    def shown(value: Any) -> str:
-        return "not a matrix" if isinstance(value, Unreadable) else "×".join(map(str, value.shape))
-
-    entries = [f"{name} ({shown(value) or 'one number'})" for name, value in variables.items()]
+    if len(entries) > _MOST_LISTED:
+        entries[_MOST_LISTED:] = [f"and {len(entries) - _MOST_LISTED} more"]
     return ", ".join(entries) or "no matrices"

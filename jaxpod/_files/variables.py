@@ -1,119 +1,85 @@
-"""The named arrays in a MATLAB file, a NumPy archive or a folder of Matrix Market files."""
+"""The named arrays in a file, whose format is told from its first bytes."""
 
-import warnings
+import contextlib
+import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
 
-import numpy as np
-import scipy.io
-import scipy.sparse
+from .formats.arrays import read_npy, read_npz
+from .formats.contents import beginning
+from .formats.isolated import read_isolated
+from .formats.market import read_market
+from .formats.octave import read_octave
+from .formats.text import read_table
+from .formats.values import Allowance, Refused, Variables, damaged
 
-from .market import has_banner, read_market
-from .paths import reading
+MATLAB, TABLE, _OCTAVE_BINARY = "a MATLAB file", "a text file", "Octave's binary format"
+_NPZ, _NPY, _MARKET = "a NumPy archive", "a NumPy array", "a Matrix Market file"
+_OCTAVE, _HDF5 = "an Octave text file", "HDF5"
 
-
-class Unreadable(NamedTuple):
-    """A variable that is no matrix. It matters only if the system needs it."""
-
-    what: str
-
-
-_OBJECT = Unreadable("a MATLAB object; save its matrices instead")
-
-
-def read_variables(path: Path) -> dict[str, Any]:
-    """Each is a NumPy array, a SciPy-sparse array or `Unreadable`. Fields are `struct.field`."""
-    if path.is_dir():
-        return dict(_matrix_market(path))
-    suffix = path.suffix.lower()
-    if suffix == ".npz":
-        with reading(path, "a NumPy archive"):
-            return dict(_npz(path))
-    if suffix == ".mat":
-        import h5py  # Imported late, like Matplotlib: most programs never need it.
-
-        with reading(path, "a MATLAB file"), warnings.catch_warnings():
-            # SciPy calls every MATLAB object "None", and warns of the second.
-            warnings.filterwarnings("ignore", 'Duplicate variable name "None"')
-            if not h5py.is_hdf5(path):
-                return dict(_mat5(scipy.io.loadmat(path, spmatrix=False), ""))
-            with h5py.File(path, "r") as file:
-                return dict(_mat73(file, ""))
-    raise ValueError(f"Cannot read {path}. Give a .mat or .npz file, or a folder of .mtx files.")
+_SIGNATURES = {
+    _NPY: rb"\x93NUMPY",
+    _MARKET: rb"(?i)\s*%%?matrixmarket",
+    _OCTAVE_BINARY: rb"Octave-1-[LB]",
+    _OCTAVE: rb"(?s)\s*(?=[#%]).*?[#%] name: [^\r\n]*\s+[#%] type: ",
+    MATLAB: rb"MATLAB \d\.\d MAT-file",
+}
+_SUFFIXES = {".npz": _NPZ, ".npy": _NPY, ".mat": MATLAB, ".mtx": _MARKET, ".mm": _MARKET}
+_SUFFIXES |= dict.fromkeys([".txt", ".csv", ".tsv", ".dat"], TABLE)
 
 
-def _numeric(value: Any) -> Any:
-    if scipy.sparse.issparse(value):
-        return value
-    is_numeric = isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
-    return value if is_numeric else Unreadable("not numeric")
+def kind_of(path: Path) -> str | None:
+    """Octave writes all its formats under any name, and collections name files `model.A`."""
+    if not path.is_file():  # A pipe or a device may never end.
+        return None
+    head = b""
+    with contextlib.suppress(ValueError, PermissionError), naming(path, "gzipped"):
+        head = beginning(path)
+    for kind, signature in _SIGNATURES.items():
+        if re.match(signature, head):
+            return kind
+    if head.startswith(b"\x89HDF") and path.suffix.lower() != ".mat":
+        return _HDF5
+    return _SUFFIXES.get(Path(path.name.lower().removesuffix(".gz")).suffix)
 
 
-def _npz(path: Path) -> Iterator[tuple[str, Any]]:
-    with path.open("rb") as stream:
-        archive = np.load(stream, allow_pickle=False)
-        for name in archive.files:
-            try:
-                yield name, _numeric(archive[name])
-            except ValueError as error:
-                if "allow_pickle" not in str(error):
-                    raise
-                yield name, Unreadable("pickled; save a sparse matrix in .mat or .mtx instead")
+def stem(path: Path) -> str:
+    name = Path(path.stem if path.suffix.lower() == ".gz" else path.name)
+    return name.stem if name.suffix.lower() in _SUFFIXES else name.name
 
 
-def _mat5(variables: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
-    for name, value in variables.items():
-        if name.startswith("__"):
-            continue
-        if isinstance(value, scipy.io.matlab.MatlabOpaque):
-            yield prefix + name, _OBJECT
-        elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
-            fields = {field: value[field].item() for field in value.dtype.names}
-            yield from _mat5(fields, f"{prefix}{name}.")
-        else:
-            yield prefix + name, _numeric(value)
+def read_file(path: Path, kind: str, allowance: Allowance) -> Variables:
+    """A format that holds one matrix gives it the empty name."""
+    with naming(path, kind):
+        if kind == _OCTAVE_BINARY:
+            raise Refused(f"It is in {kind}. Save it again with `save -v7`, or with no option.")
+        if kind == _HDF5:  # Nothing says whether rows or columns come first.
+            raise Refused(
+                "It is HDF5, which is read only as a .mat file. If MATLAB or Octave wrote it, "
+                "rename it. Otherwise save it with `save -v7` or scipy.io.savemat."
+            )
+        if kind == MATLAB:
+            (result,) = read_isolated([path], allowance)
+            if isinstance(result, Refused):
+                raise result
+            return result
+        if kind in (_NPZ, _OCTAVE):
+            return (read_npz if kind == _NPZ else read_octave)(path, allowance)
+        return {
+            "": {_NPY: read_npy, _MARKET: read_market, TABLE: read_table}[kind](path, allowance)
+        }
 
 
-def _mat73(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
-    for name, node in group.items():
-        if name.startswith("#"):
-            continue
-        if "MATLAB_object_decode" in node.attrs:
-            yield prefix + name, _OBJECT
-        elif "MATLAB_sparse" in node.attrs:
-            # A sparse matrix of zeros has neither data nor row indices.
-            starts, data, rows = (node.get(part, np.zeros(0))[()] for part in ("jc", "data", "ir"))
-            shape = int(np.ravel(node.attrs["MATLAB_sparse"])[0]), starts.size - 1
-            parts = _complex(data).ravel(), rows.ravel().astype(int), starts.ravel().astype(int)
-            matrix = scipy.sparse.csc_array(parts, shape)
-            matrix.check_format()
-            yield prefix + name, matrix
-        elif hasattr(node, "items"):
-            yield from _mat73(node, f"{prefix}{name}.")
-        elif node.attrs.get("MATLAB_empty", 0):
-            yield prefix + name, np.zeros((0, 0))
-        elif node.attrs.get("MATLAB_class") in (b"char", "char"):
-            yield prefix + name, Unreadable("text")
-        else:
-            # MATLAB stores columns first, so HDF5 shows the transpose.
-            yield prefix + name, _numeric(_complex(np.asarray(node[()])).T)
-
-
-def _complex(data: np.ndarray) -> np.ndarray:
-    return data["real"] + 1j * data["imag"] if data.dtype.names == ("real", "imag") else data
-
-
-def _matrix_market(folder: Path) -> Iterator[tuple[str, Any]]:
-    for file in sorted(folder.iterdir()):
-        if not file.is_file() or file.name.startswith("."):
-            continue
-        name = file.stem if file.suffix.lower() == ".gz" else file.name
-        if name.lower().endswith((".mtx", ".mm")):
-            name = name.rsplit(".", 1)[0]
-        elif not has_banner(file):  # Benchmark collections name their files `model.A`.
-            continue
-        try:
-            yield name, read_market(file)
-        except ValueError as error:
-            yield name, Unreadable(str(error))
+@contextlib.contextmanager
+def naming(path: Path, kind: str) -> Iterator[None]:
+    """Parsers fail with errors of every type. This makes them one, which names the file."""
+    try:
+        yield
+    except Refused as error:
+        raise ValueError(f"{path}: {error}") from None
+    except MemoryError:
+        raise ValueError(f"{path} does not fit in memory. Save only the system.") from None
+    except PermissionError:
+        raise
+    except Exception as error:
+        raise ValueError(f"{path}: {damaged(kind, f'{type(error).__name__}: {error}')}") from error

@@ -1,0 +1,142 @@
+"""A vector or a matrix from a text file, as editors and spreadsheets save it."""
+
+import contextlib
+import csv
+import io
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .contents import contents
+from .values import Allowance, Refused
+
+_BYTES_OF_HEADINGS, _BYTES_A_NUMBER = 1_000_000, 100
+_MOST_TABLE_BYTES = 50_000_000
+_MOST_TYPED_BYTES = 200_000  # Trying each dialect is slow, and larger tables come from programs.
+
+# The separator of cells (None for blanks), and the decimal mark.
+_DIALECTS = [(",", "."), (";", "."), (None, "."), (";", ","), (None, ",")]
+NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_COMMENT = re.compile(r"%|sep=|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #DIV/0!
+
+
+def read_vector(path: Path, sizes: Sequence[int]) -> np.ndarray:
+    """A row or a column of one of `sizes`. Headings and a column of row numbers are skipped."""
+    lines = _lines(contents(path, _BYTES_OF_HEADINGS + _BYTES_A_NUMBER * max(sizes)))
+    found, needed = _tables(lines), " or ".join(map(str, sizes))
+    for size in sizes:
+        if vectors := [each for table in found if (each := _vector(table, size)) is not None]:
+            return _agreed(vectors)
+    if found:
+        rows, columns = found[0].shape
+        raise Refused(
+            f"It holds {rows} row(s) of {columns} number(s), but the initial state needs one "
+            f"row or one column of {needed}, and nothing else."
+        )
+    raise Refused(
+        f"It is not a table of numbers{_first_fault(lines)}. Give one row or one column of "
+        f"{needed}, with no gaps and no thousands separators."
+    )
+
+
+def read_table(path: Path, allowance: Allowance) -> Any:
+    """A matrix with no headings: with them, a column might be row numbers or an input."""
+    data = contents(path, _MOST_TABLE_BYTES)
+    if len(data) > _MOST_TYPED_BYTES:
+        # With no point anywhere, a comma may be a decimal mark, and then this fails.
+        separator = "," if b"," in data and b"." in data else None
+        stream = io.BytesIO(data)
+        table = np.loadtxt(stream, delimiter=separator, ndmin=2, encoding="latin-1")
+        return allowance.excess(table.shape) or table
+    lines = _lines(data)
+    found, first = _tables(lines), next(iter(lines.values()), "")
+    if not found or not re.match(r'"?[-+]?\.?\d', first):
+        raise Refused(
+            f"It is not a table of numbers alone{_first_fault(lines)}. Remove headings and gaps."
+        )
+    return allowance.excess(found[0].shape) or _agreed(found)
+
+
+def _lines(data: bytes) -> dict[int, str]:
+    try:
+        text = data.decode()
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", "replace")  # Only the numbers matter, and they are ASCII.
+    numbered = enumerate(map(str.strip, text.replace("−", "-").splitlines()), start=1)
+    return {number: line for number, line in numbered if line and not _COMMENT.match(line)}
+
+
+def _tables(lines: dict[int, str]) -> list[np.ndarray]:
+    tables = []
+    for dialect in _DIALECTS:
+        with contextlib.suppress(csv.Error):  # A long row is one huge cell in the wrong dialect.
+            tables.append(_table(list(lines.values()), *dialect))
+    return [table for table in tables if table is not None]
+
+
+def _agreed(readings: list[np.ndarray]) -> np.ndarray:
+    if not all(np.array_equal(readings[0], each, equal_nan=True) for each in readings):
+        raise Refused("Its commas can be read two ways. Use decimal points, and blanks between.")
+    return readings[0]
+
+
+def _table(lines: list[str], separator: str | None, mark: str) -> np.ndarray | None:
+    rows = (
+        [line.split() for line in lines]
+        if separator is None
+        else csv.reader(lines, delimiter=separator)
+    )
+    cells = [[cell.strip().strip('"').strip() for cell in row] for row in rows]
+    heading: list[str] = []
+    cells.reverse()  # Popping from the front would take quadratic time.
+    while len(cells) > 1 and (_is_heading(cells[-1]) or cells[-1] == ["", "0"]):  # That is pandas.
+        heading = cells.pop()
+    cells.reverse()
+    for row in cells:
+        while row and not row[-1]:
+            row.pop()
+    while cells and not cells[-1]:
+        cells.pop()
+    if mark == ",":
+        marked = [cell for row in cells for cell in row if "," in cell]
+        is_grouped = len(cells[0] if cells else []) == 1 and all(map(_THOUSANDS.fullmatch, marked))
+        if is_grouped or any(cell.endswith(",") for cell in marked):
+            return None
+        cells = [[cell.translate(str.maketrans(",.", ".,")) for cell in row] for row in cells]
+    if len(cells) == 1 and _is_heading(cells[0][:1]):
+        cells = [cells[0][1:]]
+    is_numeric = all(NUMBER.fullmatch(cell) for row in cells for cell in row)
+    if not is_numeric or len(set(map(len, cells))) != 1 or not cells[0]:
+        return None
+    table = np.array([[float(cell.lower().replace("d", "e")) for cell in row] for row in cells])
+    has_only_row_numbers = any(heading[1:]) and table.shape[1] == 1 and _counts(table[:, 0])
+    return None if has_only_row_numbers and separator else table
+
+
+def _is_heading(row: list[str]) -> bool:
+    return not any(re.match(r"[-+]?[.,]?\d", cell) or NUMBER.fullmatch(cell) for cell in row)
+
+
+def _counts(column: np.ndarray) -> bool:
+    return len(column) > 2 and column[0] in (0, 1) and bool((np.diff(column) == 1).all())
+
+
+def _vector(table: np.ndarray, size: int) -> np.ndarray | None:
+    if table.shape == (size, 2) and _counts(table[:, 0]):
+        return table[:, 1]
+    return table.ravel() if table.shape in [(size, 1), (1, size)] else None
+
+
+def _first_fault(lines: dict[int, str]) -> str:
+    has_begun = False
+    for number, line in lines.items():
+        words = re.findall(r'[^\s,;"]+', line)
+        has_begun = has_begun or not _is_heading(words[:1])
+        faults = [word for word in words if not NUMBER.fullmatch(word)]
+        if has_begun and faults:
+            return f" (line {number} has {faults[0][:20]!r})"
+    return ""
