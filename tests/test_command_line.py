@@ -37,6 +37,27 @@ def test_a_file_gives_json_and_fills_the_cache(problem, file, tmp_path):
     assert np.shape(summary["controls"]) == (75, 1) and any((tmp_path / "jaxpod").iterdir())
 
 
+def test_a_feedthrough_is_in_the_cost_and_the_roles_are_printed(tmp_path, capsys):
+    np.savez(path := tmp_path / "s.npz", A=-np.eye(2), B=[1, 0], C=[1, 0], D=5, x=[0, 1])
+    words = ["run", str(path), "--horizon", "1", "--steps", "10", "--bounds", "-1", "1"]
+    words += ["--control-weight", "0.01", "--initial", "1", "--outputs", "--no-baselines"]
+    assert main([*words, "--json"]) == 0
+    printed, remarks = capsys.readouterr()
+    summary = json.loads(printed)
+    assert summary["cost"] < 0.01 and summary["uncontrolled_cost"] == pytest.approx(0.4323, 1e-3)
+    assert "feedthrough       D (one number)" in remarks and "not used          x (2)" in remarks
+    assert main(words) == 0 and capsys.readouterr().out.startswith(remarks)
+
+
+@pytest.mark.filterwarnings("default::jaxpod.TrustWarning")
+def test_a_doubt_about_a_file_waits_until_the_problem_stands(tmp_path, capsys):
+    np.savez(path := tmp_path / "s.npz", A=-np.eye(2), B=[1, 0], dt=0.1)
+    assert main(["run", str(path), *SETTINGS]) == 1
+    assert capsys.readouterr().err.count("\n") == 1
+    assert main(["run", str(path), *SETTINGS, "--initial", "1", "--no-baselines"]) == 0
+    assert "dt is not used, but may be a sampling time" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [

@@ -30,7 +30,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     run.add_argument(
         "problem",
         metavar="CASE|FILE",
-        help=f"{', '.join(cases.NAMES)}; a .mat or .npz file; or a folder of Matrix Market files",
+        help=f"{', '.join(cases.NAMES)}; a .mat, .npz or Octave file; or a folder of matrices",
     )
     run.add_argument("--json", action="store_true", help="print one JSON object")
     run.add_argument("--no-baselines", action="store_true", help="skip LQR and the optimum")
@@ -48,7 +48,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     file.add_argument("--bounds", type=float, nargs=2, metavar=("LO", "HI"))
     file.add_argument("--control-weight", type=float, metavar="R")
     file.add_argument("--initial", metavar="VALUE_OR_FILE", help="in place of the file's y0 or x0")
-    file.add_argument("--outputs", action="store_true", default=None, help="put the cost on C y")
+    file.add_argument("--outputs", action="store_true", default=None, help="cost on C y + D u")
     file.add_argument(
         "--names",
         nargs="+",

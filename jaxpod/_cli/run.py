@@ -1,6 +1,7 @@
 """`jaxpod run`."""
 
 import json
+import sys
 import time
 import warnings
 from argparse import Namespace
@@ -9,27 +10,26 @@ from typing import Any
 
 import numpy as np
 
-from .. import cases, plots
+from .. import plots
 from .._baselines.lqr import lqr
 from .._baselines.open_loop import open_loop
-from .._files.paths import as_path, output_folder, writing
+from .._files.paths import output_folder, writing
 from .._files.saved import save
-from .._files.system import read_system
 from .._methods.alla_falcone.method import AllaFalcone
 from .._methods.controller import Controller
 from .._methods.solve import solve
 from .._methods.tube.method import Tube
-from .._problem.controls import Finite, Interval
-from .._problem.costs import Quadratic
+from .._problem.controls import Finite
 from .._problem.problem import Problem
 from .._problem.simulate import Run, simulate
+from .problem import chosen_problem, flags
 
-_REQUIRED = ["horizon", "steps", "bounds", "control_weight"]
 _LARGEST_LQR = 2000  # Beyond this the baseline would take longer than the solve.
 
 
 def run(arguments: Namespace) -> None:
-    problem, method = _problem(arguments), _method(arguments)
+    method = _method(arguments)
+    problem, description = chosen_problem(arguments)
     folder = None if arguments.out is None else output_folder(arguments.out)
     start = time.perf_counter()
     controller = solve(problem, method)
@@ -40,6 +40,8 @@ def run(arguments: Namespace) -> None:
     if folder is not None:
         _write(folder, problem, controller, closed_loop, baselines)
 
+    if description:  # Only now, so that a failure prints its one line and nothing else.
+        print(f"{description}\n", file=sys.stderr if arguments.json else sys.stdout)
     costs = {name: float(each.cost) for name, each in baselines.items()}
     if arguments.json:
         numbers = {
@@ -76,49 +78,6 @@ def run(arguments: Namespace) -> None:
         print(f"\nFigures, arrays and the controller are in {folder}")
 
 
-def _flags(names: list[str]) -> str:
-    return ", ".join("--" + name.replace("_", "-") for name in names)
-
-
-def _problem(arguments: Namespace) -> Problem:
-    name = arguments.problem
-    options = [*_REQUIRED, "initial", "outputs", "names"]
-    given = [option for option in options if getattr(arguments, option) is not None]
-    is_file = as_path(name).exists()
-    if name in cases.NAMES and not (given and is_file):
-        if given:
-            raise ValueError(f"{_flags(given)}: only for a file, and {name} is a named case.")
-        return cases.problem(name)
-    if not is_file:
-        raise ValueError(f"{name} is neither a file nor a case. Cases: {', '.join(cases.NAMES)}.")
-
-    names = _names(arguments.names or []) | ({} if arguments.outputs else {"C": None})
-    system = read_system(name, names=names, initial=_number_or_path(arguments.initial))
-    if missing := [option for option in _REQUIRED if option not in given]:
-        raise ValueError(f"A file also needs {_flags(missing)}.")
-    if system.initial is None:
-        raise ValueError(f"{name} has no y0 or x0. Give --initial VALUE_OR_FILE.")
-    if arguments.outputs and system.output is None:
-        raise ValueError(f"--outputs needs a C, and {name} has none. Name it: --names C=NAME.")
-    controls = Interval(*arguments.bounds)
-    cost = Quadratic(arguments.control_weight, output=system.output)
-    return Problem(system.model, system.initial, arguments.horizon, arguments.steps, controls, cost)
-
-
-def _names(words: list[str]) -> dict[str, str | None]:
-    pairs = [pair.partition("=") for word in words for pair in word.split(",")]
-    if not all(equals for _, equals, _ in pairs):
-        raise ValueError(f"--names takes ROLE=NAME, such as A=K, not {' '.join(words)}.")
-    return {role: name or None for role, _, name in pairs}
-
-
-def _number_or_path(word: str | None) -> float | str | None:
-    try:
-        return None if word is None else float(word)
-    except ValueError:
-        return word
-
-
 def _method(arguments: Namespace) -> Tube | AllaFalcone:
     options = {
         name: getattr(arguments, name) for name in ("rank", "nodes", "modes", "passes", "seed")
@@ -127,7 +86,7 @@ def _method(arguments: Namespace) -> Tube | AllaFalcone:
     if arguments.method == "tube":
         return Tube(**options)
     if unused := [name for name in options if name not in ("rank", "nodes")]:
-        raise ValueError(f"{_flags(unused)}: only for --method tube.")
+        raise ValueError(f"{flags(unused)}: only for --method tube.")
     return AllaFalcone(**options)
 
 
