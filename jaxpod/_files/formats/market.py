@@ -5,6 +5,7 @@ the index 1.0 as other numbers. NumPy's reads a number whole or not at all.
 """
 
 import io
+import itertools
 import warnings
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from .values import Allowance, Refused, from_triplets
 
 _VALUES = {"pattern": 0, "complex": 2, "real": 1, "double": 1, "integer": 1, "unsigned-integer": 1}
 _MIRRORS = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conj}
-_LONGEST_LINE = 100_000
+_LONGEST_LINE, _MOST_OTHER_LINES = 100_000, 100_000
 _EXPONENTS = bytes.maketrans(b"dD", b"ee")
 
 
@@ -51,7 +52,8 @@ def read_market(path: Path, allowance: Allowance) -> Any:
 
 
 def _header(stream: io.BytesIO) -> tuple[str, str, str, list[int]]:
-    lines = (line.decode("latin-1").lower() for line in stream if line.strip())
+    first = itertools.islice(stream, _MOST_OTHER_LINES)
+    lines = (line.decode("latin-1").lower() for line in first if line.strip())
     words = next(lines, "").split()
     if len(words) < 5 or words[0].lstrip("%") != "matrixmarket":
         raise ValueError("the first line is no %%MatrixMarket banner")
@@ -68,6 +70,8 @@ def _header(stream: io.BytesIO) -> tuple[str, str, str, list[int]]:
 
 
 def _entries(data: bytes, start: int, width: int, count: int) -> np.ndarray:
+    if data.count(b"\n", start) > 3 * count + _MOST_OTHER_LINES:
+        raise ValueError(f"it is far too long for the {count:,} entries that its header calls for")
     stream = io.BytesIO(data.translate(_EXPONENTS))
     stream.seek(start)
     try:

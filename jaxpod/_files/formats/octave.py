@@ -19,6 +19,7 @@ from .values import NOT_NUMERIC, Allowance, Unreadable, Variables, from_triplets
 _START = re.compile(rb"^[#%] name: (.*)\n[#%] type: (?:global )?(.*)\n", re.MULTILINE)
 _KEY = re.compile(rb"\s*[#%] (?!name:)([a-z ,]+)(?:: *(.*))?\n")
 _LENGTH = re.compile(rb"^[#%] length: (\d+)\s*\n", re.MULTILINE)
+_BYTES_A_NUMBER = 100
 _NUMERIC = re.compile(r"(scalar|matrix|bool|range|complex)$")
 
 
@@ -134,6 +135,8 @@ def _range(base: float, limit: float, step: float, allowance: Allowance) -> Any:
 
 def _numbers(body: bytes, count: int) -> np.ndarray:
     body = re.sub(rb"[#%].*", b"", body).replace(b"NA", b"nan").strip()
+    if len(body) > _BYTES_A_NUMBER * count:
+        raise ValueError(f"it is far too long for the {count:,} numbers that its header calls for")
     with warnings.catch_warnings(action="error"):  # Older NumPy only warns of a faulty number.
         numbers = np.fromstring(body, sep=" ") if body else np.zeros(0)
     if numbers.size != count:

@@ -42,7 +42,10 @@ def _answer(path: Path, allowance: Allowance) -> Variables | str:
     except Refused as error:
         return str(error)
     except MemoryError:
-        return damaged("within the limit", f"it needs more memory than {MOST_NUMBERS:,} numbers")
+        return (
+            f"It is damaged, or beyond the free memory or the limit of {MOST_NUMBERS:,} numbers. "
+            "Save only the system, as sparse matrices."
+        )
     except Exception as error:
         return damaged("a MATLAB file", f"{type(error).__name__}: {error}")
     # This package has another name here, so its classes cannot be sent.
