@@ -6,8 +6,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from .._problem import model as models
-from .._problem.model import Model, NotANorm, linear_model
+from .._problem.model import Model, NotANorm, linear_model, sampled_model
 from .._problem.second_order import has_energy_norm, is_norm, second_order_model
 from .formats.values import MOST_FILLED
 
@@ -27,7 +26,7 @@ def build(parts: dict[str, Any]) -> Built:
     if "Ts" in parts:
         weight = E if E is not None and is_norm(E) else None
         pair = (A, B) if E is None else _explicit(E, A, B)
-        model = models.sampled_model(pair, dt=parts["Ts"], weight=weight)
+        model = sampled_model(pair, dt=parts["Ts"], weight=weight)
         equation = f"{left}y+ = A y + B u, sampled every {parts['Ts']:g}"
         return Built(model, parts.get("C"), equation, "Euclidean" if weight is None else norm)
     try:

@@ -47,6 +47,8 @@ def has_energy_norm(M: Any, K: Any) -> bool:
 
 def is_norm(matrix: Any) -> bool:
     """Whether it is symmetric positive definite. A beam's K is, with a condition number of 1e12."""
+    if scipy.sparse.issparse(matrix):
+        matrices.check_factors_fit(scipy.sparse.csr_array(abs(matrix)))
     is_symmetric = abs(matrix - matrix.T).max() <= 1e-6 * abs(matrix).max()
     return bool(is_symmetric) and matrices.is_positive_definite((matrix + matrix.T) / 2, -1e-14)
 
