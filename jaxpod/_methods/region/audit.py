@@ -48,7 +48,7 @@ def reduced_runs(rounds: Rounds, law: RegionLaw, starts: np.ndarray) -> tuple[np
     aims = np.eye(like.aims.shape[1])[[0] * RUNS]
     calm = None if like.disturbance is None else 0 * like.disturbance
     for first in range(0, len(x), RUNS):
-        runs = evaluate(rounds.reduced, law.policy, Draws(np.resize(x[first : first + RUNS], like.starts.shape), aims, calm))
+        runs = evaluate(rounds.reduced, law.policy, Draws(np.resize(x[first : first + RUNS], like.starts.shape), aims, calm, like.length))
         found.append((np.asarray(runs.costs)[:, 0], np.asarray(runs.is_lost)[:, -1]))
     costs, is_lost = (np.concatenate(each)[: len(x)] for each in zip(*found, strict=True))
     return costs, is_lost

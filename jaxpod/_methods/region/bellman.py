@@ -1,6 +1,7 @@
-"""The two halves of Howard's policy iteration, along an ensemble of reduced runs."""
+"""Policy evaluation: the Bellman equation along an ensemble of reduced runs."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +31,7 @@ class Reduced:
     anchors: Anchor  # stacked by target, then by step
     goals: tuple[Array, Array] | None  # by target: the cost's `targets` and `hold`
     scales: Scales
+    decay: Array  # (steps,): the discount that stationary anchors leave out, or ones
     limit: Array  # of the scaled distance from the nominal run. A run stands still beyond it.
 
 
@@ -37,6 +39,7 @@ class Draws(NamedTuple):
     starts: Array  # (runs, size)
     aims: Array  # (runs, targets): the weights of the nodes
     disturbance: Array | None  # (runs, steps, size), in the first window's modes
+    length: Array  # the steps to run. Short of the end, the Riccati value stands for the rest.
 
 
 class Runs(NamedTuple):
@@ -49,6 +52,7 @@ class Runs(NamedTuple):
     better: Array  # the Bellman minimiser, before it is clipped
     gains: Array  # what that promises to save
     is_lost: Array
+    is_used: Array  # neither lost nor beyond the length
 
 
 def anchor_at(reduced: Reduced, aim: Array, k: Array) -> Anchor:
@@ -59,11 +63,12 @@ def anchor_at(reduced: Reduced, aim: Array, k: Array) -> Anchor:
 
 @compiled()
 def evaluate(reduced: Reduced, policy: Network, draws: Draws) -> Runs:
-    """Policy evaluation: run the law forwards, and carry the value's gradient back."""
-    return shard(jax.vmap(lambda each: _characteristic(reduced, policy, *each)), draws, 0)
+    """Run the law forwards, and carry the value's gradient back."""
+    along = jax.vmap(lambda each: _characteristic(reduced, policy, *each, draws.length))
+    return shard(along, draws[:3], 0)
 
 
-def _characteristic(reduced: Reduced, policy: Network, start: Array, aim: Array, disturbance: Array | None) -> Runs:
+def _characteristic(reduced: Reduced, policy: Network, start: Array, aim: Array, disturbance: Array | None, length: Array) -> Runs:
     scales, window, first = reduced.scales, reduced.window, take(reduced.plants, 0)
     box, is_endless = relaxed(first.controls), first.tail is not None
 
@@ -87,29 +92,29 @@ def _characteristic(reduced: Reduced, policy: Network, start: Array, aim: Array,
         return after @ reduced.changes[window[k], window[k + 1]], cost
 
     def terminal(x: Array) -> Array:
-        if not is_endless:
-            return plant_at(first.steps).terminal_cost(x)
-        rest = anchor_at(reduced, aim, 0)
-        z = jnp.append(1.0, x - rest.state)
-        return first.discounted(first.dt * first.steps) * (z @ rest.value @ z)
+        anchor = anchor_at(reduced, aim, length)
+        z = jnp.append(1.0, x - anchor.state)
+        if is_endless:
+            return first.discounted(first.dt * length.astype(float)) * (z @ anchor.value @ z)
+        return jnp.where(length < first.steps, z @ anchor.value @ z, plant_at(first.steps).terminal_cost(x))
 
     def advance(carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple, tuple]:
-        x, last_cost, was_lost = carry
+        x, last_cost, lost_at = carry
         anchor = anchor_at(reduced, aim, k)
         u, view = decide(k, x)
         applied = nearest(first.controls, u, anchor.curvature)
         after, cost = step(k, x, applied)
         distance = jnp.linalg.norm((after - anchor.state) @ scales.state[window[k]])
-        is_lost = was_lost | ~((distance < reduced.limit) & jnp.isfinite(cost))
+        is_lost = (lost_at < k) | ~((distance < reduced.limit) & jnp.isfinite(cost))
         after, cost = jnp.where(is_lost, x, after), jnp.where(is_lost, last_cost, cost)
-        return (after, cost, is_lost), (x, u, applied, view, cost, is_lost)
+        return (after, cost, jnp.where(is_lost, jnp.minimum(k, lost_at), lost_at)), (x, u, applied, view, cost)
 
     def retreat(ahead: tuple[Array, Array], at: tuple) -> tuple[tuple, tuple]:
         (to_go, slope), (k, x, u, applied, cost, is_lost) = ahead, at
         anchor, to_go = anchor_at(reduced, aim, k), to_go + cost
         _, through_step = jax.vjp(lambda x, u: step(k, x, u), off_zero(x), off_zero(applied))
         by_state, by_control = through_step((slope, jnp.ones(())))
-        H = anchor.curvature * (first.discounted(first.dt * k.astype(float)) if is_endless else 1)
+        H = anchor.curvature * reduced.decay[k]
         # For a finite set, the slope is carried from the member applied to the law's own control.
         by_control = jnp.where(is_lost, 0, by_control + 2 * H @ (u - applied))
         slope = by_state + jax.vjp(lambda x: decide(k, x)[0], x)[1](by_control)[0]
@@ -123,11 +128,25 @@ def _characteristic(reduced: Reduced, policy: Network, start: Array, aim: Array,
         return (to_go, slope), (to_go, slope, *_minimiser(by_control / 2, H, u, box, scales.control))
 
     steps = jnp.arange(first.steps)
-    carry = start, jnp.zeros(()), jnp.zeros((), bool)
-    (final, _, _), (states, controls, applied, views, costs, is_lost) = jax.lax.scan(advance, carry, steps)
-    end = jax.value_and_grad(terminal)(off_zero(final))
-    _, found = jax.lax.scan(retreat, end, (steps, states, controls, applied, costs, is_lost), reverse=True)
-    return Runs(states, views, *found, is_lost)
+    carry = start, jnp.zeros(()), first.steps + jnp.zeros((), int)
+    (final, _, lost_at), (states, controls, applied, views, costs) = _scan(advance, carry, steps, length)
+    end, is_lost = jax.value_and_grad(terminal)(off_zero(final)), steps >= lost_at
+    _, found = _scan(retreat, end, (steps, states, controls, applied, costs, is_lost), length, reverse=True)
+    return Runs(states, views, *found, is_lost, ~is_lost & (steps < length))
+
+
+def _scan(step: Callable, carry: Any, inputs: Any, length: Array, reverse: bool = False) -> tuple:
+    """`lax.scan` over the first `length` inputs, which may be traced. The other outputs are zero."""
+    step, count = jax.jit(step), len(jax.tree.leaves(inputs)[0])  # Jitted to be traced only once.
+    shapes = jax.eval_shape(step, carry, take(inputs, 0))[1]
+
+    def turn(index: Array, state: tuple) -> tuple:
+        k = length - 1 - index if reverse else index
+        carry, outputs = step(state[0], take(inputs, k))
+        return carry, jax.tree.map(lambda whole, part: jax.lax.dynamic_update_index_in_dim(whole, part, k, 0), state[1], outputs)
+
+    outputs = jax.tree.map(lambda each: jnp.zeros((count, *each.shape), each.dtype), shapes)
+    return jax.lax.fori_loop(0, length, turn, (carry, outputs))
 
 
 def _minimiser(slope: Array, H: Array, u: Array, box: Array, scale: Array) -> tuple[Array, Array]:
@@ -138,65 +157,3 @@ def _minimiser(slope: Array, H: Array, u: Array, box: Array, scale: Array) -> tu
     limit = jax.lax.rsqrt(1 + (wanted / scale) ** 2)
     move *= jax.lax.rsqrt(1 + jnp.mean((move / scale) ** 2))
     return jax.tree.map(jnp.nan_to_num, (u + limit * wanted, -move @ (2 * slope + H @ move)))
-
-
-def sampled(runs: Runs, uniforms: Array) -> tuple[tuple[Array, Array], Array, Array]:
-    """Runs and steps at random, the costly ones more often; how likely each was; and each run's scale."""
-    costs = abs(runs.costs)
-    scale = costs.max(axis=1, keepdims=True)
-    scale += 0.02 * jnp.median(scale) + jnp.finfo(scale.dtype).tiny
-    shares = jnp.where(runs.is_lost, 0, jnp.sqrt(costs / scale) + 0.01)
-    shares /= jnp.sum(shares)
-    flat = jnp.searchsorted(jnp.cumsum(shares), uniforms).clip(max=shares.size - 1)
-    run, k = jnp.divmod(flat, shares.shape[1])
-    return (run, k), shares[run, k] * shares.size, scale[run, 0]
-
-
-@compiled()
-def improve(reduced: Reduced, fit: Fit, axes: list, runs: Runs, uniforms: Array, rate: Array) -> Fit:
-    """Policy improvement: fit the law to the minimisers, by what each error would cost."""
-    first, scales = take(reduced.plants, 0), reduced.scales
-    lower, upper = bounds(first.controls)
-    (run, k), likelihood, scale = sampled(runs, uniforms)
-    H = reduced.anchors.curvature.mean(axis=0)[jnp.minimum(k, reduced.anchors.curvature.shape[1] - 1)]
-    weights = jnp.where(likelihood > 0, first.steps / (likelihood * scale), 0)
-    if first.tail is not None:
-        weights *= first.discounted(first.dt * k.astype(float))
-
-    def error(policy: Network, view: View, better: Array, H: Array, weight: Array) -> Array:
-        wanted = scales.wanted(policy, view)
-        # Where both lie beyond the same bound, the control is right already.
-        is_clipped = (jnp.minimum(wanted, better) > upper) | (jnp.maximum(wanted, better) < lower)
-        miss = jnp.where(is_clipped, 0, wanted - better)
-        return weight * jnp.sum(miss[:, None] * H * miss[None])
-
-    def loss(policy: Network, batch: tuple) -> Array:
-        at, H, weights = batch
-        views, better = jax.tree.map(lambda part: part[at], (runs.views, runs.better))
-        return jnp.mean(jax.vmap(error, (None, 0, 0, 0, 0))(policy, views, better, H, weights))
-
-    return network.descend(fit, axes, loss, ((run, k), H, weights), rate)
-
-
-@compiled()
-def fit_value(
-    reduced: Reduced, fit: Fit, axes: list, runs: Runs, aims: Array, uniforms: Array, rate: Array
-) -> Fit:
-    """Fit the value to the runs' costs and their gradients, each relative to its own size."""
-    first, scales = take(reduced.plants, 0), reduced.scales
-    at, likelihood, scale = sampled(runs, uniforms)
-
-    def error(critic: Network, run: Array, k: Array, scale: Array) -> Array:
-        anchor, x = anchor_at(reduced, aims[run], k), runs.states[run, k]
-        level = jnp.minimum(k, len(scales.values) - 1)
-        value, slope = jax.value_and_grad(scales.cost_to_go, 4)(critic, anchor, level, reduced.window[k], x)
-        decay = 1 if first.tail is None else first.discounted(first.dt * k.astype(float))
-        size = abs(runs.costs[run, k]) + 0.01 * scale
-        miss, tilt = (decay * value - runs.costs[run, k]) / size, (decay * slope - runs.slopes[run, k]) / size
-        squares = miss**2 + 0.03 * jnp.sum(tilt**2) * jnp.sum((x - anchor.state) ** 2)
-        return jnp.sqrt(1 + 100 * squares)  # Linear in a large miss, so that no outlier rules.
-
-    def loss(critic: Network, batch: tuple) -> Array:
-        return jnp.mean(jax.vmap(error, (None, 0, 0, 0))(critic, *batch))
-
-    return network.descend(fit, axes, loss, (*at, scale), rate)

@@ -44,9 +44,10 @@ def reduce(
     goals = None if atlas is None else _stacked([(each.targets, each.hold) for each in costs])
     changes = None if len(plants) == 1 else np.einsum("arn,bsn->abrs", spaces.modes, spaces.duals)
 
+    decay = np.exp(-problem.infinite * problem.discount * plants[0].dt * np.arange(problem.steps))
     starts = each_space[0].encode(runs.states[:, 0])[:, None] - anchors.state[None, :, 0]
     reach = max(np.linalg.norm(starts @ scales.state[0], axis=2).max(), 2.0)
-    return Reduced(_stacked(plants), changes, window, anchors, goals, scales, np.float64(RUNAWAY * reach))
+    return Reduced(_stacked(plants), changes, window, anchors, goals, scales, decay, np.float64(RUNAWAY * reach))
 
 
 def _stacked(trees: list) -> object:

@@ -10,7 +10,10 @@ import numpy as np
 from ..._base import network
 from ..._base.network import Fit, Network
 from ..._base.tree import updated
-from .bellman import Draws, Reduced, Runs, evaluate, fit_value, improve
+from .bellman import Draws, Reduced, Runs, evaluate
+from .fitting import improve, lessons
+from ..._problem.controls import relaxed
+from ..._base.tree import take
 from .family import HELD_BACK, Family
 from .targets import Atlas, between
 
@@ -31,6 +34,7 @@ class Standing(NamedTuple):
     score: float  # it moves by the mean relative change in their costs
     cost: float
     gap: float  # as the Bellman residual estimates it
+    length: int  # the steps after which the runs have all but reached the nominal one
 
 
 @dataclasses.dataclass
@@ -49,12 +53,18 @@ class Rounds:
         """From the best of `policies`. Returns the best law, the held-back costs, and whether they settled."""
         best, policy = min(((self.standing(each), each) for each in policies), key=lambda pair: pair[0])
         fit, rate, costs, draws = Fit.of(policy), _RATE, [best.cost], self.draw()
+        recent, box = [], relaxed(jax.tree.map(lambda leaf: leaf[0], self.host.plants.controls))
         while best.gap > _GOOD_ENOUGH * (1 if len(costs) > 1 else 0.1):
             if _STAGE * len(costs) > most:
                 return policy, costs, False
-            for _ in range(_STAGE):
-                runs = evaluate(self.reduced, fit.network, draws)
-                fit = improve(self.reduced, fit, network.axes_of(fit), runs, self._uniforms(), rate)
+            for turn in range(_STAGE):
+                draws = draws._replace(length=np.int32(best.length)) if turn else draws
+                runs = jax.device_get(evaluate(self.reduced, fit.network, draws))
+                latest = lessons(self.host, runs, E("LESSONS", 4096), self.random)
+                recent = [*(recent or [latest] * E("REPLAY", 4))[1:], latest]
+                known = jax.tree.map(lambda *parts: np.concatenate(parts), *recent)
+                rows = self.random.integers(len(known.better), size=(_STEPS, _BATCH))
+                fit = improve(fit, network.axes_of(fit), self.reduced.scales, box, known, rows, rate)
                 draws = self._redraw(draws, runs)
             latest = self.standing(fit.network)
             if os.environ.get("V"): print(len(costs), rate, latest, flush=True)
@@ -93,7 +103,10 @@ class Rounds:
         self.unit = self.unit or 0.1 * float(np.median(abs(costs))) or 1.0
         gaps = np.asarray(runs.gains).sum(axis=1) / np.hypot(costs, self.unit)
         gap = np.minimum(gaps, 1)[is_held].mean() if is_held.any() else 1.0
-        return Standing(np.arcsinh(costs / self.unit).mean(), costs.mean(), float(gap))
+        distances = np.linalg.norm(np.asarray(runs.views.features)[is_held, :, : runs.states.shape[2]], axis=2)
+        is_far = np.quantile(distances / distances.max(axis=1, keepdims=True), 0.95, axis=0) > E("NEAR", 0.05) if is_held.any() else [True]
+        length = len(is_far) - int(np.argmax(is_far[::-1])) if is_held.any() else runs.costs.shape[1]
+        return Standing(np.arcsinh(costs / self.unit).mean(), costs.mean(), float(gap), length)
 
     def draw(self) -> Draws:
         """Starts from the family, nudged along every mode. With targets, some start at another."""
@@ -104,7 +117,7 @@ class Rounds:
             aims = self.atlas.terms(between(self.atlas.nodes, RUNS, random)) @ self.atlas.solver
             starts[::4] = (aims @ anchors.state[:, -1])[1::4]
         steps = len(self.host.window) - 1
-        return Draws(self._nudged(starts, 0.03), aims, self.family.mixtures(RUNS, steps, random))
+        return Draws(self._nudged(starts, 0.03), aims, self.family.mixtures(RUNS, steps, random), np.int32(steps))
 
     def _nudged(self, starts: np.ndarray, size: float) -> np.ndarray:
         unscale = np.linalg.pinv(self.host.scales.state[0], 1e-3)
