@@ -19,7 +19,15 @@ from ._methods.tube.method import Tube
 from ._problem.controls import Finite, Interval
 from ._problem.costs import Cost, Quadratic
 from ._problem.model import Model, general_model, linear_model, sampled_model, semilinear_model
-from ._problem.pdes import advection_diffusion, allen_cahn, burgers
+from ._problem.pdes import (
+    advection_diffusion,
+    allen_cahn,
+    burgers,
+    fokker_planck,
+    ginzburg_landau,
+    kuramoto_sivashinsky,
+    point_sensors,
+)
 from ._problem.problem import Problem
 from ._problem.simulate import Run, simulate
 from ._reduction.pod import pod
@@ -43,8 +51,11 @@ __all__ = [
     "assess",
     "burgers",
     "cases",
+    "fokker_planck",
     "general_model",
+    "ginzburg_landau",
     "hjb",
+    "kuramoto_sivashinsky",
     "linear_model",
     "load",
     "lqr",
@@ -52,6 +63,7 @@ __all__ = [
     "paper",
     "plots",
     "pod",
+    "point_sensors",
     "read_system",
     "retune",
     "sampled_model",

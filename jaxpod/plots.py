@@ -10,6 +10,7 @@ import numpy as np
 
 from ._base import checks
 from ._methods.controller import Controller, check_controller
+from ._problem.pdes.pde import is_complex
 from ._problem.plant import step_at
 from ._problem.problem import Problem, check_problem
 from ._problem.simulate import Run
@@ -32,12 +33,14 @@ def state(
 ) -> Axes:
     """The state over space and time; for a 2-D PDE, over space at `time` (by default the last).
 
-    The colours run from −`limit` to `limit`, by default the largest magnitude in the run.
+    The colours run from −`limit` to `limit`, by default the largest magnitude in the run. Of a
+    complex state, the real part is drawn.
     """
     check_problem(problem)
     _check_run(run)
-    ax, grid = _axes(ax), [np.asarray(axis) for axis in problem.model._axes]
-    states, times = np.asarray(run.states), np.asarray(run.times)
+    ax, times = _axes(ax), np.asarray(run.times)
+    grid, parts = _components(problem, run)
+    label, states = next(iter(parts.items()))
     if len(grid) == 2:
         k = -1 if time is None else _nearest(run, time)
         picture = (*grid, states[k].reshape(len(grid[0]), -1).T)
@@ -47,7 +50,7 @@ def state(
         ax.set(xlabel="x" if grid else "unknown", ylabel="t")
     limit = limit or float(abs(states).max()) or 1.0
     colours = ax.pcolormesh(*picture, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True)
-    ax.figure.colorbar(colours, ax=ax, label="y")
+    ax.figure.colorbar(colours, ax=ax, label=label)
     return ax
 
 
@@ -123,12 +126,16 @@ def animate(problem: Problem, run: Run) -> FuncAnimation:
     from matplotlib.animation import FuncAnimation
 
     check_problem(problem)
-    ax, grid, states = _axes(None), problem.model._axes, np.asarray(run.states)
+    ax, states = _axes(None), np.asarray(run.states)
+    grid, parts = _components(problem, run)
     if len(grid) == 2:
         state(problem, run, ax)
     else:
         x = grid[0] if grid else np.arange(states.shape[1])
-        ax.plot(x, states[0])
+        for label, part in parts.items():
+            ax.plot(x, part[0], label=label)
+        if len(parts) > 1:
+            ax.legend(loc="upper right", fontsize="small")
         ax.update_datalim([(x[0], states.min()), (x[0], states.max())])
         ax.autoscale_view()
         ax.set(xlabel="x" if grid else "unknown", ylabel="y")
@@ -137,12 +144,22 @@ def animate(problem: Problem, run: Run) -> FuncAnimation:
         if len(grid) == 2:
             ax.collections[0].set_array(states[k].reshape(len(grid[0]), -1).T)
         else:
-            ax.lines[0].set_ydata(states[k])
+            for line, part in zip(ax.lines, parts.values(), strict=True):
+                line.set_ydata(part[k])
         return [ax.set_title(f"t = {run.times[k]:.3g}")]
 
     figure: Any = ax.figure
     _pyplot().close(figure)  # Or Jupyter would show a still beside the animation.
     return FuncAnimation(figure, draw, len(states), interval=80)
+
+
+def _components(problem: Problem, run: Run) -> tuple[list[np.ndarray], dict[str, np.ndarray]]:
+    """The grid's axes, and each real field on it by its label."""
+    grid, states = [np.asarray(axis) for axis in problem.model._axes], np.asarray(run.states)
+    if not is_complex(problem.model):
+        return grid, {"y": states}
+    real, imaginary = np.split(states, 2, axis=1)
+    return [grid[0][: real.shape[1]]], {"Re y": real, "Im y": imaginary}
 
 
 def _check_run(run: Run) -> None:

@@ -2,28 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.tree_util import Partial
 
-from .._base import checks
-from .._base.memory import fits_in_memory
-from .._base.tree import Array, is_traced
-from .matrices import Sparse, on_pattern
-from .model import MOST_UNKNOWNS, Model, assemble, node_coordinates
-
-
-class _Axis(NamedTuple):
-    """Differences along one axis. Two extra columns carry the left and right boundary data."""
-
-    nodes: np.ndarray
-    weights: np.ndarray  # (n,): the trapezoid rule
-    backward: Any  # (n, n + 2)
-    forward: Any  # (n, n + 2)
-    dx: float
+from ..._base import checks
+from ..._base.tree import Array, is_traced
+from ..matrices import Sparse, on_pattern
+from ..model import Model, assemble, node_coordinates
+from .actuators import at_nodes
+from .axes import Axis, uniform_axes
+from .pde import Basis, on_grid
 
 
 def advection_diffusion(
@@ -54,7 +46,7 @@ def advection_diffusion(
         boundary_control: In 1-D, "left", "right" or "both". An input then sets the value at that
             end (Dirichlet) or the outward derivative (Neumann). These inputs come last.
     """
-    axes = _axes(domain, dx, boundary)
+    axes = uniform_axes(domain, dx, boundary)
     return _pde("advection-diffusion", axes, diffusion, velocity, actuator, boundary_control, None)
 
 
@@ -70,7 +62,7 @@ def allen_cahn(
 ) -> Model:
     """y_t = diffusion Δy + reaction (y − y³) + b(x) u. See `advection_diffusion`."""
     f = Partial(_bistable, checks.scalar("reaction", reaction))
-    axes = _axes(domain, dx, boundary)
+    axes = uniform_axes(domain, dx, boundary)
     return _pde("Allen-Cahn", axes, diffusion, 0.0, actuator, boundary_control, f)
 
 
@@ -82,7 +74,7 @@ def burgers(
     The transport term is centred, in the split form that conserves energy. It is free of wiggles
     while |y| dx < 2 diffusion.
     """
-    axes = _axes(domain, dx, boundary)
+    axes = uniform_axes(domain, dx, boundary)
     if len(axes) > 1:
         raise ValueError("burgers is one-dimensional. Give domain=(a, b).")
     centred = scipy.sparse.csr_array((axes[0].forward + axes[0].backward)[:, :-2] / 2)
@@ -100,7 +92,7 @@ def _transport(derivative: Sparse, y: Array) -> Array:
 
 def _pde(
     name: str,
-    axes: list[_Axis],
+    axes: list[Axis],
     diffusion: Any,
     velocity: Any,
     actuator: Any,
@@ -123,88 +115,36 @@ def _pde(
     coordinates = tuple(axis.nodes for axis in axes)
     inputs = []
     if actuator is not None or boundary_control is None:
-        inputs.append(_actuator(actuator, np.atleast_2d(node_coordinates(coordinates))))
+        inputs.append(at_nodes(actuator, np.atleast_2d(node_coordinates(coordinates))))
     if boundary_control is not None:
         inputs.append(_boundary_inputs(boundary_control, axes, stencils))
     B = (jnp if is_traced(inputs) else np).concatenate(inputs, axis=1)
     weights = functools.reduce(np.kron, [axis.weights for axis in axes])
-    return assemble(terms, B, f, None, scipy.sparse.diags_array(weights), name, coordinates)
+    model = assemble(terms, B, f, None, scipy.sparse.diags_array(weights), name, coordinates)
+    bases = [_basis(axis, boundary_control) for axis in axes]
+    return on_grid(model, [axis.side for axis in axes], bases)
 
 
-def _along(axes: list[_Axis], index: int, operator: Any) -> Any:
+def _basis(axis: Axis, boundary_control: str | None) -> Basis:
+    if "periodic" in axis.ends:
+        return Basis("ring", axis.nodes.size)
+    # The value at a driven Dirichlet end is an input, which the state does not hold.
+    left, right = (
+        "node" if end == "neumann" else "unknown" if boundary_control in (side, "both") else "zero"
+        for end, side in zip(axis.ends, ("left", "right"), strict=True)
+    )
+    return Basis("line", axis.nodes.size, (left, right))
+
+
+def _along(axes: list[Axis], index: int, operator: Any) -> Any:
     factors = [scipy.sparse.eye_array(axis.nodes.size) for axis in axes]
     factors[index] = operator
     return functools.reduce(functools.partial(scipy.sparse.kron, format="csr"), factors)
 
 
-def _actuator(actuator: Any, nodes: np.ndarray) -> Array:
-    size = nodes.shape[1]
-    if isinstance(actuator, list | tuple) and any(map(callable, actuator)):
-        columns = [_actuator(each, nodes) for each in actuator]
-        return (jnp if is_traced(columns) else np).concatenate(columns, axis=1)
-    try:
-        values = actuator(*nodes) if callable(actuator) else 1.0 if actuator is None else actuator
-    except checks.NOT_TRACEABLE as error:
-        raise ValueError("JAX cannot trace the actuator. Write it with jax.numpy.") from error
-    values = checks.real("actuator", values)
-    if values.ndim == 2 and values.shape[0] == size:
-        return values
-    return checks.vector("actuator", values, size)[:, None]
-
-
-def _boundary_inputs(ends: str, axes: list[_Axis], stencils: list[tuple[Array, Any]]) -> Array:
+def _boundary_inputs(ends: str, axes: list[Axis], stencils: list[tuple[Array, Any]]) -> Array:
     columns = {"left": [-2], "right": [-1], "both": [-2, -1]}
     checks.option("boundary_control", ends, columns)
     if len(axes) > 1 or not axes[0].backward[:, -2:].count_nonzero():
         raise ValueError("boundary_control needs a 1-D domain with Dirichlet or Neumann ends.")
     return sum(c * stencil[:, columns[ends]].toarray() for c, stencil in stencils)
-
-
-def _axes(domain: Any, dx: Any, boundary: Any) -> list[_Axis]:
-    if is_traced(domain, dx):
-        raise ValueError("domain and dx fix the model's size, so they cannot be traced.")
-    sides = np.atleast_2d(checks.real("domain", domain))
-    if sides.shape not in [(1, 2), (2, 2)] or (sides[:, 0] >= sides[:, 1]).any():
-        raise ValueError(f"domain must be (a, b) or ((a, b), (c, d)), ends rising, not {domain}.")
-    ends = tuple(boundary) if isinstance(boundary, list | tuple) else (boundary, boundary)
-    for end in ends:
-        checks.option("boundary", end, ["dirichlet", "neumann", "periodic"])
-    if len(ends) != 2 or ends.count("periodic") == 1:
-        raise ValueError("boundary must be one kind or a pair, and periodic at both ends or none.")
-    steps = checks.vector("dx", dx, len(sides))
-    unknowns = float(
-        np.prod((sides[:, 1] - sides[:, 0]) / [checks.positive("dx", s) for s in steps])
-    )
-    if unknowns > MOST_UNKNOWNS:
-        raise ValueError(f"dx makes {unknowns:.3g} unknowns, over {MOST_UNKNOWNS:,}. Coarsen it.")
-    fits_in_memory(f"Assembling {unknowns:.0f} unknowns", 200 * unknowns, "Coarsen dx.")
-    return [_axis(a, b, step, ends) for (a, b), step in zip(sides, steps, strict=True)]
-
-
-def _axis(start: float, stop: float, dx: float, ends: tuple[str, ...]) -> _Axis:
-    ratio = (stop - start) / dx
-    cells = max(round(float(ratio)), 2)
-    if abs(ratio - cells) > 1e-6 * cells:
-        raise ValueError(
-            f"dx = {dx:g} does not divide [{start:g}, {stop:g}] into two or more equal cells. "
-            f"The nearest that does is {(stop - start) / cells:.9g}."
-        )
-    dx = (stop - start) / cells
-    kept = slice(1 if ends[0] == "dirichlet" else 0, None if ends[1] == "neumann" else -1)
-    nodes = np.linspace(start, stop, cells + 1)[kept]
-    size = nodes.size
-    weights = np.full(size, dx)
-    # The values one node beyond each end, in terms of the unknowns and the boundary data.
-    ghosts = np.zeros((2, size + 2))
-    for side, (kind, edge, inward) in enumerate(zip(ends, (0, size - 1), (1, -1), strict=True)):
-        if kind == "periodic":
-            ghosts[side, size - 1 - edge] = 1
-        elif kind == "dirichlet":
-            ghosts[side, size + side] = 1
-        else:
-            ghosts[side, [edge + inward, size + side]] = 1, 2 * dx
-            weights[edge] /= 2
-    left, right = (scipy.sparse.csr_array(ghost[None]) for ghost in ghosts)
-    padded = scipy.sparse.vstack([left, scipy.sparse.eye_array(size, size + 2), right]).tocsr()
-    slopes = (padded[1:] - padded[:-1]) / dx
-    return _Axis(nodes, weights, slopes[:-1], slopes[1:], dx)

@@ -1,0 +1,125 @@
+"""Reading a ready-made PDE's state between its nodes."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._base import checks
+from ..._base.tree import Array, is_traced, numpy_for
+from ..chebyshev import to_coefficients
+from ..model import Model
+from .pde import PDE, Basis
+
+_STENCIL = 5
+_STEPS_TO_END = {"node": 0.0, "wall": 0.5, "zero": 1.0, "unknown": 1.0}
+
+
+def point_sensors(model: Model, places: Any) -> Array:
+    """The matrix C for which C y is the state at `places`.
+
+    C is twice continuously differentiable in `places`, which may be traced, so a sensor can be
+    placed by gradient. Fourier and Chebyshev models are read by their own interpolants, and the
+    others to fifth order from the six nearest nodes along each axis. A Dirichlet end counts as a
+    zero, unless an input drives it: the interior is then extrapolated.
+
+    Args:
+        model: A ready-made PDE, such as `allen_cahn` returns.
+        places: In 1-D, one number or shape (p,). In 2-D, one point (2,) or a point in each row,
+            shape (p, 2). A periodic axis wraps round. On any other, a traced place beyond an end
+            reads that end.
+
+    Returns:
+        C, of shape (p, n). For a complex state it is (2 p, n): the real parts at all the places,
+        then the imaginary parts.
+
+    Raises:
+        ValueError: If the model has no grid, or a place that is not traced is outside the domain.
+    """
+    checks.instance("model", model, Model, "a Model, such as allen_cahn returns")
+    if not isinstance(model, PDE):
+        raise ValueError(
+            "point_sensors needs a ready-made PDE, since this model does not say where its "
+            "unknowns are. Build C from your own mesh."
+        )
+    points, xp = _points(places, len(model._bases)), numpy_for(places, model._sides)
+    C = xp.ones((len(points), 1))
+    for basis, (start, stop), x in zip(model._bases, model._sides, points.T, strict=True):
+        share = (x - start) / (stop - start)
+        if basis.kind not in ("ring", "fourier"):
+            if not is_traced(share) and (outside := abs(share - 0.5) > 0.5 + 1e-6).any():
+                raise ValueError(
+                    f"The place {x[outside][0]:g} is outside the domain. Keep it within "
+                    f"[{start:g}, {stop:g}]."
+                )
+            # Unlike `clip`, this keeps the whole derivative at an end.
+            share = xp.where(share < 0, 0, xp.where(share > 1, 1, share))
+        rows = _READERS[basis.kind](basis, xp.asarray(share), xp)
+        C = (C[:, :, None] * rows[:, None]).reshape(len(points), -1)
+    return xp.kron(np.eye(2), C) if model._is_complex else C
+
+
+def _points(places: Any, axes: int) -> Array:
+    points = checks.real("places", places)
+    is_flat = points.ndim < 2 if axes == 1 else points.shape == (axes,)
+    if points.size == 0 or not (is_flat or points.shape[1:] == (axes,)):
+        needed = "(p,)" if axes == 1 else "(p, 2), a point in each row"
+        raise ValueError(f"places has shape {points.shape}, but needs shape {needed}, with p ≥ 1.")
+    return points.reshape(-1, axes)
+
+
+def _fourier(basis: Basis, share: Array, xp: Any) -> Array:
+    waves = np.fft.fftfreq(basis.nodes, 1 / basis.nodes)
+    return xp.fft.fft(xp.exp(2j * np.pi * xp.outer(share, waves))).real / basis.nodes
+
+
+def _chebyshev(basis: Basis, share: Array, xp: Any) -> Array:
+    """By Tₙ₊ₖ = 2 Tₙ Tₖ − Tₙ₋ₖ. The usual formulas have no derivative at a node, or at an end."""
+    degree = basis.nodes + 1
+    T = xp.stack([xp.ones_like(share), 1 - 2 * share], axis=1)
+    while T.shape[1] <= degree:
+        T = xp.concatenate([T, 2 * T[:, -1:] * T[:, 1:] - T[:, -2::-1]], axis=1)
+    with jax.default_matmul_precision("highest"):
+        return T[:, : degree + 1] @ to_coefficients(degree)[:, 1:-1]
+
+
+def _ring(basis: Basis, share: Array, xp: Any) -> Array:
+    knots, weights = _blended(share * basis.nodes, None, xp)
+    return _rows(knots % basis.nodes, weights, basis.nodes)
+
+
+def _line(basis: Basis, share: Array, xp: Any) -> Array:
+    before, after = (_STEPS_TO_END[end] for end in basis.ends)
+    position = share * (basis.nodes - 1 + before + after) - before
+    # A zero end is one more knot, which has no column.
+    first, last = (int(end == "zero") for end in basis.ends)
+    knots, weights = _blended(position + first, first + basis.nodes + last, xp)
+    return _rows(knots - first, weights, basis.nodes)
+
+
+def _blended(position: Array, count: int | None, xp: Any) -> tuple[Array, Array]:
+    """The knots and their weights at `position`, on the knots 0 to `count` − 1, or on all integers.
+
+    Across each cell, the polynomial centred on one end fades into that centred on the other.
+    Either alone would leave a kink at every knot.
+    """
+    width, cell = min(_STENCIL, count or _STENCIL), xp.floor(position)
+    within, offsets = position - cell, np.arange(width)
+    fade = within**2 * (3 - 2 * within)
+    knots, weights = [], []
+    for centre, part in (cell, 1 - fade), (cell + 1, fade):
+        first = centre - width // 2
+        first = first if count is None else xp.clip(first, 0, count - width)
+        for j in offsets:
+            factors = [(position - first - k) / (j - k) for k in offsets if k != j]
+            knots.append(first + j)
+            weights.append(xp.prod(xp.stack([part, *factors]), axis=0))
+    return xp.stack(knots).astype(int), xp.stack(weights)
+
+
+def _rows(knots: Array, weights: Array, nodes: int) -> Array:
+    columns = np.arange(nodes)[None]
+    return sum((k[:, None] == columns) * w[:, None] for k, w in zip(knots, weights, strict=True))
+
+
+_READERS = {"line": _line, "ring": _ring, "fourier": _fourier, "chebyshev": _chebyshev}
