@@ -11,6 +11,8 @@ from ._baselines.lqr import lqr
 from ._baselines.open_loop import open_loop
 from ._files.saved import load, save
 from ._files.system import read_system
+from ._interop.convert import as_model
+from ._interop.io_system import as_iosystem
 from ._methods.alla_falcone.method import AllaFalcone
 from ._methods.controller import Controller
 from ._methods.report import Report
@@ -48,6 +50,8 @@ __all__ = [
     "Verdict",
     "advection_diffusion",
     "allen_cahn",
+    "as_iosystem",
+    "as_model",
     "assess",
     "burgers",
     "cases",

@@ -14,7 +14,7 @@ import jaxpod
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.S) for page in PAGES}
 LAYERS = ["_base", "_problem", "_reduction", "_baselines", "hjb", "_methods"]
-LAYERS += ["cases", "_files", "plots", "paper", "_cli"]
+LAYERS += ["_interop", "cases", "_files", "plots", "paper", "_cli"]
 
 # A live `interact` swallows its callback's errors, and can stall a kernel that has no browser.
 CALL_SLIDERS_ONCE = """

@@ -1,0 +1,1 @@
+"""To and from other libraries. None of them is imported until it is needed."""

@@ -1,0 +1,81 @@
+"""A controller as a block in a python-control diagram."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from .._base import checks
+from .._base.compiling import compiled
+from .._base.tree import Array, is_traced
+from .._methods.controller import Controller
+
+
+def as_iosystem(controller: Any, *, name: str | None = None) -> Any:
+    """A controller as a python-control I/O system in discrete time, for `control.interconnect`.
+
+    The system has the controller's sampling time, so join it to a plant that is sampled alike.
+    Its inputs are named `y[i]` and its outputs `u[i]`. An output answers the input of the same
+    step, so the plant must have no feedthrough.
+
+    Args:
+        controller: A `Controller` gives a system with no state, whose inputs are the plant's
+            whole state. A `Loop` gives one whose inputs are the readings, and whose state is the
+            loop's memory, flattened, less that of `loop.start()`. So start it from zero.
+        name: The system's name in a diagram. By default python-control chooses one.
+
+    Returns:
+        A `control.NonlinearIOSystem`.
+
+    Raises:
+        ImportError: If python-control is not installed.
+        ValueError: If the controller is traced or batched.
+    """
+    has_memory = all(callable(getattr(controller, each, None)) for each in ("start", "step"))
+    if not has_memory:
+        checks.instance("controller", controller, Controller, "a Controller or a Loop")
+    law = controller._law
+    if is_traced(controller) or np.ndim(law.dt):
+        raise ValueError(
+            "A traced or batched controller cannot be an I/O system. Convert each one alone, "
+            "outside jit, vmap and grad."
+        )
+    try:
+        import control
+    except ImportError as error:
+        raise ImportError("as_iosystem needs python-control: pip install control.") from error
+
+    # By way of its digits, so that a single-precision 0.1 stays the plant's 0.1.
+    dt = float(str(np.asarray(law.dt)[()]))
+    signals = {"outputs": law.inputs, "input_prefix": "y", "output_prefix": "u"}
+    if has_memory:
+        update, output, states = _with_memory(controller)
+        sizes = {"inputs": controller._readings, "states": states}
+        return control.nlsys(update, output, dt=dt, name=name, **sizes, **signals)
+
+    def decide(t: float, state: Array, y: Array, params: Any) -> np.ndarray:
+        return np.asarray(controller(np.asarray(y, float), float(t)), float)
+
+    return control.nlsys(None, decide, dt=dt, name=name, inputs=law.size, **signals)
+
+
+def _with_memory(loop: Any) -> tuple[Callable[..., Array], Callable[..., Array], int]:
+    """The update and output functions, and the number of states."""
+    origin, unravel = ravel_pytree(loop.start())
+    if not np.isfinite(origin).all():
+        raise ValueError("The loop starts with NaN or infinity in its memory. Solve it again.")
+
+    @compiled()
+    def step(state: Array, reading: Array) -> tuple[Array, Array]:
+        memory, u = loop.step(unravel((origin + state).astype(origin.dtype)), reading)
+        return ravel_pytree(memory)[0] - origin, u
+
+    def part(index: int) -> Callable[..., Array]:
+        def function(t: float, state: Array, reading: Array, params: Any) -> np.ndarray:
+            results = step(np.asarray(state, float), np.asarray(reading, float))
+            return np.asarray(results[index], float)
+
+        return function
+
+    return part(0), part(1), origin.size
