@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
@@ -14,66 +15,48 @@ from .._base.tree import Array, as_pytree, is_traced, pytree, static, take
 from .._problem.controls import Controls, Interval, for_inputs
 from .._problem.costs import Cost, checked_functions
 from .._problem.plant import step_at
-from ._bellman import Stage, feedback
-from ._sweep import MOST_CANDIDATES, check_grid_fits, sweep, value_at
+from ._bellman import Stage
+from ._howard import check_stationary, stationary_value
+from ._search import Search
+from ._sweep import MOST_CANDIDATES, check_grid_fits, store, sweep, value_at
+from ._system import System, sweep_search
+from ._unbounded import is_unbounded
 from ._value import Layout, Value
 
 
 @pytree
-class _System:
-    dynamics: Callable[[Array, Array, Array], Array]
-    cost: Cost
-    controls: Controls
-    middle: Array
-    radii: Array
-    dt: Array
-    discount: Array
-    candidates: int = static()
-
-    def encode(self, y: Array) -> Array:
-        return (y - self.middle) / self.radii
-
-    def decode(self, x: Array) -> Array:
-        return self.middle + self.radii * x
-
-    def stage(self, k: Array) -> Stage:
-        """One classical Runge-Kutta step of the state and the cost together."""
-
-        def step(x: Array, u: Array) -> tuple[Array, Array]:
-            start, rate, change, cost = self.decode(x), 0.0, 0.0, 0.0
-            for place, weight in (0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6):
-                y, t = start + place * self.dt * rate, self.dt * (k.astype(float) + place)
-                rate = self.dynamics(y, u, t)
-                change += weight * rate
-                cost += weight * jnp.exp(-self.discount * t) * self.cost.running(y, u, t)
-            return x + self.dt * change / self.radii, self.dt * cost
-
-        return Stage(step)
-
-
-@pytree
 class Solution:
-    """The value function and its feedback law, for d states and m inputs. It is a pytree."""
+    """The value function and its feedback law, for d states and m inputs. It is a pytree.
 
-    _system: _System
+    One that was solved with `infinite=True` ignores t.
+    """
+
+    _system: System
     _ahead: Value
+    _is_stationary: bool = static(default=False)
 
     def __call__(self, x: Array, t: Array) -> Array:
         """The best control at state `x`, shape (d,), and time `t`: shape (m,)."""
         return _control(self, *checks.state_and_time(x, t, len(self._system.middle)))
 
     def value(self, x: Array, t: Array) -> Array:
-        """The least cost from state `x` at time `t` to the end, discounted to time zero."""
+        """The least cost from state `x` at time `t` to the end, discounted to time zero.
+
+        A stationary value is that from time zero, whatever `t` is.
+        """
         return _value(self, *checks.state_and_time(x, t, len(self._system.middle)))
 
     def _decide(self, k: Array, y: Array) -> tuple[Array, Array]:
         system, ahead = self._system, take(self._ahead, k)
-        x = system.encode(y)
-        return feedback(system.stage(k), ahead, system.controls, system.candidates, x)
+        # At one state, more candidates cost little.
+        search = Search(2 * system.candidates - 1, batch=64)
+        value, u = system.best(k, ahead, search, system.encode(y))
+        return value, jnp.where(jnp.isfinite(value), u, jnp.nan)
 
     def __repr__(self) -> str:
         steps, *shape = self._ahead.table.shape
-        return f"hjb.Solution({steps} steps, grid {' × '.join(map(str, shape))})"
+        span = "stationary" if self._is_stationary else f"{steps} steps"
+        return f"hjb.Solution({span}, grid {' × '.join(map(str, shape))})"
 
 
 def solve(
@@ -86,11 +69,14 @@ def solve(
     controls: Controls,
     nodes: int | tuple[int, ...] = 21,
     discount: Any = 0.0,
+    infinite: bool = False,
     quadratic: bool = True,
     candidates: int = 7,
     mesh: Mesh | None = None,
 ) -> Solution:
-    """Minimise `cost` subject to x' = dynamics(x, u, t). Works under `jit`, `vmap` and `grad`.
+    """Minimise `cost` subject to x' = dynamics(x, u, t).
+
+    With a finite horizon it works under `jit`, `vmap` and `grad`.
 
     Args:
         dynamics: A pure JAX function of x, shape (d,), u, shape (m,), and t, to shape (d,).
@@ -99,12 +85,28 @@ def solve(
         horizon: T.
         steps: Equal intervals, on each of which the control is constant.
         controls: An `Interval` or a `Finite`. Its shape gives m; plain numbers mean one input.
+            A bound may be infinite, if it is not traced and the cost grows with the control.
+            Sizes of control from 1e-15 to 1e15 are then tried, with nine times the evaluations.
         nodes: Along each axis: one number, or one for each.
         discount: λ, on the running cost.
+        infinite: The cost runs for ever, and `horizon / steps` is the sampling time. The
+            stationary value is found by Howard's policy iteration. Nothing may depend on t or be
+            traced, and there is no terminal cost. With no discount, the controls must be able to
+            bring every state of the box to rest at no running cost. A cost at rest that is less
+            than its change across a cell or two is taken for the grid's error, and left out.
         quadratic: Store each level as a quadratic plus a table of the remainder. Without it the
             interpolation is plain multilinear, and the value is constant beyond the box.
         candidates: The controls tried along each input of an interval, before refinement.
         mesh: Devices to spread the nodes over.
+
+    Returns:
+        The value function and its feedback law.
+
+    Raises:
+        ValueError: If the value is NaN or unbounded.
+
+    Warns:
+        TrustWarning: If policy iteration does not converge.
     """
     lower, upper = _corners(box)
     size, steps = len(lower), checks.count("steps", steps)
@@ -112,12 +114,15 @@ def solve(
     if len(shape) != size:
         raise ValueError(f"nodes has {len(shape)} entries, but the box has {size} axes.")
     counts = tuple(checks.count("nodes", each, 3 if quadratic else 2) for each in shape)
-    check_grid_fits(counts, steps, copies=1)
+    checks.option("infinite", infinite, [False, True])
+    check_grid_fits(counts, 1 if infinite else steps, copies=1)
     inputs = _inputs(controls)
     checks.instance("cost", cost, Cost, "a Cost(running, terminal)")
+    if infinite and cost.terminal is not None:
+        raise ValueError("With infinite=True there is no end, and no terminal cost. Remove it.")
     checks.instance("dynamics", dynamics, Callable, "a function of (x, u, t)")
     checks.returns("dynamics", dynamics, (size,), (inputs,), (), shape=(size,))
-    system = _System(
+    system = System(
         dynamics=as_pytree(dynamics),
         cost=checked_functions(cost, size, inputs),
         controls=for_inputs(controls, inputs),
@@ -126,13 +131,17 @@ def solve(
         dt=checks.positive("horizon", horizon) / steps,
         discount=checks.non_negative("discount", discount),
         candidates=checks.count("candidates", candidates, 3, MOST_CANDIDATES),
+        is_unbounded=is_unbounded(controls),
     )
+    layout = Layout(size, counts, bool(quadratic))
     with using(mesh):
-        solution = released(_solve(system, steps, Layout(size, counts, bool(quadratic))))
+        solution = released(
+            _stationary(system, layout) if infinite else _solve(system, steps, layout)
+        )
     if not is_traced(solution) and not np.isfinite(np.asarray(solution._ahead.table)[0]).all():
         raise ValueError(
             "The value is NaN or infinite. Check that the dynamics and the cost are finite on the "
-            "box and a step beyond it, or take more steps."
+            f"box and a step beyond it, or take more steps.{system.advice}"
         )
     return solution
 
@@ -154,14 +163,28 @@ def _inputs(controls: Controls) -> int:
     return controls.values[0].size
 
 
+def _stationary(system: System, layout: Layout) -> Solution:
+    check_stationary(system)
+    ahead = jax.tree.map(lambda part: part[None], stationary_value(system, layout))
+    return Solution(system, ahead, _is_stationary=True)
+
+
 @compiled("steps", "layout")
-def _solve(system: _System, steps: int, layout: Layout) -> Solution:
+def _solve(system: System, steps: int, layout: Layout) -> Solution:
     def terminal(x: Array) -> Array:
         assert system.cost.terminal is not None
         return system.cost.terminal(system.decode(x))
 
-    ahead = sweep(system.stage, terminal, steps, system.controls, system.candidates, layout)
-    return Solution(system, ahead)
+    if not system.is_unbounded:
+        settings = steps, system.controls, system.candidates, layout
+        return Solution(system, sweep(lambda k: Stage(system.stepper(k)), terminal, *settings))
+
+    @jax.checkpoint
+    def retreat(ahead: Value, k: Array) -> tuple[Value, Value]:
+        return store(lambda x: system.best(k, ahead, sweep_search(system), x)[0], layout), ahead
+
+    final = store(lambda x: terminal(jnp.asarray(x)), layout)
+    return Solution(system, jax.lax.scan(retreat, final, jnp.arange(steps), reverse=True)[1])
 
 
 @compiled()
@@ -171,6 +194,8 @@ def _control(solution: Solution, y: Array, t: Array) -> Array:
 
 @compiled()
 def _value(solution: Solution, y: Array, t: Array) -> Array:
+    if solution._is_stationary:
+        return solution._decide(jnp.zeros((), int), y)[0]
     system = solution._system
     final = system.encode(y)
     return value_at(t, system.dt, lambda k: solution._decide(k, y)[0], solution._ahead, final)
