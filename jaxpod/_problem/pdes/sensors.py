@@ -104,22 +104,21 @@ def _blended(position: Array, count: int | None, xp: Any) -> tuple[Array, Array]
     Either alone would leave a kink at every knot.
     """
     width, cell = min(_STENCIL, count or _STENCIL), xp.floor(position)
-    within, offsets = position - cell, np.arange(width)
-    fade = within**2 * (3 - 2 * within)
-    knots, weights = [], []
-    for centre, part in (cell, 1 - fade), (cell + 1, fade):
-        first = centre - width // 2
-        first = first if count is None else xp.clip(first, 0, count - width)
-        for j in offsets:
-            factors = [(position - first - k) / (j - k) for k in offsets if k != j]
-            knots.append(first + j)
-            weights.append(xp.prod(xp.stack([part, *factors]), axis=0))
-    return xp.stack(knots).astype(int), xp.stack(weights)
+    fade = (position - cell) ** 2 * (3 - 2 * (position - cell))
+    first = xp.stack([cell, cell + 1]) - width // 2
+    first = first if count is None else xp.clip(first, 0, count - width)
+    offsets = np.arange(width)
+    powers = xp.vander((position[None] - first - width // 2).reshape(-1), width)
+    lagrange = np.linalg.inv(np.vander(offsets - width // 2))
+    weights = (powers[:, :, None] * lagrange[None]).sum(axis=1).reshape(2, -1, width)
+    knots = first.astype(int)[:, :, None] + offsets[None, None]
+    return knots, xp.stack([1 - fade, fade])[:, :, None] * weights
 
 
 def _rows(knots: Array, weights: Array, nodes: int) -> Array:
-    columns = np.arange(nodes)[None]
-    return sum((k[:, None] == columns) * w[:, None] for k, w in zip(knots, weights, strict=True))
+    """From shape (2, p, width) to (p, nodes)."""
+    is_there = knots[..., None] == np.arange(nodes).reshape(1, 1, 1, -1)
+    return (is_there * weights[..., None]).sum(axis=(0, 2))
 
 
 _READERS = {"line": _line, "ring": _ring, "fourier": _fourier, "chebyshev": _chebyshev}
