@@ -108,7 +108,9 @@ def _blended(position: Array, count: int | None, xp: Any) -> tuple[Array, Array]
     first = xp.stack([cell, cell + 1]) - width // 2
     first = first if count is None else xp.clip(first, 0, count - width)
     offsets = np.arange(width)
-    powers = xp.vander((position[None] - first - width // 2).reshape(-1), width)
+    centred = (position[None] - first - width // 2).reshape(-1)
+    # Not `vander`, whose derivative is NaN at zero, which is at a node.
+    powers = xp.stack([centred**k for k in reversed(range(width))], axis=1)
     lagrange = np.linalg.inv(np.vander(offsets - width // 2))
     weights = (powers[:, :, None] * lagrange[None]).sum(axis=1).reshape(2, -1, width)
     knots = first.astype(int)[:, :, None] + offsets[None, None]
