@@ -11,6 +11,8 @@ from ._baselines.lqr import lqr
 from ._baselines.open_loop import open_loop
 from ._files.saved import load, save
 from ._files.system import read_system
+from ._interop.convert import as_model
+from ._interop.io_system import as_iosystem
 from ._methods.alla_falcone.method import AllaFalcone
 from ._methods.controller import Controller
 from ._methods.region.method import Region
@@ -20,7 +22,15 @@ from ._methods.tube.method import Tube
 from ._problem.controls import Finite, Interval
 from ._problem.costs import Cost, Quadratic
 from ._problem.model import Model, general_model, linear_model, sampled_model, semilinear_model
-from ._problem.pdes import advection_diffusion, allen_cahn, burgers
+from ._problem.pdes import (
+    advection_diffusion,
+    allen_cahn,
+    burgers,
+    fokker_planck,
+    ginzburg_landau,
+    kuramoto_sivashinsky,
+    point_sensors,
+)
 from ._problem.problem import Problem
 from ._problem.simulate import Run, simulate
 from ._reduction.pod import pod
@@ -42,11 +52,16 @@ __all__ = [
     "Verdict",
     "advection_diffusion",
     "allen_cahn",
+    "as_iosystem",
+    "as_model",
     "assess",
     "burgers",
     "cases",
+    "fokker_planck",
     "general_model",
+    "ginzburg_landau",
     "hjb",
+    "kuramoto_sivashinsky",
     "linear_model",
     "load",
     "lqr",
@@ -54,6 +69,7 @@ __all__ = [
     "paper",
     "plots",
     "pod",
+    "point_sensors",
     "read_system",
     "retune",
     "sampled_model",
