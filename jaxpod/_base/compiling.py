@@ -1,6 +1,7 @@
 """The `jit` that the library uses, and a way to wait less for it."""
 
 import contextlib
+import contextvars
 import functools
 import threading
 from collections.abc import Callable
@@ -41,13 +42,11 @@ def compiled(*static_names: str) -> Callable[[F], F]:
     return decorate
 
 
-def compile_ahead(function: Any, *arguments: Any) -> Any:
-    """Compile a `compiled` function on another core meanwhile. Returns its results' shapes."""
-    lowered = function.lower(*arguments)
+def compile_ahead(function: Any, *arguments: Any) -> None:
+    """Compile a `compiled` function on another core, so that its first call waits less."""
 
     def compile_quietly() -> None:
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # The call itself will raise it.
-            lowered.compile()
+        with contextlib.suppress(Exception):  # The call itself will raise it.
+            function.lower(*arguments).compile()
 
-    threading.Thread(target=compile_quietly).start()
-    return lowered.out_info
+    threading.Thread(target=contextvars.copy_context().run, args=[compile_quietly]).start()

@@ -13,17 +13,27 @@ from .tree import Array
 
 # A matrix for each layer, shape (inputs + 1, outputs). The last row is the bias.
 Network: TypeAlias = list[Array]
+Axes: TypeAlias = list[tuple[Array, Array]]
+
+WIDTH, _HIDDEN = 64, 3
+_STEPS, _BATCH = 150, 256  # of one descent
+_KEPT = 32  # of its last gradients, for their moments
 
 
-def blank(sizes: list[int], random: np.random.Generator) -> Network:
+def blank(
+    inputs: int, width: int, outputs: int, random: np.random.Generator, hidden: int = _HIDDEN
+) -> Network:
     """Its last layer is zero, and so is its output."""
-    layers = [random.normal(0, (1.5 / a) ** 0.5, (a + 1, b)) for a, b in pairwise(sizes)]
-    return [*layers[:-1], 0 * layers[-1]]
+    sizes = pairwise([inputs, *[width] * hidden])
+    return [
+        *(random.normal(0, (1.5 / a) ** 0.5, (a + 1, b)) for a, b in sizes),
+        np.zeros((width + 1, outputs)),
+    ]
 
 
 def widened(network: Network, width: int, random: np.random.Generator) -> Network:
     """The same function with more hidden units. Nothing reads the new ones yet."""
-    wider = blank([len(network[0]) - 1, *[width] * (len(network) - 1), network[-1].shape[1]], random)
+    wider = blank(len(network[0]) - 1, width, network[-1].shape[1], random, len(network) - 1)
     for new, old in zip(wider, map(np.asarray, network), strict=True):
         inputs, outputs = old.shape
         new[:, :outputs] = np.insert(old, [inputs - 1] * (len(new) - inputs), 0, axis=0)
@@ -53,7 +63,7 @@ class Fit(NamedTuple):
         return cls(network, moments)
 
 
-def axes_of(fit: Fit) -> list[tuple[np.ndarray, np.ndarray]]:
+def axes_of(fit: Fit) -> Axes:
     """The principal axes of the moments, for `descend`."""
 
     def axes(moment: Array) -> np.ndarray:
@@ -65,20 +75,38 @@ def axes_of(fit: Fit) -> list[tuple[np.ndarray, np.ndarray]]:
     return jax.tree.map(axes, fit.moments)
 
 
+def batches(count: int, random: np.random.Generator) -> np.ndarray:
+    """The rows of each step of a descent, among `count` examples."""
+    return random.integers(count, size=(_STEPS, _BATCH))
+
+
 def descend(
-    fit: Fit, axes: list[tuple[Array, Array]], loss: Callable[[Network, Any], Array], batches: Any, rate: Array
+    fit: Fit,
+    axes: Axes,
+    error: Callable[[Network, Any], Array],
+    examples: Any,
+    rows: Array,
+    rate: Array,
 ) -> Fit:
-    """One Adam step on each of `batches`, taken along the principal axes of earlier gradients.
+    """One Adam step on each batch of `rows`, taken along the principal axes of earlier gradients.
 
     That is SOAP (Vyas and others, 2024), which fits a small network far sooner than Adam alone.
     """
-    steps = len(jax.tree.leaves(batches)[0])
+    steps = len(rows)
     adam = optax.scale_by_adam(b1=0.9, b2=0.97, eps=1e-12)
     # The rate rises and falls, since Adam starts afresh and the last steps set the noise.
-    shares = np.minimum(np.arange(1, steps + 1) / (0.1 * steps), np.arange(steps, 0, -1) / (0.9 * steps))
+    shares = np.minimum(
+        np.arange(1, steps + 1) / (0.1 * steps), np.arange(steps, 0, -1) / (0.9 * steps)
+    )
 
-    def step(state: tuple[Network, Any], at: tuple[Any, Array]) -> tuple[tuple, Network]:
-        (network, memory), (batch, share) = state, at
+    def loss(network: Network, rows: Array) -> Array:
+        batch = jax.tree.map(lambda part: part[rows], examples)
+        return jnp.mean(jax.vmap(error, (None, 0))(network, batch))
+
+    def step(
+        state: tuple[Network, Any, Network], at: tuple[Array, Array, Array]
+    ) -> tuple[tuple, None]:
+        (network, memory, kept), (index, batch, share) = state, at
         slopes = jax.grad(loss)(network, batch)
         turned = [left.T @ each @ right for each, (left, right) in zip(slopes, axes, strict=True)]
         moves, memory = adam.update(turned, memory)
@@ -86,11 +114,17 @@ def descend(
             layer - share * rate * (left @ move @ right.T)
             for layer, move, (left, right) in zip(network, moves, axes, strict=True)
         ]
-        return (network, memory), slopes
+        kept = [all_.at[index % _KEPT].set(each) for all_, each in zip(kept, slopes, strict=True)]
+        return (network, memory, kept), None
 
-    (network, _), slopes = jax.lax.scan(step, (fit.network, adam.init(fit.network)), (batches, shares))
+    kept = [jnp.zeros((_KEPT, *each.shape)) for each in fit.network]
+    start = fit.network, adam.init(fit.network), kept
+    (network, _, kept), _ = jax.lax.scan(step, start, (jnp.arange(steps), rows, shares))
     moments = [
-        (rows / 2 + jnp.einsum("sab,scb->ac", each, each), columns / 2 + jnp.einsum("sab,sac->bc", each, each))
-        for each, (rows, columns) in zip(slopes, fit.moments, strict=True)
+        (
+            left / 2 + jnp.einsum("sab,scb->ac", each, each),
+            right / 2 + jnp.einsum("sab,sac->bc", each, each),
+        )
+        for each, (left, right) in zip(kept, fit.moments, strict=True)
     ]
     return Fit(network, moments)

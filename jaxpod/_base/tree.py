@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
 
 import jax
@@ -69,6 +69,16 @@ def take(tree: T, index: Array) -> T:
     return jax.tree.map(
         lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False), tree
     )
+
+
+def stacked(trees: Sequence[T]) -> T:
+    """Concrete trees as one, along a new leading axis."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def unstacked(tree: T) -> list[T]:
+    count = len(jax.tree.leaves(tree)[0])
+    return [jax.tree.map(lambda leaf, index=index: leaf[index], tree) for index in range(count)]
 
 
 def small_product(matrix: Array, other: Array) -> Array:

@@ -87,7 +87,7 @@ def assess(
                 runs = run_law(problem, law, batch)
             except checks.NOT_TRACEABLE:
                 runs = _one_by_one(problem, controller, batch)
-            optimiser = optimiser or Optimiser.around(problem, runs)
+            optimiser = optimiser or Optimiser.around(problem, batch, runs)
             found = optimiser.optimise(runs.members(slice(count)), _STOP)
             costs.append(runs.totals[:count])
             optima.append(optimiser.runs(problem, batch[:count], found).totals)

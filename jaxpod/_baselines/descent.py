@@ -66,7 +66,9 @@ class Descent:
         """Shorten each step until it gains. Where none does, damp the next."""
         before = [each.cost for each in batch]
         waiting = [list(_SHARES if each.iterations else _FIRST_SHARES) for each in batch]
-        while trials := [(a, left, left.pop(0)) for a, left in zip(batch, waiting, strict=True) if left]:
+        while trials := [
+            (a, left, left.pop(0)) for a, left in zip(batch, waiting, strict=True) if left
+        ]:
             starts = self.starts[[each.start for each, *_ in trials]]
             paths = [each.plan.path(share) for each, _, share in trials]
             runs = follow_paths(self.plant, self.space.duals, starts, paths)

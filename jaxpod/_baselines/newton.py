@@ -4,7 +4,6 @@ The gradient is the full model's, so the step vanishes exactly at a true optimum
 curvature is taken in a subspace, which affects how soon the steps get there.
 """
 
-
 import jax
 import jax.numpy as jnp
 

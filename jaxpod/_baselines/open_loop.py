@@ -49,7 +49,7 @@ def open_loop(
     known = hold(problem, start[None], first)
     if guess is not None and np.isinf(known.totals[0]):
         _explain_blow_up(problem, start, first)
-    optimiser = Optimiser.around(problem, known)
+    optimiser = Optimiser.around(problem, start[None], known)
     with progress_bar("open loop", None, progress) as bar:
         optima = optimiser.optimise(known, stop, explore=guess is None, bar=bar)
     runs = optimiser.runs(problem, start[None], optima)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from .._base.compiling import compile_ahead
 from .._base.tree import updated
 from .._problem.accuracy import WORKING, accurately, coarsened
 from .._problem.controls import bounds, idle, relaxed
@@ -13,8 +14,8 @@ from .._problem.ensemble import Ensemble
 from .._problem.problem import Problem, discretise
 from .._reduction.subspace import Subspace, reachable
 from .descent import Attempt, Descent, Stop
-from .newton import Plan
-from .paths import LANES, SMALL, Path, follow_paths, hold
+from .newton import Plan, improve
+from .paths import LANES, SMALL, Path, follow_paths, hold, in_lanes, lanes_for
 
 _CAPTURED = 0.9999  # of the inputs' reach, in a model too large to take the curvature whole
 _CONSTANTS = 0.375, 0.625, 0.25, 0.75, 0.0, 1.0  # of the way across the bounds: the last resort
@@ -39,18 +40,42 @@ class Optimiser:
 
     @classmethod
     def around(
-        cls, problem: Problem, runs: Ensemble, seeds: np.ndarray | None = None, with_values: bool = False
+        cls,
+        problem: Problem,
+        starts: np.ndarray,
+        runs: Ensemble | None = None,
+        seeds: np.ndarray | None = None,
+        with_values: bool = False,
     ) -> Self:
-        """For runs like these. The feedback sees what the inputs reach, and where `seeds` lead."""
+        """For runs like these, by default those with no control from `starts`.
+
+        The feedback sees what the inputs reach, and where `seeds`, as changes to a start, lead.
+        """
         problem, size = updated(problem, _controls=relaxed(problem._controls)), problem.model.size
-        if len(problem._partition.rungs) > _CHEAP and not _is_convex(problem):
+        is_costly = len(problem._partition.rungs) > _CHEAP and not _is_convex(problem)
+        if runs is None and (is_costly or size > SMALL):
+            runs = hold(problem, starts, idle(problem._controls))
+        if is_costly:
             problem = coarsened(problem, runs, WORKING, range(1, 30, 3))
         if size <= SMALL:
-            return cls(problem, Subspace(np.zeros(size), np.eye(size), np.eye(size)), with_values)
-        finite = np.flatnonzero(np.isfinite(runs.totals))[: 1 if problem.model._f is None else LANES]
+            return cls(
+                problem, Subspace(np.zeros(size), np.eye(size), np.eye(size)), with_values
+            ).prepared()
+        finite = np.flatnonzero(np.isfinite(runs.totals))[
+            : 1 if problem.model._f is None else LANES
+        ]
         paths = [(runs.states[row], runs.controls[row]) for row in finite]
         paths = paths or _regulators(problem, runs.states[0, 0])[1:]
-        return cls(problem, reachable(discretise(problem), paths, seeds, _CAPTURED), with_values)
+        return cls(
+            problem, reachable(discretise(problem), paths, seeds, _CAPTURED), with_values
+        ).prepared()
+
+    def prepared(self) -> Self:
+        """Itself, with its Gauss-Newton step compiling meanwhile."""
+        problem, lanes = self.problem, lanes_for(self.problem.model.size)
+        runs = in_lanes([(*_regulators(problem, np.zeros(problem.model.size))[0], 0.0)], lanes)
+        compile_ahead(improve, discretise(problem), self.space, *runs, self.with_values)
+        return self
 
     def optimise(
         self, known: Ensemble, stop: Stop, explore: bool = True, bar: Any = None
@@ -70,7 +95,9 @@ class Optimiser:
                 best = descent.best(best + _constants(problem, starts, lost), stop, bar)
             # A finer partition, if one is needed, carries on from here.
             attempts[:] = [Attempt(each.start, each.states, each.controls) for each in best]
-            states, controls, costs = zip(*((a.states, a.controls, [a.cost]) for a in best), strict=True)
+            states, controls, costs = zip(
+                *((a.states, a.controls, [a.cost]) for a in best), strict=True
+            )
             return best, Ensemble(np.array(states), np.array(controls), np.array(costs))
 
         best, self.problem = accurately(self.problem, descend, WORKING)

@@ -164,7 +164,11 @@ class _Replays:
             for rung, count in enumerate(np.bincount(partition.rungs)):
                 parts = stepper.sizes, stepper.operators
                 sizes, operators = jax.tree.map(lambda leaf, j=rung: leaf[j : j + 1], parts)
-                one = updated(stepper, sizes=sizes, operators=operators), problem._cost, problem.discount
+                one = (
+                    updated(stepper, sizes=sizes, operators=operators),
+                    problem._cost,
+                    problem.discount,
+                )
                 for row in range(len(ends)):
                     run = runs.members(row)
                     at, held = (times, ends[row], costs[row]), (run.controls, run.disturbance)

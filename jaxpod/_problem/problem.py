@@ -138,6 +138,13 @@ def repartitioned(problem: Problem, partition: Partition) -> Problem:
     return updated(problem, _partition=partition, _cost=cost)
 
 
+def with_target(problem: Problem, target: Array) -> Problem:
+    """For a `Tracking` cost, and another fixed target of its shape."""
+    cost = updated(problem._cost, targets=target[None], hold=np.zeros(problem.model.inputs))
+    other = updated(problem, _cost=cost)
+    return with_rest(other) if problem.infinite else other
+
+
 def with_rest(problem: Problem) -> Problem:
     """A failure is kept for `check_problem` to raise, so that variants can still be made."""
     free = updated(problem, _rest=None, initial=np.zeros(problem.model.size))

@@ -26,13 +26,17 @@ def galerkin(problem: Problem, space: Subspace) -> Problem:
         width = float(problem.horizon) / (problem.steps * partition.panels)
         partition = partition._replace(levels=levels_for_A(model, initial, width))
     cost = projected_cost(problem._cost, space)
-    small = updated(problem, model=model, initial=initial, cost=None, _cost=cost, _partition=partition)
+    small = updated(
+        problem, model=model, initial=initial, cost=None, _cost=cost, _partition=partition
+    )
     if problem._rest is None:
         return small
     if problem._rest.optimum is None:
         return with_rest(small)
     rest = problem._rest
-    optimum = Optimum(*restricted(rest.optimum.gain, rest.optimum.value, space.modes), rest.optimum.curvature)
+    optimum = Optimum(
+        *restricted(rest.optimum.gain, rest.optimum.value, space.modes), rest.optimum.curvature
+    )
     return updated(small, _rest=Rest(space.encode(rest.state), rest.control, optimum))
 
 
@@ -83,7 +87,9 @@ def projected_cost(cost: Tracking | Cost, space: Subspace) -> Tracking | Cost:
         output = np.asarray(cost.output)
         return updated(cost, output=output @ space.modes.T, targets=targets - output @ space.centre)
     cross = None if cost.cross is None else space.modes @ np.asarray(cost.cross)
-    return updated(cost, weight=_gram(cost.weight, space), targets=space.encode(targets), cross=cross)
+    return updated(
+        cost, weight=_gram(cost.weight, space), targets=space.encode(targets), cross=cross
+    )
 
 
 def _gram(weight: matrices.Matrix, space: Subspace) -> np.ndarray:

@@ -13,6 +13,7 @@ from .pod import Basis, host_pod
 
 # Sizes are rounded up to one of these, so that new numbers seldom compile anything.
 SIZES = (16, 32, 48, 64, 80, 96, 128)
+_GROWTH = 10  # the most that a response may grow, or an unstable mode would hide all others
 _MOST = 32  # responses of each kind
 
 
@@ -72,8 +73,36 @@ def reachable(
     return spanned(np.zeros(size), basis.modes[: enough(basis, captured)], plant.inner)
 
 
+def observable(plant: Plant, y: Array, u: Array, rows: np.ndarray) -> np.ndarray:
+    """The directions of the state that the outputs `rows` come to show, near (y, u). One a row."""
+    inner = matrices.to_host(plant.inner)
+    adjoints = np.asarray(_adjoints(plant, y, u, rows), float).reshape(-1, len(y))
+    directions = matrices.lu(inner).solve(adjoints.T).T.reshape(len(rows), -1, len(y))
+    return normalised(directions, plant.inner).reshape(-1, len(y))
+
+
 @compiled()
-def _responses(plant: Plant, states: Array, controls: Array, changes: Array, pushes: Array) -> Array:
+def _adjoints(plant: Plant, y: Array, u: Array, rows: Array) -> Array:
+    pull_back = jax.vjp(lambda y: plant.path(0, y, u)[-1], y)[1]
+
+    def respond(row: Array) -> Array:
+        def retreat(adjoint: Array, _: None) -> tuple[Array, Array]:
+            return _held_back(pull_back(adjoint)[0], _GROWTH * jnp.linalg.norm(row)), adjoint
+
+        return jax.lax.scan(retreat, row, length=plant.steps)[1]
+
+    return jax.vmap(respond)(rows)
+
+
+def _held_back(change: Array, largest: Array) -> Array:
+    size = jnp.linalg.norm(change)
+    return change * jnp.where(size > largest, largest / size, 1)
+
+
+@compiled()
+def _responses(
+    plant: Plant, states: Array, controls: Array, changes: Array, pushes: Array
+) -> Array:
     """Of the model linearised along one run, held back so that an unstable one stays finite."""
 
     def respond(first: Array, push: Array) -> Array:
@@ -81,9 +110,8 @@ def _responses(plant: Plant, states: Array, controls: Array, changes: Array, pus
             change, largest = carry
             point, direction = (states[k], controls[k]), (change, push[k])
             change = jax.jvp(lambda y, u: plant.path(k, y, u)[-1], point, direction)[1]
-            size = jnp.linalg.norm(change)
-            largest = jnp.where(largest > 0, largest, 10 * size)
-            change *= jnp.where(size > largest, largest / size, 1)
+            largest = jnp.where(largest > 0, largest, _GROWTH * jnp.linalg.norm(change))
+            change = _held_back(change, largest)
             return (change, largest), change
 
         later = jax.lax.scan(advance, (first, jnp.zeros(())), jnp.arange(plant.steps))[1]

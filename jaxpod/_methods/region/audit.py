@@ -1,5 +1,6 @@
 """Judging a regional law on the full model, from starts that it never saw."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,20 +9,22 @@ import numpy as np
 from jax.tree_util import Partial
 
 from ..._base.compiling import compiled
-from ..._base.tree import Array, updated
+from ..._base.tree import Array, unstacked, updated
 from ..._baselines.descent import Stop
-from ..._baselines.optimise import Optimiser
 from ..._baselines.paths import hold
 from ..._problem.accuracy import accurately
 from ..._problem.controls import Finite, idle, relaxed
 from ..._problem.ensemble import Ensemble, run_ensemble
 from ..._problem.problem import Problem, discretise
 from ..._problem.riccati import linearised
-from ..report import Report
-from .bellman import Draws, evaluate
+from ..law import Solution
+from ..report import Report, summarise
+from .basis import Windows
+from .family import Family
 from .law import RegionLaw
-from .nominal import retargeted
-from .rounds import RUNS, Rounds
+from .rounds import RUNS, History, Rounds
+from .survey import Survey, aimed, retargeted
+from .targets import between
 
 JUDGED = 16  # held-back starts that are run on the full model, and optimised
 _STOP = Stop(tolerance=2e-5, iterations=15)
@@ -41,46 +44,114 @@ def _act(law: RegionLaw, own: None, k: Array, y: Array) -> tuple[Array, None]:
     return law(y, law.dt * k.astype(float)), None
 
 
-def reduced_runs(rounds: Rounds, law: RegionLaw, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def reduced_runs(
+    rounds: Rounds, law: RegionLaw, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The undisturbed costs for the first target, and which runs are lost."""
-    x = (starts - law.spaces.centre[0]) @ law.spaces.duals[0].T
-    like, found = rounds.judges, []
+    x, like, found = unstacked(law.spaces)[0].encode(starts), rounds.judges, []
     aims = np.eye(like.aims.shape[1])[[0] * RUNS]
-    calm = None if like.disturbance is None else 0 * like.disturbance
+    calm = like._replace(
+        aims=aims, disturbance=None if like.disturbance is None else 0 * like.disturbance
+    )
     for first in range(0, len(x), RUNS):
-        runs = evaluate(rounds.reduced, law.policy, Draws(np.resize(x[first : first + RUNS], like.starts.shape), aims, calm, like.length))
-        found.append((np.asarray(runs.costs)[:, 0], np.asarray(runs.is_lost)[:, -1]))
+        runs = rounds.run(law.policy, calm._replace(starts=np.resize(x[first:], like.starts.shape)))
+        found.append((runs.costs[:, 0], runs.is_lost[:, -1]))
     costs, is_lost = (np.concatenate(each)[: len(x)] for each in zip(*found, strict=True))
     return costs, is_lost
 
 
-def reduction_error(rounds: Rounds, law: RegionLaw, problem: Problem, starts: np.ndarray) -> float:
-    """Between the costs of the runs that both models hold. A median is not misled by chaos."""
-    full, (costs, is_lost) = run_law(problem, law, starts).totals, reduced_runs(rounds, law, starts)
-    if is_lost.all():
-        return 0.0
-    errors = abs(full - costs) / np.hypot(costs, rounds.unit or 0.1 * np.median(abs(costs)) or 1.0)
-    return float(np.median(errors[~is_lost]))
+def reduction_error(first: Survey, rounds: Rounds, law: RegionLaw, family: Family) -> float:
+    """Between the costs of the runs that the reduced model holds. Chaos cannot mislead a median."""
+    starts = family.held_back[:JUDGED]
+    full, (costs, is_lost) = (
+        run_law(first.optimiser.problem, law, starts).totals,
+        reduced_runs(rounds, law, starts),
+    )
+    errors = abs(full - costs) / np.hypot(costs, rounds.unit)
+    return 0.0 if is_lost.all() else float(np.median(errors[~is_lost]))
 
 
-def gaps(
-    pairs: list[tuple[Problem, RegionLaw]], starts: np.ndarray, optimiser: Optimiser, floor: float
-) -> dict[str, float]:
-    """Over the starts, shared among the problems. A finite set is judged by its relaxed law."""
-    costs, optima = [], []
-    for (problem, law), batch in zip(pairs, np.array_split(starts, len(pairs)), strict=True):
-        judge, law = retargeted(optimiser, problem), updated(law, controls=relaxed(law.controls))
-        partition, runs = judge.problem._partition, run_law(judge.problem, law, batch)
-        optima += [each.cost for each in judge.optimise(runs, _STOP, explore=False)]
-        if judge.problem._partition != partition:
-            runs = run_law(judge.problem, law, batch)
-        costs += list(runs.totals)
-    costs, optima = np.array(costs), np.minimum(optima, costs)
-    if not np.isfinite(optima).any():
-        return {"gap": np.inf, "worst_gap": np.inf}
-    costs, optima = costs[np.isfinite(optima)], optima[np.isfinite(optima)]
-    scales = np.maximum(abs(optima), max(floor, 1e-300))
-    return {"gap": float(np.sum(costs - optima) / scales.sum()), "worst_gap": float(np.max((costs - optima) / scales))}
+@dataclasses.dataclass(frozen=True)
+class Audit:
+    """A law, and all that went into it."""
+
+    law: RegionLaw
+    first: Survey
+    family: Family
+    windows: Windows
+    rounds: Rounds
+    history: History
+    error: float
+
+    def solution(self) -> Solution:
+        problem, judged = self.first.problem, self.family.held_back[:JUDGED]
+        lost, count = self._lost()
+        report = summarise(
+            np.array(self.windows.ends) * float(problem.horizon) / problem.steps,
+            self.windows.bases,
+            "singular",
+            costs=np.array(self.history.costs),
+            converged=self.history.has_settled,
+            reduction_error=self.error,
+            lost=lost,
+            **self._gaps(judged),
+            **from_initial(problem, self.law),
+            **(
+                stability(self.first.optimiser.problem, self.law, judged)
+                if problem.infinite
+                else {}
+            ),
+        )
+        return Solution(
+            self.law,
+            report,
+            list(doubts(problem, report, count, self.family.disturbance is not None)),
+        )
+
+    def _lost(self) -> tuple[int, int]:
+        """Among all the samples. If the held-back starts lose none, only the furthest are run."""
+        family, law = self.family, self.law
+        starts = np.concatenate([family.samples, family.held_back[: int(family.held)]])
+        x = unstacked(law.spaces)[0].encode(starts) - law.anchors.state[0]
+        starts = starts[np.argsort(-np.linalg.norm(x @ law.scales.state[0], axis=1))]
+        is_lost = reduced_runs(self.rounds, law, starts[: 2 * RUNS])[1]
+        if is_lost.any():
+            is_lost = reduced_runs(self.rounds, law, starts)[1]
+        return int(is_lost.sum()), len(starts)
+
+    def _gaps(self, starts: np.ndarray) -> dict[str, float]:
+        """Of the starts that it holds; with targets, half at another. A finite set is relaxed."""
+        pairs, atlas, found = [(self.first.problem, self.law)], self.first.atlas, []
+        if atlas is not None:
+            other = aimed(self.first.problem, between(atlas.nodes, 1, self.rounds.random)[0])
+            pairs.append((other, self.law.aimed(other._cost.targets[0])))
+        is_held = ~reduced_runs(self.rounds, self.law, starts)[1]
+        starts = starts[is_held] if is_held.sum() >= len(pairs) else starts
+        for (problem, law), batch in zip(pairs, np.array_split(starts, len(pairs)), strict=True):
+            judge, law = (
+                retargeted(self.first.optimiser, problem),
+                updated(law, controls=relaxed(law.controls)),
+            )
+            optima = judge.optimise(run_law(judge.problem, law, batch), _STOP, explore=False)
+            found += zip(
+                run_law(judge.problem, law, batch).totals,
+                (each.cost for each in optima),
+                strict=True,
+            )
+        costs, optima = np.array(found).T
+        if np.isinf(costs).any():
+            return {"gap": np.inf, "worst_gap": np.inf}
+        # Beside what disturbances cost, an undisturbed run may cost next to nothing.
+        floor = (
+            self.rounds.unit / 10
+            if self.family.disturbance is None
+            else abs(min(self.history.costs))
+        )
+        excess, scales = np.maximum(costs - optima, 0), np.maximum(abs(optima), floor)
+        return {
+            "gap": float(excess.sum() / scales.sum()),
+            "worst_gap": float(np.max(excess / scales)),
+        }
 
 
 def from_initial(problem: Problem, law: RegionLaw) -> dict[str, float]:
@@ -146,7 +217,11 @@ def doubts(problem: Problem, report: Report, count: int, is_disturbed: bool) -> 
                 f"On the full model the closed loop is unstable at the target, with the rate "
                 f"{report.slowest_rate:.3g}. Raise Region's `modes`, or lower the discount."
             )
-        elif report.settled < 1 and decay < 2 * np.log(_AT_REST) and not isinstance(problem.controls, Finite):
+        elif (
+            report.settled < 1
+            and decay < 2 * np.log(_AT_REST)
+            and not isinstance(problem.controls, Finite)
+        ):
             yield (
                 f"Only {report.settled:.0%} of the held-back starts settled at the target. Widen "
                 "the bounds, or lengthen the horizon."

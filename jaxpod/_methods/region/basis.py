@@ -1,28 +1,25 @@
-"""POD of the family: the modes, the time windows, and the first law in them."""
+"""POD of the family: its snapshots, its modes and its time windows."""
 
 import functools
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from ..._base.tree import Array
+from ..._base.tree import stacked
 from ..._problem import matrices
-from ..._problem.controls import widths
 from ..._problem.costs import Tracking
-from ..._problem.ensemble import Ensemble
-from ..._reduction.galerkin import restricted
+from ..._problem.problem import discretise
 from ..._reduction.pod import Basis, host_pod
-from ..._reduction.subspace import SIZES, Subspace, enough, spanned
-from ..._reduction.windows import halve, window_of_each_time
-from .law import GATE, Anchor, Scales
-from .nominal import Nominal
+from ..._reduction.subspace import SIZES, Subspace, enough, observable, spanned
+from ..._reduction.windows import halve
+from .survey import Survey
 
 RUNAWAY = 8  # a run is lost beyond this many times the family's usual reach
 _CAPTURED = 0.998  # of the singular values' sum
 _WINDOWS = 4
-_FLATTEST = 1e-3  # no mode is stretched as if it held less than this share of the first
+_SEEN = 10  # the weight of what the gains and the sensors see, which is seldom energetic
 
 
 class Snapshots(NamedTuple):
@@ -30,8 +27,10 @@ class Snapshots(NamedTuple):
 
     centre: np.ndarray  # (n,): where the first nominal run ends
     departures: np.ndarray  # (runs, steps + 1, n)
-    controls: np.ndarray  # (runs, steps, m)
-    others: np.ndarray  # (count, steps + 1 or 1, n), from the centre: what else the modes must hold
+    controls: np.ndarray  # (runs, steps, m): NaN once a run is lost
+    paths: np.ndarray  # (count, steps + 1 or 1, n), from the centre: the nominal runs and targets
+    seen: np.ndarray  # (count, n): directions that the law and the sensors respond to
+    quiet: int  # the first so many runs are undisturbed
 
 
 class Windows(NamedTuple):
@@ -40,93 +39,85 @@ class Windows(NamedTuple):
     bases: list[Basis]
 
 
-def snapshots(runs: Ensemble, nominals: list[Nominal]) -> Snapshots:
-    """Run i is about nominal i, counted round."""
-    paths, inner = np.array([each.states for each in nominals]), nominals[0].problem.model._inner
-    centre, cost = paths[0, -1], nominals[0].problem._cost
+def snapshots(survey: Survey, sensors: np.ndarray | None) -> Snapshots:
+    runs, nominals, cost = survey.runs, survey.nominals, survey.problem._cost
+    paths, inner = np.array([each.states for each in nominals], float), survey.problem.model._inner
     with np.errstate(all="ignore"):
-        departures = np.asarray(runs.states, float) - paths[np.arange(len(runs.states)) % len(paths)]
+        departures = runs.states - paths[np.arange(len(runs.states)) % len(paths)]
         norms = np.sqrt(np.sum(departures * matrices.apply(inner, departures), axis=2))
-    peaks = norms.max(axis=1)[np.isfinite(runs.totals)]
-    reach = max(norms[:, 0].max(), np.quantile(peaks, 0.25) if len(peaks) else 0)
+    quiet = len(norms) // (1 if runs.disturbance is None else 2)
+    peaks = [part.max(axis=1)[np.isfinite(part[:, -1])] for part in (norms[:quiet], norms[quiet:])]
+    reach = max(norms[:, 0].max(), *(np.quantile(each, 0.25) for each in peaks if len(each)))
     is_held = np.logical_and.accumulate(norms <= RUNAWAY / 2 * reach, axis=1)[..., None]
+    centre, seen = paths[0, -1], np.zeros((0, paths.shape[2]))
     if isinstance(cost, Tracking) and cost.output is None:
-        targets = [np.asarray(each.problem._cost.targets)[:: len(cost.knots) - 1] for each in nominals]
-        paths = np.concatenate([paths, [np.broadcast_to(each, paths.shape[1:]) for each in targets]])
+        targets = [
+            np.asarray(each.problem._cost.targets)[:: len(cost.knots) - 1] for each in nominals
+        ]
+        paths = np.concatenate(
+            [paths, [np.broadcast_to(each, paths.shape[1:]) for each in targets]]
+        )
+    if sensors is not None or runs.disturbance is not None:
+        # Disturbances enter anywhere, and a filter must know what its readings will come to mean.
+        first = nominals[0]
+        rows = [first.gains[len(first.gains) // 3, :, 1:] @ first.space.duals, sensors]
+        rows = np.concatenate([each for each in rows if each is not None])
+        seen = observable(
+            discretise(survey.optimiser.problem), first.states[-1], -first.gains[-1, :, 0], rows
+        )
     controls = np.where(is_held[:, :-1], runs.controls, np.nan)
-    return Snapshots(centre, np.where(is_held, departures, 0), controls, paths - centre)
+    return Snapshots(
+        centre, np.where(is_held, departures, 0), controls, paths - centre, seen, quiet
+    )
 
 
-def choose_modes(
-    shots: Snapshots, inner: matrices.Matrix, least: int, given: int | None, can_split: bool
-) -> Windows:
-    """At least `least` modes. The horizon is split into windows if that saves a third of them."""
+def choices(
+    shots: Snapshots, inner: matrices.Matrix, given: int | None, can_split: bool
+) -> Iterator[Windows]:
+    """As many modes as the snapshots ask for, and then ever more.
+
+    The horizon is split into windows if that saves a third of the modes.
+    """
     size, steps = len(shots.centre), shots.departures.shape[1] - 1
 
     @functools.cache
-    def basis(start: int, stop: int) -> Basis:
-        runs = shots.departures[:, start : stop + 1]
-        others = shots.others[:, start : stop + 1] if shots.others.shape[1] > 1 else shots.others
+    def basis(start: int, stop: int, count: int = len(shots.departures)) -> Basis:
+        runs = shots.departures[:count, start : stop + 1]
+        paths = shots.paths[:, start : stop + 1] if shots.paths.shape[1] > 1 else shots.paths
+        energy = np.linalg.norm(runs) or 1.0
         # The starts are few among the snapshots, but each must be represented.
-        rows = [runs, runs[:, 0] * (runs.shape[1] / 16) ** 0.5, others]
-        rows[2] = others * (np.linalg.norm(runs) / max(np.linalg.norm(others), 1e-6 * np.linalg.norm(runs), 1e-300) / 2)
-        return host_pod(np.concatenate([each.reshape(-1, size) for each in rows]), inner, max(SIZES[-1], given or 0))
+        rows = [runs, runs[:, 0] * (runs.shape[1] / 16) ** 0.5]
+        for extra, weight in (paths, 0.5), (shots.seen, _SEEN):
+            rows.append(
+                extra
+                * weight
+                * energy
+                / max(np.linalg.norm(extra), 1e-6 * energy * (extra is paths), 1e-300)
+            )
+        rows = np.concatenate([each.reshape(-1, size) for each in rows])
+        return host_pod(rows, inner, max(SIZES[-1], given or 0))
 
-    def needed(*window: int) -> int:
-        return min(given or max(enough(basis(*window), _CAPTURED), least), size)
+    def needed(start: int, stop: int) -> int:
+        # Noise fills every mode, so only the quiet runs say how many matter.
+        spare = SIZES[0] * (shots.quiet < len(shots.departures))
+        return min(
+            enough(basis(start, stop, *[shots.quiet] * bool(spare)), _CAPTURED) + spare,
+            size,
+            SIZES[-1],
+        )
 
-    ends, modes = [0, steps], needed(0, steps)
-    if can_split and modes > SIZES[1] and not given:
+    ends, modes = [0, steps], min(given or needed(0, steps), size)
+    if can_split and not given and modes > SIZES[1]:
         halved = halve(lambda *window: -needed(*window), steps, 0, _WINDOWS)
         if (fewer := max(needed(*window) for window in pairwise(halved))) <= 2 * modes / 3:
             ends, modes = halved, fewer
-    bases = [Basis(each.modes[:modes], each.singular_values) for each in map(basis, ends, ends[1:])]
-    spaces = [spanned(shots.centre, each.modes, inner) for each in bases]
-    return Windows(jax.tree.map(lambda *parts: np.stack(parts), *spaces), ends, bases)
-
-
-def anchored(nominal: Nominal, spaces: Subspace, window: np.ndarray, aim: Array) -> Anchor:
-    """The nominal in the modes. `aim` holds the coordinates of its target."""
-    states = np.einsum("krn,kn->kr", spaces.duals[window], nominal.states - spaces.centre[0])
-    modes = (spaces.modes @ nominal.space.duals.T)[window]
-    gains, values = restricted(nominal.gains, nominal.values, modes)
-    context = np.concatenate([_clock(len(window) - 1), np.tile(aim, (len(window), 1))], axis=1)
-    return Anchor(states, gains, values, nominal.curvatures, context)
-
-
-def _clock(steps: int) -> np.ndarray:
-    """The time, and how near it is to each end, on short scales and long. With no end, nothing."""
-    if not steps:
-        return np.zeros((1, 0))
-    k = np.arange(steps + 1)[:, None]
-    lengths, turns = np.array([2, 1 + steps / 8]), np.pi * k / steps
-    return np.hstack([np.exp(-k / lengths), np.exp((k - steps) / lengths), np.cos(turns * [1, 2, 3]) / 2])
-
-
-def scales_for(shots: Snapshots, spaces: Subspace, nominal: Nominal, inner: matrices.Matrix) -> Scales:
-    """Each principal axis is divided by √(σᵢ σ₁): halfway to whitening."""
-    departures, problem = shots.departures, nominal.problem
-    duals = spaces.duals[0]
-    if len(spaces.duals) > 1:
-        duals = matrices.apply(inner, host_pod(departures.reshape(-1, duals.shape[1]), inner, len(duals)).modes)
-    x = departures @ duals.T
-    variances, axes = np.linalg.eigh(np.einsum("mkr,mks->rs", x, x))
-    sizes = np.sqrt(np.maximum(variances, _FLATTEST**2 * variances[-1]) / (variances[-1] or 1) + 1e-300)
-    axes *= np.sign(np.sin(np.arange(1.0, len(axes) + 1) ** 2) @ axes) / np.sqrt(sizes)
-    squares = np.mean(np.sum((x @ axes) ** 2, axis=2), axis=0)
-    state = spaces.modes @ duals.T @ axes / (np.sqrt(squares.max()) or 1)
-
-    # Steps count by how far their states are from the nominal run.
-    weights = np.where(np.isfinite(shots.controls), squares[None, :-1, None] + 1e-300, 0)
-    controls = np.nan_to_num(shots.controls, posinf=0, neginf=0)
-    usual = np.average(controls, (0, 1), weights)
-    control = np.sqrt(np.average((controls - usual) ** 2, (0, 1), weights))
-    effects = np.sqrt(abs(np.diagonal(nominal.curvatures[0])))
-    control = np.maximum(control, 0.1 * np.max(control * effects) / np.where(effects > 0, effects, np.inf))
-    control = np.where(control > 0, np.minimum(control, np.maximum(widths(problem._controls), 1e-6 * control)), 1)
-    floor = 0.0 if problem.infinite else GATE / 4
-    return Scales(state, control, usual, np.float64(floor), np.zeros(len(nominal.states)))
-
-
-def windows_by_step(windows: Windows, nominal: Nominal) -> np.ndarray:
-    return window_of_each_time(windows.ends)[: len(nominal.states)]
+    while True:
+        bases = [
+            Basis(each.modes[:modes], each.singular_values) for each in map(basis, ends, ends[1:])
+        ]
+        yield Windows(
+            stacked([spanned(shots.centre, each.modes, inner) for each in bases]), ends, bases
+        )
+        if given or modes >= min(SIZES[-1], size):
+            return
+        modes = min(2 * modes, SIZES[-1], size)

@@ -1,8 +1,10 @@
 """The starts and disturbances to expect, and drawing more like them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ..._base.tree import Array, pytree
+from ..._base.tree import Array, pytree, updated
 from ..._reduction.subspace import Subspace
 
 HELD_BACK = 128  # the most; they are repeated to this number, so that it is not a shape
@@ -17,6 +19,7 @@ class Family:
     samples: Array  # (count, n): to learn from
     held_back: Array  # (HELD_BACK, n): only ever to judge by
     count: Array  # of distinct samples
+    held: Array  # how many of those held back are samples, not mixtures of them
     disturbance: Array | None  # (rows, n): the deviations that are mixed
 
     def draw(self, count: int, goal: Array, random: np.random.Generator) -> np.ndarray:
@@ -36,30 +39,42 @@ class Family:
         """Disturbances, shape (count, steps, n)."""
         if self.disturbance is None:
             return None
-        return random.standard_normal((count, steps, len(self.disturbance))) @ np.asarray(self.disturbance)
+        return random.standard_normal((count, steps, len(self.disturbance))) @ np.asarray(
+            self.disturbance
+        )
 
     def encoded(self, space: Subspace) -> "Family":
         pushes = None if self.disturbance is None else square_root(self.disturbance @ space.duals.T)
-        return Family(space.encode(self.samples), space.encode(self.held_back), self.count, pushes)
+        return self._mapped(space.encode, pushes)
 
     def decoded(self, space: Subspace) -> "Family":
         pushes = None if self.disturbance is None else self.disturbance @ space.modes
-        return Family(space.decode(self.samples), space.decode(self.held_back), self.count, pushes)
+        return self._mapped(space.decode, pushes)
+
+    def _mapped(self, change: Callable[[Array], Array], pushes: Array | None) -> "Family":
+        samples, held_back = change(self.samples), change(self.held_back)
+        return updated(self, samples=samples, held_back=held_back, disturbance=pushes)
 
     def kept(self) -> "Family":
         samples = np.resize(self.samples, (_KEPT, self.samples.shape[1]))
-        return Family(samples, self.held_back, np.minimum(self.count, _KEPT), self.disturbance)
+        return updated(
+            self, samples=samples, count=np.minimum(self.count, _KEPT), held=np.float64(0)
+        )
 
 
-def split(starts: np.ndarray, disturbance: np.ndarray | None, goal: Array, random: np.random.Generator) -> Family:
+def split(
+    starts: np.ndarray, disturbance: np.ndarray | None, goal: Array, random: np.random.Generator
+) -> Family:
     """Hold back an eighth. Of very few, hold back none, and judge by draws around them."""
     starts = starts[random.permutation(len(starts))]
     held = min(len(starts) // _FEWEST_TO_SPLIT, HELD_BACK)
-    family = Family(starts[held:], starts[:held], np.float64(len(starts) - held), disturbance)
+    family = Family(
+        starts[held:], starts[:held], np.float64(len(starts) - held), np.float64(held), disturbance
+    )
     # Mixtures of the held-back starts make up their number, and steady the judgement.
-    judges = Family(starts[:held], starts[:held], np.float64(held), None) if held > 3 else family
+    judges = updated(family, samples=starts[:held], count=held) if held > 3 else family
     more = judges.draw(HELD_BACK - held, goal, random)
-    return Family(family.samples, np.concatenate([starts[:held], more]), family.count, disturbance)
+    return updated(family, held_back=np.concatenate([starts[:held], more]))
 
 
 def square_root(rows: np.ndarray) -> np.ndarray:

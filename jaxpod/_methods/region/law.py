@@ -42,6 +42,22 @@ class View(NamedTuple):
     gate: Array
 
 
+class Estimate(NamedTuple):
+    """The Riccati value of a state, and what the network needs to correct it."""
+
+    riccati: Array
+    size: Array
+    features: Array
+    gate: Array
+
+    def corrected(self, critic: Network) -> Array:
+        """By a factor, since the Riccati value may be off by orders of magnitude."""
+        exponent = self.gate * network.evaluate(critic, self.features)[0]
+        return self.riccati + self.size * jnp.expm1(
+            exponent * jax.lax.rsqrt(1 + (exponent / 12) ** 2)
+        )
+
+
 @pytree
 class Scales:
     """What makes the networks' inputs and outputs of order one."""
@@ -65,12 +81,11 @@ class Scales:
         """The control before it is brought into the set."""
         return view.linear + view.gate * self.control * network.evaluate(policy, view.features)
 
-    def cost_to_go(self, critic: Network, anchor: Anchor, k: Array, window: Array, x: Array) -> Array:
+    def estimate(self, anchor: Anchor, k: Array, window: Array, x: Array) -> Estimate:
         view, departure = self.view(anchor, window, x), x - anchor.state
         square = departure @ anchor.value[1:, 1:] @ departure
-        growth = jnp.expm1(view.gate * 3 * jnp.tanh(network.evaluate(critic, view.features)[0] / 3))
         level = anchor.value[0, 0] + 2 * anchor.value[0, 1:] @ departure
-        return level + square + (abs(square) + self.values[k]) * growth
+        return Estimate(level + square, abs(square) + self.values[k], view.features, view.gate)
 
 
 @pytree
@@ -124,7 +139,9 @@ class RegionLaw(Law):
     def value(self, y: Array, t: Array) -> Array:
         def at_step(k: Array) -> Array:
             x = self.space_at(k).encode(y)
-            return self.scales.cost_to_go(self.critic, take(self.anchors, k), k, self.window[k], x)
+            return self.scales.estimate(take(self.anchors, k), k, self.window[k], x).corrected(
+                self.critic
+            )
 
         k = self.step_at(t)
         if not self.steps:

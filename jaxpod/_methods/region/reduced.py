@@ -1,54 +1,138 @@
-"""Putting the reduced problem together: its plants, anchors and scales."""
+"""Putting the reduced problem together: its plants, its anchors and its scales."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from ..._base.compiling import compiled
+from ..._base.tree import Array, stacked, unstacked
+from ..._problem import matrices
 from ..._problem.accuracy import coarsened
-from ..._problem.ensemble import Ensemble
+from ..._problem.controls import Finite, bounds, widths
+from ..._problem.plant import Plant
 from ..._problem.problem import discretise, repartitioned
-from ..._reduction.galerkin import galerkin, projected_cost
+from ..._reduction.galerkin import galerkin, projected_cost, restricted
+from ..._reduction.pod import host_pod
 from ..._reduction.subspace import Subspace
-from .basis import RUNAWAY, anchored
-from .bellman import Reduced
-from .law import Scales
-from .nominal import Nominal
-from .targets import Atlas
+from ..._reduction.windows import window_of_each_time
+from .basis import RUNAWAY, Snapshots, Windows
+from .evaluation import Reduced
+from .law import GATE, Anchor, Scales
+from .survey import Nominal, Survey
 
 # Of the integration. The law feels the square of the error; a linear step is cheap, so less there.
-_TOLERANCE, _LINEAR_TOLERANCE = 1e-2, 1e-3
+_TOLERANCE, _LINEAR_TOLERANCE = 1e-2, 5e-4
 _LEVELS = 0, 1, 2, *range(4, 30, 3)
+_FLATTEST = 1e-3  # no mode is stretched as if it held less than this share of the first
 
 
-def unstacked(spaces: Subspace) -> list[Subspace]:
-    return [Subspace(*parts) for parts in zip(*jax.tree.leaves(spaces), strict=True)]
-
-
-def reduce(
-    nominals: list[Nominal], atlas: Atlas | None, spaces: Subspace, window: np.ndarray, scales: Scales, runs: Ensemble
-) -> Reduced:
-    """`runs` of the full model show how finely to integrate, and how far a run may stray."""
-    problem, each_space = nominals[0].problem, unstacked(spaces)
-    tolerance = _LINEAR_TOLERANCE if problem.model._f is None else _TOLERANCE
-    smalls = [galerkin(problem, space) for space in each_space]
-    partitions = [
-        coarsened(small, runs._replace(states=space.encode(runs.states), disturbance=None), tolerance, _LEVELS)._partition
-        for small, space in zip(smalls, each_space, strict=True)
-    ]
-    partition = max(partitions, key=lambda each: len(each.rungs))
-    plants = [discretise(repartitioned(small, partition)) for small in smalls]
-
+def reduce(survey: Survey, shots: Snapshots, windows: Windows, scales: Scales | None) -> Reduced:
+    problem, spaces, atlas = survey.problem, windows.spaces, survey.atlas
+    first, window = unstacked(spaces)[0], window_of_each_time(windows.ends)
+    plants, scales = _plants(survey, spaces), scales or _scales(survey, shots, spaces)
     aims = np.zeros((1, 0)) if atlas is None else atlas.coordinates(atlas.nodes)
-    steps = window[: len(nominals[0].states)]
-    anchors = _stacked([anchored(n, spaces, steps, aim) for n, aim in zip(nominals, aims, strict=True)])
-    costs = [projected_cost(each.problem._cost, each_space[0]) for each in nominals]
-    goals = None if atlas is None else _stacked([(each.targets, each.hold) for each in costs])
-    changes = None if len(plants) == 1 else np.einsum("arn,bsn->abrs", spaces.modes, spaces.duals)
-
-    decay = np.exp(-problem.infinite * problem.discount * plants[0].dt * np.arange(problem.steps))
-    starts = each_space[0].encode(runs.states[:, 0])[:, None] - anchors.state[None, :, 0]
+    anchors = stacked(
+        [
+            _anchor(each, spaces, window, aim)
+            for each, aim in zip(survey.nominals, aims, strict=True)
+        ]
+    )
+    costs = [projected_cost(each.problem._cost, first) for each in survey.nominals]
+    starts = first.encode(survey.runs.states[:, 0])[:, None] - anchors.state[None, :, 0]
     reach = max(np.linalg.norm(starts @ scales.state[0], axis=2).max(), 2.0)
-    return Reduced(_stacked(plants), changes, window, anchors, goals, scales, decay, np.float64(RUNAWAY * reach))
+    spread = None
+    if survey.runs.disturbance is not None:
+        spread = np.asarray(_spread(plants[0], anchors.state[0, -1], scales.usual))
+    return Reduced(
+        plants=stacked(plants),
+        changes=None
+        if len(plants) == 1
+        else np.einsum("arn,bsn->abrs", spaces.modes, spaces.duals),
+        window=window,
+        anchors=anchors,
+        goals=None if atlas is None else stacked([(each.targets, each.hold) for each in costs]),
+        scales=scales,
+        spread=spread,
+        decay=np.exp(
+            -problem.infinite * problem.discount * plants[0].dt * np.arange(problem.steps)
+        ),
+        limit=np.float64(RUNAWAY * reach),
+    )
 
 
-def _stacked(trees: list) -> object:
-    return jax.tree.map(lambda *parts: np.stack(parts), *trees)
+def _plants(survey: Survey, spaces: Subspace) -> list[Plant]:
+    """One for each window, on the coarsest partition that integrates the survey's runs."""
+    problem, runs = survey.problem, survey.runs._replace(disturbance=None)
+    tolerance = _LINEAR_TOLERANCE if problem.model._f is None else _TOLERANCE
+    smalls = [
+        coarsened(
+            galerkin(problem, space),
+            runs._replace(states=space.encode(runs.states)),
+            tolerance,
+            _LEVELS,
+        )
+        for space in unstacked(spaces)
+    ]
+    partition = max((each._partition for each in smalls), key=lambda each: len(each.rungs))
+    return [discretise(repartitioned(each, partition)) for each in smalls]
+
+
+@compiled()
+def _spread(plant: Plant, x: Array, u: Array) -> Array:
+    return jax.jacfwd(lambda push: plant.path(0, x, u, push)[-1])(jnp.zeros_like(x))
+
+
+def _anchor(nominal: Nominal, spaces: Subspace, window: np.ndarray, aim: Array) -> Anchor:
+    """The nominal in the modes. `aim` holds the coordinates of its target."""
+    window = window[: len(nominal.states)]
+    states = np.einsum("krn,kn->kr", spaces.duals[window], nominal.states - spaces.centre[0])
+    gains, values = restricted(
+        nominal.gains, nominal.values, (spaces.modes @ nominal.space.duals.T)[window]
+    )
+    context = np.concatenate([clock(len(window) - 1), np.tile(aim, (len(window), 1))], axis=1)
+    return Anchor(states, gains, values, nominal.curvatures, context)
+
+
+def clock(steps: int) -> np.ndarray:
+    """The time, and how near it is to each end, on short scales and long. With no end, nothing."""
+    if not steps:
+        return np.zeros((1, 0))
+    k = np.arange(steps + 1)[:, None]
+    lengths, turns = np.array([2, 1 + steps / 8]), np.pi * k / steps
+    return np.hstack(
+        [np.exp(-k / lengths), np.exp((k - steps) / lengths), np.cos(turns * [1, 2, 3]) / 2]
+    )
+
+
+def _scales(survey: Survey, shots: Snapshots, spaces: Subspace) -> Scales:
+    """Each principal axis is divided by √(σᵢ σ₁): halfway to whitening."""
+    problem, nominal, duals = survey.problem, survey.nominals[0], spaces.duals[0]
+    if len(spaces.duals) > 1:  # The network sees one set of axes, whatever the window.
+        inner, rows = problem.model._inner, shots.departures.reshape(-1, duals.shape[1])
+        duals = matrices.apply(inner, host_pod(rows, inner, len(duals)).modes)
+    x = shots.departures @ duals.T
+    variances, axes = np.linalg.eigh(np.tensordot(x, x, ([0, 1], [0, 1])))
+    shares = np.maximum(variances / (variances[-1] or 1), _FLATTEST**2)
+    axes *= np.sign(np.sin(np.arange(1.0, len(axes) + 1) ** 2) @ axes) / shares**0.25
+    squares = np.mean(np.sum((x @ axes) ** 2, axis=2), axis=0)
+    state = spaces.modes @ duals.T @ axes / (np.sqrt(squares.max()) or 1)
+
+    # Steps count by how far their states are from the nominal run.
+    weights = np.where(np.isfinite(shots.controls), squares[None, :-1, None], 0) + 1e-300
+    controls = np.nan_to_num(shots.controls, posinf=0, neginf=0)
+    usual = np.average(controls, (0, 1), weights)
+    control = np.sqrt(np.average((controls - usual) ** 2, (0, 1), weights))
+    # An input that the first law leaves idle is given a tenth of the busiest one's effect.
+    effects = np.sqrt(abs(np.diagonal(nominal.curvatures[0])))
+    least = 0.1 * np.max(control * effects) / np.where(effects > 0, effects, np.inf)
+    control = np.minimum(np.maximum(control, least), widths(problem._controls))
+
+    # The Riccati law is exact on the nominal run, unless something there is not smooth.
+    (lower, upper), own = (
+        bounds(problem._controls),
+        np.array([-each.gains[..., 0] for each in survey.nominals]),
+    )
+    is_rough = (own <= lower).any() or (own >= upper).any() or isinstance(problem._controls, Finite)
+    is_open = not problem.infinite and (is_rough or survey.runs.disturbance is not None)
+    floor, values = np.float64(GATE / 4 * is_open), np.zeros(len(nominal.states))
+    return Scales(state, np.where(control > 0, control, 1), usual, floor, values)

@@ -1,31 +1,30 @@
 """The rounds of policy iteration: what to run, how fast to learn, and when to stop."""
 
 import dataclasses
-import os
+from collections import deque
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ..._base import network
+from ..._base.compiling import compile_ahead
 from ..._base.network import Fit, Network
-from ..._base.tree import updated
-from .bellman import Draws, Reduced, Runs, evaluate
-from .fitting import improve, lessons
-from ..._problem.controls import relaxed
-from ..._base.tree import take
+from ..._problem.controls import Finite, relaxed
+from .evaluation import Draws, Reduced, Runs, evaluate
 from .family import HELD_BACK, Family
+from .improvement import Examples, examples, improve
+from .law import View
 from .targets import Atlas, between
 
-E = lambda name, default: type(default)(os.environ.get(name, default))
-RUNS = HELD_BACK
-WIDTH, _WIDEST, LAYERS = E("WIDTH", 48), 128, 3
-_STEPS, _BATCH = E("STEPS", 48), E("BATCH", 256)  # of the fit, in a round
-_STAGE = E("STAGE", 6)  # rounds between looks at the held-back starts
-_RATE = E("RATE", 3e-3)
-_GOOD_ENOUGH = E("GOOD", 1e-4)  # the estimated gap
-_WORTH_WIDENING = 3e-3
-_VALUE_ROUNDS = 10
+RUNS = HELD_BACK  # in a round: as many, so that one compilation serves both
+_STAGE = 4  # rounds between looks at the held-back starts
+_EXAMPLES, _REPLAYED = 4096, 8  # from a round, and the rounds whose examples are kept
+_FIRST_RATE, _LAST_RATE, _SLOWING = 3e-3, 3e-4, 0.6
+_GOOD_ENOUGH = 5e-5  # an estimated gap that leaves 0.1% in hand for the worst starts
+_GAIN = 0.05  # of the estimated gap: a stage that gains less has stalled
+_HARD, _WIDEST = 0.01, 128  # an estimated gap at a stall that calls for a wider network
+_SETTLED = 0.1  # of a run's furthest departure: within it, the Riccati value can end the run
 
 
 class Standing(NamedTuple):
@@ -34,7 +33,13 @@ class Standing(NamedTuple):
     score: float  # it moves by the mean relative change in their costs
     cost: float
     gap: float  # as the Bellman residual estimates it
-    length: int  # the steps after which the runs have all but reached the nominal one
+    length: int  # the steps in which nearly all runs settle
+
+
+class History(NamedTuple):
+    policy: Network
+    costs: list[float]  # held back, after each stage
+    has_settled: bool
 
 
 @dataclasses.dataclass
@@ -43,103 +48,129 @@ class Rounds:
     family: Family  # in the first window's modes
     atlas: Atlas | None
     random: np.random.Generator
+    unit: float = 0.0  # a cost that is small among the family's
 
     def __post_init__(self) -> None:
-        self.host, self.reduced = self.reduced, jax.device_put(self.reduced)
+        self.on_device = jax.device_put(self.reduced)
         self.judges = self.draw()._replace(starts=self.family.held_back)
-        self.unit: float | None = None
+        self.controls = jax.tree.map(lambda leaf: leaf[0], self.reduced.plants.controls)
 
-    def iterate(self, policies: list[Network], most: int, widest: int, bar: Any) -> tuple[Network, list[float], bool]:
-        """From the best of `policies`. Returns the best law, the held-back costs, and whether they settled."""
-        best, policy = min(((self.standing(each), each) for each in policies), key=lambda pair: pair[0])
-        fit, rate, costs, draws = Fit.of(policy), _RATE, [best.cost], self.draw()
-        recent, box = [], relaxed(jax.tree.map(lambda leaf: leaf[0], self.host.plants.controls))
-        while best.gap > _GOOD_ENOUGH * (1 if len(costs) > 1 else 0.1):
+    def iterate(self, policies: list[Network], most: int, bar: Any) -> History:
+        """Howard's iteration from the best of `policies`, until the held-back starts stop gaining."""
+        self._prepare(policies[0])
+        best, policy = min(
+            ((self.standing(each), each) for each in policies), key=lambda pair: pair[0]
+        )
+        fit, rate, costs = Fit.of(policy), _FIRST_RATE, [best.cost]
+        draws, recent = self.draw(), deque[Examples](maxlen=_REPLAYED)
+        while best.gap > _GOOD_ENOUGH and rate > _LAST_RATE:
             if _STAGE * len(costs) > most:
-                return policy, costs, False
+                return History(policy, costs, False)
             for turn in range(_STAGE):
-                draws = draws._replace(length=np.int32(best.length)) if turn else draws
-                runs = jax.device_get(evaluate(self.reduced, fit.network, draws))
-                latest = lessons(self.host, runs, E("LESSONS", 4096), self.random)
-                recent = [*(recent or [latest] * E("REPLAY", 4))[1:], latest]
-                known = jax.tree.map(lambda *parts: np.concatenate(parts), *recent)
-                rows = self.random.integers(len(known.better), size=(_STEPS, _BATCH))
-                fit = improve(fit, network.axes_of(fit), self.reduced.scales, box, known, rows, rate)
+                # Most runs stop once they have settled. The rest keep the late steps in order.
+                runs = self.run(
+                    fit.network, draws._replace(length=np.int32(best.length)) if turn else draws
+                )
+                recent.append(examples(self.reduced, runs, _EXAMPLES, self.random))
+                fit = improve(fit, *self._lesson(fit, list(recent), rate))
                 draws = self._redraw(draws, runs)
             latest = self.standing(fit.network)
-            if os.environ.get("V"): print(len(costs), rate, latest, flush=True)
-            costs.append(latest.cost)
-            bar.update(_STAGE)
-            has_gained = best.score - latest.score > E("GAIN", 0.1) * min(best.gap, 0.02)
+            has_stalled = best.score - latest.score < _GAIN * min(best.gap, _HARD * 2)
             if latest.score < best.score:
                 best, policy = latest, fit.network
-            if not has_gained:
-                rate *= E("DECAY", 0.6)
-            if rate < _RATE / E("END", 10):
-                if best.gap < _WORTH_WIDENING or policy[0].shape[1] >= widest or self.family.disturbance is not None:
-                    break
-                fit, rate = Fit.of(network.widened(policy, widest, self.random)), _RATE / 2
-                policy = fit.network
-        return policy, costs, True
+            if has_stalled and best.gap > _HARD and policy[0].shape[1] < _WIDEST:
+                fit = Fit.of(policy := network.widened(policy, _WIDEST, self.random))
+            elif has_stalled:
+                rate *= _SLOWING if best.gap < _HARD else _SLOWING**0.2
+            costs.append(latest.cost)
+            bar.update(_STAGE)
+        return History(policy, costs, True)
 
-    def critic(self, policy: Network) -> tuple[Network, np.ndarray, np.ndarray]:
-        """The value's network and its `Scales.values`, and how far the runs reach at each step."""
-        sizes = [len(policy[0]) - 1, *[WIDTH] * LAYERS, 1]
-        fit, reduced, reach = Fit.of(network.blank(sizes, self.random)), None, 0.0
-        for rate in 2 * _RATE * np.linspace(1, 0.1, _VALUE_ROUNDS):
-            draws = self.draw()
-            runs = evaluate(self.reduced, policy, draws)
-            z, is_lost = np.asarray(runs.views.features)[..., : draws.starts.shape[1]], np.asarray(runs.is_lost)
-            reach = np.maximum(reach, np.where(is_lost[:, -1:], 0, np.linalg.norm(z, axis=2)).max(axis=0))
-            if reduced is None:
-                floors = self._value_floors(np.asarray(runs.costs))
-                reduced = updated(self.reduced, scales=updated(self.reduced.scales, values=floors))
-            fit = fit_value(reduced, fit, network.axes_of(fit), runs, draws.aims, self._uniforms(), rate)
-        return fit.network, floors, reach
+    def run(self, policy: Network, draws: Draws) -> Runs:
+        return jax.device_get(evaluate(self.on_device, policy, draws))
 
     def standing(self, policy: Network) -> Standing:
-        runs = evaluate(self.reduced, policy, self.judges)
-        costs, is_held = np.asarray(runs.costs, float)[:, 0], ~np.asarray(runs.is_lost)[:, -1]
+        runs = self.run(policy, self.judges)
+        costs, is_held = np.asarray(runs.costs[:, 0], float), ~runs.is_lost[:, -1]
         self.unit = self.unit or 0.1 * float(np.median(abs(costs))) or 1.0
-        gaps = np.asarray(runs.gains).sum(axis=1) / np.hypot(costs, self.unit)
-        gap = np.minimum(gaps, 1)[is_held].mean() if is_held.any() else 1.0
-        distances = np.linalg.norm(np.asarray(runs.views.features)[is_held, :, : runs.states.shape[2]], axis=2)
-        is_far = np.quantile(distances / distances.max(axis=1, keepdims=True), 0.95, axis=0) > E("NEAR", 0.05) if is_held.any() else [True]
-        length = len(is_far) - int(np.argmax(is_far[::-1])) if is_held.any() else runs.costs.shape[1]
-        return Standing(np.arcsinh(costs / self.unit).mean(), costs.mean(), float(gap), length)
+        score, steps = np.arcsinh(costs / self.unit).mean(), runs.costs.shape[1]
+        if not is_held.any():
+            return Standing(score, costs.mean(), 1.0, steps)
+        gap = float(np.minimum(self._gaps(runs), 1)[is_held].mean())
+        if self.family.disturbance is not None or isinstance(self.controls, Finite):
+            gap = min(gap, _HARD / 2)  # The residual is then mostly noise, which no network fits.
+        if self._is_riccati_exact(runs):
+            gap = 0.0
+        distances = runs.distances[is_held]
+        is_far = np.mean(distances > _SETTLED * distances.max(axis=1, keepdims=True), axis=0) > 0.05
+        return Standing(score, costs.mean(), gap, steps - int(np.argmax(is_far[::-1])))
 
     def draw(self) -> Draws:
         """Starts from the family, nudged along every mode. With targets, some start at another."""
-        anchors, random = self.host.anchors, self.random
-        aims = np.ones((RUNS, 1))
-        starts = self.family.draw(RUNS, anchors.state[0, -1], random)
+        anchors, random, steps = self.reduced.anchors, self.random, len(self.reduced.decay)
+        starts, aims = self.family.draw(RUNS, anchors.state[0, -1], random), np.ones((RUNS, 1))
         if self.atlas is not None:
             aims = self.atlas.terms(between(self.atlas.nodes, RUNS, random)) @ self.atlas.solver
             starts[::4] = (aims @ anchors.state[:, -1])[1::4]
-        steps = len(self.host.window) - 1
-        return Draws(self._nudged(starts, 0.03), aims, self.family.mixtures(RUNS, steps, random), np.int32(steps))
+        return Draws(
+            self.nudged(starts, 0.03),
+            aims,
+            self.family.mixtures(RUNS, steps, random),
+            np.int32(steps),
+        )
 
-    def _nudged(self, starts: np.ndarray, size: float) -> np.ndarray:
-        unscale = np.linalg.pinv(self.host.scales.state[0], 1e-3)
+    def nudged(self, starts: np.ndarray, size: float) -> np.ndarray:
+        unscale = np.linalg.pinv(self.reduced.scales.state[0], 1e-3)
         lengths = np.linalg.norm(unscale, axis=1)
-        z = self.random.standard_normal(starts.shape) * lengths / np.linalg.norm(lengths)
-        return starts + size * z @ unscale
+        return (
+            starts
+            + size
+            * self.random.normal(0, lengths / np.linalg.norm(lengths), starts.shape)
+            @ unscale
+        )
 
     def _redraw(self, draws: Draws, runs: Runs) -> Draws:
         """Fresh starts, but for a quarter near those where the law is poorest."""
-        fresh, costs = self.draw(), np.asarray(runs.costs)[:, 0]
-        gaps = np.asarray(runs.gains).sum(axis=1) / np.hypot(costs, self.unit)
+        fresh, kept = self.draw(), RUNS // 4
         # Only fresh ones are kept, or the starts would drift to the edge of what can be held.
-        kept = E("KEPT", 32)
-        poorest = kept + np.argsort(-gaps[kept:])[:kept]
-        fresh.starts[:kept], fresh.aims[:kept] = self._nudged(draws.starts[poorest], E("NUDGE", 0.1)), draws.aims[poorest]
+        poorest = kept + np.argsort(-self._gaps(runs)[kept:])[:kept]
+        fresh.starts[:kept], fresh.aims[:kept] = (
+            self.nudged(draws.starts[poorest], 0.1),
+            draws.aims[poorest],
+        )
         return fresh
 
-    def _uniforms(self) -> np.ndarray:
-        return self.random.random((_STEPS, _BATCH))
+    def _gaps(self, runs: Runs) -> np.ndarray:
+        return runs.gains.sum(axis=1) / np.hypot(runs.costs[:, 0], self.unit)
 
-    def _value_floors(self, costs: np.ndarray) -> np.ndarray:
-        nominal = abs(self.host.anchors.value[:, :, 0, 0]).mean(axis=0)
-        if len(nominal) == 1:
-            return nominal + (self.family.disturbance is not None) * 0.0
-        return nominal + 0.05 * np.append(np.median(abs(costs), axis=0), 0)
+    def _is_riccati_exact(self, runs: Runs) -> bool:
+        """Rounds could then only learn the reduced model's errors."""
+        plants, linear = self.reduced.plants, runs.views.linear
+        if not plants.is_linear_quadratic or isinstance(self.controls, Finite):
+            return False
+        return bool((self.controls.lower < linear).all() and (linear < self.controls.upper).all())
+
+    def _lesson(self, fit: Fit, recent: list[Examples], rate: float) -> tuple:
+        """The arguments of `improve`. The first rounds are repeated, so that the shapes are fixed."""
+        known = jax.tree.map(
+            lambda *parts: np.concatenate(parts), *(recent * _REPLAYED)[:_REPLAYED]
+        )
+        rows = network.batches(len(known.better), self.random)
+        return (
+            network.axes_of(fit),
+            known,
+            rows,
+            np.float64(rate),
+            self.on_device.scales,
+            relaxed(self.controls),
+        )
+
+    def _prepare(self, policy: Network) -> None:
+        features, inputs, fit = len(policy[0]) - 1, policy[-1].shape[1], Fit.of(policy)
+        row = Examples(
+            View(np.zeros(inputs), np.zeros(features), np.zeros(())),
+            np.zeros(inputs),
+            np.zeros((inputs, inputs)),
+        )
+        blank = jax.tree.map(lambda part: np.zeros((_EXAMPLES, *part.shape)), row)
+        compile_ahead(improve, fit, *self._lesson(fit, [blank], 0.0))

@@ -65,7 +65,9 @@ def spread_out(samples: np.ndarray, random: np.random.Generator) -> np.ndarray:
     candidates = np.concatenate([samples, between(samples, 512, random)])
     chosen, distances = [0], np.full(len(candidates), np.inf)
     while len(chosen) < (16 if axes <= 2 else 32):
-        distances = np.minimum(distances, np.linalg.norm(candidates - candidates[chosen[-1]], axis=1))
+        distances = np.minimum(
+            distances, np.linalg.norm(candidates - candidates[chosen[-1]], axis=1)
+        )
         chosen.append(int(distances.argmax()))
     return candidates[chosen]
 

@@ -77,5 +77,10 @@ class Sampler:
         starts = np.asarray(problem.initial) * (1 + spread * amplitudes)
         if self.directions is not None:
             starts = starts + normal(len(self.directions)) @ self.directions
-        noise, path = deviation * normal(problem.steps, problem.model.inputs), self.optimum.plan.path(1.0)
-        return self.optimiser.follow(starts[:count], [path._replace(noise=each) for each in noise[:count]])
+        noise, path = (
+            deviation * normal(problem.steps, problem.model.inputs),
+            self.optimum.plan.path(1.0),
+        )
+        return self.optimiser.follow(
+            starts[:count], [path._replace(noise=each) for each in noise[:count]]
+        )

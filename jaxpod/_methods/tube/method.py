@@ -92,7 +92,9 @@ class Tube(Method):
             directions = checks.rows("directions", directions, problem.model.size)
         with progress_bar("passes", None, progress) as bar:
             optimiser, optimum, uncontrolled = optimal_run(problem)
-            sampler = Sampler(optimiser, optimum, problem._controls, self.members, directions, self.seed)
+            sampler = Sampler(
+                optimiser, optimum, problem._controls, self.members, directions, self.seed
+            )
             plant = dataclasses.replace(discretise(optimiser.problem), controls=problem._controls)
             spread, noise, costs, best = float(self.spread), self.noise, [], None
             for _ in range(self.passes):

@@ -24,8 +24,8 @@ _FLOOR = 1e-3  # of the ensemble's typical cost: the scale of an optimum that is
 def optimal_run(problem: Problem) -> tuple[Optimiser, Optimum, float]:
     """From `problem.initial`, with its stabilising feedback; and the cost of no control."""
     start, u = np.asarray(problem.initial)[None], idle(problem._controls)
+    optimiser = Optimiser.around(problem, start)
     free = accurately(problem, lambda each: (hold(each, start, u),) * 2)[0]
-    optimiser = Optimiser.around(problem, free)
     (optimum,) = optimiser.optimise(free, _STOP)
     if np.isinf(optimum.cost):
         simulate(problem, u)  # Raises, with the time of the blow-up.

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ..._base import network
 from ..._base.compiling import compiled
 from ..._base.devices import shard
-from ..._base.network import Fit, Network
+from ..._base.network import Network
 from ..._base.tree import Array, pytree, take, updated
 from ..._problem.controls import bounds, nearest, relaxed
 from ..._problem.expansion import off_zero
@@ -31,6 +31,7 @@ class Reduced:
     anchors: Anchor  # stacked by target, then by step
     goals: tuple[Array, Array] | None  # by target: the cost's `targets` and `hold`
     scales: Scales
+    spread: Array | None  # (size, size): how a disturbance moves the next state
     decay: Array  # (steps,): the discount that stationary anchors leave out, or ones
     limit: Array  # of the scaled distance from the nominal run. A run stands still beyond it.
 
@@ -38,7 +39,7 @@ class Reduced:
 class Draws(NamedTuple):
     starts: Array  # (runs, size)
     aims: Array  # (runs, targets): the weights of the nodes
-    disturbance: Array | None  # (runs, steps, size), in the first window's modes
+    disturbance: Array | None  # (runs, steps, size)
     length: Array  # the steps to run. Short of the end, the Riccati value stands for the rest.
 
 
@@ -54,6 +55,11 @@ class Runs(NamedTuple):
     is_lost: Array
     is_used: Array  # neither lost nor beyond the length
 
+    @property
+    def distances(self) -> np.ndarray:
+        """From the nominal run, as `Scales.state` measures them."""
+        return np.linalg.norm(self.views.features[..., : self.states.shape[-1]], axis=-1)
+
 
 def anchor_at(reduced: Reduced, aim: Array, k: Array) -> Anchor:
     anchors = reduced.anchors
@@ -68,7 +74,14 @@ def evaluate(reduced: Reduced, policy: Network, draws: Draws) -> Runs:
     return shard(along, draws[:3], 0)
 
 
-def _characteristic(reduced: Reduced, policy: Network, start: Array, aim: Array, disturbance: Array | None, length: Array) -> Runs:
+def _characteristic(
+    reduced: Reduced,
+    policy: Network,
+    start: Array,
+    aim: Array,
+    disturbance: Array | None,
+    length: Array,
+) -> Runs:
     scales, window, first = reduced.scales, reduced.window, take(reduced.plants, 0)
     box, is_endless = relaxed(first.controls), first.tail is not None
 
@@ -85,10 +98,9 @@ def _characteristic(reduced: Reduced, policy: Network, start: Array, aim: Array,
 
     def step(k: Array, x: Array, u: Array) -> tuple[Array, Array]:
         push = None if disturbance is None else disturbance[k]
-        if reduced.changes is None:
-            return plant_at(k).step(k, x, u, push)
-        push = None if push is None else push @ reduced.changes[0, window[k]]
         after, cost = plant_at(k).step(k, x, u, push)
+        if reduced.changes is None:
+            return after, cost
         return after @ reduced.changes[window[k], window[k + 1]], cost
 
     def terminal(x: Array) -> Array:
@@ -96,7 +108,9 @@ def _characteristic(reduced: Reduced, policy: Network, start: Array, aim: Array,
         z = jnp.append(1.0, x - anchor.state)
         if is_endless:
             return first.discounted(first.dt * length.astype(float)) * (z @ anchor.value @ z)
-        return jnp.where(length < first.steps, z @ anchor.value @ z, plant_at(first.steps).terminal_cost(x))
+        return jnp.where(
+            length < first.steps, z @ anchor.value @ z, plant_at(first.steps).terminal_cost(x)
+        )
 
     def advance(carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple, tuple]:
         x, last_cost, lost_at = carry
@@ -107,11 +121,21 @@ def _characteristic(reduced: Reduced, policy: Network, start: Array, aim: Array,
         distance = jnp.linalg.norm((after - anchor.state) @ scales.state[window[k]])
         is_lost = (lost_at < k) | ~((distance < reduced.limit) & jnp.isfinite(cost))
         after, cost = jnp.where(is_lost, x, after), jnp.where(is_lost, last_cost, cost)
-        return (after, cost, jnp.where(is_lost, jnp.minimum(k, lost_at), lost_at)), (x, u, applied, view, cost)
+        return (after, cost, jnp.where(is_lost, jnp.minimum(k, lost_at), lost_at)), (
+            x,
+            u,
+            applied,
+            view,
+            cost,
+        )
 
     def retreat(ahead: tuple[Array, Array], at: tuple) -> tuple[tuple, tuple]:
         (to_go, slope), (k, x, u, applied, cost, is_lost) = ahead, at
         anchor, to_go = anchor_at(reduced, aim, k), to_go + cost
+        if disturbance is not None:
+            # This has zero mean, and takes out most of the noise that the disturbance put in.
+            P = anchor_at(reduced, aim, k + 1).value[1:, 1:] * reduced.decay[k]
+            slope -= 2 * P @ (reduced.spread @ disturbance[k])
         _, through_step = jax.vjp(lambda x, u: step(k, x, u), off_zero(x), off_zero(applied))
         by_state, by_control = through_step((slope, jnp.ones(())))
         H = anchor.curvature * reduced.decay[k]
@@ -121,17 +145,29 @@ def _characteristic(reduced: Reduced, policy: Network, start: Array, aim: Array,
         # A lost run's cost goes on as a quadratic's would, which tells earlier steps the way back.
         departure = x - anchor.state
         outwards = scales.state[window[k]] @ (departure @ scales.state[window[k]])
-        slope = jnp.where(is_lost, 2 * abs(to_go) * outwards / (outwards @ departure + 1e-30), slope)
+        slope = jnp.where(
+            is_lost, 2 * abs(to_go) * outwards / (outwards @ departure + 1e-30), slope
+        )
         steepness = jnp.linalg.norm(slope) * jnp.linalg.norm(departure)
         allowed = _STEEPEST * (abs(to_go) + abs(departure @ anchor.value[1:, 1:] @ departure))
-        slope = jnp.nan_to_num(slope * jnp.where(steepness > allowed, allowed / steepness, 1), posinf=0, neginf=0)
-        return (to_go, slope), (to_go, slope, *_minimiser(by_control / 2, H, u, box, scales.control))
+        slope = jnp.nan_to_num(
+            slope * jnp.where(steepness > allowed, allowed / steepness, 1), posinf=0, neginf=0
+        )
+        return (to_go, slope), (
+            to_go,
+            slope,
+            *_minimiser(by_control / 2, H, u, box, scales.control),
+        )
 
     steps = jnp.arange(first.steps)
     carry = start, jnp.zeros(()), first.steps + jnp.zeros((), int)
-    (final, _, lost_at), (states, controls, applied, views, costs) = _scan(advance, carry, steps, length)
+    (final, _, lost_at), (states, controls, applied, views, costs) = _scan(
+        advance, carry, steps, length
+    )
     end, is_lost = jax.value_and_grad(terminal)(off_zero(final)), steps >= lost_at
-    _, found = _scan(retreat, end, (steps, states, controls, applied, costs, is_lost), length, reverse=True)
+    _, found = _scan(
+        retreat, end, (steps, states, controls, applied, costs, is_lost), length, reverse=True
+    )
     return Runs(states, views, *found, is_lost, ~is_lost & (steps < length))
 
 
@@ -143,7 +179,11 @@ def _scan(step: Callable, carry: Any, inputs: Any, length: Array, reverse: bool 
     def turn(index: Array, state: tuple) -> tuple:
         k = length - 1 - index if reverse else index
         carry, outputs = step(state[0], take(inputs, k))
-        return carry, jax.tree.map(lambda whole, part: jax.lax.dynamic_update_index_in_dim(whole, part, k, 0), state[1], outputs)
+        return carry, jax.tree.map(
+            lambda whole, part: jax.lax.dynamic_update_index_in_dim(whole, part, k, 0),
+            state[1],
+            outputs,
+        )
 
     outputs = jax.tree.map(lambda each: jnp.zeros((count, *each.shape), each.dtype), shapes)
     return jax.lax.fori_loop(0, length, turn, (carry, outputs))

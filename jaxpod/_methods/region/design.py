@@ -1,0 +1,98 @@
+"""From a family of starts to a law: the regional method's steps, in order."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base import network
+from ..._base.tree import unstacked, updated
+from ..._problem.problem import Problem
+from ..._reduction.pod import Basis
+from . import basis
+from .audit import Audit, reduction_error
+from .family import Family
+from .law import RegionLaw
+from .reduced import reduce
+from .rounds import Rounds
+from .survey import Survey, survey
+from .targets import blended
+from .value import fit_value
+
+_ERROR = 0.005  # of the reduced model's cost, beyond which more modes are taken
+
+
+class Brief(NamedTuple):
+    """What to design for, besides the problem."""
+
+    family: Family
+    nodes: np.ndarray | None  # the targets to solve for
+    sensors: np.ndarray | None  # C, which the modes must serve too
+    modes: int | None
+    rounds: int
+    random: np.random.Generator
+
+
+def design(problem: Problem, brief: Brief, bar: Any, old: RegionLaw | None = None) -> Audit:
+    """With an `old` law, on its modes and from its network."""
+    first = survey(problem, brief.family, brief.nodes, brief.random)
+    shots = basis.snapshots(first, brief.sensors)
+    can_split = not problem.infinite and first.atlas is None and not len(shots.seen)
+    choices = basis.choices(shots, problem.model._inner, brief.modes, can_split)
+    for windows in choices if old is None else [_windows_of(old, problem)]:
+        reduced = reduce(first, shots, windows, old and old.scales)
+        rounds = Rounds(
+            reduced, brief.family.encoded(unstacked(windows.spaces)[0]), first.atlas, brief.random
+        )
+        law = _riccati_law(first, windows, rounds)
+        history = rounds.iterate([law.policy, *([old.policy] if old else [])], brief.rounds, bar)
+        law = updated(law, policy=history.policy)
+        error = reduction_error(first, rounds, law, brief.family)
+        if error <= _ERROR:
+            break
+    critic, floors, reach = fit_value(rounds, law.policy)
+    law = updated(
+        law,
+        critic=critic,
+        scales=updated(law.scales, values=floors),
+        radii=_radii(law, reach, shots),
+    )
+    return Audit(law, first, brief.family, windows, rounds, history, error)
+
+
+def _riccati_law(first: Survey, windows: basis.Windows, rounds: Rounds) -> RegionLaw:
+    """Its networks are blank."""
+    problem, reduced, inputs = first.problem, rounds.reduced, first.problem.model.inputs
+    anchors = blended(np.eye(len(first.nominals))[0], reduced.anchors)
+    features, steps = windows.spaces.size + inputs + anchors.context.shape[-1], len(anchors.state)
+    return RegionLaw(
+        spaces=windows.spaces,
+        window=reduced.window[:steps],
+        anchors=anchors,
+        scales=reduced.scales,
+        policy=network.blank(features, network.WIDTH, inputs, rounds.random),
+        critic=network.blank(features, network.WIDTH, 1, rounds.random),
+        controls=problem._controls,
+        dt=np.float64(problem.horizon / problem.steps),
+        discount=np.float64(problem.discount),
+        radii=np.zeros((steps, 2)),
+        family=rounds.family.kept(),
+        atlas=first.atlas and updated(first.atlas, anchors=reduced.anchors),
+    )
+
+
+def _radii(law: RegionLaw, reach: np.ndarray, shots: basis.Snapshots) -> np.ndarray:
+    """A little beyond all runs. A state near the nominal run is never called outside."""
+    reach = np.append(reach, reach[-1]) if law.steps else reach.max(keepdims=True)
+    space, states = (
+        unstacked(law.spaces)[0],
+        shots.departures[:, :: 10 if len(law.spaces.modes) == 1 else 10**9],
+    )
+    missed = np.linalg.norm(states - states @ space.duals.T @ space.modes, axis=2).max()
+    sizes = [np.linalg.norm(each, axis=2).max() for each in (shots.departures, shots.paths)]
+    off = 2 * missed + 0.1 * sizes[0] + 0.02 * sizes[1]
+    return np.stack([1.2 * np.maximum(reach, 0.2 * reach.max()), np.full(len(reach), off)], axis=1)
+
+
+def _windows_of(old: RegionLaw, problem: Problem) -> basis.Windows:
+    ends = [0, *(np.flatnonzero(np.diff(old.window)) + 1).tolist(), problem.steps]
+    return basis.Windows(old.spaces, ends, [Basis(each, np.zeros(0)) for each in old.spaces.modes])
