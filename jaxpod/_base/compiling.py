@@ -1,16 +1,16 @@
 """The `jit` that the library uses, and a way to wait less for it."""
 
-import contextlib
 import contextvars
 import functools
-import threading
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import jax
 
 from .devices import MESH
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -42,11 +42,20 @@ def compiled(*static_names: str) -> Callable[[F], F]:
     return decorate
 
 
+def meanwhile(work: Callable[..., T], *arguments: Any) -> Future[T]:
+    """Start `work` on another core, in this thread's precision and on its mesh and device."""
+    is_wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    def run() -> T:
+        with jax.enable_x64(is_wide), jax.default_device(device):
+            return work(*arguments)
+
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(contextvars.copy_context().run, run)
+    pool.shutdown(wait=False)
+    return future
+
+
 def compile_ahead(function: Any, *arguments: Any) -> None:
-    """Compile a `compiled` function on another core, so that its first call waits less."""
-
-    def compile_quietly() -> None:
-        with contextlib.suppress(Exception):  # The call itself will raise it.
-            function.lower(*arguments).compile()
-
-    threading.Thread(target=contextvars.copy_context().run, args=[compile_quietly]).start()
+    """Compile a `compiled` function meanwhile. An error is left for the call itself to raise."""
+    meanwhile(lambda: function.lower(*arguments).compile())

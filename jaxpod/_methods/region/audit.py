@@ -35,9 +35,9 @@ _AT_REST, _HORIZONS = 0.01, 10  # a run has settled within this share of its sta
 
 def run_law(problem: Problem, law: RegionLaw, starts: np.ndarray) -> Ensemble:
     batch = np.resize(starts, (JUDGED, starts.shape[1]))
-    # Only what a decision needs, so that the value's network recompiles nothing.
-    law = updated(law, critic=None, radii=None, family=None, atlas=None)
-    return run_ensemble(discretise(problem), Partial(_act, law), batch).members(slice(len(starts)))
+    # Only what a decision needs, so that nothing else can recompile it.
+    policy = Partial(_act, updated(law, critic=None, radii=None, family=None, atlas=None))
+    return run_ensemble(discretise(problem), policy, batch).members(slice(len(starts)))
 
 
 def _act(law: RegionLaw, own: None, k: Array, y: Array) -> tuple[Array, None]:

@@ -8,7 +8,7 @@ from ..._base import network
 from ..._base.tree import unstacked, updated
 from ..._problem.problem import Problem
 from ..._reduction.pod import Basis
-from . import basis
+from . import basis, value
 from .audit import Audit, reduction_error
 from .family import Family
 from .law import RegionLaw
@@ -16,7 +16,6 @@ from .reduced import reduce
 from .rounds import Rounds
 from .survey import Survey, survey
 from .targets import blended
-from .value import fit_value
 
 _ERROR = 0.005  # of the reduced model's cost, beyond which more modes are taken
 
@@ -44,18 +43,16 @@ def design(problem: Problem, brief: Brief, bar: Any, old: RegionLaw | None = Non
             reduced, brief.family.encoded(unstacked(windows.spaces)[0]), first.atlas, brief.random
         )
         law = _riccati_law(first, windows, rounds)
+        value.prepare(law.critic)
         history = rounds.iterate([law.policy, *([old.policy] if old else [])], brief.rounds, bar)
         law = updated(law, policy=history.policy)
         error = reduction_error(first, rounds, law, brief.family)
         if error <= _ERROR:
             break
-    critic, floors, reach = fit_value(rounds, law.policy)
-    law = updated(
-        law,
-        critic=critic,
-        scales=updated(law.scales, values=floors),
-        radii=_radii(law, reach, shots),
-    )
+    sightings = rounds.final_sightings(law.policy)
+    critic, floors = value.fit_value(reduced, sightings, law.critic, brief.random)
+    radii = _radii(law, np.max([each.reach for each in sightings], axis=0), shots)
+    law = updated(law, critic=critic, scales=updated(law.scales, values=floors), radii=radii)
     return Audit(law, first, brief.family, windows, rounds, history, error)
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..._base import network
-from ..._base.compiling import compile_ahead
+from ..._base.compiling import compile_ahead, meanwhile
 from ..._base.network import Fit, Network
 from ..._problem.controls import Finite, relaxed
 from .evaluation import Draws, Reduced, Runs, evaluate
@@ -16,15 +16,20 @@ from .family import HELD_BACK, Family
 from .improvement import Examples, examples, improve
 from .law import View
 from .targets import Atlas, between
+from .value import BATCHES, Sightings, sighted
 
 RUNS = HELD_BACK  # in a round: as many, so that one compilation serves both
 _STAGE = 4  # rounds between looks at the held-back starts
 _EXAMPLES, _REPLAYED = 4096, 8  # from a round, and the rounds whose examples are kept
-_FIRST_RATE, _LAST_RATE, _SLOWING = 3e-3, 3e-4, 0.6
-_GOOD_ENOUGH = 5e-5  # an estimated gap that leaves 0.1% in hand for the worst starts
-_GAIN = 0.05  # of the estimated gap: a stage that gains less has stalled
+_FIRST_RATE, _LAST_RATE, _SLOWING = 3e-3, 3e-4, 0.5
+_GOOD_ENOUGH, _EXACT = 1e-4, 1e-5  # estimated gaps: to stop at, and not to begin at
+_GAIN = 0.1  # of the estimated gap: a stage that gains less has stalled
 _HARD, _WIDEST = 0.01, 128  # an estimated gap at a stall that calls for a wider network
 _SETTLED = 0.1  # of a run's furthest departure: within it, the Riccati value can end the run
+
+
+def _improved(*arguments: Any) -> Fit:
+    return jax.device_get(improve(*arguments))
 
 
 class Standing(NamedTuple):
@@ -48,11 +53,15 @@ class Rounds:
     family: Family  # in the first window's modes
     atlas: Atlas | None
     random: np.random.Generator
+    count: int = 0  # of rounds so far
     unit: float = 0.0  # a cost that is small among the family's
 
     def __post_init__(self) -> None:
         self.on_device = jax.device_put(self.reduced)
         self.judges = self.draw()._replace(starts=self.family.held_back)
+        self.next = self.draw()
+        self.recent = deque[Examples](maxlen=_REPLAYED)
+        self.sightings = deque[Sightings](maxlen=BATCHES)
         self.controls = jax.tree.map(lambda leaf: leaf[0], self.reduced.plants.controls)
 
     def iterate(self, policies: list[Network], most: int, bar: Any) -> History:
@@ -62,18 +71,12 @@ class Rounds:
             ((self.standing(each), each) for each in policies), key=lambda pair: pair[0]
         )
         fit, rate, costs = Fit.of(policy), _FIRST_RATE, [best.cost]
-        draws, recent = self.draw(), deque[Examples](maxlen=_REPLAYED)
-        while best.gap > _GOOD_ENOUGH and rate > _LAST_RATE:
+        while best.gap > (_GOOD_ENOUGH if costs[1:] else _EXACT) and rate > _LAST_RATE:
             if _STAGE * len(costs) > most:
                 return History(policy, costs, False)
             for turn in range(_STAGE):
                 # Most runs stop once they have settled. The rest keep the late steps in order.
-                runs = self.run(
-                    fit.network, draws._replace(length=np.int32(best.length)) if turn else draws
-                )
-                recent.append(examples(self.reduced, runs, _EXAMPLES, self.random))
-                fit = improve(fit, *self._lesson(fit, list(recent), rate))
-                draws = self._redraw(draws, runs)
+                fit = self._round(fit, rate, best.length if turn else len(self.reduced.decay))
             latest = self.standing(fit.network)
             has_stalled = best.score - latest.score < _GAIN * min(best.gap, _HARD * 2)
             if latest.score < best.score:
@@ -85,6 +88,20 @@ class Rounds:
             costs.append(latest.cost)
             bar.update(_STAGE)
         return History(policy, costs, True)
+
+    def _round(self, fit: Fit, rate: float, length: int) -> Fit:
+        """Evaluate the law on one core, while the other improves it by the rounds before."""
+        improved = (
+            meanwhile(_improved, fit, *self._lesson(fit, list(self.recent), rate))
+            if self.recent
+            else None
+        )
+        draws = self.next._replace(length=np.int32(length))
+        runs = self.run(fit.network, draws)
+        self.recent.append(examples(self.reduced, runs, _EXAMPLES, self.random))
+        self.sightings.append(sighted(self.reduced, draws, runs, self.random))
+        self.next, self.count = self._redraw(draws, runs), self.count + 1
+        return fit if improved is None else improved.result()
 
     def run(self, policy: Network, draws: Draws) -> Runs:
         return jax.device_get(evaluate(self.on_device, policy, draws))
@@ -104,6 +121,14 @@ class Rounds:
         distances = runs.distances[is_held]
         is_far = np.mean(distances > _SETTLED * distances.max(axis=1, keepdims=True), axis=0) > 0.05
         return Standing(score, costs.mean(), gap, steps - int(np.argmax(is_far[::-1])))
+
+    def final_sightings(self, policy: Network) -> list[Sightings]:
+        """The later half of the rounds' own, whose laws were nearly as good, and a few more."""
+        kept = list(self.sightings)[-(self.count // 2) :] if self.count > 1 else []
+        fresh = [self.draw() for _ in range(max(BATCHES // 3 - len(kept), 2))]
+        return [
+            sighted(self.reduced, each, self.run(policy, each), self.random) for each in fresh
+        ] + kept
 
     def draw(self) -> Draws:
         """Starts from the family, nudged along every mode. With targets, some start at another."""
@@ -161,7 +186,7 @@ class Rounds:
             known,
             rows,
             np.float64(rate),
-            self.on_device.scales,
+            self.reduced.scales,
             relaxed(self.controls),
         )
 

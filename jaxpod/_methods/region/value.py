@@ -7,82 +7,96 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base import network
-from ..._base.compiling import compiled
+from ..._base.compiling import compile_ahead, compiled
 from ..._base.network import Axes, Fit, Network
 from ..._base.tree import Array, updated
-from .evaluation import Reduced, Runs, anchor_at
+from .evaluation import Draws, Reduced, Runs, anchor_at
 from .improvement import cost_scales, drawn, shares
 from .law import Estimate
-from .rounds import Rounds
 
-_BATCHES, _EACH, _FITS = 8, 4096, 10  # of runs, of states from each batch, and of fits to them all
-_RATE = 4e-3
-_STEP = 0.1  # of a state's departure, to the neighbour whose value its gradient gives
-_SLOPES = 3.0  # the weight of that difference, beside the value's own
-
-
-class Pairs(NamedTuple):
-    """Each row holds a state and a neighbour: a difference needs no second derivative."""
-
-    estimates: Estimate
-    values: Array  # (2,)
-    size: Array
+BATCHES = 24  # of runs: the most that the value learns from
+_EACH, _FITS, _RATE = 2048, 10, 4e-3  # states from a batch, and descents on them all
+_STEP = 0.1  # of a state's departure: to a neighbour, whose value the gradient gives
+_SLOPES = 5.0  # the weight of that difference, beside the value's own
 
 
-def fit_value(rounds: Rounds, policy: Network) -> tuple[Network, np.ndarray, np.ndarray]:
-    """The value's network, its `Scales.values`, and how far the runs reach at each step."""
-    reduced, random, pairs, reach = rounds.reduced, rounds.random, [], 0.0
-    for batch in range(_BATCHES):
-        draws = rounds.draw()
-        runs = rounds.run(policy, draws)
-        reach = np.maximum(reach, np.where(runs.is_lost[:, -1:], 0, runs.distances).max(axis=0))
-        if not batch:
-            reduced = updated(
-                reduced, scales=updated(reduced.scales, values=_floors(reduced, runs))
-            )
-        # Half are drawn as the law's are, and half from the first steps, where few runs have been.
-        early = np.where(runs.is_used, 0.5 ** np.arange(runs.costs.shape[1]), 0)
-        run, k = drawn(shares(runs, runs.costs) + early / (2 * early.sum() or 1), _EACH, random)
-        states, others = (
-            runs.states[run, k],
-            runs.states[random.integers(len(runs.states), size=_EACH), k],
-        )
-        steps = (
-            _STEP
-            * (others - states)
-            * np.minimum(1, runs.distances[run, k] / (runs.distances[:, k].mean(axis=0) + 1e-30))[
-                :, None
-            ]
-        )
-        values = runs.costs[run, k, None] + np.sum(
-            runs.slopes[run, k] * steps, axis=1, keepdims=True
-        ) * [-0.5, 0.5]
-        points = states[:, None] + steps[:, None] * np.array([[-0.5], [0.5]])
-        size = abs(runs.costs[run, k]) + 0.01 * cost_scales(runs)[run, 0]
-        decay = np.maximum(reduced.decay[k], 1e-20)
-        pairs.append(
-            Pairs(
-                _estimates(reduced, draws.aims[run], k, points),
-                values / decay[:, None],
-                size / decay,
-            )
-        )
-    known = jax.device_put(
-        jax.tree.map(lambda *parts: np.concatenate(parts), *jax.device_get(pairs))
+class Sightings(NamedTuple):
+    """Pairs of neighbouring states from one batch of runs. A difference needs no second derivative."""
+
+    aims: Array
+    steps: Array
+    points: Array  # (count, 2, size)
+    values: Array  # (count, 2)
+    sizes: Array  # that the errors are measured by
+    typical: Array  # (steps,): the median cost to go
+    reach: Array  # (steps,): the furthest that a run went
+
+
+def sighted(reduced: Reduced, draws: Draws, runs: Runs, random: np.random.Generator) -> Sightings:
+    # Half are drawn as the law's are, and half from the first steps, where few runs have been.
+    early, distances = (
+        np.where(runs.is_used, 0.3 ** np.arange(runs.costs.shape[1]), 0),
+        runs.distances,
     )
-    fit = Fit.of(network.blank(len(policy[0]) - 1, network.WIDTH, 1, random))
+    run, k = drawn(shares(runs, runs.costs) + early / (early.sum() or 1), _EACH, random)
+    states, others = (
+        runs.states[run, k],
+        runs.states[random.integers(len(runs.states), size=_EACH), k],
+    )
+    nearness = np.minimum(1, distances[run, k] / (distances.mean(axis=0)[k] + 1e-30))
+    steps = _STEP * nearness[:, None, None] * (others - states)[:, None] * np.array([[-0.5], [0.5]])
+    values = runs.costs[run, k, None] + np.sum(runs.slopes[run, k, None] * steps, axis=2)
+    sizes = abs(runs.costs[run, k]) + 0.01 * cost_scales(runs)[run, 0]
+    decay = np.maximum(reduced.decay[k], 1e-20)
+    typical, reach = (
+        np.median(abs(runs.costs), axis=0),
+        np.where(runs.is_lost[:, -1:], 0, distances).max(axis=0),
+    )
+    return Sightings(
+        draws.aims[run],
+        k,
+        states[:, None] + steps,
+        values / decay[:, None],
+        sizes / decay,
+        typical,
+        reach,
+    )
+
+
+def fit_value(
+    reduced: Reduced, batches: list[Sightings], critic: Network, random: np.random.Generator
+) -> tuple[Network, np.ndarray]:
+    """The value's network, and its `Scales.values`."""
+    # Away from a nominal run that is not smooth, the value may fall below its tangent there.
+    floors = abs(reduced.anchors.value[:, :, 0, 0]).mean(axis=0)
+    floors += (0.3 if reduced.scales.floor > 0 else 0) * np.append(batches[0].typical, 0)[
+        : len(floors)
+    ]
+    reduced = updated(reduced, scales=updated(reduced.scales, values=floors))
+    known = [(_estimates(reduced, *each[:3]), each.values, each.sizes) for each in batches]
+    known = jax.tree.map(
+        lambda *parts: np.concatenate(parts), *(jax.device_get(known) * BATCHES)[:BATCHES]
+    )
+    fit, known = Fit.of(critic), jax.device_put(known)
     for rate in _RATE * np.linspace(1, 0.1, _FITS):
-        fit = _improve(
-            fit, network.axes_of(fit), known, network.batches(_BATCHES * _EACH, random), rate
+        fit = jax.device_get(
+            _improve(
+                fit, network.axes_of(fit), known, network.batches(BATCHES * _EACH, random), rate
+            )
         )
-    return fit.network, reduced.scales.values, reach
+    return fit.network, floors
 
 
-def _floors(reduced: Reduced, runs: Runs) -> np.ndarray:
-    """Away from a nominal run that costs nothing, the value may still fall below its tangent."""
-    nominal = abs(reduced.anchors.value[:, :, 0, 0]).mean(axis=0)
-    typical = np.append(np.median(abs(runs.costs), axis=0), 0)[: len(nominal)]
-    return nominal + (0.3 if reduced.scales.floor > 0 else 0) * typical
+def prepare(critic: Network) -> None:
+    """Compile `fit_value`'s descent meanwhile."""
+    count, fit = BATCHES * _EACH, Fit.of(critic)
+    pairs, rows = np.zeros((count, 2)), network.batches(count, np.random.default_rng(0))
+    known = (
+        Estimate(pairs, pairs, np.zeros((count, 2, len(critic[0]) - 1)), pairs),
+        pairs,
+        pairs[:, 0],
+    )
+    compile_ahead(_improve, fit, network.axes_of(fit), known, rows, np.float64(0))
 
 
 @compiled()
@@ -96,12 +110,11 @@ def _estimates(reduced: Reduced, aims: Array, steps: Array, points: Array) -> Es
 
 
 @compiled()
-def _improve(fit: Fit, axes: Axes, known: Pairs, rows: Array, rate: Array) -> Fit:
-    def error(critic: Network, pair: Pairs) -> Array:
-        misses = (
-            jax.vmap(Estimate.corrected, (0, None))(pair.estimates, critic) - pair.values
-        ) / pair.size
+def _improve(fit: Fit, axes: Axes, known: tuple, rows: Array, rate: Array) -> Fit:
+    def error(critic: Network, pair: tuple[Estimate, Array, Array]) -> Array:
+        estimates, values, size = pair
+        misses = (jax.vmap(Estimate.corrected, (0, None))(estimates, critic) - values) / size
         squares = jnp.mean(misses) ** 2 + (_SLOPES * (misses[1] - misses[0])) ** 2
         return jnp.sqrt(1 + 400 * squares)  # Linear in a large miss, so that no outlier rules.
 
-    return network.descend(fit, axes, error, known, rows, rate)
+    return network.descend(fit, axes, error, known, rows[:, ::2], rate)
