@@ -9,7 +9,8 @@ from ._base.checks import TrustWarning
 from ._baselines.assess import Verdict, assess
 from ._baselines.lqr import lqr
 from ._baselines.open_loop import open_loop
-from ._files.saved import load, save
+from ._export.export import export
+from ._files.saved.controller import load, save
 from ._files.system import read_system
 from ._interop.convert import as_model
 from ._interop.io_system import as_iosystem
@@ -17,6 +18,8 @@ from ._methods.alla_falcone.method import AllaFalcone
 from ._methods.controller import Controller
 from ._methods.region.method import Region
 from ._methods.report import Report
+from ._methods.sensing.loop import Loop
+from ._methods.sensing.sensors import Sensors
 from ._methods.solve import retune, solve
 from ._methods.tube.method import Tube
 from ._problem.controls import Finite, Interval
@@ -41,12 +44,14 @@ __all__ = [
     "Cost",
     "Finite",
     "Interval",
+    "Loop",
     "Model",
     "Problem",
     "Quadratic",
     "Region",
     "Report",
     "Run",
+    "Sensors",
     "TrustWarning",
     "Tube",
     "Verdict",
@@ -57,6 +62,7 @@ __all__ = [
     "assess",
     "burgers",
     "cases",
+    "export",
     "fokker_planck",
     "general_model",
     "ginzburg_landau",

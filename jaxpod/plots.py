@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -9,9 +10,13 @@ import jax
 import numpy as np
 
 from ._base import checks
-from ._methods.controller import Controller, check_controller
+from ._base.compiling import compiled
+from ._base.tree import Array
+from ._baselines.assess import Verdict
+from ._methods.controller import Controller, Reported
+from ._methods.law import Law
+from ._methods.sensing.loop import Loop
 from ._problem.pdes.pde import is_complex
-from ._problem.plant import step_at
 from ._problem.problem import Problem, check_problem
 from ._problem.simulate import Run
 
@@ -20,7 +25,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["animate", "controls", "overview", "singular_values", "state", "value"]
+__all__ = [
+    "animate",
+    "controls",
+    "estimates",
+    "gaps",
+    "overview",
+    "singular_values",
+    "state",
+    "value",
+]
 
 
 def state(
@@ -68,12 +82,12 @@ def controls(run: Run, ax: Axes | None = None, *, label: str | None = None, **st
     return ax
 
 
-def singular_values(controller: Controller, ax: Axes | None = None) -> Axes:
+def singular_values(controller: Controller | Loop, ax: Axes | None = None) -> Axes:
     """Each window's singular values, labelled by its times. A line marks the modes kept."""
-    check_controller(controller)
-    if (report := controller.report) is None:
+    _check_controller(controller)
+    if (report := controller.report) is None or not report.singular_values.size:
         raise ValueError("This controller has no report. Plot the one that solve returned.")
-    ax, kept = _axes(ax), controller._law.layout.size
+    ax, kept = _axes(ax), controller._law.modes
     shown = report.singular_values[:, : kept + 8]
     floor = 1e-16 * (shown.max() or 1.0)
     for (start, stop), values in zip(pairwise(report.windows), shown, strict=True):
@@ -87,27 +101,77 @@ def singular_values(controller: Controller, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def value(controller: Controller, time: float = 0.0, ax: Axes | None = None) -> Axes:
-    """The value at `time` over the grid's first two axes, through the middle of the others."""
-    check_controller(controller)
-    ax, law = _axes(ax), controller._law
-    k, line = int(step_at(time, law.dt, law.steps)), np.linspace(-1, 1, 41)
-    axes = np.meshgrid(*[line] * min(law.layout.size, 2))
-    points = np.zeros((axes[0].size, law.layout.size))
+def value(controller: Controller | Loop, time: float = 0.0, ax: Axes | None = None) -> Axes:
+    """The value at `time` over the law's two leading axes, through the middle of the others."""
+    _check_controller(controller)
+    ax, law, line = _axes(ax), controller._law, np.linspace(-1, 1, 41)
+    time, axes = float(checks.scalar("time", time)), np.meshgrid(*[line] * min(law.modes, 2))
+    points = np.zeros((axes[0].size, law.modes))
     points[:, : len(axes)] = np.stack(axes, axis=-1).reshape(-1, len(axes))
-    values = jax.vmap(lambda x: controller.value(law.frames.decode(k, x), time))(points)
-    ax.set(xlabel="grid axis 1", title=f"value at t = {time:.3g}")
+    values = _values(law, points, time)
+    ax.set(xlabel="axis 1", title=f"value at t = {time:.3g}")
     if len(axes) == 1:
         ax.plot(line, values)
         return ax
     ax.figure.colorbar(ax.contourf(*axes, values.reshape(axes[0].shape), 20), ax=ax)
-    ax.set(ylabel="grid axis 2")
+    ax.set(ylabel="axis 2")
     return ax
 
 
-def overview(problem: Problem, controller: Controller, run: Run) -> Figure:
-    """The four pictures above, in one figure."""
+@compiled()
+def _values(law: Law, points: Array, t: Array) -> Array:
+    return jax.lax.map(lambda x: law.value(law.decode(x, t), t), points, batch_size=41)
+
+
+def gaps(verdicts: Verdict | Mapping[str, Verdict], ax: Axes | None = None) -> Axes:
+    """Each start's gap against its optimum, for one verdict or for several by name.
+
+    The scale is logarithmic from 0.01% up. A run that blew up is a cross on the top edge.
+    """
+    named = verdicts if isinstance(verdicts, Mapping) else {"": verdicts}
+    for verdict in named.values():
+        checks.instance("verdicts", verdict, Verdict, "what assess returns, or a dict of those")
+    ax = _axes(ax)
+    for name, verdict in named.items():
+        is_finite = np.isfinite(verdict.gaps)
+        label = f"{name}{': ' * bool(name)}{verdict.gap:z.2%} in all"
+        (dots,) = ax.plot(
+            verdict.optima[is_finite], 100 * verdict.gaps[is_finite], "o", label=label
+        )
+        lost = verdict.optima[~is_finite]
+        edge = {"transform": ax.get_xaxis_transform(), "clip_on": False, "color": dots.get_color()}
+        ax.plot(lost, np.ones(len(lost)), "x", **edge)
+    ax.set_yscale("symlog", linthresh=0.01)
+    ax.autoscale_view()
+    ax.yaxis.set_major_formatter("{x:g}%")
+    ax.set(xlabel="optimal cost of the start", ylabel="cost above the optimum")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def estimates(problem: Problem, run: Run, ax: Axes | None = None) -> Axes:
+    """For a run under a `Loop`: the norm of the state, and of the filter's error, against time."""
     check_problem(problem)
+    _check_run(run)
+    if run.estimates is None:
+        raise ValueError(
+            "This run has no estimates. Simulate what solve(..., sensors=...) returns."
+        )
+    ax, states = _axes(ax), np.asarray(run.states)[:-1]
+    for label, part in (
+        ("state", states),
+        ("error of the estimate", states - np.asarray(run.estimates)),
+    ):
+        ax.semilogy(run.times[:-1], problem.model.norm(part), label=label)
+    ax.set(xlabel="t", ylabel="norm")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def overview(problem: Problem, controller: Controller | Loop, run: Run) -> Figure:
+    """The state, the controls, the value, and the singular values or a filter's error."""
+    check_problem(problem)
+    _check_controller(controller)
     _check_run(run)
     figure, axes = _pyplot().subplots(2, 2, figsize=(10, 7), layout="constrained")
     middle = float(problem.horizon) / 2
@@ -116,7 +180,10 @@ def overview(problem: Problem, controller: Controller, run: Run) -> Figure:
     limit = float(abs(shown).max()) if len(problem.model._axes) == 2 else None
     state(problem, run, axes[0, 0], time=middle, limit=limit)
     controls(run, axes[0, 1]).set_title(f"cost {run.cost:.5g}")
-    singular_values(controller, axes[1, 0])
+    if run.estimates is None:
+        singular_values(controller, axes[1, 0])
+    else:
+        estimates(problem, run, axes[1, 0])
     value(controller, middle, axes[1, 1])
     return figure
 
@@ -126,6 +193,7 @@ def animate(problem: Problem, run: Run) -> FuncAnimation:
     from matplotlib.animation import FuncAnimation
 
     check_problem(problem)
+    _check_run(run)
     ax, states = _axes(None), np.asarray(run.states)
     grid, parts = _components(problem, run)
     if len(grid) == 2:
@@ -156,10 +224,19 @@ def animate(problem: Problem, run: Run) -> FuncAnimation:
 def _components(problem: Problem, run: Run) -> tuple[list[np.ndarray], dict[str, np.ndarray]]:
     """The grid's axes, and each real field on it by its label."""
     grid, states = [np.asarray(axis) for axis in problem.model._axes], np.asarray(run.states)
+    if states.ndim != 2 or states.shape[1] != problem.model.size:
+        raise ValueError(
+            f"The run's states have shape {states.shape}, but need (steps + 1, "
+            f"{problem.model.size}). Give one run of this problem."
+        )
     if not is_complex(problem.model):
         return grid, {"y": states}
     real, imaginary = np.split(states, 2, axis=1)
     return [grid[0][: real.shape[1]]], {"Re y": real, "Im y": imaginary}
+
+
+def _check_controller(controller: Controller | Loop) -> None:
+    checks.instance("controller", controller, Reported, "a Controller or a Loop, as solve returns")
 
 
 def _check_run(run: Run) -> None:

@@ -1,5 +1,6 @@
 """How far any law is from the optimum, start by start."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -14,7 +15,7 @@ from .._base.tree import Array
 from .._problem.accuracy import accurately
 from .._problem.ensemble import Ensemble, run_ensemble
 from .._problem.problem import Problem, check_solvable, discretise
-from .._problem.simulate import BlowUp, alone, as_argument, control_at, simulate
+from .._problem.simulate import BlowUp, OutputFeedback, alone, as_argument, control_at, simulate
 from .descent import Stop
 from .optimise import Optimiser
 
@@ -74,7 +75,7 @@ def assess(
     """
     check_solvable("assess", problem)
     starts = checks.rows("starts", starts, problem.model.size)
-    law = as_argument(controller, problem)
+    as_argument(controller, problem)  # Refuses a wrong one at once.
     fitting = available() / (1e3 * problem.steps * problem.model.size)
     size = int(np.clip(min(len(starts), fitting), 1, _LARGEST_BATCH))
     costs, optima, unsure, optimiser = [], [], 0, None
@@ -83,10 +84,7 @@ def assess(
             # The last batch is filled up, so that it compiles nothing.
             batch = np.resize(starts[first : first + size], (size, starts.shape[1]))
             count = min(size, len(starts) - first)
-            try:
-                runs = run_law(problem, law, batch)
-            except checks.NOT_TRACEABLE:
-                runs = _one_by_one(problem, controller, batch)
+            runs = _runs(problem, controller, batch)
             optimiser = optimiser or Optimiser.around(problem, batch, runs)
             found = optimiser.optimise(runs.members(slice(count)), _STOP)
             costs.append(runs.totals[:count])
@@ -101,15 +99,22 @@ def assess(
     return Verdict(np.concatenate(costs), np.concatenate(optima))
 
 
-def run_law(problem: Problem, law: Any, starts: np.ndarray) -> Ensemble:
-    """Accurate runs under anything that `as_argument` returns, if JAX can trace it."""
+def _runs(problem: Problem, controller: Any, starts: np.ndarray) -> Ensemble:
+    if not isinstance(controller, OutputFeedback):
+        with contextlib.suppress(*checks.NOT_TRACEABLE):
+            return run_law(problem, as_argument(controller, problem), starts)
+    return _one_by_one(problem, controller, starts)
+
+
+def run_law(problem: Problem, law: Any, starts: np.ndarray, checked: bool = True) -> Ensemble:
+    """The runs under what `as_argument` returns; if `checked`, refined until they are accurate."""
 
     def attempt(problem: Problem) -> tuple[Ensemble, Ensemble]:
         plant = discretise(problem)
         like = np.zeros(plant.inputs)
         return (run_ensemble(plant, Partial(_apply, law, plant.dt, like), starts),) * 2
 
-    return accurately(problem, attempt)[0]
+    return (accurately(problem, attempt) if checked else attempt(problem))[0]
 
 
 def _apply(law: Any, dt: Array, like: Array, own: None, k: Array, y: Array) -> tuple[Array, None]:
@@ -118,9 +123,9 @@ def _apply(law: Any, dt: Array, like: Array, own: None, k: Array, y: Array) -> t
 
 def _one_by_one(problem: Problem, controller: Any, starts: np.ndarray) -> Ensemble:
     runs = []
-    for start in starts:
+    for seed, start in enumerate(starts):
         try:
-            runs.append(alone(simulate(problem, controller, start)))
+            runs.append(alone(simulate(problem, controller, start, seed=seed)))
         except BlowUp:
             shapes = (problem.steps + 1, len(start)), (problem.steps, problem.model.inputs), (1,)
             runs.append(Ensemble(*(np.full((1, *shape), np.inf) for shape in shapes)))

@@ -41,6 +41,7 @@ class Attempt:
 @dataclasses.dataclass(frozen=True)
 class Descent:
     plant: Plant
+    rough: Plant  # for the curvature
     space: Subspace
     starts: np.ndarray
     with_values: bool
@@ -50,7 +51,9 @@ class Descent:
         lanes = lanes_for(self.starts.shape[1])
         while batch := [each for each in attempts if not each.is_done][:lanes]:
             runs = in_lanes([(each.states, each.controls, each.damping) for each in batch], lanes)
-            plans = jax.device_get(improve(self.plant, self.space, *runs, self.with_values))
+            plans = jax.device_get(
+                improve(self.plant, self.rough, self.space, *runs, self.with_values)
+            )
             for lane, each in enumerate(batch):
                 each.plan = jax.tree.map(lambda leaf, lane=lane: leaf[lane], plans)
                 _judge(each, min(a.cost for a in attempts if a.start == each.start), stop)

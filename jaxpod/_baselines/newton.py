@@ -40,21 +40,36 @@ class Plan:
 
 @compiled("with_values")
 def improve(
-    plant: Plant, space: Subspace, states: Array, controls: Array, damping: Array, with_values: bool
+    plant: Plant,
+    rough: Plant,
+    space: Subspace,
+    states: Array,
+    controls: Array,
+    damping: Array,
+    with_values: bool,
 ) -> Plan:
-    """The plans for a batch of runs. Their states need not obey the model: the steps close gaps."""
-    return jax.vmap(lambda *run: _improve(plant, space, *run, with_values))(
+    """The plans for a batch of runs. Their states need not obey the model: the steps close gaps.
+
+    The curvature is that of the `rough` plant, which may be integrated more coarsely.
+    """
+    return jax.vmap(lambda *run: _improve(plant, rough, space, *run, with_values))(
         states, controls, damping
     )
 
 
 def _improve(
-    plant: Plant, space: Subspace, states: Array, controls: Array, damping: Array, with_values: bool
+    plant: Plant,
+    rough: Plant,
+    space: Subspace,
+    states: Array,
+    controls: Array,
+    damping: Array,
+    with_values: bool,
 ) -> Plan:
     size, (lower, upper) = space.size, bounds(plant.controls)
 
     def expanded(k: Array, y: Array, u: Array) -> tuple[Array, Array]:
-        ends, bend = expand(plant, k, y, u, space.modes)
+        ends, bend = expand(rough, k, y, u, space.modes)
         return ends @ space.duals.T, bend
 
     if plant.is_linear_quadratic:

@@ -11,7 +11,9 @@ from .._problem.accuracy import WORKING, accurately, coarsened
 from .._problem.controls import bounds, idle, relaxed
 from .._problem.costs import Tracking
 from .._problem.ensemble import Ensemble
-from .._problem.problem import Problem, discretise
+from .._problem.partition import Partition
+from .._problem.plant import Plant
+from .._problem.problem import Problem, discretise, repartitioned
 from .._reduction.subspace import Subspace, reachable
 from .descent import Attempt, Descent, Stop
 from .newton import Plan, improve
@@ -74,7 +76,7 @@ class Optimiser:
         """Itself, with its Gauss-Newton step compiling meanwhile."""
         problem, lanes = self.problem, lanes_for(self.problem.model.size)
         runs = in_lanes([(*_regulators(problem, np.zeros(problem.model.size))[0], 0.0)], lanes)
-        compile_ahead(improve, discretise(problem), self.space, *runs, self.with_values)
+        compile_ahead(improve, *self._plants(problem), self.space, *runs, self.with_values)
         return self
 
     def optimise(
@@ -89,7 +91,7 @@ class Optimiser:
         ]
 
         def descend(problem: Problem) -> tuple[list[Attempt], Ensemble]:
-            descent = Descent(discretise(problem), self.space, starts, self.with_values)
+            descent = Descent(*self._plants(problem), self.space, starts, self.with_values)
             best = descent.best(attempts, stop, bar)
             if lost := [each.start for each in best if np.isinf(each.cost) and explore]:
                 best = descent.best(best + _constants(problem, starts, lost), stop, bar)
@@ -114,6 +116,13 @@ class Optimiser:
             return (follow_paths(discretise(problem), self.space.duals, starts, paths),) * 2
 
         return accurately(problem, attempt)[0]
+
+    def _plants(self, problem: Problem) -> tuple[Plant, Plant]:
+        """The plant, and one for the curvature, which the fastest decays hardly change."""
+        plant, (panels, levels) = discretise(problem), problem._partition
+        if self.with_values or _is_convex(problem) or levels <= 1:
+            return plant, plant
+        return plant, discretise(repartitioned(problem, Partition(panels, 1)))
 
     def _guesses(self, known: Ensemble, is_finite: bool, explore: bool) -> list[tuple]:
         regulators = _regulators(self.problem, known.states[0])

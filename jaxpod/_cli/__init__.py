@@ -11,6 +11,8 @@ import jax
 import matplotlib
 
 from .. import paper
+from .._export.export import export
+from .._files.saved.controller import load
 from .arguments import parse
 from .run import run
 
@@ -26,6 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 _cache_compilations()
             if arguments.command == "run":
                 run(arguments)
+            elif arguments.command == "export":
+                export(load(arguments.controller), arguments.source, overwrite=arguments.overwrite)
             else:
                 paper.reproduce(arguments.out)
     except (ValueError, OSError, MemoryError, jax.errors.JaxRuntimeError) as error:

@@ -21,6 +21,13 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True)
     run = commands.add_parser("run", help="solve a named case or a file", allow_abbrev=False)
     reproduce = commands.add_parser("reproduce", help="run the paper's tests", allow_abbrev=False)
+    export = commands.add_parser(
+        "export", help="write a saved regional law as C", allow_abbrev=False
+    )
+    export.add_argument("controller", metavar="SAVED", help="such as the controller.npz of `run`")
+    export.add_argument("source", metavar="NAME.c", help="NAME.h is written beside it")
+    export.add_argument("--overwrite", action="store_true", help="replace the two files")
+    export.set_defaults(cache=False)
     for command in run, reproduce:
         command.add_argument("--out", metavar="DIR", help="write figures and numbers here")
         command.add_argument(
@@ -36,11 +43,18 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     run.add_argument("--no-baselines", action="store_true", help="skip LQR and the optimum")
 
     method = run.add_argument_group("the method")
-    method.add_argument("--method", choices=["tube", "alla-falcone"], default="tube")
+    method.add_argument(
+        "--method",
+        choices=["tube", "region", "alla-falcone"],
+        help="by default region for a family, --starts, --infinite or --sensors; else tube",
+    )
+    method.add_argument("--starts", metavar="FILE", help="sample starts for region, one a row")
+    method.add_argument("--infinite", action="store_true", help="no end: one stationary law")
     method.add_argument("--rank", type=int, help="axes of the grid")
     method.add_argument("--nodes", type=int, help="nodes along each axis")
-    for name, meaning in {"modes": "POD modes", "passes": "most passes", "seed": "seed"}.items():
-        method.add_argument(f"--{name}", type=int, help=f"the tube's {meaning}")
+    method.add_argument("--modes", type=int, help="POD modes, for tube or region")
+    method.add_argument("--passes", type=int, help="the tube's most passes")
+    method.add_argument("--seed", type=int, help="for tube or region")
 
     file = run.add_argument_group("for a file")
     file.add_argument("--horizon", type=float, metavar="T")
@@ -49,6 +63,13 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     file.add_argument("--control-weight", type=float, metavar="R")
     file.add_argument("--initial", metavar="VALUE_OR_FILE", help="in place of the file's y0 or x0")
     file.add_argument("--outputs", action="store_true", default=None, help="cost on C y + D u")
+    file.add_argument(
+        "--sensors",
+        type=float,
+        metavar="NOISE",
+        help="control from C y, with noise of this deviation",
+    )
+    file.add_argument("--delay", type=int, metavar="STEPS", help="of the sensors")
     file.add_argument(
         "--names",
         nargs="+",

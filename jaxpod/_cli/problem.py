@@ -1,11 +1,17 @@
 """The problem that the command line's arguments describe."""
 
+import dataclasses
 import warnings
 from argparse import Namespace
+from typing import NamedTuple
+
+import numpy as np
 
 from .. import cases
 from .._files.paths import as_path
-from .._files.system import read_system
+from .._files.starts import read_starts
+from .._files.system import System, read_system
+from .._methods.sensing.sensors import Sensors
 from .._problem.controls import Interval
 from .._problem.costs import Quadratic
 from .._problem.problem import Problem
@@ -13,16 +19,24 @@ from .._problem.problem import Problem
 _REQUIRED = ["horizon", "steps", "bounds", "control_weight"]
 
 
-def chosen_problem(arguments: Namespace) -> tuple[Problem, str]:
-    """The problem, and for a file, what each of its matrices was taken to be."""
+class Chosen(NamedTuple):
+    problem: Problem
+    sensors: Sensors | None = None
+    description: str = ""  # of a file: what each of its matrices was taken to be
+    family: str | None = None  # the name of a case that has one
+
+
+def chosen_problem(arguments: Namespace) -> Chosen:
     name = arguments.problem
-    options = [*_REQUIRED, "initial", "outputs", "names"]
+    options = [*_REQUIRED, "initial", "outputs", "names", "sensors", "delay"]
     given = [option for option in options if getattr(arguments, option) is not None]
     is_file = as_path(name).exists()
     if name in cases.NAMES and not (given and is_file):
         if given:
             raise ValueError(f"{flags(given)}: only for a file, and {name} is a named case.")
-        return cases.problem(name), ""
+        problem = cases.problem(name)
+        problem = dataclasses.replace(problem, infinite=True) if arguments.infinite else problem
+        return Chosen(problem, family=name if name in cases.FAMILIES else None)
     if not is_file:
         raise ValueError(f"{name} is neither a file nor a case. Cases: {', '.join(cases.NAMES)}.")
 
@@ -38,19 +52,48 @@ def flags(names: list[str]) -> str:
     return ", ".join("--" + name.replace("_", "-") for name in names)
 
 
-def _from_file(name: str, arguments: Namespace) -> tuple[Problem, str]:
-    names = _names(arguments.names or []) | ({} if arguments.outputs else {"C": None})
+def _from_file(name: str, arguments: Namespace) -> Chosen:
+    needs_output = ["outputs"] * bool(arguments.outputs) + ["sensors"] * (
+        arguments.sensors is not None
+    )
+    names = _names(arguments.names or []) | ({} if needs_output else {"C": None})
     system = read_system(name, names=names, initial=_number_or_path(arguments.initial))
     if missing := [option for option in _REQUIRED if getattr(arguments, option) is None]:
         raise ValueError(f"A file also needs {flags(missing)}.")
-    if system.initial is None:
+    initial = system.initial
+    if initial is None and arguments.starts is not None:
+        initial = read_starts(arguments.starts, system.model.size)[0]
+    if initial is None:
         raise ValueError(f"{name} has no y0 or x0. Give --initial VALUE_OR_FILE.")
-    if arguments.outputs and system.output is None:
-        raise ValueError(f"--outputs needs a C, and {name} has none. Name it: --names C=NAME.")
-    controls = Interval(*arguments.bounds)
-    cost = Quadratic(arguments.control_weight, output=system.output, feedthrough=system.feedthrough)
-    horizon, steps = arguments.horizon, arguments.steps
-    return Problem(system.model, system.initial, horizon, steps, controls, cost), system.description
+    if needs_output and system.output is None:
+        raise ValueError(
+            f"{flags(needs_output)} needs a C, and {name} has none. Name it: --names C=NAME."
+        )
+    outputs = (
+        {"output": system.output, "feedthrough": system.feedthrough} if arguments.outputs else {}
+    )
+    settings = arguments.horizon, arguments.steps, Interval(*arguments.bounds)
+    problem = Problem(
+        system.model,
+        initial,
+        *settings,
+        Quadratic(arguments.control_weight, **outputs),
+        infinite=arguments.infinite,
+    )
+    return Chosen(problem, _sensors(system, arguments), system.description)
+
+
+def _sensors(system: System, arguments: Namespace) -> Sensors | None:
+    if arguments.sensors is None:
+        if arguments.delay is not None:
+            raise ValueError("--delay is that of the sensors. Give --sensors NOISE too.")
+        return None
+    if system.feedthrough is not None and np.any(system.feedthrough):
+        raise ValueError(
+            "The file has a D, but a reading is C y alone. Subtract D u from your plant's readings, "
+            "and ignore D with --names D=."
+        )
+    return Sensors(system.output, arguments.sensors, arguments.delay or 0)
 
 
 def _names(words: list[str]) -> dict[str, str | None]:

@@ -5,118 +5,104 @@ import sys
 import time
 import warnings
 from argparse import Namespace
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .. import plots
+from .. import cases
+from .._baselines.assess import assess
 from .._baselines.lqr import lqr
 from .._baselines.open_loop import open_loop
-from .._files.paths import output_folder, writing
-from .._files.saved import save
-from .._methods.alla_falcone.method import AllaFalcone
-from .._methods.controller import Controller
+from .._files.paths import output_folder
+from .._files.saved.layout import MEASURES
 from .._methods.solve import solve
-from .._methods.tube.method import Tube
 from .._problem.controls import Finite
-from .._problem.problem import Problem
-from .._problem.simulate import Run, simulate
-from .problem import chosen_problem, flags
+from .._problem.costs import Quadratic
+from .._problem.simulate import simulate
+from .method import chosen_method
+from .problem import Chosen, chosen_problem
+from .results import LAW, LQR, Results, write
 
 _LARGEST_LQR = 2000  # Beyond this the baseline would take longer than the solve.
+_UNSEEN = 16  # starts of a named family, drawn with a seed that the solve did not use
 
 
 def run(arguments: Namespace) -> None:
-    method = _method(arguments)
-    problem, description = chosen_problem(arguments)
+    chosen = chosen_problem(arguments)
+    problem, method = chosen.problem, chosen_method(arguments, chosen)
     folder = None if arguments.out is None else output_folder(arguments.out)
     start = time.perf_counter()
-    controller = solve(problem, method)
+    controller = solve(problem, method, sensors=chosen.sensors)
     seconds = time.perf_counter() - start
-    closed_loop, report = simulate(problem, controller), controller.report
-    assert report is not None
-    baselines = {} if arguments.no_baselines else _baselines(problem)
+    results = Results(problem, controller, simulate(problem, controller), {}, {}, seconds)
+    if not arguments.no_baselines:
+        _compare(results, chosen)
     if folder is not None:
-        _write(folder, problem, controller, closed_loop, baselines)
-
-    if description:  # Only now, so that a failure prints its one line and nothing else.
-        print(f"{description}\n", file=sys.stderr if arguments.json else sys.stdout)
-    costs = {name: float(each.cost) for name, each in baselines.items()}
-    if arguments.json:
-        numbers = {
-            "cost": float(closed_loop.cost),
-            "uncontrolled_cost": report.uncontrolled_cost,
-            "lqr_cost": costs.get("lqr"),
-            "open_loop_cost": costs.get("open_loop"),
-            "predicted_cost": report.predicted_cost,
-            "outside": report.outside,
-            "seconds": seconds,
-        }
-        summary: dict[str, Any] = {
-            name: value if value is not None and np.isfinite(value) else None
-            for name, value in numbers.items()
-        }
-        lists = {"windows": report.windows, "controls": closed_loop.controls}
-        print(json.dumps(summary | {name: each.tolist() for name, each in lists.items()}))
-        return
-
-    optimum = costs.get("open_loop")
-    relaxed = " (U relaxed)" if isinstance(problem.controls, Finite) else ""
-    rows = {
-        "no control": report.uncontrolled_cost,
-        "clipped LQR": costs.get("lqr"),
-        "HJB feedback": float(closed_loop.cost),
-        f"open-loop optimum{relaxed}": optimum,
-    }
-    print(f"{controller}\nsolved in {seconds:.1f} s, compilation included\n")
-    print(f"{'':30}{'cost':>12}{'above optimum' if optimum else '':>16}")
-    for name, cost in rows.items():
-        if cost is not None:
-            print(f"{name:30}{cost:12.6g}" + (f"{cost / optimum - 1:z16.2%}" if optimum else ""))
-    if folder is not None:
+        write(folder, results)
+    if chosen.description:  # Only now, so that a failure prints its one line and nothing else.
+        print(f"{chosen.description}\n", file=sys.stderr if arguments.json else sys.stdout)
+    print(json.dumps(_summary(results)) if arguments.json else _table(results))
+    if folder is not None and not arguments.json:
         print(f"\nFigures, arrays and the controller are in {folder}")
 
 
-def _method(arguments: Namespace) -> Tube | AllaFalcone:
-    options = {
-        name: getattr(arguments, name) for name in ("rank", "nodes", "modes", "passes", "seed")
-    }
-    options = {name: value for name, value in options.items() if value is not None}
-    if arguments.method == "tube":
-        return Tube(**options)
-    if unused := [name for name in options if name not in ("rank", "nodes")]:
-        raise ValueError(f"{flags(unused)}: only for --method tube.")
-    return AllaFalcone(**options)
+def _compare(results: Results, chosen: Chosen) -> None:
+    """Fill in the baselines. One that fails must not take the finished controller with it."""
+    problem, laws = results.problem, {LAW: results.controller}
 
-
-def _baselines(problem: Problem) -> dict[str, Run]:
-    """A baseline that fails must not take the finished controller with it."""
-    builders = {"open_loop": lambda: open_loop(problem)}
-    if problem.model.size <= _LARGEST_LQR:
-        builders["lqr"] = lambda: simulate(problem, lqr(problem, clip=True))
-    runs = {}
-    for name, build in builders.items():
+    def attempt(into: dict[str, Any], name: str, work: Callable[[], Any]) -> None:
         try:
-            runs[name] = build()
+            into[name] = work()
         except ValueError as error:
             warnings.warn(f"The {name} baseline is left out. {error}", stacklevel=1)
-    return runs
+
+    attempt(results.baselines, "open_loop", lambda: open_loop(problem))
+    if problem.model.size <= _LARGEST_LQR and isinstance(problem.cost, Quadratic):
+        attempt(laws, LQR, lambda: lqr(problem, clip=True))
+    if LQR in laws:
+        attempt(results.baselines, "lqr", lambda: simulate(problem, laws[LQR]))
+    if chosen.family is not None:
+        unseen = cases.starts(chosen.family, _UNSEEN, seed=1)
+        for name, law in laws.items():
+            attempt(results.verdicts, name, lambda law=law: assess(problem, law, unseen))
 
 
-def _write(
-    folder: Path, problem: Problem, controller: Controller, run: Run, baselines: dict[str, Run]
-) -> None:
-    save(controller, folder / "controller.npz", overwrite=True)
-    arrays = {name: getattr(run, name) for name in ("times", "states", "controls", "cost")}
-    arrays |= {f"{name}_controls": each.controls for name, each in baselines.items()}
-    with writing(folder / "run.npz", overwrite=True) as file:
-        np.savez(file, **arrays)
-    figure = plots.overview(problem, controller, run)
-    if "open_loop" in baselines and problem.model.inputs == 1:
-        figure.axes[1].patches[0].set_label("HJB feedback")
-        style: dict[str, Any] = {"color": "black", "linestyle": ":"}
-        plots.controls(baselines["open_loop"], figure.axes[1], label="open-loop optimum", **style)
-    figure.savefig(folder / "overview.png", dpi=120)
-    if len(problem.model._axes) == 2:
-        plots.animate(problem, run).save(folder / "state.gif", writer="pillow")
+def _summary(results: Results) -> dict[str, Any]:
+    report, costs = results.report, results.costs
+    numbers = {
+        "cost": float(results.run.cost),
+        "uncontrolled_cost": report.uncontrolled_cost,
+        "lqr_cost": costs.get("lqr"),
+        "open_loop_cost": costs.get("open_loop"),
+        "predicted_cost": report.predicted_cost,
+        "outside": report.outside,
+        "seconds": results.seconds,
+        **{name: getattr(report, name) for name in MEASURES},
+    }
+    numbers = {name: x if x is not None and np.isfinite(x) else None for name, x in numbers.items()}
+    return numbers | {"windows": report.windows.tolist(), "controls": results.run.controls.tolist()}
+
+
+def _table(results: Results) -> str:
+    optimum = results.costs.get("open_loop")
+    relaxed = " (U relaxed)" if isinstance(results.problem.controls, Finite) else ""
+    rows = {
+        "no control": results.report.uncontrolled_cost,
+        LQR: results.costs.get("lqr"),
+        LAW + " from sensors" * (results.run.readings is not None): float(results.run.cost),
+        f"open-loop optimum{relaxed}": optimum,
+    }
+    lines = [f"{results.controller}\nsolved in {results.seconds:.1f} s, compilation included\n"]
+    lines.append(f"{'':30}{'cost':>12}{'above optimum' if optimum else '':>16}")
+    for name, cost in rows.items():
+        if cost is not None:
+            lines.append(
+                f"{name:30}{cost:12.6g}" + (f"{cost / optimum - 1:z16.2%}" if optimum else "")
+            )
+    if results.verdicts:
+        lines.append(f"\n{f'from {_UNSEEN} unseen starts':30}{'summed gap':>12}{'worst gap':>16}")
+    lines += [
+        f"{name:30}{v.gap:z12.2%}{v.gaps.max():z16.2%}" for name, v in results.verdicts.items()
+    ]
+    return "\n".join(lines)

@@ -1,5 +1,7 @@
 """The feedback law that users hold."""
 
+from typing import TypeVar
+
 import numpy as np
 
 from .._base import checks
@@ -9,9 +11,29 @@ from .._problem.simulate import Feedback
 from .law import Law
 from .report import Report
 
+R = TypeVar("R", bound="Reported")
+
+
+class Reported:
+    """A result of `solve`."""
+
+    _law: Law
+
+    @property
+    def report(self) -> Report | None:
+        """What `solve` found. None after a transformation, `aim`, or a grid law's `retune`."""
+        return vars(self).get("_report")
+
+    def __repr__(self) -> str:
+        law, name = self._law, type(self).__name__
+        if is_traced(self) or np.ndim(law.dt):
+            return f"{name}(traced or batched)"
+        head = f"{name}(size={law.size}, inputs={law.inputs}, {law.describe()})"
+        return head if self.report is None else f"{head}\n{self.report}"
+
 
 @pytree
-class Controller(Feedback):
+class Controller(Reported, Feedback):
     """A feedback law, from `solve`, `retune` or `load`. It is a pytree."""
 
     _law: Law
@@ -35,27 +57,16 @@ class Controller(Feedback):
         """
         return Controller(self._law.aimed(target))
 
-    @property
-    def report(self) -> Report | None:
-        """What `solve` found. None after a transformation, `aim`, or a grid law's `retune`."""
-        return vars(self).get("_report")
-
     def _bare(self) -> Law:
         return self._law
 
-    def __repr__(self) -> str:
-        law, name = self._law, type(self).__name__
-        if is_traced(law) or np.ndim(law.dt):
-            return f"{name}(traced or batched)"
-        head = f"{name}(size={law.size}, inputs={law.inputs}, {law.describe()})"
-        return head if self.report is None else f"{head}\n{self.report}"
-
 
 def check_controller(controller: Controller) -> None:
-    checks.instance("controller", controller, Controller, "a Controller, as solve returns")
+    remedy = "a Controller, as solve returns, or a Loop's `.controller`"
+    checks.instance("controller", controller, Controller, remedy)
 
 
-def with_report(controller: Controller, report: Report | None) -> Controller:
+def with_report(controller: R, report: Report | None) -> R:
     """The report rides outside the pytree, so that a new one never recompiles anything."""
     vars(controller)["_report"] = report
     return controller

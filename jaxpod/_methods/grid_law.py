@@ -6,6 +6,7 @@ import numpy as np
 from .._base.compiling import compiled
 from .._base.tree import Array, is_traced, pytree, static, take, updated
 from .._problem.controls import Controls, Interval
+from .._problem.costs import Cost, Tracking
 from .._problem.expansion import responses
 from .._problem.plant import Plant, step_at
 from .._problem.problem import Problem, discretise
@@ -83,14 +84,18 @@ class GridLaw(Law):
             raise ValueError("The value function is NaN or infinite on these frames. Use solve.")
         return Solution(law, None, [])
 
-    def lifted(self, space: Subspace) -> "GridLaw":
+    def lifted(self, space: Subspace, cost: Tracking | Cost) -> "GridLaw":
         frames = self.frames
         modes, duals = (
             np.asarray(frames.modes) @ space.modes,
             np.asarray(frames.duals) @ space.duals,
         )
         centres = space.decode(np.asarray(frames.centres))
-        return updated(self, frames=updated(frames, modes=modes, duals=duals, centres=centres))
+        reduced, own = self.reduced, self.reduced.lifted
+        if own is not None:  # The user's own function again, so that the law can be saved.
+            own = updated(own, running=cost.running, bulges=np.asarray(own.bulges) @ space.modes)
+        frames = updated(frames, modes=modes, duals=duals, centres=centres)
+        return updated(self, frames=frames, reduced=updated(reduced, lifted=own))
 
     def describe(self) -> str:
         grid = " × ".join(map(str, self.layout.shape))

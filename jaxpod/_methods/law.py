@@ -4,7 +4,9 @@ import abc
 from typing import Any, NamedTuple
 
 from .._base.tree import Array
+from .._problem.costs import Cost, Tracking
 from .._problem.problem import Problem
+from .._reduction.intermediate import Needs
 from .._reduction.subspace import Subspace
 from .report import Report
 
@@ -50,8 +52,8 @@ class Law(abc.ABC):
         """The law for a nearby problem."""
 
     @abc.abstractmethod
-    def lifted(self, space: Subspace) -> "Law":
-        """The same law for the states y, if this one is for their coordinates in `space`."""
+    def lifted(self, space: Subspace, cost: Tracking | Cost) -> "Law":
+        """The same law for the states y, and `cost`, if this one is for their coordinates in `space`."""
 
     @abc.abstractmethod
     def describe(self) -> str:
@@ -67,6 +69,7 @@ class Solution(NamedTuple):
     law: Law
     report: Report | None
     doubts: list[str]  # each becomes a warning
+    loop: Any = None  # with sensors: the `Loop` around the law
 
 
 class Method(abc.ABC):
@@ -74,3 +77,11 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def _solve(self, problem: Problem, progress: bool | None) -> Solution: ...
+
+    def _needs(self, problem: Problem) -> Needs | None:
+        """What a first reduction of a large model must serve. None to work on the model itself."""
+        return None
+
+    def _within(self, problem: Problem, space: Subspace) -> "Method":
+        """The same settings, for the coordinates in `space`."""
+        return self

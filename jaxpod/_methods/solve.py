@@ -1,40 +1,91 @@
 """Designing a controller: from nothing, or from another."""
 
+from typing import overload
+
 import jax
+import numpy as np
 from jax.sharding import Mesh
 
 from .._base import checks
 from .._base.devices import released, using
+from .._base.tree import updated
+from .._problem import matrices
 from .._problem.problem import Problem, check_problem, check_solvable
+from .._reduction.subspace import Subspace
 from .controller import Controller, check_controller, with_report
+from .large import reduce_first
 from .law import Method, Solution
-from .region.method import around_initial
+from .region.method import Region, around_initial
+from .sensing.audit import judged
+from .sensing.design import with_filter
+from .sensing.loop import Loop
+from .sensing.sensors import Sensors, check_sensors
 from .tube.method import Tube
 
 
+@overload
 def solve(
     problem: Problem,
     method: Method | None = None,
     *,
+    sensors: None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
-) -> Controller:
+) -> Controller: ...
+@overload
+def solve(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    sensors: Sensors,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+) -> Loop: ...
+def solve(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    sensors: Sensors | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+) -> Controller | Loop:
     """Compute a feedback law. A result that should not be trusted raises a `TrustWarning`.
 
     Args:
         problem: The problem.
-        method: `Tube`, `Region` or `AllaFalcone`. By default `Tube()`; or, for a problem with no
-            end, a `Region` of starts around `problem.initial`.
+        method: `Tube`, `Region` or `AllaFalcone`. By default `Tube()`; or, with no end or with
+            sensors, a `Region` of starts around `problem.initial`.
+        sensors: With these the result is a `Loop`, which needs only their readings. The method
+            must be a `Region`, whose starts and disturbances tell the filter what to expect.
         mesh: Devices to spread the grid's nodes and the ensemble over. By default those of
             `jax.set_mesh`, if it is in force.
         progress: Show a bar. By default it appears after a second, on a terminal or in Jupyter.
     """
     check_solvable("solve", problem)
     if method is None:
-        method = around_initial(problem) if problem.infinite else Tube()
+        method = Tube() if sensors is None and not problem.infinite else around_initial(problem)
     checks.instance("method", method, Method, "Tube(...), Region(...) or AllaFalcone(...)")
+    if sensors is not None:
+        check_sensors(sensors, problem.model.size)
+        checks.concrete("solve", sensors)
+        checks.instance(
+            "With sensors, method", method, Region, "a Region(starts), for the filter's prior"
+        )
     with using(mesh):
-        return _delivered(method._solve(problem, progress))
+        needs = method._needs(problem) if problem.model._is_sparse else None
+        if needs is None:
+            return _delivered(_solved(problem, method, sensors, progress))
+
+        def solve_within(small: Problem, space: Subspace) -> Solution:
+            seen = sensors and updated(sensors, C=sensors.C @ space.modes.T)
+            return _solved(small, method._within(problem, space), seen, progress)
+
+        if sensors is not None:
+            rows = matrices.lu(matrices.to_host(problem.model._inner)).solve(sensors.C.T).T
+            needs = needs._replace(directions=np.vstack([needs.directions, rows]))
+        solution = reduce_first(problem, needs, solve_within)
+        loop = sensors and updated(solution.loop, _law=solution.law).with_sensors(sensors)
+        return _delivered(solution._replace(loop=loop))
 
 
 def retune(controller: Controller, problem: Problem, *, mesh: Mesh | None = None) -> Controller:
@@ -53,7 +104,18 @@ def retune(controller: Controller, problem: Problem, *, mesh: Mesh | None = None
         return _delivered(controller._law.retuned(problem))
 
 
-def _delivered(solution: Solution) -> Controller:
+def _solved(
+    problem: Problem, method: Method, sensors: Sensors | None, progress: bool | None
+) -> Solution:
+    if sensors is None:
+        return method._solve(problem, progress)
+    assert isinstance(method, Region)
+    audit = method._audit(problem, sensors.C, progress)
+    return judged(with_filter(audit, sensors), audit)
+
+
+def _delivered(solution: Solution) -> Controller | Loop:
     for doubt in solution.doubts:
         checks.warn(doubt)
-    return with_report(Controller(released(jax.device_put(solution.law))), solution.report)
+    controller = released(jax.device_put(solution.loop or Controller(solution.law)))
+    return with_report(controller, solution.report)

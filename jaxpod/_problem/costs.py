@@ -147,7 +147,7 @@ def for_model(
     if isinstance(cost, Cost):
         return checked_functions(cost, size, inputs)
 
-    weight, output, R = model._weight, cost.output, cost.control_weight
+    weight, output, R = matrices.simplest(model._weight), cost.output, cost.control_weight
     if output is not None:
         output = output.reshape(1, -1) if output.shape in [(size,), (size, 1)] else output
         if output.ndim != 2 or output.shape[1] != size:

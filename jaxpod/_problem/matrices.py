@@ -182,6 +182,16 @@ def for_products(matrix: Any) -> Matrix:
     return on_pattern([(1.0, matrix)], matrix)
 
 
+def simplest(matrix: Matrix) -> Matrix:
+    """A dense matrix that is diagonal to round-off, as a `Diagonal`."""
+    if not isinstance(matrix, np.ndarray):
+        return matrix
+    is_diagonal = (
+        abs(matrix - np.diag(matrix.diagonal())).max() <= 1e-12 * abs(matrix.diagonal()).min()
+    )
+    return Diagonal(matrix.diagonal().copy()) if is_diagonal else matrix
+
+
 def to_host(matrix: Matrix) -> Any:
     """A NumPy array or a SciPy-sparse array."""
     if isinstance(matrix, Diagonal):

@@ -33,6 +33,9 @@ class Run:
         cost: A scalar. With no end, it includes the Riccati value of the last state.
         outside: The fraction of the steps that began outside the controller's grid or family,
             where it extrapolates. Zero for any other law.
+        readings: Under a `Loop`, what it was given at each step: shape (steps, p), NaN during the
+            first `delay` steps. Else None.
+        estimates: Under a `Loop`, its estimate of the state at each step: (steps, n). Else None.
     """
 
     times: Array
@@ -40,6 +43,8 @@ class Run:
     controls: Array
     cost: Array
     outside: Array
+    readings: Array | None = None
+    estimates: Array | None = None
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.cost):
@@ -59,8 +64,20 @@ class Feedback(abc.ABC):
         """A pytree with `size`, `inputs` and `__call__(y, t)`, and perhaps `is_outside(y, t)`."""
 
 
+class OutputFeedback(Feedback):
+    """A feedback law with a memory, which sees the state only through noisy readings."""
+
+    @abc.abstractmethod
+    def _run(self, plant: Plant, initial: Array, disturbance: Array | None, seed: Array) -> Run: ...
+
+
 def simulate(
-    problem: Problem, controller: Any, initial: Array = None, *, disturbance: Any = None
+    problem: Problem,
+    controller: Any,
+    initial: Array = None,
+    *,
+    disturbance: Any = None,
+    seed: int = 0,
 ) -> Run:
     """Run the full model. Works under `jit`, `vmap` and `grad`.
 
@@ -68,11 +85,12 @@ def simulate(
 
     Args:
         problem: The problem to run.
-        controller: Any callable `(y, t) -> u`; controls of shape (steps, m); or one control to
+        controller: A `Loop`; any callable `(y, t) -> u`; controls of shape (steps, m); or one control to
             hold throughout. They are applied as they are, even outside `problem.controls`.
         initial: Shape (n,). `problem.initial` by default.
         disturbance: d, added to y' and held over each step: shape (steps, n) or (n,), or a
             function of time, which is read at the middle of each step.
+        seed: Of the noise on a `Loop`'s readings.
 
     Raises:
         ValueError: If the model blows up. Under a JAX transformation nothing can be raised, and
@@ -88,9 +106,16 @@ def simulate(
         disturbance = for_each_step("disturbance", disturbance, steps, size)
 
     law = as_argument(controller, problem)
+    if not is_traced(seed):
+        seed = np.uint32(
+            checks.count("seed", int(seed) if isinstance(seed, jax.Array) else seed, 0, 2**32 - 1)
+        )
 
     def attempt(problem: Problem) -> tuple[Run, Ensemble]:
-        run = run_plant(discretise(problem), law, initial, disturbance)
+        if isinstance(controller, OutputFeedback):
+            run = controller._run(discretise(problem), initial, disturbance, seed)
+        else:
+            run = run_plant(discretise(problem), law, initial, disturbance)
         return run, alone(run, disturbance)
 
     try:

@@ -1,11 +1,7 @@
 """The Galerkin projection of a problem: a small problem like any other."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import scipy.sparse
-from jax.tree_util import Partial
 
 from .._base.tree import Array, updated
 from .._problem import matrices
@@ -16,11 +12,15 @@ from .._problem.rest import Rest
 from .._problem.riccati import Optimum
 from .._problem.stability import levels_for_A
 from .._problem.stepping import SIMPSON, stepper_for
+from .hyper import projected
 from .subspace import Subspace
 
 
 def galerkin(problem: Problem, space: Subspace) -> Problem:
-    model, partition = _model(problem.model, space), problem._partition
+    model, partition = (
+        projected_model(problem.model, space, tests_for(problem.model, space)),
+        problem._partition,
+    )
     initial = space.encode(np.asarray(problem.initial))
     if stepper_for(model, problem.scheme).rule == SIMPSON:
         width = float(problem.horizon) / (problem.steps * partition.panels)
@@ -57,8 +57,8 @@ def tests_for(model: Model, space: Subspace) -> np.ndarray:
     return matrices.lu(mass).solve(np.asarray(space.duals, float).T, "T").T
 
 
-def _model(model: Model, space: Subspace) -> Model:
-    tests, size = tests_for(model, space), space.size
+def projected_model(model: Model, space: Subspace, tests: Array) -> Model:
+    size = space.size
     drift = tests @ matrices.apply(model._A, space.centre)
     if model._drift is not None:
         drift += tests @ np.asarray(model._drift)
@@ -71,7 +71,7 @@ def _model(model: Model, space: Subspace) -> Model:
         _mass=np.eye(size),
         _weight=_gram(model._weight, space),
         _inner=matrices.Diagonal(np.ones(size)),
-        _f=None if model._f is None else Partial(_projected, model._f, space, tests),
+        _f=None if model._f is None else projected(model._f, space, tests),
         _drift=drift,
         _band=None,
         _axes=(),
@@ -81,24 +81,19 @@ def _model(model: Model, space: Subspace) -> Model:
 def projected_cost(cost: Tracking | Cost, space: Subspace) -> Tracking | Cost:
     """A `Tracking` cost leaves out the part of its target that lies off the subspace."""
     if isinstance(cost, Cost):
-        return Cost(Partial(_lifted, cost.running, space), Partial(_lifted, cost.terminal, space))
+        return Cost(projected(cost.running, space, None), projected(cost.terminal, space, None))
     targets = np.asarray(cost.targets)
     if cost.output is not None:
         output = np.asarray(cost.output)
         return updated(cost, output=output @ space.modes.T, targets=targets - output @ space.centre)
     cross = None if cost.cross is None else space.modes @ np.asarray(cost.cross)
     return updated(
-        cost, weight=_gram(cost.weight, space), targets=space.encode(targets), cross=cross
+        cost,
+        weight=matrices.simplest(_gram(cost.weight, space)),
+        targets=space.encode(targets),
+        cross=cross,
     )
 
 
 def _gram(weight: matrices.Matrix, space: Subspace) -> np.ndarray:
     return matrices.apply(weight, space.modes) @ space.modes.T
-
-
-def _projected(f: Callable, space: Subspace, tests: Array, x: Array, u: Array, t: Array) -> Array:
-    return tests @ f(space.decode(x), u, t)
-
-
-def _lifted(function: Callable, space: Subspace, x: Array, *rest: Any) -> Array:
-    return function(space.decode(x), *rest)

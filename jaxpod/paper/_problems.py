@@ -11,7 +11,7 @@ from .._problem.costs import Quadratic
 from .._problem.pdes import advection_diffusion
 from .._problem.problem import Problem
 from .._problem.simulate import simulate
-from ..cases import _bump, _kink
+from ..cases._single import _bump, _kink
 from ._tools import windows
 
 NAMES = ("example", "test1", "test2", "test3", "test4")

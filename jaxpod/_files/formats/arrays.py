@@ -40,10 +40,17 @@ def read_npz(path: Path, allowance: Allowance) -> Variables:
     return {name: NOT_NUMERIC if _is_word(each) else each for name, each in variables.items()}
 
 
-def _array(stream: IO[bytes], length: int, allowance: Allowance) -> Any:
+def declared(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, int]:
+    """The shape and type in a `.npy` header, and where the data begins. It rewinds the stream."""
     head = io.BytesIO(stream.read(_LONGEST_HEADER))
     is_first = npy.read_magic(head) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(head)
+    stream.seek(0)
+    return shape, dtype, head.tell()
+
+
+def _array(stream: IO[bytes], length: int, allowance: Allowance) -> Any:
+    shape, dtype, start = declared(stream)
     if dtype.hasobject:
         return _PICKLED
     is_format_name = dtype.kind in "SU" and not shape and dtype.itemsize <= 12
@@ -51,9 +58,8 @@ def _array(stream: IO[bytes], length: int, allowance: Allowance) -> Any:
         return NOT_NUMERIC
     if excess := allowance.excess(shape):
         return excess
-    if head.tell() + int(np.prod(shape)) * dtype.itemsize != length:
+    if start + int(np.prod(shape)) * dtype.itemsize != length:
         raise ValueError(f"its length does not suit an array of shape {shape}")
-    stream.seek(0)
     return npy.read_array(stream, allow_pickle=False)
 
 

@@ -27,7 +27,9 @@ from .survey import Survey, aimed, retargeted
 from .targets import between
 
 JUDGED = 16  # held-back starts that are run on the full model, and optimised
-_STOP = Stop(tolerance=2e-5, iterations=15)
+_STOP = Stop(tolerance=3e-5, iterations=10)
+# Where a law is this far from even the nearest optimum, others may lie much lower, and are sought.
+_ROUGH, _THOROUGH = 0.005, Stop(tolerance=1e-4, iterations=40)
 _LARGE = 0.02  # a gap, or an error of the reduced model, that deserves a warning
 _LARGE_IF_DISTURBED = 0.1  # such a law is cautious, and so not optimal for undisturbed runs
 _AT_REST, _HORIZONS = 0.01, 10  # a run has settled within this share of its start, in so long
@@ -132,7 +134,13 @@ class Audit:
                 retargeted(self.first.optimiser, problem),
                 updated(law, controls=relaxed(law.controls)),
             )
-            optima = judge.optimise(run_law(judge.problem, law, batch), _STOP, explore=False)
+            runs = run_law(judge.problem, law, batch)
+            optima = judge.optimise(runs, _STOP, explore=False)
+            if (
+                runs.totals.sum() - sum(each.cost for each in optima)
+                > _ROUGH * abs(runs.totals).sum()
+            ):
+                optima = judge.optimise(runs, _THOROUGH)
             found += zip(
                 run_law(judge.problem, law, batch).totals,
                 (each.cost for each in optima),

@@ -10,12 +10,13 @@ from ..._base import network
 from ..._base.network import Network
 from ..._base.tree import Array, pytree, take, updated
 from ..._problem.controls import Controls, nearest
+from ..._problem.costs import Cost, Tracking
 from ..._problem.plant import step_at
 from ..._problem.problem import Problem
 from ..._reduction.subspace import Subspace
 from ..law import Law, Solution
 from .family import Family
-from .targets import Atlas, blended
+from .targets import Atlas, blended, chart
 
 GATE = 0.05  # the squared distance from the nominal run at which half the correction acts
 
@@ -172,12 +173,20 @@ class RegionLaw(Law):
 
         return carry_on(self, problem)
 
-    def lifted(self, space: Subspace) -> "RegionLaw":
+    def lifted(self, space: Subspace, cost: Tracking | Cost) -> "RegionLaw":
         centres, modes, duals = map(np.asarray, jax.tree.leaves(self.spaces))
         spaces = Subspace(space.decode(centres), modes @ space.modes, duals @ space.duals)
         # A reduced norm says little of a Euclidean one, so the modes' mean length converts.
         stretch = np.sqrt(np.mean(np.sum(space.modes**2, axis=1)))
-        return updated(self, spaces=spaces, radii=self.radii * np.array([1, stretch]))
+        atlas = self.atlas
+        if atlas is not None:
+            assert isinstance(cost, Tracking)
+            is_state = cost.output is None
+            nodes = (
+                space.decode(atlas.nodes) if is_state else atlas.nodes + cost.output @ space.centre
+            )
+            atlas = updated(chart(nodes), anchors=atlas.anchors)
+        return updated(self, spaces=spaces, radii=self.radii * np.array([1, stretch]), atlas=atlas)
 
     def describe(self) -> str:
         length = f"{self.steps} steps" if self.steps else "no end"

@@ -9,10 +9,12 @@ import numpy as np
 from ..._base import checks
 from ..._base.memory import fits_in_memory
 from ..._base.progress import progress_bar
-from ..._base.tree import is_traced, unstacked
+from ..._base.tree import is_traced, unstacked, updated
 from ..._problem.costs import Tracking
 from ..._problem.problem import Problem
-from ..._reduction.subspace import SIZES
+from ..._reduction.galerkin import projected_cost
+from ..._reduction.intermediate import Needs
+from ..._reduction.subspace import SIZES, Subspace
 from ..law import Method, Solution
 from .audit import Audit
 from .design import Brief, design
@@ -66,12 +68,37 @@ class Region(Method):
     def _solve(self, problem: Problem, progress: bool | None) -> Solution:
         return self._audit(problem, None, progress).solution()
 
-    def _audit(self, problem: Problem, sensors: np.ndarray | None, progress: bool | None) -> Audit:
-        size, random = problem.model.size, np.random.default_rng(self.seed)
-        starts = checks.rows("starts", self.starts, size)
+    def _needs(self, problem: Problem) -> Needs:
+        starts, pushes = self._checked(problem.model.size)
+        targets = np.zeros((0, starts.shape[1]))
+        if self.targets is not None:
+            given = checked_targets(problem, self.targets)
+            targets = given[1:] - given[0] if problem._cost.output is None else targets
+        rows = [
+            each / (np.linalg.norm(each) or 1) for each in (pushes, targets) if each is not None
+        ]
+        return Needs(np.vstack([problem.initial, starts]), np.vstack(rows))
+
+    def _within(self, problem: Problem, space: Subspace) -> "Region":
+        starts, pushes = self._checked(problem.model.size)
+        targets = self.targets
+        if targets is not None:
+            samples = updated(problem._cost, targets=checked_targets(problem, targets)[1:])
+            targets = projected_cost(samples, space).targets
+        pushes = None if pushes is None else pushes @ space.duals.T
+        return dataclasses.replace(
+            self, starts=space.encode(starts), disturbance=pushes, targets=targets
+        )
+
+    def _checked(self, size: int) -> tuple[np.ndarray, np.ndarray | None]:
         pushes = (
             None if self.disturbance is None else checks.rows("disturbance", self.disturbance, size)
         )
+        return checks.rows("starts", self.starts, size), pushes
+
+    def _audit(self, problem: Problem, sensors: np.ndarray | None, progress: bool | None) -> Audit:
+        size, random = problem.model.size, np.random.default_rng(self.seed)
+        starts, pushes = self._checked(size)
         modes = min(size, self.modes or SIZES[-1])
         fits_in_memory(
             f"An ensemble of {size} unknowns over {problem.steps} steps",

@@ -21,7 +21,8 @@ from .value import BATCHES, Sightings, sighted
 RUNS = HELD_BACK  # in a round: as many, so that one compilation serves both
 _STAGE = 4  # rounds between looks at the held-back starts
 _EXAMPLES, _REPLAYED = 4096, 8  # from a round, and the rounds whose examples are kept
-_FIRST_RATE, _LAST_RATE, _SLOWING = 3e-3, 3e-4, 0.5
+_FIRST_RATE, _LAST_RATE = 3e-3, 3e-4
+_SLOWING, _SLOWING_IF_HARD = 0.5, 0.95  # of the rate, at each stall
 _GOOD_ENOUGH, _EXACT = 1e-4, 1e-5  # estimated gaps: to stop at, and not to begin at
 _GAIN = 0.1  # of the estimated gap: a stage that gains less has stalled
 _HARD, _WIDEST = 0.01, 128  # an estimated gap at a stall that calls for a wider network
@@ -84,7 +85,7 @@ class Rounds:
             if has_stalled and best.gap > _HARD and policy[0].shape[1] < _WIDEST:
                 fit = Fit.of(policy := network.widened(policy, _WIDEST, self.random))
             elif has_stalled:
-                rate *= _SLOWING if best.gap < _HARD else _SLOWING**0.2
+                rate *= _SLOWING if policy[0].shape[1] < _WIDEST else _SLOWING_IF_HARD
             costs.append(latest.cost)
             bar.update(_STAGE)
         return History(policy, costs, True)

@@ -34,6 +34,7 @@ class Sampler:
     controls: Controls
     members: int
     directions: np.ndarray | None
+    origin: np.ndarray | float
     seed: int
 
     def snapshots(self, spread: float, noise: float) -> Snapshots:
@@ -74,7 +75,9 @@ class Sampler:
 
         amplitudes = normal(1)
         amplitudes[: len(_QUIET), 0] = _QUIET
-        starts = np.asarray(problem.initial) * (1 + spread * amplitudes)
+        starts = self.origin + (np.asarray(problem.initial) - self.origin) * (
+            1 + spread * amplitudes
+        )
         if self.directions is not None:
             starts = starts + normal(len(self.directions)) @ self.directions
         noise, path = (

@@ -4,10 +4,15 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from ..._base import checks
 from ..._base.memory import fits_in_memory
 from ..._base.progress import progress_bar
+from ..._base.tree import updated
 from ..._problem.problem import Problem, discretise
+from ..._reduction.intermediate import Needs
+from ..._reduction.subspace import Subspace
 from ...hjb._sweep import MOST_CANDIDATES, check_grid_fits
 from ...hjb._value import Layout
 from ..grid_law import check_finite_horizon, design
@@ -72,6 +77,8 @@ class Tube(Method):
     candidates: int = 7
     seed: int = 0
 
+    _origin = 0.0  # the state that amplitudes are measured from
+
     def __post_init__(self) -> None:
         checks.count("rank", self.rank, 1, 6)
         least = {"nodes": 3, "modes": 1, "members": 8, "passes": 1, "windows": 1}
@@ -93,7 +100,13 @@ class Tube(Method):
         with progress_bar("passes", None, progress) as bar:
             optimiser, optimum, uncontrolled = optimal_run(problem)
             sampler = Sampler(
-                optimiser, optimum, problem._controls, self.members, directions, self.seed
+                optimiser,
+                optimum,
+                problem._controls,
+                self.members,
+                directions,
+                self._origin,
+                self.seed,
             )
             plant = dataclasses.replace(discretise(optimiser.problem), controls=problem._controls)
             spread, noise, costs, best = float(self.spread), self.noise, [], None
@@ -128,6 +141,19 @@ class Tube(Method):
         assert best is not None
         report = best.report(problem, optimum.cost, uncontrolled, costs, is_settled)
         return Solution(best.law, report, list(self._doubts(problem, best, report)))
+
+    def _needs(self, problem: Problem) -> Needs:
+        check_finite_horizon(problem)
+        start, size = np.asarray(problem.initial)[None], problem.model.size
+        directions = (
+            [] if self.directions is None else [checks.rows("directions", self.directions, size)]
+        )
+        return Needs(start, np.vstack([start, *directions]))
+
+    def _within(self, problem: Problem, space: Subspace) -> "Tube":
+        directions = self._needs(problem).directions[1:] @ space.duals.T
+        inner = dataclasses.replace(self, directions=directions if len(directions) else None)
+        return updated(inner, _origin=space.encode(np.zeros(problem.model.size)))
 
     def _sizes(self, problem: Problem) -> tuple[tuple[int, ...], list[int]]:
         """The table's shape, and the numbers of modes to try."""

@@ -1,4 +1,4 @@
-"""Named example problems, as `jaxpod run CASE` solves them."""
+"""The cases that have one start."""
 
 import dataclasses
 import functools
@@ -7,15 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ._base import checks
-from ._problem.controls import Finite, Interval
-from ._problem.costs import Quadratic
-from ._problem.model import Model
-from ._problem.pdes import advection_diffusion, allen_cahn, burgers
-from ._problem.problem import Problem
-from ._problem.simulate import simulate
-
-__all__ = ["NAMES", "problem"]
+from .._problem.controls import Finite, Interval
+from .._problem.costs import Quadratic
+from .._problem.model import Model
+from .._problem.pdes import advection_diffusion, allen_cahn, burgers
+from .._problem.problem import Problem
+from .._problem.simulate import simulate
 
 _Shape = Callable[..., np.ndarray]
 
@@ -85,7 +82,7 @@ def _plume() -> Problem:
     return _regulate(model, _spot((0.25, 0.3), 0.15, 2), 1.5, 50)
 
 
-_BUILDERS: dict[str, Callable[[], Problem]] = {
+BUILDERS: dict[str, Callable[[], Problem]] = {
     "heat-smooth": functools.partial(_heat, (0, 1), _bump),
     "heat-kink": functools.partial(_heat, (-1, 1), _kink),
     "tracking": _tracking,
@@ -98,11 +95,3 @@ _BUILDERS: dict[str, Callable[[], Problem]] = {
     "burgers": _burgers,
     "plume": _plume,
 }
-
-NAMES: tuple[str, ...] = tuple(_BUILDERS)
-
-
-def problem(name: str) -> Problem:
-    """The example called `name`, one of `NAMES`."""
-    checks.option("case", name, NAMES)
-    return _BUILDERS[name]()

@@ -1,0 +1,1 @@
+"""A regional law as C source."""

@@ -1,0 +1,130 @@
+"""`save` and `load`: the archive, its header, and what every kind of law has."""
+
+import json
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._base import checks
+from ..._base.memory import fits_in_memory
+from ..._base.tree import Array, is_traced
+from ..._methods.controller import Controller, with_report
+from ..._methods.grid_law import GridLaw
+from ..._methods.report import Report
+from ..._methods.sensing.loop import Loop
+from ..._problem.controls import Finite, Interval
+from ..formats.arrays import declared
+from ..paths import PathLike, existing, reading, writing
+from . import grid, layout, region
+
+_FORMAT, _VERSION = "jaxpod-controller", 2
+_KIND = "a saved controller"
+_LAYOUTS = {"tube": layout.GRID, "alla-falcone": layout.GRID, "region": layout.REGION}
+
+
+def save(controller: Controller | Loop, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a controller or a loop, and its report, to one file, whole or not at all.
+
+    The name is used as given; `.npz` suits it. An existing file is replaced only with `overwrite`.
+    """
+    checks.instance("controller", controller, Controller | Loop, "a Controller or a Loop")
+    law = controller._law
+    if is_traced(controller) or np.ndim(law.dt):
+        raise ValueError("A traced or batched controller cannot be saved. Save each one alone.")
+    loop = controller if isinstance(controller, Loop) else None
+    header, groups = (
+        grid.flattened(law) if isinstance(law, GridLaw) else region.flattened(law, loop)
+    )
+    groups["interval" if isinstance(law.controls, Interval) else "finite"] = vars(law.controls)
+    if controller.report is not None:
+        report = vars(controller.report).copy()
+        groups |= {
+            "measures": {name: report.pop(name) for name in layout.MEASURES},
+            "report": report,
+        }
+    arrays: dict[str, Any] = {
+        f"{group}/{name}": np.asarray(array)
+        for group, parts in groups.items()
+        for name, array in parts.items()
+        if array is not None
+    }
+    header = {"format": _FORMAT, "version": _VERSION, **header, "arrays": sorted(arrays)}
+    with writing(path, overwrite) as file:
+        np.savez(file, header=json.dumps(header), **arrays)
+
+
+def load(path: PathLike, *, running: Callable[..., Array] | None = None) -> Any:
+    """Read the `Controller` or `Loop` that `save` wrote. It needs no problem, and no model's `f`.
+
+    Every entry is checked against the format, and a file that does not fit is refused.
+
+    Args:
+        path: The file.
+        running: The running cost function, for a law of `Tube` or `AllaFalcone` with a `Cost`.
+    """
+    file = existing(path)
+    header, arrays = _read(file)
+    if "lifted/check" in arrays and not callable(running):
+        raise ValueError(
+            f"{file} was solved with your own running cost, and functions are not saved. "
+            "Pass it: load(path, running=function)."
+        )
+    with reading(file, _KIND):
+        layout.check(arrays, _LAYOUTS[header["method"]])
+        groups: grid.Groups = {}
+        for key, array in arrays.items():
+            group, name = key.split("/")
+            groups.setdefault(group, {})[name] = array
+        controls = (
+            Interval(**groups["interval"]) if "interval" in groups else Finite(**groups["finite"])
+        )
+        if header["method"] == "region":
+            controller = region.rebuilt(header, groups, controls)
+        else:
+            controller = Controller(grid.rebuilt(header, groups, controls, running))
+    law = controller._law
+    if isinstance(law, GridLaw) and law.reduced.lifted is not None:
+        grid.check_running(law, law.reduced.lifted.running, arrays["lifted/check"])
+    with reading(file, _KIND):
+        jax.eval_shape(type(law).__call__, law, np.zeros(law.size), 0.0)
+    fields = groups.get("report", {}) | groups.get("measures", {})
+    fields = {name: part if part.ndim else part.item() for name, part in fields.items()}
+    return with_report(jax.device_put(controller), Report(**fields) if "report" in groups else None)
+
+
+def _read(file: Path) -> tuple[dict, dict[str, np.ndarray]]:
+    with reading(file, _KIND), zipfile.ZipFile(file) as archive:
+        members = {each.filename.removesuffix(".npy"): each for each in archive.infolist()}
+        unpacked = sum(each.file_size for each in members.values())
+    fits_in_memory(f"Reading {file}", unpacked / 2, "Load it on a larger machine.")
+    with reading(file, _KIND), zipfile.ZipFile(file) as archive:
+        header = (
+            json.loads(_array(archive, members["header"]).item()) if "header" in members else {}
+        )
+        is_ours = header.get("format") == _FORMAT
+        if is_ours and header["version"] <= _VERSION:
+            checks.count("its version", header["version"])
+            return header, {name: _array(archive, members[name]) for name in header["arrays"]}
+    if is_ours:
+        raise ValueError(
+            f"{file} has format version {header['version']}, and this jaxpod reads up to "
+            f"{_VERSION}. Upgrade jaxpod."
+        )
+    raise ValueError(
+        f"{file} is not a saved controller: it holds {', '.join(members)}. Give a file that "
+        "`save` wrote, such as the command line's controller.npz."
+    )
+
+
+def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
+    """JAX narrows float64 to the precision in use, but would leave float32 as it is."""
+    with archive.open(member) as stream:
+        shape, dtype, start = declared(stream)
+        if start + np.prod(shape, dtype=float) * dtype.itemsize != member.file_size:
+            raise ValueError(f"the length of {member.filename} does not suit the shape {shape}")
+        array = np.lib.format.read_array(stream, allow_pickle=False)
+    return array.astype(np.float64) if array.dtype.kind == "f" else array

@@ -1,0 +1,110 @@
+"""Large sparse models: reduce first, solve the small problem, and check on the full one."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from .._base.tree import updated
+from .._baselines.assess import run_law
+from .._problem.costs import Cost, Tracking
+from .._problem.ensemble import Ensemble
+from .._problem.problem import Problem
+from .._reduction.galerkin import galerkin
+from .._reduction.hyper import hyper_reduced
+from .._reduction.intermediate import MOST_VECTORS, Intermediate, Needs, Probes
+from .._reduction.subspace import Subspace
+from .law import Solution
+from .report import NOTICEABLE
+
+_AGREED = 3e-3  # between the costs on the small model and the full one
+_EXTENSIONS = 2
+_SAMPLES = 320  # of the probes' states, for hyper-reduction
+
+
+def reduce_first(
+    problem: Problem, needs: Needs, solve: Callable[[Problem, Subspace], Solution]
+) -> Solution:
+    """`solve` takes the small problem, and the subspace that its states are coordinates in."""
+    centre, targets = _centre(problem)
+    grower = Intermediate(
+        problem, centre, needs._replace(directions=np.vstack([needs.directions, targets]))
+    )
+    # A linear model that is right from one start is right from all that the space holds.
+    starts = np.vstack([problem.initial, needs.starts[1 : 1 if problem.model._f is None else 2]])
+    seen = None
+    for extension in range(_EXTENSIONS + 1):
+        probes, space = grower.grow(), grower.space
+        small = _hyper_reduced(galerkin(problem, space), probes, seen)
+        solution = solve(small, space)
+        law = solution.law.lifted(space, problem._cost)
+        expected = run_law(small, solution.law, space.encode(starts), checked=False)
+        runs = run_law(problem, law, starts, checked=False)
+        if _error(runs, expected) > _AGREED:  # The full model's own stepping may be at fault.
+            runs = run_law(problem, law, starts)
+        if (
+            (error := _error(runs, expected)) <= _AGREED
+            or extension == _EXTENSIONS
+            or space.size >= MOST_VECTORS
+        ):
+            break
+        states = runs.states.reshape(-1, problem.model.size)
+        grower.extend(states[np.isfinite(states).all(axis=1)])
+        seen = runs._replace(states=grower.space.encode(runs.states))
+    report, doubts = solution.report, solution.doubts
+    assert report is not None
+    if error > NOTICEABLE:
+        doubts.append(
+            f"The {space.size} vectors that the model was first reduced to misjudge the cost by "
+            f"{error:.1%}, so the law may be far from optimal. Compare it with open_loop."
+        )
+    worst = max(error, report.reduction_error or 0.0)
+    report = dataclasses.replace(report, achieved_cost=float(runs.totals[0]), reduction_error=worst)
+    return solution._replace(law=law, report=report)
+
+
+def _centre(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The origin of the coordinates; and where else the target goes, from there."""
+    cost, size = problem._cost, problem.model.size
+    if problem._rest is not None:
+        return np.asarray(problem._rest.state), np.zeros((0, size))
+    if not isinstance(cost, Tracking) or cost.output is not None:
+        return np.zeros(size), np.zeros((0, size))
+    targets = np.asarray(cost.targets)[:: len(cost.knots) - 1]
+    return targets[-1], targets[:-1] - targets[-1]
+
+
+def _hyper_reduced(small: Problem, probes: Probes, seen: Ensemble | None) -> Problem:
+    """Fitted to the probes, and to the closed-loop runs that an earlier attempt got wrong."""
+    x, u = (each.reshape(-1, each.shape[-1]) for each in probes[:2])
+    rows = np.random.default_rng(0).permutation(len(x))[:_SAMPLES]
+    samples = x[rows], u[rows], np.repeat(probes.times, probes.states.shape[1])[rows]
+    if seen is not None:
+        seen = seen.members(np.isfinite(seen.totals))
+        times = np.tile(
+            float(small.horizon) * np.arange(small.steps) / small.steps, len(seen.states)
+        )
+        states = np.pad(
+            seen.states[:, :-1], ((0, 0), (0, 0), (0, x.shape[1] - seen.states.shape[2]))
+        )
+        more = states.reshape(-1, x.shape[1]), seen.controls.reshape(-1, u.shape[1]), times
+        samples = tuple(
+            np.concatenate([a, b[:: 1 + len(b) // _SAMPLES]])
+            for a, b in zip(samples, more, strict=True)
+        )
+    model, cost = small.model, small._cost
+    if model._f is not None:
+        model = updated(model, _f=hyper_reduced(model._f, samples))
+    if isinstance(cost, Cost):
+        cost = updated(cost, running=hyper_reduced(cost.running, samples))
+    return updated(small, model=model, _cost=cost)
+
+
+def _error(runs: Ensemble, expected: Ensemble) -> float:
+    with np.errstate(all="ignore"):
+        error = abs(runs.totals - expected.totals).sum() / abs(runs.totals).sum()
+    return (
+        0.0
+        if np.array_equal(runs.totals, expected.totals)
+        else float(np.nan_to_num(error, nan=np.inf))
+    )

@@ -1,0 +1,1 @@
+"""Output feedback: a regional law fed by a Kalman filter on its reduced model."""

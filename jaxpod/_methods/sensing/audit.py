@@ -1,0 +1,116 @@
+"""Judging a loop on the full model: what the sensors cost, and whether it is stable."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+import scipy.linalg
+
+from ..._base.compiling import compiled
+from ..._base.tree import Array
+from ..._problem.controls import bounds
+from ..._problem.plant import Plant
+from ..._problem.problem import discretise
+from ..._problem.riccati import linearised
+from ..._problem.simulate import run_plant
+from ..._problem.steady import round_off
+from ..law import Solution
+from ..region.audit import JUDGED, Audit
+from ..region.survey import Nominal
+from .design import step_matrices
+from .loop import Loop, run_loop
+
+_BLIND = 1e-6  # a mode that shows in the readings by less than this share is not seen
+_NEUTRAL = 1e-6  # growth in a step that is round-off
+_FILTER_STEPS = 2000  # the most, to reach the steady gain
+_DEAR = 3  # times the cost with the whole state
+
+
+def judged(loop: Loop, audit: Audit) -> Solution:
+    law, report, doubts, _ = audit.solution()
+    assert report is not None
+    plant, family = discretise(audit.first.optimiser.problem), audit.family
+    pushes = family.mixtures(JUDGED, plant.steps, audit.rounds.random)
+    costs = np.nan_to_num(
+        np.asarray(_costs(plant, loop, family.held_back[:JUDGED], pushes), float),
+        nan=np.inf,
+        posinf=np.inf,
+    )
+    sensed, whole = costs[:, np.isfinite(costs[1]) | np.isinf(costs[1]).all()].mean(axis=1)
+    report = dataclasses.replace(
+        report, cost_with_sensors=float(sensed), cost_with_state=float(whole)
+    )
+    A, B = _at_the_end(plant, audit.first.nominals[0])
+    doubts += _blind_spots(A, np.asarray(loop.sensors.C), float(plant.dt))
+    if not law.steps:
+        rate = _slowest_rate(loop, A, B) / float(plant.dt)
+        report = dataclasses.replace(report, slowest_rate=rate)
+        if not rate < 0:
+            doubts.append(
+                f"The reduced design destabilises the full model, or leaves it unstable: with the "
+                f"filter, the closed loop grows at the rate {rate:.3g}. Raise Region's `modes`."
+            )
+    if not sensed <= _DEAR * abs(whole) + audit.rounds.unit:
+        doubts.append(
+            f"From held-back starts the loop costs {sensed:.4g} with these sensors, and {whole:.4g} "
+            "with the whole state. Add or move sensors, or raise Region's `modes`."
+        )
+    return Solution(law, report, doubts, loop)
+
+
+@compiled()
+def _costs(plant: Plant, loop: Loop, starts: Array, pushes: Array | None) -> tuple[Array, Array]:
+    def both(start: Array, push: Array | None, seed: Array) -> tuple[Array, Array]:
+        return run_loop(plant, loop, start, push, seed).cost, run_plant(
+            plant, loop._law, start, push
+        ).cost
+
+    return jax.vmap(both)(starts, pushes, np.arange(len(starts)))
+
+
+def _at_the_end(plant: Plant, nominal: Nominal) -> list[np.ndarray]:
+    """The full model's step, linearised where the nominal run ends."""
+    y, u = nominal.states[-1], np.clip(-nominal.gains[-1, :, 0], *bounds(plant.controls))
+    return np.split(linearised(plant, 0, y, u).motion[1:, 1:], [len(y)], axis=1)
+
+
+def _blind_spots(A: np.ndarray, C: np.ndarray, dt: float) -> Iterator[str]:
+    """Hautus's test, within the unstable subspace."""
+    T, Z, count = scipy.linalg.schur(A, "complex", sort=lambda growth: abs(growth) > 1 + _NEUTRAL)
+    lengths = np.linalg.norm(C, axis=1, keepdims=True)
+    T, seen = T[:count, :count], C / np.where(lengths > 0, lengths, 1) @ Z[:, :count]
+    for growth in sorted(T.diagonal(), key=abs, reverse=True):
+        test = np.vstack([(T - growth * np.eye(count)) / abs(np.log(growth)), seen])
+        if scipy.linalg.svdvals(test)[-1] < max(_BLIND, round_off()):
+            yield (
+                f"The sensors cannot see an unstable mode, which grows at the rate "
+                f"{np.log(abs(growth)) / dt:.3g}. Move a sensor to where that mode is large."
+            )
+            return
+
+
+def _slowest_rate(loop: Loop, A: np.ndarray, B: np.ndarray) -> float:
+    """Per step, of the full model under the steady filter, at rest. It allows for the delay."""
+    law, kalman, delay = loop._law, loop._filter, loop.sensors.delay
+    rest = law.anchors.state, -law.anchors.gain[:, :, 0]
+    F, G = np.split(
+        np.asarray(step_matrices(kalman.motion, *rest), float)[0, :, 1:], [law.modes], axis=1
+    )
+    H, K = kalman.output[:, 1:], law.anchors.gain[0, :, 1:]
+    P, variances = kalman.prior.covariance, np.diag(loop.sensors.noise**2 + kalman.unmodelled)
+    for _ in range(_FILTER_STEPS):
+        L = P @ H.T @ np.linalg.pinv(H @ P @ H.T + variances, hermitian=True)
+        kept = np.eye(len(P)) - L @ H
+        P, before = F @ (kept @ P @ kept.T + L @ variances @ L.T) @ F.T + kalman.process, P
+        if not _BLIND * abs(P).max() < abs(P - before).max() < 1e100:
+            break
+    # The loop's state is the plant's as the reading shows it, the belief, and the controls since.
+    inputs = len(K)
+    y, x, queue = np.split(np.eye(len(A) + len(F) + delay * inputs), [len(A), len(A) + len(F)])
+    x = estimate = kept @ x + L @ loop.sensors.C @ y
+    for u in queue.reshape(delay, inputs, y.shape[1]):
+        estimate = F @ estimate + G @ u
+    queue = np.vstack([queue, -K @ estimate])
+    closed = np.vstack([A @ y + B @ queue[:inputs], F @ x + G @ queue[:inputs], queue[inputs:]])
+    return float(np.log(max(abs(np.linalg.eigvals(closed)).max(), 1e-300)))

@@ -1,0 +1,170 @@
+"""Making the filter: its model of a step, its noises and its prior."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from ..._base import network
+from ..._base.compiling import compiled
+from ..._base.network import Axes, Fit
+from ..._base.tree import Array, unstacked, updated
+from ..._problem.controls import bounds
+from ..._problem.plant import Plant
+from ..region.audit import Audit
+from ..region.improvement import drawn, shares
+from ..region.reduced import clock
+from ..region.rounds import RUNS, Rounds
+from .kalman import Belief, Filter, Motion
+from .loop import Loop
+from .sensors import Sensors
+
+_BATCHES, _EACH = 6, 4096  # of runs, and of states from each, that the network learns from
+_WIDTH, _HIDDEN, _FITS, _RATE = 48, 2, 16, 4e-3
+_PERSISTENCE = 4  # a step's error recurs in the next, so it counts for more than white noise
+
+
+def with_filter(audit: Audit, sensors: Sensors) -> Loop:
+    law, rounds = audit.law, audit.rounds
+    space, motion = unstacked(law.spaces)[0], _motion(audit)
+    starts = np.concatenate([rounds.draw().starts for _ in range(8)])
+    prior = Belief(starts.mean(axis=0), np.atleast_2d(np.cov(starts.T)))
+    process, missed = _left_out(audit, motion)
+    if (pushes := rounds.family.disturbance) is not None:
+        moves = pushes @ rounds.reduced.spread.T
+        process += moves.T @ moves
+    output = sensors.C @ np.concatenate([space.centre[None], space.modes]).T
+    return Loop(
+        law,
+        Filter(motion, process, output, np.mean((missed @ sensors.C.T) ** 2, axis=0), prior),
+        sensors,
+    )
+
+
+def _left_out(audit: Audit, motion: Motion) -> tuple[np.ndarray, np.ndarray]:
+    """On the full model's runs: the covariance of a reduced step's error; and the states off the modes."""
+    space, reduced = unstacked(audit.law.spaces)[0], audit.rounds.reduced
+    runs = audit.first.runs.members(np.isfinite(audit.first.runs.totals))
+    x = space.encode(np.asarray(runs.states, float))
+    errors = x[:, 1:] - np.asarray(_stepped(motion, x[:, :-1], runs.controls))
+    if runs.disturbance is not None:
+        errors -= runs.disturbance @ space.duals.T @ reduced.spread.T
+    # Steps count by their distance from the nominal run, or the settled ones would hide the error.
+    distances = np.linalg.norm(
+        (x[:, :-1] - reduced.anchors.state[0, None, : errors.shape[1]]) @ reduced.scales.state[0],
+        axis=2,
+    )
+    weights = np.where(distances < reduced.limit / 2, distances, 0) + 1e-300
+    errors = np.nan_to_num(errors) * np.sqrt(weights / weights.sum())[..., None]
+    missed = (runs.states - space.decode(x))[:, :-1][weights > 1e-300]
+    return _PERSISTENCE * np.tensordot(errors, errors, ([0, 1], [0, 1])), missed[
+        :: 1 + len(missed) // 1000
+    ]
+
+
+def _motion(audit: Audit) -> Motion:
+    """The reduced step, linearised along the nominal run, and a network for the rest of it."""
+    reduced, law, random = audit.rounds.reduced, audit.law, audit.rounds.random
+    plant, scales, steps = unstacked(reduced.plants)[0], law.scales, max(law.steps, 1)
+    nominal = (
+        law.anchors.state[:steps],
+        np.clip(-law.anchors.gain[:steps, :, 0], *bounds(law.controls)),
+    )
+    linear = np.asarray(step_matrices(plant, *nominal), float)
+    if plant.is_linear:
+        return Motion(linear, None, None, None)
+
+    scale, context = (
+        scipy.linalg.block_diag(scales.state[0].T, np.diag(1 / scales.control)),
+        clock(law.steps)[:steps],
+    )
+    features = np.zeros((steps, len(scale) + context.shape[1], 1 + len(scale)))
+    features[:, : len(scale), 1:] = scale
+    features[:, :, 0] = np.hstack([-np.hstack(nominal) @ scale.T, context])
+    k, x, u = _states_to_learn(audit.rounds, law.policy)
+    z, rows = np.hstack([np.ones((len(x), 1)), x, u]), np.minimum(k, steps - 1)
+    inputs, misses = (
+        np.zeros((len(z), features.shape[1])),
+        np.array(_true_steps(plant, k, x, u), float),
+    )
+    for row in range(steps):
+        chosen = rows == row
+        inputs[chosen], misses[chosen] = (
+            z[chosen] @ features[row].T,
+            misses[chosen] - z[chosen] @ linear[row].T,
+        )
+    misses = np.nan_to_num(misses, posinf=0, neginf=0) @ scales.state[0]
+    size = np.median(np.linalg.norm(misses, axis=1)) or 1.0
+    fit = Fit.of(network.blank(inputs.shape[1], _WIDTH, x.shape[1], random, _HIDDEN))
+    for rate in _RATE * np.linspace(1, 0.05, _FITS):
+        fit = jax.device_get(
+            _improve(
+                fit,
+                network.axes_of(fit),
+                (inputs, misses / size),
+                network.batches(len(z), random),
+                rate,
+            )
+        )
+    motion = Motion(linear, features, fit.network, size * np.linalg.pinv(scales.state[0]))
+    # The linearisation is exact, so the network's own is taken out again.
+    return updated(motion, linear=2 * linear - np.asarray(step_matrices(motion, *nominal)))
+
+
+def _states_to_learn(rounds: Rounds, policy: network.Network) -> tuple[np.ndarray, ...]:
+    """Steps, states and controls near the law's runs, as a filter's guesses and their controls are."""
+    found, random, scales = [], rounds.random, rounds.reduced.scales
+    for _ in range(_BATCHES):
+        runs = rounds.run(policy, rounds.draw())
+        run, k = drawn(shares(runs, runs.costs), _EACH, random)
+        x = runs.states[run, k]
+        x = x + 0.2 * random.standard_normal((_EACH, 1)) * (
+            runs.states[random.integers(RUNS, size=_EACH), k] - x
+        )
+        u = np.where(
+            random.random((_EACH, 1)) < 0.5,
+            runs.better[run, k],
+            runs.better[random.integers(RUNS, size=_EACH), k],
+        )
+        u = np.clip(
+            u + 0.2 * scales.control * random.standard_normal(u.shape), *bounds(rounds.controls)
+        )
+        found.append((k, rounds.nudged(x, 0.05), u))
+    return tuple(np.concatenate(each) for each in zip(*found, strict=True))
+
+
+@compiled()
+def step_matrices(system: Plant | Motion, states: Array, controls: Array) -> Array:
+    """Each step as a matrix that acts on (1, x, u)."""
+
+    def at(k: Array, x: Array, u: Array) -> Array:
+        def step(z: Array) -> Array:
+            x, u = jnp.split(z, [states.shape[1]])
+            return system(k, x, u) if isinstance(system, Motion) else system.path(k, x, u)[-1]
+
+        z = jnp.concatenate([x, u])
+        slopes = jax.jacfwd(step)(z)
+        return jnp.concatenate([(step(z) - slopes @ z)[:, None], slopes], axis=1)
+
+    return jax.lax.map(lambda row: at(*row), (jnp.arange(len(states)), states, controls))
+
+
+@compiled()
+def _true_steps(plant: Plant, k: Array, x: Array, u: Array) -> Array:
+    return jax.lax.map(lambda row: plant.path(*row)[-1], (k, x, u), batch_size=_EACH)
+
+
+@compiled()
+def _stepped(motion: Motion, states: Array, controls: Array) -> Array:
+    each_run = jax.vmap(motion.__call__, (None, 0, 0))
+    steps = jnp.arange(states.shape[1]), states.swapaxes(0, 1), controls.swapaxes(0, 1)
+    return jax.lax.map(lambda row: each_run(*row), steps).swapaxes(0, 1)
+
+
+@compiled()
+def _improve(fit: Fit, axes: Axes, known: tuple, rows: Array, rate: Array) -> Fit:
+    def error(layers: network.Network, example: tuple[Array, Array]) -> Array:
+        inputs, wanted = example
+        return jnp.sqrt(0.01 + jnp.sum((network.evaluate(layers, inputs) - wanted) ** 2))
+
+    return network.descend(fit, axes, error, known, rows, rate)

@@ -1,0 +1,181 @@
+"""The controller that works from readings alone."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._base import checks
+from ..._base.compiling import compiled
+from ..._base.tree import Array, is_traced, numpy_for, pytree, updated
+from ..._problem.plant import Plant
+from ..._problem.simulate import OutputFeedback, Run
+from ..._reduction.subspace import Subspace
+from ..controller import Controller, Reported, with_report
+from ..region.law import RegionLaw
+from .kalman import Belief, Filter
+from .sensors import Sensors, check_sensors
+
+
+class Memory(NamedTuple):
+    """What a `Loop` carries from one step to the next."""
+
+    count: Array  # of the steps taken. It stops at the last that differs, and so cannot overflow.
+    belief: Belief  # of the state that the next reading will show
+    controls: Array  # (delay, m): those applied since that state
+    estimate: Array  # (size,): of the state that the last control was for
+
+
+@pytree
+class Loop(Reported, OutputFeedback):
+    """A feedback law with a Kalman filter, from `solve(..., sensors=...)`. It is a pytree.
+
+    Attributes:
+        sensors: What it reads.
+    """
+
+    _law: RegionLaw
+    _filter: Filter
+    sensors: Sensors
+
+    def start(self) -> Memory:
+        """The memory at time zero, which knows only the family of starts."""
+        prior, past = self._filter.prior, jnp.zeros((self.sensors.delay, self._law.inputs))
+        return jax.tree.map(
+            lambda part: jnp.asarray(part, float), Memory(0.0, prior, past, prior.mean)
+        )
+
+    def step(self, memory: Memory, reading: Array) -> tuple[Memory, Array]:
+        """The next memory, and the control to hold over this step, shape (m,).
+
+        Call it once a step. It is pure, and works under `jit`, `vmap`, `grad` and `scan`.
+
+        Args:
+            memory: From `start`, or from the last step.
+            reading: Shape (p,). An entry that is NaN counts as missing. The first `delay` readings
+                are of no state, and are ignored.
+        """
+        checks.instance("memory", memory, Memory, "what start() or the last step returned")
+        reading = numpy_for(reading).asarray(reading, float)
+        if reading.size != self._readings:
+            raise ValueError(
+                f"The reading has shape {reading.shape}, but needs ({self._readings},)."
+            )
+        return _step(self, memory, reading.reshape(-1))
+
+    def estimate(self, memory: Memory) -> Array:
+        """The state that the last control was for, as the filter saw it: shape (n,)."""
+        return self._space.decode(memory.estimate)
+
+    @property
+    def controller(self) -> Controller:
+        """The same law, for the whole state."""
+        return with_report(Controller(self._law), self.report)
+
+    def aim(self, target: Array) -> "Loop":
+        """As `Controller.aim`. The memory carries over, so it may be called while running."""
+        return Loop(self._law.aimed(target), self._filter, self.sensors)
+
+    def with_sensors(self, sensors: Sensors) -> "Loop":
+        """The same law and model, read through other sensors. Works under `jit` and `grad`.
+
+        The modes stay, so solve afresh for sensors that see other parts of the state.
+        """
+        check_sensors(sensors, self._law.size)
+        space, xp = self._space, numpy_for(sensors, self)
+        output = sensors.C @ xp.concatenate([space.centre[None], space.modes]).T
+        unmodelled = xp.full(len(output), xp.mean(self._filter.unmodelled))
+        return Loop(self._law, updated(self._filter, output=output, unmodelled=unmodelled), sensors)
+
+    def __call__(self, *arguments: object) -> None:
+        raise ValueError(
+            "A Loop has a memory. Call memory, u = loop.step(memory, reading) once a step, or use "
+            "loop.controller for the whole state."
+        )
+
+    @property
+    def _readings(self) -> int:
+        return len(self.sensors.noise)
+
+    @property
+    def _space(self) -> Subspace:
+        return jax.tree.map(lambda leaf: leaf[0], self._law.spaces)
+
+    def _bare(self) -> RegionLaw:
+        return self._law
+
+    def _run(self, plant: Plant, initial: Array, disturbance: Array | None, seed: Array) -> Run:
+        if not is_traced(plant.dt, self._law.dt) and abs(plant.dt / self._law.dt - 1) > 1e-5:
+            raise ValueError(
+                f"The loop takes a step every {self._law.dt:.6g}, but horizon / steps is "
+                f"{plant.dt:.6g}. Keep the step that it was solved for."
+            )
+        return run_loop(plant, self, initial, disturbance, seed)
+
+
+@compiled()
+def _step(loop: Loop, memory: Memory, reading: Array) -> tuple[Memory, Array]:
+    law, kalman, delay = loop._law, loop._filter, loop.sensors.delay
+    k = jnp.round(memory.count).astype(jnp.int32)
+    seen = k - delay  # the step that the reading shows
+    belief = kalman.corrected(
+        memory.belief, jnp.where(seen < 0, jnp.nan, reading), loop.sensors.noise
+    )
+
+    def catch_up(x: Array, past: tuple[Array, Array]) -> tuple[Array, None]:
+        step, u = past
+        return jnp.where(step < 0, x, kalman.motion(jnp.maximum(step, 0), x, u)), None
+
+    estimate, _ = jax.lax.scan(catch_up, belief.mean, (seen + jnp.arange(delay), memory.controls))
+    u = law.decide(jnp.minimum(k, max(law.steps - 1, 0)), estimate)
+    controls = jnp.concatenate([memory.controls, u[None]])
+    later = kalman.advanced(belief, jnp.maximum(seen, 0), controls[0])
+    belief = jax.tree.map(lambda now, later: jnp.where(seen < 0, now, later), belief, later)
+    return Memory(
+        jnp.minimum(memory.count + 1, law.steps + delay), belief, controls[1:], estimate
+    ), u
+
+
+@compiled()
+def run_loop(
+    plant: Plant, loop: Loop, initial: Array, disturbance: Array | None, seed: Array
+) -> Run:
+    sensors = loop.sensors
+    noise = sensors.noise[None] * jax.random.normal(
+        jax.random.key(seed), (plant.steps, loop._readings)
+    )
+
+    def advance(carry: tuple[Array, Memory, Array], k: Array) -> tuple[tuple, tuple]:
+        y, memory, waiting = carry
+        waiting = jnp.concatenate([waiting, (sensors.C @ y + noise[k])[None]])
+        memory, u = _step(loop, memory, waiting[0])
+        after, cost = plant.step(k, y, u, None if disturbance is None else disturbance[k])
+        is_outside = loop._law.is_outside(y, plant.dt * k.astype(float)).astype(float)
+        return (after, memory, waiting[1:]), (
+            after,
+            u,
+            cost,
+            is_outside,
+            waiting[0],
+            loop.estimate(memory),
+        )
+
+    start = initial, loop.start(), jnp.full((sensors.delay, loop._readings), np.nan, float)
+    (final, *_), log = jax.lax.scan(
+        jax.checkpoint(advance, prevent_cse=False), start, jnp.arange(plant.steps)
+    )
+    states, controls, costs, outside, readings, estimates = log
+    times, cost = (
+        plant.dt * jnp.arange(plant.steps + 1.0),
+        jnp.sum(costs) + plant.terminal_cost(final),
+    )
+    return Run(
+        times,
+        jnp.concatenate([initial[None], states]),
+        controls,
+        cost,
+        jnp.mean(outside),
+        readings,
+        estimates,
+    )
