@@ -31,15 +31,6 @@ def blank(
     ]
 
 
-def widened(network: Network, width: int, random: np.random.Generator) -> Network:
-    """The same function with more hidden units. Nothing reads the new ones yet."""
-    wider = blank(len(network[0]) - 1, width, network[-1].shape[1], random, len(network) - 1)
-    for new, old in zip(wider, map(np.asarray, network), strict=True):
-        inputs, outputs = old.shape
-        new[:, :outputs] = np.insert(old, [inputs - 1] * (len(new) - inputs), 0, axis=0)
-    return wider
-
-
 def evaluate(network: Network, inputs: Array) -> Array:
     for layer in network[:-1]:
         inputs = activation(inputs @ layer[:-1] + layer[-1])

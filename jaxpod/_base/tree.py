@@ -28,7 +28,7 @@ def pytree(cls: type[T]) -> type[T]:
 
     Unflattening skips `__post_init__`: input is checked once, and JAX may put anything in a leaf.
     """
-    dataclasses.dataclass(frozen=True, eq=False)(cls)
+    dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
     fields = dataclasses.fields(cast(Any, cls))
     fixed = [field.name for field in fields if field.metadata.get("static")]
     moving = [field.name for field in fields if field.name not in fixed]

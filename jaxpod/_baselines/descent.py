@@ -93,7 +93,11 @@ def _judge(attempt: Attempt, rival: float, stop: Stop) -> None:
     if not attempt.iterations:
         return
     is_undamped = attempt.damping < _LEAST_DAMPING
-    if np.isinf(cost) or (is_undamped and 0 <= gain <= stop.tolerance * abs(cost)):
+    # At a cost of exactly zero, the derivatives are those of a point just beside it.
+    negligible = stop.tolerance * abs(cost) + np.finfo(attempt.plan.expected.dtype).tiny ** 0.4 * (
+        cost == 0
+    )
+    if np.isinf(cost) or (is_undamped and abs(gain) <= negligible):
         attempt.is_done = True
     elif is_undamped and attempt.iterations > 2 and cost - _HOPELESS * abs(gain) > rival:
         attempt.is_done = True

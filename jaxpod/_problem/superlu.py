@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 
 from .._base import memory
 from .._base.tree import Array, pytree
@@ -25,12 +26,11 @@ class SuperLU:
         values = jax.lax.stop_gradient(self.matrix.values)
 
         def solve(transposed: bool, _: Any, right: Array) -> Array:
-            return jax.pure_callback(
-                functools.partial(_solve_on_host, transposed),
-                jax.ShapeDtypeStruct(right.shape, right.dtype),
-                *(values, self.matrix.columns, right),
-                vmap_method="expand_dims",
-            )
+            # Not `pure_callback`: it copies large arguments on the pool that it is running on,
+            # and so hangs on a machine with few cores.
+            shape = jax.ShapeDtypeStruct(right.shape, right.dtype)
+            call = buffer_callback(_ON_HOST[transposed], shape, vmap_method="expand_dims")
+            return call(values, self.matrix.columns, right)
 
         solvers = (functools.partial(solve, transposed) for transposed in (False, True))
         return jax.lax.custom_linear_solve(self.matrix.__matmul__, vector, *solvers)
@@ -61,11 +61,10 @@ def factors_of(values: np.ndarray, columns: np.ndarray) -> Any:
         return factors
 
 
-def _solve_on_host(transposed: bool, *arrays: Array) -> np.ndarray:
+def _solve_on_host(transposed: bool, context: Any, *buffers: Any) -> None:
     """Each `vmap` adds a leading axis, of length one where an argument is not mapped."""
-    values, columns, right = map(np.asarray, arrays)
+    solved, values, columns, right = map(np.asarray, buffers)
     size, batch = right.shape[-1], values.shape[:-2]
-    solved = np.empty((*np.broadcast_shapes(batch, right.shape[:-1]), size), right.dtype)
     right, columns = np.broadcast_to(right, solved.shape), np.broadcast_to(columns, values.shape)
     for index in np.ndindex(batch):
         part = tuple(
@@ -78,4 +77,6 @@ def _solve_on_host(transposed: bool, *arrays: Array) -> np.ndarray:
             continue
         sides = right[part].reshape(-1, size).T.astype(np.float64)
         solved[part] = factors.solve(sides, "T" if transposed else "N").T.reshape(right[part].shape)
-    return solved
+
+
+_ON_HOST = [functools.partial(_solve_on_host, transposed) for transposed in (False, True)]

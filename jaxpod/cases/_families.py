@@ -131,7 +131,8 @@ def _reacting(D: Array, growth: Array, y: Array) -> Array:
 
 def _tt_hjb() -> Case:
     """The Allen-Cahn problem of Dolgov, Kalise and Kunisch's TT-HJB."""
-    x, D, w = chebyshev(15)
+    x, D, _ = chebyshev(15)
+    w = np.append(np.linalg.inv(D[:-1, :-1])[0], 0)  # Its quadrature undoes the derivative.
     ends = [0, -1]
     # The Neumann conditions give the two end values from the interior ones.
     whole = np.eye(16)[:, 1:-1]

@@ -31,6 +31,7 @@ _STOP = Stop(tolerance=3e-5, iterations=10)
 # Where a law is this far from even the nearest optimum, others may lie much lower, and are sought.
 _ROUGH, _THOROUGH = 0.005, Stop(tolerance=1e-4, iterations=40)
 _LARGE = 0.02  # a gap, or an error of the reduced model, that deserves a warning
+_LARGE_FOR_ONE = 0.1
 _LARGE_IF_DISTURBED = 0.1  # such a law is cautious, and so not optimal for undisturbed runs
 _AT_REST, _HORIZONS = 0.01, 10  # a run has settled within this share of its start, in so long
 
@@ -87,6 +88,12 @@ class Audit:
 
     def solution(self) -> Solution:
         problem, judged = self.first.problem, self.family.held_back[:JUDGED]
+        if not self.family.held:  # They may all be one state, even the target itself.
+            judged = (
+                judged
+                + self.rounds.nudged(np.zeros((JUDGED, self.law.modes)), 0.03)
+                @ self.law.spaces.modes[0]
+            )
         lost, count = self._lost()
         report = summarise(
             np.array(self.windows.ends) * float(problem.horizon) / problem.steps,
@@ -210,6 +217,11 @@ def doubts(problem: Problem, report: Report, count: int, is_disturbed: bool) -> 
         yield (
             f"From held-back starts the law costs {report.gap:.1%} more than optimised runs. Give "
             "more samples, a narrower family, or more `rounds`."
+        )
+    elif report.worst_gap is not None and report.worst_gap > _LARGE_FOR_ONE and not is_disturbed:
+        yield (
+            f"From one held-back start the law costs {report.worst_gap:.0%} more than an optimised "
+            "run. Give more samples, or a narrower family."
         )
     if report.reduction_error > _LARGE:
         yield (

@@ -18,7 +18,7 @@ from ...hjb._search import quadratic_minimiser
 from .law import Anchor, Scales, View
 from .targets import blended
 
-_STEEPEST = 10  # the value's relative slope is cut off here: beyond lies chaos, not information
+_STEEPEST = 100  # the value's relative slope is cut off here: beyond lies chaos, not information
 
 
 @pytree
@@ -41,6 +41,7 @@ class Draws(NamedTuple):
     aims: Array  # (runs, targets): the weights of the nodes
     disturbance: Array | None  # (runs, steps, size)
     length: Array  # the steps to run. Short of the end, the Riccati value stands for the rest.
+    foresight: Array  # the share of the value's gradient that each step passes back: 1 for all
 
 
 class Runs(NamedTuple):
@@ -70,7 +71,7 @@ def anchor_at(reduced: Reduced, aim: Array, k: Array) -> Anchor:
 @compiled()
 def evaluate(reduced: Reduced, policy: Network, draws: Draws) -> Runs:
     """Run the law forwards, and carry the value's gradient back."""
-    along = jax.vmap(lambda each: _characteristic(reduced, policy, *each, draws.length))
+    along = jax.vmap(lambda each: _characteristic(reduced, policy, *each, *draws[3:]))
     return shard(along, draws[:3], 0)
 
 
@@ -81,6 +82,7 @@ def _characteristic(
     aim: Array,
     disturbance: Array | None,
     length: Array,
+    foresight: Array,
 ) -> Runs:
     scales, window, first = reduced.scales, reduced.window, take(reduced.plants, 0)
     box, is_endless = relaxed(first.controls), first.tail is not None
@@ -137,7 +139,7 @@ def _characteristic(
             P = anchor_at(reduced, aim, k + 1).value[1:, 1:] * reduced.decay[k]
             slope -= 2 * P @ (reduced.spread @ disturbance[k])
         _, through_step = jax.vjp(lambda x, u: step(k, x, u), off_zero(x), off_zero(applied))
-        by_state, by_control = through_step((slope, jnp.ones(())))
+        by_state, by_control = through_step((foresight * slope, jnp.ones(())))
         H = anchor.curvature * reduced.decay[k]
         # For a finite set, the slope is carried from the member applied to the law's own control.
         by_control = jnp.where(is_lost, 0, by_control + 2 * H @ (u - applied))

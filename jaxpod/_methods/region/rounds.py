@@ -22,10 +22,12 @@ RUNS = HELD_BACK  # in a round: as many, so that one compilation serves both
 _STAGE = 4  # rounds between looks at the held-back starts
 _EXAMPLES, _REPLAYED = 4096, 8  # from a round, and the rounds whose examples are kept
 _FIRST_RATE, _LAST_RATE = 3e-3, 3e-4
-_SLOWING, _SLOWING_IF_HARD = 0.5, 0.95  # of the rate, at each stall
+_SLOWING = 0.5  # of the rate, at each stall
 _GOOD_ENOUGH, _EXACT = 1e-4, 1e-5  # estimated gaps: to stop at, and not to begin at
 _GAIN = 0.1  # of the estimated gap: a stage that gains less has stalled
-_HARD, _WIDEST = 0.01, 128  # an estimated gap at a stall that calls for a wider network
+# A family is hard if its estimated gap is still this large after so many stages.
+_HARD, _PATIENCE = 0.01, 6
+_WIDEST, _HARD_STAGES = 128, 80
 _SETTLED = 0.1  # of a run's furthest departure: within it, the Riccati value can end the run
 
 
@@ -36,10 +38,22 @@ def _improved(*arguments: Any) -> Fit:
 class Standing(NamedTuple):
     """How a law does from the held-back starts, on the reduced model."""
 
+    policy: Network
     score: float  # it moves by the mean relative change in their costs
     cost: float
     gap: float  # as the Bellman residual estimates it
     length: int  # the steps in which nearly all runs settle
+
+
+def _annealing(length: int) -> list[tuple[float, float]]:
+    """The rate and the foresight of each stage for a hard family.
+
+    A law that first looks only a sixth of a run ahead commits to fewer costly routes.
+    """
+    progress = np.linspace(0, 2, _HARD_STAGES)
+    rates = np.interp(progress, [0, 1, 2], [2 * _FIRST_RATE, 2 * _FIRST_RATE, 1.1 * _LAST_RATE])
+    foresights = 1 - min(6 / length, 0.5) * np.maximum(1 - progress / 1.2, 0)
+    return list(zip(rates, foresights, strict=True))
 
 
 class History(NamedTuple):
@@ -68,39 +82,52 @@ class Rounds:
     def iterate(self, policies: list[Network], most: int, bar: Any) -> History:
         """Howard's iteration from the best of `policies`, until the held-back starts stop gaining."""
         self._prepare(policies[0])
-        best, policy = min(
-            ((self.standing(each), each) for each in policies), key=lambda pair: pair[0]
-        )
-        fit, rate, costs = Fit.of(policy), _FIRST_RATE, [best.cost]
-        while best.gap > (_GOOD_ENOUGH if costs[1:] else _EXACT) and rate > _LAST_RATE:
+        best = min(map(self.standing, policies), key=lambda each: each.score)
+        costs, fit, rate = [best.cost], Fit.of(best.policy), _FIRST_RATE
+        plan: list[tuple[float, float]] | None = None
+        while (
+            best.gap > (_GOOD_ENOUGH if costs[1:] else _EXACT) and rate > _LAST_RATE and plan != []
+        ):
             if _STAGE * len(costs) > most:
-                return History(policy, costs, False)
+                return History(best.policy, costs, False)
+            rate, foresight = plan.pop(0) if plan else (rate, 1.0)
             for turn in range(_STAGE):
                 # Most runs stop once they have settled. The rest keep the late steps in order.
-                fit = self._round(fit, rate, best.length if turn else len(self.reduced.decay))
+                fit = self._round(
+                    fit, rate, best.length if turn else len(self.reduced.decay), foresight
+                )
             latest = self.standing(fit.network)
-            has_stalled = best.score - latest.score < _GAIN * min(best.gap, _HARD * 2)
-            if latest.score < best.score:
-                best, policy = latest, fit.network
-            if has_stalled and best.gap > _HARD and policy[0].shape[1] < _WIDEST:
-                fit = Fit.of(policy := network.widened(policy, _WIDEST, self.random))
-            elif has_stalled:
-                rate *= _SLOWING if policy[0].shape[1] < _WIDEST else _SLOWING_IF_HARD
+            if best.score - latest.score < _GAIN * min(best.gap, _HARD) and plan is None:
+                rate *= _SLOWING
+            best = min(best, latest, key=lambda each: each.score)
+            if (
+                plan is None
+                and best.gap > _HARD
+                and (len(costs) >= _PATIENCE or rate <= _LAST_RATE)
+            ):
+                fit, plan, rate = self._afresh(best), _annealing(best.length), _FIRST_RATE
             costs.append(latest.cost)
             bar.update(_STAGE)
-        return History(policy, costs, True)
+        return History(best.policy, costs, True)
 
-    def _round(self, fit: Fit, rate: float, length: int) -> Fit:
+    def _afresh(self, best: Standing) -> Fit:
+        """A wider network, since the old one has settled on routes that may be the dearer ones."""
+        self.recent.clear()
+        inputs, outputs = len(best.policy[0]) - 1, best.policy[-1].shape[1]
+        return Fit.of(network.blank(inputs, _WIDEST, outputs, self.random))
+
+    def _round(self, fit: Fit, rate: float, length: int, foresight: float) -> Fit:
         """Evaluate the law on one core, while the other improves it by the rounds before."""
         improved = (
             meanwhile(_improved, fit, *self._lesson(fit, list(self.recent), rate))
             if self.recent
             else None
         )
-        draws = self.next._replace(length=np.int32(length))
+        draws = self.next._replace(length=np.int32(length), foresight=np.float64(foresight))
         runs = self.run(fit.network, draws)
         self.recent.append(examples(self.reduced, runs, _EXAMPLES, self.random))
-        self.sightings.append(sighted(self.reduced, draws, runs, self.random))
+        if foresight == 1:
+            self.sightings.append(sighted(self.reduced, draws, runs, self.random))
         self.next, self.count = self._redraw(draws, runs), self.count + 1
         return fit if improved is None else improved.result()
 
@@ -113,7 +140,7 @@ class Rounds:
         self.unit = self.unit or 0.1 * float(np.median(abs(costs))) or 1.0
         score, steps = np.arcsinh(costs / self.unit).mean(), runs.costs.shape[1]
         if not is_held.any():
-            return Standing(score, costs.mean(), 1.0, steps)
+            return Standing(policy, score, costs.mean(), 1.0, steps)
         gap = float(np.minimum(self._gaps(runs), 1)[is_held].mean())
         if self.family.disturbance is not None or isinstance(self.controls, Finite):
             gap = min(gap, _HARD / 2)  # The residual is then mostly noise, which no network fits.
@@ -121,7 +148,7 @@ class Rounds:
             gap = 0.0
         distances = runs.distances[is_held]
         is_far = np.mean(distances > _SETTLED * distances.max(axis=1, keepdims=True), axis=0) > 0.05
-        return Standing(score, costs.mean(), gap, steps - int(np.argmax(is_far[::-1])))
+        return Standing(policy, score, costs.mean(), gap, steps - int(np.argmax(is_far[::-1])))
 
     def final_sightings(self, policy: Network) -> list[Sightings]:
         """The later half of the rounds' own, whose laws were nearly as good, and a few more."""
@@ -143,6 +170,7 @@ class Rounds:
             aims,
             self.family.mixtures(RUNS, steps, random),
             np.int32(steps),
+            np.float64(1),
         )
 
     def nudged(self, starts: np.ndarray, size: float) -> np.ndarray:
