@@ -8,7 +8,8 @@ import importlib
 
 import jax
 
-PARTS = ["solves", "kernel", "reachability", "growth", "scale", "slider"]
+PARTS = ["regions", "solves", "sensors", "decision", "large", "growth", "kernel", "reachability"]
+PARTS += ["slider"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -17,6 +18,8 @@ if __name__ == "__main__":
     if unknown := set(parts) - set(PARTS):
         parser.error(f"unknown parts {sorted(unknown)}; choose from {PARTS}")
     jax.config.update("jax_enable_x64", True)
-    print(f"JAX {jax.__version__}, float64, on {jax.devices()[0].device_kind}")
+    print(
+        f"JAX {jax.__version__}, float64 unless a part says otherwise, on {jax.devices()[0].device_kind}"
+    )
     for part in parts:
         importlib.import_module(f"benchmarks.{part}").main()

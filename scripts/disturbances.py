@@ -1,4 +1,4 @@
-"""HJB feedback, clipped LQR and the replayed open-loop optimum, under the same disturbances."""
+"""HJB feedback, clipped LQR and MPC, under the same disturbances."""
 
 import dataclasses
 
@@ -20,25 +20,71 @@ def with_ceiling(problem: jaxpod.Problem) -> jaxpod.Problem:
     return dataclasses.replace(problem, cost=jaxpod.Cost(running))
 
 
-def disturbances(problem: jaxpod.Problem, strength: float, runs: int) -> np.ndarray:
-    """Ten smooth bumps across the domain, with Gaussian heights redrawn five times a run."""
+def bumps(problem: jaxpod.Problem) -> np.ndarray:
+    """Ten smooth bumps across the domain, each of one deviation."""
     x = problem.model.nodes
-    bumps = np.exp(-(((x - np.linspace(x[0], x[-1], 10)[:, None]) / (np.ptp(x) / 10)) ** 2))
-    heights = strength * np.random.default_rng(0).standard_normal((runs, 5, 10))
-    return heights[:, np.arange(problem.steps) * 5 // problem.steps] @ bumps
+    return 0.2 * np.exp(-(((x - np.linspace(x[0], x[-1], 10)[:, None]) / (np.ptp(x) / 10)) ** 2))
 
 
-def compare(problem: jaxpod.Problem, for_lqr: jaxpod.Problem, runs: int = 32) -> list[float]:
+def disturbances(problem: jaxpod.Problem, runs: int) -> np.ndarray:
+    """The bumps' Gaussian heights are redrawn five times a run."""
+    heights = np.random.default_rng(0).standard_normal((runs, 5, 10))
+    return heights[:, np.arange(problem.steps) * 5 // problem.steps] @ bumps(problem)
+
+
+def mpc_costs(problem: jaxpod.Problem, pushes: np.ndarray, iterations: int = 15) -> np.ndarray:
+    """At each step it minimises the rest of the horizon on the full model, from its last plan.
+
+    Its optimiser is not the library's: accelerated projected gradients, with the step that the
+    Hessian at the undisturbed optimum allows.
+    """
+    steps, lower, upper = problem.steps, problem.controls.lower, problem.controls.upper
+    one = dataclasses.replace(problem, horizon=problem.horizon / steps, steps=1)
+
+    def advance(y: jax.Array, u: jax.Array, push: jax.Array | None = None) -> tuple:
+        run = jaxpod.simulate(one, u, y, disturbance=push)
+        return run.states[-1], run.cost
+
+    def to_go(plan: jax.Array, y: jax.Array, k: jax.Array) -> jax.Array:
+        costs = jax.lax.scan(advance, y, plan)[1]
+        return jnp.sum(jnp.where(jnp.arange(steps) < steps - k, costs, 0))
+
+    first = jaxpod.open_loop(problem).controls[:, 0]
+    hessian = jax.jit(jax.hessian(to_go))(first, problem.initial, 0)
+    rate = 0.5 / np.linalg.eigvalsh(hessian)[-1]
+
+    def replan(plan: jax.Array, y: jax.Array, k: jax.Array) -> jax.Array:
+        def descend(state: tuple, i: jax.Array) -> tuple[tuple, None]:
+            plan, before = state
+            ahead = plan + i / (i + 3) * (plan - before)
+            return (jnp.clip(ahead - rate * jax.grad(to_go)(ahead, y, k), lower, upper), plan), None
+
+        return jax.lax.scan(descend, (plan, plan), jnp.arange(float(iterations)))[0][0]
+
+    def step(state: tuple, at: tuple) -> tuple[tuple, jax.Array]:
+        (y, plan), (k, push) = state, at
+        plan = replan(plan, y, k)
+        y, cost = advance(y, plan[0], push)
+        return (y, jnp.append(plan[1:], plan[-1])), cost
+
+    def run(pushes: jax.Array) -> jax.Array:
+        return jax.lax.scan(step, (problem.initial, first), (jnp.arange(steps), pushes))[1].sum()
+
+    return np.asarray(jax.jit(jax.vmap(run))(pushes))
+
+
+def compare(
+    problem: jaxpod.Problem, for_lqr: jaxpod.Problem, has_mpc: bool, runs: int = 32
+) -> list[float]:
     """Mean costs. LQR is designed on `for_lqr`, the nearest problem that it can take."""
-    plan = np.asarray(jaxpod.open_loop(problem).controls)
-    if isinstance(problem.controls, jaxpod.Finite):
-        levels = problem.controls.values
-        plan = levels[abs(plan - levels).argmin(axis=1)]
-    pushes = disturbances(problem, 0.2, runs)
-    return [
+    pushes = disturbances(problem, runs)
+    # Heights held for a fifth of the run move the state as far as fresh ones this much larger.
+    method = jaxpod.Region(problem.initial, disturbance=bumps(problem) * (problem.steps / 5) ** 0.5)
+    costs = [
         float(np.mean([jaxpod.simulate(problem, law, disturbance=d).cost for d in pushes]))
-        for law in (jaxpod.solve(problem), jaxpod.lqr(for_lqr, clip=True), plan)
+        for law in (jaxpod.solve(problem, method), jaxpod.lqr(for_lqr, clip=True))
     ]
+    return [*costs, *([float(mpc_costs(problem, pushes).mean())] if has_mpc else [])]
 
 
 def main() -> None:
@@ -46,18 +92,17 @@ def main() -> None:
     finite = dataclasses.replace(linear, controls=jaxpod.Finite([-1, 0, 1]))
     costly = dataclasses.replace(linear, cost=jaxpod.Quadratic(1.0))
     contests = {
-        "Linear: local-actuator": (linear, linear),
-        "Nonlinear: allen-cahn": (nonlinear, nonlinear),
-        "Finite: local-actuator, u in {-1, 0, 1}": (finite, finite),
-        "Ceiling: local-actuator, R = 1": (with_ceiling(linear), costly),
+        "Linear: local-actuator": (linear, linear, False),
+        "Finite: local-actuator, u in {-1, 0, 1}": (finite, finite, False),
+        "Nonlinear: allen-cahn": (nonlinear, nonlinear, True),
+        "Ceiling: local-actuator, R = 1": (with_ceiling(linear), costly, True),
     }
-    print("| Case | HJB feedback | Clipped LQR | Replayed optimum |\n|---|---|---|---|")
-    for name, problems in contests.items():
-        hjb, *others = compare(*problems)
-        cells = " | ".join(f"{cost:.4g} ({cost / hjb - 1:+z.1%})" for cost in others)
-        print(f"| {name} | {hjb:.4g} | {cells} |", flush=True)
+    print("| Case | Regional law | Clipped LQR | MPC |\n|---|---|---|---|")
+    for name, contest in contests.items():
+        ours, *others = compare(*contest)
+        cells = [f"{cost:.4g} ({cost / ours - 1:+z.2%})" for cost in others] + [""]
+        print(f"| {name} | {ours:.4g} | {' | '.join(cells[:2])} |", flush=True)
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     main()

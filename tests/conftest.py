@@ -12,6 +12,20 @@ matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
+# Files that share a solve or a compilation run on one worker.
+GROUPS = {
+    "regional": ["region", "sensors", "export", "interface"],
+    "tube": ["cases", "bad_input", "command_line", "compiling", "devices", "plots", "saving"],
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        name = item.path.stem.removeprefix("test_")
+        group = next((group for group, files in GROUPS.items() if name in files), name)
+        item.add_marker(pytest.mark.xdist_group(group))
+
 
 @pytest.fixture(scope="session")
 def problem():
@@ -21,6 +35,36 @@ def problem():
 @pytest.fixture(scope="session")
 def controller(problem):
     return jaxpod.solve(problem)
+
+
+@pytest.fixture(scope="session")
+def bistable():
+    return jaxpod.cases.problem("bistable")
+
+
+@pytest.fixture(scope="session")
+def loop(bistable):
+    """One regional solve that serves many tests."""
+    sensors = jaxpod.Sensors(jaxpod.point_sensors(bistable.model, [-0.7, 0, 0.7]), 0.05)
+    return jaxpod.solve(bistable, jaxpod.Region(jaxpod.cases.starts("bistable")), sensors=sensors)
+
+
+@pytest.fixture(scope="session")
+def unseen():
+    return jaxpod.cases.starts("bistable", 8, seed=1)
+
+
+@pytest.fixture
+def compilations():
+    """The functions compiled since the list was last cleared."""
+    names = []
+
+    def listen(event, *_, **details):
+        if "backend_compile" in event:
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    return names
 
 
 @pytest.fixture

@@ -1,9 +1,12 @@
 """What test_devices runs in fresh processes, whose devices and precision it can choose."""
 
+import contextlib
 import functools
 import ipaddress
 import os
 import sys
+import warnings
+from pathlib import Path
 
 import jax
 import jax.export
@@ -11,31 +14,78 @@ import numpy as np
 import psutil
 
 import jaxpod
-from jaxpod._methods.law import design
-from jaxpod._problem.plant import discretise
-from jaxpod._reduction.frames import blank_frames
-from jaxpod._reduction.pod import draw_sketch, sketched_pod
+from jaxpod._base import devices
+from jaxpod._methods.grid_law import design
+from jaxpod._methods.region import evaluation, rounds
+from jaxpod._problem.problem import discretise
+from jaxpod._reduction.frames import Frames
 from jaxpod.hjb._value import Layout
+
+FIXTURE = Path(__file__).parent / "data" / "format2.npz"
+
+
+def blank_frames(size, n, steps, inputs):
+    modes, axes = np.zeros((2, size, n)), np.zeros((steps + 1, size, size))
+    window, controls = np.zeros(steps + 1, np.int32), np.zeros((steps, inputs))
+    return Frames(modes, modes, window, np.zeros((steps + 1, n)), axes, axes, controls, controls)
+
+
+def stages():
+    for name in "local-actuator", "allen-cahn", "plume":
+        problem = jaxpod.cases.problem(name)
+        frames = blank_frames(12, problem.model.size, problem.steps, problem.model.inputs)
+        shapes = design.lower(discretise(problem), frames, None, Layout(12, (9, 9, 9)), 7).out_info
+        controller = jaxpod.Controller(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
+        yield lambda p: jaxpod.simulate(p, 0.0).cost, problem
+        yield lambda y, m: jaxpod.pod(y, 4, m).modes, frames.modes[0], problem.model
+        yield lambda c, p: jaxpod.retune(c, p)._law.ahead.table, controller, problem
+        yield lambda c, y: c(y, 0.5), controller, problem.initial
+    loop = jaxpod.load(FIXTURE)
+    yield lambda loop, r: loop.step(loop.start(), r), loop, np.zeros(1)
+    yield lambda c, y: c.aim(y[0]).value(y, 0.5), loop.controller, np.zeros(2)
+    yield from regional_stages()
+
+
+def regional_stages():
+    """A round's two halves, caught with their arguments as a solve reaches them."""
+    caught = []
+
+    def catch(self, policies, *_):
+        fit, runs = rounds.Fit.of(policies[0]), self.run(policies[0], self.judges)
+        self.unit, recent = 1.0, [rounds.examples(self.reduced, runs, 64, self.random)]
+        caught.append((evaluation.evaluate, self.reduced, fit.network, self.judges))
+        caught.append((rounds.improve, fit, *self._lesson(fit, recent, 0.1)))
+        raise InterruptedError
+
+    rounds.Rounds.iterate = catch
+    with contextlib.suppress(InterruptedError):
+        jaxpod.solve(small(), jaxpod.Region(np.eye(2)))
+    return caught
 
 
 def export():
-    for name in "local-actuator", "allen-cahn", "plume":
-        problem = jaxpod.cases.problem(name)
-        plant, size = discretise(problem), problem.model.size
-        frames = blank_frames(2, 12, size, problem.steps, problem.model.inputs)
-        shapes = design.eval_shape(plant, frames, None, Layout(12, (9, 9, 9)), 7, None)
-        controller = jaxpod.Controller(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
-        snapshots, mixing = np.zeros((5, 8, size)), draw_sketch((5, 8, size), 4, 0)
-        stages = [
-            (lambda p: jaxpod.simulate(p, 0.0).cost, problem),
-            (lambda y, m: jaxpod.pod(y, 4, m).modes, snapshots[0], problem.model),
-            (lambda y, w, r: sketched_pod(y, 0, 4, w, r, 4).modes, snapshots, plant.inner, mixing),
-            (lambda c, p: jaxpod.retune(c, p)._law.ahead.table, controller, problem),
-            (lambda c, y: c(y, 0.5), controller, problem.initial),
-        ]
-        for function, *arguments in stages:
-            exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
-            print(exported.mlir_module(), end="\0")
+    devices.on_cpu = sys.modules["jaxpod.hjb._sweep"].on_cpu = lambda: False
+    for function, *arguments in stages():
+        exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
+        print(exported.mlir_module(), end="\0")
+
+
+def small():
+    model = jaxpod.linear_model([[0.2, 1], [-1, 0]], [0, 1])
+    return jaxpod.Problem(
+        model, [1.0, 0.5], 3.0, 15, jaxpod.Interval(-0.5, 0.5), jaxpod.Quadratic(0.1)
+    )
+
+
+def numbers(mesh=None):
+    """Of a tube and of a regional law."""
+    problem, starts = small(), np.random.default_rng(0).uniform(-1, 1, (64, 2))
+    found = []
+    for method in jaxpod.Tube(), jaxpod.Region(starts, rounds=4):
+        with warnings.catch_warnings(action="ignore", category=jaxpod.TrustWarning):
+            controller = jaxpod.solve(problem, method, mesh=mesh)
+        found += [controller.report.achieved_cost, *np.asarray(controller([0.1, -0.1], 0.8))]
+    return found
 
 
 def join(port, process):
@@ -68,11 +118,11 @@ def solve(*cluster):
     if cluster:
         join(*cluster)
     assert jax.device_count() > 1
-    problem = jaxpod.cases.problem("local-actuator")
-    controller = jaxpod.solve(problem, mesh=jax.make_mesh((jax.device_count(),), ("any",)))
+    mesh = jax.make_mesh((jax.device_count(),), ("any",))
+    with contextlib.nullcontext() if cluster else jax.set_mesh(mesh):
+        print(*numbers(mesh))
     if cluster:
         check_loopback()
-    print(controller.report.achieved_cost, *np.asarray(controller(1.3 * problem.initial, 0.8)))
 
 
 if __name__ == "__main__":

@@ -4,6 +4,8 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import scipy.integrate
+import scipy.sparse
 
 import jaxpod
 
@@ -19,6 +21,27 @@ def gap(problem, controller, scale=1.0):
     initial = scale * problem.initial
     cost = jaxpod.simulate(problem, controller, initial).cost
     return float(cost / jaxpod.open_loop(problem, initial).cost - 1)
+
+
+def scipy_cost(rate, running, start, controls, dt):
+    """Of controls held over steps of `dt`, by an integrator that shares nothing with ours."""
+    state = np.append(start, 0.0)
+    for k, u in enumerate(np.asarray(controls)):
+
+        def both(t, z, u=u):
+            return np.append(rate(z[:-1], u, t), running(z[:-1], u, t))
+
+        times = k * dt, (k + 1) * dt
+        state = scipy.integrate.solve_ivp(both, times, state, "LSODA", rtol=1e-9, atol=1e-12).y[
+            :, -1
+        ]
+    return state[-1]
+
+
+def dense(model):
+    """A, B and the weight."""
+    parts = model.matrices()
+    return [scipy.sparse.csr_array(parts[name]).toarray() for name in ("A", "B", "weight")]
 
 
 def python(*arguments, cwd=None, **environment):

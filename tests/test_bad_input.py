@@ -6,10 +6,22 @@ import pytest
 import scipy.sparse
 
 import jaxpod
-from jaxpod import Finite, Interval, Quadratic, Tube, advection_diffusion, linear_model, solve
+from jaxpod import (
+    Finite,
+    Interval,
+    Quadratic,
+    Region,
+    Sensors,
+    Tube,
+    advection_diffusion,
+    linear_model,
+    solve,
+)
+from jaxpod._base import memory
 
 EYE, ONES = np.eye(2), np.ones(2)
 BASE = jaxpod.Problem(linear_model(-EYE, ONES), ONES, 1.0, 4, Interval(-1, 1))
+LONG = jaxpod.Problem(advection_diffusion((0, 1), 1 / 400, 1), 1.0, 1.0, 4, Interval(-1, 1))
 
 
 def changed(**changes):
@@ -49,6 +61,45 @@ MISTAKES = {
     "Unknown case": lambda: jaxpod.cases.problem("heat"),
     "controls has shape": lambda: jaxpod.simulate(BASE, np.ones(3)),
     "controller returned NaN": lambda: jaxpod.simulate(BASE, lambda y, t: np.nan),
+    "starts is empty": lambda: Region([]),
+    "starts must be made of numbers": lambda: Region(None),
+    "starts contains NaN": lambda: Region([[0, np.nan]]),
+    r"starts has shape \(2, 5\).*Transpose": lambda: solve(BASE, Region(np.ones((2, 5)))),
+    "disturbance has shape": lambda: solve(BASE, Region(EYE, np.ones(3))),
+    "targets needs a Quadratic": lambda: solve(
+        changed(cost=jaxpod.Cost(lambda y, u, t: y @ y)), Region(EYE, targets=EYE)
+    ),
+    "modes must be .* to 512": lambda: Region(EYE, modes=10**4),
+    "modes must be .* to 160": lambda: solve(LONG, Tube(modes=300)),
+    "candidates must be": lambda: Tube(candidates=10**9),
+    "Use fewer members": lambda: solve(BASE, Tube(members=10**12)),
+    "steps must be .* to 10000000": lambda: changed(steps=10**9),
+    "substeps must be .* to": lambda: changed(substeps=10**9),
+    "unknowns, over 10,000,000": lambda: advection_diffusion((0, 1), 1e-9, 1),
+    "inputs must be .* to 1000": lambda: jaxpod.general_model(EYE, lambda y, u, t: y, 10**9),
+    "delay must be": lambda: Sensors(ONES, 0.1, 10**9),
+    "noise is a deviation": lambda: Sensors(ONES, -0.1),
+    r"C has shape \(1, 3\)": lambda: solve(BASE, sensors=Sensors(np.ones(3), 0.1)),
+    "With sensors, method must be a Region": lambda: solve(BASE, Tube(), sensors=Sensors(ONES, 1)),
+    "they must be finite": lambda: solve(
+        changed(controls=Interval(0, np.inf)), jaxpod.AllaFalcone()
+    ),
+    r"np\.block": lambda: linear_model(1j * EYE, ONES),
+    "whole multiple of the model's dt": lambda: changed(
+        model=jaxpod.sampled_model((EYE, ONES), dt=0.1)
+    ),
+    "needs dt": lambda: jaxpod.sampled_model((EYE, ONES)),
+    "Give output=C too": lambda: Quadratic(feedthrough=1),
+    "cost can be negative": lambda: changed(cost=Quadratic(0.01, cross=ONES)),
+    "no terminal cost": lambda: changed(cost=Quadratic(1, 1), infinite=True),
+    "target must be fixed": lambda: changed(cost=Quadratic(target=np.sin), infinite=True),
+    "may depend on time": lambda: changed(
+        cost=jaxpod.Cost(lambda y, u, t: t * y @ y), infinite=True
+    ),
+    "solve with Region": lambda: solve(changed(infinite=True), Tube()),
+    "states has shape": lambda: BASE.model.norm(np.ones(3)),
+    "run must be a Run": lambda: jaxpod.plots.animate(BASE, jaxpod.lqr(BASE)),
+    "is for 2 unknowns": lambda: jaxpod.simulate(LONG, jaxpod.lqr(BASE)),
     "does not exist": lambda: jaxpod.load("no such file"),
 }
 
@@ -77,3 +128,46 @@ def test_a_controller_checks_what_it_is_given(problem, controller):
         controller(np.nan * problem.initial, 0.0)
     with pytest.raises(ValueError, match="Use solve"):
         jaxpod.retune(controller, BASE)
+    with pytest.raises(ValueError, match="is for 49 unknowns"):
+        jaxpod.simulate(changed(model=linear_model([[-1]], [1]), initial=1), controller)
+    with pytest.raises(ValueError, match="targets="):
+        controller.aim(0.0)
+    with pytest.raises(ValueError, match="Only a regional law"):
+        jaxpod.export(controller, "law.c")
+
+
+def test_a_state_may_be_a_column_or_a_list(problem, controller):
+    column, law = problem.initial[:, None], jaxpod.lqr(BASE)
+    assert controller(column, 1.0) == controller(problem.initial, 1.0)
+    assert controller.value(column, 1.0) == controller.value(problem.initial, 1.0)
+    assert problem.model.norm(column) == problem.model.norm(problem.initial)
+    assert law([1, 2], 0) == law(np.array([[1.0], [2.0]]), 0.0)
+
+
+@pytest.mark.parametrize(
+    ("group", "file"),
+    [
+        ("0::/slurm/job/step", "slurm/job/memory.max"),
+        ("4:cpu,memory:/job/step", "memory/job/memory.limit_in_bytes"),
+        ("4:memory:/elsewhere", "memory/memory.limit_in_bytes"),
+    ],
+)
+def test_a_memory_limit_is_seen_in_any_cgroup(group, file, tmp_path):
+    files = {
+        "proc/self/cgroup": group,
+        "sys/fs/cgroup/memory.max": "max",
+        f"sys/fs/cgroup/{file}": "1000000000\n",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert min(memory.cgroup_limits(tmp_path)) == 10**9
+
+
+def test_a_mesh_too_large_is_refused_before_it_is_factorised(monkeypatch):
+    line = scipy.sparse.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(32, 32))
+    mass = scipy.sparse.kron(scipy.sparse.kron(line, line), line)
+    monkeypatch.setattr(memory, "available", lambda: 2e9)
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", None)
+    with pytest.raises(ValueError, match=r"Factorising 32768 unknowns.*2\.0 GB"):
+        linear_model(-mass, np.ones(32**3), mass)

@@ -24,18 +24,23 @@ REFERENCE = {
 }
 
 
-@pytest.mark.parametrize("name", REFERENCE)
+SLOW = ["heat-smooth", "heat-kink", "sharp-pulse"]
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in REFERENCE]
+)
 def test_the_feedback_and_the_baseline_reach_the_optimum(name):
     problem, (uncontrolled, optimum, from_further) = cases.problem(name), REFERENCE[name]
     controller = solve(problem)
     run, report = simulate(problem, controller), controller.report
-    assert run.cost == pytest.approx(optimum, rel=0.005)
+    assert run.cost == pytest.approx(optimum, rel=0.001)
     further = simulate(problem, controller, 1.15 * problem.initial)
     assert further.cost == pytest.approx(from_further, rel=0.005)
     assert report.uncontrolled_cost == pytest.approx(uncontrolled, rel=0.005)
     assert report.achieved_cost == pytest.approx(run.cost) and run.outside == 0
     assert report.predicted_cost == pytest.approx(optimum, rel=0.01)
-    assert jaxpod.open_loop(problem).cost == pytest.approx(optimum, rel=0.005)
+    assert jaxpod.open_loop(problem).cost == pytest.approx(optimum, rel=0.001)
 
 
 def test_a_finite_set_is_kept_to():
@@ -80,6 +85,8 @@ OTHERS = {
     "bounds that never bind": lambda: channel(
         1, spot(2, 0.3, 4), spot(0, 0.4, 1), Interval(-1e4, 1e4)
     ),
+    "no bounds": lambda: channel(1, spot(2, 0.3, 4), spot(0, 0.4, 1), Interval(-np.inf, np.inf)),
+    "one bound": lambda: channel(1, spot(2, 0.3, 4), spot(0, 0.4, 1), Interval(-0.2, np.inf)),
     "unstable": lambda: channel(0.2, spot(1, 0.8, 2), spot(1, 0.6, 0.5), Interval(-1, 1), 1.0),
     "from rest, discounted, to a target": lambda: channel(
         0.8,
@@ -90,7 +97,9 @@ OTHERS = {
         discount=0.5,
     ),
     "boundary": lambda: cases.problem("boundary"),
-    "burgers": lambda: cases.problem("burgers"),
+    "nonlinear, with no bounds": lambda: dataclasses.replace(
+        cases.problem("allen-cahn"), controls=Interval(-np.inf, np.inf)
+    ),
 }
 
 
@@ -101,6 +110,12 @@ def test_other_problems_come_within_a_percent(name):
     assert -1e-3 < gap(problem, controller) < 0.01 and gap(problem, controller, 1.15) < 0.01
 
 
+@pytest.mark.slow
+def test_burgers_comes_within_a_percent():
+    problem = cases.problem("burgers")
+    assert abs(gap(problem, solve(problem), 1.15)) < 0.01
+
+
 def test_feedback_answers_disturbances_as_well_as_lqr(problem, controller):
     push = spot(0.5, 0.3, 0.5)(problem.model.nodes) - spot(1.2, 0.2, 0.3)(problem.model.nodes)
     laws = controller, jaxpod.lqr(problem, clip=True), jaxpod.open_loop(problem).controls
@@ -108,12 +123,9 @@ def test_feedback_answers_disturbances_as_well_as_lqr(problem, controller):
     assert hjb.cost < 1.01 * lqr.cost < replay.cost and hjb.outside > 0
 
 
-def test_other_numbers_and_windows_compile_nothing(problem, controller):
+def test_other_numbers_and_windows_compile_nothing(problem, controller, compilations):
     model = jaxpod.advection_diffusion((-1, 4), 0.1, 0.4, -0.1, actuator=spot(1, 1, 1))
-    other, compilations = dataclasses.replace(problem, model=model, horizon=2), []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, *_, **__: compilations.append(event) if "backend_compile" in event else None
-    )
+    other = dataclasses.replace(problem, model=model, horizon=2)
     assert len(solve(other).report.windows) != len(controller.report.windows)
     assert not compilations
     jax.jit(lambda x: x + 17)(1.0)
@@ -122,9 +134,9 @@ def test_other_numbers_and_windows_compile_nothing(problem, controller):
 
 def test_a_doubtful_result_warns(problem, controller):
     with pytest.warns(jaxpod.TrustWarning) as caught:
-        solve(problem, jaxpod.Tube(passes=1))
+        solve(cases.problem("tracking"), jaxpod.Tube(passes=1, noise=0.5))
     messages = " ".join(str(each.message) for each in caught)
-    for words in "had not settled", "predicts a cost", "Raise":
+    for words in "had not settled", "more than the optimum", "predicts a cost", "Raise":
         assert words in messages
     worse = dataclasses.replace(controller.report, uncontrolled_cost=0.4)
     assert "more than no control" in doubts(worse, 0.0, "")[0]

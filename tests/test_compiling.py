@@ -7,7 +7,6 @@ import pytest
 from helpers import python
 
 
-
 @pytest.mark.parametrize("dtype, rows", [(np.float32, 32_769), (np.float64, 16_385)])
 def test_a_sum_after_a_product_is_right(dtype, rows, random):
     points, matrix = (random.standard_normal((n, 3)).astype(dtype) for n in (rows, 3))

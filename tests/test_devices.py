@@ -4,6 +4,7 @@ import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
+import device_worker
 import jax
 import numpy as np
 import pytest
@@ -12,9 +13,11 @@ from helpers import ROOT, python
 WORKER = ROOT / "tests" / "device_worker.py"
 
 
-@pytest.mark.parametrize("x64", ["0", "1"])
+@pytest.mark.parametrize("x64", ["0", pytest.param("1", marks=pytest.mark.slow)])
 def test_every_stage_lowers_for_cuda(x64):
-    for module in python(WORKER, "export", JAX_ENABLE_X64=x64).split("\0")[:-1]:
+    modules = python(WORKER, "export", JAX_ENABLE_X64=x64).split("\0")[:-1]
+    assert len(modules) == 16
+    for module in modules:
         assert "callback" not in module and "lapack" not in module
         assert ("f64" in module) == (x64 == "1")
         products = re.findall(r"stablehlo\.dot_general.*", module)
@@ -27,15 +30,16 @@ def numbers(output):
 
 
 @pytest.fixture(scope="module")
-def on_one_device(problem, controller):
-    return np.array([controller.report.achieved_cost, *controller(1.3 * problem.initial, 0.8)])
+def on_one_device():
+    return device_worker.numbers()
 
 
-def test_four_devices_match_one(on_one_device):
+def test_four_devices_match_one_inside_set_mesh(on_one_device):
     output = python(WORKER, "solve", JAX_ENABLE_X64="1", JAX_NUM_CPU_DEVICES="4")
     np.testing.assert_allclose(numbers(output), on_one_device, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="Two processes would share one GPU.")
 def test_two_processes_match_one_and_stay_on_loopback(on_one_device):
     with socket.socket() as probe:

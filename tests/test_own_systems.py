@@ -43,6 +43,7 @@ def test_seven_inputs_with_their_own_bounds_and_a_cost_on_outputs():
     assert controls.min() == -0.4 and (controls <= upper).all()
 
 
+@pytest.mark.slow
 def test_the_finite_element_example():
     problem = runpy.run_path(str(ROOT / "scripts" / "finite_elements.py"))["build"]()
     controller = solve(problem)
@@ -79,6 +80,7 @@ def spring_chain():
     return Problem(model, initial, 8.0, 80, Interval(-20, 20), cost)
 
 
+@pytest.mark.slow
 def test_vibrations_get_more_modes_unless_their_number_is_given():
     problem = spring_chain()
     assert abs(gap(problem, solve(problem))) < 0.01
@@ -93,6 +95,47 @@ def test_an_offset_in_the_state_narrows_the_tube_unless_its_spread_is_given():
     assert abs(gap(kelvin, solve(kelvin))) < 0.01
     with pytest.warns(jaxpod.TrustWarning, match="large offset"):
         solve(kelvin, jaxpod.Tube(spread=0.1))
+
+
+def test_a_cost_with_no_derivative_at_zero_is_still_minimised(problem):
+    cost = jaxpod.Cost(lambda y, u, t: 0.1 * y @ y + 0.01 * jnp.linalg.norm(u) ** 2)
+    own = dataclasses.replace(problem, cost=cost)
+    assert jaxpod.open_loop(own).cost == pytest.approx(0.4597, rel=1e-3)
+
+
+def test_a_derivative_that_is_nan_warns():
+    cost = jaxpod.Cost(lambda y, u, t: y @ y + jnp.where(u[0] > 5, jnp.sqrt(u[0] - 5), 0))
+    with pytest.warns(jaxpod.TrustWarning, match="derivative"):
+        jaxpod.open_loop(
+            Problem(jaxpod.linear_model([[0]], [1]), 1.0, 1.0, 4, Interval(-1, 1), cost)
+        )
+
+
+@pytest.mark.parametrize("infinite", [False, True])
+def test_lqr_costs_the_same_in_any_units(infinite, random):
+    A, B, units = (
+        random.standard_normal((3, 3)),
+        random.standard_normal((3, 2)),
+        np.array([1e7, 1e-7]),
+    )
+    costs = []
+    for scale in np.ones(2), units:
+        model, cost = jaxpod.linear_model(A, B * scale), Quadratic(0.1 * scale**2)
+        problem = Problem(model, 1.0, 2.0, 20, Interval(-np.inf, np.inf), cost)
+        costs.append(simulate(problem, jaxpod.lqr(problem, infinite=infinite)).cost)
+    assert costs[0] == pytest.approx(costs[1], rel=1e-8)
+
+
+@pytest.mark.parametrize("bound", [30, 1e6])
+def test_a_start_with_a_poor_local_optimum_is_solved(bound):
+    """A separate iLQR code finds 6.0515. Descent from no control ends at 7.27."""
+    problem = jaxpod.cases.problem("tt_hjb")
+    x = problem.model.nodes
+    start = 2 + np.cos(2 * np.pi * x) * np.cos(np.pi * x)
+    hard = dataclasses.replace(
+        problem, initial=start, infinite=False, controls=Interval(-bound, bound)
+    )
+    assert solve(hard).report.achieved_cost == pytest.approx(6.0515, rel=0.005)
 
 
 def test_the_baseline_starts_elsewhere_if_no_control_blows_up():

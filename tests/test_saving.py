@@ -3,11 +3,14 @@ import json
 import numpy as np
 import pytest
 from helpers import ROOT, python
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxpod
 
 FIXTURE = ROOT / "tests" / "data" / "format1.npz"
 FIXTURE_NUMBERS = [-0.47032781, 0.083826688]  # The control and the value when it was saved.
+FORMAT_2_NUMBERS = [-0.882954452, -0.30621703, 0.0194140369, 0.80934608]
 
 
 def test_a_new_process_gives_the_same_control(problem, controller, tmp_path):
@@ -45,21 +48,66 @@ def test_nothing_is_lost_by_accident(controller, tmp_path, monkeypatch):
 def test_a_truncated_file_is_refused(share, tmp_path):
     whole = FIXTURE.read_bytes()
     (path := tmp_path / "cut.npz").write_bytes(whole[: int(share * len(whole))])
-    with pytest.raises(ValueError, match="truncated"):
+    with pytest.raises(ValueError, match="is truncated, damaged"):
         jaxpod.load(path)
 
 
 def test_a_newer_or_incomplete_file_is_refused(tmp_path):
     with np.load(FIXTURE) as archive:
         arrays = dict(archive)
-    newer = json.dumps(json.loads(arrays["header"].item()) | {"version": 2})
+    newer = json.dumps(json.loads(arrays["header"].item()) | {"version": 3})
     np.savez(path := tmp_path / "law.npz", **arrays | {"header": newer})
     with pytest.raises(ValueError, match="Upgrade jaxpod"):
         jaxpod.load(path)
     del arrays["correction/coefficients"]
     np.savez(path, **arrays)
-    with pytest.raises(ValueError, match="damaged"):
+    with pytest.raises(ValueError, match="is truncated, damaged"):
         jaxpod.load(path)
+
+
+DAMAGE = {
+    "value/table has shape": lambda a: {"value/table": a["value/table"][:2]},
+    "value/quadratic has shape": lambda a: {
+        k: a[k][:2] for k in ("value/table", "value/quadratic")
+    },
+    "value/table holds NaN": lambda a: {"value/table": np.nan * a["value/table"]},
+    "frames/axes holds NaN or infinity": lambda a: {"frames/axes": a["frames/axes"] + np.inf},
+    "names a window that is not there": lambda a: {"frames/window": a["frames/window"] + 99},
+    "time step is not positive": lambda a: {"time/step": -a["time/step"]},
+    "bounds are reversed": lambda a: {"interval/lower": a["interval/upper"] + 1},
+    "frames/modes holds complex": lambda a: {"frames/modes": a["frames/modes"] + 0j},
+}
+
+
+@pytest.mark.parametrize("cause", DAMAGE)
+def test_a_file_that_does_not_fit_its_format_is_refused(cause, tmp_path):
+    with np.load(FIXTURE) as archive:
+        np.savez(path := tmp_path.parent / "law.npz", **dict(archive) | DAMAGE[cause](archive))
+    with pytest.raises(ValueError, match=cause):
+        jaxpod.load(path)
+
+
+@given(st.sampled_from(["format1", "format2"]), st.integers(0, 1000), st.booleans())
+def test_any_entry_cut_short_or_left_out_is_refused(tmp_path_factory, fixture, index, is_cut):
+    with np.load(FIXTURE.with_stem(fixture)) as archive:
+        arrays = dict(archive)
+    # The lengths of the others are free.
+    names = [k for k, v in arrays.items() if v.ndim and not k.startswith(("report", "family"))]
+    name = names[index % len(names)]
+    arrays[name] = arrays[name][:-1]
+    path = tmp_path_factory.mktemp("saved") / "law.npz"
+    np.savez(path, **{k: v for k, v in arrays.items() if is_cut or k != name})
+    with pytest.raises(ValueError, match="is truncated, damaged"):
+        jaxpod.load(path)
+
+
+def test_format_2_still_opens():
+    loop, y = jaxpod.load(FIXTURE.with_stem("format2")), np.array([0.3, -0.2])
+    memory, _ = loop.step(loop.start(), [0.2])
+    memory, u = loop.step(memory, [0.25])
+    law = loop.controller.aim(0.1)
+    numbers = [*u, *law(y, 0.3), law.value(y, 0.3), loop.report.cost_with_sensors]
+    np.testing.assert_allclose(numbers, FORMAT_2_NUMBERS, 1e-6)
 
 
 def test_a_single_precision_file_loads_in_double(problem, controller, tmp_path):

@@ -1,16 +1,10 @@
-"""How the time grows when one size is ten times its usual value."""
+"""How the time and the memory grow when one size is ten times its usual value."""
 
-from functools import partial
-
-import jax
 import numpy as np
 
 import jaxpod
-from jaxpod._base.compiling import compiled
-from jaxpod._methods.law import Law, stage_at
-from jaxpod.hjb._sweep import sweep
 
-from .timing import header, race, row
+from .timing import afresh, header, once, peak_gigabytes, row
 
 
 def pulse(size: int, steps: int) -> jaxpod.Problem:
@@ -22,28 +16,25 @@ def pulse(size: int, steps: int) -> jaxpod.Problem:
     return jaxpod.Problem(model, initial, 3.0, steps, jaxpod.Interval(-1, 1))
 
 
-@compiled()
-def sweep_alone(law: Law) -> jax.Array:
-    stage = partial(stage_at, law.frames, law.reduced, law.controls, True)
-    return sweep(stage, lambda x: x @ x, law.steps, law.controls, law.candidates, law.layout).table
+def measure(size: int, steps: int, samples: int) -> tuple[float, float]:
+    problem = pulse(size, steps)
+    starts = np.random.default_rng(0).uniform(-1, 1, (samples, 1)) * problem.initial
+    method = jaxpod.Region(starts) if samples else jaxpod.Tube()
+    jaxpod.solve(problem, method)
+    return once(lambda: jaxpod.solve(problem, method))[0], peak_gigabytes()
 
 
 def main() -> None:
+    header("Growth, without compilation", "Size", "Solve, s", "Ratio", "Peak, GB", "Ratio")
     variants = {
-        "Usual: 13⁴ nodes, 30 steps, n = 600": (13, 30, 600),
-        "Nodes × 9.8": (23, 30, 600),
-        "Steps × 10": (13, 300, 600),
-        "n × 10": (13, 30, 6000),
+        "Tube: n = 2000, 30 steps": (2000, 30, 0),
+        "n × 10": (20_000, 30, 0),
+        "Steps × 10": (2000, 300, 0),
+        "Region: n = 50, 30 steps, 1000 samples": (50, 30, 1000),
+        "Samples × 10": (50, 30, 10_000),
     }
-    solves, sweeps = {}, {}
-    for name, (nodes, steps, size) in variants.items():
-        method = jaxpod.Tube(rank=4, nodes=nodes, modes=12, passes=2, windows=2, tolerance=0.05)
-        solves[name] = partial(jaxpod.solve, pulse(size, steps), method)
-    whole, _, controllers = race(solves, rounds=1)
-    for name, controller in controllers.items():
-        sweeps[name] = partial(sweep_alone, controller._law)
-    alone, _, _ = race(sweeps, rounds=2)
-    header("Growth, two passes", "Size", "Solve, s", "Ratio", "One sweep, s", "Ratio")
-    usual = next(iter(variants))
-    for name in variants:
-        row(name, whole[name], whole[name] / whole[usual], alone[name], alone[name] / alone[usual])
+    for name, sizes in variants.items():
+        seconds, peak = afresh(measure, *sizes)
+        if ":" in name:
+            usual = seconds, peak
+        row(name, seconds, seconds / usual[0], peak, peak / usual[1])

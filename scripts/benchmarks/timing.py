@@ -1,7 +1,11 @@
 """Timing contestants side by side."""
 
+import multiprocessing
+import resource
+import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
@@ -15,6 +19,22 @@ def once(work: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = jax.block_until_ready(work())
     return time.perf_counter() - start, result
+
+
+def afresh(work: Callable[..., Any], *arguments: Any, is_wide: bool = True) -> Any:
+    """In a process of its own, where nothing is compiled yet and the peak memory is its own."""
+    settings = {"initializer": _set_precision, "initargs": (is_wide,)}
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver"), **settings) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def _set_precision(is_wide: bool) -> None:
+    jax.config.update("jax_enable_x64", is_wide)
+
+
+def peak_gigabytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def race(contestants: dict[str, Callable[[], Any]], rounds: int) -> tuple[dict, dict, dict]:
