@@ -14,7 +14,7 @@ settings.load_profile("quick")
 
 # Files that share a solve or a compilation run on one worker.
 GROUPS = {
-    "regional": ["region", "sensors", "export", "interface"],
+    "regional": ["region", "sensors", "export", "manual"],
     "tube": ["cases", "bad_input", "command_line", "compiling", "devices", "plots", "saving"],
 }
 

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import scipy.integrate
 import scipy.sparse
 
@@ -14,6 +15,11 @@ ROOT = Path(__file__).parent.parent
 
 def spot(middle, width, height):
     return lambda x: height * np.exp(-(((x - middle) / width) ** 2))
+
+
+def approx(expected, *tolerances, **named):
+    """`pytest.approx`, which cannot take a JAX array."""
+    return pytest.approx(np.asarray(expected), *tolerances, **named)
 
 
 def gap(problem, controller, scale=1.0):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from helpers import dense, scipy_cost
+from helpers import approx, dense, scipy_cost
 
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, simulate
@@ -21,9 +21,9 @@ BOX = Interval(-1, 1)
 def test_a_decay_of_any_speed(rate):
     problem = Problem(jaxpod.linear_model([[-rate]], [1]), 1.0, 10.0, 50, BOX)
     exact = -np.expm1(-20 * rate) / (2 * rate)
-    assert simulate(problem, 0.0).cost == pytest.approx(exact, rel=5e-4)
+    assert simulate(problem, 0.0).cost == approx(exact, rel=5e-4)
     traced = jax.jit(lambda y: simulate(problem, 0.0, y).cost)(problem.initial)
-    assert traced == pytest.approx(exact, rel=2e-3)
+    assert traced == approx(exact, rel=2e-3)
 
 
 def modal_cost(rates, start, pushes, controls, dt):
@@ -53,13 +53,13 @@ def test_a_rough_start_and_rough_controls_in_a_large_model(size, step, random):
     dt = step / rates[0]
     problem = Problem(jaxpod.linear_model(A, 0.01 * B), start, 10 * dt, 10, BOX, Quadratic(0))
     exact = modal_cost(rates, start @ modes, 0.01 * B @ modes, controls, dt)
-    assert simulate(problem, controls).cost == pytest.approx(exact, rel=2e-3)
+    assert simulate(problem, controls).cost == approx(exact, rel=2e-3)
 
 
 def test_a_fast_oscillation_is_resolved():
     model = jaxpod.linear_model([[0, 80], [-80, 0]], [0, 1])
     problem = Problem(model, [1, 0], 5.0, 10, BOX, Quadratic(output=[1, 0]))
-    assert simulate(problem, 0.0).cost == pytest.approx(2.5 + np.sin(800) / 320, rel=1e-3)
+    assert simulate(problem, 0.0).cost == approx(2.5 + np.sin(800) / 320, rel=1e-3)
 
 
 @pytest.mark.parametrize("substeps", [None, 2])
@@ -75,7 +75,7 @@ def test_a_rough_start_of_a_nonlinear_model(substeps):
         *(problem.initial, controls, 0.04),
     )
     run = simulate(problem, controls)
-    assert run.cost - run.states[-1] @ W @ run.states[-1] == pytest.approx(exact, rel=5e-4)
+    assert run.cost - run.states[-1] @ W @ run.states[-1] == approx(exact, rel=5e-4)
 
 
 def test_an_f_that_stiffens_later_gets_more_substeps():
@@ -84,7 +84,7 @@ def test_an_f_that_stiffens_later_gets_more_substeps():
         lambda y, u, t: u - y**3, lambda y, u, t: y @ y, [0.0], np.full((4, 1), 500.0), 0.25
     )
     problem = Problem(model, 0.0, 1.0, 4, Interval(0, 500), Quadratic(0))
-    assert simulate(problem, 500.0).cost == pytest.approx(exact, rel=1e-3)
+    assert simulate(problem, 500.0).cost == approx(exact, rel=1e-3)
 
 
 def test_a_law_that_cannot_be_rerun_gets_a_warning():
@@ -109,9 +109,9 @@ def test_every_method_minimises_the_true_cost_of_a_stiff_step(is_own):
     laws = [jaxpod.solve(problem)] + ([] if is_own else [jaxpod.lqr(problem)])
     for run in jaxpod.open_loop(problem), *(simulate(problem, law) for law in laws):
         exact = scipy_cost(lambda y, u, t: 500 * (u - y), own.running, [9.0], run.controls, 0.2)
-        assert run.cost == pytest.approx(exact, rel=1e-3)
+        assert run.cost == approx(exact, rel=1e-3)
         np.testing.assert_allclose(run.controls[2:-1], 0.5, atol=0.005)
-    assert laws[0].report.predicted_cost == pytest.approx(exact, rel=2e-3)
+    assert laws[0].report.predicted_cost == approx(exact, rel=2e-3)
 
 
 @pytest.mark.parametrize("on_cpu", [True, False], ids=["SuperLU", "cyclic reduction"])
@@ -123,7 +123,7 @@ def test_a_mass_matrix_that_is_a_permutation(on_cpu, monkeypatch):
     start = np.sin(np.pi * np.arange(1, 601) / 601)
     rate = 400 * np.sin(np.pi / 1202) ** 2
     exact = start @ start * -np.expm1(-2 * rate) / (2 * rate)
-    assert simulate(Problem(model, start, 1.0, 20, BOX), 0.0).cost == pytest.approx(exact, rel=1e-6)
+    assert simulate(Problem(model, start, 1.0, 20, BOX), 0.0).cost == approx(exact, rel=1e-6)
 
 
 @pytest.mark.parametrize("on_cpu", [True, False], ids=["SuperLU", "cyclic reduction"])
@@ -137,7 +137,7 @@ def test_sparse_solves_map_and_differentiate(on_cpu, monkeypatch):
         ).cost
 
     behind, here, ahead = jax.vmap(cost)(0.05 + 1e-5 * jnp.arange(-1.0, 2))
-    assert jax.grad(cost)(0.05) == pytest.approx((ahead - behind) / 2e-5, rel=1e-6)
+    assert jax.grad(cost)(0.05) == approx((ahead - behind) / 2e-5, rel=1e-6)
     model = jaxpod.advection_diffusion(((0, 1), (0, 1)), 1 / 24, 0.05, (0.3, 0.1))
     (A, B, W), start = dense(model), np.prod(np.sin(np.pi * model.nodes), 0)
     step = scipy.linalg.expm(np.block([[A, 0.5 * B], [np.zeros((1, 530))]]) / 200)
@@ -145,4 +145,4 @@ def test_sparse_solves_map_and_differentiate(on_cpu, monkeypatch):
     for _ in range(100):
         path.append(step @ path[-1])
     exact = scipy.integrate.simpson([y[:-1] @ W @ y[:-1] + 0.0025 for y in path], dx=1 / 200)
-    assert here == pytest.approx(exact, rel=1e-3)
+    assert here == approx(exact, rel=1e-3)

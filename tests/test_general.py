@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
-from helpers import gap, scipy_cost
+from helpers import approx, gap, scipy_cost
 
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, simulate, solve
@@ -39,12 +39,10 @@ def test_a_general_model_and_its_optimum_match_scipy():
     problem = PROBLEMS["general"]()
     run = jaxpod.open_loop(problem)
     rate, running = lambda y, u, t: A @ y + swing(y, u, t, np), lambda y, u, t: y @ y + 0.1 * u @ u
-    assert run.cost == pytest.approx(
-        scipy_cost(rate, running, [1.0, 0], run.controls, 0.2), rel=1e-4
-    )
+    assert run.cost == approx(scipy_cost(rate, running, [1.0, 0], run.controls, 0.2), rel=1e-4)
     cost = jax.jit(jax.value_and_grad(lambda controls: simulate(problem, controls).cost))
     best = scipy.optimize.minimize(cost, np.zeros(15), jac=True, bounds=[(-1, 1)] * 15)
-    assert run.cost == pytest.approx(best.fun, rel=1e-5)
+    assert run.cost == approx(best.fun, rel=1e-5)
 
 
 def test_a_sampled_model_is_its_own_steps():
@@ -85,7 +83,7 @@ def test_a_simulator_differentiates_in_its_parameters():
         model = jaxpod.sampled_model(lambda y, u: pendulum(y, u, gravity), 2, 1, 0.05)
         return simulate(Problem(model, [1, 0], 1.0, 5, FREE), lambda y, t: -y[:1]).cost
 
-    assert jax.grad(cost)(1.0) == pytest.approx((cost(1 + 1e-6) - cost(1 - 1e-6)) / 2e-6, rel=1e-6)
+    assert jax.grad(cost)(1.0) == approx((cost(1 + 1e-6) - cost(1 - 1e-6)) / 2e-6, rel=1e-6)
 
 
 def test_a_cross_term_and_a_feedthrough_give_scipys_riccati_gain():
@@ -97,6 +95,6 @@ def test_a_cross_term_and_a_feedthrough_give_scipys_riccati_gain():
     exact = -np.linalg.solve(R, B.T @ P + S.T) @ [1, 2]
     np.testing.assert_allclose(jaxpod.lqr(problem)([1, 2], 0.0), exact, rtol=1e-3)
     finite = Problem(problem.model, 1.0, 3.0, 15, FREE, cost)
-    assert solve(finite).report.achieved_cost == pytest.approx(
+    assert solve(finite).report.achieved_cost == approx(
         simulate(finite, jaxpod.lqr(finite)).cost, rel=1e-5
     )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+from helpers import approx
 
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, Region, simulate, solve
@@ -44,7 +45,7 @@ def test_a_linear_law_and_its_value_are_riccatis(discount):
     np.testing.assert_allclose(costs, y @ P @ y, rtol=1e-3)
     step = scipy.linalg.expm(0.1 * np.block([[A, B], [np.zeros((1, 3))]]))[:2]
     slowest = np.log(abs(np.linalg.eigvals(step[:, :2] - np.outer(step[:, 2], gain))).max()) / 0.1
-    assert controller.report.slowest_rate == pytest.approx(slowest, rel=1e-3)
+    assert controller.report.slowest_rate == approx(slowest, rel=1e-3)
     assert controller.report.settled == 1
 
 
@@ -67,7 +68,7 @@ def law(spring):
 
 def test_the_target_is_an_equilibrium_with_the_riccati_gain(spring, law):
     target = np.array([0.5, 0])
-    assert law(target, 0.0) == pytest.approx(0.5**3 - 0.5)
+    assert law(target, 0.0) == approx(0.5**3 - 0.5)
     gains = [jax.jacobian(each)(target, 0.0) for each in (law, jaxpod.lqr(spring))]
     np.testing.assert_allclose(*gains, rtol=1e-6)
     longer = dataclasses.replace(spring, horizon=60.0, steps=400)
@@ -79,7 +80,7 @@ def test_a_new_set_point_is_near_optimal_and_compiles_nothing(spring, law, rando
     law(target, 0.0)
     compilations.clear()
     aimed = law.aim(target)
-    assert aimed(target, 0.0) == pytest.approx(0.83 - 0.83**3, abs=2e-3) and not compilations
+    assert aimed(target, 0.0) == approx(0.83 - 0.83**3, abs=2e-3) and not compilations
     other = dataclasses.replace(spring, cost=Quadratic(0.1, target=target))
     assert jaxpod.assess(other, aimed, random.uniform(-1.5, 1.5, (8, 2))).gap < 0.005
     with pytest.warns(jaxpod.TrustWarning, match="beyond the samples"):
@@ -98,15 +99,13 @@ def test_a_target_that_cannot_be_held_gives_way_to_the_nearest_that_can(spring):
     moving = dataclasses.replace(spring, cost=Quadratic(0.1, target=[0.5, 0.3]))
     with pytest.warns(jaxpod.TrustWarning, match="nearest steady state, 0.3 away"):
         regulator = jaxpod.lqr(moving)
-    assert regulator([0.5, 0], 0.0) == pytest.approx(0.5**3 - 0.5)
+    assert regulator([0.5, 0], 0.0) == approx(0.5**3 - 0.5)
 
 
 def test_an_output_or_your_own_cost_finds_its_steady_state(spring):
     own = jaxpod.Cost(lambda y, u, t: (y[0] - 0.5) ** 2 + (u[0] + 0.375) ** 2)
     for cost in Quadratic(0.1, target=0.5, output=[1, 0]), own:
-        assert jaxpod.lqr(dataclasses.replace(spring, cost=cost))([0.5, 0], 0.0) == pytest.approx(
-            -0.375
-        )
+        assert jaxpod.lqr(dataclasses.replace(spring, cost=cost))([0.5, 0], 0.0) == approx(-0.375)
 
 
 def test_what_cannot_be_held_or_stabilised_is_refused(spring):

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import gap, spot
+from helpers import approx, gap, spot
 
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, Region, solve
@@ -51,7 +51,7 @@ def test_a_fine_nonlinear_model_with_an_offset_is_solved_on_a_small_one():
     )
     controller = solve(problem)
     assert controller.report.reduction_error < 3e-3 and gap(problem, controller) < 1e-3
-    assert controller.report.uncontrolled_cost == pytest.approx(
+    assert controller.report.uncontrolled_cost == approx(
         jaxpod.simulate(problem, 0.0).cost, rel=2e-3
     )
 
@@ -73,4 +73,4 @@ def test_a_large_model_takes_sensors_set_points_and_no_end(random, tmp_path):
     loop = solve(problem, Region(starts, targets=[[0.0], [0.6]]), sensors=jaxpod.Sensors(C, 1e-3))
     jaxpod.save(loop, tmp_path / "loop.npz")
     run = jaxpod.simulate(problem, jaxpod.load(tmp_path / "loop.npz").aim(0.45), starts[0])
-    assert C[1] @ run.states[-1] == pytest.approx(0.45, abs=2e-3)
+    assert C[1] @ run.states[-1] == approx(0.45, abs=2e-3)

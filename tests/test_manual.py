@@ -2,44 +2,40 @@
 
 import ast
 import re
+import runpy
 
-import matplotlib.pyplot as plt
-import nbclient
 import nbformat
 import pytest
 from helpers import ROOT
 
 import jaxpod
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-CODE = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.S) for page in PAGES}
+MANUAL = runpy.run_path(str(ROOT / "scripts" / "manual.py"))
+NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]?\d+)?)")
 LAYERS = ["_base", "_problem", "_reduction", "_baselines", "hjb", "_methods"]
-LAYERS += ["_interop", "cases", "_files", "plots", "paper", "_cli"]
-
-# A live `interact` swallows its callback's errors, and can stall a kernel that has no browser.
-CALL_SLIDERS_ONCE = """
-import ipywidgets
-ipywidgets.interact = lambda f, **sliders: f(**{k: s.value for k, s in sliders.items()})
-"""
+LAYERS += ["_interop", "cases", "_files", "_export", "plots", "paper", "_cli"]
 
 
-@pytest.mark.parametrize("page", [name for name, blocks in CODE.items() if blocks])
-def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
+def agrees(found, stated):
+    """To 1%, or to one unit of the last decimal place."""
+    place = 10.0 ** -len(stated.partition(".")[2])
+    return float(found) == pytest.approx(float(stated), rel=0.01, abs=1.01 * place * (place < 1))
+
+
+@pytest.mark.parametrize("page", MANUAL["PAGES"], ids=lambda page: page.stem)
+def test_the_examples_print_what_the_manual_says(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(CODE[page]), {})
-    plt.close("all")
-    printed = capsys.readouterr().out
-    assert printed and "nan" not in printed
+    for example, printed in MANUAL["results"](page):
+        found, stated = NUMBER.split(printed), NUMBER.split(example[2] or "")
+        assert "".join(found[::2]).split() == "".join(stated[::2]).split()
+        assert all(map(agrees, found[1::2], stated[1::2])), printed
+    assert all(each.name in page.read_text() for each in tmp_path.glob("*.png"))
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
-def test_the_notebooks_run(path):
-    notebook = nbformat.read(path, as_version=4)
-    assert not any(cell.get("outputs") for cell in notebook.cells), "Commit it without outputs."
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(CALL_SLIDERS_ONCE))
-    nbclient.NotebookClient(notebook, timeout=200, extra_arguments=["--ip=127.0.0.1"]).execute()
-    outputs = [each for cell in notebook.cells for each in cell.get("outputs", [])]
-    assert any("image/png" in each.get("data", {}) for each in outputs)
+def test_the_notebooks_are_kept_without_outputs():
+    """`make docs` runs them."""
+    notebooks = [nbformat.read(path, as_version=4) for path in ROOT.glob("notebooks/*.ipynb")]
+    assert notebooks and not any(cell.get("outputs") for each in notebooks for cell in each.cells)
 
 
 def test_every_public_name_is_in_the_reference():

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import ROOT, gap, spot
+from helpers import ROOT, approx, gap, spot
 
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, simulate, solve
@@ -18,7 +18,7 @@ def test_lqr_and_the_open_loop_optimum_agree_without_bounds(random):
     cost = Quadratic([[0.2, 0.05], [0.05, 0.1]], 2.0, random.standard_normal((21, 5)))
     model = jaxpod.linear_model(A, B, np.eye(5) + 0.1)
     problem = Problem(model, 1.0, 2.0, 20, Interval(-50, 50), cost, discount=0.4)
-    assert gap(problem, jaxpod.lqr(problem)) == pytest.approx(0, abs=1e-6)
+    assert gap(problem, jaxpod.lqr(problem)) == approx(0, abs=1e-6)
     tight = dataclasses.replace(problem, controls=Interval(-0.1, 0.1))
     assert abs(simulate(tight, jaxpod.lqr(tight, clip=True)).controls).max() == 0.1
 
@@ -100,7 +100,7 @@ def test_an_offset_in_the_state_narrows_the_tube_unless_its_spread_is_given():
 def test_a_cost_with_no_derivative_at_zero_is_still_minimised(problem):
     cost = jaxpod.Cost(lambda y, u, t: 0.1 * y @ y + 0.01 * jnp.linalg.norm(u) ** 2)
     own = dataclasses.replace(problem, cost=cost)
-    assert jaxpod.open_loop(own).cost == pytest.approx(0.4597, rel=1e-3)
+    assert jaxpod.open_loop(own).cost == approx(0.4597, rel=1e-3)
 
 
 def test_a_derivative_that_is_nan_warns():
@@ -123,7 +123,7 @@ def test_lqr_costs_the_same_in_any_units(infinite, random):
         model, cost = jaxpod.linear_model(A, B * scale), Quadratic(0.1 * scale**2)
         problem = Problem(model, 1.0, 2.0, 20, Interval(-np.inf, np.inf), cost)
         costs.append(simulate(problem, jaxpod.lqr(problem, infinite=infinite)).cost)
-    assert costs[0] == pytest.approx(costs[1], rel=1e-8)
+    assert costs[0] == approx(costs[1], rel=1e-8)
 
 
 @pytest.mark.parametrize("bound", [30, 1e6])
@@ -135,13 +135,13 @@ def test_a_start_with_a_poor_local_optimum_is_solved(bound):
     hard = dataclasses.replace(
         problem, initial=start, infinite=False, controls=Interval(-bound, bound)
     )
-    assert solve(hard).report.achieved_cost == pytest.approx(6.0515, rel=0.005)
+    assert solve(hard).report.achieved_cost == approx(6.0515, rel=0.005)
 
 
 def test_the_baseline_starts_elsewhere_if_no_control_blows_up():
     model = jaxpod.semilinear_model([[0]], [1], lambda y: y**2)  # Left alone, it ends at t = 1.
     problem = Problem(model, 1.0, 2.0, 20, Interval(-2, 2))
     held = float(jaxpod.open_loop(problem, guess=-1.2).cost)
-    assert jaxpod.open_loop(problem).cost == pytest.approx(held, rel=1e-4)
+    assert jaxpod.open_loop(problem).cost == approx(held, rel=1e-4)
     with pytest.raises(ValueError, match=r"blew up.*guess"):
         jaxpod.open_loop(problem, guess=1.0)

@@ -6,7 +6,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import dense, python, scipy_cost, spot
+from helpers import approx, dense, python, scipy_cost, spot
 
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, Region, assess, cases, plots, simulate, solve
@@ -46,7 +46,7 @@ def test_the_value_predicts_the_cost_and_its_gradient(bistable, law, unseen, ver
     exact = jax.vmap(jax.grad(lambda y: simulate(bistable, law, y).cost))(unseen)
     along = [np.sum(each * unseen, axis=1) for each in (slopes, exact)]
     assert np.linalg.norm(along[0] - along[1]) < 0.15 * np.linalg.norm(along[1])
-    assert law.value(unseen[0], 3.0) == pytest.approx(0, abs=1e-9)
+    assert law.value(unseen[0], 3.0) == approx(0, abs=1e-9)
 
 
 def test_a_run_says_when_it_leaves_the_family(bistable, law, unseen):
@@ -85,7 +85,7 @@ def test_a_law_that_is_cut_short_warns_of_its_true_gap(bistable, unseen):
     with pytest.warns(jaxpod.TrustWarning) as caught:
         controller = solve(bistable, Region(cases.starts("bistable"), rounds=0))
     assert any("more than optimised runs" in str(each.message) for each in caught)
-    assert controller.report.gap == pytest.approx(assess(bistable, controller, unseen).gap, rel=0.6)
+    assert controller.report.gap == approx(assess(bistable, controller, unseen).gap, rel=0.6)
 
 
 def test_assess_takes_a_plain_python_law_and_counts_blow_ups():
@@ -93,7 +93,7 @@ def test_assess_takes_a_plain_python_law_and_counts_blow_ups():
         jaxpod.semilinear_model([[0]], [1], lambda y: y**2), 0.0, 2.0, 10, Interval(-2, 2)
     )
     verdict = assess(problem, lambda y, t: 0 * float(y[0]), [-1.0, 1.0])
-    assert verdict.costs[0] == pytest.approx(2 / 3, rel=1e-3) and verdict.gaps[1] == np.inf
+    assert verdict.costs[0] == approx(2 / 3, rel=1e-3) and verdict.gaps[1] == np.inf
     assert np.isfinite(verdict.optima).all() and "1 blew up" in repr(verdict)
 
 

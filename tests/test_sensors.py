@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
-from helpers import ROOT
+from helpers import ROOT, approx
 
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, Region, Sensors, simulate, solve
@@ -40,7 +40,7 @@ def test_stepping_by_hand_repeats_a_run_whose_readings_have_their_noise(bistable
     run = simulate(bistable, loop, seed=5)
     _, controls = jax.lax.scan(loop.step, loop.start(), run.readings)
     np.testing.assert_allclose(controls, run.controls, atol=1e-9)
-    assert np.std(run.readings - run.states[:-1] @ loop.sensors.C.T) == pytest.approx(0.05, rel=0.2)
+    assert np.std(run.readings - run.states[:-1] @ loop.sensors.C.T) == approx(0.05, rel=0.2)
     assert bistable.model.norm(run.estimates - run.states[:-1])[10:].max() < 0.1
     assert simulate(bistable, loop, seed=5).cost == run.cost != simulate(bistable, loop).cost
     assert jaxpod.plots.overview(bistable, loop, run).axes[2].get_ylabel() == "norm"
@@ -75,7 +75,7 @@ def test_the_cost_differentiates_in_a_sensors_place(bistable, loop):
         return simulate(bistable, loop.with_sensors(sensors)).cost
 
     (behind, _), (_, slope), (ahead, _) = (cost(jnp.array(0.31 + h)) for h in (-1e-6, 0, 1e-6))
-    assert slope == pytest.approx((ahead - behind) / 2e-6, rel=1e-4)
+    assert slope == approx((ahead - behind) / 2e-6, rel=1e-4)
 
 
 def test_it_saves_and_closes_a_python_control_loop(bistable, loop, tmp_path):
@@ -123,7 +123,7 @@ def test_a_linear_loop_is_scipys_lqg():
         x, u = (A - B @ K) @ x, -K @ x
     np.testing.assert_allclose(jax.lax.scan(loop.step, loop.start(), readings)[1][-1], u, rtol=1e-5)
     poles = [abs(np.linalg.eigvals(each)).max() for each in (A - B @ K, A - A @ L @ C)]
-    assert loop.report.slowest_rate == pytest.approx(np.log(max(poles)), rel=1e-3)
+    assert loop.report.slowest_rate == approx(np.log(max(poles)), rel=1e-3)
 
 
 def test_sensors_that_cannot_see_an_unstable_mode_warn():

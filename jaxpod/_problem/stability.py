@@ -19,6 +19,7 @@ from .partition import Partition
 MOST_SUBSTEPS = 10**6
 _UNKNOWN_PANELS, _MOST_PANELS = 4, 256
 _FEWEST_LEVELS, _UNKNOWN_LEVELS, _MOST_LEVELS = 4, 7, 28
+_DOMINANT = 8  # a decay in one step, beyond which one panel to each halving errs by over 0.2%
 _SMALL = 128  # up to this many unknowns, resolving every decay is cheap
 _LARGEST_EIGENPROBLEM = 1024
 
@@ -42,6 +43,8 @@ def first_partition(
     if substeps and substeps % 2:
         raise ValueError(f"substeps must be even, for Simpson's rule, not {substeps}.")
     panels = -(-substeps // 4) if substeps else _panels_for_f(model, initial, controls, dt)
+    if _own_decay(model, initial, dt) > _DOMINANT:
+        panels = max(panels, 2)
     return Partition(panels, levels_for_A(model, initial, dt / panels))
 
 
@@ -90,16 +93,24 @@ def levels_for_A(model: Model, initial: Array, width: Array) -> int:
     is_small = model.size <= _SMALL
     if is_traced(model._A, model._mass, width):
         return _UNKNOWN_LEVELS if is_small else _FEWEST_LEVELS
-    A, mass = matrices.to_host(model._A), matrices.to_host(model._mass)
     if is_small:
-        rate = max(abs(np.linalg.eigvals(np.linalg.solve(mass, A))))
+        stiffness = max(
+            abs(np.linalg.eigvals(np.linalg.solve(to_dense(model._mass), to_dense(model._A))))
+        ) * float(width)
     elif is_traced(initial):
         return _FEWEST_LEVELS
     else:
-        weighted = mass @ np.asarray(initial)
-        rate = 2 * abs(weighted @ (A @ np.asarray(initial))) / (weighted @ weighted or 1.0)
-    levels = 1 + 3 * math.ceil(math.log(max(rate * float(width) / 2, 1), 8))
+        stiffness = _own_decay(model, initial, width)
+    levels = 1 + 3 * math.ceil(math.log(max(stiffness / 2, 1), 8))
     return int(np.clip(levels, _FEWEST_LEVELS if is_small else 1, _MOST_LEVELS))
+
+
+def _own_decay(model: Model, initial: Array, time: Array) -> float:
+    """The initial state's squared norm begins to fall by e to this power in `time`."""
+    if is_traced(model._A, model._mass, initial, time):
+        return 0.0
+    weighted, rate = (matrices.apply(each, np.asarray(initial)) for each in (model._mass, model._A))
+    return float(time) * 2 * abs(weighted @ rate) / (weighted @ weighted or 1.0)
 
 
 def check_euler(model: Model, horizon: Array, steps: int, substeps: int) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from .._base.compiling import compiled
-from .._base.tree import Array, pytree
+from .._base.tree import Array, pytree, static, updated
 from .._problem.matrices import Diagonal
 from .pod import host_pod
 from .subspace import Subspace
@@ -32,6 +32,7 @@ class Projected:
     centre: Array
     modes: Array
     tests: Array | None
+    inputs: int | None = static(default=None)  # m, once the function is known to be quadratic
 
     def __call__(self, x: Array, *rest: Any) -> Array:
         value = self.function(self.centre + x @ self.modes, *rest)
@@ -46,7 +47,11 @@ class Polynomial:
 
     def __call__(self, x: Array, u: Array, t: Array) -> Array:
         z = jnp.concatenate([jnp.ones(1), x, u])
-        return self.tensor @ z @ z
+        if self.tensor.ndim == 2:
+            return z @ self.tensor @ z
+        # The same value and first derivative, but the tensor is applied once for all directions.
+        fixed = jax.lax.stop_gradient(z)
+        return self.tensor @ fixed @ (2 * z - fixed)
 
 
 def projected(function: Callable[..., Array], space: Subspace, tests: Array | None) -> Callable:
@@ -63,9 +68,8 @@ def projected(function: Callable[..., Array], space: Subspace, tests: Array | No
     if not isinstance(function, Projected):
         return Projected(function, space.centre, space.modes, tests)
     centre, modes = function.centre + space.centre @ function.modes, space.modes @ function.modes
-    return Projected(
-        function.function, centre, modes, None if tests is None else tests @ function.tests
-    )
+    tests = None if tests is None else tests @ function.tests
+    return _cheaper(updated(function, centre=centre, modes=modes, tests=tests))
 
 
 def hyper_reduced(whole: Projected, samples: Samples) -> Callable[..., Array]:
@@ -73,9 +77,15 @@ def hyper_reduced(whole: Projected, samples: Samples) -> Callable[..., Array]:
     few = tuple(each[:: -(-len(each) // 8)] for each in samples)
     if whole.tests is not None and _is_pointwise(whole, few):
         return _interpolated(whole, samples)
-    if _is_quadratic(whole, few):
-        return Polynomial(np.asarray(_tensor(whole, np.zeros(few[1].shape[1])), float))
-    return whole
+    return _cheaper(updated(whole, inputs=few[1].shape[1] if _is_quadratic(whole, few) else None))
+
+
+def _cheaper(whole: Projected) -> Callable[..., Array]:
+    """A quadratic's tensor has size³ entries, where lifting and projecting take 2 n × size."""
+    size, n = whole.modes.shape
+    if whole.inputs is None or (whole.tests is not None and size**2 > 2 * n):
+        return whole
+    return Polynomial(np.asarray(_tensor(whole, np.zeros(whole.inputs)), float))
 
 
 def _agree(first: Array, second: Array) -> bool:

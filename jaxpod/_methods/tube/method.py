@@ -125,7 +125,9 @@ class Tube(Method):
                 # A narrower tube serves fewer states, so it must earn its place.
                 if best is None or latest.beats(best, self.tolerance):
                     best = latest
-                if is_settled := latest.is_within(self.tolerance, optimum.cost):
+                # Once narrowing gains nothing, the best so far is what there is to reach.
+                goal = optimum.cost if best is latest else best.achieved
+                if is_settled := best.is_within(self.tolerance, goal):
                     break
                 if (
                     latest.is_lopsided
