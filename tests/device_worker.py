@@ -18,22 +18,16 @@ from jaxpod._base import devices
 from jaxpod._methods.grid_law import design
 from jaxpod._methods.region import evaluation, rounds
 from jaxpod._problem.problem import discretise
-from jaxpod._reduction.frames import Frames
+from jaxpod._reduction.frames import blank_frames
 from jaxpod.hjb._value import Layout
 
 FIXTURE = Path(__file__).parent / "data" / "format2.npz"
 
 
-def blank_frames(size, n, steps, inputs):
-    modes, axes = np.zeros((2, size, n)), np.zeros((steps + 1, size, size))
-    window, controls = np.zeros(steps + 1, np.int32), np.zeros((steps, inputs))
-    return Frames(modes, modes, window, np.zeros((steps + 1, n)), axes, axes, controls, controls)
-
-
 def stages():
     for name in "local-actuator", "allen-cahn", "plume":
         problem = jaxpod.cases.problem(name)
-        frames = blank_frames(12, problem.model.size, problem.steps, problem.model.inputs)
+        frames = blank_frames(2, 12, problem.model.size, problem.steps, problem.model.inputs)
         shapes = design.lower(discretise(problem), frames, None, Layout(12, (9, 9, 9)), 7).out_info
         controller = jaxpod.Controller(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
         yield lambda p: jaxpod.simulate(p, 0.0).cost, problem

@@ -1,5 +1,6 @@
-"""The `jit` that the library uses, and a way to wait less for it."""
+"""The `jit` that the library uses, and ways to wait less for it."""
 
+import contextlib
 import contextvars
 import functools
 from collections.abc import Callable
@@ -7,17 +8,25 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.extend.core
 
-from .devices import MESH
+from .devices import MESH, on_cpu
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
+# On a CPU these nearly halve the compilation, and slow only long elementwise loops.
+_HASTE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
-def compiled(*static_names: str) -> Callable[[F], F]:
+
+def compiled(*static_names: str, is_hot: bool | Callable[..., bool] = False) -> Callable[[F], F]:
     """`jax.jit`, compiled once for each mesh, and with full-precision matrix products.
 
     A GPU's default precision, TF32, keeps only three digits.
+
+    Args:
+        static_names: Of the arguments that are not traced.
+        is_hot: Whether it runs for longer than it compiles; or a test of the arguments for that.
     """
 
     def decorate(function: F) -> F:
@@ -26,20 +35,44 @@ def compiled(*static_names: str) -> Callable[[F], F]:
                 return function(*args, **kwargs)
 
         precise.__name__ = function.__name__
-        names = function.__code__.co_varnames
-        positions = [names.index(name) for name in static_names]
-        jitted = jax.jit(
-            precise, static_argnums=positions, static_argnames=["_mesh", *static_names]
-        )
+        positions = [function.__code__.co_varnames.index(name) for name in static_names]
+
+        @functools.cache
+        def jitted(is_hasty: bool) -> Any:
+            names, options = ["_mesh", *static_names], _known_options() if is_hasty else None
+            return jax.jit(
+                precise, static_argnums=positions, static_argnames=names, compiler_options=options
+            )
+
+        def chosen(*args: Any) -> Any:
+            # Only the outermost transformation may give the compiler options.
+            return jitted(not (is_hot(*args) if callable(is_hot) else is_hot) and _is_outermost())
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            return jitted(*args, _mesh=MESH.get(), **kwargs)
+            return chosen(*args)(*args, _mesh=MESH.get(), **kwargs)
 
-        vars(call)["lower"] = lambda *args: jitted.lower(*args, _mesh=MESH.get())
+        vars(call)["lower"] = lambda *args: chosen(*args).lower(*args, _mesh=MESH.get())
         return cast(F, call)
 
     return decorate
+
+
+def _is_outermost() -> bool:
+    state = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state == jax.extend.core.get_opaque_trace_state()
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    """Those of `_HASTE` that this version of XLA has."""
+    known = {}
+    for name, value in _HASTE.items() if on_cpu() else ():
+        with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
+            jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+            known[name] = value
+    return known
 
 
 def meanwhile(work: Callable[..., T], *arguments: Any) -> Future[T]:

@@ -72,7 +72,7 @@ def with_report(controller: R, report: Report | None) -> R:
     return controller
 
 
-@compiled()
+@compiled(is_hot=True)
 def _control(law: Law, y: Array, t: Array) -> Array:
     return law(y, t)
 

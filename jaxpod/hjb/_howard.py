@@ -110,7 +110,7 @@ def _stored(values: Array, scale: Array, layout: Layout) -> Value:
     return fit(lambda x: 0.0, layout, lambda function, indices: scale * values)
 
 
-@compiled("layout")
+@compiled("layout", is_hot=True)
 def _iterate(
     system: System, values: Array, controls: Array, layout: Layout
 ) -> tuple[_Policy, Array, _Progress]:

@@ -22,6 +22,11 @@ MOST_CANDIDATES = 100_000
 _CPU_CHUNK, _GPU_CHUNK = 24_576, 2**19
 
 
+def is_large(layout: Layout) -> bool:
+    """Whether a sweep of this grid is worth the compiler's best."""
+    return math.prod(layout.shape) > 2000 or layout.size > 24
+
+
 def store(function: Callable[[Point], Array], layout: Layout) -> Value:
     """A scalar function of one state, as a level of the value function."""
     chunk = _CPU_CHUNK if on_cpu() else _GPU_CHUNK

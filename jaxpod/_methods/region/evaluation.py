@@ -68,7 +68,7 @@ def anchor_at(reduced: Reduced, aim: Array, k: Array) -> Anchor:
     return blended(aim, here) if len(aim) > 1 else take(here, 0)
 
 
-@compiled()
+@compiled(is_hot=True)
 def evaluate(reduced: Reduced, policy: Network, draws: Draws) -> Runs:
     """Run the law forwards, and carry the value's gradient back."""
     along = jax.vmap(lambda each: _characteristic(reduced, policy, *each, *draws[3:]))

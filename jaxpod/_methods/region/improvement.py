@@ -53,7 +53,7 @@ def examples(reduced: Reduced, runs: Runs, count: int, random: np.random.Generat
     return Examples(*jax.tree.map(lambda part: part[run, k], (runs.views, runs.better)), prices)
 
 
-@compiled()
+@compiled(is_hot=True)
 def improve(
     fit: Fit, axes: Axes, known: Examples, rows: Array, rate: Array, scales: Scales, box: Interval
 ) -> Fit:

@@ -114,7 +114,7 @@ class Loop(Reported, OutputFeedback):
         return run_loop(plant, self, initial, disturbance, seed)
 
 
-@compiled()
+@compiled(is_hot=True)
 def _step(loop: Loop, memory: Memory, reading: Array) -> tuple[Memory, Array]:
     law, kalman, delay = loop._law, loop._filter, loop.sensors.delay
     k = jnp.round(memory.count).astype(jnp.int32)

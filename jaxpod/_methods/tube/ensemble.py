@@ -33,7 +33,7 @@ class Sampler:
     optimum: Optimum
     controls: Controls
     members: int
-    directions: np.ndarray | None
+    directions: np.ndarray  # (count, n), or no rows
     origin: np.ndarray | float
     seed: int
 
@@ -78,8 +78,7 @@ class Sampler:
         starts = self.origin + (np.asarray(problem.initial) - self.origin) * (
             1 + spread * amplitudes
         )
-        if self.directions is not None:
-            starts = starts + normal(len(self.directions)) @ self.directions
+        starts = starts + normal(len(self.directions)) @ self.directions
         noise, path = (
             deviation * normal(problem.steps, problem.model.inputs),
             self.optimum.plan.path(1.0),

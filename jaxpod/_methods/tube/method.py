@@ -1,16 +1,19 @@
 """`Tube`: its settings, and its passes."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from ..._base import checks
+from ..._base.compiling import compile_ahead
 from ..._base.memory import fits_in_memory
 from ..._base.progress import progress_bar
 from ..._base.tree import updated
+from ..._baselines.optimise import Optimiser
 from ..._problem.problem import Problem, discretise
+from ..._reduction.frames import Frames, blank_frames
 from ..._reduction.intermediate import Needs
 from ..._reduction.subspace import Subspace
 from ...hjb._sweep import MOST_CANDIDATES, check_grid_fits
@@ -92,13 +95,21 @@ class Tube(Method):
         checks.fraction("threshold", self.threshold)
 
     def _solve(self, problem: Problem, progress: bool | None) -> Solution:
-        check_finite_horizon(problem)
-        shape, sizes = self._sizes(problem)
-        directions = self.directions
-        if directions is not None:
-            directions = checks.rows("directions", directions, problem.model.size)
+        directions, (shape, sizes) = self._needs(problem).directions[1:], self._sizes(problem)
+        optimiser = Optimiser.around(problem, np.asarray(problem.initial)[None])
+
+        def sweep(frames: Frames) -> tuple:
+            """The arguments of `design`, on the partition that the optimiser has come to."""
+            plant = updated(discretise(optimiser.problem), controls=problem._controls)
+            return plant, frames, None, Layout(frames.axes.shape[1], shape), self.candidates
+
+        model = problem.model
+        compile_ahead(
+            design,
+            *sweep(blank_frames(self.windows, sizes[0], model.size, problem.steps, model.inputs)),
+        )
         with progress_bar("passes", None, progress) as bar:
-            optimiser, optimum, uncontrolled = optimal_run(problem)
+            optimum, uncontrolled = optimal_run(problem, optimiser)
             sampler = Sampler(
                 optimiser,
                 optimum,
@@ -108,41 +119,41 @@ class Tube(Method):
                 self._origin,
                 self.seed,
             )
-            plant = dataclasses.replace(discretise(optimiser.problem), controls=problem._controls)
-            spread, noise, costs, best = float(self.spread), self.noise, [], None
-            for _ in range(self.passes):
+
+            def make_pass(spread: float, noise: float) -> Pass:
                 snapshots = sampler.snapshots(spread, noise)
-                framing = frame(snapshots, plant.inner, sizes, self.threshold, self.windows)
-                layout = Layout(len(framing.bases[0].modes), shape)
-                latest = Pass.of(
-                    problem,
-                    design(plant, framing.frames, None, layout, self.candidates),
-                    framing,
-                    snapshots,
-                )
-                costs.append(latest.achieved)
+                framing = frame(snapshots, model._inner, sizes, self.threshold, self.windows)
                 bar.update()
-                # A narrower tube serves fewer states, so it must earn its place.
-                if best is None or latest.beats(best, self.tolerance):
-                    best = latest
-                # Once narrowing gains nothing, the best so far is what there is to reach.
-                goal = optimum.cost if best is latest else best.achieved
-                if is_settled := best.is_within(self.tolerance, goal):
-                    break
-                if (
-                    latest.is_lopsided
-                    and isinstance(self.spread, _DefaultSpread)
-                    and spread > _NARROWEST * self.spread
-                ):
-                    spread /= 10
-                elif is_settled := noise <= _QUIETEST * self.noise:
-                    break
-                else:
-                    noise /= 2
-                del latest  # At rank 6 a law is a gigabyte, and only the best is needed.
-        assert best is not None
+                return Pass.of(problem, design(*sweep(framing.frames)), framing, snapshots)
+
+            best, costs, is_settled = self._narrow(make_pass, optimum.cost)
         report = best.report(problem, optimum.cost, uncontrolled, costs, is_settled)
         return Solution(best.law, report, list(self._doubts(problem, best, report)))
+
+    def _narrow(
+        self, make_pass: Callable[[float, float], Pass], optimum: float
+    ) -> tuple[Pass, list[float], bool]:
+        """Narrow the tube until its law is optimal. Returns the best, every cost, and if they settled."""
+        spread, noise = float(self.spread), self.noise
+        least_spread = _NARROWEST * spread if isinstance(self.spread, _DefaultSpread) else spread
+        best = latest = make_pass(spread, noise)
+        costs = [best.achieved]
+        # Once narrowing gains nothing, the best so far is what there is to reach.
+        while not best.is_within(self.tolerance, optimum if best is latest else best.achieved):
+            if latest.is_lopsided and spread > 2 * least_spread:
+                spread /= 10
+            elif noise > _QUIETEST * self.noise:
+                noise /= 2
+            else:
+                break
+            if len(costs) == self.passes:
+                return best, costs, False
+            del latest  # At rank 6 a law is a gigabyte, and only the best is needed.
+            latest = make_pass(spread, noise)
+            costs.append(latest.achieved)
+            # A narrower tube serves fewer states, so it must earn its place.
+            best = latest if latest.beats(best, self.tolerance) else best
+        return best, costs, True
 
     def _needs(self, problem: Problem) -> Needs:
         check_finite_horizon(problem)

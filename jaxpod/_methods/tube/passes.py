@@ -4,6 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..._base.compiling import meanwhile
 from ..._baselines.descent import Stop
 from ..._baselines.optimise import Optimiser, Optimum
 from ..._baselines.paths import hold
@@ -21,15 +22,14 @@ _STOP = Stop(tolerance=1e-5, iterations=300)
 _FLOOR = 1e-3  # of the ensemble's typical cost: the scale of an optimum that is next to nothing
 
 
-def optimal_run(problem: Problem) -> tuple[Optimiser, Optimum, float]:
+def optimal_run(problem: Problem, optimiser: Optimiser) -> tuple[Optimum, float]:
     """From `problem.initial`, with its stabilising feedback; and the cost of no control."""
     start, u = np.asarray(problem.initial)[None], idle(problem._controls)
-    optimiser = Optimiser.around(problem, start)
     free = accurately(problem, lambda each: (hold(each, start, u),) * 2)[0]
     (optimum,) = optimiser.optimise(free, _STOP)
     if np.isinf(optimum.cost):
         simulate(problem, u)  # Raises, with the time of the blow-up.
-    return optimiser, optimum, float(free.totals[0])
+    return optimum, float(free.totals[0])
 
 
 class Pass(NamedTuple):
@@ -46,14 +46,16 @@ class Pass(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, law: GridLaw, framing: Framing, snapshots: Snapshots) -> Self:
         controller = Controller(law)
+        predicted = meanwhile(controller.value, np.asarray(problem.initial, float), 0.0)
         try:
             run = simulate(problem, controller)
             achieved, outside = float(run.cost), float(run.outside)
         except ValueError:  # It blew up, or the law is NaN.
             achieved, outside = np.inf, 1.0
-        predicted = float(controller.value(np.asarray(problem.initial, float), 0.0))
         scale = max(abs(achieved), _FLOOR * snapshots.typical)
-        return cls(law, framing, achieved, predicted, outside, scale, snapshots.outer)
+        return cls(
+            law, framing, achieved, float(predicted.result()), outside, scale, snapshots.outer
+        )
 
     def is_within(self, tolerance: float, optimum: float) -> bool:
         """Of the optimum; and predicted, which says that the table resolves the tube."""
