@@ -15,7 +15,16 @@ settings.load_profile("quick")
 # Files that share a solve or a compilation run on one worker.
 GROUPS = {
     "regional": ["region", "sensors", "export", "manual"],
-    "tube": ["cases", "bad_input", "command_line", "compiling", "devices", "plots", "saving"],
+    "tube": [
+        "cases",
+        "bad_input",
+        "command_line",
+        "compiling",
+        "devices",
+        "interface",
+        "plots",
+        "saving",
+    ],
 }
 
 
