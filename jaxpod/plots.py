@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import jax
 import numpy as np
 
 from ._base import checks
 from ._base.compiling import compiled
-from ._base.tree import Array
+from ._base.tree import Array, Scalar
 from ._baselines.assess import Verdict
 from ._methods.controller import Controller, Reported
 from ._methods.law import Law
@@ -119,10 +119,23 @@ def value(controller: Controller | Loop, time: float = 0.0, ax: Axes | None = No
 
 
 @compiled()
-def _values(law: Law, points: Array, t: Array) -> Array:
+def _values(law: Law, points: Array, t: Scalar) -> Array:
     return jax.lax.map(lambda x: law.value(law.decode(x, t), t), points, batch_size=41)
 
 
+if TYPE_CHECKING:
+
+    class _OwnAxes(Axes):
+        """Axes made here. They are never on a subfigure, so their `figure` can be saved."""
+
+        @property
+        def figure(self) -> Figure: ...
+
+
+@overload
+def gaps(verdicts: Verdict | Mapping[str, Verdict], ax: None = None) -> _OwnAxes: ...
+@overload
+def gaps(verdicts: Verdict | Mapping[str, Verdict], ax: Axes) -> Axes: ...
 def gaps(verdicts: Verdict | Mapping[str, Verdict], ax: Axes | None = None) -> Axes:
     """Each start's gap against its optimum, for one verdict or for several by name.
 
@@ -139,7 +152,11 @@ def gaps(verdicts: Verdict | Mapping[str, Verdict], ax: Axes | None = None) -> A
             verdict.optima[is_finite], 100 * verdict.gaps[is_finite], "o", label=label
         )
         lost = verdict.optima[~is_finite]
-        edge = {"transform": ax.get_xaxis_transform(), "clip_on": False, "color": dots.get_color()}
+        edge: dict[str, Any] = {
+            "transform": ax.get_xaxis_transform(),
+            "clip_on": False,
+            "color": dots.get_color(),
+        }
         ax.plot(lost, np.ones(len(lost)), "x", **edge)
     ax.set_yscale("symlog", linthresh=0.01)
     ax.autoscale_view()

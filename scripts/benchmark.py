@@ -19,7 +19,8 @@ if __name__ == "__main__":
         parser.error(f"unknown parts {sorted(unknown)}; choose from {PARTS}")
     jax.config.update("jax_enable_x64", True)
     print(
-        f"JAX {jax.__version__}, float64 unless a part says otherwise, on {jax.devices()[0].device_kind}"
+        f"JAX {jax.__version__}, float64 unless a part says otherwise, "
+        f"on {jax.devices()[0].device_kind}"
     )
     for part in parts:
         importlib.import_module(f"benchmarks.{part}").main()

@@ -1,4 +1,4 @@
-"""MkDocs hooks: run the notebooks into pages, and set equations as MathML, which needs no script."""
+"""MkDocs hooks: run notebooks into pages, and set equations as MathML, which needs no script."""
 
 import html
 import re

@@ -13,7 +13,7 @@ import jaxpod
 from jaxpod._base.tree import updated
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="It needs a C compiler.")
-STRICT = "cc -std=c99 -O2 -Wall -Wextra -pedantic -Werror -fPIC -shared".split()
+STRICT = ["cc", "-std=c99", "-O2", "-Wall", "-Wextra", "-pedantic", "-Werror", "-fPIC", "-shared"]
 
 
 def built(controller, folder):

@@ -5,7 +5,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -144,7 +144,7 @@ def state_and_time(y: Any, t: Any, size: int) -> tuple[Array, Array]:
         y = np.asarray(y)
         is_plain = y.shape == (size,) and y.dtype.kind == "f" and isinstance(t, float)
         if is_plain and math.isfinite(y.sum() + t):
-            return y.astype(np.float64, copy=False), np.float64(t)
+            return y.astype(np.float64, copy=False), cast(Array, np.float64(t))
     y = real("The state", y)
     if y.shape not in [(size,), (size, 1), (1, size)]:
         raise ValueError(

@@ -77,7 +77,8 @@ def _known_options() -> dict[str, Any]:
 
 def meanwhile(work: Callable[..., T], *arguments: Any) -> Future[T]:
     """Start `work` on another core, in this thread's precision and on its mesh and device."""
-    is_wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    config: Any = jax.config  # Its options are made at run time.
+    is_wide, device = config.jax_enable_x64, config.jax_default_device
 
     def run() -> T:
         with jax.enable_x64(is_wide), jax.default_device(device):

@@ -50,7 +50,9 @@ class Fit(NamedTuple):
 
     @classmethod
     def of(cls, network: Network) -> "Fit":
-        moments = [(np.eye(len(each)) * 1e-20, np.eye(each.shape[1]) * 1e-20) for each in network]
+        moments: list[tuple[Array, Array]] = [
+            (np.eye(len(each)) * 1e-20, np.eye(each.shape[1]) * 1e-20) for each in network
+        ]
         return cls(network, moments)
 
 
@@ -95,7 +97,7 @@ def descend(
         return jnp.mean(jax.vmap(error, (None, 0))(network, batch))
 
     def step(
-        state: tuple[Network, Any, Network], at: tuple[Array, Array, Array]
+        state: tuple[Network, Any, list[jax.Array]], at: tuple[Array, Array, Array]
     ) -> tuple[tuple, None]:
         (network, memory, kept), (index, batch, share) = state, at
         slopes = jax.grad(loss)(network, batch)

@@ -3,18 +3,54 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    Generic,
+    Protocol,
+    TypeAlias,
+    TypeVar,
+    cast,
+    dataclass_transform,
+)
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 # NumPy on the way in, so that building a problem compiles nothing; JAX arrays or tracers after.
-Array: TypeAlias = Any
+Array: TypeAlias = jax.Array | np.ndarray
+Scalar: TypeAlias = Array | float | np.floating
+Index: TypeAlias = Array | int | np.integer
+# What the public edge turns into an array: a number, or lists or tuples of numbers or arrays.
+Numbers: TypeAlias = float | np.floating | np.integer | Sequence["Array | Numbers"]
 
 T = TypeVar("T")
 
 _LARGEST_FUSED = 2048
+
+
+class SparseMatrix(Protocol):
+    """Any of SciPy's sparse arrays and matrices."""
+
+    def tocsr(self) -> Any: ...
+
+
+class Given(Generic[T]):
+    """Annotates a field that is read as `T`, but may also be given as `Numbers`.
+
+    To a type checker it is a descriptor. None is ever made: `__post_init__` does the converting.
+    """
+
+    if TYPE_CHECKING:
+
+        def __get__(self, node: object, owner: object = None) -> T: ...
+        def __set__(self, node: object, value: T | Numbers | SparseMatrix) -> None: ...
+
+
+def given(*, default: Any) -> Any:
+    """A default that is replaced before the field is read."""
+    return dataclasses.field(default=default)
 
 
 def static(**options: Any) -> Any:
@@ -22,7 +58,7 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, given, static))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree.
 
@@ -64,7 +100,7 @@ def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.tree_util.Partial(function) if is_leaf else function
 
 
-def take(tree: T, index: Array) -> T:
+def take(tree: T, index: Index) -> T:
     """One entry along the leading axis of every leaf."""
     return jax.tree.map(
         lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False), tree

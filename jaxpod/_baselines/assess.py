@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import Float
 
 from .._base import checks
 from .._base.memory import available
 from .._base.progress import progress_bar
-from .._base.tree import Array
+from .._base.tree import Array, Numbers
 from .._problem.accuracy import accurately
 from .._problem.ensemble import Ensemble, run_ensemble
 from .._problem.problem import Problem, check_solvable, discretise
@@ -33,11 +34,11 @@ class Verdict:
         gaps: Cost ÷ optimum − 1, as a fraction. Infinite where the law's run blew up.
     """
 
-    costs: np.ndarray
-    optima: np.ndarray
+    costs: Float[np.ndarray, " count"]
+    optima: Float[np.ndarray, " count"]
 
     @property
-    def gaps(self) -> np.ndarray:
+    def gaps(self) -> Float[np.ndarray, " count"]:
         return _gap(self.costs, self.optima)
 
     @property
@@ -60,7 +61,11 @@ def _gap(costs: Any, optima: Any) -> np.ndarray:
 
 
 def assess(
-    problem: Problem, controller: Any, starts: Array, *, progress: bool | None = None
+    problem: Problem,
+    controller: Any,
+    starts: Float[Array, "count n"] | Numbers,
+    *,
+    progress: bool | None = None,
 ) -> Verdict:
     """Run a law from each start on the full model, and compare with the optimum from there.
 
@@ -106,7 +111,7 @@ def _runs(problem: Problem, controller: Any, starts: np.ndarray) -> Ensemble:
     return _one_by_one(problem, controller, starts)
 
 
-def run_law(problem: Problem, law: Any, starts: np.ndarray, checked: bool = True) -> Ensemble:
+def run_law(problem: Problem, law: Any, starts: Array, checked: bool = True) -> Ensemble:
     """The runs under what `as_argument` returns; if `checked`, refined until they are accurate."""
 
     def attempt(problem: Problem) -> tuple[Ensemble, Ensemble]:

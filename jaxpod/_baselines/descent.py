@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._base.tree import Array, Scalar
 from .._problem.plant import Plant
 from .._reduction.subspace import Subspace
 from .newton import improve
@@ -19,7 +20,7 @@ _HOPELESS = 30  # a guess is dropped when this many more of its steps would not 
 
 
 class Stop(NamedTuple):
-    tolerance: float
+    tolerance: Scalar
     iterations: int
 
 
@@ -28,8 +29,8 @@ class Attempt:
     """The descent from one first guess, for one start."""
 
     start: int  # its row
-    states: np.ndarray
-    controls: np.ndarray
+    states: Array
+    controls: Array
     cost: float = np.inf
     plan: Any = None
     damping: float = 0.0
@@ -52,7 +53,9 @@ class Descent:
         while batch := [each for each in attempts if not each.is_done][:lanes]:
             runs = in_lanes([(each.states, each.controls, each.damping) for each in batch], lanes)
             plans = jax.device_get(
-                improve(self.plant, self.rough, self.space, *runs, self.with_values)
+                improve(
+                    self.plant, self.rough, self.space, runs[0], runs[1], runs[2], self.with_values
+                )
             )
             for lane, each in enumerate(batch):
                 each.plan = jax.tree.map(lambda leaf, lane=lane: leaf[lane], plans)
@@ -97,9 +100,8 @@ def _judge(attempt: Attempt, rival: float, stop: Stop) -> None:
     negligible = stop.tolerance * abs(cost) + np.finfo(attempt.plan.expected.dtype).tiny ** 0.4 * (
         cost == 0
     )
-    if np.isinf(cost) or (is_undamped and abs(gain) <= negligible):
-        attempt.is_done = True
-    elif is_undamped and attempt.iterations > 2 and cost - _HOPELESS * abs(gain) > rival:
+    is_hopeless = is_undamped and attempt.iterations > 2 and cost - _HOPELESS * abs(gain) > rival
+    if np.isinf(cost) or (is_undamped and abs(gain) <= negligible) or is_hopeless:
         attempt.is_done = True
     elif attempt.iterations > stop.iterations:
         attempt.is_done, attempt.doubt = (

@@ -2,11 +2,12 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._base import checks
 from .._base.compiling import compiled
 from .._base.memory import fits_in_memory
-from .._base.tree import Array, pytree
+from .._base.tree import Array, Numbers, Scalar, pytree
 from .._problem import matrices
 from .._problem.accuracy import accurately
 from .._problem.controls import Controls, nearest
@@ -39,7 +40,7 @@ class Regulator(Feedback):
     def inputs(self) -> int:
         return self.gains.shape[-2]
 
-    def __call__(self, y: Array, t: Array) -> Array:
+    def __call__(self, y: Float[Array, " n"] | Numbers, t: Scalar) -> Float[Array, " m"]:
         return _regulate(self, *checks.state_and_time(y, t, self.size))
 
     def _bare(self) -> "Regulator":
@@ -97,7 +98,7 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
     return accurately(problem, attempt)[0] if problem.model._f is None else design(problem)[0]
 
 
-def _gains(plant: Plant, infinite: bool) -> np.ndarray:
+def _gains(plant: Plant, infinite: bool) -> Array:
     """Shape (steps or 1, m, 1 + n): u = −gain (1, y)."""
     y, u = np.zeros(len(plant.initial)), np.zeros(plant.inputs)
     decay = np.exp(-float(plant.discount * plant.dt))
@@ -112,7 +113,7 @@ def _gains(plant: Plant, infinite: bool) -> np.ndarray:
         for k in reversed(range(plant.steps)):
             step = linearised(plant, k, y, u, step if is_autonomous(plant.stepper.model) else None)
             optimum = minimised(step, decay * value)
-            value = optimum.value
+            value = np.asarray(optimum.value)
             gains.append(optimum.gain)
         return np.stack(gains[::-1])
     except (np.linalg.LinAlgError, ValueError) as error:

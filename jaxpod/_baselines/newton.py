@@ -52,7 +52,7 @@ def improve(
 
     The curvature is that of the `rough` plant, which may be integrated more coarsely.
     """
-    return jax.vmap(lambda *run: _improve(plant, rough, space, *run, with_values))(
+    return jax.vmap(lambda y, u, d: _improve(plant, rough, space, y, u, d, with_values))(
         states, controls, damping
     )
 
@@ -119,7 +119,7 @@ def _bounded_step(
     """
     width, tiny = upper - lower, jnp.finfo(H.dtype)
     # A cost that is linear in an input has no curvature, and the box gives the scale instead.
-    scale = abs(jnp.diagonal(H)) + abs(slope) / jnp.where(width > 0, 1e3 * width, jnp.inf)
+    scale = abs(jnp.diagonal(H)) + jnp.abs(slope) / jnp.where(width > 0, 1e3 * width, jnp.inf)
     scale = jnp.where(scale > tiny.tiny**0.5, scale, 1)
     ridge = (damping + 100 * tiny.eps) * scale
     H += jnp.diag(jnp.where(jnp.diagonal(H) > 0, ridge, ridge + scale - jnp.diagonal(H)))
@@ -128,7 +128,8 @@ def _bounded_step(
         wanted, gains = -slope / diagonal, coupling / diagonal[:, None]
         d = jnp.clip(wanted, lower, upper)
         return d, jnp.where((d == wanted)[:, None], gains, 0), wanted - d, gains
-    scales = jnp.outer(*[jax.lax.rsqrt(diagonal)] * 2)
+    roots = jax.lax.rsqrt(diagonal)
+    scales = jnp.outer(roots, roots)
 
     def refine(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         wanted = state[0] - (slope + H @ state[0]) / diagonal

@@ -2,10 +2,11 @@
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from .._base import checks
 from .._base.progress import progress_bar
-from .._base.tree import Array
+from .._base.tree import Array, Numbers
 from .._problem.controls import bounds, idle
 from .._problem.problem import Problem, check_solvable
 from .._problem.simulate import BlowUp, Run, for_each_step, simulate
@@ -16,9 +17,9 @@ from .paths import hold
 
 def open_loop(
     problem: Problem,
-    initial: Array = None,
+    initial: Float[Array, " n"] | Numbers | None = None,
     *,
-    guess: Array = None,
+    guess: Float[Array, "steps m"] | Numbers | None = None,
     tolerance: float = 1e-6,
     iterations: int = 3000,
     progress: bool | None = None,
@@ -66,7 +67,7 @@ def open_loop(
     return Run(*jax.device_put(parts))
 
 
-def _explain_blow_up(problem: Problem, start: np.ndarray, controls: np.ndarray) -> None:
+def _explain_blow_up(problem: Problem, start: Array, controls: np.ndarray) -> None:
     try:
         simulate(problem, controls, start)
     except BlowUp as error:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._base.compiling import compile_ahead
-from .._base.tree import updated
+from .._base.tree import Array, updated
 from .._problem.accuracy import WORKING, accurately, coarsened
 from .._problem.controls import bounds, idle, relaxed
 from .._problem.costs import Tracking
@@ -44,7 +44,7 @@ class Optimiser:
     def around(
         cls,
         problem: Problem,
-        starts: np.ndarray,
+        starts: Array,
         runs: Ensemble | None = None,
         seeds: np.ndarray | None = None,
         with_values: bool = False,
@@ -58,11 +58,13 @@ class Optimiser:
         if runs is None and (is_costly or size > SMALL):
             runs = hold(problem, starts, idle(problem._controls))
         if is_costly:
+            assert runs is not None
             problem = coarsened(problem, runs, WORKING, range(1, 30, 3))
         if size <= SMALL:
             return cls(
                 problem, Subspace(np.zeros(size), np.eye(size), np.eye(size)), with_values
             ).prepared()
+        assert runs is not None
         finite = np.flatnonzero(np.isfinite(runs.totals))[
             : 1 if problem.model._f is None else LANES
         ]
@@ -108,7 +110,7 @@ class Optimiser:
     def follow(self, starts: np.ndarray, paths: list[Path]) -> Ensemble:
         return follow_paths(discretise(self.problem), self.space.duals, starts, paths)
 
-    def runs(self, problem: Problem, starts: np.ndarray, optima: list[Optimum]) -> Ensemble:
+    def runs(self, problem: Problem, starts: Array, optima: list[Optimum]) -> Ensemble:
         """The optimal runs, integrated accurately. Their feedback holds an unstable model."""
         paths = [each.plan.path(0.0) for each in optima]
 
@@ -126,7 +128,7 @@ class Optimiser:
 
     def _guesses(self, known: Ensemble, is_finite: bool, explore: bool) -> list[tuple]:
         regulators = _regulators(self.problem, known.states[0])
-        if not is_finite and not explore or explore and _is_convex(self.problem):
+        if (not is_finite and not explore) or (explore and _is_convex(self.problem)):
             return regulators[:1]
         own = [(known.states, np.clip(known.controls, *bounds(self.problem._controls)))]
         return own * bool(is_finite) + regulators * explore
@@ -136,9 +138,11 @@ def _is_convex(problem: Problem) -> bool:
     return problem.model._f is None and isinstance(problem._cost, Tracking)
 
 
-def _regulators(problem: Problem, start: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def _regulators(problem: Problem, start: Array) -> list[tuple[Array, Array]]:
     """Guesses that sit at the goal and at the start. The first step from each is an LQR law."""
     cost, rest, steps = problem._cost, problem._rest, problem.steps
+    goal: Array
+    u: Array
     goal, u = np.zeros((1, len(start))), idle(problem._controls)
     if rest is not None:
         goal, u = rest.state[None], rest.control

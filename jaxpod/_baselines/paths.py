@@ -42,7 +42,7 @@ def in_lanes(trees: list, lanes: int) -> tuple:
     return jax.tree.map(lambda *leaves: np.asarray(leaves, float), *padded)
 
 
-def follow_paths(plant: Plant, duals: Array, starts: np.ndarray, paths: list[Path]) -> Ensemble:
+def follow_paths(plant: Plant, duals: Array, starts: Array, paths: list[Path]) -> Ensemble:
     mesh = MESH.get()
     lanes = lanes_for(starts.shape[1]) * (1 if mesh is None else mesh.size)
     plant, policy = jax.device_put((plant, Partial(_follow, duals, bounds(plant.controls))))
@@ -57,7 +57,7 @@ def follow_paths(plant: Plant, duals: Array, starts: np.ndarray, paths: list[Pat
     return runs._replace(disturbance=np.array([path.disturbance for path in paths]))
 
 
-def hold(problem: Problem, starts: np.ndarray, controls: Array) -> Ensemble:
+def hold(problem: Problem, starts: Array, controls: Array) -> Ensemble:
     """The runs under given controls, shape (m,) or (steps, m)."""
     size, shape = problem.model.size, (problem.steps, problem.model.inputs)
     seen = size if size <= SMALL else 1

@@ -1,6 +1,7 @@
 """The method that the command line's arguments describe."""
 
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 
@@ -34,4 +35,5 @@ def chosen_method(arguments: Namespace, chosen: Chosen) -> Method:
         starts = read_starts(arguments.starts, problem.model.size)
     else:
         starts = cases.starts(chosen.family) if chosen.family else np.asarray(problem.initial)[None]
-    return Region(**options | {"starts": starts})
+    settings: dict[str, Any] = options | {"starts": starts}
+    return Region(**settings)

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from argparse import Namespace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,7 @@ def _from_file(name: str, arguments: Namespace) -> Chosen:
         raise ValueError(
             f"{flags(needs_output)} needs a C, and {name} has none. Name it: --names C=NAME."
         )
-    outputs = (
+    outputs: dict[str, Any] = (
         {"output": system.output, "feedthrough": system.feedthrough} if arguments.outputs else {}
     )
     settings = arguments.horizon, arguments.steps, Interval(*arguments.bounds)
@@ -90,9 +90,10 @@ def _sensors(system: System, arguments: Namespace) -> Sensors | None:
         return None
     if system.feedthrough is not None and np.any(system.feedthrough):
         raise ValueError(
-            "The file has a D, but a reading is C y alone. Subtract D u from your plant's readings, "
-            "and ignore D with --names D=."
+            "The file has a D, but a reading is C y alone. Subtract D u from your plant's "
+            "readings, and ignore D with --names D=."
         )
+    assert system.output is not None
     return Sensors(system.output, arguments.sensors, arguments.delay or 0)
 
 

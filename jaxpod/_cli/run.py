@@ -1,5 +1,6 @@
 """`jaxpod run`."""
 
+import functools
 import json
 import sys
 import time
@@ -65,7 +66,7 @@ def _compare(results: Results, chosen: Chosen) -> None:
     if chosen.family is not None:
         unseen = cases.starts(chosen.family, _UNSEEN, seed=1)
         for name, law in laws.items():
-            attempt(results.verdicts, name, lambda law=law: assess(problem, law, unseen))
+            attempt(results.verdicts, name, functools.partial(assess, problem, law, unseen))
 
 
 def _summary(results: Results) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.tree import is_traced
+from .._base.tree import Array, is_traced
 from .._files.paths import PathLike, as_path, writing
 from .._methods.controller import Controller
 from .._methods.region.law import GATE, RegionLaw
@@ -16,7 +16,7 @@ from .._methods.sensing.loop import Loop
 from .._problem.controls import Finite
 
 _KEYWORDS = frozenset(
-    "auto break case char const continue default do double else enum extern float for goto if "
+    "auto break case char const continue default do double else enum extern float for goto if "  # noqa: SIM905
     "inline int long register restrict return short signed sizeof static struct switch typedef "
     "union unsigned void volatile while".split()
 )
@@ -100,7 +100,7 @@ def _law_fields(law: RegionLaw) -> dict[str, Any]:
     }
 
 
-def _law_tables(law: RegionLaw) -> dict[str, np.ndarray]:
+def _law_tables(law: RegionLaw) -> dict[str, Array]:
     """Every matrix acts on a row from the right, with any constant as its last row."""
     duals, anchors, scales = np.float64(law.spaces.duals), law.anchors, law.scales
     tables = {
@@ -119,11 +119,12 @@ def _law_tables(law: RegionLaw) -> dict[str, np.ndarray]:
     if isinstance(law.controls, Finite):
         return tables | {"members": law.controls.values, "curvature": anchors.curvature}
     return tables | {
-        name: np.nan_to_num(np.float64(bound)) for name, bound in vars(law.controls).items()
+        name: np.nan_to_num(np.asarray(bound, np.float64))
+        for name, bound in vars(law.controls).items()
     }
 
 
-def _filter_tables(loop: Loop) -> dict[str, np.ndarray]:
+def _filter_tables(loop: Loop) -> dict[str, Array]:
     kalman, motion, modes = loop._filter, loop._filter.motion, loop._law.modes
     tables = {
         "linear": _constant_last(motion.linear),
@@ -135,18 +136,19 @@ def _filter_tables(loop: Loop) -> dict[str, np.ndarray]:
     }
     if motion.network is None:
         return tables
+    assert motion.features is not None and motion.reach is not None
     first, second, last = motion.network
     mixing = _constant_last(motion.features)
     fitted = {"motion0": first, "motion1": second, "motion2": last @ motion.reach}
     return tables | fitted | {"mixing": mixing, "entering": mixing[0, :modes] @ first[:-1]}
 
 
-def _constant_last(matrices: np.ndarray) -> np.ndarray:
+def _constant_last(matrices: Array) -> np.ndarray:
     """From matrices that act on the column (1, x), to those that act on the row (x, 1)."""
     return np.roll(matrices, -1, axis=-1).swapaxes(-1, -2)
 
 
-def _table(name: str, array: np.ndarray) -> str:
+def _table(name: str, array: Array) -> str:
     kind = "int" if array.dtype.kind in "iu" else "double"
     numbers = list(map(repr, np.ravel(array).tolist()))
     lines = (", ".join(numbers[first : first + 4]) for first in range(0, len(numbers), 4))

@@ -3,11 +3,13 @@
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from .._base.checks import TrustWarning
+from .._base.tree import Array, Numbers
 from .._problem.model import Model
 from .building import Built, build
 from .dirichlet import free_nodes, restricted
@@ -39,8 +41,8 @@ _MEANINGS = {
 
 class _Triple(NamedTuple):
     model: Model
-    initial: np.ndarray | None
-    output: np.ndarray | None
+    initial: Float[np.ndarray, " n"] | None
+    output: Float[np.ndarray, "p n"] | None
 
 
 class System(_Triple):
@@ -55,13 +57,16 @@ class System(_Triple):
         description: The equation, the norm, and what each variable was taken to be.
     """
 
-    feedthrough: np.ndarray | None = None
-    kept: np.ndarray | None = None
+    feedthrough: Float[np.ndarray, "p m"] | None = None
+    kept: Int[np.ndarray, " n"] | None = None
     description: str = ""
 
 
 def read_system(
-    path: PathLike, *, names: Mapping[str, str | None] | None = None, initial: Any = None
+    path: PathLike,
+    *,
+    names: Mapping[str, str | None] | None = None,
+    initial: Float[Array, " n"] | Numbers | PathLike | None = None,
 ) -> System:
     """Read E y' = A y + B u, a sampled system, or M q'' + D q' + K q = B u.
 

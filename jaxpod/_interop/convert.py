@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from .._base.tree import Scalar
 from .._problem.model import Model
 from .fitted import from_opinf
 from .linear import from_control, from_pymor, from_scipy
@@ -14,7 +15,7 @@ _CONVERTERS = {
 }
 
 
-def as_model(system: Any, *, dt: Any = None) -> Model:
+def as_model(system: Any, *, dt: Scalar | None = None) -> Model:
     """The state equation of a python-control, SciPy, pyMOR or opinf system.
 
     The model keeps the system's own state, inputs, mass matrix and time base. Its norm is

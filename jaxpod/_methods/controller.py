@@ -3,10 +3,11 @@
 from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Float
 
 from .._base import checks
 from .._base.compiling import compiled
-from .._base.tree import Array, is_traced, pytree
+from .._base.tree import Array, Numbers, Scalar, is_traced, pytree
 from .._problem.simulate import Feedback
 from .law import Law
 from .report import Report
@@ -38,18 +39,18 @@ class Controller(Reported, Feedback):
 
     _law: Law
 
-    def __call__(self, y: Array, t: Array) -> Array:
+    def __call__(self, y: Float[Array, " n"] | Numbers, t: Scalar) -> Float[Array, " m"]:
         """The control at state `y`, shape (n,), and time `t`: shape (m,).
 
         Times outside the horizon get the first or the last step's law. A law with no end ignores t.
         """
         return _control(self._law, *checks.state_and_time(y, t, self._law.size))
 
-    def value(self, y: Array, t: Array) -> Array:
+    def value(self, y: Float[Array, " n"] | Numbers, t: Scalar) -> Float[Array, ""]:
         """The predicted cost from state `y` at time `t` to the end, discounted to time zero."""
         return _value(self._law, *checks.state_and_time(y, t, self._law.size))
 
-    def aim(self, target: Array) -> "Controller":
+    def aim(self, target: Float[Array, " p"] | Numbers) -> "Controller":
         """The law for another set-point, if it was solved with `Region(starts, targets=...)`.
 
         It solves and compiles nothing, and works under `jit`, `vmap` and `grad`. A target beyond

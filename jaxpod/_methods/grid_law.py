@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.compiling import compiled
-from .._base.tree import Array, is_traced, pytree, static, take, updated
+from .._base.tree import Array, Scalar, is_traced, pytree, static, take, updated
 from .._problem.controls import Controls, Interval
 from .._problem.costs import Cost, Tracking
 from .._problem.expansion import responses
@@ -57,7 +57,7 @@ class GridLaw(Law):
     def __call__(self, y: Array, t: Array) -> Array:
         return self.decide(step_at(t, self.dt, self.steps), y)[1]
 
-    def value(self, y: Array, t: Array) -> Array:
+    def value(self, y: Array, t: Scalar) -> Array:
         final = self.frames.encode(self.steps, y)
         return value_at(t, self.dt, lambda k: self.decide(k, y)[0], self.ahead, final)
 
@@ -65,7 +65,7 @@ class GridLaw(Law):
         x = self.frames.encode(step_at(t, self.dt, self.steps), y)
         return jnp.any(jnp.abs(x[: len(self.layout.shape)]) > 1 + 1e-4)
 
-    def decode(self, x: Array, t: Array) -> Array:
+    def decode(self, x: Array, t: Scalar) -> Array:
         return self.frames.decode(step_at(t, self.dt, self.steps), x)
 
     def retuned(self, problem: Problem) -> Solution:
@@ -111,7 +111,7 @@ def stage_at(
     frames: Frames, reduced: Reduced, controls: Controls, layout: Layout, k: Array
 ) -> Stage:
     centres = frames.control_centres
-    extent = jnp.max(abs(centres - centres[k][None]) + frames.control_radii, axis=0)
+    extent = jnp.max(jnp.abs(centres - centres[k][None]) + frames.control_radii, axis=0)
     usual = centres[k], _REACH * extent
     if reduced.is_linear_quadratic:
         return Stage(

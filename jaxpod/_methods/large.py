@@ -78,7 +78,11 @@ def _hyper_reduced(small: Problem, probes: Probes, seen: Ensemble | None) -> Pro
     """Fitted to the probes, and to the closed-loop runs that an earlier attempt got wrong."""
     x, u = (each.reshape(-1, each.shape[-1]) for each in probes[:2])
     rows = np.random.default_rng(0).permutation(len(x))[:_SAMPLES]
-    samples = x[rows], u[rows], np.repeat(probes.times, probes.states.shape[1])[rows]
+    samples: tuple[np.ndarray, ...] = (
+        x[rows],
+        u[rows],
+        np.repeat(probes.times, probes.states.shape[1])[rows],
+    )
     if seen is not None:
         seen = seen.members(np.isfinite(seen.totals))
         times = np.tile(

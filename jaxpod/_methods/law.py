@@ -3,7 +3,7 @@
 import abc
 from typing import Any, NamedTuple
 
-from .._base.tree import Array
+from .._base.tree import Array, Scalar
 from .._problem.costs import Cost, Tracking
 from .._problem.problem import Problem
 from .._reduction.intermediate import Needs
@@ -36,7 +36,7 @@ class Law(abc.ABC):
         """The control."""
 
     @abc.abstractmethod
-    def value(self, y: Array, t: Array) -> Array:
+    def value(self, y: Array, t: Scalar) -> Array:
         """The cost to go, discounted to time zero."""
 
     @abc.abstractmethod
@@ -44,7 +44,7 @@ class Law(abc.ABC):
         """Whether the law extrapolates there."""
 
     @abc.abstractmethod
-    def decode(self, x: Array, t: Array) -> Array:
+    def decode(self, x: Array, t: Scalar) -> Array:
         """The state at reduced coordinates x, scaled so that the law covers about [−1, 1]."""
 
     @abc.abstractmethod
@@ -53,7 +53,7 @@ class Law(abc.ABC):
 
     @abc.abstractmethod
     def lifted(self, space: Subspace, cost: Tracking | Cost) -> "Law":
-        """The same law for the states y, and `cost`, if this one is for their coordinates in `space`."""
+        """This law of the coordinates in `space`, as one for the states y and `cost`."""
 
     @abc.abstractmethod
     def describe(self) -> str:

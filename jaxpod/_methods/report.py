@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from .._reduction.pod import Basis
 
@@ -41,10 +42,10 @@ class Report:
         cost_with_state: The same, if the law is given the whole state.
     """
 
-    windows: np.ndarray
-    captured: np.ndarray
-    singular_values: np.ndarray
-    costs: np.ndarray
+    windows: Float[np.ndarray, " windows+1"]
+    captured: Float[np.ndarray, " windows"]
+    singular_values: Float[np.ndarray, "windows count"]
+    costs: Float[np.ndarray, " passes"]
     predicted_cost: float
     achieved_cost: float
     uncontrolled_cost: float

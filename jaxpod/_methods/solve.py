@@ -1,6 +1,6 @@
 """Designing a controller: from nothing, or from another."""
 
-from typing import overload
+from typing import cast, overload
 
 import jax
 import numpy as np
@@ -101,7 +101,7 @@ def retune(controller: Controller, problem: Problem, *, mesh: Mesh | None = None
     check_controller(controller)
     check_problem(problem)
     with using(mesh):
-        return _delivered(controller._law.retuned(problem))
+        return cast(Controller, _delivered(controller._law.retuned(problem)))
 
 
 def _solved(

@@ -149,7 +149,7 @@ class _Replays:
         cost = self.problem._cost
         return isinstance(cost, Tracking) and cost.output is None
 
-    def _norms(self, states: np.ndarray) -> np.ndarray:
+    def _norms(self, states: Array) -> np.ndarray:
         states = np.asarray(states, float)
         return np.sqrt(np.sum(states * matrices.apply(self.problem.model._inner, states), -1))
 

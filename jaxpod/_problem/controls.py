@@ -5,9 +5,10 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._base import checks
-from .._base.tree import Array, assign, is_traced, pytree
+from .._base.tree import Array, Given, assign, is_traced, pytree
 
 _LARGEST_PRODUCT = 4096
 
@@ -19,8 +20,8 @@ class Interval:
     Each bound is one number for every input, or has shape (m,). It may be infinite.
     """
 
-    lower: Array
-    upper: Array
+    lower: Given[Float[Array, " #m"]]
+    upper: Given[Float[Array, " #m"]]
 
     def __post_init__(self) -> None:
         lower = checks.real("The lower bound", self.lower, may_be_infinite=True)
@@ -50,7 +51,7 @@ class Finite:
     take whatever the others do.
     """
 
-    values: Array
+    values: Given[Float[Array, "k m"] | Float[Array, " k"]]
 
     def __post_init__(self) -> None:
         listed = sorted(self.values) if isinstance(self.values, set | frozenset) else self.values

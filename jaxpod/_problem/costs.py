@@ -7,9 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jaxtyping import Float
 
 from .._base import checks
-from .._base.tree import Array, as_pytree, assign, is_traced, pytree, small_product
+from .._base.tree import (
+    Array,
+    Given,
+    Numbers,
+    as_pytree,
+    assign,
+    given,
+    is_traced,
+    pytree,
+    small_product,
+)
 from . import matrices
 from .matrices import Diagonal, Matrix
 from .model import Model
@@ -31,12 +42,14 @@ class Quadratic:
             where e is the error from the target.
     """
 
-    control_weight: Array = 0.01
-    terminal_weight: Array = 0.0
-    target: Any = None
-    output: Array = None
-    feedthrough: Array = None
-    cross: Array = None
+    control_weight: Given[Float[Array, " #m"] | Float[Array, "m m"]] = given(default=0.01)
+    terminal_weight: Given[Float[Array, ""]] = given(default=0.0)
+    target: Given[Float[Array, "*times p"] | Callable[[jax.Array], Array | Numbers] | None] = given(
+        default=None
+    )
+    output: Given[Float[Array, "p n"] | None] = given(default=None)
+    feedthrough: Given[Float[Array, "p m"] | None] = given(default=None)
+    cross: Given[Float[Array, "p m"] | None] = given(default=None)
 
     def __post_init__(self) -> None:
         target = self.target
@@ -72,8 +85,9 @@ class Cost:
     `y` has shape (n,) and `u` shape (m,). Both functions return a scalar.
     """
 
-    running: Callable[[Array, Array, Array], Array]
-    terminal: Callable[[Array], Array] | None = None
+    # `Any` admits a function that is annotated with either library's arrays, or returns a number.
+    running: Callable[[Float[Any, " n"], Float[Any, " m"], Float[Any, ""]], Float[Any, ""]]
+    terminal: Callable[[Float[Any, " n"]], Float[Any, ""]] | None = None
 
     def __post_init__(self) -> None:
         checks.instance("running", self.running, Callable, "a function of (y, u, t)")
@@ -230,7 +244,7 @@ def _target_samples(
     )
 
 
-def sample(name: str, function: Callable[[Array], Array], times: Array, size: int) -> Array:
+def sample(name: str, function: Callable[..., Any], times: Array, size: int) -> Array:
     """A function of time at each of `times`, shape (times, size). It need not be written in JAX."""
 
     def checked(t: Array) -> Array:

@@ -29,7 +29,7 @@ class Band:
 
 
 def find_band(pattern: Any, mass: Any) -> Band:
-    """Blocks do not pivot among themselves, so the mass matrix's large entries go on the diagonal."""
+    """Blocks do not pivot among themselves, so large mass-matrix entries go on the diagonal."""
     sizes = abs(scipy.sparse.csr_array(mass))
     sizes.eliminate_zeros()
     sizes.data = 1 + np.log(sizes.data.max() / sizes.data)

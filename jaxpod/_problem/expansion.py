@@ -5,11 +5,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from .._base.tree import Array
+from .._base.tree import Array, Index
 from .plant import Plant
 
 
-def responses(plant: Plant, k: Array, y: Array, u: Array, directions: Array) -> tuple[Array, Array]:
+def responses(plant: Plant, k: Index, y: Array, u: Array, directions: Array) -> tuple[Array, Array]:
     """The step's path, and its change along each direction and input: (nodes, count + m, n)."""
     count, inputs = len(directions), plant.inputs
     changes = jnp.pad(directions, ((0, inputs), (0, 0))), jnp.eye(count + inputs, inputs, -count)
@@ -20,7 +20,7 @@ def responses(plant: Plant, k: Array, y: Array, u: Array, directions: Array) -> 
     return jax.vmap(respond, out_axes=(None, 1))(*changes)
 
 
-def expand(plant: Plant, k: Array, y: Array, u: Array, directions: Array) -> tuple[Array, Array]:
+def expand(plant: Plant, k: Index, y: Array, u: Array, directions: Array) -> tuple[Array, Array]:
     """The next state's change, (count + m, n), and half the cost's Gauss-Newton Hessian."""
     path, changes = responses(plant, k, y, u, directions)
     count, inputs = len(directions), plant.inputs

@@ -1,7 +1,7 @@
 """Square matrices, dense or sparse, that multiply and solve inside `jit`."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ class Sparse:
     def __matmul__(self, vector: Array) -> Array:
         vector = jnp.asarray(vector)
 
-        def add(total: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
+        def add(total: jax.Array, entry: tuple[Array, Array]) -> tuple[jax.Array, None]:
             values, columns = entry
             return total + values * vector.at[columns].get(mode="promise_in_bounds"), None
 
@@ -148,7 +148,7 @@ def check_factors_fit(pattern: Any) -> None:
 
 
 def dense(terms: Terms) -> Array:
-    return sum(c * (m.toarray() if scipy.sparse.issparse(m) else m) for c, m in terms)
+    return cast(Array, sum(c * (m.toarray() if scipy.sparse.issparse(m) else m) for c, m in terms))
 
 
 def on_pattern(terms: Terms, pattern: Any) -> Sparse:
@@ -169,7 +169,7 @@ def on_pattern(terms: Terms, pattern: Any) -> Sparse:
         values[slots, rows] = np.ravel(scipy.sparse.csr_array(matrix)[rows, pattern.indices])
         return values
 
-    return Sparse(sum(c * spread(matrix) for c, matrix in terms), columns)
+    return Sparse(cast(Array, sum(c * spread(matrix) for c, matrix in terms)), columns)
 
 
 def for_products(matrix: Any) -> Matrix:
@@ -203,5 +203,5 @@ def to_host(matrix: Matrix) -> Any:
     return scipy.sparse.csr_array((np.ravel(matrix.values), places), shape=(size, size))
 
 
-def to_dense(matrix: Matrix) -> np.ndarray:
+def to_dense(matrix: Matrix) -> Array:
     return dense([(1.0, to_host(matrix))])

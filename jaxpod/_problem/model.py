@@ -1,17 +1,30 @@
 """The controlled system E y' = A y + f(y, u, t) + B u, or its like in discrete time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.tree_util import Partial
+from jaxtyping import Float
 
 from .._base import checks, devices
 from .._base.compiling import compiled
 from .._base.memory import fits_in_memory
-from .._base.tree import Array, as_pytree, is_traced, numpy_for, pytree, static, updated
+from .._base.tree import (
+    Array,
+    Numbers,
+    Scalar,
+    SparseMatrix,
+    as_pytree,
+    is_traced,
+    numpy_for,
+    pytree,
+    static,
+    updated,
+)
 from . import matrices
 from .cyclic import Band, factorise, find_band
 from .matrices import Matrix, Sparse, Terms
@@ -47,7 +60,7 @@ class Model:
     _axes: tuple[Array, ...]  # the node coordinates along each axis, for a built-in PDE
     _name: str = static()
     _drift: Array | None = None  # a constant on the right, left by a change of origin
-    dt: Array | None = None
+    dt: Float[Array, ""] | None = None
 
     @property
     def _is_sparse(self) -> bool:
@@ -64,7 +77,7 @@ class Model:
         return self._B.shape[-1]
 
     @property
-    def nodes(self) -> Array:
+    def nodes(self) -> Float[Array, " n"] | Float[Array, "2 n"] | Any:
         """Where a built-in PDE's unknowns are: shape (n,) in 1-D, (2, n) in 2-D. Else None."""
         return node_coordinates(self._axes) if self._axes else None
 
@@ -73,7 +86,7 @@ class Model:
         parts = {"A": self._A, "B": self._B, "mass": self._mass, "weight": self._weight}
         return {name: matrices.to_host(part) for name, part in parts.items()}
 
-    def norm(self, states: Array) -> Array:
+    def norm(self, states: Float[Array, "*batch n"] | Numbers) -> Float[Array, " *batch"]:
         """√(yᵀ weight y) along the last axis: shape (..., n) to (...)."""
         states = checks.real("states", states)
         states = states[:, 0] if states.shape == (self.size, 1) and self.size > 1 else states
@@ -96,7 +109,7 @@ def node_coordinates(axes: tuple[Array, ...]) -> np.ndarray:
     return points[0] if len(axes) == 1 else points
 
 
-def shifted_inverse(model: Model, shift: Array) -> Any:
+def shifted_inverse(model: Model, shift: Scalar) -> Any:
     """(E − shift × A)⁻¹, as something to multiply vectors by."""
     A, mass = model._A, model._mass
     if not isinstance(A, Sparse):
@@ -107,7 +120,12 @@ def shifted_inverse(model: Model, shift: Array) -> Any:
     return SuperLU(shifted) if model._band is None else factorise(shifted, model._band)
 
 
-def linear_model(A: Any, B: Any, mass: Any = None, weight: Any = None) -> Model:
+def linear_model(
+    A: Float[Array, "n n"] | Numbers | SparseMatrix,
+    B: Float[Array, "n m"] | Numbers | SparseMatrix,
+    mass: Float[Array, "n n"] | Numbers | SparseMatrix | None = None,
+    weight: Float[Array, "n n"] | Numbers | SparseMatrix | None = None,
+) -> Model:
     """The model E y' = A y + B u.
 
     Args:
@@ -121,7 +139,11 @@ def linear_model(A: Any, B: Any, mass: Any = None, weight: Any = None) -> Model:
 
 
 def semilinear_model(
-    A: Any, B: Any, f: Callable[[Array], Array], mass: Any = None, weight: Any = None
+    A: Float[Array, "n n"] | Numbers | SparseMatrix,
+    B: Float[Array, "n m"] | Numbers | SparseMatrix,
+    f: Callable[[Float[jax.Array, " n"]], Float[Array, " n"]],
+    mass: Float[Array, "n n"] | Numbers | SparseMatrix | None = None,
+    weight: Float[Array, "n n"] | Numbers | SparseMatrix | None = None,
 ) -> Model:
     """The model E y' = A y + f(y) + B u.
 
@@ -133,11 +155,13 @@ def semilinear_model(
 
 
 def general_model(
-    A: Any,
-    f: Callable[[Array, Array, Array], Array],
+    A: Float[Array, "n n"] | Numbers | SparseMatrix,
+    f: Callable[
+        [Float[jax.Array, " n"], Float[jax.Array, " m"], Float[jax.Array, ""]], Float[Array, " n"]
+    ],
     inputs: int,
-    mass: Any = None,
-    weight: Any = None,
+    mass: Float[Array, "n n"] | Numbers | SparseMatrix | None = None,
+    weight: Float[Array, "n n"] | Numbers | SparseMatrix | None = None,
 ) -> Model:
     """The model E y' = A y + f(y, u, t): bilinear controls, forcing, varying coefficients.
 
@@ -153,11 +177,12 @@ def general_model(
 
 
 def sampled_model(
-    step: Any,
+    step: Callable[[Float[jax.Array, " n"], Float[jax.Array, " m"]], Float[Array, " n"]]
+    | Sequence[Array | Numbers | SparseMatrix],
     size: int | None = None,
     inputs: int | None = None,
-    dt: Any = None,
-    weight: Any = None,
+    dt: Scalar | None = None,
+    weight: Float[Array, "n n"] | Numbers | SparseMatrix | None = None,
 ) -> Model:
     """The model y⁺ = step(y, u) in discrete time, such as your own simulator.
 
@@ -174,6 +199,7 @@ def sampled_model(
     """
     if dt is None:
         raise ValueError("sampled_model needs dt, the time that one step takes.")
+    B: Any
     if callable(step):
         size = checks.count("size", size, 1, MOST_UNKNOWNS)
         inputs = checks.count("inputs", inputs, 1, _MOST_INPUTS)
@@ -206,7 +232,7 @@ def is_autonomous(model: Model) -> bool:
 def assemble(
     terms: Terms,
     B: Any,
-    f: Callable[[Array], Array] | None,
+    f: Callable[[jax.Array], Array] | None,
     mass: Any,
     weight: Any,
     name: str,
@@ -236,6 +262,8 @@ def assemble(
         )
     weight, inner = map(matrices.for_products, _norm_matrices(weight, mass))
 
+    A: Matrix
+    E: Matrix
     if not is_sparse:
         A, E = matrices.dense(terms), matrices.dense([(1.0, mass)])
         return Model(A, B, E, weight, inner, force, None, axes, name)

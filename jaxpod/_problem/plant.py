@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.tree import Array, pytree, static
+from .._base.tree import Array, Index, Scalar, pytree, static
 from .controls import Controls
 from .costs import Cost, Tracking
 from .matrices import Matrix
@@ -44,11 +44,11 @@ class Plant:
     def is_linear_quadratic(self) -> bool:
         return self.is_linear and isinstance(self.cost, Tracking)
 
-    def path(self, k: Array, y: Array, u: Array, disturbance: Array | None = None) -> Array:
+    def path(self, k: Index, y: Array, u: Array, disturbance: Array | None = None) -> Array:
         """The states at the times of step k's quadrature, shape (nodes, n)."""
         load, widths = self.stepper.load(u, disturbance), self.partition.widths
 
-        def cross(y: Array, panel: tuple[Array, Array]) -> tuple[Array, Array]:
+        def cross(y: Array, panel: tuple[Index, Array]) -> tuple[Array, Array]:
             states = self.stepper.panel(*panel, y, u, load)
             return states[-1], states
 
@@ -59,7 +59,7 @@ class Plant:
             states = jax.lax.scan(cross, y, (self.partition.rungs, starts))[1]
         return jnp.concatenate([y[None], states.reshape(-1, len(y))])
 
-    def quadrature(self, k: Array) -> tuple[Array, Array]:
+    def quadrature(self, k: Index) -> tuple[Array, Array]:
         """The times of step k's path, and their discounted weights."""
         nodes, weights = self.partition.quadrature(self.stepper.rule)
         times = self.dt * (jnp.asarray(k, float) + nodes)
@@ -69,7 +69,7 @@ class Plant:
         return jnp.exp(-self.discount * (t - self.present))
 
     def step(
-        self, k: Array, y: Array, u: Array, disturbance: Array | None = None
+        self, k: Index, y: Array, u: Array, disturbance: Array | None = None
     ) -> tuple[Array, Array]:
         """The state after step k, and the step's cost."""
         path = self.path(k, y, u, disturbance)
@@ -89,7 +89,7 @@ class Plant:
         act: Callable[[Array, Array], tuple[Array, Array | None]],
         scan: Callable[..., Any] = jax.lax.scan,
     ) -> tuple[Array, Array, Array]:
-        """States, controls and each step's cost, the terminal one last, under `act(k, y) = (u, d)`."""
+        """States, controls and step costs, the terminal one last, under `act(k, y) = (u, d)`."""
 
         def advance(y: Array, k: Array) -> tuple[Array, tuple[Array, Array, Array]]:
             u, disturbance = act(k, y)
@@ -101,7 +101,7 @@ class Plant:
         return jnp.concatenate([initial[None], states]), controls, costs
 
 
-def step_at(t: Array, dt: Array, steps: int) -> Array:
+def step_at(t: Scalar, dt: Array, steps: int) -> Array:
     """The step that holds time t. A time that rounds to just short of a step counts as in it."""
     position = t / dt
     slack = 1e-6 + 8 * jnp.finfo(jnp.float32).eps * position

@@ -5,10 +5,11 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._base import checks
 from .._base.memory import fits_in_memory
-from .._base.tree import Array, assign, is_traced, pytree, static, updated
+from .._base.tree import Array, Given, assign, given, is_traced, pytree, static, updated
 from .controls import Controls, for_inputs
 from .costs import Cost, Quadratic, Tracking, for_model
 from .model import Model
@@ -46,12 +47,12 @@ class Problem:
     """
 
     model: Model
-    initial: Array
-    horizon: Array
+    initial: Given[Float[Array, " n"]]
+    horizon: Given[Float[Array, ""]]
     steps: int = static()
     controls: Controls = dataclasses.field()
     cost: Quadratic | Cost = dataclasses.field(default_factory=Quadratic)
-    discount: Array = 0.0
+    discount: Given[Float[Array, ""]] = given(default=0.0)
     scheme: str = static(default="implicit")
     substeps: int | None = static(default=None)
     infinite: bool = static(default=False)
@@ -96,6 +97,12 @@ class Problem:
             f"        controls={self.controls}, cost={self.cost}, discount={self.discount}"
             f"{', infinite=True' * self.infinite})"
         )
+
+    @property
+    def _tracking(self) -> Tracking:
+        """`_cost`, where it is known to come from a `Quadratic`."""
+        assert isinstance(self._cost, Tracking)
+        return self._cost
 
 
 def check_problem(problem: Problem) -> None:

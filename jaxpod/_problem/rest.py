@@ -34,7 +34,7 @@ def come_to_rest(plant: Plant) -> tuple[Plant, Rest, str]:
     model, cost, doubt = plant.stepper.model, plant.cost, ""
     y, u = steady_state(model, cost, float(plant.discount))
     lower, upper = bounds(plant.controls)
-    slack = round_off() * abs(u).max()
+    slack = round_off() * np.abs(u).max()
     if (u < lower - slack).any() or (u > upper + slack).any():
         raise ValueError(
             f"Holding the target takes the control {u}, which is beyond the bounds. Widen them, or "

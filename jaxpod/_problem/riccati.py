@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from .._base.compiling import compiled
-from .._base.tree import Array, pytree, updated
+from .._base.tree import Array, Index, pytree, updated
 from .expansion import expand, off_zero
 from .plant import Plant
 
@@ -43,12 +43,12 @@ def linearised(plant: Plant, k: int, y: Array, u: Array, like: Step | None = Non
 
 
 @compiled()
-def _expansion(plant: Plant, k: Array, y: Array, u: Array) -> tuple[Array, Array]:
+def _expansion(plant: Plant, k: Index, y: Array, u: Array) -> tuple[Array, Array]:
     return expand(plant, k, y, u, jnp.eye(len(y)))
 
 
 @compiled()
-def _gradient(plant: Plant, k: Array, y: Array, u: Array) -> tuple:
+def _gradient(plant: Plant, k: Index, y: Array, u: Array) -> tuple:
     step = jax.value_and_grad(lambda y, u: plant.step(k, y, u)[::-1], (0, 1), has_aux=True)
     return step(off_zero(y), off_zero(u))
 

@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._base import checks
 from .._base.compiling import compiled
-from .._base.tree import Array, is_traced, numpy_for, pytree
+from .._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree
 from .accuracy import accurately, error_of, warn_if_inaccurate
 from .costs import sample
 from .ensemble import Ensemble
@@ -38,13 +39,13 @@ class Run:
         estimates: Under a `Loop`, its estimate of the state at each step: (steps, n). Else None.
     """
 
-    times: Array
-    states: Array
-    controls: Array
-    cost: Array
-    outside: Array
-    readings: Array | None = None
-    estimates: Array | None = None
+    times: Float[Array, " steps+1"]
+    states: Float[Array, "steps+1 n"]
+    controls: Float[Array, "steps m"]
+    cost: Float[Array, ""]
+    outside: Float[Array, ""]
+    readings: Float[Array, "steps p"] | None = None
+    estimates: Float[Array, "steps n"] | None = None
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.cost):
@@ -68,16 +69,19 @@ class OutputFeedback(Feedback):
     """A feedback law with a memory, which sees the state only through noisy readings."""
 
     @abc.abstractmethod
-    def _run(self, plant: Plant, initial: Array, disturbance: Array | None, seed: Array) -> Run: ...
+    def _run(self, plant: Plant, initial: Array, disturbance: Array | None, seed: Index) -> Run: ...
 
 
 def simulate(
     problem: Problem,
     controller: Any,
-    initial: Array = None,
+    initial: Float[Array, " n"] | Numbers | None = None,
     *,
-    disturbance: Any = None,
-    seed: int = 0,
+    disturbance: Float[Array, "#steps n"]
+    | Numbers
+    | Callable[[jax.Array], Array | Numbers]
+    | None = None,
+    seed: Index = 0,
 ) -> Run:
     """Run the full model. Works under `jit`, `vmap` and `grad`.
 
@@ -85,8 +89,9 @@ def simulate(
 
     Args:
         problem: The problem to run.
-        controller: A `Loop`; any callable `(y, t) -> u`; controls of shape (steps, m); or one control to
-            hold throughout. They are applied as they are, even outside `problem.controls`.
+        controller: A `Loop`; any callable `(y, t) -> u`; controls of shape (steps, m); or one
+            control to hold throughout. They are applied as they are, even outside
+            `problem.controls`.
         initial: Shape (n,). `problem.initial` by default.
         disturbance: d, added to y' and held over each step: shape (steps, n) or (n,), or a
             function of time, which is read at the middle of each step.

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from .._base.compiling import compiled
-from .._base.tree import Array, is_traced, updated
+from .._base.tree import Array, Scalar, is_traced, updated
 from . import matrices
 from .controls import Controls, idle
 from .matrices import to_dense
@@ -85,7 +85,7 @@ def _panels_for_f(model: Model, initial: Array, controls: Controls, dt: Array) -
     return 2 ** math.ceil(math.log2(np.clip(float(rate) * float(dt) / 2, 1, _MOST_PANELS)))
 
 
-def levels_for_A(model: Model, initial: Array, width: Array) -> int:
+def levels_for_A(model: Model, initial: Array, width: Scalar) -> int:
     """Enough for every decay of a small model, and for the initial state's own in a large one.
 
     They come in threes, so that new numbers seldom compile anything.
@@ -105,12 +105,12 @@ def levels_for_A(model: Model, initial: Array, width: Array) -> int:
     return int(np.clip(levels, _FEWEST_LEVELS if is_small else 1, _MOST_LEVELS))
 
 
-def _own_decay(model: Model, initial: Array, time: Array) -> float:
+def _own_decay(model: Model, initial: Array, time: Scalar) -> float:
     """The initial state's squared norm begins to fall by e to this power in `time`."""
     if is_traced(model._A, model._mass, initial, time):
         return 0.0
     weighted, rate = (matrices.apply(each, np.asarray(initial)) for each in (model._mass, model._A))
-    return float(time) * 2 * abs(weighted @ rate) / (weighted @ weighted or 1.0)
+    return float(float(time) * 2 * np.abs(weighted @ rate) / (weighted @ weighted or 1.0))
 
 
 def check_euler(model: Model, horizon: Array, steps: int, substeps: int) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ _ITERATIONS = 50
 _NULL = 1e-11  # a singular value below this share of the largest is round-off
 
 # The gradient and Hessian of an objective at z = (y, u), along the rows of a basis.
-Objective = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+Objective = Callable[[np.ndarray, np.ndarray], tuple[Array, Array]]
 
 
 def steady_state(model: Model, cost: Tracking | Cost, discount: float) -> tuple[Array, Array]:
@@ -34,7 +35,7 @@ def steady_state(model: Model, cost: Tracking | Cost, discount: float) -> tuple[
         target = np.asarray(cost.targets[0], float)
         z[:size] = target if cost.output is None else np.linalg.lstsq(cost.output, target)[0]
     else:
-        objectives = [lambda z, rows: tuple(map(np.float64, _derivatives(cost, z, rows, size)))]
+        objectives = [lambda z, rows: jax.tree.map(np.float64, _derivatives(cost, z, rows, size))]
         z = _newton(z, lambda z: _best_move(objectives, z, basis, basis))
 
     def move(z: np.ndarray) -> np.ndarray:
@@ -87,7 +88,7 @@ def _best_move(
     return step
 
 
-def _null_space(matrix: np.ndarray) -> np.ndarray:
+def _null_space(matrix: Array) -> np.ndarray:
     """As rows. A tall matrix is made square first, to spare its left singular vectors."""
     return scipy.linalg.null_space(np.linalg.qr(matrix, mode="r"), _NULL).T
 
@@ -104,7 +105,7 @@ def _basis(model: Model) -> np.ndarray:
     return rows
 
 
-def _linear_part(model: Model) -> Array:
+def _linear_part(model: Model) -> Any:
     """Of the rate. A sampled model's rate is its change over a step."""
     A = matrices.to_host(model._A)
     return A if model.dt is None else (A - matrices.to_host(model._mass)) / float(model.dt)
@@ -142,7 +143,7 @@ def _derivatives(cost: Cost, z: Array, rows: Array, size: int) -> tuple[Array, A
 
 
 def _tracking_error(cost: Tracking, size: int) -> Objective:
-    def derivatives(z: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(z: np.ndarray, rows: np.ndarray) -> tuple[Array, Array]:
         seen = cost.observe(rows[:, :size], rows[:, size:])
         weighted = matrices.apply(cost.weight, seen)
         return weighted @ (cost.observe(z[:size], z[size:]) - cost.targets[0]), weighted @ seen.T

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.tree import Array, numpy_for, pytree, take
+from .._base.tree import Array, Index, Scalar, numpy_for, pytree, take
 from .model import Model, shifted_inverse
 from .partition import Partition
 
@@ -38,7 +38,7 @@ class Stepper(abc.ABC):
         load = model._B @ u if model._drift is None else model._B @ u + model._drift
         return load if disturbance is None else load + self._pushed(disturbance)
 
-    def panel(self, rung: Array, t: Array, y: Array, u: Array, load: Array) -> Array:
+    def panel(self, rung: Index, t: Array, y: Array, u: Array, load: Array) -> Array:
         """The states at the rule's points after the first, shape (points, n)."""
         h, operator = take((self.sizes, self.operators), rung if len(self.sizes) > 1 else 0)
         f = self.model._f
@@ -131,7 +131,7 @@ def stepper_for(model: Model, scheme: str) -> type[Stepper]:
     return Imex if model._is_sparse or model.size > largest else Exponential
 
 
-def make_stepper(model: Model, scheme: str, dt: Array, partition: Partition) -> Stepper:
+def make_stepper(model: Model, scheme: str, dt: Scalar, partition: Partition) -> Stepper:
     """Concrete numbers are worked on in NumPy, which compiles nothing and keeps float64."""
     kind, xp = stepper_for(model, scheme), numpy_for(model._A, model._mass, dt)
     sizes = dt * np.unique(partition.widths)

@@ -57,7 +57,7 @@ def factors_of(values: np.ndarray, columns: np.ndarray) -> Any:
         factors = lu(to_host(Sparse(values.astype(np.float64), columns)))
         _recent.insert(0, _Factored(values.copy(), columns.copy(), factors))
         held = np.cumsum([_BYTES_AN_ENTRY * each.factors.nnz for each in _recent])
-        del _recent[np.clip(np.sum(held < memory.available() / 4), 1, _MOST_KEPT) :]
+        del _recent[int(np.clip(np.sum(held < memory.available() / 4), 1, _MOST_KEPT)) :]
         return factors
 
 

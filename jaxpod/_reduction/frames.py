@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.tree import Array, pytree, small_product
+from .._base.tree import Array, Index, pytree, small_product
 from .._problem import matrices
 from .._problem.matrices import Matrix
 
@@ -27,14 +27,14 @@ class Frames:
     control_centres: Array  # (steps, m): the controls in use are within `control_radii` of these
     control_radii: Array
 
-    def encode(self, k: Array, y: Array) -> Array:
+    def encode(self, k: Index, y: Array) -> Array:
         weights = small_product(self.duals[self.window[k]], y - self.centres[k])
         return small_product(self.inverse_axes[k], weights)
 
     def encode_change(self, k: Array, change: Array) -> Array:
         return self.inverse_axes[k] @ (self.duals[self.window[k]] @ change)
 
-    def decode(self, k: Array, x: Array) -> Array:
+    def decode(self, k: Index, x: Array) -> Array:
         return self.centres[k] + (self.axes[k] @ x) @ self.modes[self.window[k]]
 
 
@@ -49,7 +49,7 @@ def whitened_frames(
     centres: np.ndarray,
     deviations: np.ndarray,
     controls: np.ndarray,
-    modes: list[np.ndarray],
+    modes: list[Array],
     window: np.ndarray,
     inner: Matrix,
 ) -> Frames:

@@ -33,10 +33,8 @@ def galerkin(problem: Problem, space: Subspace) -> Problem:
         return small
     if problem._rest.optimum is None:
         return with_rest(small)
-    rest = problem._rest
-    optimum = Optimum(
-        *restricted(rest.optimum.gain, rest.optimum.value, space.modes), rest.optimum.curvature
-    )
+    rest, full = problem._rest, problem._rest.optimum
+    optimum = Optimum(*restricted(full.gain, full.value, space.modes), full.curvature)
     return updated(small, _rest=Rest(space.encode(rest.state), rest.control, optimum))
 
 
@@ -47,7 +45,7 @@ def restricted(gain: Array, value: Array, modes: Array) -> tuple[Array, Array]:
     return gain @ lift.swapaxes(-1, -2), lift @ value @ lift.swapaxes(-1, -2)
 
 
-def tests_for(model: Model, space: Subspace) -> np.ndarray:
+def tests_for(model: Model, space: Subspace) -> Array:
     """The rows that turn E y' into x'."""
     mass, inner = (scipy.sparse.csr_array(matrices.to_host(m)) for m in (model._mass, model._inner))
     if (mass != inner).nnz == 0:
@@ -81,6 +79,7 @@ def projected_model(model: Model, space: Subspace, tests: Array) -> Model:
 def projected_cost(cost: Tracking | Cost, space: Subspace) -> Tracking | Cost:
     """A `Tracking` cost leaves out the part of its target that lies off the subspace."""
     if isinstance(cost, Cost):
+        assert cost.terminal is not None
         return Cost(projected(cost.running, space, None), projected(cost.terminal, space, None))
     targets = np.asarray(cost.targets)
     if cost.output is not None:
@@ -95,5 +94,5 @@ def projected_cost(cost: Tracking | Cost, space: Subspace) -> Tracking | Cost:
     )
 
 
-def _gram(weight: matrices.Matrix, space: Subspace) -> np.ndarray:
+def _gram(weight: matrices.Matrix, space: Subspace) -> Array:
     return matrices.apply(weight, space.modes) @ space.modes.T

@@ -21,12 +21,12 @@ _EXACT = 1e3  # in units of the last place: a form that agrees this well is the 
 _INTERPOLATED = 1e-4  # the share of f's largest singular value below which its modes are dropped
 _MOST_MODES, _POINTS_A_MODE = 256, 4
 
-Samples = tuple[np.ndarray, np.ndarray, np.ndarray]  # coordinates, controls and times, a row each
+Samples = tuple[np.ndarray, ...]  # coordinates, controls and times, a row each
 
 
 @pytree
 class Projected:
-    """tests @ function(y, u, t) at y = centre + x · modes; or with no tests, the function itself."""
+    """tests @ function(y, u, t) at y = centre + x · modes; with no tests, the function itself."""
 
     function: Callable[..., Array]
     centre: Array
@@ -68,12 +68,15 @@ def projected(function: Callable[..., Array], space: Subspace, tests: Array | No
     if not isinstance(function, Projected):
         return Projected(function, space.centre, space.modes, tests)
     centre, modes = function.centre + space.centre @ function.modes, space.modes @ function.modes
-    tests = None if tests is None else tests @ function.tests
+    if tests is not None:
+        assert function.tests is not None
+        tests = tests @ function.tests
     return _cheaper(updated(function, centre=centre, modes=modes, tests=tests))
 
 
-def hyper_reduced(whole: Projected, samples: Samples) -> Callable[..., Array]:
-    """By a few entries if the function is pointwise, by its tensor if it is quadratic, or as it is."""
+def hyper_reduced(whole: Callable[..., Array], samples: Samples) -> Callable[..., Array]:
+    """By a few entries if the function is pointwise, by its tensor if quadratic, or as it is."""
+    assert isinstance(whole, Projected)
     few = tuple(each[:: -(-len(each) // 8)] for each in samples)
     if whole.tests is not None and _is_pointwise(whole, few):
         return _interpolated(whole, samples)
@@ -93,7 +96,7 @@ def _agree(first: Array, second: Array) -> bool:
     return bool(np.abs(first - second).max() <= max(tolerance, 1e-9) * np.abs(first).max())
 
 
-def _at_entries(whole: Projected, entries: np.ndarray, tests: Array | None) -> Projected:
+def _at_entries(whole: Projected, entries: np.ndarray | slice, tests: Array | None) -> Projected:
     return Projected(whole.function, whole.centre[entries], whole.modes[:, entries], tests)
 
 
@@ -123,6 +126,7 @@ def _interpolated(whole: Projected, samples: Samples) -> Projected:
     entries = np.searchsorted(
         np.cumsum(leverage), leverage.sum() * (np.arange(count) + random.random(count)) / count
     ).clip(max=size - 1)
+    assert whole.tests is not None
     weights = leverage[entries] ** -0.5
     return _at_entries(
         whole,

@@ -4,7 +4,7 @@ It is a rational Krylov space: one factorisation of E − τA, and a solve for e
 added until some probing runs of the projected model stop changing.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -79,24 +79,26 @@ class Intermediate:
             probes, before = self._probe(), probes.states
         return probes
 
-    def extend(self, states: np.ndarray) -> None:
+    def extend(self, states: Array) -> None:
         """By what the space misses of some states of the full model."""
         missed = states - self.space.decode(self.space.encode(states))
         self.latest = np.concatenate(
             [self.latest, self._add(host_pod(missed, self.problem.model._inner, _BLOCK).modes)]
         )
 
-    def _leading(self, rows: np.ndarray) -> np.ndarray:
+    def _leading(self, rows: np.ndarray) -> Array:
         if len(rows) <= 1:
             return rows
         basis = host_pod(rows, self.problem.model._inner, min(len(rows), MOST_VECTORS // 4))
         values = basis.singular_values
         return basis.modes[values[: len(basis.modes)] > _SETTLED / 4 * values[0]]
 
-    def _add(self, vectors: np.ndarray) -> np.ndarray:
+    def _add(self, vectors: Array) -> np.ndarray:
         """Gram-Schmidt, twice over. Returns the vectors that were new."""
         lengths = np.sqrt(np.sum(vectors * (self.inner @ vectors.T).T, axis=1))
-        vectors, new, duals = vectors[lengths > 0] / lengths[lengths > 0, None], [], []
+        vectors = vectors[lengths > 0] / lengths[lengths > 0, None]
+        new: list[Array] = []
+        duals: list[Array] = []
         for _ in range(2):
             vectors = vectors - vectors @ self.duals.T @ self.modes
         for vector in vectors:
@@ -114,7 +116,7 @@ class Intermediate:
     def _carried(self, vectors: np.ndarray) -> np.ndarray:
         return ((self.A if self.factors is None else self.mass) @ vectors.T).T
 
-    def _rates(self, states: np.ndarray, controls: np.ndarray, t: float) -> np.ndarray:
+    def _rates(self, states: Array, controls: np.ndarray, t: float) -> np.ndarray:
         """E y'; or for a sampled model, the change over its step."""
         model = self.problem.model
         rates = (
@@ -146,7 +148,7 @@ class Intermediate:
             problem._partition.panels if model._f is not None or model.dt is not None else 1
         )
         h = float(problem.horizon) / count
-        A = small._A - np.eye(space.size) * (model.dt is not None)
+        A = np.asarray(small._A) - np.eye(space.size) * (model.dt is not None)
         flow = (
             np.eye(space.size)
             if model.dt is not None
@@ -171,7 +173,7 @@ class Intermediate:
         return Probes(*map(np.array, zip(*kept, strict=True)))
 
     def _probing(self, small: Model, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The probes' starts, their controls in each part of the horizon, and which feel the drift."""
+        """The probes' starts, controls in each part of the horizon, and which feel the drift."""
         inputs, duals = small.inputs, self.duals
         if self.problem.model._f is None:  # Each response is a run of its own.
             x = np.vstack(
@@ -212,5 +214,6 @@ def _have_settled(states: np.ndarray, before: np.ndarray) -> bool:
 
 
 @compiled()
-def forces(model: Model, states: Array, controls: Array, t: Array) -> Array:
+def forces(model: Model, states: Array, controls: Array, t: Any) -> Array:
+    assert model._f is not None
     return jax.vmap(model._f, (0, 0, None))(states, controls, t)

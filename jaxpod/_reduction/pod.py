@@ -1,17 +1,17 @@
 """Proper orthogonal decomposition in a weighted inner product."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 import scipy.linalg
+from jaxtyping import Float
 
 from .._base import checks
 from .._base.compiling import compiled
-from .._base.tree import Array, numpy_for, pytree
+from .._base.tree import Array, Index, Numbers, numpy_for, pytree
 from .._problem import matrices
 from .._problem.matrices import Matrix
 from .._problem.model import Model
@@ -29,8 +29,8 @@ class Basis:
         singular_values: Falling, at least `rank` of them.
     """
 
-    modes: Array
-    singular_values: Array
+    modes: Float[Array, "rank n"]
+    singular_values: Float[Array, " count"]
 
     def captured(self, energy: str = "singular") -> float:
         """The paper's indicator 𝓔: the modes' share of the sum of the singular values.
@@ -42,7 +42,9 @@ class Basis:
         return float(values[: len(self.modes)].sum() / values.sum()) if values.any() else 1.0
 
 
-def pod(snapshots: Any, rank: int, model: Model | None = None) -> Basis:
+def pod(
+    snapshots: Float[Array, "count n"] | Numbers, rank: int, model: Model | None = None
+) -> Basis:
     """The `rank` modes that best fit `snapshots`, by SVD. Works under `jit` and `vmap`.
 
     Args:
@@ -104,13 +106,13 @@ def _pod_derivative(rank: int, primals: tuple, tangents: tuple) -> tuple[Basis, 
 
 
 @compiled("rank")
-def window_pod(snapshots: Array, start: Array, stop: Array, inner: Matrix, rank: int) -> Basis:
+def window_pod(snapshots: Array, start: Index, stop: Index, inner: Matrix, rank: int) -> Basis:
     """The POD of `snapshots[start : stop + 1]`, in one compilation for every window."""
     times = jnp.arange(len(snapshots))[:, None]
     return exact_pod(jnp.where((start <= times) & (times <= stop), snapshots, 0), inner, rank)
 
 
-def host_pod(snapshots: np.ndarray, inner: Matrix, most: int) -> Basis:
+def host_pod(snapshots: Array, inner: Matrix, most: int) -> Basis:
     """Up to `most` modes of the rows of `snapshots`, in NumPy: for a basis that is made once."""
     snapshots, width = np.asarray(snapshots, float), most + _OVERSAMPLING
     size = snapshots.shape[1]

@@ -6,11 +6,12 @@ matrices.
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 
-from .._base.tree import Array, pytree
+from .._base.tree import Array, Index, pytree
 from .._problem import matrices
 from .._problem.costs import Tracking
 from .._problem.expansion import curvature, off_zero, responses
@@ -31,7 +32,9 @@ class LiftedCost:
     def __call__(self, k: Array, start: Array, end: Array, u: Array) -> Array:
         path = start, (start + end) / 2 + self.bulges[k], end
         times, weights = self.times[k], self.weights[k]
-        return sum(weights[j] * self.running(y, u, times[j]) for j, y in enumerate(path))
+        return cast(
+            Array, sum(weights[j] * self.running(y, u, times[j]) for j, y in enumerate(path))
+        )
 
 
 @pytree
@@ -89,7 +92,7 @@ def project_terminal(plant: Plant, frames: Frames) -> Callable[[Array], Array]:
     return lambda x: jnp.append(1.0, x) @ matrix @ jnp.append(1.0, x)
 
 
-def _directions(frames: Frames, k: Array) -> Array:
+def _directions(frames: Frames, k: Index) -> Array:
     return frames.axes[k].T @ frames.modes[frames.window[k]]
 
 
@@ -108,7 +111,7 @@ def _linearise(plant: Plant, frames: Frames, k: Array) -> tuple[Array, Array, tu
         return dynamics, *_lifted(plant, k, rows, centre)
 
     def form(rows: Array, t: Array, weight: Array) -> Array:
-        errors = cost.observe(rows, efforts).at[0].add(-cost.target(t))
+        errors = jnp.asarray(cost.observe(rows, efforts)).at[0].add(-cost.target(t))
         return weight * cost.form(errors, efforts.at[0].add(-cost.hold))
 
     return dynamics, jnp.sum(jax.vmap(form)(rows, *plant.quadrature(k)), axis=0), None
@@ -136,6 +139,6 @@ def _lifted(plant: Plant, k: Array, rows: Array, centre: Array) -> tuple[Array, 
 
     value, slope = jax.value_and_grad(missed)(off_zero(centre))
     form = curvature(missed, centre, jnp.eye(len(centre)))
-    form = form.at[0].set(slope / 2).at[:, 0].set(slope / 2).at[0, 0].set(value)
+    form = jnp.asarray(form).at[0].set(slope / 2).at[:, 0].set(slope / 2).at[0, 0].set(value)
     shift = jnp.eye(len(centre)).at[1:, 0].set(-centre[1:])
     return jnp.nan_to_num(shift.T @ form @ shift), (bulge, three, simpson)

@@ -114,7 +114,8 @@ def _responses(
             change = _held_back(change, largest)
             return (change, largest), change
 
-        later = jax.lax.scan(advance, (first, jnp.zeros(())), jnp.arange(plant.steps))[1]
+        start: tuple[Array, Array] = first, jnp.zeros(())
+        later = jax.lax.scan(advance, start, jnp.arange(plant.steps))[1]
         return jnp.concatenate([first[None], later])
 
     return jax.vmap(respond)(changes, pushes)

@@ -1,6 +1,7 @@
 """Named example problems, as `jaxpod run CASE` solves them."""
 
 import numpy as np
+from jaxtyping import Float
 
 from .._base import checks
 from .._problem.problem import Problem
@@ -21,7 +22,7 @@ def problem(name: str) -> Problem:
     return _families.BUILDERS[name]().problem if name in FAMILIES else _single.BUILDERS[name]()
 
 
-def starts(name: str, count: int = 1024, seed: int = 0) -> np.ndarray:
+def starts(name: str, count: int = 1024, seed: int = 0) -> Float[np.ndarray, "count n"]:
     """Random starts of one of the `FAMILIES`, shape (count, n). Another seed gives unseen ones."""
     checks.option("family", name, FAMILIES)
     random = np.random.default_rng(checks.count("seed", seed, 0))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ class Case(NamedTuple):
     draw: Draw
 
 
-def _case(model: Model, draw: Draw, *settings: object, **options: object) -> Case:
+def _case(model: Model, draw: Draw, *settings: Any, **options: Any) -> Case:
     """Its `initial` is one more draw."""
     return Case(
         Problem(model, draw(1, np.random.default_rng(2**32))[0], *settings, **options), draw
@@ -38,8 +38,8 @@ def _on_nodes(model: Model, x: np.ndarray) -> Model:
     return updated(model, _axes=(x,))
 
 
-def _spots(x: np.ndarray, random: np.random.Generator, count: int, *ranges: tuple) -> np.ndarray:
-    middle, width, height = (random.uniform(*each, (count, 1)) for each in ranges)
+def _spots(x: Array, random: np.random.Generator, count: int, *ranges: tuple) -> np.ndarray:
+    middle, width, height = (random.uniform(low, high, (count, 1)) for low, high in ranges)
     return height * np.exp(-(((x - middle) / width) ** 2))
 
 
@@ -49,7 +49,7 @@ def _series(shapes: np.ndarray, size: float) -> Draw:
     return lambda count, random: random.uniform(-size, size, (count, len(shapes))) / orders @ shapes
 
 
-def _cosines(x: np.ndarray) -> Draw:
+def _cosines(x: Array) -> Draw:
     return _series(np.cos(np.pi * np.arange(6)[:, None] * (x + 1) / 2), 2)
 
 
@@ -58,7 +58,8 @@ def _pulses(has_ceiling: bool) -> Case:
     x = model.nodes
 
     def draw(count: int, random: np.random.Generator) -> np.ndarray:
-        return sum(_spots(x, random, count, (-0.5, 1), (0.2, 0.5), (-2, 2)) for _ in range(2))
+        first, second = (_spots(x, random, count, (-0.5, 1), (0.2, 0.5), (-2, 2)) for _ in range(2))
+        return first + second
 
     if has_ceiling:
         return _case(model, draw, 3.0, 75, Interval(-1, 1), Cost(Partial(_under_ceiling, x > 1.75)))
@@ -66,7 +67,7 @@ def _pulses(has_ceiling: bool) -> Case:
 
 
 def _under_ceiling(is_downstream: Array, y: Array, u: Array, t: Array) -> Array:
-    excess = jnp.where(is_downstream, jnp.maximum(abs(y) - 0.1, 0), 0)
+    excess = jnp.where(is_downstream, jnp.maximum(jnp.abs(y) - 0.1, 0), 0)
     return jnp.sum(0.1 * y**2 + 50 * excess**2) + u @ u
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._base.tree import Array, small_product
+from .._base.tree import Array, Scalar, small_product
 from .._problem.controls import Controls, Finite
 from ._grid import Point
 from ._line import on_line
@@ -20,8 +20,8 @@ class Stage(NamedTuple):
     """
 
     step: Callable[[Array, Array], tuple[Array, Array]] | None = None  # (x, u) to (next, cost)
-    dynamics: Array = None  # (size, 1 + size + m): the next state is this times (1, x, u)
-    cost: Array = None  # a symmetric matrix: the quadratic form in (1, x, u)
+    dynamics: Array | None = None  # (size, 1 + size + m): the next state is this times (1, x, u)
+    cost: Array | None = None  # a symmetric matrix: the quadratic form in (1, x, u)
     is_aligned: bool = False  # the one input moves the state along the table's last axis only
     usual: tuple[Array, Array] | None = None  # the control in use, and how far from it to search
 
@@ -33,12 +33,14 @@ def bellman(
     size, rank = len(ahead.quadratic) - 1, ahead.table.ndim
     state, control = slice(None, 1 + size), slice(1 + size, None)
     if stage.dynamics is not None:
+        assert stage.cost is not None
         # The cost and the quadratic ahead are one form in (1, x, u), the same for every x.
         motion = jnp.concatenate([jnp.eye(1, stage.dynamics.shape[1]), stage.dynamics])
         total = stage.cost + small_product(motion.T, small_product(ahead.quadratic, motion))
         slope, curvature = jnp.asarray(affine(total[control], x)), total[control, control]
 
     if stage.step is not None:
+        offset: Scalar
         step, whole, offset = stage.step, padded(x, size), 0.0
 
         def objective(u: Array) -> Array:
@@ -47,6 +49,7 @@ def bellman(
 
     else:
         offset = form(total[state, state], x)
+        assert stage.dynamics is not None
         foot, gain = affine(stage.dynamics[:rank], x), stage.dynamics[:rank, control]
 
         def objective(u: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 
-from .._base.tree import Array
+from .._base.tree import Array, Index, Scalar
 
 # A vector, or a tuple of scalars. Under `vmap` a tuple keeps each coordinate contiguous, which
 # makes the sweep three times faster; a vector compiles sooner.
@@ -30,7 +30,7 @@ def position(x: Array, nodes: int) -> Array:
     return (x + 1) * ((nodes - 1) / 2)
 
 
-def interpolate(table: Array, x: Point, last: Array = 0.0, nearest: bool = False) -> Array:
+def interpolate(table: Array, x: Point, last: Scalar = 0.0, nearest: bool = False) -> Array:
     """`table` at the point x, or at its `nearest` node, and constant beyond the edges.
 
     If x is one coordinate short, the last axis is read at node `last`, a whole float.
@@ -39,6 +39,7 @@ def interpolate(table: Array, x: Point, last: Array = 0.0, nearest: bool = False
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(x))]
     # One conversion to an integer is cheapest, but float32 counts only to eight million.
     is_exact = table.size < 2**kind.nmant
+    first: Array
     first, weights = jnp.zeros((), table.dtype if is_exact else jnp.int32), []
     for axis, stride in enumerate(strides):
         short_of_last = (shape[axis] - 1) * (1 - float(kind.eps))
@@ -76,7 +77,7 @@ def _as_index(whole: Array) -> Array:
     return (bits & (2**kind.nmant - 1)).astype(jnp.int32)
 
 
-def clip(x: Array, lower: Array, upper: Array) -> Array:
+def clip(x: Array, lower: Index, upper: Scalar) -> Array:
     """Cheaper than `jnp.clip`, which carries NaN along. Here NaN becomes `lower`."""
     x = jnp.where(x > lower, x, lower)
     return jnp.where(x < upper, x, upper)

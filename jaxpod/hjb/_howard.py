@@ -15,7 +15,7 @@ from .._base import checks
 from .._base.compiling import compiled
 from .._base.devices import map_points, shard
 from .._base.memory import fits_in_memory
-from .._base.tree import Array, is_traced
+from .._base.tree import Array, Scalar, is_traced
 from ._grid import interpolate, node, position
 from ._system import System, sweep_search
 from ._value import Layout, Value, fit
@@ -52,6 +52,8 @@ def stationary_value(system: System, layout: Layout) -> Value:
     nodes, inputs = math.prod(layout.shape), system.inputs
     floats = 2.0 * nodes * (layout.size + inputs + 4)
     fits_in_memory(f"A policy on {nodes:.3g} nodes", floats, "Use fewer nodes.")
+    values: Array
+    controls: Array
     values, policy = np.zeros(nodes), None
     controls, first_spread = np.full((nodes, inputs), np.nan), None
     for _ in range(_MOST_POLICIES):
@@ -73,7 +75,9 @@ def stationary_value(system: System, layout: Layout) -> Value:
             f"moves by {progress.residual:.2g} a step, and may be unbounded. {_REMEDY} If they "
             "can, try a longer sampling time or quadratic=False."
         )
-    elif system.discount == 0 and abs(progress.drift) > _grid_error(policy, rest, progress, layout):
+    elif system.discount == 0 and np.abs(progress.drift) > _grid_error(
+        policy, rest, progress, layout
+    ):
         raise ValueError(
             "The stationary value is unbounded: in the long run the best law still pays "
             f"{progress.drift / system.dt:.3g} for each unit of time. {_REMEDY}"
@@ -106,8 +110,8 @@ def _samples_in_time(system: System) -> Array:
     return jax.vmap(sample)(system.dt * np.append(0, np.pi ** np.arange(12)))
 
 
-def _stored(values: Array, scale: Array, layout: Layout) -> Value:
-    return fit(lambda x: 0.0, layout, lambda function, indices: scale * values)
+def _stored(values: Array, scale: Scalar, layout: Layout) -> Value:
+    return fit(lambda x: np.zeros(()), layout, lambda function, indices: scale * values)
 
 
 @compiled("layout", is_hot=True)
@@ -121,7 +125,7 @@ def _iterate(
     def sweep(values: Array) -> tuple[Array, _Progress]:
         ahead = _stored(values, decay, layout)
         after = policy.costs + map_points(ahead, tuple(policy.feet), _CHUNK)
-        change, noise = after - values, 16 * jnp.finfo(after.dtype).eps * abs(after).max()
+        change, noise = after - values, 16 * jnp.finfo(after.dtype).eps * jnp.abs(after).max()
         allowed = jnp.maximum(_TOLERANCE * jnp.ptp(policy.costs), noise)
         progress = _Progress(jnp.ptp(change), (change.max() + change.min()) / 2, allowed)
         return after - after.min(), progress

@@ -33,7 +33,8 @@ def best_of(objective: Objective, candidates: Array, batch: int) -> tuple[Array,
         values = jax.vmap(objective)(group)
         return better(best, (jnp.min(values), group[jnp.argmin(values)])), None
 
-    return jax.lax.scan(improve, (jnp.full((), jnp.inf, float), groups[0, 0]), groups)[0]
+    start: tuple[Array, Array] = jnp.full((), jnp.inf, float), groups[0, 0]
+    return jax.lax.scan(improve, start, groups)[0]
 
 
 def better(old: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -72,7 +73,7 @@ def on_interval(
         def line(s: Array) -> Array:
             return objective(jnp.where(chosen, s, others))
 
-        point = best[0], jnp.sum(jnp.where(chosen, others, 0))
+        point: tuple[Array, Array] = best[0], jnp.sum(jnp.where(chosen, others, 0))
         if guess is None:
             scanned = best_of(line, jnp.linspace(lower, upper, search.candidates), search.batch)
             point = better(point, scanned)
@@ -82,7 +83,10 @@ def on_interval(
         return value, jnp.where(chosen, s, others)
 
     if guess is None:
-        start = jnp.full((), jnp.inf, float), jnp.clip(0.0, box.lower, box.upper)
+        start: tuple[Array, Array] = (
+            jnp.full((), jnp.inf, float),
+            jnp.clip(0.0, box.lower, box.upper),
+        )
         turns = 1 if inputs == 1 else inputs * _COORDINATE_SWEEPS
     else:
         start, turns = (objective(guess), guess), inputs
@@ -125,7 +129,7 @@ def quadratic_minimiser(slope: Array, curvature: Array, box: Interval) -> Array:
     ridge = 100 * jnp.finfo(slope.dtype).eps
     inverse = jnp.linalg.inv(scaling * curvature + ridge * jnp.eye(inputs)) * scaling
 
-    def descend(turn: Array, u: Array) -> Array:
+    def descend(turn: Array, u: jax.Array) -> Array:
         i = turn % inputs
         moved = u[i] - (slope[i] + jnp.sum(curvature[i] * u)) / scale[i]
         return u.at[i].set(jnp.clip(moved, box.lower[i], box.upper[i]))

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Float
 
 from .._base import checks
 from .._base.compiling import compiled
 from .._base.devices import released, using
-from .._base.tree import Array, as_pytree, is_traced, pytree, static, take
+from .._base.tree import Array, Numbers, Scalar, as_pytree, is_traced, pytree, static, take
 from .._problem.controls import Controls, Interval, for_inputs
 from .._problem.costs import Cost, checked_functions
 from .._problem.plant import step_at
@@ -35,11 +36,11 @@ class Solution:
     _ahead: Value
     _is_stationary: bool = static(default=False)
 
-    def __call__(self, x: Array, t: Array) -> Array:
+    def __call__(self, x: Float[Array, " d"] | Numbers, t: Scalar) -> Float[Array, " m"]:
         """The best control at state `x`, shape (d,), and time `t`: shape (m,)."""
         return _control(self, *checks.state_and_time(x, t, len(self._system.middle)))
 
-    def value(self, x: Array, t: Array) -> Array:
+    def value(self, x: Float[Array, " d"] | Numbers, t: Scalar) -> Float[Array, ""]:
         """The least cost from state `x` at time `t` to the end, discounted to time zero.
 
         A stationary value is that from time zero, whatever `t` is.
@@ -60,15 +61,17 @@ class Solution:
 
 
 def solve(
-    dynamics: Callable[[Array, Array, Array], Array],
+    dynamics: Callable[
+        [Float[jax.Array, " d"], Float[jax.Array, " m"], Float[jax.Array, ""]], Float[Array, " d"]
+    ],
     cost: Cost,
     *,
-    box: tuple[Any, Any],
-    horizon: Any,
+    box: tuple[Float[Array, " d"] | Numbers, Float[Array, " d"] | Numbers],
+    horizon: Scalar,
     steps: int,
     controls: Controls,
     nodes: int | tuple[int, ...] = 21,
-    discount: Any = 0.0,
+    discount: Scalar = 0.0,
     infinite: bool = False,
     quadratic: bool = True,
     candidates: int = 7,

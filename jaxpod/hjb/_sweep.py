@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from .._base.devices import map_points, on_cpu
 from .._base.memory import fits_in_memory
-from .._base.tree import Array, take
+from .._base.tree import Array, Scalar, take
 from .._problem.controls import Controls
 from .._problem.plant import step_at
 from ._bellman import Stage, bellman, padded
@@ -51,7 +51,7 @@ def sweep(
     controls: Controls,
     candidates: int,
     layout: Layout,
-    restarts: Array = None,
+    restarts: Array | None = None,
 ) -> Value:
     """The value ahead of each step, stacked: entry k is the value at time k + 1.
 
@@ -70,7 +70,7 @@ def sweep(
 
 
 def value_at(
-    t: Array, dt: Array, at_step: Callable[[Array], Array], ahead: Value, final: Array
+    t: Scalar, dt: Array, at_step: Callable[[Array], Array], ahead: Value, final: Array
 ) -> Array:
     """One state's value, linear in time between steps. `final` is that state in the last frame."""
     steps = len(ahead.table)

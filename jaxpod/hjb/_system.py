@@ -1,6 +1,7 @@
 """An ordinary differential equation and its cost, in the grid's coordinates."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -47,6 +48,8 @@ class System:
         """One classical Runge-Kutta step of the state and the cost together."""
 
         def step(x: Array, u: Array) -> tuple[Array, Array]:
+            rate: Any  # Each starts as a number, which takes the precision of what it meets.
+            cost: Any
             start, rate, change, cost = self.decode(x), 0.0, 0.0, 0.0
             for place, weight in (0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6):
                 y, t = start + place * self.dt * rate, self.dt * (k.astype(float) + place)

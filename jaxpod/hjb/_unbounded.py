@@ -28,7 +28,7 @@ def on_unbounded(objective: Objective, box: Interval, search: Search) -> tuple[A
     inputs = len(box.lower)
 
     def along_input(turn: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        i, u = turn % inputs, best[1]
+        i, u = turn % inputs, jnp.asarray(best[1])
         lower, upper = jnp.asarray(box.lower)[i], jnp.asarray(box.upper)[i]
 
         def line(s: Array) -> Array:

@@ -8,7 +8,7 @@ extrapolates beyond the grid, and into coordinates that the table is too costly 
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ def form(matrix: Array, x: Point) -> Array:
     """The symmetric `matrix` as a quadratic form in (1, x), with missing coordinates zero."""
     if not isinstance(x, tuple):
         inner = matrix[1 : 1 + len(x)]
-        return matrix[0, 0] + jnp.sum(x * (inner[:, 0] + affine(inner, x)))
+        return matrix[0, 0] + jnp.sum(x * (inner[:, 0] + cast(Array, affine(inner, x))))
     total = matrix[0, 0]
     for i, each in enumerate(x, start=1):
         (earlier,) = affine(matrix[i : i + 1], x[: i - 1])
@@ -72,7 +72,7 @@ def fit(function: Callable[[Point], Array], layout: Layout, over: Callable[..., 
     if size > rank:
         cross, trailing = _fit_off_grid(functools.partial(over, function), rank, size - rank)
         quadratic = jnp.block([[quadratic, cross], [cross.T, trailing]])
-    quadratic = quadratic.at[1:, 1:].set(_convex_part(quadratic[1:, 1:]))
+    quadratic = jnp.asarray(quadratic).at[1:, 1:].set(_convex_part(quadratic[1:, 1:]))
     axes = np.meshgrid(*[np.linspace(-1, 1, n) for n in layout.shape], indexing="ij", sparse=True)
     return Value(quadratic, values - form(quadratic, tuple(axes)))
 

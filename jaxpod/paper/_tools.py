@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._base import checks
 from .._base.compiling import compiled
-from .._base.tree import Array, pytree
+from .._base.tree import Array, Index, Numbers, pytree
 from .._baselines.lqr import lqr
 from .._methods.alla_falcone.boxes import Boxes, box_frames
 from .._methods.alla_falcone.method import AllaFalcone, local_bases
@@ -23,7 +24,7 @@ from .._problem.simulate import Run, as_argument, check_finite, run_plant
 from .._reduction.frames import Frames
 
 
-def windows(problem: Problem, method: AllaFalcone) -> np.ndarray:
+def windows(problem: Problem, method: AllaFalcone) -> Float[np.ndarray, " windows+1"]:
     """The times at which `method`'s windows start and end, shape (windows + 1,)."""
     ends, _ = _bases(problem, method)
     return np.array(ends) * method.stride * float(problem.horizon) / problem.steps
@@ -58,14 +59,14 @@ class _Galerkin(Plant):
     frames: Frames
 
     def step(
-        self, k: Array, y: Array, u: Array, disturbance: Array | None = None
+        self, k: Index, y: Array, u: Array, disturbance: Array | None = None
     ) -> tuple[Array, Array]:
         after, cost = Plant.step(self, k, y, u, disturbance)
         return _project(self, k + 1, after), cost
 
 
 @compiled()
-def _project(plant: _Galerkin, k: Array, y: Array) -> Array:
+def _project(plant: _Galerkin, k: Index, y: Array) -> Array:
     frame = k // (plant.steps // (len(plant.frames.window) - 1))
     return plant.frames.decode(frame, plant.frames.encode(frame, y))
 
@@ -90,7 +91,9 @@ def pod_lqr(problem: Problem, rank: int) -> Run:
     return dataclasses.replace(run, states=np.asarray(run.states) @ modes)
 
 
-def errors(model: Model, first: Array, second: Array) -> tuple[float, float]:
+def errors(
+    model: Model, first: Float[Array, " n"] | Numbers, second: Float[Array, " n"] | Numbers
+) -> tuple[float, float]:
     """The L¹ and L² norms of `first − second`, two states of shape (n,).
 
     L¹ weights each unknown by its row sum of the norm's matrix: Δx for a built-in PDE.
@@ -101,7 +104,7 @@ def errors(model: Model, first: Array, second: Array) -> tuple[float, float]:
     return float(np.sum(weight @ abs(change))), float(np.sqrt(change @ (weight @ change)))
 
 
-def residual(problem: Problem, run: Run) -> np.ndarray:
+def residual(problem: Problem, run: Run) -> Float[np.ndarray, " steps"]:
     """How far each step of `run` is from solving the full model, shape (steps,).
 
     With explicit Euler it is ‖(y⁺ − y) / Δt − A y − B u‖, the paper's 𝓡.

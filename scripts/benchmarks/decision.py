@@ -17,7 +17,9 @@ from .timing import header, race, row
 CALLS = 2000
 TIMED = """
 #include "law.h"
-void repeat(int calls, const double *y, double *u) { while (calls--) law_control(y, 0.05 * (calls % 60), u); }
+void repeat(int calls, const double *y, double *u) {
+    while (calls--) law_control(y, 0.05 * (calls % 60), u);
+}
 void repeat_steps(int calls, const double *reading, double *u) {
     law_memory memory;
     while (calls--) { if (calls % 50 == 49) law_start(&memory); law_step(&memory, reading, u); }

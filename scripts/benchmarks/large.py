@@ -33,7 +33,10 @@ def plume(cells: int) -> list:
     )
     peak, run = peak_gigabytes(), jaxpod.simulate(problem, answers["ours"])
     gap = run.cost / jaxpod.open_loop(problem, guess=run.controls, tolerance=1e-5).cost - 1
-    peer = f"One SciPy run: {best['SciPy']:.2g} s. Warm, we take {best['ours'] / best['SciPy']:.2g} times that."
+    peer = (
+        f"One SciPy run: {best['SciPy']:.2g} s. "
+        f"Warm, we take {best['ours'] / best['SciPy']:.2g} times that."
+    )
     return [model.size, best["ours"] + compiling["ours"], peak, f"{gap:z.3%}", peer]
 
 
@@ -43,7 +46,10 @@ def rail(folder: str) -> list:
     seconds, controller = once(lambda: jaxpod.solve(problem))
     peak, (theirs, law) = peak_gigabytes(), once(lambda: balanced_lqr(system))
     costs = [jaxpod.simulate(problem, each).cost for each in (controller, law)]
-    peer = f"pyMOR's balanced truncation and LQR: {theirs:.2g} s, at a cost of {costs[1]:.1f} to our {costs[0]:.1f}"
+    peer = (
+        f"pyMOR's balanced truncation and LQR: {theirs:.2g} s, "
+        f"at a cost of {costs[1]:.1f} to our {costs[0]:.1f}"
+    )
     return [system.model.size, seconds, peak, f"{controller.report.gap:z.3%}", peer]
 
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from ..._base import checks
 from ..._base.memory import fits_in_memory
-from ..._base.tree import Array, is_traced
+from ..._base.tree import is_traced
 from ..._methods.controller import Controller, with_report
 from ..._methods.grid_law import GridLaw
+from ..._methods.region.law import RegionLaw
 from ..._methods.report import Report
 from ..._methods.sensing.loop import Loop
 from ..._problem.controls import Finite, Interval
@@ -35,11 +36,12 @@ def save(controller: Controller | Loop, path: PathLike, *, overwrite: bool = Fal
     law = controller._law
     if is_traced(controller) or np.ndim(law.dt):
         raise ValueError("A traced or batched controller cannot be saved. Save each one alone.")
+    assert isinstance(law, GridLaw | RegionLaw)
     loop = controller if isinstance(controller, Loop) else None
     header, groups = (
         grid.flattened(law) if isinstance(law, GridLaw) else region.flattened(law, loop)
     )
-    groups["interval" if isinstance(law.controls, Interval) else "finite"] = vars(law.controls)
+    groups["interval" if isinstance(law.controls, Interval) else "finite"] = {**vars(law.controls)}
     if controller.report is not None:
         report = vars(controller.report).copy()
         groups |= {
@@ -57,7 +59,7 @@ def save(controller: Controller | Loop, path: PathLike, *, overwrite: bool = Fal
         np.savez(file, header=json.dumps(header), **arrays)
 
 
-def load(path: PathLike, *, running: Callable[..., Array] | None = None) -> Any:
+def load(path: PathLike, *, running: Callable[..., Any] | None = None) -> Any:
     """Read the `Controller` or `Loop` that `save` wrote. It needs no problem, and no model's `f`.
 
     Every entry is checked against the format, and a file that does not fit is refused.

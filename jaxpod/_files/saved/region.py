@@ -42,6 +42,7 @@ def flattened(law: RegionLaw, loop: Loop | None) -> tuple[dict[str, Any], Groups
 
 def rebuilt(header: dict[str, Any], groups: Groups, controls: Any) -> Controller | Loop:
     time, atlas = groups["time"], groups.get("atlas")
+    family: dict[str, Any] = {"disturbance": None} | groups["family"]
     law = RegionLaw(
         spaces=Subspace(**groups["spaces"]),
         window=time["window"],
@@ -53,8 +54,8 @@ def rebuilt(header: dict[str, Any], groups: Groups, controls: Any) -> Controller
         dt=time["step"],
         discount=time["discount"],
         radii=time["radii"],
-        family=Family(**{"disturbance": None} | groups["family"]),
-        atlas=atlas and Atlas(**atlas, anchors=Anchor(**groups["nodes"])),
+        family=Family(**family),
+        atlas=Atlas(**atlas, anchors=Anchor(**groups["nodes"])) if atlas else None,
     )
     if not groups.keys() & {"sensors", "filter", "motion"} and "delay" not in header:
         return Controller(law)

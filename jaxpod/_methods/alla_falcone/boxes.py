@@ -61,5 +61,5 @@ def box_frames(
     )
 
 
-def _duals(basis: Basis, inner: Matrix) -> np.ndarray:
+def _duals(basis: Basis, inner: Matrix) -> Array:
     return matrices.apply(inner, np.asarray(basis.modes))

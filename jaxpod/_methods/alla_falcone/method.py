@@ -2,17 +2,19 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..._base import checks
 from ..._base.compiling import compiled
 from ..._base.progress import progress_bar
-from ..._base.tree import Array
+from ..._base.tree import Array, Numbers
 from ..._problem.controls import Controls, Finite, bounds, idle
 from ..._problem.problem import Problem, discretise
 from ..._problem.simulate import simulate
@@ -53,8 +55,8 @@ class AllaFalcone(Method):
     rank: int = 4
     nodes: int = 11
     spacing: float | None = None
-    guess: Any = None
-    windows: Any = "halving"
+    guess: Float[Array, "steps m"] | Numbers | Callable[..., Any] | None = None
+    windows: str | Float[Array, " windows+1"] | Numbers = "halving"
     threshold: float = 0.99
     energy: str = "singular"
     stride: int = 1
@@ -161,5 +163,6 @@ def _constant_controls(controls: Controls, count: int) -> np.ndarray:
 @compiled()
 def _promised(law: GridLaw, states: Array) -> Array:
     """The sum of the values at which each separate HJB problem was entered."""
+    assert law.restarts is not None
     values = jax.lax.map(lambda at: law.decide(*at)[0], (jnp.arange(law.steps), states))
     return jnp.sum(jnp.where(jnp.append(True, law.restarts[:-1]), values, 0))

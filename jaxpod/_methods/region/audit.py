@@ -36,7 +36,7 @@ _LARGE_IF_DISTURBED = 0.1  # such a law is cautious, and so not optimal for undi
 _AT_REST, _HORIZONS = 0.01, 10  # a run has settled within this share of its start, in so long
 
 
-def run_law(problem: Problem, law: RegionLaw, starts: np.ndarray) -> Ensemble:
+def run_law(problem: Problem, law: RegionLaw, starts: Array) -> Ensemble:
     batch = np.resize(starts, (JUDGED, starts.shape[1]))
     # Only what a decision needs, so that nothing else can recompile it.
     policy = Partial(_act, updated(law, critic=None, radii=None, family=None, atlas=None))
@@ -47,9 +47,7 @@ def _act(law: RegionLaw, own: None, k: Array, y: Array) -> tuple[Array, None]:
     return law(y, law.dt * k.astype(float)), None
 
 
-def reduced_runs(
-    rounds: Rounds, law: RegionLaw, starts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def reduced_runs(rounds: Rounds, law: RegionLaw, starts: Array) -> tuple[np.ndarray, np.ndarray]:
     """The undisturbed costs for the first target, and which runs are lost."""
     x, like, found = unstacked(law.spaces)[0].encode(starts), rounds.judges, []
     aims = np.eye(like.aims.shape[1])[[0] * RUNS]
@@ -128,12 +126,13 @@ class Audit:
             is_lost = reduced_runs(self.rounds, law, starts)[1]
         return int(is_lost.sum()), len(starts)
 
-    def _gaps(self, starts: np.ndarray) -> dict[str, float]:
+    def _gaps(self, starts: Array) -> dict[str, float]:
         """Of the starts that it holds; with targets, half at another. A finite set is relaxed."""
-        pairs, atlas, found = [(self.first.problem, self.law)], self.first.atlas, []
+        pairs, atlas = [(self.first.problem, self.law)], self.first.atlas
+        found: list[Any] = []
         if atlas is not None:
             other = aimed(self.first.problem, between(atlas.nodes, 1, self.rounds.random)[0])
-            pairs.append((other, self.law.aimed(other._cost.targets[0])))
+            pairs.append((other, self.law.aimed(other._tracking.targets[0])))
         is_held = ~reduced_runs(self.rounds, self.law, starts)[1]
         starts = starts[is_held] if is_held.sum() >= len(pairs) else starts
         for (problem, law), batch in zip(pairs, np.array_split(starts, len(pairs)), strict=True):
@@ -188,7 +187,7 @@ def _along(law: RegionLaw, states: Array) -> tuple[Array, Array]:
     return law.value(states[0], times[0]), jax.vmap(law.is_outside)(states, times)
 
 
-def stability(problem: Problem, law: RegionLaw, starts: np.ndarray) -> dict[str, Any]:
+def stability(problem: Problem, law: RegionLaw, starts: Array) -> dict[str, Any]:
     """With no end: the slowest rate at the target, and the share of `starts` that settle there."""
     rest, plant = problem._rest, discretise(problem)
     assert rest is not None

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.tree import stacked
+from ..._base.tree import Array, stacked
 from ..._problem import matrices
 from ..._problem.costs import Tracking
 from ..._problem.problem import discretise
@@ -39,7 +39,7 @@ class Windows(NamedTuple):
     bases: list[Basis]
 
 
-def snapshots(survey: Survey, sensors: np.ndarray | None) -> Snapshots:
+def snapshots(survey: Survey, sensors: Array | None) -> Snapshots:
     runs, nominals, cost = survey.runs, survey.nominals, survey.problem._cost
     paths, inner = np.array([each.states for each in nominals], float), survey.problem.model._inner
     with np.errstate(all="ignore"):
@@ -52,7 +52,7 @@ def snapshots(survey: Survey, sensors: np.ndarray | None) -> Snapshots:
     centre, seen = paths[0, -1], np.zeros((0, paths.shape[2]))
     if isinstance(cost, Tracking) and cost.output is None:
         targets = [
-            np.asarray(each.problem._cost.targets)[:: len(cost.knots) - 1] for each in nominals
+            np.asarray(each.problem._tracking.targets)[:: len(cost.knots) - 1] for each in nominals
         ]
         paths = np.concatenate(
             [paths, [np.broadcast_to(each, paths.shape[1:]) for each in targets]]
@@ -60,8 +60,8 @@ def snapshots(survey: Survey, sensors: np.ndarray | None) -> Snapshots:
     if sensors is not None or runs.disturbance is not None:
         # Disturbances enter anywhere, and a filter must know what its readings will come to mean.
         first = nominals[0]
-        rows = [first.gains[len(first.gains) // 3, :, 1:] @ first.space.duals, sensors]
-        rows = np.concatenate([each for each in rows if each is not None])
+        parts = [first.gains[len(first.gains) // 3, :, 1:] @ first.space.duals, sensors]
+        rows = np.concatenate([each for each in parts if each is not None])
         seen = observable(
             discretise(survey.optimiser.problem), first.states[-1], -first.gains[-1, :, 0], rows
         )
@@ -94,8 +94,8 @@ def choices(
                 * energy
                 / max(np.linalg.norm(extra), 1e-6 * energy * (extra is paths), 1e-300)
             )
-        rows = np.concatenate([each.reshape(-1, size) for each in rows])
-        return host_pod(rows, inner, max(SIZES[-1], given or 0))
+        joined = np.concatenate([each.reshape(-1, size) for each in rows])
+        return host_pod(joined, inner, max(SIZES[-1], given or 0))
 
     def needed(start: int, stop: int) -> int:
         # Noise fills every mode, so only the quiet runs say how many matter.

@@ -1,11 +1,11 @@
 """From a family of starts to a law: the regional method's steps, in order."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from ..._base import network
-from ..._base.tree import unstacked, updated
+from ..._base.tree import Array, unstacked, updated
 from ..._problem.problem import Problem
 from ..._reduction.pod import Basis
 from . import basis, value
@@ -25,7 +25,7 @@ class Brief(NamedTuple):
 
     family: Family
     nodes: np.ndarray | None  # the targets to solve for
-    sensors: np.ndarray | None  # C, which the modes must serve too
+    sensors: Array | None  # C, which the modes must serve too
     modes: int | None
     rounds: int
     random: np.random.Generator
@@ -38,7 +38,7 @@ def design(problem: Problem, brief: Brief, bar: Any, old: RegionLaw | None = Non
     can_split = not problem.infinite and first.atlas is None and not len(shots.seen)
     choices = basis.choices(shots, problem.model._inner, brief.modes, can_split)
     for windows in choices if old is None else [_windows_of(old, problem)]:
-        reduced = reduce(first, shots, windows, old and old.scales)
+        reduced = reduce(first, shots, windows, old.scales if old else None)
         rounds = Rounds(
             reduced, brief.family.encoded(unstacked(windows.spaces)[0]), first.atlas, brief.random
         )
@@ -69,7 +69,7 @@ def _riccati_law(first: Survey, windows: basis.Windows, rounds: Rounds) -> Regio
         policy=network.blank(features, network.WIDTH, inputs, rounds.random),
         critic=network.blank(features, network.WIDTH, 1, rounds.random),
         controls=problem._controls,
-        dt=np.float64(problem.horizon / problem.steps),
+        dt=cast(Array, np.float64(problem.horizon / problem.steps)),
         discount=np.float64(problem.discount),
         radii=np.zeros((steps, 2)),
         family=rounds.family.kept(),

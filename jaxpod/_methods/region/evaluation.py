@@ -10,8 +10,8 @@ import numpy as np
 from ..._base.compiling import compiled
 from ..._base.devices import shard
 from ..._base.network import Network
-from ..._base.tree import Array, pytree, take, updated
-from ..._problem.controls import bounds, nearest, relaxed
+from ..._base.tree import Array, Index, Scalar, pytree, take, updated
+from ..._problem.controls import Interval, bounds, nearest, relaxed
 from ..._problem.expansion import off_zero
 from ..._problem.plant import Plant
 from ...hjb._search import quadratic_minimiser
@@ -33,15 +33,15 @@ class Reduced:
     scales: Scales
     spread: Array | None  # (size, size): how a disturbance moves the next state
     decay: Array  # (steps,): the discount that stationary anchors leave out, or ones
-    limit: Array  # of the scaled distance from the nominal run. A run stands still beyond it.
+    limit: Scalar  # of the scaled distance from the nominal run. A run stands still beyond it.
 
 
 class Draws(NamedTuple):
     starts: Array  # (runs, size)
     aims: Array  # (runs, targets): the weights of the nodes
     disturbance: Array | None  # (runs, steps, size)
-    length: Array  # the steps to run. Short of the end, the Riccati value stands for the rest.
-    foresight: Array  # the share of the value's gradient that each step passes back: 1 for all
+    length: Index  # the steps to run. Short of the end, the Riccati value stands for the rest.
+    foresight: Scalar  # the share of the value's gradient that each step passes back: 1 for all
 
 
 class Runs(NamedTuple):
@@ -71,7 +71,8 @@ def anchor_at(reduced: Reduced, aim: Array, k: Array) -> Anchor:
 @compiled(is_hot=True)
 def evaluate(reduced: Reduced, policy: Network, draws: Draws) -> Runs:
     """Run the law forwards, and carry the value's gradient back."""
-    along = jax.vmap(lambda each: _characteristic(reduced, policy, *each, *draws[3:]))
+    shared: tuple[Any, ...] = draws[3:]
+    along = jax.vmap(lambda each: _characteristic(reduced, policy, *each, *shared))
     return shard(along, draws[:3], 0)
 
 
@@ -87,7 +88,7 @@ def _characteristic(
     scales, window, first = reduced.scales, reduced.window, take(reduced.plants, 0)
     box, is_endless = relaxed(first.controls), first.tail is not None
 
-    def plant_at(k: Array) -> Plant:
+    def plant_at(k: Index) -> Plant:
         plant = first if reduced.changes is None else take(reduced.plants, window[k])
         if reduced.goals is None:
             return plant
@@ -137,6 +138,7 @@ def _characteristic(
         if disturbance is not None:
             # This has zero mean, and takes out most of the noise that the disturbance put in.
             P = anchor_at(reduced, aim, k + 1).value[1:, 1:] * reduced.decay[k]
+            assert reduced.spread is not None
             slope -= 2 * P @ (reduced.spread @ disturbance[k])
         _, through_step = jax.vjp(lambda x, u: step(k, x, u), off_zero(x), off_zero(applied))
         by_state, by_control = through_step((foresight * slope, jnp.ones(())))
@@ -167,14 +169,14 @@ def _characteristic(
         advance, carry, steps, length
     )
     end, is_lost = jax.value_and_grad(terminal)(off_zero(final)), steps >= lost_at
-    _, found = _scan(
+    _, (to_go, slopes, better, gains) = _scan(
         retreat, end, (steps, states, controls, applied, costs, is_lost), length, reverse=True
     )
-    return Runs(states, views, *found, is_lost, ~is_lost & (steps < length))
+    return Runs(states, views, to_go, slopes, better, gains, is_lost, ~is_lost & (steps < length))
 
 
 def _scan(step: Callable, carry: Any, inputs: Any, length: Array, reverse: bool = False) -> tuple:
-    """`lax.scan` over the first `length` inputs, which may be traced. The other outputs are zero."""
+    """`lax.scan` over the first `length` inputs, which may be traced. Other outputs are zero."""
     step, count = jax.jit(step), len(jax.tree.leaves(inputs)[0])  # Jitted to be traced only once.
     shapes = jax.eval_shape(step, carry, take(inputs, 0))[1]
 
@@ -191,7 +193,9 @@ def _scan(step: Callable, carry: Any, inputs: Any, length: Array, reverse: bool 
     return jax.lax.fori_loop(0, length, turn, (carry, outputs))
 
 
-def _minimiser(slope: Array, H: Array, u: Array, box: Array, scale: Array) -> tuple[Array, Array]:
+def _minimiser(
+    slope: Array, H: Array, u: Array, box: Interval, scale: Array
+) -> tuple[Array, Array]:
     """A Newton step on the Bellman objective, softly limited to `scale`; and what it saves."""
     move = quadratic_minimiser(slope, H, updated(box, lower=box.lower - u, upper=box.upper - u))
     diagonal = jnp.diagonal(H)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._base.tree import Array, pytree, updated
+from ..._base.tree import Array, Scalar, pytree, updated
 from ..._reduction.subspace import Subspace
 
 HELD_BACK = 128  # the most; they are repeated to this number, so that it is not a shape
@@ -18,12 +18,12 @@ class Family:
 
     samples: Array  # (count, n): to learn from
     held_back: Array  # (HELD_BACK, n): only ever to judge by
-    count: Array  # of distinct samples
-    held: Array  # how many of those held back are samples, not mixtures of them
+    count: Scalar  # of distinct samples
+    held: Scalar  # how many of those held back are samples, not mixtures of them
     disturbance: Array | None  # (rows, n): the deviations that are mixed
 
     def draw(self, count: int, goal: Array, random: np.random.Generator) -> np.ndarray:
-        """Samples, turned towards each other and stretched from `goal`: the more, the fewer there are.
+        """Samples, turned towards each other and stretched from `goal`: more so if few.
 
         Turning keeps the family's mean and covariance.
         """
@@ -77,7 +77,7 @@ def split(
     return updated(family, held_back=np.concatenate([starts[:held], more]))
 
 
-def square_root(rows: np.ndarray) -> np.ndarray:
+def square_root(rows: Array) -> np.ndarray:
     """A square matrix whose rows mix to the same Gaussian."""
     triangle = np.linalg.qr(rows, mode="r")
     return np.pad(triangle, ((0, rows.shape[1] - len(triangle)), (0, 0)))

@@ -50,7 +50,8 @@ def examples(reduced: Reduced, runs: Runs, count: int, random: np.random.Generat
     weights = np.divide(reduced.decay[k], odds, np.zeros(count), where=odds > 0)
     curvatures = np.mean(reduced.anchors.curvature, axis=0)
     prices = curvatures[np.minimum(k, len(curvatures) - 1)] * weights[:, None, None]
-    return Examples(*jax.tree.map(lambda part: part[run, k], (runs.views, runs.better)), prices)
+    views, better = jax.tree.map(lambda part: part[run, k], (runs.views, runs.better))
+    return Examples(views, better, prices)
 
 
 @compiled(is_hot=True)

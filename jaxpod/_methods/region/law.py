@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._base import network
 from ..._base.network import Network
-from ..._base.tree import Array, pytree, take, updated
+from ..._base.tree import Array, Scalar, pytree, take, updated
 from ..._problem.controls import Controls, nearest
 from ..._problem.costs import Cost, Tracking
 from ..._problem.plant import step_at
@@ -66,7 +66,7 @@ class Scales:
     state: Array  # (windows, size, size): δ @ state has length about one among the starts
     control: Array  # (m,)
     usual: Array  # (m,): the mean control
-    floor: Array  # the gate's opening on the nominal run. With no end it is zero.
+    floor: Scalar  # the gate's opening on the nominal run. With no end it is zero.
     values: Array  # (steps + 1,): the least size of the value's correction
 
     def view(self, anchor: Anchor, window: Array, x: Array) -> View:
@@ -99,7 +99,7 @@ class RegionLaw(Law):
     critic: Network
     controls: Controls
     dt: Array
-    discount: Array  # of a value with no end; any other is discounted already
+    discount: Scalar  # of a value with no end; any other is discounted already
     radii: Array  # (steps + 1, 2): how far the runs went within the modes, and off them
     family: Family  # in the first window's coordinates, for `retuned`
     atlas: Atlas | None
@@ -121,7 +121,7 @@ class RegionLaw(Law):
         """Zero with no end."""
         return self.window.shape[-1] - 1
 
-    def step_at(self, t: Array) -> Array:
+    def step_at(self, t: Scalar) -> Array:
         return step_at(t, self.dt, self.steps) if self.steps else jnp.zeros((), jnp.int32)
 
     def space_at(self, k: Array) -> Subspace:
@@ -137,7 +137,7 @@ class RegionLaw(Law):
         k = self.step_at(t)
         return self.decide(k, self.space_at(k).encode(y))
 
-    def value(self, y: Array, t: Array) -> Array:
+    def value(self, y: Array, t: Scalar) -> Array:
         def at_step(k: Array) -> Array:
             x = self.space_at(k).encode(y)
             return self.scales.estimate(take(self.anchors, k), k, self.window[k], x).corrected(
@@ -158,7 +158,7 @@ class RegionLaw(Law):
         distances = jnp.stack([jnp.linalg.norm(z), jnp.linalg.norm(y - space.decode(x))])
         return ~jnp.all(distances <= self.radii[k])
 
-    def decode(self, x: Array, t: Array) -> Array:
+    def decode(self, x: Array, t: Scalar) -> Array:
         k = self.step_at(t)
         unscale = jnp.linalg.pinv(self.scales.state[self.window[k]])
         return self.space_at(k).decode(self.anchors.state[k] + self.radii[k, 0] / 2 * x @ unscale)
@@ -181,9 +181,10 @@ class RegionLaw(Law):
         atlas = self.atlas
         if atlas is not None:
             assert isinstance(cost, Tracking)
-            is_state = cost.output is None
             nodes = (
-                space.decode(atlas.nodes) if is_state else atlas.nodes + cost.output @ space.centre
+                space.decode(atlas.nodes)
+                if cost.output is None
+                else atlas.nodes + cost.output @ space.centre
             )
             atlas = updated(chart(nodes), anchors=atlas.anchors)
         return updated(self, spaces=spaces, radii=self.radii * np.array([1, stretch]), atlas=atlas)

@@ -5,11 +5,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ..._base import checks
 from ..._base.memory import fits_in_memory
 from ..._base.progress import progress_bar
-from ..._base.tree import is_traced, unstacked, updated
+from ..._base.tree import Array, Numbers, is_traced, unstacked, updated
 from ..._problem.costs import Tracking
 from ..._problem.problem import Problem
 from ..._reduction.galerkin import projected_cost
@@ -31,7 +32,7 @@ _MOST_MODES = 512
 class Region(Method):
     """One law for a whole family of states, by policy iteration in POD coordinates.
 
-    It chooses its own modes, network and rounds, and holds back an eighth of the starts to judge by.
+    It chooses its modes, network and rounds, and holds back an eighth of the starts to judge by.
 
     Attributes:
         starts: Samples of the initial states to expect, shape (count, n). A few hundred are
@@ -46,9 +47,13 @@ class Region(Method):
         rounds: The most rounds of policy iteration.
     """
 
-    starts: Any = dataclasses.field(repr=False)
-    disturbance: Any = dataclasses.field(default=None, repr=False)
-    targets: Any = dataclasses.field(default=None, repr=False)
+    starts: Float[Array, "count n"] | Numbers = dataclasses.field(repr=False)
+    disturbance: Float[Array, "rows n"] | Numbers | None = dataclasses.field(
+        default=None, repr=False
+    )
+    targets: Float[Array, "targets p"] | Numbers | None = dataclasses.field(
+        default=None, repr=False
+    )
     seed: int = 0
     _: dataclasses.KW_ONLY
     modes: int | None = None
@@ -73,7 +78,7 @@ class Region(Method):
         targets = np.zeros((0, starts.shape[1]))
         if self.targets is not None:
             given = checked_targets(problem, self.targets)
-            targets = given[1:] - given[0] if problem._cost.output is None else targets
+            targets = given[1:] - given[0] if problem._tracking.output is None else targets
         rows = [
             each / (np.linalg.norm(each) or 1) for each in (pushes, targets) if each is not None
         ]
@@ -84,7 +89,9 @@ class Region(Method):
         targets = self.targets
         if targets is not None:
             samples = updated(problem._cost, targets=checked_targets(problem, targets)[1:])
-            targets = projected_cost(samples, space).targets
+            cost = projected_cost(samples, space)
+            assert isinstance(cost, Tracking)
+            targets = cost.targets
         pushes = None if pushes is None else pushes @ space.duals.T
         return dataclasses.replace(
             self, starts=space.encode(starts), disturbance=pushes, targets=targets
@@ -96,7 +103,7 @@ class Region(Method):
         )
         return checks.rows("starts", self.starts, size), pushes
 
-    def _audit(self, problem: Problem, sensors: np.ndarray | None, progress: bool | None) -> Audit:
+    def _audit(self, problem: Problem, sensors: Array | None, progress: bool | None) -> Audit:
         size, random = problem.model.size, np.random.default_rng(self.seed)
         starts, pushes = self._checked(size)
         modes = min(size, self.modes or SIZES[-1])

@@ -1,5 +1,7 @@
 """Putting the reduced problem together: its plants, its anchors and its scales."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +39,7 @@ def reduce(survey: Survey, shots: Snapshots, windows: Windows, scales: Scales | 
             for each, aim in zip(survey.nominals, aims, strict=True)
         ]
     )
-    costs = [projected_cost(each.problem._cost, first) for each in survey.nominals]
+    costs: list[Any] = [projected_cost(each.problem._cost, first) for each in survey.nominals]
     starts = first.encode(survey.runs.states[:, 0])[:, None] - anchors.state[None, :, 0]
     reach = max(np.linalg.norm(starts @ scales.state[0], axis=2).max(), 2.0)
     spread = None

@@ -10,6 +10,7 @@ import numpy as np
 from ..._base import network
 from ..._base.compiling import compile_ahead, meanwhile
 from ..._base.network import Fit, Network
+from ..._base.tree import Array
 from ..._problem.controls import Finite, relaxed
 from .evaluation import Draws, Reduced, Runs, evaluate
 from .family import HELD_BACK, Family
@@ -80,7 +81,7 @@ class Rounds:
         self.controls = jax.tree.map(lambda leaf: leaf[0], self.reduced.plants.controls)
 
     def iterate(self, policies: list[Network], most: int, bar: Any) -> History:
-        """Howard's iteration from the best of `policies`, until the held-back starts stop gaining."""
+        """Howard's iteration from the best of `policies`, until held-back starts stop gaining."""
         self._prepare(policies[0])
         best = min(map(self.standing, policies), key=lambda each: each.score)
         costs, fit, rate = [best.cost], Fit.of(best.policy), _FIRST_RATE
@@ -161,6 +162,7 @@ class Rounds:
     def draw(self) -> Draws:
         """Starts from the family, nudged along every mode. With targets, some start at another."""
         anchors, random, steps = self.reduced.anchors, self.random, len(self.reduced.decay)
+        aims: Array
         starts, aims = self.family.draw(RUNS, anchors.state[0, -1], random), np.ones((RUNS, 1))
         if self.atlas is not None:
             aims = self.atlas.terms(between(self.atlas.nodes, RUNS, random)) @ self.atlas.solver
@@ -173,7 +175,7 @@ class Rounds:
             np.float64(1),
         )
 
-    def nudged(self, starts: np.ndarray, size: float) -> np.ndarray:
+    def nudged(self, starts: Array, size: float) -> Array:
         unscale = np.linalg.pinv(self.reduced.scales.state[0], 1e-3)
         lengths = np.linalg.norm(unscale, axis=1)
         return (
@@ -194,7 +196,7 @@ class Rounds:
         )
         return fresh
 
-    def _gaps(self, runs: Runs) -> np.ndarray:
+    def _gaps(self, runs: Runs) -> Array:
         return runs.gains.sum(axis=1) / np.hypot(runs.costs[:, 0], self.unit)
 
     def _is_riccati_exact(self, runs: Runs) -> bool:
@@ -205,7 +207,7 @@ class Rounds:
         return bool((self.controls.lower < linear).all() and (linear < self.controls.upper).all())
 
     def _lesson(self, fit: Fit, recent: list[Examples], rate: float) -> tuple:
-        """The arguments of `improve`. The first rounds are repeated, so that the shapes are fixed."""
+        """The arguments of `improve`. The first rounds are repeated, to keep the shapes fixed."""
         known = jax.tree.map(
             lambda *parts: np.concatenate(parts), *(recent * _REPLAYED)[:_REPLAYED]
         )

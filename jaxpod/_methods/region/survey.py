@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.tree import updated
+from ..._base.tree import Array, updated
 from ..._baselines.descent import Stop
 from ..._baselines.optimise import Optimiser
 from ..._baselines.paths import LANES, Path, hold
@@ -28,9 +28,9 @@ class Nominal(NamedTuple):
     """An optimal run, or the rest, and the optimum near it: as `Anchor`, but in `space`."""
 
     problem: Problem
-    states: np.ndarray  # (steps + 1, n). With no end every stack has one entry.
+    states: Array  # (steps + 1, n). With no end every stack has one entry.
     gains: np.ndarray
-    values: np.ndarray
+    values: Array
     curvatures: np.ndarray
     space: Subspace
 
@@ -51,8 +51,8 @@ def survey(
 ) -> Survey:
     starts = family.draw(MEMBERS, goal(problem, family.samples), random)
     seeds = starts - starts.mean(axis=0)
-    if family.disturbance is not None:
-        seeds[1::2] = family.mixtures(MEMBERS // 2, 1, random)[:, 0]
+    if (pushes := family.mixtures(MEMBERS // 2, 1, random)) is not None:
+        seeds[1::2] = pushes[:, 0]
     optimiser = Optimiser.around(
         problem, starts[:LANES], seeds=seeds, with_values=not problem.infinite
     )
@@ -60,19 +60,21 @@ def survey(
     nominals = [
         _at_rest(each) if each.infinite else _optimal(each, family, optimiser) for each in problems
     ]
-    atlas = None if nodes is None else chart(np.array([each._cost.targets[0] for each in problems]))
+    atlas = (
+        None if nodes is None else chart(np.array([each._tracking.targets[0] for each in problems]))
+    )
     return Survey(
         optimiser, nominals, atlas, _first_runs(nominals, starts, family, optimiser, random)
     )
 
 
-def goal(problem: Problem, starts: np.ndarray) -> np.ndarray:
+def goal(problem: Problem, starts: Array) -> Array:
     """A state that runs tend to, from which starts may be stretched."""
     cost = problem._cost
     if problem._rest is not None:
         return np.asarray(problem._rest.state)
     is_plain = isinstance(cost, Tracking) and cost.output is None
-    return np.asarray(cost.targets)[0] if is_plain else starts.mean(axis=0)
+    return np.asarray(problem._tracking.targets)[0] if is_plain else starts.mean(axis=0)
 
 
 def aimed(problem: Problem, target: np.ndarray) -> Problem:
@@ -95,10 +97,17 @@ def _at_rest(problem: Problem) -> Nominal:
     optimum = rest.optimum or riccati_at(discretise(problem), rest.state, rest.control)
     gain = np.array(optimum.gain)
     gain[:, 0] -= rest.control
-    parts = (
+    states, gains, values, curvatures = (
         np.asarray(part)[None] for part in (rest.state, gain, optimum.value, optimum.curvature)
     )
-    return Nominal(problem, *parts, Subspace(np.zeros(size), np.eye(size), np.eye(size)))
+    return Nominal(
+        problem,
+        states,
+        gains,
+        values,
+        curvatures,
+        Subspace(np.zeros(size), np.eye(size), np.eye(size)),
+    )
 
 
 def _optimal(problem: Problem, family: Family, optimiser: Optimiser) -> Nominal:
@@ -109,7 +118,11 @@ def _optimal(problem: Problem, family: Family, optimiser: Optimiser) -> Nominal:
         (optimum,) = optimiser.optimise(
             hold(optimiser.problem, start[None], idle(problem._controls)), _STOP
         )
-        if np.isfinite(optimum.cost) and np.isfinite((plan := optimum.plan).values).all():
+        if not np.isfinite(optimum.cost):
+            continue
+        plan = optimum.plan
+        assert plan.values is not None
+        if np.isfinite(plan.values).all():
             gains = np.concatenate([-(plan.controls + plan.steps)[..., None], plan.gains], axis=2)
             gains, curvatures = (
                 np.concatenate([each, each[-1:]]) for each in (gains, plan.curvatures)
@@ -146,7 +159,7 @@ def _first_runs(
     noise = _NOISE * used * random.standard_normal((len(starts), steps, len(used)))
     if (pushes := family.mixtures(len(starts), steps, random)) is None:
         return optimiser.follow(
-            starts, [Path(*path, n) for path, n in zip(chosen, noise, strict=True)]
+            starts, [Path(x, u, K, n) for (x, u, K), n in zip(chosen, noise, strict=True)]
         )
     pushes[: len(starts) // 2] = 0
     return optimiser.follow(

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ..._base import checks
-from ..._base.tree import Array, is_traced, numpy_for, pytree
+from ..._base.tree import Array, Scalar, is_traced, numpy_for, pytree
 
 T = TypeVar("T")
 
@@ -17,11 +17,11 @@ _MARGIN = 0.05  # of the samples' extent: how far beyond them a target may lie
 
 @pytree
 class Atlas:
-    """A cubic polyharmonic spline through the nodes. It is exact for what is linear in the target."""
+    """A cubic polyharmonic spline through the nodes, exact for what is linear in the target."""
 
     mean: Array  # (p,)
     axes: Array  # (AXES, p): orthonormal rows, or zero
-    extent: Array  # the largest distance of a node from the mean
+    extent: Scalar  # the largest distance of a node from the mean
     nodes: Array  # (count, p)
     solver: Array  # (count + 1 + AXES, count): from the spline's terms to the nodes' weights
     anchors: Any  # stacked by node
@@ -72,12 +72,12 @@ def spread_out(samples: np.ndarray, random: np.random.Generator) -> np.ndarray:
     return candidates[chosen]
 
 
-def between(samples: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+def between(samples: Array, count: int, random: np.random.Generator) -> np.ndarray:
     first, second = samples[random.integers(len(samples), size=(2, count))]
     return first + random.uniform(size=(count, 1)) * (second - first)
 
 
-def chart(nodes: np.ndarray) -> Atlas:
+def chart(nodes: Array) -> Atlas:
     """Its anchors are filled in once the modes are known."""
     mean = nodes.mean(axis=0)
     extent = np.linalg.norm(nodes - mean, axis=1).max() or np.linalg.norm(mean) or 1.0
@@ -88,7 +88,7 @@ def chart(nodes: np.ndarray) -> Atlas:
     return Atlas(mean, atlas.axes, atlas.extent, nodes, solver, None)
 
 
-def _principal_axes(samples: np.ndarray) -> np.ndarray:
+def _principal_axes(samples: Array) -> np.ndarray:
     _, sizes, axes = np.linalg.svd(samples - samples.mean(axis=0), full_matrices=False)
     axes = axes[sizes > _THIN * sizes[0]]
     if len(axes) > AXES:

@@ -21,7 +21,7 @@ _SLOPES = 5.0  # the weight of that difference, beside the value's own
 
 
 class Sightings(NamedTuple):
-    """Pairs of neighbouring states from one batch of runs. A difference needs no second derivative."""
+    """Pairs of neighbouring states in a batch of runs. Differences need no second derivative."""
 
     aims: Array
     steps: Array
@@ -49,7 +49,7 @@ def sighted(reduced: Reduced, draws: Draws, runs: Runs, random: np.random.Genera
     sizes = abs(runs.costs[run, k]) + 0.01 * cost_scales(runs)[run, 0]
     decay = np.maximum(reduced.decay[k], 1e-20)
     typical, reach = (
-        np.median(abs(runs.costs), axis=0),
+        np.median(np.abs(runs.costs), axis=0),
         np.where(runs.is_lost[:, -1:], 0, distances).max(axis=0),
     )
     return Sightings(
@@ -68,7 +68,7 @@ def fit_value(
 ) -> tuple[Network, np.ndarray]:
     """The value's network, and its `Scales.values`."""
     # Away from a nominal run that is not smooth, the value may fall below its tangent there.
-    floors = abs(reduced.anchors.value[:, :, 0, 0]).mean(axis=0)
+    floors = np.abs(reduced.anchors.value[:, :, 0, 0]).mean(axis=0)
     floors += (0.3 if reduced.scales.floor > 0 else 0) * np.append(batches[0].typical, 0)[
         : len(floors)
     ]

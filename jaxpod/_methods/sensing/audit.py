@@ -43,7 +43,7 @@ def judged(loop: Loop, audit: Audit) -> Solution:
     )
     A, B = _at_the_end(plant, audit.first.nominals[0])
     doubts += _blind_spots(A, np.asarray(loop.sensors.C), float(plant.dt))
-    if not law.steps:
+    if not loop._law.steps:
         rate = _slowest_rate(loop, A, B) / float(plant.dt)
         report = dataclasses.replace(report, slowest_rate=rate)
         if not rate < 0:
@@ -53,8 +53,8 @@ def judged(loop: Loop, audit: Audit) -> Solution:
             )
     if not sensed <= _DEAR * abs(whole) + audit.rounds.unit:
         doubts.append(
-            f"From held-back starts the loop costs {sensed:.4g} with these sensors, and {whole:.4g} "
-            "with the whole state. Add or move sensors, or raise Region's `modes`."
+            f"From held-back starts the loop costs {sensed:.4g} with these sensors, and "
+            f"{whole:.4g} with the whole state. Add or move sensors, or raise Region's `modes`."
         )
     return Solution(law, report, doubts, loop)
 

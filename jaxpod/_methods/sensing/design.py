@@ -31,6 +31,7 @@ def with_filter(audit: Audit, sensors: Sensors) -> Loop:
     prior = Belief(starts.mean(axis=0), np.atleast_2d(np.cov(starts.T)))
     process, missed = _left_out(audit, motion)
     if (pushes := rounds.family.disturbance) is not None:
+        assert rounds.reduced.spread is not None
         moves = pushes @ rounds.reduced.spread.T
         process += moves.T @ moves
     output = sensors.C @ np.concatenate([space.centre[None], space.modes]).T
@@ -41,13 +42,14 @@ def with_filter(audit: Audit, sensors: Sensors) -> Loop:
     )
 
 
-def _left_out(audit: Audit, motion: Motion) -> tuple[np.ndarray, np.ndarray]:
-    """On the full model's runs: the covariance of a reduced step's error; and the states off the modes."""
+def _left_out(audit: Audit, motion: Motion) -> tuple[np.ndarray, Array]:
+    """On full-model runs: a reduced step's error covariance, and the states off the modes."""
     space, reduced = unstacked(audit.law.spaces)[0], audit.rounds.reduced
     runs = audit.first.runs.members(np.isfinite(audit.first.runs.totals))
     x = space.encode(np.asarray(runs.states, float))
     errors = x[:, 1:] - np.asarray(_stepped(motion, x[:, :-1], runs.controls))
     if runs.disturbance is not None:
+        assert reduced.spread is not None
         errors -= runs.disturbance @ space.duals.T @ reduced.spread.T
     # Steps count by their distance from the nominal run, or the settled ones would hide the error.
     distances = np.linalg.norm(
@@ -112,7 +114,7 @@ def _motion(audit: Audit) -> Motion:
 
 
 def _states_to_learn(rounds: Rounds, policy: network.Network) -> tuple[np.ndarray, ...]:
-    """Steps, states and controls near the law's runs, as a filter's guesses and their controls are."""
+    """Steps, states and controls near the law's runs, like a filter's guesses and controls."""
     found, random, scales = [], rounds.random, rounds.reduced.scales
     for _ in range(_BATCHES):
         runs = rounds.run(policy, rounds.draw())

@@ -22,6 +22,7 @@ class Motion:
         z = jnp.concatenate([jnp.ones(1), x, u])
         if self.network is None:
             return linear @ z
+        assert features is not None and self.reach is not None
         return linear @ z + network.evaluate(self.network, features @ z) @ self.reach
 
 
@@ -40,12 +41,12 @@ class Filter:
     prior: Belief
 
     def corrected(self, belief: Belief, reading: Array, noise: Array) -> Belief:
-        """One sensor after another, which needs no inverse. A reading that is not finite is skipped."""
+        """One sensor after another, which needs no inverse. A non-finite reading is skipped."""
 
         def correct(belief: Belief, sensor: tuple[Array, Array, Array]) -> tuple[Belief, None]:
             (output, reading, variance), P = sensor, belief.covariance
             row, is_there = output[1:], jnp.isfinite(reading)
-            spread = P @ row
+            spread = jnp.asarray(P @ row)
             total = row @ spread + variance
             gain = jnp.where(is_there & (total > 0), spread / jnp.where(total > 0, total, 1), 0)
             surprise = jnp.where(is_there, reading, 0) - output[0] - row @ belief.mean

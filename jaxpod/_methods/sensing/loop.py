@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..._base import checks
 from ..._base.compiling import compiled
-from ..._base.tree import Array, is_traced, numpy_for, pytree, updated
+from ..._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree, updated
 from ..._problem.plant import Plant
 from ..._problem.simulate import OutputFeedback, Run
 from ..._reduction.subspace import Subspace
@@ -21,7 +22,8 @@ from .sensors import Sensors, check_sensors
 class Memory(NamedTuple):
     """What a `Loop` carries from one step to the next."""
 
-    count: Array  # of the steps taken. It stops at the last that differs, and so cannot overflow.
+    # Of the steps taken. It stops at the last that differs, and so cannot overflow.
+    count: Array  # type: ignore[assignment]  # It hides `tuple.count`.
     belief: Belief  # of the state that the next reading will show
     controls: Array  # (delay, m): those applied since that state
     estimate: Array  # (size,): of the state that the last control was for
@@ -43,10 +45,12 @@ class Loop(Reported, OutputFeedback):
         """The memory at time zero, which knows only the family of starts."""
         prior, past = self._filter.prior, jnp.zeros((self.sensors.delay, self._law.inputs))
         return jax.tree.map(
-            lambda part: jnp.asarray(part, float), Memory(0.0, prior, past, prior.mean)
+            lambda part: jnp.asarray(part, float), Memory(np.zeros(()), prior, past, prior.mean)
         )
 
-    def step(self, memory: Memory, reading: Array) -> tuple[Memory, Array]:
+    def step(
+        self, memory: Memory, reading: Float[Array, " p"] | Numbers
+    ) -> tuple[Memory, Float[Array, " m"]]:
         """The next memory, and the control to hold over this step, shape (m,).
 
         Call it once a step. It is pure, and works under `jit`, `vmap`, `grad` and `scan`.
@@ -64,7 +68,7 @@ class Loop(Reported, OutputFeedback):
             )
         return _step(self, memory, reading.reshape(-1))
 
-    def estimate(self, memory: Memory) -> Array:
+    def estimate(self, memory: Memory) -> Float[Array, " n"]:
         """The state that the last control was for, as the filter saw it: shape (n,)."""
         return self._space.decode(memory.estimate)
 
@@ -73,7 +77,7 @@ class Loop(Reported, OutputFeedback):
         """The same law, for the whole state."""
         return with_report(Controller(self._law), self.report)
 
-    def aim(self, target: Array) -> "Loop":
+    def aim(self, target: Float[Array, " p"] | Numbers) -> "Loop":
         """As `Controller.aim`. The memory carries over, so it may be called while running."""
         return Loop(self._law.aimed(target), self._filter, self.sensors)
 
@@ -105,8 +109,8 @@ class Loop(Reported, OutputFeedback):
     def _bare(self) -> RegionLaw:
         return self._law
 
-    def _run(self, plant: Plant, initial: Array, disturbance: Array | None, seed: Array) -> Run:
-        if not is_traced(plant.dt, self._law.dt) and abs(plant.dt / self._law.dt - 1) > 1e-5:
+    def _run(self, plant: Plant, initial: Array, disturbance: Array | None, seed: Index) -> Run:
+        if not is_traced(plant.dt, self._law.dt) and np.abs(plant.dt / self._law.dt - 1) > 1e-5:
             raise ValueError(
                 f"The loop takes a step every {self._law.dt:.6g}, but horizon / steps is "
                 f"{plant.dt:.6g}. Keep the step that it was solved for."
@@ -139,7 +143,7 @@ def _step(loop: Loop, memory: Memory, reading: Array) -> tuple[Memory, Array]:
 
 @compiled()
 def run_loop(
-    plant: Plant, loop: Loop, initial: Array, disturbance: Array | None, seed: Array
+    plant: Plant, loop: Loop, initial: Array, disturbance: Array | None, seed: Index
 ) -> Run:
     sensors = loop.sensors
     noise = sensors.noise[None] * jax.random.normal(

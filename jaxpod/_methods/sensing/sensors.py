@@ -1,9 +1,10 @@
 """What is measured."""
 
 import numpy as np
+from jaxtyping import Float
 
 from ..._base import checks
-from ..._base.tree import Array, assign, is_traced, pytree, static
+from ..._base.tree import Array, Given, assign, is_traced, pytree, static
 
 _MOST_SENSORS, _LONGEST_DELAY = 10_000, 1000
 
@@ -18,8 +19,8 @@ class Sensors:
         delay: A reading is of the state this many steps ago, up to 1000.
     """
 
-    C: Array
-    noise: Array
+    C: Given[Float[Array, "p n"]]
+    noise: Given[Float[Array, " #p"]]
     delay: int = static(default=0)
 
     def __post_init__(self) -> None:

@@ -2,15 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ..._base import checks
 from ..._base.compiling import compile_ahead
 from ..._base.memory import fits_in_memory
 from ..._base.progress import progress_bar
-from ..._base.tree import updated
+from ..._base.tree import Array, Numbers, updated
 from ..._baselines.optimise import Optimiser
 from ..._problem.problem import Problem, discretise
 from ..._reduction.frames import Frames, blank_frames
@@ -75,7 +75,7 @@ class Tube(Method):
     threshold: float = 0.999
     windows: int = 8
     spread: float = _DefaultSpread(0.1)
-    directions: Any = None
+    directions: Float[Array, "count n"] | Numbers | None = None
     noise: float = 0.15
     candidates: int = 7
     seed: int = 0
@@ -133,7 +133,7 @@ class Tube(Method):
     def _narrow(
         self, make_pass: Callable[[float, float], Pass], optimum: float
     ) -> tuple[Pass, list[float], bool]:
-        """Narrow the tube until its law is optimal. Returns the best, every cost, and if they settled."""
+        """Narrow the tube to an optimal law. Returns the best, every cost, and if they settled."""
         spread, noise = float(self.spread), self.noise
         least_spread = _NARROWEST * spread if isinstance(self.spread, _DefaultSpread) else spread
         best = latest = make_pass(spread, noise)
@@ -185,7 +185,10 @@ class Tube(Method):
 
     def _doubts(self, problem: Problem, best: Pass, report: Report) -> Iterator[str]:
         if not report.converged:
-            yield f"The cost had not settled after {len(report.costs)} pass(es). Raise Tube's `passes`."
+            yield (
+                f"The cost had not settled after {len(report.costs)} pass(es). "
+                "Raise Tube's `passes`."
+            )
         yield from doubts(report, best.scale, _REMEDY)
         if report.gap is not None and report.gap > NOTICEABLE:
             yield f"The controller costs {report.gap:.1%} more than the optimum. {_REMEDY}"

@@ -1,12 +1,19 @@
 """The forms that `actuator=` takes."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..._base import checks
-from ..._base.tree import Array, is_traced
+from ..._base.tree import Array, Numbers, is_traced
+
+# Values at the nodes, a function of their coordinates, or one such function for each input.
+Actuator: TypeAlias = (
+    Float[Array, "n m"] | Numbers | Callable[..., Any] | Sequence[Callable[..., Any]]
+)
 
 
 def at_nodes(actuator: Any, nodes: np.ndarray, name: str = "actuator") -> Array:

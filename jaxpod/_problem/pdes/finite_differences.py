@@ -2,29 +2,30 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.tree_util import Partial
+from jaxtyping import Float
 
 from ..._base import checks
-from ..._base.tree import Array, is_traced
+from ..._base.tree import Array, Numbers, Scalar, is_traced
 from ..matrices import Sparse, on_pattern
 from ..model import Model, assemble, node_coordinates
-from .actuators import at_nodes
+from .actuators import Actuator, at_nodes
 from .axes import Axis, uniform_axes
 from .pde import Basis, on_grid
 
 
 def advection_diffusion(
-    domain: Any,
-    dx: Any,
-    diffusion: Any,
-    velocity: Any = 0.0,
+    domain: Float[Array, "*axes 2"] | Numbers,
+    dx: Float[Array, " #axes"] | Numbers,
+    diffusion: Scalar,
+    velocity: Float[Array, " #axes"] | Numbers = 0.0,
     *,
-    actuator: Any = None,
+    actuator: Actuator | None = None,
     boundary: Any = "dirichlet",
     boundary_control: str | None = None,
 ) -> Model:
@@ -51,12 +52,12 @@ def advection_diffusion(
 
 
 def allen_cahn(
-    domain: Any,
-    dx: Any,
-    diffusion: Any,
+    domain: Float[Array, "*axes 2"] | Numbers,
+    dx: Float[Array, " #axes"] | Numbers,
+    diffusion: Scalar,
     *,
-    reaction: Any = 1.0,
-    actuator: Any = None,
+    reaction: Scalar = 1.0,
+    actuator: Actuator | None = None,
     boundary: Any = "neumann",
     boundary_control: str | None = None,
 ) -> Model:
@@ -67,7 +68,12 @@ def allen_cahn(
 
 
 def burgers(
-    domain: Any, dx: Any, diffusion: Any, *, actuator: Any = None, boundary: Any = "dirichlet"
+    domain: Float[Array, "*axes 2"] | Numbers,
+    dx: Float[Array, " #axes"] | Numbers,
+    diffusion: Scalar,
+    *,
+    actuator: Actuator | None = None,
+    boundary: Any = "dirichlet",
 ) -> Model:
     """y_t = diffusion y_xx − y y_x + b(x) u, on an interval. See `advection_diffusion`.
 
@@ -147,4 +153,4 @@ def _boundary_inputs(ends: str, axes: list[Axis], stencils: list[tuple[Array, An
     checks.option("boundary_control", ends, columns)
     if len(axes) > 1 or not axes[0].backward[:, -2:].count_nonzero():
         raise ValueError("boundary_control needs a 1-D domain with Dirichlet or Neumann ends.")
-    return sum(c * stencil[:, columns[ends]].toarray() for c, stencil in stencils)
+    return cast(Array, sum(c * stencil[:, columns[ends]].toarray() for c, stencil in stencils))

@@ -1,17 +1,19 @@
 """The Fokker-Planck equation with a controlled potential, by finite volumes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.tree_util import Partial
+from jaxtyping import Float
 
 from ..._base import checks
 from ..._base.memory import fits_in_memory
-from ..._base.tree import Array, is_traced, numpy_for, pytree, updated
+from ..._base.tree import Array, Numbers, Scalar, given, is_traced, numpy_for, pytree, updated
 from ..model import Model, _timeless, general_model
-from .actuators import at_nodes
+from .actuators import Actuator, at_nodes
 from .axes import interval, uniform_axes
 from .pde import PDE, Basis, on_grid
 
@@ -24,13 +26,18 @@ class FokkerPlanck(PDE):
         equilibrium: The density of unit mass that is at rest with no control, at `nodes`.
     """
 
-    equilibrium: Array = None
+    equilibrium: Float[Array, " n"] = given(default=None)
 
     __repr__ = Model.__repr__
 
 
 def fokker_planck(
-    domain: Any, dx: Any, diffusion: Any, potential: Any, *, actuator: Any = None
+    domain: Float[Array, "2"] | Numbers,
+    dx: Scalar,
+    diffusion: Scalar,
+    potential: Float[Array, " n"] | Numbers | Callable[..., Any],
+    *,
+    actuator: Actuator | None = None,
 ) -> FokkerPlanck:
     """ρ_t = diffusion ρ_xx + (ρ (V + b u)_x)_x, on an interval whose walls let nothing through.
 
@@ -67,10 +74,10 @@ def fokker_planck(
         raise ValueError("potential must be one function of x, or one value for each node.")
     tilts = _slopes("actuator", x if actuator is None else actuator, x, faces) / dx
     peclet = slopes[:, 0] * dx / (2 * diffusion)
-    if not is_traced(peclet) and abs(peclet).max() >= 1:
+    if not is_traced(peclet) and np.abs(peclet).max() >= 1:
         raise ValueError(
             "The potential is too steep for this grid, so the density would turn negative. Take "
-            f"dx below {dx / abs(peclet).max():.3g}, or narrow the domain."
+            f"dx below {dx / np.abs(peclet).max():.3g}, or narrow the domain."
         )
 
     xp, rate = numpy_for(peclet), diffusion / dx**2

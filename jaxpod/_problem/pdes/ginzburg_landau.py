@@ -1,30 +1,36 @@
 """The complex Ginzburg-Landau equation, by Chebyshev collocation."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.tree_util import Partial
+from jaxtyping import Float, Inexact
 
 from ..._base import checks
-from ..._base.tree import Array, is_traced, numpy_for
+from ..._base.tree import Array, Numbers, Scalar, is_traced, numpy_for
 from ..chebyshev import chebyshev
 from ..model import Model, assemble
-from .actuators import at_nodes
+from .actuators import Actuator, at_nodes
 from .axes import interval
 from .pde import MOST_COLLOCATED, Basis, on_grid
 
 
 def ginzburg_landau(
-    domain: Any = (-25.0, 25.0),
+    domain: Float[Array, "2"] | Numbers = (-25.0, 25.0),
     nodes: int = 150,
     *,
-    velocity: Any = 2 + 0.4j,
-    diffusion: Any = 1 - 1j,
-    growth: Any = None,
-    cubic: Any = 0.0,
-    actuator: Any = None,
+    velocity: Scalar | complex = 2 + 0.4j,
+    diffusion: Scalar | complex = 1 - 1j,
+    growth: Inexact[Array, " nodes"]
+    | complex
+    | Sequence[complex]
+    | Callable[..., Any]
+    | None = None,
+    cubic: Scalar | complex = 0.0,
+    actuator: Actuator | None = None,
 ) -> Model:
     """q_t = −velocity q_x + diffusion q_xx + growth(x) q − cubic |q|² q + b(x) u, for complex q.
 

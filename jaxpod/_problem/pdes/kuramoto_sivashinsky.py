@@ -1,26 +1,25 @@
 """The Kuramoto-Sivashinsky equation, by Fourier collocation on a ring."""
 
-from typing import Any
-
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 from jax.tree_util import Partial
+from jaxtyping import Float
 
 from ..._base import checks
-from ..._base.tree import Array, is_traced
+from ..._base.tree import Array, Numbers, Scalar, is_traced
 from ..model import Model, assemble
-from .actuators import at_nodes
+from .actuators import Actuator, at_nodes
 from .axes import interval
 from .pde import MOST_COLLOCATED, Basis, on_grid
 
 
 def kuramoto_sivashinsky(
-    domain: Any,
+    domain: Float[Array, "2"] | Numbers,
     nodes: int,
     *,
-    viscosity: Any = 1.0,
-    actuator: Any = None,
+    viscosity: Scalar = 1.0,
+    actuator: Actuator | None = None,
     mean_square: bool = False,
 ) -> Model:
     """y_t = −y_xx − viscosity y_xxxx − ½ (y²)_x + b(x) u, with periodic ends.

@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..._base.tree import Array, pytree, static
+from ..._base.tree import Array, given, pytree, static
 from ..model import Model
 
 # Collocation matrices are dense, and their high derivatives drown in round-off beyond this.
@@ -28,7 +28,7 @@ class Basis(NamedTuple):
 class PDE(Model):
     """A ready-made model. A complex state is all its real parts, then all its imaginary parts."""
 
-    _sides: Array = None  # (axes, 2): the ends of the domain
+    _sides: Array = given(default=None)  # (axes, 2): the ends of the domain
     _bases: tuple[Basis, ...] = static(default=())
     _is_complex: bool = static(default=False)
 

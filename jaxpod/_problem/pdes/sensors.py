@@ -4,9 +4,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ..._base import checks
-from ..._base.tree import Array, is_traced, numpy_for
+from ..._base.tree import Array, Numbers, is_traced, numpy_for
 from ..chebyshev import to_coefficients
 from ..model import Model
 from .pde import PDE, Basis
@@ -15,7 +16,9 @@ _STENCIL = 5
 _STEPS_TO_END = {"node": 0.0, "wall": 0.5, "zero": 1.0, "unknown": 1.0}
 
 
-def point_sensors(model: Model, places: Any) -> Array:
+def point_sensors(
+    model: Model, places: Float[Array, " p"] | Float[Array, "p 2"] | Numbers
+) -> Float[Array, "p n"]:
     """The matrix C for which C y is the state at `places`.
 
     C is twice continuously differentiable in `places`, which may be traced, so a sensor can be
