@@ -14,7 +14,7 @@ settings.load_profile("quick")
 
 # Files that share a solve or a compilation run on one worker.
 GROUPS = {
-    "regional": ["region", "sensors", "export", "manual"],
+    "regional": ["region", "sensors", "export", "manual", "infinite"],
     "tube": [
         "cases",
         "bad_input",

@@ -19,7 +19,7 @@ def spot(middle, width, height):
 
 def approx(expected, *tolerances, **named):
     """`pytest.approx`, which cannot take a JAX array."""
-    return pytest.approx(np.asarray(expected), *tolerances, **named)
+    return pytest.approx(np.asarray(expected).tolist(), *tolerances, **named)
 
 
 def gap(problem, controller, scale=1.0):

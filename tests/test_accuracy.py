@@ -126,7 +126,11 @@ def test_a_mass_matrix_that_is_a_permutation(on_cpu, monkeypatch):
     assert simulate(Problem(model, start, 1.0, 20, BOX), 0.0).cost == approx(exact, rel=1e-6)
 
 
-@pytest.mark.parametrize("on_cpu", [True, False], ids=["SuperLU", "cyclic reduction"])
+@pytest.mark.parametrize(
+    "on_cpu",
+    [True, pytest.param(False, marks=pytest.mark.slow)],
+    ids=["SuperLU", "cyclic reduction"],
+)
 def test_sparse_solves_map_and_differentiate(on_cpu, monkeypatch):
     monkeypatch.setattr(devices, "on_cpu", lambda: on_cpu)
 

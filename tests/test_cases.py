@@ -96,7 +96,6 @@ OTHERS = {
         cost=Quadratic(0.01, 2, 1),
         discount=0.5,
     ),
-    "boundary": lambda: cases.problem("boundary"),
     "nonlinear, with no bounds": lambda: dataclasses.replace(
         cases.problem("allen-cahn"), controls=Interval(-np.inf, np.inf)
     ),
@@ -111,8 +110,9 @@ def test_other_problems_come_within_a_percent(name):
 
 
 @pytest.mark.slow
-def test_burgers_comes_within_a_percent():
-    problem = cases.problem("burgers")
+@pytest.mark.parametrize("name", ["boundary", "burgers"])
+def test_the_other_named_cases_come_within_a_percent(name):
+    problem = cases.problem(name)
     assert abs(gap(problem, solve(problem), 1.15)) < 0.01
 
 

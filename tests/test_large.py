@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import approx, gap, spot
+from jax.tree_util import Partial
 
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, Region, solve
@@ -23,7 +24,7 @@ FUNCTIONS = {
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_function_takes_the_cheapest_form_that_reproduces_it(name, random):
     function, kind, most_entries = FUNCTIONS[name]
-    whole = Projected(function, 0.1 * X, MODES, MODES / 3000)
+    whole = Projected(Partial(function), 0.1 * X, MODES, MODES / 3000)
     samples = (
         random.uniform(-0.3, 0.3, (300, 6)),
         random.uniform(-1, 1, (300, 1)),

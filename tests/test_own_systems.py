@@ -30,6 +30,7 @@ def test_the_infinite_horizon_gain_tends_to_the_continuous_one(random):
     np.testing.assert_allclose(jaxpod.lqr(problem, infinite=True)(y, 0.0), -B.T @ P @ y, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_seven_inputs_with_their_own_bounds_and_a_cost_on_outputs():
     actuators = [spot(middle, 0.12, 2) for middle in np.linspace(0.1, 0.9, 7)]
     model = jaxpod.advection_diffusion((0, 1), 1 / 30, 0.02, 0.3, actuator=actuators)

@@ -72,6 +72,7 @@ def test_retune_carries_on_and_says_that_it_cannot_be_transformed(bistable, law,
         jax.jit(jaxpod.retune)(law, other)
 
 
+@pytest.mark.slow
 def test_few_samples_are_enough_and_new_numbers_compile_nothing(bistable, unseen, compilations):
     solve(bistable, Region(cases.starts("bistable", 64, seed=2), seed=3))
     compilations.clear()
@@ -81,6 +82,7 @@ def test_few_samples_are_enough_and_new_numbers_compile_nothing(bistable, unseen
     assert assess(other, controller, unseen).gap < 0.003
 
 
+@pytest.mark.slow
 def test_a_law_that_is_cut_short_warns_of_its_true_gap(bistable, unseen):
     with pytest.warns(jaxpod.TrustWarning) as caught:
         controller = solve(bistable, Region(cases.starts("bistable"), rounds=0))
@@ -112,6 +114,7 @@ def test_two_inputs_with_one_sided_bounds_a_moving_output_and_discount(random):
     assert verdict.gap < 1e-3 < assess(problem, jaxpod.lqr(problem, clip=True), starts[:8]).gap
 
 
+@pytest.mark.slow
 def test_a_finite_set_is_kept_to_and_beats_rounded_lqr(random):
     problem, starts = oscillator(jaxpod.Finite([-0.5, 0, 0.5])), random.uniform(-2, 2, (320, 2))
     laws = solve(problem, Region(starts[64:])), jaxpod.lqr(problem, clip=True)

@@ -19,10 +19,19 @@ F = TypeVar("F", bound=Callable[..., Any])
 _HASTE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
-def compiled(*static_names: str, is_hot: bool | Callable[..., bool] = False) -> Callable[[F], F]:
-    """`jax.jit`, compiled once for each mesh, and with full-precision matrix products.
+def precisely(function: F) -> F:
+    """With full-precision matrix products. A GPU's default, TF32, keeps only three digits."""
 
-    A GPU's default precision, TF32, keeps only three digits.
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return cast(F, call)
+
+
+def compiled(*static_names: str, is_hot: bool | Callable[..., bool] = False) -> Callable[[F], F]:
+    """`jax.jit`, `precisely`, and compiled once for each mesh.
 
     Args:
         static_names: Of the arguments that are not traced.
@@ -31,8 +40,7 @@ def compiled(*static_names: str, is_hot: bool | Callable[..., bool] = False) -> 
 
     def decorate(function: F) -> F:
         def precise(*args: Any, _mesh: Any, **kwargs: Any) -> Any:
-            with jax.default_matmul_precision("highest"):
-                return function(*args, **kwargs)
+            return precisely(function)(*args, **kwargs)
 
         precise.__name__ = function.__name__
         positions = [function.__code__.co_varnames.index(name) for name in static_names]

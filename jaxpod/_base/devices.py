@@ -44,8 +44,10 @@ def using(mesh: Mesh | None) -> Iterator[None]:
 
 
 def released(tree: T) -> T:
-    """A result that is tied to no mesh, so that it can be used under any."""
-    return tree if MESH.get() is None or is_traced(tree) else jax.device_put(jax.device_get(tree))
+    """A result on the device that is tied to no mesh, so that it can be used under any."""
+    if is_traced(tree):
+        return tree
+    return jax.device_put(tree if MESH.get() is None else jax.device_get(tree))
 
 
 def shard(function: Callable[[Any], Any], batch: Any, axis: int) -> Any:

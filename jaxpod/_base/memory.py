@@ -9,6 +9,8 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 
+_LEAST = 10**8  # bytes: freed memory is counted as in use, so small work is never refused
+
 
 def fits_in_memory(what: str, floats: float, remedy: str) -> None:
     needed, limit = floats * jnp.result_type(float).itemsize, available()
@@ -29,7 +31,17 @@ def available() -> float:
 
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     caps = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    return min([physical, *(cap for cap in caps if cap > 0), *cgroup_limits()])
+    left = [max(cap - used, _LEAST) for cap, used in zip(caps, _in_use(), strict=True) if cap > 0]
+    return min([physical, *left, *cgroup_limits()])
+
+
+def _in_use() -> tuple[int, int]:
+    """This process's address space and data, which JAX fills with a gigabyte or two at once."""
+    try:
+        pages = Path("/proc/self/statm").read_text().split()
+    except OSError:
+        return 0, 0
+    return int(pages[0]) * os.sysconf("SC_PAGE_SIZE"), int(pages[5]) * os.sysconf("SC_PAGE_SIZE")
 
 
 def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:

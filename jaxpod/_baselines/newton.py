@@ -6,6 +6,7 @@ curvature is taken in a subspace, which affects how soon the steps get there.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._base.compiling import compiled
 from .._base.tree import Array, pytree
@@ -34,8 +35,9 @@ class Plan:
     values: Array | None  # (steps + 1, 1 + size, 1 + size): the cost to go, as forms in (1, x)
 
     def path(self, share: float) -> Path:
-        """With that share α of the steps."""
-        return Path(self.states, self.controls + share * self.steps, self.gains, 0 * self.steps)
+        """With that share α of the steps. If a derivative was NaN, the run itself is left."""
+        steps, gains = np.nan_to_num(self.steps), np.nan_to_num(self.gains)
+        return Path(self.states, self.controls + share * steps, gains, 0 * steps)
 
 
 @compiled("with_values")

@@ -2,7 +2,6 @@
 
 from typing import cast, overload
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -117,5 +116,5 @@ def _solved(
 def _delivered(solution: Solution) -> Controller | Loop:
     for doubt in solution.doubts:
         checks.warn(doubt)
-    controller = released(jax.device_put(solution.loop or Controller(solution.law)))
+    controller = released(solution.loop or Controller(solution.law))
     return with_report(controller, solution.report)

@@ -93,14 +93,12 @@ def levels_for_A(model: Model, initial: Array, width: Scalar) -> int:
     is_small = model.size <= _SMALL
     if is_traced(model._A, model._mass, width):
         return _UNKNOWN_LEVELS if is_small else _FEWEST_LEVELS
-    if is_small:
-        stiffness = max(
-            abs(np.linalg.eigvals(np.linalg.solve(to_dense(model._mass), to_dense(model._A))))
-        ) * float(width)
-    elif is_traced(initial):
+    if is_traced(initial) and not is_small:
         return _FEWEST_LEVELS
-    else:
-        stiffness = _own_decay(model, initial, width)
+    stiffness = _own_decay(model, initial, width)
+    if is_small:
+        rates = np.linalg.eigvals(np.linalg.solve(to_dense(model._mass), to_dense(model._A)))
+        stiffness = max(stiffness * (stiffness > _DOMINANT), abs(rates).max() * float(width))
     levels = 1 + 3 * math.ceil(math.log(max(stiffness / 2, 1), 8))
     return int(np.clip(levels, _FEWEST_LEVELS if is_small else 1, _MOST_LEVELS))
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.compiling import precisely
 from .._base.tree import Array, Index, Scalar, numpy_for, pytree, take
 from .model import Model, shifted_inverse
 from .partition import Partition
@@ -144,6 +145,7 @@ def make_stepper(model: Model, scheme: str, dt: Scalar, partition: Partition) ->
     return kind(model, sizes, jax.tree.map(lambda *each: numpy_for(each).stack(each), *inverses))
 
 
+@precisely
 def _flows(model: Model, h: Array, count: int, xp: Any) -> Array:
     """`Exponential`'s responses over h, 2h, 4h and so on, shape (count, 1 or 3, n, n).
 
@@ -163,8 +165,7 @@ def _flows(model: Model, h: Array, count: int, xp: Any) -> Array:
 
     state = constant @ A, xp.stack([constant, constant / 2, constant / 6][:orders])
     if xp is jnp:
-        with jax.default_matmul_precision("highest"):
-            return jax.lax.scan(double, state, length=_DOUBLINGS + count - 1)[1][-count:]
+        return jax.lax.scan(double, state, length=_DOUBLINGS + count - 1)[1][-count:]
     flows: list[Array] = []
     with np.errstate(all="ignore"):  # An overflow is reported as a blow-up, by the run.
         for _ in range(_DOUBLINGS + count - 1):

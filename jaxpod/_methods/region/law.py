@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base import network
+from ..._base.compiling import precisely
 from ..._base.network import Network
 from ..._base.tree import Array, Scalar, pytree, take, updated
 from ..._problem.controls import Controls, nearest
@@ -163,6 +164,7 @@ class RegionLaw(Law):
         unscale = jnp.linalg.pinv(self.scales.state[self.window[k]])
         return self.space_at(k).decode(self.anchors.state[k] + self.radii[k, 0] / 2 * x @ unscale)
 
+    @precisely
     def aimed(self, target: Any) -> "RegionLaw":
         if self.atlas is None:
             return super().aimed(target)  # type: ignore[return-value]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._base import checks
-from ..._base.compiling import compiled
+from ..._base.compiling import compiled, precisely
 from ..._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree, updated
 from ..._problem.plant import Plant
 from ..._problem.simulate import OutputFeedback, Run
@@ -68,6 +68,7 @@ class Loop(Reported, OutputFeedback):
             )
         return _step(self, memory, reading.reshape(-1))
 
+    @precisely
     def estimate(self, memory: Memory) -> Float[Array, " n"]:
         """The state that the last control was for, as the filter saw it: shape (n,)."""
         return self._space.decode(memory.estimate)
@@ -81,6 +82,7 @@ class Loop(Reported, OutputFeedback):
         """As `Controller.aim`. The memory carries over, so it may be called while running."""
         return Loop(self._law.aimed(target), self._filter, self.sensors)
 
+    @precisely
     def with_sensors(self, sensors: Sensors) -> "Loop":
         """The same law and model, read through other sensors. Works under `jit` and `grad`.
 
@@ -110,7 +112,10 @@ class Loop(Reported, OutputFeedback):
         return self._law
 
     def _run(self, plant: Plant, initial: Array, disturbance: Array | None, seed: Index) -> Run:
-        if not is_traced(plant.dt, self._law.dt) and np.abs(plant.dt / self._law.dt - 1) > 1e-5:
+        if (
+            not is_traced(plant.dt, self._law.dt)
+            and abs(float(plant.dt) / float(self._law.dt) - 1) > 1e-5
+        ):
             raise ValueError(
                 f"The loop takes a step every {self._law.dt:.6g}, but horizon / steps is "
                 f"{plant.dt:.6g}. Keep the step that it was solved for."
