@@ -1,7 +1,6 @@
 """POD of the family: its snapshots, its modes and its time windows."""
 
 import functools
-from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -71,10 +70,10 @@ def snapshots(survey: Survey, sensors: Array | None) -> Snapshots:
     )
 
 
-def choices(
-    shots: Snapshots, inner: matrices.Matrix, given: int | None, can_split: bool
-) -> Iterator[Windows]:
-    """As many modes as the snapshots ask for, and then ever more.
+def choose_modes(
+    shots: Snapshots, inner: matrices.Matrix, given: int | None, least: int, can_split: bool
+) -> Windows:
+    """As many as the snapshots ask for, and at least `least`; or exactly those `given`.
 
     The horizon is split into windows if that saves a third of the modes.
     """
@@ -87,37 +86,24 @@ def choices(
         energy = np.linalg.norm(runs) or 1.0
         # The starts are few among the snapshots, but each must be represented.
         rows = [runs, runs[:, 0] * (runs.shape[1] / 16) ** 0.5]
-        for extra, weight in (paths, 0.5), (shots.seen, _SEEN):
-            rows.append(
-                extra
-                * weight
-                * energy
-                / max(np.linalg.norm(extra), 1e-6 * energy * (extra is paths), 1e-300)
-            )
+        # Nominal runs that hardly move are round-off, and are not magnified.
+        rows.append(paths * energy / max(2 * np.linalg.norm(paths), 1e-6 * energy))
+        rows.append(shots.seen * _SEEN * energy / (np.linalg.norm(shots.seen) or 1))
         joined = np.concatenate([each.reshape(-1, size) for each in rows])
         return host_pod(joined, inner, max(SIZES[-1], given or 0))
 
     def needed(start: int, stop: int) -> int:
         # Noise fills every mode, so only the quiet runs say how many matter.
         spare = SIZES[0] * (shots.quiet < len(shots.departures))
-        return min(
-            enough(basis(start, stop, *[shots.quiet] * bool(spare)), _CAPTURED) + spare,
-            size,
-            SIZES[-1],
-        )
+        quiet = basis(start, stop, shots.quiet) if spare else basis(start, stop)
+        return min(max(enough(quiet, _CAPTURED) + spare, least), size, SIZES[-1])
 
     ends, modes = [0, steps], min(given or needed(0, steps), size)
     if can_split and not given and modes > SIZES[1]:
         halved = halve(lambda *window: -needed(*window), steps, 0, _WINDOWS)
         if (fewer := max(needed(*window) for window in pairwise(halved))) <= 2 * modes / 3:
             ends, modes = halved, fewer
-    while True:
-        bases = [
-            Basis(each.modes[:modes], each.singular_values) for each in map(basis, ends, ends[1:])
-        ]
-        yield Windows(
-            stacked([spanned(shots.centre, each.modes, inner) for each in bases]), ends, bases
-        )
-        if given or modes >= min(SIZES[-1], size):
-            return
-        modes = min(2 * modes, SIZES[-1], size)
+    bases = [Basis(each.modes[:modes], each.singular_values) for each in map(basis, ends, ends[1:])]
+    return Windows(
+        stacked([spanned(shots.centre, each.modes, inner) for each in bases]), ends, bases
+    )

@@ -8,8 +8,9 @@ from ..._base import network
 from ..._base.tree import Array, unstacked, updated
 from ..._problem.problem import Problem
 from ..._reduction.pod import Basis
+from ..._reduction.subspace import SIZES
 from . import basis, value
-from .audit import Audit, reduction_error
+from .audit import JUDGED, Audit, reduction_error, run_law
 from .family import Family
 from .law import RegionLaw
 from .reduced import reduce
@@ -33,22 +34,34 @@ class Brief(NamedTuple):
 
 def design(problem: Problem, brief: Brief, bar: Any, old: RegionLaw | None = None) -> Audit:
     """With an `old` law, on its modes and from its network."""
-    first = survey(problem, brief.family, brief.nodes, brief.random)
-    shots = basis.snapshots(first, brief.sensors)
-    can_split = not problem.infinite and first.atlas is None and not len(shots.seen)
-    choices = basis.choices(shots, problem.model._inner, brief.modes, can_split)
-    for windows in choices if old is None else [_windows_of(old, problem)]:
-        reduced = reduce(first, shots, windows, old.scales if old else None)
+    first, previous, least, error = (
+        survey(problem, brief.family, brief.nodes, brief.random),
+        old,
+        0,
+        np.inf,
+    )
+    while True:
+        shots = basis.snapshots(first, brief.sensors)
+        can_split = not problem.infinite and first.atlas is None and not len(shots.seen)
+        windows = (
+            _windows_of(old, problem)
+            if old
+            else basis.choose_modes(shots, problem.model._inner, brief.modes, least, can_split)
+        )
+        reduced = reduce(first, shots, windows, previous.scales if previous else None)
         rounds = Rounds(
             reduced, brief.family.encoded(unstacked(windows.spaces)[0]), first.atlas, brief.random
         )
         law = _riccati_law(first, windows, rounds)
         value.prepare(law.critic)
-        history = rounds.iterate([law.policy, *([old.policy] if old else [])], brief.rounds, bar)
+        policies = [law.policy, *([_carried_over(previous, law)] if previous else [])]
+        history = rounds.iterate(policies, brief.rounds, bar)
         law = updated(law, policy=history.policy)
-        error = reduction_error(first, rounds, law, brief.family)
-        if error <= _ERROR:
+        before, error = error, reduction_error(first, rounds, law, brief.family)
+        can_grow = not (old or brief.modes) and law.modes < min(SIZES[-1], law.size)
+        if not (can_grow and _ERROR < error <= before / 2):  # More modes must halve it to go on.
             break
+        first, previous, least = _with_runs_of(law, first), law, 2 * law.modes
     sightings = rounds.final_sightings(law.policy)
     critic, floors = value.fit_value(reduced, sightings, law.critic, brief.random)
     radii = _radii(law, np.max([each.reach for each in sightings], axis=0), shots)
@@ -75,6 +88,29 @@ def _riccati_law(first: Survey, windows: basis.Windows, rounds: Rounds) -> Regio
         family=rounds.family.kept(),
         atlas=first.atlas and updated(first.atlas, anchors=reduced.anchors),
     )
+
+
+def _carried_over(old: RegionLaw, new: RegionLaw) -> network.Network:
+    """The old law's network, reading the new law's scaled coordinates."""
+    change = np.linalg.pinv(new.scales.state[0]) @ new.spaces.modes[0] @ old.spaces.duals[0].T
+    first, *rest = old.policy
+    return [
+        np.vstack([change @ old.scales.state[0] @ first[: old.modes], first[old.modes :]]),
+        *rest,
+    ]
+
+
+def _with_runs_of(law: RegionLaw, first: Survey) -> Survey:
+    """The trained law may take other routes than the Riccati law did, and the modes must follow."""
+    if first.atlas is not None:
+        return first
+    runs = first.runs.members(slice(None))
+    for rows in slice(JUDGED), slice(JUDGED, 2 * JUDGED):
+        for part, new in zip(
+            runs[:3], run_law(first.optimiser.problem, law, runs.states[rows, 0]), strict=False
+        ):
+            part[rows] = new
+    return first._replace(runs=runs)
 
 
 def _radii(law: RegionLaw, reach: np.ndarray, shots: basis.Snapshots) -> np.ndarray:

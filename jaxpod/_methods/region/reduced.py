@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base.compiling import compiled
-from ..._base.tree import Array, stacked, unstacked
+from ..._base.tree import Array, stacked, unstacked, updated
 from ..._problem import matrices
 from ..._problem.accuracy import coarsened
 from ..._problem.controls import Finite, bounds, widths
@@ -28,10 +28,13 @@ _LEVELS = 0, 1, 2, *range(4, 30, 3)
 _FLATTEST = 1e-3  # no mode is stretched as if it held less than this share of the first
 
 
-def reduce(survey: Survey, shots: Snapshots, windows: Windows, scales: Scales | None) -> Reduced:
+def reduce(survey: Survey, shots: Snapshots, windows: Windows, old: Scales | None) -> Reduced:
+    """It keeps the `old` scales of the controls, in which an earlier network speaks."""
     problem, spaces, atlas = survey.problem, windows.spaces, survey.atlas
     first, window = unstacked(spaces)[0], window_of_each_time(windows.ends)
-    plants, scales = _plants(survey, spaces), scales or _scales(survey, shots, spaces)
+    plants, scales = _plants(survey, spaces), _scales(survey, shots, spaces)
+    if old is not None:
+        scales = updated(scales, control=old.control, usual=old.usual)
     aims = np.zeros((1, 0)) if atlas is None else atlas.coordinates(atlas.nodes)
     anchors = stacked(
         [
@@ -113,8 +116,8 @@ def _scales(survey: Survey, shots: Snapshots, spaces: Subspace) -> Scales:
         inner, rows = problem.model._inner, shots.departures.reshape(-1, duals.shape[1])
         duals = matrices.apply(inner, host_pod(rows, inner, len(duals)).modes)
     x = shots.departures @ duals.T
-    variances, axes = np.linalg.eigh(np.tensordot(x, x, ([0, 1], [0, 1])))
-    shares = np.maximum(variances / (variances[-1] or 1), _FLATTEST**2)
+    axes, variances, _ = np.linalg.svd(np.tensordot(x, x, ([0, 1], [0, 1])), hermitian=True)
+    shares = np.maximum(variances / (variances[0] or 1), _FLATTEST**2)
     axes *= np.sign(np.sin(np.arange(1.0, len(axes) + 1) ** 2) @ axes) / shares**0.25
     squares = np.mean(np.sum((x @ axes) ** 2, axis=2), axis=0)
     state = spaces.modes @ duals.T @ axes / (np.sqrt(squares.max()) or 1)

@@ -101,11 +101,8 @@ class Rounds:
             if best.score - latest.score < _GAIN * min(best.gap, _HARD) and plan is None:
                 rate *= _SLOWING
             best = min(best, latest, key=lambda each: each.score)
-            if (
-                plan is None
-                and best.gap > _HARD
-                and (len(costs) >= _PATIENCE or rate <= _LAST_RATE)
-            ):
+            is_hard = best.gap > _HARD and (len(costs) >= _PATIENCE or rate <= _LAST_RATE)
+            if is_hard and fit.network[0].shape[1] < _WIDEST:
                 fit, plan, rate = self._afresh(best), _annealing(best.length), _FIRST_RATE
             costs.append(latest.cost)
             bar.update(_STAGE)
