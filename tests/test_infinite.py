@@ -108,6 +108,24 @@ def test_an_output_or_your_own_cost_finds_its_steady_state(spring):
         assert jaxpod.lqr(dataclasses.replace(spring, cost=cost))([0.5, 0], 0.0) == approx(-0.375)
 
 
+def test_a_model_that_is_singular_at_zero_finds_its_steady_state_from_the_start():
+    def tanks(y, u, t):
+        flows = jnp.append(u, 0.5 * jnp.sqrt(y))
+        return flows[:-1] - flows[1:]
+
+    cost, model = (
+        Quadratic(0.5, output=[0, 0, 1], target=2.0),
+        jaxpod.general_model(np.zeros((3, 3)), tanks, 1),
+    )
+    regulator = jaxpod.lqr(Problem(model, 1.5, 40.0, 80, Interval(0, 1), cost, infinite=True))
+    assert regulator(np.full(3, 2.0), 0.0) == approx(0.5**0.5)
+
+
+def test_a_longer_step_than_the_law_was_solved_for_warns(spring, law):
+    with pytest.warns(jaxpod.TrustWarning, match="raise the steps with it"):
+        simulate(dataclasses.replace(spring, horizon=12.0), law)
+
+
 def test_what_cannot_be_held_or_stabilised_is_refused(spring):
     with pytest.raises(ValueError, match="beyond the bounds"):
         solve(dataclasses.replace(spring, cost=Quadratic(target=[3, 0])))

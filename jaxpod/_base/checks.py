@@ -113,7 +113,12 @@ def option(name: str, value: Any, choices: Collection[Any]) -> None:
 
 def instance(name: str, value: Any, kinds: Any, remedy: str) -> None:
     if not isinstance(value, kinds):
-        raise ValueError(f"{name} must be {remedy}, not {type(value).__name__}.")
+        given = (
+            f"the class {value.__name__} itself"
+            if isinstance(value, type)
+            else type(value).__name__
+        )
+        raise ValueError(f"{name} must be {remedy}, not {given}.")
 
 
 def vector(name: str, value: Any, size: int, may_be_infinite: bool = False) -> Array:

@@ -13,7 +13,7 @@ from .._base import checks
 from .._base.memory import available
 from .._base.progress import progress_bar
 from .._base.tree import Array, Numbers
-from .._problem.accuracy import accurately
+from .._problem.accuracy import accurate_runs
 from .._problem.ensemble import Ensemble, run_ensemble
 from .._problem.problem import Problem, check_solvable, discretise
 from .._problem.simulate import BlowUp, OutputFeedback, alone, as_argument, control_at, simulate
@@ -114,12 +114,11 @@ def _runs(problem: Problem, controller: Any, starts: np.ndarray) -> Ensemble:
 def run_law(problem: Problem, law: Any, starts: Array, checked: bool = True) -> Ensemble:
     """The runs under what `as_argument` returns; if `checked`, refined until they are accurate."""
 
-    def attempt(problem: Problem) -> tuple[Ensemble, Ensemble]:
+    def run(problem: Problem) -> Ensemble:
         plant = discretise(problem)
-        like = np.zeros(plant.inputs)
-        return (run_ensemble(plant, Partial(_apply, law, plant.dt, like), starts),) * 2
+        return run_ensemble(plant, Partial(_apply, law, plant.dt, np.zeros(plant.inputs)), starts)
 
-    return (accurately(problem, attempt) if checked else attempt(problem))[0]
+    return accurate_runs(problem, run) if checked else run(problem)
 
 
 def _apply(law: Any, dt: Array, like: Array, own: None, k: Array, y: Array) -> tuple[Array, None]:

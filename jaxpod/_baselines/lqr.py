@@ -119,7 +119,7 @@ def _gains(plant: Plant, infinite: bool) -> Array:
     except (np.linalg.LinAlgError, ValueError) as error:
         raise ValueError(
             f"The Riccati equation has no solution ({error}). Check that the control weight is "
-            "positive, and that the inputs can stabilise the model."
+            "positive, and that the inputs can stabilise the model as linearised at zero."
         ) from None
 
 

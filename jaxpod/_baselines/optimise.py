@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.compiling import compile_ahead
 from .._base.tree import Array, updated
-from .._problem.accuracy import WORKING, accurately, coarsened
+from .._problem.accuracy import WORKING, accurate_runs, accurately, coarsened
 from .._problem.controls import bounds, idle, relaxed
 from .._problem.costs import Tracking
 from .._problem.ensemble import Ensemble
@@ -112,12 +112,10 @@ class Optimiser:
 
     def runs(self, problem: Problem, starts: Array, optima: list[Optimum]) -> Ensemble:
         """The optimal runs, integrated accurately. Their feedback holds an unstable model."""
-        paths = [each.plan.path(0.0) for each in optima]
-
-        def attempt(problem: Problem) -> tuple[Ensemble, Ensemble]:
-            return (follow_paths(discretise(problem), self.space.duals, starts, paths),) * 2
-
-        return accurately(problem, attempt)[0]
+        paths, duals = [each.plan.path(0.0) for each in optima], self.space.duals
+        return accurate_runs(
+            problem, lambda each: follow_paths(discretise(each), duals, starts, paths)
+        )
 
     def _plants(self, problem: Problem) -> tuple[Plant, Plant]:
         """The plant, and one for the curvature, which the fastest decays hardly change."""

@@ -12,7 +12,8 @@ from jax.tree_util import Partial
 
 from .._base.devices import MESH
 from .._base.tree import Array
-from .._problem.controls import bounds
+from .._problem.accuracy import accurate_runs
+from .._problem.controls import bounds, idle
 from .._problem.ensemble import Ensemble, run_ensemble
 from .._problem.plant import Plant
 from .._problem.problem import Problem, discretise
@@ -64,6 +65,12 @@ def hold(problem: Problem, starts: Array, controls: Array) -> Ensemble:
     zeros = np.zeros((problem.steps + 1, size)), np.zeros((*shape, seen)), np.zeros(shape)
     path = Path(zeros[0], np.broadcast_to(controls, shape), *zeros[1:])
     return follow_paths(discretise(problem), np.zeros((seen, size)), starts, [path] * len(starts))
+
+
+def uncontrolled(problem: Problem) -> Ensemble:
+    """From `problem.initial`. It is only a yardstick, and may run wild, so it never warns."""
+    start, u = np.asarray(problem.initial)[None], idle(problem._controls)
+    return accurate_runs(problem, lambda each: hold(each, start, u), warns=False)
 
 
 def _follow(duals: Array, box: tuple, path: Path, k: Array, y: Array) -> tuple[Array, Array | None]:

@@ -80,7 +80,13 @@ def _from_file(name: str, arguments: Namespace) -> Chosen:
         Quadratic(arguments.control_weight, **outputs),
         infinite=arguments.infinite,
     )
-    return Chosen(problem, _sensors(system, arguments), system.description)
+    sensors, description = _sensors(system, arguments), system.description
+    if sensors is not None and arguments.starts is None:
+        description += (
+            "\n\nWith no --starts, the filter knows the initial state but for its amplitude, so the "
+            "costs below flatter the sensors."
+        )
+    return Chosen(problem, sensors, description)
 
 
 def _sensors(system: System, arguments: Namespace) -> Sensors | None:

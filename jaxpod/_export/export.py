@@ -94,7 +94,7 @@ def _law_fields(law: RegionLaw) -> dict[str, Any]:
         "context": law.anchors.context.shape[1],
         "width": law.policy[0].shape[1],
         "members": len(law.controls.values) if isinstance(law.controls, Finite) else 0,
-        "dt": float(law.dt),
+        "dt": float(str(law.dt)),  # By its digits, so that a single-precision 0.1 stays 0.1.
         "floor": float(law.scales.floor),
         "gate": GATE,
     }

@@ -63,7 +63,7 @@ def solve(
     check_solvable("solve", problem)
     if method is None:
         method = Tube() if sensors is None and not problem.infinite else around_initial(problem)
-    checks.instance("method", method, Method, "Tube(...), Region(...) or AllaFalcone(...)")
+    checks.instance("method", method, Method, "Tube(), Region(starts) or AllaFalcone(...)")
     if sensors is not None:
         check_sensors(sensors, problem.model.size)
         checks.concrete("solve", sensors)

@@ -35,7 +35,10 @@ _RETRIES = 2  # of a run that blew up, which a stiff f can cause
 
 
 def accurately(
-    problem: Problem, work: Callable[[Problem], tuple[T, Ensemble]], tolerance: float = TOLERANCE
+    problem: Problem,
+    work: Callable[[Problem], tuple[T, Ensemble]],
+    tolerance: float = TOLERANCE,
+    warns: bool = True,
 ) -> tuple[T, Problem]:
     """The result of `work`, repeated on finer partitions until its runs are accurate."""
     result, runs = work(problem)
@@ -49,10 +52,16 @@ def accurately(
     while True:
         partition, error = _sufficient(_Replays(problem, runs), tolerance)
         if partition == problem._partition:
-            warn_if_inaccurate(error, tolerance)
+            warn_if_inaccurate(error * warns, tolerance)
             return result, problem
         problem = repartitioned(problem, partition)
         result, runs = work(problem)
+
+
+def accurate_runs(
+    problem: Problem, run: Callable[[Problem], Ensemble], warns: bool = True
+) -> Ensemble:
+    return accurately(problem, lambda each: (runs := run(each), runs), warns=warns)[0]
 
 
 def error_of(problem: Problem, runs: Ensemble) -> float:

@@ -154,7 +154,8 @@ def with_target(problem: Problem, target: Array) -> Problem:
 
 def with_rest(problem: Problem) -> Problem:
     """A failure is kept for `check_problem` to raise, so that variants can still be made."""
-    free = updated(problem, _rest=None, initial=np.zeros(problem.model.size))
+    start = np.zeros(problem.model.size) if is_traced(problem.initial) else problem.initial
+    free = updated(problem, _rest=None, initial=start)
     try:
         with jax.core.eval_context():
             plant, rest, doubt = come_to_rest(discretise(free))

@@ -32,7 +32,7 @@ class Rest:
 def come_to_rest(plant: Plant) -> tuple[Plant, Rest, str]:
     """The plant with its cost measured from the steady state, that state, and any doubt of it."""
     model, cost, doubt = plant.stepper.model, plant.cost, ""
-    y, u = steady_state(model, cost, float(plant.discount))
+    y, u = steady_state(model, cost, float(plant.discount), plant.initial)
     lower, upper = bounds(plant.controls)
     slack = round_off() * np.abs(u).max()
     if (u < lower - slack).any() or (u > upper + slack).any():

@@ -18,6 +18,8 @@ from .ensemble import Ensemble
 from .plant import Plant
 from .problem import Problem, check_problem, discretise
 
+_LONGER = 1.5  # held this much longer, a control that was optimal may overshoot
+
 
 class BlowUp(ValueError):
     """The state has left the range of floating point."""
@@ -62,7 +64,7 @@ class Feedback(abc.ABC):
 
     @abc.abstractmethod
     def _bare(self) -> Any:
-        """A pytree with `size`, `inputs` and `__call__(y, t)`, and perhaps `is_outside(y, t)`."""
+        """A pytree with `size`, `inputs`, `dt`, `__call__(y, t)`, and perhaps `is_outside(y, t)`."""
 
 
 class OutputFeedback(Feedback):
@@ -179,6 +181,13 @@ def as_argument(controller: Any, problem: Problem) -> Any:
                 f"The controller is for {law.size} unknowns and {law.inputs} input(s), but the "
                 f"model has {model.size} and {model.inputs}. Solve for this model."
             )
+        if not is_traced(law.dt, problem.horizon):
+            step, solved = float(problem.horizon) / problem.steps, float(law.dt)
+            if step > _LONGER * solved and not isinstance(controller, OutputFeedback):
+                checks.warn(
+                    f"The controller was solved for steps of {solved:.4g}, but each control is "
+                    f"held for {step:.4g}. To lengthen the horizon, raise the steps with it."
+                )
         return law
     if not callable(controller):
         return for_each_step("The array of controls", controller, problem.steps, model.inputs)

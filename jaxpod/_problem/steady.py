@@ -23,10 +23,13 @@ _NULL = 1e-11  # a singular value below this share of the largest is round-off
 Objective = Callable[[np.ndarray, np.ndarray], tuple[Array, Array]]
 
 
-def steady_state(model: Model, cost: Tracking | Cost, discount: float) -> tuple[Array, Array]:
+def steady_state(
+    model: Model, cost: Tracking | Cost, discount: float, start: Array
+) -> tuple[Array, Array]:
     """The steady (y, u) nearest the target, with the least effort; or the best by a `Cost`.
 
-    It is found by Newton's method on the steady states, from the unconstrained best.
+    It is found by Newton's method on the steady states, from the unconstrained best; and if that
+    fails, as it does where the model is singular, from the state `start`.
     """
     size, basis = model.size, _basis(model)
     z = np.zeros(size + model.inputs)
@@ -40,7 +43,7 @@ def steady_state(model: Model, cost: Tracking | Cost, discount: float) -> tuple[
 
     def move(z: np.ndarray) -> np.ndarray:
         rate, slopes, _ = _rate(model, z, basis)
-        scale = np.linalg.norm(slopes, axis=1)
+        scale = np.linalg.norm(np.asarray_chkfinite(slopes + 0 * rate), axis=1)
         scale[scale == 0] = 1  # Balanced, so that the units of the inputs do not matter.
         slopes, rows = slopes / scale[:, None], basis / scale[:, None]
         onto = -np.linalg.lstsq(slopes.T, rate, _NULL)[0] @ rows
@@ -49,14 +52,15 @@ def steady_state(model: Model, cost: Tracking | Cost, discount: float) -> tuple[
         along, tests = (_null_space(each.T) @ rows for each in (slopes, shifted))
         return onto + _best_move(objectives, z + onto, along, tests)
 
-    z = _newton(z, move)
-    rate, _, terms = _rate(model, z, basis)
-    if not np.linalg.norm(rate) <= round_off() * terms:
-        raise ValueError(
-            "No steady state was found near the target, so the inputs cannot hold it. Give a "
-            "target that is the end of a long run under a constant control, or a finite horizon."
-        )
-    return z[:size], z[size:]
+    for guess in z, np.append(start, z[size:]):
+        found = _newton(guess, move)
+        rate, _, terms = _rate(model, found, basis)
+        if np.linalg.norm(rate) <= round_off() * terms:
+            return found[:size], found[size:]
+    raise ValueError(
+        "No steady state was found near the target or the initial state. Give a target that the "
+        "inputs can hold, an initial state near a steady one, or a finite horizon."
+    )
 
 
 def round_off() -> float:
@@ -121,7 +125,11 @@ def _rate(model: Model, z: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np
         rates[0] += model._drift / per
     if model._f is not None:
         forces = np.asarray(_forces(model, z, rows), float) / per
-        rates, terms = rates + forces, terms + abs(forces[0]) + abs(z[:size]).max() * abs(A).max()
+        # f may be a difference of large terms, which its slopes reveal.
+        rates, terms = (
+            rates + forces,
+            terms + abs(forces[0]) + abs(rows @ z) / np.sum(rows**2, axis=1) @ abs(forces[1:]),
+        )
     return rates[0], rates[1:], float(np.linalg.norm(terms))
 
 

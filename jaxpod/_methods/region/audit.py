@@ -11,9 +11,9 @@ from jax.tree_util import Partial
 from ..._base.compiling import compiled
 from ..._base.tree import Array, unstacked, updated
 from ..._baselines.descent import Stop
-from ..._baselines.paths import hold
-from ..._problem.accuracy import accurately
-from ..._problem.controls import Finite, idle, relaxed
+from ..._baselines.paths import uncontrolled
+from ..._problem.accuracy import accurate_runs
+from ..._problem.controls import Finite, relaxed
 from ..._problem.ensemble import Ensemble, run_ensemble
 from ..._problem.problem import Problem, discretise
 from ..._problem.riccati import linearised
@@ -170,8 +170,10 @@ class Audit:
 
 def from_initial(problem: Problem, law: RegionLaw) -> dict[str, float]:
     start = np.asarray(problem.initial)[None]
-    closed = accurately(problem, lambda each: (run_law(each, law, start),) * 2)[0]
-    free = accurately(problem, lambda each: (hold(each, start, idle(problem._controls)),) * 2)[0]
+    closed, free = (
+        accurate_runs(problem, lambda each: run_law(each, law, start)),
+        uncontrolled(problem),
+    )
     predicted, outside = _along(law, closed.states[0, :-1])
     return {
         "predicted_cost": float(predicted),

@@ -7,8 +7,7 @@ import numpy as np
 from ..._base.compiling import meanwhile
 from ..._baselines.descent import Stop
 from ..._baselines.optimise import Optimiser, Optimum
-from ..._baselines.paths import hold
-from ..._problem.accuracy import accurately
+from ..._baselines.paths import uncontrolled
 from ..._problem.controls import Finite, idle
 from ..._problem.problem import Problem
 from ..._problem.simulate import simulate
@@ -24,11 +23,10 @@ _FLOOR = 1e-3  # of the ensemble's typical cost: the scale of an optimum that is
 
 def optimal_run(problem: Problem, optimiser: Optimiser) -> tuple[Optimum, float]:
     """From `problem.initial`, with its stabilising feedback; and the cost of no control."""
-    start, u = np.asarray(problem.initial)[None], idle(problem._controls)
-    free = accurately(problem, lambda each: (hold(each, start, u),) * 2)[0]
+    free = uncontrolled(problem)
     (optimum,) = optimiser.optimise(free, _STOP)
     if np.isinf(optimum.cost):
-        simulate(problem, u)  # Raises, with the time of the blow-up.
+        simulate(problem, idle(problem._controls))  # Raises, with the time of the blow-up.
     return optimum, float(free.totals[0])
 
 
