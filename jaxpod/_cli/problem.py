@@ -83,8 +83,8 @@ def _from_file(name: str, arguments: Namespace) -> Chosen:
     sensors, description = _sensors(system, arguments), system.description
     if sensors is not None and arguments.starts is None:
         description += (
-            "\n\nWith no --starts, the filter knows the initial state but for its amplitude, so the "
-            "costs below flatter the sensors."
+            "\n\nWith no --starts, the filter knows the initial state but for its amplitude, so "
+            "the costs below flatter the sensors."
         )
     return Chosen(problem, sensors, description)
 

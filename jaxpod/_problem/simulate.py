@@ -64,7 +64,7 @@ class Feedback(abc.ABC):
 
     @abc.abstractmethod
     def _bare(self) -> Any:
-        """A pytree with `size`, `inputs`, `dt`, `__call__(y, t)`, and perhaps `is_outside(y, t)`."""
+        """A pytree with `size`, `inputs`, `dt`, `__call__(y, t)` and maybe `is_outside(y, t)`."""
 
 
 class OutputFeedback(Feedback):

@@ -98,7 +98,9 @@ class Rounds:
                     fit, rate, best.length if turn else len(self.reduced.decay), foresight
                 )
             latest = self.standing(fit.network)
-            if best.score - latest.score < _GAIN * min(best.gap, _HARD) and plan is None:
+            # Ever more is asked of a stage, so that a slow crawl ends too.
+            worthwhile = _GAIN * min(best.gap, _HARD) * max(1, len(costs) / 10) ** 2
+            if best.score - latest.score < worthwhile and plan is None:
                 rate *= _SLOWING
             best = min(best, latest, key=lambda each: each.score)
             is_hard = best.gap > _HARD and (len(costs) >= _PATIENCE or rate <= _LAST_RATE)
