@@ -18,6 +18,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 # On a CPU these nearly halve the compilation, and slow only long elementwise loops.
 _HASTE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
+_core: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+_trace_state = _core.get_opaque_trace_state  # It moved in JAX 0.10.
+
 
 def precisely(function: F) -> F:
     """With full-precision matrix products. A GPU's default, TF32, keeps only three digits."""
@@ -67,9 +70,9 @@ def compiled(*static_names: str, is_hot: bool | Callable[..., bool] = False) -> 
 
 
 def _is_outermost() -> bool:
-    state = jax.extend.core.get_opaque_trace_state()
+    state = _trace_state()
     with jax.core.eval_context():
-        return state == jax.extend.core.get_opaque_trace_state()
+        return state == _trace_state()
 
 
 @functools.cache
