@@ -5,6 +5,7 @@ import threading
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
@@ -32,8 +33,12 @@ class SuperLU:
             call = buffer_callback(_ON_HOST[transposed], shape, vmap_method="expand_dims")
             return call(values, self.matrix.columns, right)
 
+        def multiply(vector: Array) -> Array:
+            # With no loop, which JAX 0.8 could not transpose.
+            return jnp.sum(self.matrix.values * jnp.take(vector, self.matrix.columns), axis=0)
+
         solvers = (functools.partial(solve, transposed) for transposed in (False, True))
-        return jax.lax.custom_linear_solve(self.matrix.__matmul__, vector, *solvers)
+        return jax.lax.custom_linear_solve(multiply, vector, *solvers)
 
 
 class _Factored(NamedTuple):
