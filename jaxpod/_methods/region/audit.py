@@ -47,6 +47,19 @@ def _act(law: RegionLaw, own: None, k: Array, y: Array) -> tuple[Array, None]:
     return law(y, law.dt * k.astype(float)), None
 
 
+def with_runs_of(law: RegionLaw, first: Survey) -> Survey:
+    """The survey with runs of the trained law, whose routes may differ from the Riccati law's."""
+    if first.atlas is not None:
+        return first
+    runs = first.runs.members(slice(None))
+    for rows in slice(JUDGED), slice(JUDGED, 2 * JUDGED):
+        for part, new in zip(
+            runs[:3], run_law(first.optimiser.problem, law, runs.states[rows, 0]), strict=False
+        ):
+            part[rows] = new
+    return first._replace(runs=runs)
+
+
 def reduced_runs(rounds: Rounds, law: RegionLaw, starts: Array) -> tuple[np.ndarray, np.ndarray]:
     """The undisturbed costs for the first target, and which runs are lost."""
     x, like, found = unstacked(law.spaces)[0].encode(starts), rounds.judges, []

@@ -10,7 +10,7 @@ from ..._problem.problem import Problem
 from ..._reduction.pod import Basis
 from ..._reduction.subspace import SIZES
 from . import basis, value
-from .audit import JUDGED, Audit, reduction_error, run_law
+from .audit import Audit, reduction_error, with_runs_of
 from .family import Family
 from .law import RegionLaw
 from .reduced import reduce
@@ -61,7 +61,7 @@ def design(problem: Problem, brief: Brief, bar: Any, old: RegionLaw | None = Non
         can_grow = not (old or brief.modes) and law.modes < min(SIZES[-1], law.size)
         if not (can_grow and _ERROR < error <= before / 2):  # More modes must halve it to go on.
             break
-        first, previous, least = _with_runs_of(law, first), law, 2 * law.modes
+        first, previous, least = with_runs_of(law, first), law, 2 * law.modes
     sightings = rounds.final_sightings(law.policy)
     critic, floors = value.fit_value(reduced, sightings, law.critic, brief.random)
     radii = _radii(law, np.max([each.reach for each in sightings], axis=0), shots)
@@ -98,19 +98,6 @@ def _carried_over(old: RegionLaw, new: RegionLaw) -> network.Network:
         np.vstack([change @ old.scales.state[0] @ first[: old.modes], first[old.modes :]]),
         *rest,
     ]
-
-
-def _with_runs_of(law: RegionLaw, first: Survey) -> Survey:
-    """The trained law may take other routes than the Riccati law did, and the modes must follow."""
-    if first.atlas is not None:
-        return first
-    runs = first.runs.members(slice(None))
-    for rows in slice(JUDGED), slice(JUDGED, 2 * JUDGED):
-        for part, new in zip(
-            runs[:3], run_law(first.optimiser.problem, law, runs.states[rows, 0]), strict=False
-        ):
-            part[rows] = new
-    return first._replace(runs=runs)
 
 
 def _radii(law: RegionLaw, reach: np.ndarray, shots: basis.Snapshots) -> np.ndarray:

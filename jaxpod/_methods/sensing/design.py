@@ -11,7 +11,7 @@ from ..._base.network import Axes, Fit
 from ..._base.tree import Array, unstacked, updated
 from ..._problem.controls import bounds
 from ..._problem.plant import Plant
-from ..region.audit import Audit
+from ..region.audit import JUDGED, Audit, with_runs_of
 from ..region.improvement import drawn, shares
 from ..region.reduced import clock
 from ..region.rounds import RUNS, Rounds
@@ -21,7 +21,6 @@ from .sensors import Sensors
 
 _BATCHES, _EACH = 6, 4096  # of runs, and of states from each, that the network learns from
 _WIDTH, _HIDDEN, _FITS, _RATE = 48, 2, 16, 4e-3
-_PERSISTENCE = 4  # a step's error recurs in the next, so it counts for more than white noise
 
 
 def with_filter(audit: Audit, sensors: Sensors) -> Loop:
@@ -45,23 +44,19 @@ def with_filter(audit: Audit, sensors: Sensors) -> Loop:
 def _left_out(audit: Audit, motion: Motion) -> tuple[np.ndarray, Array]:
     """On full-model runs: a reduced step's error covariance, and the states off the modes."""
     space, reduced = unstacked(audit.law.spaces)[0], audit.rounds.reduced
-    runs = audit.first.runs.members(np.isfinite(audit.first.runs.totals))
+    runs = with_runs_of(audit.law, audit.first).runs
+    # The later runs are the Riccati law's, and are the only disturbed ones.
+    runs = runs.members(slice(2 * JUDGED if runs.disturbance is None else None))
+    runs = runs.members(np.isfinite(runs.totals))
     x = space.encode(np.asarray(runs.states, float))
     errors = x[:, 1:] - np.asarray(_stepped(motion, x[:, :-1], runs.controls))
     if runs.disturbance is not None:
         assert reduced.spread is not None
         errors -= runs.disturbance @ space.duals.T @ reduced.spread.T
-    # Steps count by their distance from the nominal run, or the settled ones would hide the error.
-    distances = np.linalg.norm(
-        (x[:, :-1] - reduced.anchors.state[0, None, : errors.shape[1]]) @ reduced.scales.state[0],
-        axis=2,
-    )
-    weights = np.where(distances < reduced.limit / 2, distances, 0) + 1e-300
-    errors = np.nan_to_num(errors) * np.sqrt(weights / weights.sum())[..., None]
-    missed = (runs.states - space.decode(x))[:, :-1][weights > 1e-300]
-    return _PERSISTENCE * np.tensordot(errors, errors, ([0, 1], [0, 1])), missed[
-        :: 1 + len(missed) // 1000
-    ]
+    departures = x[:, :-1] - reduced.anchors.state[0, None, : errors.shape[1]]
+    is_kept = np.linalg.norm(departures @ reduced.scales.state[0], axis=2) < reduced.limit / 2
+    errors, missed = errors[is_kept], (runs.states - space.decode(x))[:, :-1][is_kept]
+    return errors.T @ errors / len(errors), missed[:: 1 + len(missed) // 1000]
 
 
 def _motion(audit: Audit) -> Motion:
