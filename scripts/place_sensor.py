@@ -1,4 +1,4 @@
-"""Place one sensor by gradient descent on the closed-loop cost, and check against a scan."""
+"""Place one sensor by gradient descent on the closed-loop cost."""
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +25,8 @@ def cost_and_slope(place: jax.Array, loop: jaxpod.Loop) -> jax.Array:
     return run(STARTS, np.arange(len(STARTS))).cost.mean()
 
 
-def descend(loop: jaxpod.Loop, start: float = -0.8, iterations: int = 25) -> float:
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.15, iterations), b1=0.5, b2=0.9)
+def descend(loop: jaxpod.Loop, start: float, iterations: int = 15) -> float:
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.05, iterations), b1=0.5, b2=0.9)
     place = jnp.asarray(start, float)
     state = optimiser.init(place)
     for _ in range(iterations):
@@ -41,6 +41,7 @@ if __name__ == "__main__":
     # Sensors all along the rod make modes that serve wherever the one ends up.
     method = jaxpod.Region(jaxpod.cases.starts("bistable"))
     loop = jaxpod.solve(PROBLEM, method, sensors=sensors_at(np.linspace(-0.8, 0.8, 3)))
-    places = np.linspace(-1, 1, 21)
+    # The cost has several minima, so a coarse scan chooses where to begin.
+    places = np.linspace(-0.9, 0.9, 10)
     costs = [cost_and_slope(jnp.asarray(each, float), loop)[0] for each in places]
-    print(f"descent {descend(loop):.2f}, scan {places[np.argmin(costs)]:.2f}")
+    print(f"best place {descend(loop, places[np.argmin(costs)]):.2f}")
