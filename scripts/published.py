@@ -30,9 +30,19 @@ def family(
     return f"Mean gap {gaps.mean():.3%}, worst {gaps.max():.3%}", seconds
 
 
+def read_starts(file: str) -> tuple[np.ndarray, np.ndarray]:
+    wanted = "a heading, then rows of ten nodes and a positive cost, with commas between"
+    try:
+        table = np.loadtxt(file, delimiter=",", skiprows=1, ndmin=2, encoding="utf-8-sig")
+    except (OSError, ValueError) as error:
+        raise SystemExit(f"Cannot read {file}: {error} It should hold {wanted}.") from None
+    if table.shape[1] != 11 or not (np.isfinite(table).all() and (table[:, -1] > 0).all()):
+        raise SystemExit(f"{file} should hold {wanted}.")
+    return table[:, :-1], table[:, -1]
+
+
 def hjb_nn(file: str | None) -> None:
-    table = None if file is None else np.loadtxt(file, delimiter=",", skiprows=1)
-    tests = [cases.starts("hjb_nn", 50, seed=1)] if table is None else [table[:, :-1], table[:, -1]]
+    tests = [cases.starts("hjb_nn", 50, seed=1)] if file is None else read_starts(file)
     theirs = "Mean gap 0.041%, worst 0.17%; 797 s on their machine"
     row(
         "hjb_nn",
