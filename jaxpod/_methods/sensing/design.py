@@ -41,7 +41,7 @@ def with_filter(audit: Audit, sensors: Sensors) -> Loop:
     )
 
 
-def _left_out(audit: Audit, motion: Motion) -> tuple[np.ndarray, Array]:
+def _left_out(audit: Audit, motion: Motion) -> tuple[Array, Array]:
     """On full-model runs: a reduced step's error covariance, and the states off the modes."""
     space, reduced = unstacked(audit.law.spaces)[0], audit.rounds.reduced
     runs = with_runs_of(audit.law, audit.first).runs
