@@ -115,6 +115,7 @@ def _linear_part(model: Model) -> Any:
     return A if model.dt is None else (A - matrices.to_host(model._mass)) / float(model.dt)
 
 
+@np.errstate(invalid="ignore")  # f may be singular at a trial point, which is then passed over
 def _rate(model: Model, z: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """E y' at z, its change along each row, and the size of the terms that make it up."""
     size, A, per = model.size, _linear_part(model), 1.0 if model.dt is None else float(model.dt)

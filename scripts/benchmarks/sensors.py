@@ -78,34 +78,43 @@ def ginzburg_landau(modes: int | None) -> None:
         stationary_cost(plant, C, noise, each)
         for each in (linear_parts(loop), lqg(plant, C, noise))
     )
-    row(loop._law.modes // 2, ours, theirs, f"{ours / theirs - 1:+.2%}", len(caught), seconds)
+    row(
+        loop._law.modes // 2,
+        f"{ours:.2f}",
+        f"{theirs:.2f}",
+        f"{ours / theirs - 1:+.2%}",
+        len(caught),
+        seconds,
+    )
 
 
 def sampled(model: jaxpod.Model, pushes: np.ndarray, dt: float) -> tuple[np.ndarray, ...]:
-    """By SciPy: the step's A and B, the covariance that it adds, and the cost's rate in y."""
-    parts = model.matrices()
-    A, size = np.asarray(parts["A"]), model.size
-    flow = scipy.linalg.expm(dt * np.block([[A, np.eye(size)], [np.zeros((size, 2 * size))]]))[
-        :size
-    ]
-    spread = flow[:, size:] @ pushes
-    return (
-        flow[:, :size],
-        flow[:, size:] @ parts["B"],
-        spread @ spread.T,
-        np.diag(parts["weight"].diagonal()),
-    )
+    """By SciPy: a step's A, B and added covariance, and its mean cost in (y, u) and from noise."""
+    parts, size = model.matrices(), model.size
+    held = np.block([[np.asarray(parts["A"]), np.eye(size)], [np.zeros((size, 2 * size))]])
+
+    def after(time: float) -> tuple[np.ndarray, ...]:
+        A, forced = np.hsplit(scipy.linalg.expm(time * held)[:size], 2)
+        return A, forced @ parts["B"], forced @ pushes
+
+    w, cost, unavoidable = parts["weight"].diagonal(), np.diag([0.0] * size + [1 / 49] * 2), 0.0
+    for point, share in zip(*np.polynomial.legendre.leggauss(12), strict=True):
+        A, B, spread = after(dt * (point + 1) / 2)
+        cost += share / 2 * np.hstack([A, B]).T * w @ np.hstack([A, B])
+        unavoidable += share / 2 * np.sum(w @ spread**2)
+    A, B, spread = after(dt)
+    return A, B, spread @ spread.T, cost, unavoidable
 
 
 def lqg(plant: tuple, C: np.ndarray, noise: float) -> tuple[np.ndarray, ...]:
     """As a system from readings to controls: (A, B, C, D)."""
-    A, B, Q, W = plant
-    R, V = np.eye(2) / 49, noise**2 * np.eye(2)
-    P, S = (
-        scipy.linalg.solve_discrete_are(A, B, W, R),
-        scipy.linalg.solve_discrete_are(A.T, C.T, Q, V),
-    )
-    K, L = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), S @ C.T @ np.linalg.inv(C @ S @ C.T + V)
+    A, B, Q, cost, _ = plant
+    cost, V = (cost + cost.T) / 2, noise**2 * np.eye(2)
+    W, N, R = cost[:-2, :-2], cost[:-2, -2:], cost[-2:, -2:]
+    P = scipy.linalg.solve_discrete_are(A, B, W, R, s=N)
+    S = scipy.linalg.solve_discrete_are(A.T, C.T, Q, V)
+    K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + N.T)
+    L = S @ C.T @ np.linalg.inv(C @ S @ C.T + V)
     kept = np.eye(len(A)) - L @ C
     return (A - B @ K) @ kept, (A - B @ K) @ L, -K @ kept, -K @ L
 
@@ -130,16 +139,14 @@ def linear_parts(loop: jaxpod.Loop) -> tuple[np.ndarray, ...]:
 
 def stationary_cost(plant: tuple, C: np.ndarray, noise: float, system: tuple) -> float:
     """On the full model, by a Lyapunov equation."""
-    (A, B, Q, W), (F, G, H, D) = plant, system
+    (A, B, Q, cost, unavoidable), (F, G, H, D) = plant, system
     closed, entering = np.block([[A + B @ D @ C, B @ H], [G @ C, F]]), noise * np.vstack([B @ D, G])
     if abs(np.linalg.eigvals(closed)).max() >= 1:
         return np.inf
     P = scipy.linalg.solve_discrete_lyapunov(closed, np.pad(Q, (0, len(F))) + entering @ entering.T)
-    gain = np.hstack([D @ C, H])
-    return float(
-        np.sum(W * P[: len(A), : len(A)])
-        + (np.trace(gain @ P @ gain.T) + noise**2 * np.sum(D**2)) / 49
-    )
+    charged = np.vstack([np.eye(len(A), len(P)), np.hstack([D @ C, H])])
+    covariance = charged @ P @ charged.T + np.pad(noise**2 * D @ D.T, (len(A), 0))
+    return float(np.sum(cost * covariance) + unavoidable)
 
 
 def main() -> None:
