@@ -50,7 +50,7 @@ def running(x: jax.Array, u: jax.Array, t: jax.Array) -> jax.Array:
 def linear(nodes: int) -> tuple[float, np.ndarray]:
     """`jaxpod.solve` as a whole, with one pass of a tube that starts around the test points."""
     method = jaxpod.Tube(rank=4, nodes=nodes, directions=0.2 * np.eye(4), members=256, passes=1)
-    problem = as_problem(steps=8)
+    problem = as_problem(steps=16)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxpod.TrustWarning)  # One pass cannot be seen to settle.
         controller = jaxpod.solve(problem, method)
