@@ -50,7 +50,7 @@ def running(x: jax.Array, u: jax.Array, t: jax.Array) -> jax.Array:
 def linear(nodes: int) -> tuple[float, np.ndarray]:
     """`jaxpod.solve` as a whole, with one pass of a tube that starts around the test points."""
     method = jaxpod.Tube(rank=4, nodes=nodes, directions=0.2 * np.eye(4), members=256, passes=1)
-    problem = as_problem(steps=16)
+    problem = as_problem(steps=8)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxpod.TrustWarning)  # One pass cannot be seen to settle.
         controller = jaxpod.solve(problem, method)
@@ -130,8 +130,9 @@ def main() -> None:
         name: min((seconds for seconds, error in curve if error <= GOAL), default=np.inf)
         for name, curve in curves.items()
     }
-    mine = min(soonest.pop("jaxpod.solve"), soonest.pop("jaxpod.hjb.solve"))
-    print(f"\nTo an error of {GOAL:g}, jaxpod is {min(soonest.values()) / mine:.1f} times sooner.")
+    print(f"\nSeconds to an error of {GOAL:g}:")
+    for name, seconds in soonest.items():
+        print(f"  {name}: {seconds:.2g}" if seconds < np.inf else f"  {name}: not reached")
     figure = Figure((5.5, 3.8), layout="constrained")
     ax = figure.subplots()
     for name, curve in curves.items():
