@@ -22,10 +22,10 @@ from ._methods.sensing.loop import Loop
 from ._methods.sensing.sensors import Sensors
 from ._methods.solve import retune, solve
 from ._methods.tube.method import Tube
-from ._problem.controls import Finite, Interval
-from ._problem.costs import Cost, Quadratic
-from ._problem.model import Model, general_model, linear_model, sampled_model, semilinear_model
-from ._problem.pdes import (
+from ._models.model import Model, general_model, linear_model, sampled_model, semilinear_model
+from ._objective.controls import Finite, Interval
+from ._objective.costs import Cost, Quadratic
+from ._pdes import (
     advection_diffusion,
     allen_cahn,
     burgers,
@@ -34,9 +34,9 @@ from ._problem.pdes import (
     kuramoto_sivashinsky,
     point_sensors,
 )
-from ._problem.problem import Problem
-from ._problem.simulate import Run, simulate
+from ._problem import Problem
 from ._reduction.pod import pod
+from ._simulation.simulate import Run, simulate
 
 __all__ = [
     "AllaFalcone",

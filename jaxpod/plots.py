@@ -16,9 +16,9 @@ from ._baselines.assess import Verdict
 from ._methods.controller import Controller, Reported
 from ._methods.law import Law
 from ._methods.sensing.loop import Loop
-from ._problem.pdes.pde import is_complex
-from ._problem.problem import Problem, check_problem
-from ._problem.simulate import Run
+from ._pdes.pde import is_complex
+from ._problem import Problem, check_problem
+from ._simulation.simulate import Run
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation

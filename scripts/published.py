@@ -15,7 +15,7 @@ from benchmarks.timing import header, once, row
 
 import jaxpod
 from jaxpod import Interval, Problem, Region, cases
-from jaxpod._problem.chebyshev import chebyshev
+from jaxpod._pdes.chebyshev import chebyshev
 
 
 def family(

@@ -17,7 +17,7 @@ import jaxpod
 from jaxpod._base import devices
 from jaxpod._methods.grid_law import design
 from jaxpod._methods.region import evaluation, rounds
-from jaxpod._problem.problem import discretise
+from jaxpod._problem import discretise
 from jaxpod._reduction.frames import blank_frames
 from jaxpod.hjb._value import Layout
 

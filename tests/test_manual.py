@@ -12,7 +12,8 @@ import jaxpod
 
 MANUAL = runpy.run_path(str(ROOT / "scripts" / "manual.py"))
 NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]?\d+)?)")
-LAYERS = ["_base", "_problem", "_reduction", "_baselines", "hjb", "_methods"]
+LAYERS = ["_base", "_operators", "_models", "_pdes", "_objective", "_stepping", "_steady"]
+LAYERS += ["_problem", "_simulation", "_reduction", "_baselines", "hjb", "_methods"]
 LAYERS += ["_interop", "cases", "_files", "_export", "plots", "paper", "_cli"]
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxpod
 from jaxpod import fokker_planck, ginzburg_landau, kuramoto_sivashinsky, plots
-from jaxpod._problem.chebyshev import chebyshev
+from jaxpod._pdes.chebyshev import chebyshev
 
 
 def rate(model, y, u):

@@ -13,10 +13,10 @@ from .._base import checks
 from .._base.memory import available
 from .._base.progress import progress_bar
 from .._base.tree import Array, Numbers
-from .._problem.accuracy import accurate_runs
-from .._problem.ensemble import Ensemble, run_ensemble
-from .._problem.problem import Problem, check_solvable, discretise
-from .._problem.simulate import BlowUp, OutputFeedback, alone, as_argument, control_at, simulate
+from .._problem import Problem, check_solvable, discretise
+from .._simulation.accuracy import accurate_runs
+from .._simulation.ensemble import Ensemble, run_ensemble
+from .._simulation.simulate import BlowUp, OutputFeedback, alone, as_argument, control_at, simulate
 from .descent import Stop
 from .optimise import Optimiser
 

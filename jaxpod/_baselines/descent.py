@@ -9,8 +9,8 @@ import numpy as np
 from .._base.devices import on_cpu
 from .._base.threads import side_by_side
 from .._base.tree import Array, Scalar, unstacked
-from .._problem.plant import Plant
 from .._reduction.subspace import Subspace
+from .._stepping.plant import Plant
 from .newton import Plan, improve
 from .paths import follow_paths, in_lanes, lanes_for
 

@@ -8,17 +8,17 @@ from .._base import checks
 from .._base.compiling import compiled
 from .._base.memory import fits_in_memory
 from .._base.tree import Array, Numbers, Scalar, pytree
-from .._problem import matrices
-from .._problem.accuracy import accurately
-from .._problem.controls import Controls, nearest
-from .._problem.costs import Tracking
-from .._problem.ensemble import Ensemble
-from .._problem.model import is_autonomous
-from .._problem.plant import Plant, step_at
-from .._problem.problem import Problem, check_solvable, discretise
-from .._problem.rest import riccati_at
-from .._problem.riccati import linearised, minimised, stationary
-from .._problem.simulate import Feedback, alone, run_plant
+from .._models.model import is_autonomous
+from .._objective.controls import Controls, nearest
+from .._objective.costs import Tracking
+from .._operators import matrices
+from .._problem import Problem, check_solvable, discretise
+from .._simulation.accuracy import accurately
+from .._simulation.ensemble import Ensemble
+from .._simulation.simulate import Feedback, alone, run_plant
+from .._steady.rest import riccati_at
+from .._steady.riccati import linearised, minimised, stationary
+from .._stepping.plant import Plant, step_at
 
 LARGEST_RICCATI = 5000
 

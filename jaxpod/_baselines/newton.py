@@ -12,10 +12,10 @@ import numpy as np
 
 from .._base.compiling import compiled
 from .._base.tree import Array, pytree
-from .._problem.controls import bounds
-from .._problem.expansion import curvature, expand, off_zero
-from .._problem.plant import Plant
+from .._objective.controls import bounds
 from .._reduction.subspace import Subspace
+from .._stepping.expansion import curvature, expand, off_zero
+from .._stepping.plant import Plant
 from .paths import Path
 
 _ACTIVE_SET_ROUNDS = 6

@@ -7,9 +7,9 @@ from jaxtyping import Float
 from .._base import checks
 from .._base.progress import progress_bar
 from .._base.tree import Array, Numbers
-from .._problem.controls import bounds, idle
-from .._problem.problem import Problem, check_solvable
-from .._problem.simulate import BlowUp, Run, for_each_step, simulate
+from .._objective.controls import bounds, idle
+from .._problem import Problem, check_solvable
+from .._simulation.simulate import BlowUp, Run, for_each_step, simulate
 from .descent import Stop
 from .optimise import Optimiser
 from .paths import hold

@@ -8,14 +8,14 @@ import numpy as np
 from .._base.compiling import compile_ahead
 from .._base.devices import on_cpu
 from .._base.tree import Array, updated
-from .._problem.accuracy import WORKING, accurate_runs, accurately, coarsened
-from .._problem.controls import bounds, idle, relaxed
-from .._problem.costs import Tracking
-from .._problem.ensemble import Ensemble
-from .._problem.partition import Partition
-from .._problem.plant import Plant
-from .._problem.problem import Problem, discretise, repartitioned
+from .._objective.controls import bounds, idle, relaxed
+from .._objective.costs import Tracking
+from .._problem import Problem, discretise, repartitioned
 from .._reduction.subspace import Subspace, reachable
+from .._simulation.accuracy import WORKING, accurate_runs, accurately, coarsened
+from .._simulation.ensemble import Ensemble
+from .._stepping.partition import Partition
+from .._stepping.plant import Plant
 from .descent import Attempt, Descent, Stop
 from .newton import Plan, improve
 from .paths import LANES, Path, follow_paths, hold

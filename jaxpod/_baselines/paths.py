@@ -13,11 +13,11 @@ from jax.tree_util import Partial
 from .._base.devices import MESH
 from .._base.threads import side_by_side
 from .._base.tree import Array
-from .._problem.accuracy import accurate_runs
-from .._problem.controls import bounds, idle
-from .._problem.ensemble import Ensemble, run_ensemble
-from .._problem.plant import Plant
-from .._problem.problem import Problem, discretise
+from .._objective.controls import bounds, idle
+from .._problem import Problem, discretise
+from .._simulation.accuracy import accurate_runs
+from .._simulation.ensemble import Ensemble, run_ensemble
+from .._stepping.plant import Plant
 
 LANES = 4  # runs in a batch, on each device
 _LARGE = 4096  # from this many, an idle lane costs more than a compilation

@@ -12,9 +12,9 @@ from .._files.paths import as_path
 from .._files.starts import read_starts
 from .._files.system import System, read_system
 from .._methods.sensing.sensors import Sensors
-from .._problem.controls import Interval
-from .._problem.costs import Quadratic
-from .._problem.problem import Problem
+from .._objective.controls import Interval
+from .._objective.costs import Quadratic
+from .._problem import Problem
 
 _REQUIRED = ["horizon", "steps", "bounds", "control_weight"]
 

@@ -12,8 +12,8 @@ from .._files.saved.controller import save
 from .._methods.controller import Controller
 from .._methods.report import Report
 from .._methods.sensing.loop import Loop
-from .._problem.problem import Problem
-from .._problem.simulate import Run
+from .._problem import Problem
+from .._simulation.simulate import Run
 
 LAW, LQR = "HJB feedback", "clipped LQR"
 

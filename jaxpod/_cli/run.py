@@ -18,9 +18,9 @@ from .._baselines.open_loop import open_loop
 from .._files.paths import output_folder
 from .._files.saved.layout import MEASURES
 from .._methods.solve import solve
-from .._problem.controls import Finite
-from .._problem.costs import Quadratic
-from .._problem.simulate import simulate
+from .._objective.controls import Finite
+from .._objective.costs import Quadratic
+from .._simulation.simulate import simulate
 from .method import chosen_method
 from .problem import Chosen, chosen_problem
 from .results import LAW, LQR, Results, write

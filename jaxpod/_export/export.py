@@ -13,7 +13,7 @@ from .._files.paths import PathLike, as_path, writing
 from .._methods.controller import Controller
 from .._methods.region.law import GATE, RegionLaw
 from .._methods.sensing.loop import Loop
-from .._problem.controls import Finite
+from .._objective.controls import Finite
 
 _KEYWORDS = frozenset(
     "auto break case char const continue default do double else enum extern float for goto if "  # noqa: SIM905

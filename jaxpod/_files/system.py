@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from .._base.checks import TrustWarning
 from .._base.tree import Array, Numbers
-from .._problem.model import Model
+from .._models.model import Model
 from .building import Built, build
 from .dirichlet import free_nodes, restricted
 from .doubts import doubts

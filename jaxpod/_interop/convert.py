@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._base.tree import Scalar
-from .._problem.model import Model
+from .._models.model import Model
 from .fitted import from_opinf
 from .linear import from_control, from_pymor, from_scipy
 

@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 
 from .._base import checks
 from .._base.tree import Array, pytree, updated
-from .._problem.model import Model, _timeless, linear_model
+from .._models.model import Model, _timeless, linear_model
 from .linear import in_time_base, sampling_time
 
 

@@ -8,8 +8,8 @@ import scipy.sparse.linalg
 
 from .._base import checks
 from .._base.memory import fits_in_memory
-from .._problem.model import Model, NotANorm, linear_model, sampled_model
-from .._problem.second_order import second_order_model
+from .._models.model import Model, NotANorm, linear_model, sampled_model
+from .._models.second_order import second_order_model
 
 
 def from_control(system: Any, dt: Any) -> Model:

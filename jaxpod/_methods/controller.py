@@ -8,7 +8,7 @@ from jaxtyping import Float
 from .._base import checks
 from .._base.compiling import compiled
 from .._base.tree import Array, Numbers, Scalar, is_traced, pytree
-from .._problem.simulate import Feedback
+from .._simulation.simulate import Feedback
 from .law import Law
 from .report import Report
 

@@ -5,14 +5,14 @@ import numpy as np
 
 from .._base.compiling import compiled
 from .._base.tree import Array, Scalar, is_traced, pytree, static, take, updated
-from .._problem.controls import Controls, Interval
-from .._problem.costs import Cost, Tracking
-from .._problem.expansion import responses
-from .._problem.plant import Plant, step_at
-from .._problem.problem import Problem, discretise
+from .._objective.controls import Controls, Interval
+from .._objective.costs import Cost, Tracking
+from .._problem import Problem, discretise
 from .._reduction.frames import Frames, aligned
 from .._reduction.projection import Reduced, project, project_terminal
 from .._reduction.subspace import Subspace
+from .._stepping.expansion import responses
+from .._stepping.plant import Plant, step_at
 from ..hjb._bellman import Stage, feedback
 from ..hjb._sweep import has_large_grid, sweep, value_at
 from ..hjb._value import Layout, Value

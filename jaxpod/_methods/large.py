@@ -7,14 +7,14 @@ import numpy as np
 
 from .._base.tree import Array, updated
 from .._baselines.assess import run_law
-from .._problem.costs import Cost, Tracking
-from .._problem.ensemble import Ensemble
-from .._problem.problem import Problem
+from .._objective.costs import Cost, Tracking
+from .._problem import Problem
 from .._reduction.galerkin import galerkin
 from .._reduction.hyper import Samples, hyper_reduced
 from .._reduction.intermediate import MOST_VECTORS, Intermediate, Needs
 from .._reduction.probes import Probes
 from .._reduction.subspace import Subspace
+from .._simulation.ensemble import Ensemble
 from .law import Law, Solution
 from .report import NOTICEABLE
 

@@ -4,8 +4,8 @@ import abc
 from typing import Any, NamedTuple
 
 from .._base.tree import Array, Scalar
-from .._problem.costs import Cost, Tracking
-from .._problem.problem import Problem
+from .._objective.costs import Cost, Tracking
+from .._problem import Problem
 from .._reduction.intermediate import Needs
 from .._reduction.subspace import Subspace
 from .report import Report

@@ -10,9 +10,9 @@ from .._base import checks
 from .._base.devices import released, using
 from .._base.threads import serial_blas
 from .._base.tree import updated
-from .._problem import matrices
-from .._problem.model import LARGEST_DENSIFIED
-from .._problem.problem import Problem, check_problem, check_solvable
+from .._models.model import LARGEST_DENSIFIED
+from .._operators import matrices
+from .._problem import Problem, check_problem, check_solvable
 from .._reduction.subspace import Subspace
 from .controller import Controller, check_controller, with_report
 from .large import reduce_first

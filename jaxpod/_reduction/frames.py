@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.tree import Array, Index, pytree, small_product
-from .._problem import matrices
-from .._problem.matrices import Matrix
+from .._operators import matrices
+from .._operators.matrices import Matrix
 
 _DEVIATIONS = 3.0  # to the grid's edge: all but a few runs in a thousand
 _VARIANCE_FLOOR = 1e-3  # of the widest axis's: a flat frame would put any disturbed run outside

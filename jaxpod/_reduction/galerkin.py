@@ -4,14 +4,14 @@ import numpy as np
 import scipy.sparse
 
 from .._base.tree import Array, updated
-from .._problem import matrices
-from .._problem.costs import Cost, Tracking
-from .._problem.model import Model
-from .._problem.problem import Problem, with_rest
-from .._problem.rest import Rest
-from .._problem.riccati import Optimum
-from .._problem.stability import levels_for_A
-from .._problem.stepping import SIMPSON, stepper_for
+from .._models.model import Model
+from .._objective.costs import Cost, Tracking
+from .._operators import matrices
+from .._problem import Problem, with_rest
+from .._steady.rest import Rest
+from .._steady.riccati import Optimum
+from .._stepping.stability import levels_for_A
+from .._stepping.steppers import SIMPSON, stepper_for
 from .hyper import projected
 from .subspace import Subspace
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.tree import Array
-from .._problem import matrices
-from .._problem.problem import Problem
+from .._operators import matrices
+from .._problem import Problem
 from .galerkin import tests_for
 from .pod import host_pod
 from .probes import SETTLED, Probes, forces, probe

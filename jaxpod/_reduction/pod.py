@@ -12,9 +12,9 @@ from jaxtyping import Float
 from .._base import checks
 from .._base.compiling import compiled
 from .._base.tree import Array, Index, Numbers, numpy_for, pytree
-from .._problem import matrices
-from .._problem.matrices import Matrix
-from .._problem.model import Model
+from .._models.model import Model
+from .._operators import matrices
+from .._operators.matrices import Matrix
 
 ENERGIES = {"singular": 1, "squared": 2}
 _OVERSAMPLING = 8

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._base.compiling import compiled
 from .._base.tree import Array, updated
-from .._problem.controls import bounds, idle
-from .._problem.exponential import flows_of
-from .._problem.model import Model
-from .._problem.problem import Problem
+from .._models.model import Model
+from .._objective.controls import bounds, idle
+from .._problem import Problem
+from .._stepping.exponential import flows_of
 from .galerkin import projected_model, tests_for
 from .subspace import Subspace
 

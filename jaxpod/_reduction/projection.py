@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 
 from .._base.tree import Array, Index, pytree
-from .._problem import matrices
-from .._problem.costs import Tracking
-from .._problem.expansion import curvature, off_zero, responses
-from .._problem.plant import Plant
+from .._objective.costs import Tracking
+from .._operators import matrices
+from .._stepping.expansion import curvature, off_zero, responses
+from .._stepping.plant import Plant
 from .frames import Frames
 from .nonlinearity import Correction, fit_correction
 

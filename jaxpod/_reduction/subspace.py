@@ -6,10 +6,10 @@ import numpy as np
 
 from .._base.compiling import compiled
 from .._base.tree import Array, pytree
-from .._problem import matrices
-from .._problem.expansion import off_zero
-from .._problem.matrices import Matrix
-from .._problem.plant import Plant
+from .._operators import matrices
+from .._operators.matrices import Matrix
+from .._stepping.expansion import off_zero
+from .._stepping.plant import Plant
 from .pod import Basis, host_pod
 
 # Sizes are rounded up to one of these, so that new numbers seldom compile anything.

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import checks
-from .._problem.problem import Problem
+from .._problem import Problem
 from . import _families, _single
 
 __all__ = ["FAMILIES", "NAMES", "problem", "starts"]

@@ -10,13 +10,13 @@ import numpy as np
 from jax.tree_util import Partial
 
 from .._base.tree import Array, updated
-from .._problem.chebyshev import chebyshev
-from .._problem.controls import Interval
-from .._problem.costs import Cost, Quadratic
-from .._problem.model import Model, semilinear_model
-from .._problem.pdes import fokker_planck, kuramoto_sivashinsky
-from .._problem.problem import Problem
-from .._problem.simulate import simulate
+from .._models.model import Model, semilinear_model
+from .._objective.controls import Interval
+from .._objective.costs import Cost, Quadratic
+from .._pdes import fokker_planck, kuramoto_sivashinsky
+from .._pdes.chebyshev import chebyshev
+from .._problem import Problem
+from .._simulation.simulate import simulate
 from . import _single
 
 Draw = Callable[[int, np.random.Generator], np.ndarray]

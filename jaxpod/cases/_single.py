@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._problem.controls import Finite, Interval
-from .._problem.costs import Quadratic
-from .._problem.model import Model
-from .._problem.pdes import advection_diffusion, allen_cahn, burgers
-from .._problem.problem import Problem
-from .._problem.simulate import simulate
+from .._models.model import Model
+from .._objective.controls import Finite, Interval
+from .._objective.costs import Quadratic
+from .._pdes import advection_diffusion, allen_cahn, burgers
+from .._problem import Problem
+from .._simulation.simulate import simulate
 
 _Shape = Callable[..., np.ndarray]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._base.tree import Array, Scalar, small_product
-from .._problem.controls import Controls, Finite
+from .._objective.controls import Controls, Finite
 from ._grid import Point
 from ._line import on_line
 from ._search import Search, around, best_of, on_interval, quadratic_minimiser

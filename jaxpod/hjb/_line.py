@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from .._base.tree import Array
-from .._problem.controls import Interval
+from .._objective.controls import Interval
 from ._grid import Point, clip, interpolate, position
 from ._search import better
 

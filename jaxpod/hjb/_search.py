@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._base.tree import Array, updated
-from .._problem.controls import Interval
+from .._objective.controls import Interval
 
 Objective = Callable[[Array], Array]
 

@@ -13,9 +13,9 @@ from .._base import checks
 from .._base.compiling import compiled
 from .._base.devices import released, using
 from .._base.tree import Array, Numbers, Scalar, as_pytree, is_traced, pytree, static, take
-from .._problem.controls import Controls, Interval, for_inputs
-from .._problem.costs import Cost, checked_functions
-from .._problem.plant import step_at
+from .._objective.controls import Controls, Interval, for_inputs
+from .._objective.costs import Cost, checked_functions
+from .._stepping.plant import step_at
 from ._bellman import Stage
 from ._howard import check_stationary, stationary_value
 from ._search import Search

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from .._base.devices import map_points, on_cpu
 from .._base.memory import fits_in_memory
 from .._base.tree import Array, Scalar, take
-from .._problem.controls import Controls
-from .._problem.plant import step_at
+from .._objective.controls import Controls
+from .._stepping.plant import step_at
 from ._bellman import Stage, bellman, padded
 from ._grid import Point
 from ._search import Search

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from .._base.devices import on_cpu
 from .._base.tree import Array, pytree, static
-from .._problem.controls import Controls, Interval, bounds
-from .._problem.costs import Cost
+from .._objective.controls import Controls, Interval, bounds
+from .._objective.costs import Cost
 from ._bellman import Stage, bellman
 from ._grid import Point
 from ._search import Search

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.tree import Array, is_traced, updated
-from .._problem.controls import Controls, Interval
+from .._objective.controls import Controls, Interval
 from ._search import Objective, Search, best_of, better, on_interval
 
 _RATIO = 4.0

@@ -11,8 +11,8 @@ from .._base.checks import TrustWarning
 from .._baselines.lqr import lqr
 from .._methods.alla_falcone.method import AllaFalcone
 from .._methods.solve import solve
-from .._problem.problem import Problem
-from .._problem.simulate import Run, simulate
+from .._problem import Problem
+from .._simulation.simulate import Run, simulate
 from ._problems import setup
 from ._tools import errors, pod_lqr, residual, simulate_reduced, windows
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from .._base import checks
 from .._methods.alla_falcone.method import AllaFalcone
-from .._problem.controls import Finite, Interval
-from .._problem.costs import Quadratic
-from .._problem.pdes import advection_diffusion
-from .._problem.problem import Problem
-from .._problem.simulate import simulate
+from .._objective.controls import Finite, Interval
+from .._objective.costs import Quadratic
+from .._pdes import advection_diffusion
+from .._problem import Problem
+from .._simulation.simulate import simulate
 from ..cases._single import _bump, _kink
 from ._tools import windows
 

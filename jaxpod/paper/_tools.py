@@ -15,13 +15,13 @@ from .._baselines.lqr import lqr
 from .._methods.alla_falcone.boxes import Boxes, box_frames
 from .._methods.alla_falcone.method import AllaFalcone, local_bases
 from .._methods.grid_law import GridLaw
-from .._problem import matrices
-from .._problem.costs import Quadratic
-from .._problem.model import Model, linear_model
-from .._problem.plant import Plant
-from .._problem.problem import Problem, check_problem, discretise
-from .._problem.simulate import Run, as_argument, check_finite, run_plant
+from .._models.model import Model, linear_model
+from .._objective.costs import Quadratic
+from .._operators import matrices
+from .._problem import Problem, check_problem, discretise
 from .._reduction.frames import Frames
+from .._simulation.simulate import Run, as_argument, check_finite, run_plant
+from .._stepping.plant import Plant
 
 
 def windows(problem: Problem, method: AllaFalcone) -> Float[np.ndarray, " windows+1"]:

@@ -14,7 +14,7 @@ from jaxpod._baselines.paths import hold
 from jaxpod._methods import large
 from jaxpod._methods.law import Solution
 from jaxpod._methods.report import Report
-from jaxpod._problem.problem import discretise
+from jaxpod._problem import discretise
 from jaxpod._reduction import deim, hyper, intermediate, probes, subspace
 from jaxpod._reduction.intermediate import Intermediate, Needs
 

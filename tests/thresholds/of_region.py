@@ -20,10 +20,10 @@ from jaxpod._methods.region import (
     targets,
 )
 from jaxpod._methods.sensing import audit as sensing
-from jaxpod._problem.ensemble import Ensemble
-from jaxpod._problem.matrices import Diagonal
-from jaxpod._problem.simulate import alone
+from jaxpod._operators.matrices import Diagonal
 from jaxpod._reduction.subspace import Subspace
+from jaxpod._simulation.ensemble import Ensemble
+from jaxpod._simulation.simulate import alone
 
 from . import needs
 

@@ -8,9 +8,9 @@ from jaxpod import Interval, Tube
 from jaxpod._base.tree import updated
 from jaxpod._methods import grid_law, report
 from jaxpod._methods.tube import ensemble, frames, method, passes
-from jaxpod._problem.ensemble import Ensemble
-from jaxpod._problem.matrices import Diagonal
+from jaxpod._operators.matrices import Diagonal
 from jaxpod._reduction import frames as whitening
+from jaxpod._simulation.ensemble import Ensemble
 from jaxpod.hjb._search import Search, around, on_interval
 
 from . import needs

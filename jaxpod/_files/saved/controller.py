@@ -17,7 +17,7 @@ from ..._methods.grid_law import GridLaw
 from ..._methods.region.law import RegionLaw
 from ..._methods.report import Report
 from ..._methods.sensing.loop import Loop
-from ..._problem.controls import Finite, Interval
+from ..._objective.controls import Finite, Interval
 from ..formats.arrays import declared
 from ..paths import PathLike, existing, reading, writing
 from . import grid, layout, region

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.tree import Array
-from ..._problem import matrices
-from ..._problem.matrices import Matrix
+from ..._operators import matrices
+from ..._operators.matrices import Matrix
 from ..._reduction.frames import Frames
 from ..._reduction.pod import Basis
 from ..._reduction.windows import window_of_each_time

@@ -15,11 +15,11 @@ from ..._base import checks
 from ..._base.compiling import compiled
 from ..._base.progress import progress_bar
 from ..._base.tree import Array, Numbers
-from ..._problem.controls import Controls, Finite, bounds, idle
-from ..._problem.problem import Problem, discretise
-from ..._problem.simulate import simulate
+from ..._objective.controls import Controls, Finite, bounds, idle
+from ..._problem import Problem, discretise
 from ..._reduction.pod import ENERGIES, Basis, window_pod
 from ..._reduction.windows import halve, scan_forward
+from ..._simulation.simulate import simulate
 from ...hjb._sweep import MOST_CANDIDATES, check_grid_fits
 from ...hjb._value import Layout
 from ..controller import Controller

@@ -8,9 +8,9 @@ import numpy as np
 from ..._base.tree import Array, unstacked, updated
 from ..._baselines.descent import Stop
 from ..._baselines.optimise import Optimiser
-from ..._problem.controls import relaxed
-from ..._problem.ensemble import Ensemble
-from ..._problem.problem import Problem
+from ..._objective.controls import relaxed
+from ..._problem import Problem
+from ..._simulation.ensemble import Ensemble
 from ..law import Solution
 from ..report import summarise
 from .basis import Windows

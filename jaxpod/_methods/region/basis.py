@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.tree import Array, stacked
-from ..._problem import matrices
-from ..._problem.costs import Tracking
-from ..._problem.problem import discretise
+from ..._objective.costs import Tracking
+from ..._operators import matrices
+from ..._problem import discretise
 from ..._reduction.pod import Basis, host_pod
 from ..._reduction.subspace import SIZES, Subspace, enough, observable, spanned
 from ..._reduction.windows import halve

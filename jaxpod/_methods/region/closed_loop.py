@@ -10,10 +10,10 @@ from jax.tree_util import Partial
 from ..._base.compiling import compiled
 from ..._base.tree import Array, updated
 from ..._baselines.paths import uncontrolled
-from ..._problem.accuracy import accurate_runs
-from ..._problem.ensemble import Ensemble, run_ensemble
-from ..._problem.problem import Problem, discretise
-from ..._problem.riccati import linearised
+from ..._problem import Problem, discretise
+from ..._simulation.accuracy import accurate_runs
+from ..._simulation.ensemble import Ensemble, run_ensemble
+from ..._steady.riccati import linearised
 from .law import RegionLaw
 from .pilot import Pilot
 

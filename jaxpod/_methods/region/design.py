@@ -7,7 +7,7 @@ import numpy as np
 from ..._base import network
 from ..._base.threads import meanwhile
 from ..._base.tree import Array, unstacked, updated
-from ..._problem.problem import Problem
+from ..._problem import Problem
 from ..._reduction.pod import Basis
 from ..._reduction.subspace import SIZES
 from . import basis, value

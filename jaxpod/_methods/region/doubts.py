@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._problem.controls import Finite
-from ..._problem.problem import Problem
+from ..._objective.controls import Finite
+from ..._problem import Problem
 from ..report import Report
 from .closed_loop import AT_REST, HORIZONS
 

@@ -12,9 +12,9 @@ from ..._base.compiling import compiled
 from ..._base.devices import shard
 from ..._base.network import Network
 from ..._base.tree import Array, Index, Scalar, pytree, take, updated
-from ..._problem.controls import Interval, bounds, nearest, relaxed
-from ..._problem.expansion import off_zero
-from ..._problem.plant import Plant
+from ..._objective.controls import Interval, bounds, nearest, relaxed
+from ..._stepping.expansion import off_zero
+from ..._stepping.plant import Plant
 from ...hjb._search import quadratic_minimiser
 from .law import Anchor, Scales, View
 from .targets import blended

@@ -10,7 +10,7 @@ from ..._base import network
 from ..._base.compiling import compiled
 from ..._base.network import Axes, Fit, Network
 from ..._base.tree import Array
-from ..._problem.controls import Interval
+from ..._objective.controls import Interval
 from .evaluation import Reduced, Runs
 from .law import Scales, View
 

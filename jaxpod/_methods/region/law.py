@@ -10,11 +10,11 @@ from ..._base import network
 from ..._base.compiling import precisely
 from ..._base.network import Network
 from ..._base.tree import Array, Scalar, pytree, take, updated
-from ..._problem.controls import Controls, nearest
-from ..._problem.costs import Cost, Tracking
-from ..._problem.plant import step_at
-from ..._problem.problem import Problem
+from ..._objective.controls import Controls, nearest
+from ..._objective.costs import Cost, Tracking
+from ..._problem import Problem
 from ..._reduction.subspace import Subspace
+from ..._stepping.plant import step_at
 from ..law import Law, Solution
 from .family import Family
 from .targets import Atlas, blended, chart

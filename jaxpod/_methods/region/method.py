@@ -11,8 +11,8 @@ from ..._base import checks
 from ..._base.memory import fits_in_memory
 from ..._base.progress import progress_bar
 from ..._base.tree import Array, Numbers, is_traced, unstacked, updated
-from ..._problem.costs import Tracking
-from ..._problem.problem import Problem
+from ..._objective.costs import Tracking
+from ..._problem import Problem
 from ..._reduction.galerkin import projected_cost
 from ..._reduction.intermediate import Needs
 from ..._reduction.subspace import SIZES, Subspace

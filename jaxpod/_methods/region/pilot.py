@@ -9,13 +9,13 @@ from ..._base.tree import Array, updated
 from ..._baselines.descent import Stop
 from ..._baselines.optimise import Optimiser
 from ..._baselines.paths import LANES, Path, hold
-from ..._problem.controls import bounds, idle, widths
-from ..._problem.costs import Tracking
-from ..._problem.ensemble import Ensemble
-from ..._problem.problem import Problem, check_problem, discretise, with_target
-from ..._problem.rest import riccati_at
-from ..._problem.simulate import BlowUp
+from ..._objective.controls import bounds, idle, widths
+from ..._objective.costs import Tracking
+from ..._problem import Problem, check_problem, discretise, with_target
 from ..._reduction.subspace import Subspace
+from ..._simulation.ensemble import Ensemble
+from ..._simulation.simulate import BlowUp
+from ..._steady.rest import riccati_at
 from .family import Family
 from .targets import Atlas, chart
 

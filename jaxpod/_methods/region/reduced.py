@@ -8,17 +8,17 @@ import numpy as np
 
 from ..._base.compiling import compiled
 from ..._base.tree import Array, stacked, unstacked, updated
-from ..._problem import matrices
-from ..._problem.accuracy import coarsened
-from ..._problem.controls import Finite, bounds, widths
-from ..._problem.ensemble import Ensemble
-from ..._problem.expansion import off_zero
-from ..._problem.plant import Plant
-from ..._problem.problem import Problem, discretise, repartitioned
+from ..._objective.controls import Finite, bounds, widths
+from ..._operators import matrices
+from ..._problem import Problem, discretise, repartitioned
 from ..._reduction.galerkin import galerkin, projected_cost, restricted
 from ..._reduction.pod import host_pod
 from ..._reduction.subspace import Subspace
 from ..._reduction.windows import window_of_each_time
+from ..._simulation.accuracy import coarsened
+from ..._simulation.ensemble import Ensemble
+from ..._stepping.expansion import off_zero
+from ..._stepping.plant import Plant
 from .basis import RUNAWAY, Snapshots, Windows
 from .evaluation import Reduced
 from .law import GATE, Anchor, Scales

@@ -12,7 +12,7 @@ from ..._base.compiling import compile_ahead
 from ..._base.network import Fit, Network
 from ..._base.threads import meanwhile
 from ..._base.tree import Array, joined
-from ..._problem.controls import Finite, relaxed
+from ..._objective.controls import Finite, relaxed
 from .evaluation import Draws, Reduced, Runs, evaluate
 from .family import HELD_BACK, Family
 from .improvement import Examples, examples, improve

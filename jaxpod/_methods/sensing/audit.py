@@ -9,12 +9,12 @@ import scipy.linalg
 
 from ..._base.compiling import compiled
 from ..._base.tree import Array
-from ..._problem.controls import bounds
-from ..._problem.plant import Plant
-from ..._problem.problem import discretise
-from ..._problem.riccati import linearised
-from ..._problem.simulate import run_plant
-from ..._problem.steady import round_off
+from ..._objective.controls import bounds
+from ..._problem import discretise
+from ..._simulation.simulate import run_plant
+from ..._steady.riccati import linearised
+from ..._steady.steady import round_off
+from ..._stepping.plant import Plant
 from ..law import Solution
 from ..region.audit import Audit
 from ..region.closed_loop import CHECKED

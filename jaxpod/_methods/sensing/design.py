@@ -9,9 +9,9 @@ from ..._base import network
 from ..._base.compiling import compiled
 from ..._base.network import Axes, Fit
 from ..._base.tree import Array, unstacked, updated
-from ..._problem.controls import bounds
-from ..._problem.expansion import off_zero
-from ..._problem.plant import Plant
+from ..._objective.controls import bounds
+from ..._stepping.expansion import off_zero
+from ..._stepping.plant import Plant
 from ..region.audit import Audit
 from ..region.closed_loop import CHECKED, with_runs_of
 from ..region.improvement import drawn, shares

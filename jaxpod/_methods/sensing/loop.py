@@ -10,9 +10,9 @@ from jaxtyping import Float
 from ..._base import checks
 from ..._base.compiling import compiled, precisely
 from ..._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree, updated
-from ..._problem.plant import Plant
-from ..._problem.simulate import OutputFeedback, Run
 from ..._reduction.subspace import Subspace
+from ..._simulation.simulate import OutputFeedback, Run
+from ..._stepping.plant import Plant
 from ..controller import Controller, Reported, with_report
 from ..region.law import RegionLaw
 from .kalman import Belief, Filter

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._baselines.optimise import Optimiser, Optimum
-from ..._problem.controls import Controls, Finite, idle, widths
-from ..._problem.ensemble import Ensemble
+from ..._objective.controls import Controls, Finite, idle, widths
+from ..._simulation.ensemble import Ensemble
 
 # The first members run with no noise, from y0 and from 1 ± 1.5 × spread times it.
 _QUIET = np.array([0.0, 1.5, -1.5])

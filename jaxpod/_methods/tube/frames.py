@@ -4,7 +4,7 @@ import functools
 from itertools import pairwise
 from typing import NamedTuple
 
-from ..._problem.matrices import Matrix
+from ..._operators.matrices import Matrix
 from ..._reduction.frames import Frames, whitened_frames
 from ..._reduction.pod import Basis, host_pod
 from ..._reduction.windows import halve, window_of_each_time

@@ -11,7 +11,7 @@ from ..._base.memory import fits_in_memory
 from ..._base.progress import progress_bar
 from ..._base.tree import Array, Numbers, updated
 from ..._baselines.optimise import Optimiser
-from ..._problem.problem import Problem, discretise
+from ..._problem import Problem, discretise
 from ..._reduction.frames import Frames, blank_frames
 from ..._reduction.intermediate import Needs
 from ..._reduction.subspace import Subspace

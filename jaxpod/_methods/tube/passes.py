@@ -10,9 +10,9 @@ from ..._base.tree import Array
 from ..._baselines.descent import Stop
 from ..._baselines.optimise import Optimiser, Optimum
 from ..._baselines.paths import uncontrolled
-from ..._problem.controls import Finite, idle
-from ..._problem.problem import Problem, discretise
-from ..._problem.simulate import run_plant, simulate
+from ..._objective.controls import Finite, idle
+from ..._problem import Problem, discretise
+from ..._simulation.simulate import run_plant, simulate
 from ..controller import Controller
 from ..grid_law import GridLaw, design
 from ..report import NOTICEABLE, Report, summarise

@@ -10,10 +10,10 @@ import scipy.sparse
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from ..._base import checks
-from ..._base.tree import Array, Numbers, Scalar, is_traced
-from ..matrices import Sparse, on_pattern
-from ..model import Model, assemble, node_coordinates
+from .._base import checks
+from .._base.tree import Array, Numbers, Scalar, is_traced
+from .._models.model import Model, assemble, node_coordinates
+from .._operators.matrices import Sparse, on_pattern
 from .actuators import Actuator, at_nodes
 from .axes import Axis, uniform_axes
 from .pde import Basis, on_grid

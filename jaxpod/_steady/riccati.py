@@ -9,8 +9,8 @@ import scipy.linalg
 
 from .._base.compiling import compiled
 from .._base.tree import Array, Index, pytree, updated
-from .expansion import expand, off_zero
-from .plant import Plant
+from .._stepping.expansion import expand, off_zero
+from .._stepping.plant import Plant
 
 
 class Step(NamedTuple):

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.tree import Array, Index, Scalar, pytree, static
-from .controls import Controls
-from .costs import Cost, Tracking
-from .matrices import Matrix
+from .._objective.controls import Controls
+from .._objective.costs import Cost, Tracking
+from .._operators.matrices import Matrix
 from .partition import Partition
-from .stepping import Stepper
+from .steppers import Stepper
 
 
 @pytree

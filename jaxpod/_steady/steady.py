@@ -11,10 +11,10 @@ import scipy.linalg
 
 from .._base.compiling import compiled
 from .._base.tree import Array
-from . import matrices
-from .costs import Cost, Tracking
-from .expansion import off_zero
-from .model import Model
+from .._models.model import Model
+from .._objective.costs import Cost, Tracking
+from .._operators import matrices
+from .._stepping.expansion import off_zero
 
 _ITERATIONS = 50
 _NULL = 1e-11  # a singular value below this share of the largest is round-off

@@ -5,8 +5,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..._base.tree import Array, given, pytree, static
-from ..model import Model
+from .._base.tree import Array, given, pytree, static
+from .._models.model import Model
 
 # Collocation matrices are dense, and their high derivatives drown in round-off beyond this.
 MOST_COLLOCATED = 2048

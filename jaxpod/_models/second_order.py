@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from .._base import checks
-from . import matrices
+from .._operators import matrices
 from .model import Model, linear_model
 
 

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._base import checks
-from .._base.memory import fits_in_memory
-from .._base.tree import Array, Given, assign, given, is_traced, pytree, static, updated
-from .controls import Controls, for_inputs
-from .costs import Cost, Quadratic, Tracking, for_model
-from .model import Model
-from .partition import Partition
-from .plant import Plant
-from .rest import Rest, come_to_rest
-from .stability import MOST_SUBSTEPS, first_partition
-from .stepping import Euler, make_stepper, stepper_for
+from ._base import checks
+from ._base.memory import fits_in_memory
+from ._base.tree import Array, Given, assign, given, is_traced, pytree, static, updated
+from ._models.model import Model
+from ._objective.controls import Controls, for_inputs
+from ._objective.costs import Cost, Quadratic, Tracking, for_model
+from ._steady.rest import Rest, come_to_rest
+from ._stepping.partition import Partition
+from ._stepping.plant import Plant
+from ._stepping.stability import MOST_SUBSTEPS, first_partition
+from ._stepping.steppers import Euler, make_stepper, stepper_for
 
 _MOST_STEPS = 10**7
 

@@ -6,9 +6,9 @@ import scipy.sparse
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from ..._base import checks
-from ..._base.tree import Array, Numbers, Scalar, is_traced
-from ..model import Model, assemble
+from .._base import checks
+from .._base.tree import Array, Numbers, Scalar, is_traced
+from .._models.model import Model, assemble
 from .actuators import Actuator, at_nodes
 from .axes import interval
 from .pde import MOST_COLLOCATED, Basis, on_grid

@@ -25,10 +25,10 @@ from .._base.tree import (
     static,
     updated,
 )
-from . import matrices
-from .cyclic import Band, factorise, find_band
-from .matrices import Matrix, Sparse, Terms
-from .superlu import SuperLU
+from .._operators import matrices
+from .._operators.cyclic import Band, factorise, find_band
+from .._operators.matrices import Matrix, Sparse, Terms
+from .._operators.superlu import SuperLU
 
 # Up to this size, dense products beat a sparse solver.
 LARGEST_DENSIFIED = 512

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..._base import checks
-from ..._base.memory import fits_in_memory
-from ..._base.tree import is_traced
-from ..model import MOST_UNKNOWNS
+from .._base import checks
+from .._base.memory import fits_in_memory
+from .._base.tree import is_traced
+from .._models.model import MOST_UNKNOWNS
 
 
 class Axis(NamedTuple):

@@ -9,12 +9,12 @@ import scipy.sparse
 from jax.tree_util import Partial
 from jaxtyping import Float, Inexact
 
-from ..._base import checks
-from ..._base.tree import Array, Numbers, Scalar, is_traced, numpy_for
-from ..chebyshev import chebyshev
-from ..model import Model, assemble
+from .._base import checks
+from .._base.tree import Array, Numbers, Scalar, is_traced, numpy_for
+from .._models.model import Model, assemble
 from .actuators import Actuator, at_nodes
 from .axes import interval
+from .chebyshev import chebyshev
 from .pde import MOST_COLLOCATED, Basis, on_grid
 
 

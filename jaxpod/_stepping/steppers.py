@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.tree import Array, Index, Scalar, numpy_for, pytree, take
+from .._models.model import Model, shifted_inverse
 from .exponential import GAMMA, flows_of
-from .model import Model, shifted_inverse
 from .partition import Partition
 
 RECTANGLE, SIMPSON = (1.0, 0.0), (1 / 6, 4 / 6, 1 / 6)

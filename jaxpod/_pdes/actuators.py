@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..._base import checks
-from ..._base.tree import Array, Numbers, is_traced
+from .._base import checks
+from .._base.tree import Array, Numbers, is_traced
 
 # Values at the nodes, a function of their coordinates, or one such function for each input.
 Actuator: TypeAlias = (

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._base import checks
-from ..._base.tree import Array, Numbers, is_traced, numpy_for
-from ..chebyshev import to_coefficients
-from ..model import Model
+from .._base import checks
+from .._base.tree import Array, Numbers, is_traced, numpy_for
+from .._models.model import Model
+from .chebyshev import to_coefficients
 from .pde import PDE, Basis
 
 _STENCIL = 5

@@ -21,9 +21,9 @@ from .._base.tree import (
     pytree,
     small_product,
 )
-from . import matrices
-from .matrices import Diagonal, Matrix
-from .model import Model
+from .._models.model import Model
+from .._operators import matrices
+from .._operators.matrices import Diagonal, Matrix
 
 _NOT_Q = "Quadratic takes R first, and no Q: that is the model's `weight`, or CᵀC for `output=C`."
 

@@ -10,11 +10,11 @@ import scipy.linalg
 
 from .._base.compiling import compiled
 from .._base.tree import Array, Scalar, is_traced, updated
-from . import matrices
-from .controls import Controls, idle
+from .._models.model import Model, shifted_inverse
+from .._objective.controls import Controls, idle
+from .._operators import matrices
+from .._operators.matrices import to_dense
 from .expansion import off_zero
-from .matrices import to_dense
-from .model import Model, shifted_inverse
 from .partition import Partition
 
 MOST_SUBSTEPS = 10**6

@@ -15,12 +15,12 @@ import numpy as np
 from .._base import checks
 from .._base.compiling import compiled
 from .._base.tree import Array, is_traced, updated
-from . import matrices
-from .costs import Cost, Tracking
+from .._objective.costs import Cost, Tracking
+from .._operators import matrices
+from .._problem import Problem, repartitioned
+from .._stepping.partition import Partition
+from .._stepping.steppers import SIMPSON, Exponential, Stepper, make_stepper, stepper_for
 from .ensemble import Ensemble
-from .partition import Partition
-from .problem import Problem, repartitioned
-from .stepping import SIMPSON, Exponential, Stepper, make_stepper, stepper_for
 
 T = TypeVar("T")
 

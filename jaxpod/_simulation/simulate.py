@@ -12,11 +12,11 @@ from jaxtyping import Float
 from .._base import checks
 from .._base.compiling import compiled
 from .._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree
+from .._objective.costs import sample
+from .._problem import Problem, check_problem, discretise
+from .._stepping.plant import Plant
 from .accuracy import accurately, error_of, warn_if_inaccurate
-from .costs import sample
 from .ensemble import Ensemble
-from .plant import Plant
-from .problem import Problem, check_problem, discretise
 
 _LONGER = 1.5  # held this much longer, a control that was optimal may overshoot
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._base.compiling import compiled
 from .._base.devices import shard
 from .._base.tree import Array
-from .plant import Plant
+from .._stepping.plant import Plant
 
 # (a member's own data, k, y) to (the control, the disturbance or None). It must be a pytree.
 Policy = Callable[[Any, Array, Array], tuple[Array, Array | None]]

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.tree import Array, pytree, updated
-from . import matrices
-from .controls import bounds
-from .costs import Tracking
-from .plant import Plant
+from .._objective.controls import bounds
+from .._objective.costs import Tracking
+from .._operators import matrices
+from .._stepping.plant import Plant
 from .riccati import Optimum, linearised, stationary
 from .steady import round_off, steady_state
 

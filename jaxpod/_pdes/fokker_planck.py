@@ -9,10 +9,10 @@ import scipy.sparse
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from ..._base import checks
-from ..._base.memory import fits_in_memory
-from ..._base.tree import Array, Numbers, Scalar, given, is_traced, numpy_for, pytree, updated
-from ..model import Model, _timeless, general_model
+from .._base import checks
+from .._base.memory import fits_in_memory
+from .._base.tree import Array, Numbers, Scalar, given, is_traced, numpy_for, pytree, updated
+from .._models.model import Model, _timeless, general_model
 from .actuators import Actuator, at_nodes
 from .axes import interval, uniform_axes
 from .pde import PDE, Basis, on_grid

@@ -1,0 +1,1 @@
+"""The controlled systems, and their constructors."""

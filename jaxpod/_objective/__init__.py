@@ -1,0 +1,1 @@
+"""What a problem asks for: its cost and its admissible controls."""

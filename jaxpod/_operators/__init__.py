@@ -1,0 +1,1 @@
+"""Dense and sparse matrices, and their solvers for a CPU and a GPU."""

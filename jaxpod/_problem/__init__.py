@@ -1,1 +1,0 @@
-"""Models, costs, control sets, and the time stepping of the full model."""

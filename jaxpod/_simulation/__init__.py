@@ -1,0 +1,1 @@
+"""Runs of the full model, and their integration error."""

@@ -1,0 +1,1 @@
+"""Steady states, and the Riccati equations about them."""
