@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import jaxpod
 from jaxpod._reduction.frames import whitened_frames
-from jaxpod._reduction.pod import host_pod
+from jaxpod._reduction.pod import leading_modes
 
 WEIGHT = np.diag(np.arange(1.0, 9)) + 0.3
 MODEL = jaxpod.linear_model(np.eye(8), np.ones(8), weight=WEIGHT)
@@ -53,7 +53,7 @@ def test_the_indicator_sums_singular_values_or_their_squares():
 def test_the_sketch_finds_the_singular_values_of_its_window(random):
     model = jaxpod.advection_diffusion((0, 1), 0.02, 1.0)
     snapshots = random.standard_normal((10, 8, 49)) * 0.4 ** np.arange(49)
-    sketch = host_pod(snapshots[2:7].reshape(-1, 49), model._inner, 4)
+    sketch = leading_modes(snapshots[2:7].reshape(-1, 49), model._inner, 4)
     exact = jaxpod.pod(snapshots[2:7].reshape(-1, 49), 4, model)
     np.testing.assert_allclose(sketch.singular_values[:4], exact.singular_values[:4], rtol=1e-4)
 

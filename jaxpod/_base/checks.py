@@ -8,11 +8,12 @@ from collections.abc import Callable, Collection
 from typing import Any, cast
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from .tree import Array, is_traced
+from .tree import Array, as_pytree, is_traced
 
 # What JAX raises when a function needs concrete numbers, as NumPy calls and `if` do.
 NOT_TRACEABLE = (
@@ -167,11 +168,18 @@ def state_and_time(y: Any, t: Any, size: int) -> tuple[Array, Array]:
     return y.reshape(size), scalar("The time", t)
 
 
-def returns(name: str, function: Callable[..., Any], *shapes: tuple[int, ...], shape: Any) -> None:
-    """Check that JAX can trace `function` on arguments of `shapes`, to a real array of `shape`."""
+def function(
+    name: str, given: Callable[..., Any], *shapes: tuple[int, ...], shape: Any
+) -> Callable[..., Any]:
+    """A user's function of arguments of `shapes`, checked to return a real array of `shape`.
+
+    The result is a pytree. Any traced numbers that the function closes over become its leaves, or
+    they would escape their transformation through a cache of compiled code.
+    """
+    given = as_pytree(given)
     arguments = [jax.ShapeDtypeStruct(each, jnp.result_type(float)) for each in shapes]
     try:
-        result = jax.eval_shape(lambda *args: jnp.asarray(function(*args)), *arguments)
+        traced = jax.make_jaxpr(lambda f, *args: jnp.asarray(f(*args)))(given, *arguments)
     except NOT_TRACEABLE as error:
         raise ValueError(
             f"{name} cannot be traced by JAX. Write it with jax.numpy, with jnp.where in place of "
@@ -182,8 +190,20 @@ def returns(name: str, function: Callable[..., Any], *shapes: tuple[int, ...], s
         raise ValueError(
             f"{name} must take ({takes}), of shapes {shapes}, but fails: {error}"
         ) from error
-    if result.shape != shape or jnp.iscomplexobj(result):
+    (result,) = traced.out_avals
+    if result.shape != shape or jnp.issubdtype(result.dtype, jnp.complexfloating):
         raise ValueError(
             f"{name} must return a real array of shape {shape}, "
             f"not {result.dtype} of shape {result.shape}."
         )
+    if not is_traced(traced.consts):
+        return given
+    jaxpr = traced.jaxpr
+
+    def evaluate(constants: list[Array], leaves: list[Array], *args: Array) -> Array:
+        closed = jax.extend.core.ClosedJaxpr(jaxpr, constants)
+        return jax.extend.core.jaxpr_as_fun(closed)(
+            *leaves, *(jnp.asarray(a, float) for a in args)
+        )[0]
+
+    return jax.tree_util.Partial(evaluate, list(traced.consts), jax.tree.leaves(given))

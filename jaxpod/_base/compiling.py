@@ -2,16 +2,13 @@
 
 import contextlib
 import functools
-import os
 from collections.abc import Callable
-from concurrent.futures import Future
 from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.extend.core
 
 from .devices import MESH, on_cpu
-from .threads import in_turn, meanwhile
 
 F = TypeVar("F", bound=Callable[..., Any])
 Test: TypeAlias = bool | Callable[..., bool]
@@ -20,6 +17,7 @@ Test: TypeAlias = bool | Callable[..., bool]
 _HASTE = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
 }
 # For many small operations, which take longer to hand between threads than to do.
 _SERIAL = {
@@ -28,8 +26,6 @@ _SERIAL = {
 }
 # XLA 0.12 takes a long loop of gathers for a small one, and would run it on one thread.
 _PARALLEL = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
-# Each part of the split has an overhead, and the default is 32 parts on any machine.
-_SPLIT = {"xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1}
 
 _core: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
 _trace_state = _core.get_opaque_trace_state  # It moved in JAX 0.10.
@@ -66,7 +62,7 @@ def compiled(
 
         @functools.cache
         def jitted(is_outermost: bool, is_hot: bool, is_parallel: bool) -> Any:
-            wanted = _SPLIT | ({} if is_hot else _HASTE) | (_PARALLEL if is_parallel else _SERIAL)
+            wanted = ({} if is_hot else _HASTE) | (_PARALLEL if is_parallel else _SERIAL)
             # Only the outermost transformation may give the compiler options.
             options = _known(*wanted.items()) if is_outermost and on_cpu() else None
             names = ["_mesh", *static_names]
@@ -103,17 +99,12 @@ def _known(*options: tuple[str, Any]) -> dict[str, Any]:
     return {} if len(options) == 1 else dict(each for each in options if _known(each))
 
 
-def compile_ahead(function: Any, *arguments: Any) -> Future:
-    """Compile a `compiled` function meanwhile. An error is left for the call itself to raise.
+def bound(method: Callable[..., Any], tree: Any) -> Callable[..., Any]:
+    """Fix the first argument of `method` and jit it, so that calls need not flatten it again."""
+    leaves, structure = jax.tree.flatten(tree)
+    return functools.partial(_on_leaves(method, structure), tuple(leaves))
 
-    Tracing holds Python's lock, so functions are traced in turn, each while the last one compiles.
-    Returns the shapes of its result, which may stand for an argument of a later one.
-    """
 
-    def trace() -> Any:
-        given = [each.result() if isinstance(each, Future) else each for each in arguments]
-        lowered = function.lower(*given)
-        meanwhile(lowered.compile)
-        return lowered.out_info
-
-    return in_turn(trace)
+@functools.lru_cache(64)
+def _on_leaves(method: Callable[..., Any], structure: Any) -> Callable[..., Any]:
+    return jax.jit(lambda leaves, *args: precisely(method)(structure.unflatten(leaves), *args))

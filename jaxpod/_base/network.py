@@ -1,4 +1,4 @@
-"""A small smooth network, and fitting it by least squares."""
+"""A small smooth network, and its fit to examples."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -13,22 +13,15 @@ from .tree import Array
 
 # A matrix for each layer, shape (inputs + 1, outputs). The last row is the bias.
 Network: TypeAlias = list[Array]
-Axes: TypeAlias = list[tuple[Array, Array]]
 
-WIDTH, _HIDDEN = 64, 3
-_STEPS, _BATCH = 150, 256  # of one descent
-_KEPT = 32  # of its last gradients, for their moments
+_RECENT = 32  # gradients, from whose second moments the next descent takes its axes
 
 
-def blank(
-    inputs: int, width: int, outputs: int, random: np.random.Generator, hidden: int = _HIDDEN
-) -> Network:
-    """Its last layer is zero, and so is its output."""
-    sizes = pairwise([inputs, *[width] * hidden])
-    return [
-        *(random.normal(0, (1.5 / a) ** 0.5, (a + 1, b)) for a, b in sizes),
-        np.zeros((width + 1, outputs)),
-    ]
+def blank(sizes: list[int], seed: Any) -> Network:
+    """Make a network with layers of these sizes, whose output is zero everywhere."""
+    random, hidden = np.random.default_rng(seed), pairwise(sizes[:-1])
+    layers = [random.normal(0, (1.5 / a) ** 0.5, (a + 1, b)) for a, b in hidden]
+    return [*layers, np.zeros((sizes[-2] + 1, sizes[-1]))]
 
 
 def evaluate(network: Network, inputs: Array) -> Array:
@@ -37,9 +30,18 @@ def evaluate(network: Network, inputs: Array) -> Array:
     return inputs @ network[-1][:-1] + network[-1][-1]
 
 
+@jax.custom_jvp
 def activation(x: Array) -> Array:
-    """A smooth ramp like SiLU, without its exponential."""
+    """Apply a smooth ramp like SiLU, which needs no exponential."""
     return x * (1 + x * jax.lax.rsqrt(1 + x * x)) / 2
+
+
+@activation.defjvp
+def _activation_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Give the slope as one factor, where JAX would keep four arrays for the reverse pass."""
+    (x,), (change,) = primals, tangents
+    root = jax.lax.rsqrt(1 + x * x)
+    return x * (1 + x * root) / 2, change * ((1 + x * root * (1 + root * root)) / 2)
 
 
 class Fit(NamedTuple):
@@ -50,78 +52,68 @@ class Fit(NamedTuple):
 
     @classmethod
     def of(cls, network: Network) -> "Fit":
-        moments: list[tuple[Array, Array]] = [
-            (np.eye(len(each)) * 1e-20, np.eye(each.shape[1]) * 1e-20) for each in network
-        ]
-        return cls(network, moments)
-
-    @property
-    def width(self) -> int:
-        return self.network[0].shape[1]
-
-
-def axes_of(fit: Fit) -> Axes:
-    """The principal axes of the moments, for `descend`."""
-
-    def axes(moment: Array) -> np.ndarray:
-        # A graded ridge orders the axes that the gradients leave free, or round-off would.
-        moment = np.asarray(moment, float)
-        ridge = 1e-6 * np.trace(moment) * np.linspace(1, 2, len(moment)) / len(moment)
-        return np.linalg.eigh(moment + np.diag(ridge))[1]
-
-    return jax.tree.map(axes, fit.moments)
-
-
-def batches(count: int, random: np.random.Generator, steps: int = _STEPS) -> np.ndarray:
-    """The rows of each step of a descent, among `count` examples."""
-    return random.integers(count, size=(steps, _BATCH))
+        return cls(
+            network, [(np.zeros((a, a)), np.zeros((b, b))) for a, b in map(np.shape, network)]
+        )
 
 
 def descend(
-    fit: Fit,
-    axes: Axes,
-    error: Callable[[Network, Any], Array],
-    examples: Any,
-    rows: Array,
-    rate: Array,
+    fit: Fit, error: Callable[[Network, Any], Array], examples: Any, picks: Array, rate: Array
 ) -> Fit:
-    """One Adam step on each batch of `rows`, taken along the principal axes of earlier gradients.
+    """Lower the mean `error` of the examples, by Adam along the gradients' principal axes.
 
     That is SOAP (Vyas and others, 2024), which fits a small network far sooner than Adam alone.
+    `picks` has a row of uniform numbers for each step, which choose its batch.
     """
-    steps = len(rows)
+    steps, axes = len(picks), jax.tree.map(_principal_axes, fit.moments)
     adam = optax.scale_by_adam(b1=0.9, b2=0.97, eps=1e-12)
     # The rate rises and falls, since Adam starts afresh and the last steps set the noise.
-    shares = np.minimum(
-        np.arange(1, steps + 1) / (0.1 * steps), np.arange(steps, 0, -1) / (0.9 * steps)
-    )
+    shares = np.interp(np.arange(steps), [-1, steps / 10, steps], [0, 1, 0])
 
-    def loss(network: Network, rows: Array) -> Array:
-        batch = jax.tree.map(lambda part: part[rows], examples)
+    def loss(network: Network, picks: Array) -> Array:
+        batch = jax.tree.map(lambda part: part[(len(part) * picks).astype(jnp.uint32)], examples)
         return jnp.mean(jax.vmap(error, (None, 0))(network, batch))
 
-    def step(
-        state: tuple[Network, Any, list[jax.Array]], at: tuple[Array, Array, Array]
-    ) -> tuple[tuple, None]:
-        (network, memory, kept), (index, batch, share) = state, at
-        slopes = jax.grad(loss)(network, batch)
+    def step(state: tuple[Network, Any], at: tuple[Array, Array]) -> tuple[tuple, Network]:
+        (network, memory), (picks, share) = state, at
+        slopes = jax.grad(loss)(network, picks)
         turned = [left.T @ each @ right for each, (left, right) in zip(slopes, axes, strict=True)]
         moves, memory = adam.update(turned, memory)
         network = [
             layer - share * rate * (left @ move @ right.T)
             for layer, move, (left, right) in zip(network, moves, axes, strict=True)
         ]
-        kept = [all_.at[index % _KEPT].set(each) for all_, each in zip(kept, slopes, strict=True)]
-        return (network, memory, kept), None
+        return (network, memory), slopes
 
-    kept = [jnp.zeros((_KEPT, *each.shape)) for each in fit.network]
-    start = fit.network, adam.init(fit.network), kept
-    (network, _, kept), _ = jax.lax.scan(step, start, (jnp.arange(steps), rows, shares))
+    (network, _), slopes = jax.lax.scan(
+        step, (fit.network, adam.init(fit.network)), (picks, shares)
+    )
     moments = [
-        (
-            left / 2 + jnp.einsum("sab,scb->ac", each, each),
-            right / 2 + jnp.einsum("sab,sac->bc", each, each),
-        )
-        for each, (left, right) in zip(kept, fit.moments, strict=True)
+        (left / 2 + jnp.einsum("sab,scb->ac", G, G), right / 2 + jnp.einsum("sab,sac->bc", G, G))
+        for G, (left, right) in zip((G[-_RECENT:] for G in slopes), fit.moments, strict=True)
     ]
     return Fit(network, moments)
+
+
+def anneal(
+    network: Network,
+    error: Callable[[Network, Any], Array],
+    examples: Any,
+    picks: Array,
+    rate: float,
+) -> Network:
+    """Fit a network by several descents at falling rates. `picks` has an entry for each."""
+
+    def again(fit: Fit, at: tuple[Array, Array]) -> tuple[Fit, None]:
+        return descend(fit, error, examples, *at), None
+
+    rates = rate * np.linspace(1, 0.1, len(picks))
+    return jax.lax.scan(again, Fit.of(network), (picks, rates))[0].network
+
+
+@jax.jit
+def _principal_axes(moment: Array) -> Array:
+    # A graded ridge orders the axes that the gradients leave free, or round-off would.
+    ridge = np.diag(np.linspace(1e-6, 2e-6, len(moment)) / len(moment))
+    scaled = moment / (jnp.trace(moment) + jnp.finfo(moment.dtype).tiny)
+    return jax.lax.linalg.eigh(scaled + ridge, symmetrize_input=False)[0]

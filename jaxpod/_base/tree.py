@@ -108,13 +108,13 @@ def take(tree: T, index: Index) -> T:
 
 
 def stacked(trees: Sequence[T]) -> T:
-    """Concrete trees as one, along a new leading axis."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+    """Join trees along a new leading axis."""
+    return jax.tree.map(lambda *leaves: numpy_for(leaves).stack(leaves), *trees)
 
 
-def joined(trees: list[T], count: int) -> T:
-    """Concrete trees end to end, repeated to `count` of them so that the shapes stay fixed."""
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *(trees * count)[:count])
+def select(condition: Any, yes: T, no: T) -> T:
+    """`jnp.where` on every leaf of two trees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
 def unstacked(tree: T) -> list[T]:

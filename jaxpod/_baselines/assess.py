@@ -91,7 +91,7 @@ def assess(
             count = min(size, len(starts) - first)
             runs = _runs(problem, controller, batch)
             optimiser = optimiser or Optimiser.around(problem, batch, runs)
-            found = optimiser.optimise(runs.members(slice(count)), _STOP)
+            found, optimiser = optimiser.optimise(runs.members(slice(count)), _STOP)
             costs.append(runs.totals[:count])
             optima.append(optimiser.runs(problem, batch[:count], found).totals)
             unsure += sum(bool(each.doubt) for each in found)

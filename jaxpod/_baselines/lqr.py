@@ -90,7 +90,7 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
         gains, controls = _gains(plant, infinite), plant.controls if clip else None
         return Regulator(gains[..., 1:], -gains[..., 0], plant.dt, controls), plant
 
-    def attempt(problem: Problem) -> tuple[Regulator, Ensemble]:
+    def attempt(problem: Problem, _: Regulator | None) -> tuple[Regulator, Ensemble]:
         law, plant = design(problem)
         return law, alone(run_plant(plant, law, plant.initial, None))
 

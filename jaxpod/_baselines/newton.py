@@ -4,21 +4,29 @@ The gradient is the full model's, so the step vanishes exactly at a true optimum
 curvature is taken in a subspace, which affects how soon the steps get there.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._base.compiling import compiled
-from .._base.tree import Array, pytree
+from .._base.tree import Array, Scalar, numpy_for, pytree, static
 from .._objective.controls import bounds
-from .._reduction.subspace import Subspace
 from .._stepping.expansion import curvature, expand, off_zero
 from .._stepping.plant import Plant
 from .paths import Path
 
 _ACTIVE_SET_ROUNDS = 6
+
+
+@pytree
+class Landscape:
+    """What the steps of a descent are taken on."""
+
+    plant: Plant
+    rough: Plant  # for the curvature, which the fastest decays hardly change
+    modes: Array  # (size, n): the directions in which the curvature and the feedback are taken
+    duals: Array
+    with_values: bool = static()  # keep each plan's quadratic cost to go
 
 
 @pytree
@@ -36,9 +44,9 @@ class Plan:
     expected: Array  # the change in cost at α = 1
     values: Array | None  # (steps + 1, 1 + size, 1 + size): the cost to go, as forms in (1, x)
 
-    def path(self, share: float) -> Path:
-        """With that share α of the steps. If a derivative was NaN, the run itself is left."""
-        steps, gains = np.nan_to_num(self.steps), np.nan_to_num(self.gains)
+    def path(self, share: Scalar) -> Path:
+        """Take that share α of the steps. If a derivative was NaN, the run itself is left."""
+        steps, gains = map(numpy_for(self).nan_to_num, (self.steps, self.gains))
         return Path(self.states, self.controls + share * steps, gains, 0 * steps)
 
     def replay(self, lower: Array, upper: Array) -> Path:
@@ -49,28 +57,15 @@ class Plan:
         return pushed._replace(controls=controls)
 
 
-@compiled("with_values")
-def improve(
-    plant: Plant,
-    rough: Plant,
-    space: Subspace,
-    states: Array,
-    controls: Array,
-    damping: Array,
-    with_values: bool,
-) -> Plan:
-    """The plan for a run, or a batch. Its states need not obey the model: the steps close gaps.
-
-    The curvature is that of the `rough` plant, which may be integrated more coarsely.
-    """
-    if states.ndim == 3:
-        one = functools.partial(improve, plant, rough, space, with_values=with_values)
-        return jax.vmap(one)(states, controls, damping)
-    size, (lower, upper) = space.size, bounds(plant.controls)
+@compiled()
+def improve(landscape: Landscape, states: Array, controls: Array, damping: Array) -> Plan:
+    """Plan a better run. The states need not obey the model, since the steps close any gaps."""
+    plant, rough, modes, duals = landscape.plant, landscape.rough, landscape.modes, landscape.duals
+    size, (lower, upper), with_values = len(modes), bounds(plant.controls), landscape.with_values
 
     def expanded(k: Array, y: Array, u: Array) -> tuple[Array, Array]:
-        ends, bend = expand(rough, k, y, u, space.modes)
-        return ends @ space.duals.T, bend
+        ends, bend = expand(rough, k, y, u, modes)
+        return ends @ duals.T, bend
 
     if plant.is_linear_quadratic:
         constant = expanded(
@@ -82,8 +77,8 @@ def improve(
         level, slope, P = ahead
         y, u = states[k], controls[k]
         (after, cost), pull_back = jax.vjp(lambda y, u: plant.step(k, y, u), *map(off_zero, (y, u)))
-        gap = space.duals @ (after - states[k + 1])
-        by_state, by_control = pull_back((slope + P @ gap @ space.duals, jnp.full((), 0.5, float)))
+        gap = duals @ (after - states[k + 1])
+        by_state, by_control = pull_back((slope + P @ gap @ duals, jnp.full((), 0.5, float)))
         if plant.is_linear_quadratic:
             motion = constant[0]
             H = constant[1] * plant.discounted(plant.dt * k.astype(float))
@@ -92,18 +87,18 @@ def improve(
         H += motion @ P @ motion.T
         Hxx, Hux, Huu = H[:size, :size], H[size:, :size], H[size:, size:]
         d, K, beyond, gains = _bounded_step(Huu, Hux, by_control, lower - u, upper - u, damping)
-        slope = by_state + (d @ Hux - (by_control + Huu @ d) @ K) @ space.duals
+        slope = by_state + (d @ Hux - (by_control + Huu @ d) @ K) @ duals
         P = Hxx + K.T @ (Huu @ K - 2 * Hux)
         here = level + cost, slope, (P + P.T) / 2
         expected = d @ (2 * by_control + Huu @ d)
         return here, (d + beyond, gains, Huu, expected, as_form(*here) if with_values else None)
 
     def as_form(level: Array, slope: Array, P: Array) -> Array:
-        edge = jnp.append(level, space.modes @ slope)
+        edge = jnp.append(level, modes @ slope)
         return jnp.pad(P, (1, 0)).at[0].set(edge).at[:, 0].set(edge)
 
     level, slope = jax.value_and_grad(plant.terminal_cost)(off_zero(states[-1]))
-    final = level, slope / 2, curvature(plant.terminal_cost, states[-1], space.modes)
+    final = level, slope / 2, curvature(plant.terminal_cost, states[-1], modes)
     _, found = jax.lax.scan(retreat, final, jnp.arange(plant.steps), reverse=True)
     steps, gains, curvatures, expected, values = found
     values = jnp.concatenate([values, as_form(*final)[None]]) if with_values else None

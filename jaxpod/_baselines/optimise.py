@@ -1,13 +1,12 @@
-"""The optimal runs from some starts: where to begin, and how finely to integrate."""
+"""The optimal runs from some starts: which guesses to try, and how finely to integrate."""
 
-import dataclasses
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 
-from .._base.compiling import compile_ahead
 from .._base.devices import on_cpu
-from .._base.tree import Array, updated
+from .._base.tree import Array, stacked, unstacked, updated
 from .._objective.controls import bounds, idle, relaxed
 from .._objective.costs import Tracking
 from .._problem import Problem, discretise, repartitioned
@@ -15,28 +14,27 @@ from .._reduction.subspace import Subspace, reachable
 from .._simulation.accuracy import WORKING, accurate_runs, accurately, coarsened
 from .._simulation.ensemble import Ensemble
 from .._stepping.partition import Partition
-from .._stepping.plant import Plant
-from .descent import Attempt, Descent, Stop
-from .newton import Plan, improve
+from .descent import Attempt, Stop, descend
+from .newton import Landscape, Plan
 from .paths import LANES, Path, follow_paths, hold
 
 _SMALL = 64  # up to this many unknowns, the feedback sees all of them
 _CAPTURED = 0.9999  # of the inputs' reach, in a model too large to take the curvature whole
 _CONSTANTS = 0.375, 0.625, 0.25, 0.75, 0.0, 1.0  # of the way across the bounds: the last resort
 _CHEAP = 5  # panels a step: so few are not worth another compilation to shed
+_TURN = 3  # iterations of one attempt, before it is compared with its rivals again
 
 
 class Optimum(NamedTuple):
-    """From one start. If no finite run was found, the cost is infinite."""
+    """The best run from one start. If no finite run was found, the cost is infinite."""
 
     plan: Plan
     cost: float  # on the optimiser's partition
     doubt: str
 
 
-@dataclasses.dataclass
-class Optimiser:
-    """It relaxes a finite set to its box, and refines its partition as the optima need."""
+class Optimiser(NamedTuple):
+    """A problem as it is optimised: with a finite set relaxed to its box."""
 
     problem: Problem
     space: Subspace  # of the curvature and the feedback
@@ -51,97 +49,129 @@ class Optimiser:
         seeds: np.ndarray | None = None,
         with_values: bool = False,
     ) -> Self:
-        """For runs like these, by default those with no control from `starts`.
+        """Prepare for runs like these, by default those with no control from `starts`.
 
         The feedback sees what the inputs reach, and where `seeds`, as changes to a start, lead.
         """
         size = problem.model.size
         problem = updated(problem, _controls=relaxed(problem._controls))
         is_costly = len(problem._partition.rungs) > _CHEAP and not _is_convex(problem)
-        if runs is None and (is_costly or size > _SMALL):
-            runs = hold(problem, starts, idle(problem._controls))
-        if is_costly:
-            assert runs is not None
-            problem = coarsened(problem, runs, WORKING, range(1, 30, 3))
-        if size <= _SMALL:
-            return cls(
-                problem, Subspace(np.zeros(size), np.eye(size), np.eye(size)), with_values
-            ).prepared()
-        assert runs is not None
-        finite = np.flatnonzero(np.isfinite(runs.totals))[
-            : 1 if problem.model._f is None else LANES
-        ]
-        paths = [(runs.states[row], runs.controls[row]) for row in finite]
-        paths = paths or _regulators(problem, runs.states[0, 0])[1:]
-        return cls(
-            problem, reachable(discretise(problem), paths, seeds, _CAPTURED), with_values
-        ).prepared()
-
-    def prepared(self) -> Self:
-        """Itself, with its Gauss-Newton step compiling meanwhile."""
-        run = *_regulators(self.problem, np.zeros(self.problem.model.size))[0], np.zeros(())
-        if on_cpu():
-            compile_ahead(improve, *self._plants(self.problem), self.space, *run, self.with_values)
-        return self
+        if is_costly or size > _SMALL:
+            runs = runs or hold(problem, starts, idle(problem._controls))
+            problem = coarsened(problem, runs, WORKING, range(1, 30, 3)) if is_costly else problem
+        if runs is None or size <= _SMALL:
+            return cls(problem, Subspace(np.zeros(size), np.eye(size), np.eye(size)), with_values)
+        finite = np.flatnonzero(np.isfinite(runs.totals))
+        rows = finite[: 1 if problem.model._f is None else LANES]
+        paths = [(runs.states[row], runs.controls[row]) for row in rows]
+        paths = paths or regulators(problem, runs.states[0, 0])[1:]
+        return cls(problem, reachable(discretise(problem), paths, seeds, _CAPTURED), with_values)
 
     def optimise(
         self, known: Ensemble, stop: Stop, explore: bool = True, bar: Any = None
-    ) -> list[Optimum]:
-        """From the start of each `known` run. That is one first guess; `explore` tries others."""
+    ) -> tuple[list[Optimum], Self]:
+        """Find the optimum from the start of each `known` run, which is itself one first guess.
+
+        `explore` tries other guesses too. Also returns the optimiser on the partition that the
+        optima turned out to need.
+        """
         starts = np.asarray(known.states[:, 0], float)
-        attempts = [
-            Attempt(row, *guess)
-            for row in range(len(starts))
-            for guess in self._guesses(known.members(row), np.isfinite(known.totals[row]), explore)
-        ]
+        first = [self._guesses(known.members(row), explore) for row in range(len(starts))]
 
-        def descend(problem: Problem) -> tuple[list[Attempt], Ensemble]:
-            descent = Descent(*self._plants(problem), self.space, starts, self.with_values)
-            best = descent.best(attempts, stop, bar)
-            if lost := [each.start for each in best if np.isinf(each.cost) and explore]:
-                best = descent.best(best + _constants(problem, starts, lost), stop, bar)
-            # A finer partition, if one is needed, carries on from here.
-            attempts[:] = [Attempt(each.start, each.states, each.controls) for each in best]
-            states, controls, costs = zip(
-                *((a.states, a.controls, [a.cost]) for a in best), strict=True
-            )
-            return best, Ensemble(np.array(states), np.array(controls), np.array(costs))
+        def work(problem: Problem, earlier: list[Optimum] | None) -> tuple[list[Optimum], Ensemble]:
+            # A finer partition, if one is needed, carries on from the optima on the last.
+            guesses = [[(o.plan.states, o.plan.controls)] for o in earlier] if earlier else first
+            landscape = self._replace(problem=problem).landscape
+            optima = _best(landscape, starts, guesses, stop, bar)
+            for row in np.flatnonzero([explore and np.isinf(each.cost) for each in optima]):
+                if more := _constants(problem, starts[row]):
+                    (optima[row],) = _best(landscape, starts[[row]], [more], stop, bar)
+            runs = [Ensemble(o.plan.states, o.plan.controls, np.array([o.cost])) for o in optima]
+            return optima, stacked(runs)
 
-        best, self.problem = accurately(self.problem, descend, WORKING)
-        return [Optimum(each.plan, float(each.cost), each.doubt) for each in best]
+        optima, problem = accurately(self.problem, work, WORKING)
+        return optima, self._replace(problem=problem)
 
     def follow(self, starts: np.ndarray, paths: list[Path]) -> Ensemble:
         return follow_paths(discretise(self.problem), self.space.duals, starts, paths)
 
     def runs(self, problem: Problem, starts: Array, optima: list[Optimum]) -> Ensemble:
-        """The optimal runs, integrated accurately. Their feedback holds an unstable model."""
+        """Integrate the optimal runs accurately. Their feedback holds an unstable model."""
         paths = [each.plan.replay(*bounds(self.problem._controls)) for each in optima]
         duals = self.space.duals
         return accurate_runs(
             problem, lambda each: follow_paths(discretise(each), duals, starts, paths)
         )
 
-    def _plants(self, problem: Problem) -> tuple[Plant, Plant]:
-        """The plant, and one for the curvature, which the fastest decays hardly change."""
-        plant, (panels, levels) = discretise(problem), problem._partition
-        if _is_convex(problem) or levels <= 1:
-            return plant, plant
-        return plant, discretise(repartitioned(problem, Partition(panels, 1)))
+    @property
+    def landscape(self) -> Landscape:
+        plant = rough = discretise(self.problem)
+        panels, levels = self.problem._partition
+        if not _is_convex(self.problem) and levels > 1:
+            rough = discretise(repartitioned(self.problem, Partition(panels, 1)))
+        return Landscape(plant, rough, self.space.modes, self.space.duals, self.with_values)
 
-    def _guesses(self, known: Ensemble, is_finite: bool, explore: bool) -> list[tuple]:
-        regulators = _regulators(self.problem, known.states[0])
+    def _guesses(self, known: Ensemble, explore: bool) -> list[tuple[Array, Array]]:
+        others = regulators(self.problem, known.states[0])
+        is_finite = np.isfinite(np.sum(known.costs) + np.sum(known.states[-1]))
         if (not is_finite and not explore) or (explore and _is_convex(self.problem)):
-            return regulators[:1]
+            return others[:1]
         own = [(known.states, np.clip(known.controls, *bounds(self.problem._controls)))]
-        return own * bool(is_finite) + regulators * explore
+        return own * bool(is_finite) + others * explore
+
+
+def _best(
+    landscape: Landscape, starts: np.ndarray, guesses: list[list], stop: Stop, bar: Any
+) -> list[Optimum]:
+    """Let the guesses of each start take turns to descend, and return the best of each."""
+    landscape, rows = jax.device_put(landscape), [r for r, g in enumerate(guesses) for _ in g]
+    attempts = [
+        Attempt(start, *(np.asarray(part, float) for part in guess))
+        for start, own in zip(starts, guesses, strict=True)
+        for guess in own
+    ]
+
+    def leader(row: int) -> int:
+        return min((i for i, r in enumerate(rows) if r == row), key=lambda i: attempts[i].cost)
+
+    plans, limit = {}, 0
+    while limit < stop.iterations and (
+        busy := [i for i, a in enumerate(attempts) if not a.is_done]
+    ):
+        limit = min(limit + max(_TURN, limit // 4), int(stop.iterations))
+        pairs = [(attempts[i], attempts[leader(rows[i])]) for i in busy]
+        turn = Stop(np.float64(stop.tolerance), np.int32(limit))
+        for i, found in zip(busy, _descents(landscape, pairs, turn), strict=True):
+            attempts[i], plans[i] = found
+        if bar is not None:
+            bar.update()
+    return [_optimum(attempts[i], plans[i], stop) for i in map(leader, range(len(starts)))]
+
+
+def _descents(landscape: Landscape, pairs: list, stop: Stop) -> list[tuple[Attempt, Plan]]:
+    """Run them in turn on a CPU, where an idle lane costs as much as a busy one; else at once."""
+    if on_cpu():
+        return jax.device_get([descend(landscape, *pair, stop) for pair in pairs])
+    batch = stacked((pairs * 2)[: 2 ** (len(pairs) - 1).bit_length()])
+    found = jax.vmap(descend, (None, 0, 0, None))(landscape, *batch, stop)
+    return unstacked(jax.device_get(found))[: len(pairs)]
+
+
+def _optimum(attempt: Attempt, plan: Plan, stop: Stop) -> Optimum:
+    doubt = "" if attempt.is_done else f"had not converged after {stop.iterations} iterations"
+    if np.isfinite(attempt.cost) and not np.isfinite(plan.expected):
+        doubt = "met a derivative of the model or the cost that is NaN or infinite"
+    if not attempt.is_done:  # Its last step has been taken already.
+        plan = updated(plan, states=attempt.states, controls=attempt.controls, steps=0 * plan.steps)
+    return Optimum(plan, float(attempt.cost), doubt)
 
 
 def _is_convex(problem: Problem) -> bool:
     return problem.model._f is None and isinstance(problem._cost, Tracking)
 
 
-def _regulators(problem: Problem, start: Array) -> list[tuple[Array, Array]]:
-    """Guesses that sit at the goal and at the start. The first step from each is an LQR law."""
+def regulators(problem: Problem, start: Array) -> list[tuple[Array, Array]]:
+    """Make guesses that sit at the goal and at the start. The first step from each is LQR."""
     cost, rest, steps = problem._cost, problem._rest, problem.steps
     goal: Array
     u: Array
@@ -154,13 +184,9 @@ def _regulators(problem: Problem, start: Array) -> list[tuple[Array, Array]]:
     return [(states, np.tile(u, (steps, 1))) for states in places]
 
 
-def _constants(problem: Problem, starts: np.ndarray, rows: list[int]) -> list[Attempt]:
+def _constants(problem: Problem, start: np.ndarray) -> list[tuple[Array, Array]]:
+    """Make guesses of the runs under constant controls that stay finite."""
     lower, upper = map(np.asarray, bounds(problem._controls))
     shares = _CONSTANTS if np.isfinite(upper - lower).all() else ()
-    tries = [hold(problem, starts[rows], lower + share * (upper - lower)) for share in shares]
-    return [
-        Attempt(row, runs.states[index], runs.controls[index])
-        for index, row in enumerate(rows)
-        for runs in tries
-        if np.isfinite(runs.totals[index])
-    ]
+    tries = [hold(problem, start[None], lower + share * (upper - lower)) for share in shares]
+    return [(run.states[0], run.controls[0]) for run in tries if np.isfinite(run.totals[0])]

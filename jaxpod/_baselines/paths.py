@@ -1,6 +1,6 @@
 """Running the model along given paths, with feedback towards them.
 
-Replays, line searches and noisy ensembles are all such runs, and so share one compilation.
+Replays, held controls and noisy ensembles are all such runs, and so share one compilation.
 """
 
 from typing import Any, NamedTuple
@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from .._base.devices import MESH
-from .._base.threads import side_by_side
-from .._base.tree import Array
+from .._base.devices import MESH, on_cpu
+from .._base.tree import Array, stacked
 from .._objective.controls import bounds, idle
 from .._problem import Problem, discretise
 from .._simulation.accuracy import accurate_runs
@@ -32,28 +31,26 @@ class Path(NamedTuple):
     noise: Array  # (steps, m): not clipped, so that a saturated ensemble keeps its spread
     disturbance: Array | None = None  # (steps, n)
 
-
-def lanes_for(size: int) -> int:
-    return LANES if size < _LARGE else 1
-
-
-def in_lanes(trees: list, lanes: int) -> tuple:
-    """One batch, filled up with copies of the last."""
-    padded = trees + trees[-1:] * (lanes - len(trees))
-    return jax.tree.map(lambda *leaves: np.asarray(leaves, float), *padded)
+    def control(self, duals: Any, box: tuple[Array, Array], k: Array, y: Array) -> Array:
+        """Give step k's control at state y. With no `duals`, the gains act on the whole state."""
+        departure = y - self.states[k]
+        feedback = self.gains[k] @ (departure if duals is None else duals @ departure)
+        return jnp.clip(self.controls[k] - feedback, *box) + self.noise[k]
 
 
 def follow_paths(plant: Plant, duals: Any, starts: Array, paths: list[Path]) -> Ensemble:
     mesh = MESH.get()
-    lanes = lanes_for(starts.shape[1]) * (1 if mesh is None else mesh.size)
+    lanes = (LANES if starts.shape[1] < _LARGE else 1) * (1 if mesh is None else mesh.size)
+    lanes = lanes if on_cpu() else 2 ** (len(starts) - 1).bit_length()
     if _sees_all(starts.shape[1], plant.inputs):
         paths, duals = [path._replace(gains=path.gains @ duals) for path in paths], None
     plant, policy = jax.device_put((plant, Partial(_follow, duals, bounds(plant.controls))))
-    members = list(zip(starts, paths, strict=True))
-    batches = side_by_side(
-        lambda first: run_ensemble(plant, policy, *in_lanes(members[first : first + lanes], lanes)),
-        range(0, len(members), lanes),
-    )
+    # The last batch is filled up, so that it compiles nothing.
+    members = [*zip(starts, paths, strict=True), *[(starts[-1], paths[-1])] * (lanes - 1)]
+    batches = [
+        run_ensemble(plant, policy, *jax.tree.map(np.float64, stacked(members[i : i + lanes])))
+        for i in range(0, len(starts), lanes)
+    ]
     runs = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(starts)], *batches)
     if paths[0].disturbance is None:
         return runs
@@ -80,7 +77,5 @@ def _sees_all(size: int, inputs: int) -> bool:
 
 
 def _follow(duals: Any, box: tuple, path: Path, k: Array, y: Array) -> tuple[Array, Array | None]:
-    departure = y - path.states[k]
-    feedback = path.gains[k] @ (departure if duals is None else duals @ departure)
-    u = jnp.clip(path.controls[k] - feedback, *box) + path.noise[k]
+    u = path.control(duals, box, k, y)
     return u, None if path.disturbance is None else path.disturbance[k]

@@ -92,7 +92,7 @@ def _law_fields(law: RegionLaw) -> dict[str, Any]:
         "inputs": law.inputs,
         "modes": law.modes,
         "steps": max(law.steps, 1),
-        "context": law.anchors.context.shape[1],
+        "context": law.riccati.context.shape[1],
         "width": law.policy[0].shape[1],
         "members": len(law.controls.values) if isinstance(law.controls, Finite) else 0,
         "dt": float(str(law.dt)),  # By its digits, so that a single-precision 0.1 stays 0.1.
@@ -104,23 +104,23 @@ def _law_fields(law: RegionLaw) -> dict[str, Any]:
 def _law_tables(law: RegionLaw) -> dict[str, Array]:
     """Every matrix acts on a row from the right, with any constant as its last row."""
     duals = np.float64(law.spaces.duals)
-    anchors = law.anchors
+    riccati = law.riccati
     scales = law.scales
     tables = {
         "window": law.window,
         "encoder": np.concatenate([duals, -duals @ law.spaces.centre[..., None]], axis=2).swapaxes(
             1, 2
         ),
-        "state": anchors.state,
-        "gain": _constant_last(-anchors.gain),
-        "context": np.append(anchors.context, 0),  # C has no empty arrays.
+        "state": riccati.state,
+        "gain": _constant_last(-riccati.gain),
+        "context": np.append(riccati.context, 0),  # C has no empty arrays.
         "scale": scales.state,
         "usual": scales.usual,
         "control": scales.control,
         **{f"layer{index}": layer for index, layer in enumerate(law.policy)},
     }
     if isinstance(law.controls, Finite):
-        return tables | {"members": law.controls.values, "curvature": anchors.curvature}
+        return tables | {"members": law.controls.values, "curvature": riccati.curvature}
     return tables | {
         name: np.nan_to_num(np.asarray(bound, np.float64))
         for name, bound in vars(law.controls).items()
@@ -135,7 +135,7 @@ def _filter_tables(loop: Loop) -> dict[str, Array]:
         "output": kalman.output,
         "variance": loop.sensors.noise**2 + kalman.unmodelled,
         "prior_mean": kalman.prior.mean,
-        "prior_covariance": kalman.prior.covariance,
+        "prior_root": kalman.prior.root,
     }
     if motion.network is None:
         return tables

@@ -1,12 +1,14 @@
 """The feedback law that users hold."""
 
+import functools
+from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
 from .._base import checks
-from .._base.compiling import compiled
+from .._base.compiling import bound, compiled
 from .._base.tree import Array, Numbers, Scalar, is_traced, pytree
 from .._simulation.simulate import Feedback
 from .law import Law
@@ -24,6 +26,10 @@ class Reported:
     def report(self) -> Report | None:
         """What `solve` found. None after a transformation, `aim`, or a grid law's `retune`."""
         return vars(self).get("_report")
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave compiled code out of a pickle or a copy."""
+        return {name: part for name, part in vars(self).items() if name != "_decide"}
 
     def __repr__(self) -> str:
         law, name = self._law, type(self).__name__
@@ -44,7 +50,7 @@ class Controller(Reported, Feedback):
 
         Times outside the horizon get the first or the last step's law. A law with no end ignores t.
         """
-        return _control(self._law, *checks.state_and_time(y, t, self._law.size))
+        return self._decide(*checks.state_and_time(y, t, self._law.size))
 
     def value(self, y: Float[Array, " n"] | Numbers, t: Scalar) -> Float[Array, ""]:
         """The predicted cost from state `y` at time `t` to the end, discounted to time zero."""
@@ -57,6 +63,10 @@ class Controller(Reported, Feedback):
         the samples raises a `TrustWarning`.
         """
         return Controller(self._law.aimed(target))
+
+    @functools.cached_property
+    def _decide(self) -> Callable[[Array, Array], Array]:
+        return bound(type(self._law).__call__, self._law)
 
     def _bare(self) -> Law:
         return self._law
@@ -71,11 +81,6 @@ def with_report(controller: R, report: Report | None) -> R:
     """The report rides outside the pytree, so that a new one never recompiles anything."""
     vars(controller)["_report"] = report
     return controller
-
-
-@compiled(is_hot=True)
-def _control(law: Law, y: Array, t: Array) -> Array:
-    return law(y, t)
 
 
 @compiled()

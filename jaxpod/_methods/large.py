@@ -25,7 +25,7 @@ _SAMPLES = 320  # of the probes' states, for hyper-reduction
 
 def reduce_first(
     problem: Problem, needs: Needs, solve: Callable[[Problem, Subspace], Solution]
-) -> Solution:
+) -> tuple[Solution, Subspace]:
     """`solve` takes the small problem, and the subspace that its states are coordinates in."""
     centre, targets = _centre(problem)
     directions = np.vstack([needs.directions, targets])
@@ -54,7 +54,7 @@ def reduce_first(
         )
     worst = max(error, report.reduction_error or 0.0)
     report = dataclasses.replace(report, achieved_cost=float(runs.totals[0]), reduction_error=worst)
-    return solution._replace(law=law, report=report)
+    return solution._replace(law=law, report=report), space
 
 
 def _expected(small: Problem, solution: Solution, samples: Array) -> np.ndarray:

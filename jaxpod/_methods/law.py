@@ -19,12 +19,12 @@ class Law(abc.ABC):
     @property
     @abc.abstractmethod
     def size(self) -> int:
-        """n."""
+        """The number of unknowns, n."""
 
     @property
     @abc.abstractmethod
     def inputs(self) -> int:
-        """m."""
+        """The number of inputs, m."""
 
     @property
     @abc.abstractmethod
@@ -46,10 +46,6 @@ class Law(abc.ABC):
     @abc.abstractmethod
     def decode(self, x: Array, t: Scalar) -> Array:
         """The state at reduced coordinates x, scaled so that the law covers about [−1, 1]."""
-
-    @abc.abstractmethod
-    def retuned(self, problem: Problem) -> "Solution":
-        """The law for a nearby problem."""
 
     @abc.abstractmethod
     def lifted(self, space: Subspace, cost: Tracking | Cost) -> "Law":

@@ -7,17 +7,20 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._base import checks
+from .._base.blas import serial_blas
 from .._base.devices import released, using
-from .._base.threads import serial_blas
 from .._base.tree import updated
 from .._models.model import LARGEST_DENSIFIED
 from .._operators import matrices
 from .._problem import Problem, check_problem, check_solvable
 from .._reduction.subspace import Subspace
 from .controller import Controller, check_controller, with_report
+from .grid_law import GridLaw
 from .large import reduce_first
 from .law import Method, Solution
+from .region.law import RegionLaw
 from .region.method import Region, around_initial
+from .region.retune import retuned
 from .sensing.audit import audited
 from .sensing.design import with_filter
 from .sensing.loop import Loop
@@ -85,25 +88,41 @@ def solve(
         if sensors is not None:
             rows = matrices.lu(matrices.to_host(problem.model._inner)).solve(sensors.C.T).T
             needs = needs._replace(directions=np.vstack([needs.directions, rows]))
-        solution = reduce_first(problem, needs, solve_within)
-        loop = sensors and updated(solution.loop, _law=solution.law).with_sensors(sensors)
+        solution, space = reduce_first(problem, needs, solve_within)
+        loop = sensors and solution.loop._lifted(solution.law, space, sensors)
         return _delivered(solution._replace(loop=loop))
 
 
-def retune(controller: Controller, problem: Problem, *, mesh: Mesh | None = None) -> Controller:
+def retune(
+    controller: Controller, problem: Problem, *, rounds: int | None = None, mesh: Mesh | None = None
+) -> Controller:
     """The law for a nearby problem, on the same modes.
 
     `problem` must have the same size, inputs and steps; any of its numbers may differ. Solve
     afresh once a run under the result spends much of its time outside.
 
     A law of `Tube` or `AllaFalcone` takes one backward sweep, which works under `jit`, `vmap` and
-    `grad`; no gradient passes through an SVD. A law of `Region` carries on with its rounds, which
-    decide when to stop and so work under none of them.
+    `grad`; no gradient passes through an SVD. A law of `Region` carries on with its rounds until
+    they stop gaining, and gets a new report.
+
+    Args:
+        controller: The law to begin from.
+        problem: The new problem.
+        rounds: For a law of `Region`: make exactly this many, such as 24. That works under `jit`
+            and `vmap`, so a sweep is one call. The result then has no report, and is not checked.
+        mesh: As in `solve`.
     """
     check_controller(controller)
     check_problem(problem)
+    law = controller._law
+    if rounds is not None:
+        checks.count("rounds", rounds)
+        if isinstance(law, GridLaw):
+            raise ValueError("A grid law is retuned by one sweep, and takes no `rounds`.")
     with using(mesh), _threads_for(problem.model.size):
-        return cast(Controller, _delivered(controller._law.retuned(problem)))
+        if isinstance(law, GridLaw):
+            return cast(Controller, _delivered(law.retuned(problem)))
+        return cast(Controller, _delivered(retuned(cast(RegionLaw, law), problem, rounds)))
 
 
 def _solved(
@@ -113,8 +132,8 @@ def _solved(
         if sensors is None:
             return method._solve(problem, progress)
         assert isinstance(method, Region)
-        audit = method._audit(problem, sensors.C, progress)
-        return audited(with_filter(audit, sensors), audit)
+        design = method._design(problem, sensors.C, progress)
+        return audited(with_filter(design, sensors), design)
 
 
 def _threads_for(size: int) -> contextlib.AbstractContextManager:

@@ -18,7 +18,6 @@ from .._base.tree import (
     Numbers,
     Scalar,
     SparseMatrix,
-    as_pytree,
     is_traced,
     numpy_for,
     pytree,
@@ -171,9 +170,9 @@ def general_model(
     A, inputs = matrices.square("A", A), checks.count("inputs", inputs, 1, _MOST_INPUTS)
     size = A.shape[0]
     checks.instance("f", f, Callable, "a function of (y, u, t)")
-    checks.returns("f", f, (size,), (inputs,), (), shape=(size,))
+    f = checks.function("f", f, (size,), (inputs,), (), shape=(size,))
     model = assemble([(1.0, A)], np.zeros((size, inputs)), None, mass, weight, "general")
-    return updated(model, _f=as_pytree(f))
+    return updated(model, _f=f)
 
 
 def sampled_model(
@@ -203,9 +202,9 @@ def sampled_model(
     if callable(step):
         size = checks.count("size", size, 1, MOST_UNKNOWNS)
         inputs = checks.count("inputs", inputs, 1, _MOST_INPUTS)
-        checks.returns("step", step, (size,), (inputs,), shape=(size,))
+        step = checks.function("step", step, (size,), (inputs,), shape=(size,))
         A, B = scipy.sparse.csr_array((size, size)), np.zeros((size, inputs))
-        f = Partial(_timeless, as_pytree(step))
+        f = Partial(_timeless, step)
     elif isinstance(step, tuple | list) and len(step) == 2:
         A, B, f = matrices.square("A", step[0], size), step[1], None
     else:
@@ -242,8 +241,7 @@ def assemble(
     size = checks.count("The number of unknowns", terms[0][1].shape[0], 1, MOST_UNKNOWNS)
     B, force = _input_matrix(B, size), None
     if f is not None:
-        checks.returns("f", f, (size,), shape=(size,))
-        force = Partial(_of_state, as_pytree(f))
+        force = Partial(_of_state, checks.function("f", f, (size,), shape=(size,)))
     identity = scipy.sparse.eye_array(size, format="csr")
     mass = identity if mass is None else matrices.square("mass", mass, size)
 

@@ -212,10 +212,10 @@ def _check_cross(weight: Matrix, N: Array, R: Array) -> None:
 
 
 def checked_functions(cost: Cost, size: int, inputs: int) -> Cost:
-    checks.returns("The running cost", cost.running, (size,), (inputs,), (), shape=())
-    terminal = cost.terminal or _free
-    checks.returns("The terminal cost", terminal, (size,), shape=())
-    return Cost(cost.running, terminal)
+    return Cost(
+        checks.function("The running cost", cost.running, (size,), (inputs,), (), shape=()),
+        checks.function("The terminal cost", cost.terminal or _free, (size,), shape=()),
+    )
 
 
 def _free(y: Array) -> Array:

@@ -64,6 +64,20 @@ def apply(matrix: Matrix, vectors: Array) -> Array:
     return product(vectors)
 
 
+def norms(inner: Matrix, vectors: Array) -> np.ndarray:
+    """Measure concrete vectors along their last axis, in float64. An overflow is no error."""
+    vectors = np.asarray(vectors, float)
+    with np.errstate(all="ignore"):
+        return np.sqrt(abs(np.sum(vectors * apply(inner, vectors), axis=-1)))
+
+
+def diagonal(matrix: Matrix) -> Array:
+    if isinstance(matrix, Sparse):
+        is_on_it = matrix.columns == np.arange(matrix.values.shape[1])[None]
+        return (matrix.values * is_on_it).sum(axis=0)
+    return matrix.values if isinstance(matrix, Diagonal) else matrix.diagonal()
+
+
 def square(name: str, value: Any, size: int | None = None) -> Any:
     """A user's square matrix, checked: SciPy CSR if it was sparse, else a dense array."""
     if scipy.sparse.issparse(value):

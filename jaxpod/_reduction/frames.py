@@ -38,13 +38,6 @@ class Frames:
         return self.centres[k] + (self.axes[k] @ x) @ self.modes[self.window[k]]
 
 
-def blank_frames(windows: int, size: int, n: int, steps: int, inputs: int) -> Frames:
-    """Zeros in the shapes of such frames."""
-    modes, axes = np.zeros((windows, size, n)), np.zeros((steps + 1, size, size))
-    window, controls = np.zeros(steps + 1, np.int32), np.zeros((steps, inputs))
-    return Frames(modes, modes, window, np.zeros((steps + 1, n)), axes, axes, controls, controls)
-
-
 def whitened_frames(
     centres: np.ndarray,
     deviations: np.ndarray,

@@ -1,10 +1,11 @@
 """The Galerkin projection of a problem: a small problem like any other."""
 
+import jax
 import numpy as np
 import scipy.sparse
 
-from .._base.tree import Array, updated
-from .._models.model import Model
+from .._base.tree import Array, is_traced, numpy_for, updated
+from .._models.model import Model, shifted_inverse
 from .._objective.costs import Cost, Tracking
 from .._operators import matrices
 from .._problem import Problem, with_rest
@@ -19,9 +20,9 @@ from .subspace import Subspace
 def galerkin(problem: Problem, space: Subspace) -> Problem:
     model = projected_model(problem.model, space, tests_for(problem.model, space))
     partition = problem._partition
-    initial = space.encode(np.asarray(problem.initial))
+    initial = space.encode(problem.initial)
     if stepper_for(model, problem.scheme).rule == SIMPSON:
-        width = float(problem.horizon) / (problem.steps * partition.panels)
+        width = problem.horizon / (problem.steps * partition.panels)
         partition = partition._replace(levels=levels_for_A(model, initial, width))
     cost = projected_cost(problem._cost, space)
     small = updated(
@@ -38,13 +39,18 @@ def galerkin(problem: Problem, space: Subspace) -> Problem:
 
 def restricted(gain: Array, value: Array, modes: Array) -> tuple[Array, Array]:
     """A gain and a form in (1, y), as those in (1, x) for y = x · modes. Both may be stacked."""
-    lift = np.pad(modes, ((0, 0),) * (modes.ndim - 2) + ((1, 0), (1, 0)))
-    lift[..., 0, 0] = 1
+    origin = np.zeros((modes.shape[-2] + 1, modes.shape[-1] + 1))
+    origin[0, 0] = 1
+    lift = numpy_for(modes).pad(modes, ((0, 0),) * (modes.ndim - 2) + ((1, 0), (1, 0)))
+    lift += origin.reshape((1,) * (modes.ndim - 2) + origin.shape)
     return gain @ lift.swapaxes(-1, -2), lift @ value @ lift.swapaxes(-1, -2)
 
 
 def tests_for(model: Model, space: Subspace) -> Array:
     """The rows that turn E y' into x'."""
+    if is_traced(model._mass, model._inner, space):
+        solve = jax.linear_transpose(shifted_inverse(model, 0.0).__matmul__, space.duals[0])
+        return jax.vmap(solve)(space.duals)[0]
     mass, inner = (scipy.sparse.csr_array(matrices.to_host(m)) for m in (model._mass, model._inner))
     if (mass != inner).nnz == 0:
         return space.modes
@@ -57,13 +63,13 @@ def projected_model(model: Model, space: Subspace, tests: Array) -> Model:
     size = space.size
     drift = tests @ matrices.apply(model._A, space.centre)
     if model._drift is not None:
-        drift += tests @ np.asarray(model._drift)
+        drift += tests @ model._drift
     if model.dt is not None:
         drift -= space.duals @ space.centre
     return updated(
         model,
         _A=tests @ matrices.apply(model._A, space.modes).T,
-        _B=tests @ np.asarray(model._B),
+        _B=tests @ _on_host(model._B),
         _mass=np.eye(size),
         _weight=_gram(model._weight, space),
         _inner=matrices.Diagonal(np.ones(size)),
@@ -79,17 +85,23 @@ def projected_cost(cost: Tracking | Cost, space: Subspace) -> Tracking | Cost:
     if isinstance(cost, Cost):
         assert cost.terminal is not None
         return Cost(projected(cost.running, space, None), projected(cost.terminal, space, None))
-    targets = np.asarray(cost.targets)
+    targets = _on_host(cost.targets)
     if cost.output is not None:
-        output = np.asarray(cost.output)
-        return updated(cost, output=output @ space.modes.T, targets=targets - output @ space.centre)
-    cross = None if cost.cross is None else space.modes @ np.asarray(cost.cross)
+        output = _on_host(cost.output)
+        return updated(
+            cost, output=output @ space.modes.T, targets=targets - (output @ space.centre)[None]
+        )
+    cross = None if cost.cross is None else space.modes @ _on_host(cost.cross)
     return updated(
         cost,
         weight=matrices.simplest(_gram(cost.weight, space)),
         targets=space.encode(targets),
         cross=cross,
     )
+
+
+def _on_host(array: Array) -> Array:
+    return numpy_for(array).asarray(array)
 
 
 def _gram(weight: matrices.Matrix, space: Subspace) -> Array:

@@ -12,7 +12,7 @@ from .._base.tree import Array
 from .._operators import matrices
 from .._problem import Problem
 from .galerkin import tests_for
-from .pod import host_pod
+from .pod import leading_modes
 from .probes import SETTLED, Probes, forces, probe
 from .subspace import Subspace
 
@@ -68,13 +68,13 @@ class Intermediate:
     def extend(self, states: Array) -> None:
         """By what the space misses of some states of the full model."""
         missed = states - self.space.decode(self.space.encode(states))
-        added = self._add(host_pod(missed, self.problem.model._inner, _BLOCK).modes)
+        added = self._add(leading_modes(missed, self.problem.model._inner, _BLOCK).modes)
         self.latest = np.vstack([self.latest, added])
 
     def _leading(self, rows: np.ndarray) -> Array:
         if len(rows) <= 1:
             return rows
-        basis = host_pod(rows, self.problem.model._inner, min(len(rows), MOST_VECTORS // 4))
+        basis = leading_modes(rows, self.problem.model._inner, min(len(rows), MOST_VECTORS // 4))
         values = basis.singular_values
         return basis.modes[values[: len(basis.modes)] > SETTLED / 4 * values[0]]
 

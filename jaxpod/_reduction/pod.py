@@ -1,17 +1,17 @@
 """Proper orthogonal decomposition in a weighted inner product."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float
 
 from .._base import checks
 from .._base.compiling import compiled
-from .._base.tree import Array, Index, Numbers, numpy_for, pytree
+from .._base.tree import Array, Numbers, Scalar, pytree
 from .._models.model import Model
 from .._operators import matrices
 from .._operators.matrices import Matrix
@@ -72,7 +72,7 @@ def exact_pod(snapshots: Array, inner: Matrix, rank: int) -> Basis:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _differentiable_pod(snapshots: Array, inner: Matrix, rank: int) -> Basis:
-    span, duals = orthonormalise(snapshots, inner)
+    span, duals = _orthonormalise(snapshots, inner)
     return _by_svd(snapshots @ duals.T, span, rank)
 
 
@@ -105,44 +105,47 @@ def _pod_derivative(rank: int, primals: tuple, tangents: tuple) -> tuple[Basis, 
     return Basis(modes[:rank], values), Basis(change[:rank], growth)
 
 
-@compiled("rank")
-def window_pod(snapshots: Array, start: Index, stop: Index, inner: Matrix, rank: int) -> Basis:
-    """The POD of `snapshots[start : stop + 1]`, in one compilation for every window."""
-    times = jnp.arange(len(snapshots))[:, None]
-    return exact_pod(jnp.where((start <= times) & (times <= stop), snapshots, 0), inner, rank)
+def leading_modes(snapshots: Array, inner: Matrix, most: int, weights: Scalar = 1.0) -> Basis:
+    """Take the POD of weighted snapshots, along their last axis, and bring it to the host.
+
+    Only a random sketch of their span is decomposed (Halko, Martinsson and Tropp, 2011).
+    """
+    *shape, size = snapshots.shape
+    width = most + _OVERSAMPLING
+    sketch = _sketch(width, math.prod(shape)) if size > width else None
+    basis = _sketched_pod(snapshots, np.broadcast_to(weights, shape).astype(float), inner, sketch)
+    modes, values = (np.asarray(part, float) for part in (basis.modes, basis.singular_values))
+    return Basis(modes[:most], values)
 
 
-def host_pod(snapshots: Array, inner: Matrix, most: int) -> Basis:
-    """Up to `most` modes of the rows of `snapshots`, in NumPy: for a basis that is made once."""
-    snapshots, width = np.asarray(snapshots, float), most + _OVERSAMPLING
-    size = snapshots.shape[1]
-    if len(snapshots) > 4 * size:  # A square root of the Gram matrix has the same POD.
-        squares, axes = np.linalg.eigh(snapshots.T @ snapshots)
-        snapshots = (axes * np.sqrt(np.maximum(squares, 0))).T
-    mixed = np.pad(snapshots, ((0, max(min(most, size) - len(snapshots), 0)), (0, 0)))
-    if min(mixed.shape) > width:
-        mixed = np.random.default_rng(0).standard_normal((width, len(mixed))) @ mixed
-    span, duals = orthonormalise(mixed, inner)
-    coordinates = snapshots @ duals.T
-    padding = max(len(span) - len(coordinates), 0)
-    return _by_svd(np.pad(coordinates, ((0, padding), (0, 0))), span, most)
+@functools.lru_cache(2)
+def _sketch(width: int, count: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((width, count), np.float32)
 
 
-def orthonormalise(vectors: Array, inner: Matrix) -> tuple[Array, Array]:
-    """Orthonormal rows whose span holds `vectors`, and those rows times `inner`.
+@compiled()
+def _sketched_pod(snapshots: Array, weights: Array, inner: Matrix, sketch: Array | None) -> Basis:
+    size = snapshots.shape[-1]
+    rows = (weights[..., None] * snapshots).reshape(-1, size)
+    span, duals = _orthonormalise(jnp.eye(size) if sketch is None else sketch @ rows, inner)
+    coordinates = jnp.pad(rows @ duals.T, ((0, max(len(span) - len(rows), 0)), (0, 0)))
+    return _by_svd(coordinates, span, len(span))
+
+
+def _orthonormalise(vectors: Array, inner: Matrix) -> tuple[Array, Array]:
+    """Return orthonormal rows whose span holds `vectors`, and those rows times `inner`.
 
     Householder QR comes first because it is sound for dependent vectors. It also means that
     `inner` is never factorised, and so may be large and sparse.
     """
-    xp = numpy_for(vectors)
-    span = xp.linalg.qr(vectors.T)[0].T
-    duals = matrices.apply(inner, span)
-    factor = xp.linalg.cholesky(span @ duals.T)
-    triangular = scipy.linalg if xp is np else jax.scipy.linalg
-    unmix = triangular.solve_triangular(factor, xp.eye(len(span)), lower=True)
-    return unmix @ span, unmix @ duals
+    units = jnp.sqrt(matrices.diagonal(inner))[None]  # Without them, QR would lose small unknowns.
+    span = jnp.linalg.qr((vectors * units).T)[0].T / units
+    if not isinstance(inner, matrices.Diagonal):
+        factor = jnp.linalg.cholesky(span @ matrices.apply(inner, span).T)
+        span = jax.scipy.linalg.solve_triangular(factor, span, lower=True)
+    return span, matrices.apply(inner, span)
 
 
 def _by_svd(coordinates: Array, span: Array, rank: int) -> Basis:
-    _, singular_values, directions = numpy_for(span).linalg.svd(coordinates, full_matrices=False)
+    _, singular_values, directions = jnp.linalg.svd(coordinates, full_matrices=False)
     return Basis(directions[:rank] @ span, singular_values)

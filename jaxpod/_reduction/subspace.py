@@ -10,7 +10,7 @@ from .._operators import matrices
 from .._operators.matrices import Matrix
 from .._stepping.expansion import off_zero
 from .._stepping.plant import Plant
-from .pod import Basis, host_pod
+from .pod import Basis, leading_modes
 
 # Sizes are rounded up to one of these, so that new numbers seldom compile anything.
 SIZES = (16, 32, 48, 64, 80, 96, 128)
@@ -70,7 +70,9 @@ def reachable(
     changes = np.pad(seeds, ((len(pushes), 0), (0, 0)))
     pushes = np.pad(pushes, ((0, len(seeds)), (0, 0), (0, 0)))
     snapshots = np.concatenate([_responses(plant, *path, changes, pushes) for path in paths])
-    basis = host_pod(normalised(snapshots, plant.inner).reshape(-1, size), plant.inner, SIZES[-1])
+    basis = leading_modes(
+        normalised(snapshots, plant.inner).reshape(-1, size), plant.inner, SIZES[-1]
+    )
     return spanned(np.zeros(size), basis.modes[: enough(basis, captured)], plant.inner)
 
 

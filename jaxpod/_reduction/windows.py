@@ -33,6 +33,11 @@ def scan_forward(captured: Indicator, steps: int, threshold: float) -> list[int]
     return [*ends, steps]
 
 
+def times(start: int, stop: int, count: int) -> np.ndarray:
+    """Mark the snapshots of a window, among `count`, with ones."""
+    return ((start <= np.arange(count)) & (np.arange(count) <= stop)).astype(float)
+
+
 def window_of_each_time(ends: list[int]) -> np.ndarray:
     """Shape (steps + 1,). A shared time belongs to the window that it starts."""
     starts = np.searchsorted(ends, np.arange(ends[-1] + 1), side="right") - 1

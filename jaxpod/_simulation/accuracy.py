@@ -36,32 +36,32 @@ _RETRIES = 2  # of a run that blew up, which a stiff f can cause
 
 def accurately(
     problem: Problem,
-    work: Callable[[Problem], tuple[T, Ensemble]],
+    work: Callable[[Problem, T | None], tuple[T, Ensemble]],
     tolerance: float = TOLERANCE,
     warns: bool = True,
 ) -> tuple[T, Problem]:
-    """The result of `work`, repeated on finer partitions until its runs are accurate."""
-    result, runs = work(problem)
+    """Repeat `work` on finer partitions until its runs are accurate. It is given its last result."""
+    result, runs = work(problem, None)
     if is_traced(runs) or not _is_refinable(problem):
         return result, problem
     for _ in range(0 if problem.model._f is None else _RETRIES):
         if not np.isfinite(runs.totals).any():
             panels, levels = problem._partition
             problem = repartitioned(problem, Partition(8 * panels, levels))
-            result, runs = work(problem)
+            result, runs = work(problem, None)
     while True:
         partition, error = _sufficient(_Replays(problem, runs), tolerance)
         if partition == problem._partition:
             warn_if_inaccurate(error * warns, tolerance)
             return result, problem
         problem = repartitioned(problem, partition)
-        result, runs = work(problem)
+        result, runs = work(problem, result)
 
 
 def accurate_runs(
     problem: Problem, run: Callable[[Problem], Ensemble], warns: bool = True
 ) -> Ensemble:
-    return accurately(problem, lambda each: (runs := run(each), runs), warns=warns)[0]
+    return accurately(problem, lambda each, _: (runs := run(each), runs), warns=warns)[0]
 
 
 def error_of(problem: Problem, runs: Ensemble) -> float:
@@ -159,8 +159,7 @@ class _Replays:
         return isinstance(cost, Tracking) and cost.output is None
 
     def _norms(self, states: Array) -> np.ndarray:
-        states = np.asarray(states, float)
-        return np.sqrt(np.sum(states * matrices.apply(self.problem.model._inner, states), -1))
+        return matrices.norms(self.problem.model._inner, states)
 
     def _replay(self, partition: Partition) -> tuple[np.ndarray, np.ndarray]:
         """One rung at a time, so that one compilation serves every partition."""

@@ -118,7 +118,7 @@ def simulate(
             checks.count("seed", int(seed) if isinstance(seed, jax.Array) else seed, 0, 2**32 - 1)
         )
 
-    def attempt(problem: Problem) -> tuple[Run, Ensemble]:
+    def attempt(problem: Problem, _: Run | None) -> tuple[Run, Ensemble]:
         if isinstance(controller, OutputFeedback):
             run = controller._run(discretise(problem), initial, disturbance, seed)
         else:

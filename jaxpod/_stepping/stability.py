@@ -79,8 +79,6 @@ def _panels_for_f(model: Model, initial: Array, controls: Controls, dt: Array) -
     with jax.core.eval_context():
         # f's stiffness does not depend on A or B, so those may be traced.
         rate = _rate_of_f(updated(model, _A=model._mass, _B=None, _weight=None), initial, u)
-    if is_traced(rate):  # f reads a traced number that is no argument of it.
-        return _UNKNOWN_PANELS
     if not np.isfinite(rate):
         raise ValueError("f or its derivative is NaN or infinite at the initial state. Check f.")
     return 2 ** math.ceil(math.log2(np.clip(float(rate) * float(dt) / 2, 1, _MOST_PANELS)))

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from .._base import checks
 from .._base.compiling import compiled
 from .._base.devices import released, using
-from .._base.tree import Array, Numbers, Scalar, as_pytree, is_traced, pytree, static, take
+from .._base.tree import Array, Numbers, Scalar, is_traced, pytree, static, take
 from .._objective.controls import Controls, Interval, for_inputs
 from .._objective.costs import Cost, checked_functions
 from .._stepping.plant import step_at
@@ -124,9 +124,8 @@ def solve(
     if infinite and cost.terminal is not None:
         raise ValueError("With infinite=True there is no end, and no terminal cost. Remove it.")
     checks.instance("dynamics", dynamics, Callable, "a function of (x, u, t)")
-    checks.returns("dynamics", dynamics, (size,), (inputs,), (), shape=(size,))
     system = System(
-        dynamics=as_pytree(dynamics),
+        dynamics=checks.function("dynamics", dynamics, (size,), (inputs,), (), shape=(size,)),
         cost=checked_functions(cost, size, inputs),
         controls=for_inputs(controls, inputs),
         middle=(lower + upper) / 2,

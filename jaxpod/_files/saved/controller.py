@@ -22,7 +22,7 @@ from ..formats.arrays import declared
 from ..paths import PathLike, existing, reading, writing
 from . import grid, layout, region
 
-_FORMAT, _VERSION = "jaxpod-controller", 2
+_FORMAT, _VERSION = "jaxpod-controller", 3
 _KIND = "a saved controller"
 _LAYOUTS = {"tube": layout.GRID, "alla-falcone": layout.GRID, "region": layout.REGION}
 
@@ -76,6 +76,7 @@ def load(path: PathLike, *, running: Callable[..., Any] | None = None) -> Any:
             "Pass it: load(path, running=function)."
         )
     with reading(file, _KIND):
+        arrays = region.migrated(arrays) if header["version"] < 3 else arrays
         layout.check(arrays, _LAYOUTS[header["method"]])
         groups: grid.Groups = {}
         for key, array in arrays.items():

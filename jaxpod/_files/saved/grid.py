@@ -61,7 +61,7 @@ def rebuilt(header: dict[str, Any], groups: Groups, controls: Any, running: Any)
 
 
 def check_running(law: GridLaw, running: Callable[..., Array], saved: np.ndarray) -> None:
-    checks.returns("The running cost", running, (law.size,), (law.inputs,), (), shape=())
+    checks.function("The running cost", running, (law.size,), (law.inputs,), (), shape=())
     allowed = 1e-4 * np.abs(np.nan_to_num(saved)).max()
     if not np.allclose(_check_values(law, running), saved, 1e-3, allowed, equal_nan=True):
         raise ValueError(

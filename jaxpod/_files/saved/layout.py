@@ -27,7 +27,7 @@ GRID = {
 _ANCHORS = {"state": "l", "curvature": "m m", "gain": "m 1+l", "value": "1+l 1+l", "context": "x"}
 REGION = {
     "spaces": {"centre": "W n", "modes": "W l n", "duals": "W l n"},
-    "time": {"step": "", "discount": "", "window": "K", "radii": "K 2"},
+    "time": {"step": "", "discount": "", "window": "K", "radii": "K 2", "partition?": "2"},
     "anchors": {name: f"K {shape}" for name, shape in _ANCHORS.items()},
     "scales": {"state": "W l l", "control": "m", "usual": "m", "floor": "", "values": "K"},
     "policy": {"0": "l+m+x+1 h", "1": "h+1 h", "2": "h+1 h", "3": "h+1 m"},
@@ -42,8 +42,8 @@ REGION = {
     "atlas?": {"mean": "p", "axes": "A p", "extent": "", "nodes": "C p", "solver": "C+1+A C"},
     "nodes?": {name: f"C K {shape}" for name, shape in _ANCHORS.items()},
     "sensors?": {"C": "r n", "noise": "r"},
-    "filter?": {"linear": "M l 1+l+m", "process": "l l", "output": "r 1+l", "unmodelled": "r"}
-    | {"mean": "l", "covariance": "l l"},
+    "filter?": {"linear": "M l 1+l+m", "process_root": "l l", "output": "r 1+l", "unmodelled": "r"}
+    | {"mean": "l", "root": "l l", "residual?": "o n"},
     "motion?": {"features": "M f 1+l+m", "0": "f+1 e", "1": "e+1 e", "2": "e+1 l", "reach": "l l"},
     **_CONTROLS,
     **_REPORT,

@@ -17,8 +17,8 @@ from ..._base.progress import progress_bar
 from ..._base.tree import Array, Numbers
 from ..._objective.controls import Controls, Finite, bounds, idle
 from ..._problem import Problem, discretise
-from ..._reduction.pod import ENERGIES, Basis, window_pod
-from ..._reduction.windows import halve, scan_forward
+from ..._reduction.pod import ENERGIES, Basis, exact_pod
+from ..._reduction.windows import halve, scan_forward, times
 from ..._simulation.simulate import simulate
 from ...hjb._sweep import MOST_CANDIDATES, check_grid_fits
 from ...hjb._value import Layout
@@ -132,7 +132,9 @@ def local_bases(problem: Problem, method: AllaFalcone) -> tuple[list[int], list[
 
     @functools.lru_cache(16)
     def basis(start: int, stop: int) -> Basis:
-        return window_pod(snapshots, start * stride, stop * stride, model._inner, rank)
+        # Masked and not sliced, so that one compilation serves every window.
+        mask = times(start * stride, stop * stride, len(snapshots))[:, None]
+        return exact_pod(mask * np.asarray(snapshots), model._inner, rank)
 
     def captured(start: int, stop: int) -> float:
         return basis(start, stop).captured(method.energy)
@@ -144,8 +146,8 @@ def local_bases(problem: Problem, method: AllaFalcone) -> tuple[list[int], list[
     return ends, [basis(*window) for window in pairwise(ends)]
 
 
-def _nearest_steps(times: Any, horizon: float, steps: int) -> list[int]:
-    ends = np.rint(checks.real("windows", times) / horizon * steps).astype(int).ravel().tolist()
+def _nearest_steps(given: Any, horizon: float, steps: int) -> list[int]:
+    ends = np.rint(checks.real("windows", given) / horizon * steps).astype(int).ravel().tolist()
     if ends[:1] != [0] or ends[-1] != steps or (np.diff(ends) < 1).any():
         raise ValueError(f"windows must rise from 0 to {horizon:g}, at least an HJB step apart.")
     return ends

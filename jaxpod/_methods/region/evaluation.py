@@ -1,4 +1,7 @@
-"""Policy evaluation: the Bellman equation along an ensemble of reduced runs."""
+"""Policy evaluation: the law's value and its gradient, along an ensemble of reduced runs.
+
+Equations are numbered as in docs/method.md.
+"""
 
 import functools
 from collections.abc import Callable
@@ -6,83 +9,63 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from ..._base.compiling import compiled
 from ..._base.devices import shard
 from ..._base.network import Network
-from ..._base.tree import Array, Index, Scalar, pytree, take, updated
-from ..._objective.controls import Interval, bounds, nearest, relaxed
+from ..._base.tree import Array, Index, Scalar, take, updated
+from ..._objective.controls import Finite, bounds, nearest
 from ..._stepping.expansion import off_zero
 from ..._stepping.plant import Plant
-from ...hjb._search import quadratic_minimiser
-from .law import Anchor, Scales, View
-from .targets import blended
+from .law import Features, Riccati
+from .reduced import Reduced
+from .spline import blended
 
 _STEEPEST = 100  # the value's relative slope is cut off here: beyond lies chaos, not information
 
 
-@pytree
-class Reduced:
-    """The reduced problem, for every window and target."""
-
-    plants: Plant  # stacked by window
-    changes: Array | None  # (windows, windows, size, size): from one window's modes to another's
-    window: Array  # (steps + 1,)
-    anchors: Anchor  # stacked by target, then by step
-    goals: tuple[Array, Array] | None  # by target: the cost's `targets` and `hold`
-    scales: Scales
-    spread: Array | None  # (size, size): how a disturbance moves the next state
-    decay: Array  # (steps,): the discount that stationary anchors leave out, or ones
-    limit: Scalar  # of the scaled distance from the nominal run. A run stands still beyond it.
-
-
 class Draws(NamedTuple):
+    """What differs between the runs of an ensemble."""
+
     starts: Array  # (runs, size)
-    aims: Array  # (runs, targets): the weights of the nodes
+    aims: Array  # (runs, targets): the weights of the spline's nodes
     disturbance: Array | None  # (runs, steps, size)
+
+
+class Lookahead(NamedTuple):
     length: Index  # the steps to run. Short of the end, the Riccati value stands for the rest.
-    costate_decay: Scalar  # the share of the value's gradient that each step passes back: 1 for all
+    costate_decay: Scalar  # γ in (4): the share of the costate that each step passes back
 
 
 class Runs(NamedTuple):
-    """Each has the leading shape (runs, steps)."""
+    """An ensemble under the law. Each field has the leading shape (runs, steps)."""
 
     states: Array
-    views: View
+    features: Features
+    controls: Array  # before any rounding to a finite set
     costs: Array  # from each step to the end
-    slopes: Array  # of those, in the state: the value's gradient along the characteristic
-    better: Array  # the Bellman minimiser, before it is clipped
-    gains: Array  # what that promises to save
+    costates: Array  # λ in (4): the gradient of those in the state
+    slopes: Array  # g in (4): their gradient in the control
     is_lost: Array
     is_used: Array  # neither lost nor beyond the length
 
     @property
-    def distances(self) -> np.ndarray:
-        """From the nominal run, as `Scales.state` measures them."""
-        return np.linalg.norm(self.views.features[..., : self.states.shape[-1]], axis=-1)
+    def distances(self) -> Array:
+        """The scaled distances from the nominal run."""
+        return jnp.linalg.norm(self.features.inputs[..., : self.states.shape[-1]], axis=-1)
 
 
-def anchor_at(reduced: Reduced, aim: Array, k: Array) -> Anchor:
-    anchors = reduced.anchors
-    here = jax.tree.map(lambda leaf: leaf[:, jnp.minimum(k, leaf.shape[1] - 1)], anchors)
-    return blended(aim, here) if len(aim) > 1 else take(here, 0)
-
-
-@compiled(is_hot=True)
-def evaluate(reduced: Reduced, policy: Network, draws: Draws) -> Runs:
-    """Run the law forwards, and carry the value's gradient back."""
-
+def evaluate(reduced: Reduced, policy: Network, draws: Draws, lookahead: Lookahead) -> Runs:
+    """Run the law forwards from each start, and carry the costate back by (4)."""
     first = take(reduced.plants, 0)  # Once, or each step would copy it.
 
     def along(start: Array, aim: Array, disturbance: Array | None) -> Runs:
-        return _Characteristic(reduced, first, policy, aim, disturbance, *draws[3:]).solve(start)
+        return _Characteristic(reduced, first, policy, aim, disturbance, *lookahead).solve(start)
 
-    return shard(lambda batch: jax.vmap(along)(*batch), draws[:3], 0)
+    return shard(lambda batch: jax.vmap(along)(*batch), draws, 0)
 
 
 class _Characteristic(NamedTuple):
-    """One run of the law. Its last four fields are those of `Draws`."""
+    """One run of the law, along which Bellman's equation is a recursion in time alone."""
 
     reduced: Reduced
     first: Plant  # of the first window
@@ -95,49 +78,52 @@ class _Characteristic(NamedTuple):
     def solve(self, start: Array) -> Runs:
         steps = jnp.arange(self.first.steps)
         carry = start, jnp.zeros(()), len(steps) + jnp.zeros((), int)
-        (final, _, lost_at), (views, *run) = _scan(self.advance, carry, steps, self.length)
+        (final, _, lost_at), (features, *run) = _scan(self.advance, carry, steps, self.length)
         end, is_lost = jax.value_and_grad(self.terminal)(off_zero(final)), steps >= lost_at
         _, found = _scan(self.retreat, end, (steps, *run, is_lost), self.length, reverse=True)
-        to_go, slopes, better, gains = found
-        is_used = ~is_lost & (steps < self.length)
-        return Runs(run[0], views, to_go, slopes, better, gains, is_lost, is_used)
+        return Runs(run[0], features, run[1], *found, is_lost, ~is_lost & (steps < self.length))
 
     def advance(self, carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple, tuple]:
-        """A run that is lost stands still, and pays its last step's cost again and again."""
-        (x, last_cost, lost_at), anchor = carry, self.anchor(k)
-        u, view = self.decide(k, x)
-        applied = nearest(self.first.controls, u, anchor.curvature)
-        after, cost = self.step(k, x, applied)
-        distance = jnp.linalg.norm((after - anchor.state) @ self.metric(k))
+        """Take step k. A run that is lost stands still, and pays its last cost again and again."""
+        (x, last_cost, lost_at), riccati = carry, self.riccati(k)
+        u, features = self.decide(k, x)
+        after, cost = self.step(k, x, self.applied(k, u))
+        distance = jnp.linalg.norm((after - riccati.state) @ self.metric(k))
         is_lost = (lost_at < k) | ~((distance < self.reduced.limit) & jnp.isfinite(cost))
         after, cost = jnp.where(is_lost, x, after), jnp.where(is_lost, last_cost, cost)
         lost_at = jnp.where(is_lost, jnp.minimum(k, lost_at), lost_at)
-        return (after, cost, lost_at), (view, x, u, applied, cost)
+        return (after, cost, lost_at), (features, x, u, cost)
 
     def retreat(self, ahead: tuple[Array, Array], at: tuple) -> tuple[tuple, tuple]:
-        """The cost to go and its gradient, one step back; and the Bellman minimiser there."""
-        (to_go, slope), (k, x, u, applied, cost, is_lost) = ahead, at
-        anchor, to_go = self.anchor(k), to_go + cost
+        """Take the cost to go and the costate one step back."""
+        (to_go, costate), (k, x, u, cost, is_lost) = ahead, at
+        riccati, to_go, applied = self.riccati(k), to_go + cost, self.applied(k, u)
         _, through_step = jax.vjp(lambda x, u: self.step(k, x, u), off_zero(x), off_zero(applied))
-        costate = self.costate_decay * (slope - self.noise_in_slope(k))
-        by_state, by_control = through_step((costate, jnp.ones(())))
-        H = anchor.curvature * self.reduced.decay[k]
-        # For a finite set, the slope is carried from the member applied to the law's own control.
-        by_control = jnp.where(is_lost, 0, by_control + 2 * H @ (u - applied))
-        slope = by_state + jax.vjp(lambda x: self.decide(k, x)[0], x)[1](by_control)[0]
+        costate = self.costate_decay * (costate - self.noise_in_costate(k))
+        by_state, slope = through_step((costate, jnp.ones(())))
+        if applied is not u:  # The slope is carried from a finite set's member to the law's own.
+            slope += 2 * self.reduced.decay[k] * riccati.curvature @ (u - applied)
+        slope = jnp.where(is_lost, 0, slope)
+        costate = by_state + jax.vjp(lambda x: self.decide(k, x)[0], x)[1](slope)[0]
         # A lost run's cost goes on as a quadratic's would, which tells earlier steps the way back.
-        departure = x - anchor.state
+        departure = x - riccati.state
         outwards = self.metric(k) @ (departure @ self.metric(k))
         outwards *= 2 * abs(to_go) / (outwards @ departure + 1e-30)
-        size = abs(to_go) + abs(departure @ anchor.value[1:, 1:] @ departure)
-        slope = clipped_slope(jnp.where(is_lost, outwards, slope), departure, size)
-        better = _minimiser(by_control / 2, H, u, self.box, self.reduced.scales.control)
-        return (to_go, slope), (to_go, slope, *better)
+        size = abs(to_go) + abs(departure @ riccati.value[1:, 1:] @ departure)
+        costate = _clipped(jnp.where(is_lost, outwards, costate), departure, size)
+        return (to_go, costate), (to_go, costate, slope)
 
-    def decide(self, k: Array, x: Array) -> tuple[Array, View]:
+    def decide(self, k: Array, x: Array) -> tuple[Array, Features]:
         scales = self.reduced.scales
-        view = scales.view(self.anchor(k), self.reduced.window[k], x)
-        return jnp.clip(scales.wanted(self.policy, view), *bounds(self.box)), view
+        features = scales.features(self.riccati(k), self.reduced.window[k], x)
+        wanted = scales.control_from(self.policy, features)
+        return jnp.clip(wanted, *bounds(self.first.controls)), features
+
+    def applied(self, k: Array, u: Array) -> Array:
+        controls = self.first.controls
+        return (
+            nearest(controls, u, self.riccati(k).curvature) if isinstance(controls, Finite) else u
+        )
 
     def step(self, k: Array, x: Array, u: Array) -> tuple[Array, Array]:
         push = None if self.disturbance is None else self.disturbance[k]
@@ -146,48 +132,45 @@ class _Characteristic(NamedTuple):
         return after if changes is None else after @ changes[window[k], window[k + 1]], cost
 
     def terminal(self, x: Array) -> Array:
-        plant, anchor = self.plant(self.first.steps), self.anchor(self.length)
-        z = jnp.append(1.0, x - anchor.state)
-        riccati = z @ anchor.value @ z
+        plant, riccati = self.plant(self.first.steps), self.riccati(self.length)
+        z = jnp.append(1.0, x - riccati.state)
+        quadratic = z @ riccati.value @ z
         if plant.tail is not None:
-            return plant.discounted(plant.dt * self.length.astype(float)) * riccati
-        return jnp.where(self.length < plant.steps, riccati, plant.terminal_cost(x))
+            return plant.discounted(plant.dt * self.length.astype(float)) * quadratic
+        return jnp.where(self.length < plant.steps, quadratic, plant.terminal_cost(x))
 
-    def noise_in_slope(self, k: Array) -> Scalar:
-        """Most of what step k's disturbance adds to the value's gradient. Its mean is zero."""
+    def noise_in_costate(self, k: Array) -> Scalar:
+        """Estimate what step k's disturbance adds to the costate. Its mean is zero."""
         if self.disturbance is None or self.reduced.spread is None:
             return 0.0
-        P = self.anchor(k + 1).value[1:, 1:] * self.reduced.decay[k]
+        P = self.riccati(k + 1).value[1:, 1:] * self.reduced.decay[k]
         return 2 * P @ (self.reduced.spread @ self.disturbance[k])
 
     def plant(self, k: Index) -> Plant:
         reduced = self.reduced
         plant = self.first if reduced.changes is None else take(reduced.plants, reduced.window[k])
-        if reduced.goals is None:
+        if reduced.spline is None:
             return plant
-        targets, hold = blended(self.aim, reduced.goals)
+        targets, hold = blended(self.aim, reduced.spline.values)
         return updated(plant, cost=updated(plant.cost, targets=targets, hold=hold))
 
-    def anchor(self, k: Array) -> Anchor:
-        return anchor_at(self.reduced, self.aim, k)
+    def riccati(self, k: Array) -> Riccati:
+        return self.reduced.riccati_at(self.aim, k)
 
     def metric(self, k: Array) -> Array:
-        return self.reduced.scales.state[self.reduced.window[k]]
-
-    @property
-    def box(self) -> Interval:
-        return relaxed(self.first.controls)
+        state = self.reduced.scales.state
+        return state[self.reduced.window[k] if len(state) > 1 else 0]
 
 
-def clipped_slope(slope: Array, departure: Array, size: Array) -> Array:
-    """A value's gradient, cut off where it is far steeper than a quadratic of that `size`."""
-    steepness, allowed = jnp.linalg.norm(slope) * jnp.linalg.norm(departure), _STEEPEST * size
-    slope *= jnp.where(steepness > allowed, allowed / steepness, 1)
-    return jnp.nan_to_num(slope, posinf=0, neginf=0)
+def _clipped(costate: Array, departure: Array, size: Array) -> Array:
+    """Cut a costate off where it is far steeper than the gradient of a quadratic of that size."""
+    steepness = jnp.linalg.norm(costate * (jnp.linalg.norm(departure) / (size + 1e-30)))
+    costate *= jnp.minimum(_STEEPEST / steepness, 1)
+    return jnp.where(jnp.isfinite(costate), costate, 0)
 
 
 def _scan(step: Callable, carry: Any, inputs: Any, length: Array, reverse: bool = False) -> tuple:
-    """`lax.scan` over the first `length` inputs, which may be traced. Other outputs are zero."""
+    """Scan the first `length` inputs, which may be traced. The outputs of the rest are zero."""
     step, count = jax.jit(step), len(jax.tree.leaves(inputs)[0])  # Jitted to be traced only once.
     shapes = jax.eval_shape(step, carry, take(inputs, 0))[1]
 
@@ -199,15 +182,3 @@ def _scan(step: Callable, carry: Any, inputs: Any, length: Array, reverse: bool 
 
     outputs = jax.tree.map(lambda each: jnp.zeros((count, *each.shape), each.dtype), shapes)
     return jax.lax.fori_loop(0, length, turn, (carry, outputs))
-
-
-def _minimiser(
-    slope: Array, H: Array, u: Array, box: Interval, scale: Array
-) -> tuple[Array, Array]:
-    """A Newton step on the Bellman objective, softly limited to `scale`; and what it saves."""
-    move = quadratic_minimiser(slope, H, updated(box, lower=box.lower - u, upper=box.upper - u))
-    diagonal = jnp.diagonal(H)
-    wanted = move - (slope + H @ move) / jnp.where(diagonal > 0, diagonal, jnp.inf)
-    limit = jax.lax.rsqrt(1 + (wanted / scale) ** 2)
-    move *= jax.lax.rsqrt(1 + jnp.mean((move / scale) ** 2))
-    return jax.tree.map(jnp.nan_to_num, (u + limit * wanted, -move @ (2 * slope + H @ move)))

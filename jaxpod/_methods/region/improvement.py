@@ -1,72 +1,117 @@
-"""Policy improvement: fitting the law to the Bellman minimisers that the runs have shown."""
+"""Policy improvement: fitting the law to the Bellman minimisers that its runs have shown.
+
+Equations are numbered as in docs/method.md.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ..._base import network
-from ..._base.compiling import compiled
-from ..._base.network import Axes, Fit, Network
-from ..._base.tree import Array
-from ..._objective.controls import Interval
-from .evaluation import Reduced, Runs
-from .law import Scales, View
+from ..._base.network import Fit, Network
+from ..._base.tree import Array, take
+from ..._objective.controls import bounds
+from .evaluation import Runs
+from .law import Features
+from .reduced import Reduced
+
+_SWEEPS = 8  # of projected gradients, which bring several inputs' Newton step within the bounds
 
 
 class Examples(NamedTuple):
     """States from the runs, a row for each, with the Bellman minimiser there."""
 
-    views: View
-    better: Array
-    prices: Array  # (m, m): an error e in the control counts as eᵀ prices e
+    features: Features
+    minimisers: Array  # before they are clipped
+    weights: Array  # w in (6)
 
 
-def cost_scales(runs: Runs) -> np.ndarray:
-    """Shape (runs, 1). Errors count relative to each run's cost, unless that is next to nothing."""
-    scales = abs(np.asarray(runs.costs, float)).max(axis=1, keepdims=True)
-    return scales + (0.02 * np.median(scales) or 1.0)
+def newton_steps(reduced: Reduced, runs: Runs) -> tuple[Array, Array]:
+    """Estimate every step's Bellman minimiser by (5), and what it would save by (7)."""
+    (lower, upper), scale = bounds(take(reduced.plants.controls, 0)), reduced.scales.control
+
+    def at_step(H: Array, slopes: Array, controls: Array) -> tuple[Array, Array]:
+        # In units where H has a unit diagonal. An input that has no curvature is not moved.
+        roots = jnp.where(jnp.diagonal(H) > 0, jax.lax.rsqrt(jnp.diagonal(H)), 0)
+        H = roots[:, None] * H * roots[None]
+        inverse = jnp.linalg.inv(H + 1e-5 * jnp.eye(len(H))) if len(H) > 1 else H
+        rate = 1 / jnp.maximum(abs(H).sum(axis=1), 1)
+
+        def at_state(slope: Array, u: Array) -> tuple[Array, Array]:
+            half = roots * slope / 2
+
+            def within(move: Array) -> Array:
+                return jnp.clip(
+                    move, (lower - u) / (roots + (roots == 0)), (upper - u) / (roots + (roots == 0))
+                )
+
+            move = within(-inverse @ half)
+            if len(H) > 1:
+                move = jax.lax.fori_loop(
+                    0, _SWEEPS, lambda _, d: within(d - rate * (half + H @ d)), move
+                )
+            # At a bound the minimiser is put beyond it, as far as the slope pushes.
+            wanted = roots * (move - half - H @ move)
+            move *= jax.lax.rsqrt(1 + jnp.mean((roots * move / scale) ** 2))
+            return u + wanted * jax.lax.rsqrt(1 + (wanted / scale) ** 2), -move @ (
+                2 * half + H @ move
+            )
+
+        return jax.vmap(at_state)(slopes, controls)
+
+    found = jax.vmap(at_step, (0, 1, 1), 1)(_curvatures(reduced), runs.slopes, runs.controls)
+    return jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), found)
 
 
-def shares(runs: Runs, sizes: Array) -> np.ndarray:
-    """For each step of each run, the square root of its relative size. They sum to one."""
-    roots = np.where(runs.is_used, np.sqrt(abs(sizes) / cost_scales(runs)), 0)
-    return roots / (roots.sum() or 1)
+def _curvatures(reduced: Reduced) -> Array:
+    """Give H at every step, as a mean over the targets."""
+    curvatures, steps = reduced.riccati.curvature.mean(axis=0), len(reduced.decay)
+    return curvatures[:steps] * reduced.decay[:, None, None]
 
 
-def drawn(shares: np.ndarray, count: int, random: np.random.Generator) -> tuple[Array, Array]:
-    """Runs and steps, in proportion to `shares`."""
-    sums = np.cumsum(shares)
-    flat = np.searchsorted(sums, sums[-1] * (np.arange(count) + random.random()) / count)
-    return np.divmod(flat, shares.shape[1])
+def cost_scales(runs: Runs) -> Array:
+    """Give each run's cost as the scale of its errors, unless that is next to nothing."""
+    scales = abs(runs.costs).max(axis=1, keepdims=True)
+    return scales + 0.01 * scales.mean() + jnp.finfo(scales.dtype).tiny
 
 
-def examples(reduced: Reduced, runs: Runs, count: int, random: np.random.Generator) -> Examples:
-    """Drawn more often where much cost is still to come, and where the law is poor."""
-    likelihoods = shares(runs, runs.costs) + 2 * shares(runs, runs.gains)
-    run, k = drawn(likelihoods, count, random)
-    odds = likelihoods[run, k] * cost_scales(runs)[run, 0] * len(likelihoods)
-    weights = np.divide(reduced.decay[k], odds, np.zeros(count), where=odds > 0)
-    curvatures = np.mean(reduced.anchors.curvature, axis=0)
-    prices = curvatures[np.minimum(k, len(curvatures) - 1)] * weights[:, None, None]
-    views, better = jax.tree.map(lambda part: part[run, k], (runs.views, runs.better))
-    return Examples(views, better, prices)
+def shares(runs: Runs, sizes: Array) -> Array:
+    """Share out a probability among all steps, by the square roots of their relative sizes."""
+    roots = jnp.where(runs.is_used, jnp.sqrt(abs(sizes) / cost_scales(runs)), 0)
+    return roots / (roots.sum() + 1e-30)
 
 
-@compiled(is_hot=lambda fit, *_: fit.width > network.WIDTH)
-def improve(
-    fit: Fit, axes: Axes, known: Examples, rows: Array, rate: Array, scales: Scales, box: Interval
-) -> Fit:
-    """Fit the law to the minimisers, by what each error would cost."""
+def resampled(odds: Array, count: int, uniform: Array) -> tuple[Array, Array]:
+    """Draw runs and steps in proportion to `odds`, by systematic resampling."""
+    sums = jnp.cumsum(odds.ravel())
+    marks = sums[-1] * (jnp.arange(count) + uniform) / count
+    return jnp.divmod(jnp.searchsorted(sums, marks).clip(max=odds.size - 1), odds.shape[1])
+
+
+def examples(
+    reduced: Reduced, runs: Runs, minimisers: Array, savings: Array, count: int, uniform: Array
+) -> Examples:
+    """Draw examples, more often where much cost is still to come and where the law is poor."""
+    odds = shares(runs, runs.costs) + 2 * shares(runs, savings)
+    run, k = resampled(odds, count, uniform)
+    sizes = jnp.einsum("kii,i->k", _curvatures(reduced), reduced.scales.control**2)
+    weights = sizes[None] / cost_scales(runs) / (odds * len(odds))
+    everything = Examples(runs.features, minimisers, jnp.where(odds > 0, weights, 0))
+    return jax.tree.map(lambda part: part[run, k], everything)
+
+
+def improve(reduced: Reduced, fit: Fit, known: Examples, picks: Array, rate: Array) -> Fit:
+    """Fit the law to the minimisers, counting each error by what it would cost: (6)."""
+    scales, (lower, upper) = reduced.scales, bounds(take(reduced.plants.controls, 0))
+    H = _curvatures(reduced).mean(axis=0)
+    H /= jnp.diagonal(H) @ scales.control**2
 
     def error(policy: Network, example: Examples) -> Array:
-        wanted, better = scales.wanted(policy, example.views), example.better
+        u, best = scales.control_from(policy, example.features), example.minimisers
         # Where both lie beyond the same bound, the control is right already.
-        is_clipped = (jnp.minimum(wanted, better) > box.upper) | (
-            jnp.maximum(wanted, better) < box.lower
-        )
-        miss = jnp.where(is_clipped, 0, wanted - better)
-        return jnp.sum(miss[:, None] * example.prices * miss[None])
+        is_clipped = (jnp.minimum(u, best) > upper) | (jnp.maximum(u, best) < lower)
+        miss = jnp.where(is_clipped, 0, u - best)
+        return example.weights * jnp.sum(miss * (H @ miss))
 
-    return network.descend(fit, axes, error, known, rows, rate)
+    return network.descend(fit, error, known, picks, rate)

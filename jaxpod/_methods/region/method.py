@@ -3,27 +3,26 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from ..._base import checks
 from ..._base.memory import fits_in_memory
 from ..._base.progress import progress_bar
-from ..._base.tree import Array, Numbers, is_traced, unstacked, updated
+from ..._base.tree import Array, Numbers, updated
 from ..._objective.costs import Tracking
 from ..._problem import Problem
 from ..._reduction.galerkin import projected_cost
 from ..._reduction.intermediate import Needs
 from ..._reduction.subspace import SIZES, Subspace
 from ..law import Method, Solution
-from .audit import Audit
-from .design import Specification, design
+from .audit import audited
+from .design import Design, Specification, design
 from .family import split
-from .law import RegionLaw
-from .pilot import MEMBERS, goal
-from .rounds import RUNS
-from .targets import spread_out
+from .nominal import goal
+from .rounds import ensemble_size
+from .snapshots import MEMBERS
+from .spline import choose_nodes
 
 _MOST_MODES = 512
 
@@ -45,6 +44,8 @@ class Region(Method):
         modes: Exactly this many POD modes, up to 512. By default as many as the family needs, up
             to 128.
         rounds: The most rounds of policy iteration.
+        runs: In each round: a multiple of four, from 16 up. By default 128 on a CPU, or 32 for
+            each device of a larger mesh, and 2048 for each GPU.
     """
 
     starts: Float[Array, "count n"] | Numbers = dataclasses.field(repr=False)
@@ -58,6 +59,7 @@ class Region(Method):
     _: dataclasses.KW_ONLY
     modes: int | None = None
     rounds: int = 1000
+    runs: int | None = None
 
     def __post_init__(self) -> None:
         for name in "starts", "disturbance", "targets":
@@ -67,11 +69,13 @@ class Region(Method):
                 raise ValueError(f"{name} is empty. Give at least one sample.")
         checks.count("seed", self.seed, 0, 2**32 - 1)
         checks.count("rounds", self.rounds, 0)
+        if self.runs is not None and checks.count("runs", self.runs, 16) % 4:
+            raise ValueError(f"runs must be a multiple of four, not {self.runs}.")
         if self.modes is not None:
             checks.count("modes", self.modes, 1, _MOST_MODES)
 
     def _solve(self, problem: Problem, progress: bool | None) -> Solution:
-        return self._audit(problem, None, progress).solution()
+        return audited(self._design(problem, None, progress))
 
     def _needs(self, problem: Problem) -> Needs:
         starts, pushes = self._checked(problem.model.size)
@@ -103,58 +107,31 @@ class Region(Method):
         )
         return checks.rows("starts", self.starts, size), pushes
 
-    def _audit(self, problem: Problem, sensors: Array | None, progress: bool | None) -> Audit:
-        size, random = problem.model.size, np.random.default_rng(self.seed)
+    def _design(self, problem: Problem, sensors: Array | None, progress: bool | None) -> Design:
+        size, runs = problem.model.size, self.runs or ensemble_size()
         starts, pushes = self._checked(size)
         modes = min(size, self.modes or SIZES[-1])
         fits_in_memory(
             f"An ensemble of {size} unknowns over {problem.steps} steps",
-            problem.steps * (6.0 * MEMBERS * size + 8.0 * RUNS * modes),
-            "Use fewer steps.",
+            problem.steps * (6.0 * MEMBERS * size + 8.0 * runs * modes),
+            "Use fewer steps or runs.",
         )
-        nodes = (
-            None
-            if self.targets is None
-            else spread_out(checked_targets(problem, self.targets), random)
-        )
-        family = split(starts, pushes, goal(problem, starts), random)
+        nodes = None
+        if self.targets is not None:
+            nodes = choose_nodes(checked_targets(problem, self.targets), self.seed)
+        family = split(starts, pushes, goal(problem, starts), self.seed)
+        spec = Specification(family, nodes, sensors, self.modes, self.rounds, runs, self.seed)
         with progress_bar("rounds", None, progress) as bar:
-            return design(
-                problem, Specification(family, nodes, sensors, self.modes, self.rounds, random), bar
-            )
+            return design(problem, spec, bar)
 
 
 def around_initial(problem: Problem) -> Region:
-    """The default with no end, or with sensors. `Family.draw` spreads the one start."""
+    """Make the default method with no end, or with sensors. Its draws spread the one start."""
     return Region(np.asarray(problem.initial)[None])
 
 
-def carry_on(old: RegionLaw, problem: Problem) -> Solution:
-    """More rounds on the old law's modes, from its network."""
-    if is_traced(old, problem):
-        raise ValueError(
-            "retune of a regional law decides when to stop, so it cannot run under jit, vmap or "
-            "grad. Differentiate simulate(problem, controller) instead: at the optimum, the law's "
-            "own change adds nothing to the gradient."
-        )
-    given = problem.model.size, problem.model.inputs, 0 if problem.infinite else problem.steps
-    if given != (needed := (old.size, old.inputs, old.steps)):
-        raise ValueError(
-            f"The problem's size, inputs and steps (0 for no end) are {given}, but the controller "
-            f"needs {needed}. Use solve for a problem of another shape."
-        )
-    old = jax.tree.map(
-        lambda leaf: np.asarray(leaf, float if leaf.dtype.kind == "f" else None), old
-    )
-    nodes = None if old.atlas is None else checked_targets(problem, old.atlas.nodes[1:])
-    family = old.family.decoded(unstacked(old.spaces)[0])
-    spec = Specification(family, nodes, None, None, Region.rounds, np.random.default_rng(0))
-    with progress_bar("rounds", None, None) as bar:
-        return design(problem, spec, bar, old).solution()
-
-
 def checked_targets(problem: Problem, samples: Any) -> np.ndarray:
-    """The problem's own target, then the samples."""
+    """Stack the problem's own target on the checked samples."""
     cost = problem._cost
     if not isinstance(cost, Tracking) or len(cost.targets) > 1:
         raise ValueError("targets needs a Quadratic cost with a fixed target.")

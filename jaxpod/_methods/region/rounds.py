@@ -1,187 +1,166 @@
-"""The rounds of policy iteration: evaluate the law along fresh runs, and improve it."""
+"""Policy iteration as pure functions: one round, and a stage of rounds as one compiled scan."""
 
-import dataclasses
-from collections import deque
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..._base import network
-from ..._base.compiling import compile_ahead
+from ..._base.compiling import compiled
+from ..._base.devices import MESH, on_cpu
 from ..._base.network import Fit, Network
-from ..._base.threads import meanwhile
-from ..._base.tree import Array, joined
-from ..._objective.controls import Finite, relaxed
-from .evaluation import Draws, Reduced, Runs, evaluate
-from .family import HELD_BACK, Family
-from .improvement import Examples, examples, improve
-from .law import View
-from .schedule import HARD, Stage, Validation, best_of, stages
-from .targets import Atlas, between
-from .value import BATCHES, ValueSamples, value_samples
+from ..._base.randomness import as_normal, uniforms
+from ..._base.tree import Array, Index, Scalar, take
+from ..._objective.controls import bounds
+from .evaluation import Draws, Lookahead, Runs, evaluate
+from .family import HELD_BACK
+from .improvement import Examples, cost_scales, examples, improve, newton_steps
+from .law import Features
+from .reduced import Reduced
+from .spline import between
+from .value import Visits, visits
 
-RUNS = HELD_BACK  # in a round: as many, so that one compilation serves both
-_STAGE = 4  # rounds between looks at the held-back starts
-_EXAMPLES, _REPLAYED = 4096, 8  # from a round, and the rounds whose examples are kept
-_STEPS, _HARD_STEPS = 100, 150  # of a round's descent: more would fit the same runs again
-_WIDEST = 128  # of a hard family's network
-NUDGE = 0.03  # of the family's spread: along every mode, so that the law meets those it lacks
+CALM = 16  # held-back runs with no disturbance and the first target, to compare with the full model
+JITTER = 0.03  # of the family's spread: along every mode, so that the law meets those it lacks
+_REPLAYED = 16  # the most rounds whose examples are kept
+_EXAMPLES, _VISITS = 32, 16  # kept from each run
+_STEPS, _BATCH = 100, 2  # of a round's descent; and the examples in a batch, for each run
 _SETTLED = 0.1  # of a run's furthest departure: within it, the Riccati value can end the run
 _STRAGGLERS = 0.05  # the share of runs that may be cut short, so that a few do not lengthen all
 
 
-def _improved(*arguments: Any) -> Fit:
-    return jax.device_get(improve(*arguments))
+class Iteration(NamedTuple):
+    """All that one round hands to the next."""
+
+    fit: Fit
+    examples: Examples  # the replay buffer: those of the last rounds, newest first
+    visits: Visits  # likewise
+    poorest: Draws  # the quarter of the last fresh starts from which the law did worst
+    rounds: Index  # that have been learnt from
+    share: Scalar  # of the replay buffer that is learnt from: the later half of those rounds
 
 
-def settling_steps(distances: np.ndarray) -> int:
-    """In which nearly all runs settle, from their distances, shape (runs, steps)."""
-    is_far = distances > _SETTLED * distances.max(axis=1, keepdims=True)
-    return is_far.shape[1] - int(np.argmax(is_far.mean(axis=0)[::-1] > _STRAGGLERS))
+class Round(NamedTuple):
+    """What the host decides of a round."""
+
+    key: Array
+    rate: Scalar
+    lookahead: Lookahead
+    is_validation: Array  # it runs from the held-back starts, and learns nothing from them
 
 
-class History(NamedTuple):
+class Progress(NamedTuple):
+    """How a law did in one round, on the reduced model."""
+
     policy: Network
-    costs: list[float]  # held back, after each stage
-    has_settled: bool
-    is_hard: bool  # it needed the wider network
+    costs: Array  # (runs,)
+    gaps: Array  # (runs,): as (7) estimates them
+    is_lost: Array  # (runs,)
+    is_saturated: Array  # whether the Riccati law passed a bound anywhere
+    length: Array  # the steps in which nearly all runs settled
+    reach: Array  # (steps,): the furthest scaled distance of a run that was held
+    typical: Array  # (steps,): a usual cost to go
 
 
-@dataclasses.dataclass
-class Rounds:
-    reduced: Reduced
-    family: Family  # in the first window's modes
-    atlas: Atlas | None
-    random: np.random.Generator
-    count: int = 0  # of rounds so far
-    unit: float = 0.0  # a cost that is small among the family's
+def ensemble_size() -> int:
+    """Choose how many runs a round makes: enough to keep every device busy."""
+    devices = 1 if (mesh := MESH.get()) is None else mesh.size
+    return max(HELD_BACK, devices * (32 if on_cpu() else 2048))
 
-    def __post_init__(self) -> None:
-        self.on_device = jax.device_put(self.reduced)
-        self.held_back = self.draw()._replace(starts=self.family.held_back)
-        self.next = self.draw()
-        self.recent = deque[Examples](maxlen=_REPLAYED)
-        self.samples = deque[ValueSamples](maxlen=BATCHES)
-        self.controls = jax.tree.map(lambda leaf: leaf[0], self.reduced.plants.controls)
 
-    def iterate(self, policies: list[Network], most: int, bar: Any) -> History:
-        """Howard's iteration from the best of `policies`, until held-back starts stop gaining."""
-        history = [best_of([self.validate(each) for each in policies])]
-        fit, has_settled = Fit.of(history[0].policy), True
-        for stage in stages(history, can_restart=fit.width < _WIDEST):
-            if _STAGE * len(history) > most:
-                has_settled = False
-                break
-            if stage.is_hard and fit.width < _WIDEST:
-                fit = self._afresh(fit)
-            # Most runs stop once they have settled. The first round keeps the late steps in order.
-            for length in len(self.reduced.decay), *[best_of(history).length] * (_STAGE - 1):
-                fit = self._round(fit, stage, length)
-            history.append(self.validate(fit.network))
-            bar.update(_STAGE)
-        costs = [each.cost for each in history]
-        return History(best_of(history).policy, costs, has_settled, fit.width == _WIDEST)
+def begin(reduced: Reduced, policy: Network, runs: int) -> Iteration:
+    """Make the state before the first round, with an empty replay buffer."""
+    targets, _, size = reduced.riccati.state.shape
+    inputs, features = policy[-1].shape[1], len(policy[0]) - 1
 
-    def _afresh(self, fit: Fit) -> Fit:
-        """A wider network, since the old one has settled on routes that may be the dearer ones."""
-        self.recent.clear()
-        inputs, outputs = len(fit.network[0]) - 1, fit.network[-1].shape[1]
-        return Fit.of(network.blank(inputs, _WIDEST, outputs, self.random))
+    def zeros(count: int, *shapes: tuple[int, ...]) -> list[np.ndarray]:
+        return [np.zeros((_REPLAYED * count * runs, *shape)) for shape in shapes]
 
-    def _round(self, fit: Fit, stage: Stage, length: int) -> Fit:
-        """Evaluate the law on one core, while the other improves it by the rounds before."""
-        improved = None
-        if self.recent:
-            improved = meanwhile(_improved, fit, *self._fit_arguments(fit, [*self.recent], stage))
-        decay = np.float64(stage.costate_decay)
-        draws = self.next._replace(length=np.int32(length), costate_decay=decay)
-        runs = self.run(fit.network, draws)
-        self.recent.append(examples(self.reduced, runs, _EXAMPLES, self.random))
-        if decay == 1:
-            self.samples.append(value_samples(self.reduced, draws, runs, self.random))
-        self.next, self.count = self._redraw(draws, runs), self.count + 1
-        return fit if improved is None else improved.result()
+    *parts, minimisers, weights = zeros(_EXAMPLES, (inputs,), (features,), (), (inputs,), ())
+    known = Examples(Features(*parts), minimisers, weights)
+    aims, steps, *rest = zeros(_VISITS, (targets,), (), (size,), (inputs,), (size,), (), (), ())
+    starts = reduced.family.samples[np.arange(runs // 4) % len(reduced.family.samples)]
+    poorest = Draws(starts, np.eye(targets)[[0] * len(starts)], None)
+    visited = Visits(aims, steps.astype(np.int32), *rest)
+    return Iteration(Fit.of(policy), known, visited, poorest, np.int32(0), np.float64(0))
 
-    def run(self, policy: Network, draws: Draws) -> Runs:
-        return jax.device_get(evaluate(self.on_device, policy, draws))
 
-    def validate(self, policy: Network) -> Validation:
-        runs = self.run(policy, self.held_back)
-        costs, is_held = np.asarray(runs.costs[:, 0], float), ~runs.is_lost[:, -1]
-        self.unit = self.unit or 0.1 * float(np.median(abs(costs))) or 1.0
-        score, steps = np.arcsinh(costs / self.unit).mean(), runs.costs.shape[1]
-        if not is_held.any():
-            return Validation(policy, score, costs.mean(), 1.0, steps)
-        gap = float(np.minimum(self._gaps(runs), 1)[is_held].mean())
-        if self.family.disturbance is not None or isinstance(self.controls, Finite):
-            gap = min(gap, HARD / 2)  # The residual is then mostly noise, which no network fits.
-        if self._is_riccati_exact(runs):
-            gap = 0.0
-        return Validation(policy, score, costs.mean(), gap, settling_steps(runs.distances[is_held]))
+@compiled()
+def stage(reduced: Reduced, state: Iteration, rounds: Round) -> tuple[Iteration, Progress]:
+    """Make several rounds, whose settings are stacked, as one program on the device."""
+    return jax.lax.scan(lambda state, each: one_round(reduced, state, each), state, rounds)
 
-    def final_samples(self, policy: Network) -> list[ValueSamples]:
-        """The later half of the rounds' own, whose laws were nearly as good, and a few more."""
-        kept = list(self.samples)[-(self.count // 2) :] if self.count > 1 else []
-        fresh = [self.draw() for _ in range(max(BATCHES // 3 - len(kept), 2))]
-        runs = [(each, self.run(policy, each)) for each in fresh]
-        return [value_samples(self.reduced, *each, self.random) for each in runs] + kept
 
-    def draw(self) -> Draws:
-        """Starts from the family, nudged along every mode. With targets, some start at another."""
-        ends, steps = self.reduced.anchors.state[:, -1], len(self.reduced.decay)
-        starts = self.family.draw(RUNS, ends[0], self.random)
-        aims: Array = np.ones((RUNS, 1))
-        if (atlas := self.atlas) is not None:
-            aims = atlas.terms(between(atlas.nodes, RUNS, self.random)) @ atlas.solver
-            starts[::4] = (aims @ ends)[1::4]
-        nudged = self.nudged(starts, NUDGE)
-        pushes = self.family.mixtures(RUNS, steps, self.random)
-        return Draws(nudged, aims, pushes, np.int32(steps), np.float64(1))
+def one_round(reduced: Reduced, state: Iteration, settings: Round) -> tuple[Iteration, Progress]:
+    """Evaluate the law along fresh runs, then fit it to the Bellman minimisers that they show."""
+    count, size = 4 * len(state.poorest.starts), state.poorest.starts.shape[1]
+    pushes = count * (reduced.family.disturbance is not None), len(reduced.decay), size
+    shapes = (5, count), (count, 2 + size), pushes, (_STEPS, _BATCH * count), ()
+    *for_draws, picks, offset = uniforms(settings.key, *shapes)
+    draws = _draw(reduced, state.poorest, settings.is_validation, *for_draws)
+    runs = evaluate(reduced, state.fit.network, draws, settings.lookahead)
+    minimisers, savings = newton_steps(reduced, runs)
+    progress = _progress(reduced, state.fit.network, runs, savings)
 
-    def nudged(self, starts: Array, size: float) -> Array:
-        unscale = np.linalg.pinv(self.reduced.scales.state[0], 1e-3)
-        lengths = np.linalg.norm(unscale, axis=1)
-        nudges = self.random.normal(0, lengths / np.linalg.norm(lengths), starts.shape)
-        return starts + size * nudges @ unscale
+    def learn(state: Iteration) -> Iteration:
+        known = examples(reduced, runs, minimisers, savings, _EXAMPLES * count, offset)
+        visited = visits(reduced, runs, draws.aims, _VISITS * count, offset)
+        known, visited = jax.tree.map(_remembered, (known, visited), (state.examples, state.visits))
+        # Only fresh starts are kept, or they would drift to the edge of what can be held.
+        rows = count // 4 + jax.lax.top_k(progress.gaps[count // 4 :], count // 4)[1]
+        poorest = Draws(draws.starts[rows], draws.aims[rows], None)
+        share = jnp.minimum(state.rounds // 2 + 1, _REPLAYED) / _REPLAYED
+        fit = improve(reduced, state.fit, known, share * picks, settings.rate)
+        return Iteration(fit, known, visited, poorest, state.rounds + 1, share.astype(float))
 
-    def _redraw(self, draws: Draws, runs: Runs) -> Draws:
-        """Fresh starts, but for a quarter near those where the law is poorest."""
-        fresh, kept = self.draw(), RUNS // 4
-        # Only fresh ones are kept, or the starts would drift to the edge of what can be held.
-        poorest = kept + np.argsort(-self._gaps(runs)[kept:])[:kept]
-        fresh.starts[:kept] = self.nudged(draws.starts[poorest], 0.1)
-        fresh.aims[:kept] = draws.aims[poorest]
-        return fresh
+    return jax.lax.cond(settings.is_validation, lambda same: same, learn, state), progress
 
-    def _gaps(self, runs: Runs) -> Array:
-        return runs.gains.sum(axis=1) / np.hypot(runs.costs[:, 0], self.unit)
 
-    def _is_riccati_exact(self, runs: Runs) -> bool:
-        """Rounds could then only learn the reduced model's errors."""
-        plants, linear = self.reduced.plants, runs.views.linear
-        if not plants.is_linear_quadratic or isinstance(self.controls, Finite):
-            return False
-        return bool((self.controls.lower < linear).all() and (linear < self.controls.upper).all())
+def _draw(
+    reduced: Reduced,
+    poorest: Draws,
+    is_validation: Array,
+    uniform: Array,
+    for_starts: Array,
+    for_pushes: Array,
+) -> Draws:
+    """Draw fresh starts, but for a quarter near the poorest; or take the held-back ones."""
+    family, ends, normals = reduced.family, reduced.riccati.state[:, -1], as_normal(for_starts)
+    starts = family.draw(ends[0], uniform[:2], normals[:, :2].T, reduced.dimension)
+    rows = jnp.arange(len(starts))
+    is_calm, kept = (is_validation & (rows < CALM))[:, None], len(poorest.starts)
+    aims = jnp.ones((len(starts), 1))
+    if (spline := reduced.spline) is not None:
+        aims = spline.terms(between(spline.nodes, uniform[2:])) @ spline.solver
+        # A quarter start at rest at another target, as after a change of set-point.
+        starts = jnp.where(rows[:, None] % 4 == 0, jnp.roll(aims @ ends, 1, axis=0), starts)
+        aims = jnp.where(is_validation, aims, aims.at[:kept].set(poorest.aims))
+        aims = jnp.where(is_calm, jnp.eye(1, len(ends)), aims)
+    jitter = jnp.where(rows[:, None] < kept, 0.1, JITTER) * normals[:, 2:] @ reduced.jitter
+    starts = jnp.concatenate([poorest.starts, starts[kept:]]) + jitter
+    starts = jnp.where(is_validation, family.held_back[rows % HELD_BACK], starts)
+    if family.disturbance is None:
+        return Draws(starts, aims, None)
+    return Draws(starts, aims, ~is_calm[..., None] * as_normal(for_pushes) @ family.disturbance)
 
-    def _fit_arguments(self, fit: Fit, recent: list[Examples], stage: Stage) -> tuple:
-        """The arguments of `improve`."""
-        known = joined(recent, _REPLAYED)
-        steps = _HARD_STEPS if stage.is_hard else _STEPS
-        rows = network.batches(len(known.better), self.random, steps)
-        box = relaxed(self.controls)
-        return network.axes_of(fit), known, rows, np.float64(stage.rate), self.reduced.scales, box
 
-    def prepare(self, policy: Network) -> None:
-        """Compile both halves of a round meanwhile."""
-        features = len(policy[0]) - 1
-        inputs = policy[-1].shape[1]
-        fit = Fit.of(policy)
-        row = Examples(
-            View(np.zeros(inputs), np.zeros(features), np.zeros(())),
-            np.zeros(inputs),
-            np.zeros((inputs, inputs)),
-        )
-        blank = jax.tree.map(lambda part: np.zeros((_EXAMPLES, *part.shape)), row)
-        compile_ahead(evaluate, self.on_device, policy, self.held_back)
-        compile_ahead(improve, fit, *self._fit_arguments(fit, [blank], Stage(0.0)))
+def _remembered(new: Array, old: Array) -> Array:
+    """Put a round's rows at the front of the replay buffer, and drop the oldest."""
+    return jnp.concatenate([new.astype(old.dtype), old[: -len(new)]])
+
+
+def _progress(reduced: Reduced, policy: Network, runs: Runs, savings: Array) -> Progress:
+    is_lost, (lower, upper) = runs.is_lost[:, -1], bounds(take(reduced.plants.controls, 0))
+    distances, linear = jnp.where(is_lost[:, None], 0, runs.distances), runs.features.linear
+    is_far = distances > _SETTLED * distances.max(axis=1, keepdims=True)
+    steps = 1 + jnp.arange(is_far.shape[1])
+    return Progress(
+        policy=policy,
+        costs=runs.costs[:, 0],
+        gaps=savings.sum(axis=1) / cost_scales(runs)[:, 0],
+        is_lost=is_lost,
+        is_saturated=jnp.any((linear <= lower[None, None]) | (linear >= upper[None, None])),
+        length=jnp.max(jnp.where(is_far.mean(axis=0) > _STRAGGLERS, steps, 1)),
+        reach=distances.max(axis=0),
+        typical=jnp.sqrt(abs(runs.costs)).mean(axis=0) ** 2,
+    )

@@ -16,30 +16,32 @@ from ..._steady.riccati import linearised
 from ..._steady.steady import round_off
 from ..._stepping.plant import Plant
 from ..law import Solution
-from ..region.audit import Audit
+from ..region import audit
 from ..region.closed_loop import CHECKED
-from ..region.pilot import Nominal
-from .design import step_matrices
+from ..region.design import Design
+from ..region.nominal import Nominal
+from .kalman import Filter
 from .loop import Loop, run_loop
+from .motion import step_matrices
 
 _BLIND = 1e-6  # a mode that shows in the readings by less than this share is lost in any noise
 _NEUTRAL = 1e-6  # growth in a step that is round-off, as that of a conserved mass is
-_FILTER_STEPS = 2000  # the most, to reach the steady gain
 _DEAR = 3  # times the cost with the whole state: a first guess that is wrong can alone double it
 
 
-def audited(loop: Loop, audit: Audit) -> Solution:
-    law, report, doubts, _ = audit.solution()
+def audited(loop: Loop, design: Design) -> Solution:
+    """Add to the law's own report what the loop does with its sensors."""
+    law, report, doubts, _ = audit.audited(design)
     assert report is not None
-    plant, family = discretise(audit.pilot.optimiser.problem), audit.family
-    pushes = family.mixtures(CHECKED, plant.steps, audit.rounds.random)
+    plant, family = discretise(design.optimiser.problem), design.spec.family
+    pushes = family.pushes(CHECKED, plant.steps, [design.spec.seed, 9])
     costs = np.asarray(_costs(plant, loop, family.held_back[:CHECKED], pushes), float)
     costs = np.where(np.isfinite(costs), costs, np.inf)
     sensed, whole = costs[:, np.isfinite(costs[1]) | np.isinf(costs[1]).all()].mean(axis=1)
     report = dataclasses.replace(
         report, cost_with_sensors=float(sensed), cost_with_state=float(whole)
     )
-    A, B = _at_the_end(plant, audit.pilot.nominals[0])
+    A, B = _at_the_end(plant, design.nominals[0])
     doubts += _blind_spots(A, np.asarray(loop.sensors.C), float(plant.dt))
     if not loop._law.steps:
         rate = _slowest_rate(loop, A, B) / float(plant.dt)
@@ -49,7 +51,7 @@ def audited(loop: Loop, audit: Audit) -> Solution:
                 f"The reduced design destabilises the full model, or leaves it unstable: with the "
                 f"filter, the closed loop grows at the rate {rate:.3g}. Raise Region's `modes`."
             )
-    doubts += _dearness(sensed, whole, audit.rounds.unit)
+    doubts += _dearness(sensed, whole, design.training.unit)
     return Solution(law, report, doubts, loop)
 
 
@@ -71,14 +73,14 @@ def _costs(plant: Plant, loop: Loop, starts: Array, pushes: Array | None) -> tup
 
 
 def _at_the_end(plant: Plant, nominal: Nominal) -> list[np.ndarray]:
-    """The full model's step, linearised where the nominal run ends."""
+    """Linearise the full model's step where the nominal run ends."""
     y = nominal.states[-1]
     u = np.clip(-nominal.gains[-1, :, 0], *bounds(plant.controls))
     return np.split(linearised(plant, 0, y, u).motion[1:, 1:], [len(y)], axis=1)
 
 
 def _blind_spots(A: np.ndarray, C: np.ndarray, dt: float) -> Iterator[str]:
-    """Hautus's test, within the unstable subspace."""
+    """Apply Hautus's test for unseen modes, within the unstable subspace."""
     T, Z, count = scipy.linalg.schur(A, "complex", sort=lambda growth: abs(growth) > 1 + _NEUTRAL)
     lengths = np.linalg.norm(C, axis=1, keepdims=True)
     T, seen = T[:count, :count], C / np.where(lengths > 0, lengths, 1) @ Z[:, :count]
@@ -92,22 +94,30 @@ def _blind_spots(A: np.ndarray, C: np.ndarray, dt: float) -> Iterator[str]:
             return
 
 
+def _steady_gain(kalman: Filter, F: np.ndarray, noise: Array) -> np.ndarray:
+    """Solve the filter's Riccati equation. If a mode is unseen there is no gain that holds it."""
+    H, Q = kalman.output[:, 1:], kalman.process.T @ kalman.process
+    # In units of what each sensor reads of the process noise, besides its own.
+    variances = noise**2 + kalman.unmodelled
+    units = np.sqrt(variances + np.sum(H @ Q * H, axis=1)) + 1e-300
+    H, R, size = H / units[:, None], np.diag(variances / units**2), np.trace(Q) or 1.0
+    try:
+        P = size * scipy.linalg.solve_discrete_are(F.T, H.T * size**0.5, Q / size, R)
+    except (np.linalg.LinAlgError, ValueError):
+        P = Q
+    return P @ H.T @ np.linalg.pinv(H @ P @ H.T + R, hermitian=True) / units
+
+
 def _slowest_rate(loop: Loop, A: np.ndarray, B: np.ndarray) -> float:
-    """Per step, of the full model under the steady filter, at rest. It allows for the delay."""
+    """Give the growth in a step of the full model at rest, under the law and its steady filter."""
     law, kalman, delay = loop._law, loop._filter, loop.sensors.delay
-    rest = law.anchors.state, -law.anchors.gain[:, :, 0]
+    rest = law.riccati.state, -law.riccati.gain[:, :, 0]
     F, G = np.split(
         np.asarray(step_matrices(kalman.motion, *rest), float)[0, :, 1:], [law.modes], axis=1
     )
-    H, K = kalman.output[:, 1:], law.anchors.gain[0, :, 1:]
-    P = kalman.prior.covariance
-    variances = np.diag(loop.sensors.noise**2 + kalman.unmodelled)
-    for _ in range(_FILTER_STEPS):
-        L = P @ H.T @ np.linalg.pinv(H @ P @ H.T + variances, hermitian=True)
-        kept = np.eye(len(P)) - L @ H
-        P, before = F @ (kept @ P @ kept.T + L @ variances @ L.T) @ F.T + kalman.process, P
-        if not _BLIND * abs(P).max() < abs(P - before).max() < 1e100:
-            break
+    H, K = kalman.output[:, 1:], law.riccati.gain[0, :, 1:]
+    L = _steady_gain(kalman, F, loop.sensors.noise)
+    kept = np.eye(len(F)) - L @ H
     # The loop's state is the plant's as the reading shows it, the belief, and the controls since.
     inputs = len(K)
     y, x, queue = np.split(np.eye(len(A) + len(F) + delay * inputs), [len(A), len(A) + len(F)])

@@ -1,4 +1,7 @@
-"""The extended Kalman filter, on a reduced step that needs nothing of the model."""
+"""The extended Kalman filter in square-root form, on a reduced step that needs no model.
+
+Equations are numbered as in docs/method.md.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +13,10 @@ from ..._base.tree import Array, pytree, take
 
 @pytree
 class Motion:
-    """x⁺ = linear (1, x, u) + N(features (1, x, u)) reach. A linear model has no network N."""
+    """The filter's step (9): x⁺ = linear z + N(features z) reach, with z = (1, x, u).
+
+    A linear model needs no network N.
+    """
 
     linear: Array  # (steps or 1, size, 1 + size + m)
     features: Array | None  # (steps or 1, count, 1 + size + m)
@@ -28,37 +34,60 @@ class Motion:
 
 @pytree
 class Belief:
+    """A Gaussian with the covariance rootᵀ root, which no round-off can make indefinite."""
+
     mean: Array  # (size,)
-    covariance: Array  # (size, size)
+    root: Array  # (size, size)
 
 
 @pytree
 class Filter:
     motion: Motion
-    process: Array  # (size, size): the covariance that a step adds
+    process: Array  # (size, size): a root of the covariance that a step adds
     output: Array  # (p, 1 + size): the readings to expect, from (1, x)
     unmodelled: Array  # (p,): the variance that the modes leave in each
     prior: Belief
+    residual: Array | None  # (rows, n): a root of the covariance of the state off the modes
 
     def corrected(self, belief: Belief, reading: Array, noise: Array) -> Belief:
-        """One sensor after another, which needs no inverse. A non-finite reading is skipped."""
+        """Take in one sensor after another by Potter's update (10), but for non-finite readings."""
 
         def correct(belief: Belief, sensor: tuple[Array, Array, Array]) -> tuple[Belief, None]:
-            (output, reading, variance), P = sensor, belief.covariance
-            row, is_there = output[1:], jnp.isfinite(reading)
-            spread = jnp.asarray(P @ row)
-            total = row @ spread + variance
-            gain = jnp.where(is_there & (total > 0), spread / jnp.where(total > 0, total, 1), 0)
-            surprise = jnp.where(is_there, reading, 0) - output[0] - row @ belief.mean
-            # Joseph's form, which round-off cannot make indefinite.
-            P -= jnp.outer(gain, spread)
-            P += jnp.outer(variance * gain - P @ row, gain)
-            return Belief(belief.mean + gain * surprise, P), None
+            output, reading, variance = sensor
+            seen = belief.root @ output[1:]
+            total = seen @ seen + variance
+            is_used = jnp.isfinite(reading) & (total > 0)
+            total = jnp.where(is_used, total, 1)
+            gain = is_used * (seen / total) @ belief.root
+            surprise = jnp.where(is_used, reading, 0) - output[0] - output[1:] @ belief.mean
+            root = belief.root - jnp.outer(seen, gain) / (1 + _root(variance / total))
+            return Belief(belief.mean + gain * surprise, root), None
 
         return jax.lax.scan(correct, belief, (self.output, reading, noise**2 + self.unmodelled))[0]
 
     def advanced(self, belief: Belief, k: Array, u: Array) -> Belief:
+        """Carry the belief over step k by (11)."""
         mean, change = jax.linearize(lambda x: self.motion(k, x, u), belief.mean)
-        F = jax.vmap(change, out_axes=1)(jnp.eye(len(mean)))
-        P = F @ belief.covariance @ F.T + self.process
-        return Belief(mean, (P + P.T) / 2)
+        return Belief(
+            mean, _triangle(jnp.concatenate([jax.vmap(change)(belief.root), self.process]))
+        )
+
+
+def _triangle(rows: Array) -> Array:
+    """Return the R of a QR factorisation, by modified Gram-Schmidt.
+
+    JAX's own has no derivative where the belief is certain in some direction.
+    """
+
+    def eliminate(columns: Array, index: Array) -> tuple[Array, Array]:
+        length = _root(columns[index] @ columns[index])
+        unit = columns[index] / jnp.where(length > 0, length, 1)
+        row = jnp.where(jnp.arange(len(columns)) >= index, columns @ unit, 0)
+        return columns - jnp.outer(row, unit), row
+
+    return jax.lax.scan(eliminate, rows.T, jnp.arange(rows.shape[1]))[1]
+
+
+def _root(square: Array) -> Array:
+    """Take a square root whose derivative at zero is zero, and not NaN."""
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)

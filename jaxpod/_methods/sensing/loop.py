@@ -92,7 +92,10 @@ class Loop(Reported, OutputFeedback):
         check_sensors(sensors, self._law.size)
         space, xp = self._space, numpy_for(sensors, self)
         output = sensors.C @ xp.concatenate([space.centre[None], space.modes]).T
-        unmodelled = xp.full(len(output), xp.mean(self._filter.unmodelled))
+        if (residual := self._filter.residual) is None:  # Files of format 2 do not have it.
+            unmodelled = xp.full(len(output), xp.mean(self._filter.unmodelled))
+        else:
+            unmodelled = xp.sum((sensors.C @ residual.T) ** 2, axis=1)
         return Loop(self._law, updated(self._filter, output=output, unmodelled=unmodelled), sensors)
 
     def __call__(self, *arguments: object) -> None:
@@ -108,6 +111,11 @@ class Loop(Reported, OutputFeedback):
     @property
     def _space(self) -> Subspace:
         return jax.tree.map(lambda leaf: leaf[0], self._law.spaces)
+
+    def _lifted(self, law: RegionLaw, space: Subspace, sensors: Sensors) -> "Loop":
+        """Turn a loop for the coordinates in `space` into one for the states themselves."""
+        kalman = updated(self._filter, residual=self._filter.residual @ space.modes)
+        return Loop(law, kalman, sensors).with_sensors(sensors)
 
     def _bare(self) -> RegionLaw:
         return self._law

@@ -4,10 +4,12 @@ import functools
 from itertools import pairwise
 from typing import NamedTuple
 
+import jax
+
 from ..._operators.matrices import Matrix
 from ..._reduction.frames import Frames, whitened_frames
-from ..._reduction.pod import Basis, host_pod
-from ..._reduction.windows import halve, window_of_each_time
+from ..._reduction.pod import Basis, leading_modes
+from ..._reduction.windows import halve, times, window_of_each_time
 from .ensemble import Snapshots
 
 _ENOUGH = 0.98  # captured by every window's modes: with less, a wave's law is far from optimal
@@ -24,10 +26,11 @@ def frame(
 ) -> Framing:
     """With the first of `sizes` modes that is enough. Shorter windows do not help a wave."""
     deviations = snapshots.deviations
+    on_device = jax.device_put(deviations)
 
     @functools.cache
     def basis(size: int, start: int, stop: int) -> Basis:
-        return host_pod(deviations[start : stop + 1].reshape(-1, deviations.shape[2]), inner, size)
+        return leading_modes(on_device, inner, size, times(start, stop, len(deviations))[:, None])
 
     for size in sizes:
         captured = lambda *ends, size=size: basis(size, *ends).captured()  # noqa: E731

@@ -12,7 +12,6 @@ from ..._base.progress import progress_bar
 from ..._base.tree import Array, Numbers, updated
 from ..._baselines.optimise import Optimiser
 from ..._problem import Problem, discretise
-from ..._reduction.frames import Frames, blank_frames
 from ..._reduction.intermediate import Needs
 from ..._reduction.subspace import Subspace
 from ...hjb._sweep import MOST_CANDIDATES, check_grid_fits
@@ -22,7 +21,7 @@ from ..law import Method, Solution
 from ..report import NOTICEABLE, Report, doubts
 from .ensemble import Sampler
 from .frames import frame
-from .passes import Pass, compile_passes, optimal_run
+from .passes import Pass, optimal_run
 
 _GROWN_MODES, _MOST_MODES = 48, 160  # the quadratic's fit takes memory as the fourth power
 _TOO_LITTLE = 0.95  # captured by a window's modes: the run may be right, but not those beside it
@@ -97,18 +96,10 @@ class Tube(Method):
     def _solve(self, problem: Problem, progress: bool | None) -> Solution:
         directions = self._needs(problem).directions[1:]
         shape, sizes = self._sizes(problem)
-        optimiser = Optimiser.around(problem, np.asarray(problem.initial)[None])
-
-        def sweep(frames: Frames) -> tuple:
-            """The arguments of `design`, on the partition that the optimiser has come to."""
-            plant = updated(discretise(optimiser.problem), controls=problem._controls)
-            return plant, frames, None, Layout(frames.axes.shape[1], shape), self.candidates
-
-        model = problem.model
-        blank = blank_frames(self.windows, sizes[0], model.size, problem.steps, model.inputs)
-        compile_passes(problem, *sweep(blank))
+        model, optimiser = problem.model, Optimiser.around(problem, problem.initial[None])
         with progress_bar("passes", None, progress) as bar:
-            optimum, uncontrolled = optimal_run(problem, optimiser)
+            optimum, optimiser, uncontrolled = optimal_run(problem, optimiser)
+            plant = updated(discretise(optimiser.problem), controls=problem._controls)
             sampler = Sampler(
                 optimiser,
                 optimum,
@@ -123,7 +114,9 @@ class Tube(Method):
                 snapshots = sampler.snapshots(spread, noise)
                 framing = frame(snapshots, model._inner, sizes, self.threshold, self.windows)
                 bar.update()
-                return Pass.of(problem, *design(*sweep(framing.frames)), framing, snapshots)
+                layout = Layout(framing.frames.axes.shape[1], shape)
+                found = design(plant, framing.frames, None, layout, self.candidates)
+                return Pass.of(problem, *found, framing, snapshots)
 
             best, costs, is_settled = self._narrow(make_pass, optimum.cost)
         report = best.report(problem, optimum.cost, uncontrolled, costs, is_settled)

@@ -1,20 +1,18 @@
 """The optimal run that the passes start from, and how each pass did."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._base.compiling import compile_ahead
-from ..._base.threads import in_turn
 from ..._base.tree import Array
 from ..._baselines.descent import Stop
 from ..._baselines.optimise import Optimiser, Optimum
 from ..._baselines.paths import uncontrolled
 from ..._objective.controls import Finite, idle
-from ..._problem import Problem, discretise
-from ..._simulation.simulate import run_plant, simulate
+from ..._problem import Problem
+from ..._simulation.simulate import simulate
 from ..controller import Controller
-from ..grid_law import GridLaw, design
+from ..grid_law import GridLaw
 from ..report import NOTICEABLE, Report, summarise
 from .ensemble import Snapshots
 from .frames import Framing
@@ -26,20 +24,13 @@ _WORTHWHILE = 0.1  # tolerances: a cost that differs by less is as good
 _LOPSIDED = 3  # times the cost from y0: starts beside it that cost more are another problem
 
 
-def optimal_run(problem: Problem, optimiser: Optimiser) -> tuple[Optimum, float]:
-    """From `problem.initial`, with its stabilising feedback; and the cost of no control."""
+def optimal_run(problem: Problem, optimiser: Optimiser) -> tuple[Optimum, Optimiser, float]:
+    """Optimise from `problem.initial`. Also returns the refined optimiser, and no control's cost."""
     free = uncontrolled(problem)
-    (optimum,) = optimiser.optimise(free, _STOP)
+    (optimum,), optimiser = optimiser.optimise(free, _STOP)
     if np.isinf(optimum.cost):
         simulate(problem, idle(problem._controls))  # Raises, with the time of the blow-up.
-    return optimum, float(free.totals[0])
-
-
-def compile_passes(problem: Problem, *arguments: Any) -> None:
-    """Compile `design` for these arguments, and the run under its law, meanwhile."""
-    shapes = compile_ahead(design, *arguments)
-    law = in_turn(lambda: shapes.result()[0])
-    compile_ahead(run_plant, discretise(problem), law, np.asarray(problem.initial, float), None)
+    return optimum, optimiser, float(free.totals[0])
 
 
 class Pass(NamedTuple):

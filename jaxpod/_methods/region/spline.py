@@ -1,4 +1,4 @@
-"""Set-points: a few are solved for, and the laws of all others are interpolated between them."""
+"""Set-points: the problem is solved at a few nodes, and a spline interpolates between them."""
 
 from typing import Any, TypeVar
 
@@ -16,36 +16,36 @@ _MARGIN = 0.05  # of the samples' extent: a spline holds about this far beyond t
 
 
 @pytree
-class Atlas:
+class Spline:
     """A cubic polyharmonic spline through the nodes, exact for what is linear in the target."""
 
     mean: Array  # (p,)
-    axes: Array  # (AXES, p): orthonormal rows, or zero
+    axes: Array  # (AXES, p): the principal axes of the nodes, or zero rows
     extent: Scalar  # the largest distance of a node from the mean
     nodes: Array  # (count, p)
     solver: Array  # (count + 1 + AXES, count): from the spline's terms to the nodes' weights
-    anchors: Any  # stacked by node
+    values: Any  # what is interpolated, stacked by node
 
-    def coordinates(self, targets: Array) -> Array:
-        """From shape (count, p)."""
-        return (targets - self.mean[None]) @ self.axes.T / self.extent
+    def coordinates(self, points: Array) -> Array:
+        """Map points, shape (count, p), into the unit ball of the principal axes."""
+        return (points - self.mean[None]) @ self.axes.T / self.extent
 
-    def terms(self, targets: Array) -> Array:
-        xp = numpy_for(self, targets)
-        points, nodes = self.coordinates(targets), self.coordinates(self.nodes)
+    def terms(self, points: Array) -> Array:
+        xp = numpy_for(self, points)
+        points, nodes = self.coordinates(points), self.coordinates(self.nodes)
         squares = xp.sum((points[:, None] - nodes[None]) ** 2, axis=2)
         return xp.concatenate([squares**1.5, xp.ones((len(points), 1)), points], axis=1)
 
     def weights(self, target: Any) -> Array:
-        """Of each node, for one target from a user."""
+        """Give each node's weight at a user's target, and warn if that is beyond the nodes."""
         target = checks.vector("target", target, len(self.mean))[None]
         if is_traced(self, target):
             return (self.terms(target) @ self.solver)[0]
-        atlas = jax.device_get(self)
-        point, nodes = atlas.coordinates(target), atlas.coordinates(atlas.nodes)
-        weights = (atlas.terms(target) @ atlas.solver)[0]
+        spline = jax.device_get(self)
+        point, nodes = spline.coordinates(target), spline.coordinates(spline.nodes)
+        weights = (spline.terms(target) @ spline.solver)[0]
         beyond = max((point - nodes.max(axis=0)).max(), (nodes.min(axis=0) - point).max())
-        if max(beyond, np.linalg.norm(weights @ atlas.nodes - target) / atlas.extent) > _MARGIN:
+        if max(beyond, np.linalg.norm(weights @ spline.nodes - target) / spline.extent) > _MARGIN:
             checks.warn(
                 "This target lies beyond the samples that the law was solved for, so the law "
                 "extrapolates. Add it to Region's `targets`."
@@ -54,38 +54,38 @@ class Atlas:
 
 
 def blended(weights: Array, stacked: T) -> T:
-    """Concrete numbers are blended in NumPy, so that aiming compiles nothing."""
+    """Sum a stack of trees with these weights: in NumPy if it can, so that nothing compiles."""
     xp = numpy_for(weights, stacked)
     return jax.tree.map(lambda leaf: xp.tensordot(weights, xp.asarray(leaf), 1), stacked)
 
 
-def spread_out(samples: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """Nodes that cover the samples and the chords between them. The first sample is the first."""
+def between(points: Array, uniforms: Array) -> Array:
+    """Draw points on the chords between `points`, from uniform numbers of shape (3, count)."""
+    first, second = points[(len(points) * uniforms[:2]).astype(int)]
+    return first + uniforms[2, :, None] * (second - first)
+
+
+def choose_nodes(samples: np.ndarray, seed: int) -> np.ndarray:
+    """Cover the samples and the chords between them, farthest first, from the first sample on."""
     axes = np.count_nonzero(_principal_axes(samples).any(axis=1))
-    candidates = np.concatenate([samples, between(samples, 512, random)])
+    chords = between(samples, np.random.default_rng(seed).random((3, 512)))
+    candidates = np.concatenate([samples, chords])
     chosen, distances = [0], np.full(len(candidates), np.inf)
     while len(chosen) < (16 if axes <= 2 else 32):
-        distances = np.minimum(
-            distances, np.linalg.norm(candidates - candidates[chosen[-1]], axis=1)
-        )
+        latest = np.linalg.norm(candidates - candidates[chosen[-1]], axis=1)
+        distances = np.minimum(distances, latest)
         chosen.append(int(distances.argmax()))
     return candidates[chosen]
 
 
-def between(samples: Array, count: int, random: np.random.Generator) -> np.ndarray:
-    first, second = samples[random.integers(len(samples), size=(2, count))]
-    return first + random.uniform(size=(count, 1)) * (second - first)
-
-
-def chart(nodes: Array) -> Atlas:
-    """Its anchors are filled in once the modes are known."""
+def through(nodes: Array, values: Any = None) -> Spline:
+    """Make the spline that takes these values at these nodes."""
     mean = nodes.mean(axis=0)
     extent = np.linalg.norm(nodes - mean, axis=1).max() or np.linalg.norm(mean) or 1.0
-    atlas = Atlas(mean, _principal_axes(nodes), np.float64(extent), nodes, np.zeros(0), None)
-    terms = atlas.terms(nodes)
+    chart = mean, _principal_axes(nodes), np.float64(extent), nodes
+    terms = Spline(*chart, np.zeros(0), None).terms(nodes)
     system = np.vstack([terms, np.pad(terms[:, len(nodes) :].T, ((0, 0), (0, 1 + AXES)))])
-    solver = np.linalg.pinv(system, 1e-7)[:, : len(nodes)]
-    return Atlas(mean, atlas.axes, atlas.extent, nodes, solver, None)
+    return Spline(*chart, np.linalg.pinv(system, 1e-7)[:, : len(nodes)], values)
 
 
 def _principal_axes(samples: Array) -> np.ndarray:

@@ -1,0 +1,112 @@
+"""The nominal run, which is the optimal one from the mean start, and the Riccati law along it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.tree import Array, numpy_for, updated
+from ..._baselines.descent import Stop
+from ..._baselines.newton import Plan
+from ..._baselines.optimise import Optimiser
+from ..._baselines.paths import hold
+from ..._objective.controls import idle
+from ..._objective.costs import Tracking
+from ..._operators import matrices
+from ..._problem import Problem, check_problem, discretise, with_target
+from ..._reduction.galerkin import restricted
+from ..._reduction.subspace import Subspace
+from ..._simulation.simulate import BlowUp
+from ..._steady.rest import riccati_at
+from .law import Riccati
+
+STOP = Stop(tolerance=np.float64(1e-5), iterations=np.int32(40))
+
+
+class Nominal(NamedTuple):
+    """The fields of `Riccati`, with gains and values that act on the coordinates `duals` y."""
+
+    problem: Problem
+    states: Array  # (steps + 1, n). With no end every stack has one entry.
+    gains: Array
+    values: Array
+    curvatures: Array
+    duals: Array
+
+    def projected(self, spaces: Subspace, window: Array, aim: Array) -> Riccati:
+        """Restrict it to each window's modes. `aim` holds the coordinates of its target."""
+        xp, window = numpy_for(self, spaces), window[: len(self.states)]
+        states = xp.einsum("krn,kn->kr", spaces.duals[window], self.states - spaces.centre[:1])
+        gains, values = restricted(self.gains, self.values, (spaces.modes @ self.duals.T)[window])
+        context = xp.concatenate([clock(len(window) - 1), xp.tile(aim, (len(window), 1))], axis=1)
+        return Riccati(states, gains, values, self.curvatures, context)
+
+
+def clock(steps: int) -> np.ndarray:
+    """Tell a network each step's time, and its nearness to each end on short and long scales."""
+    if not steps:
+        return np.zeros((1, 0))
+    k = np.arange(steps + 1)[:, None]
+    lengths, turns = np.array([2, 1 + steps / 8]), np.pi * k / steps
+    return np.hstack(
+        [np.exp(-k / lengths), np.exp((k - steps) / lengths), np.cos(turns * [1, 2, 3]) / 2]
+    )
+
+
+def goal(problem: Problem, starts: Array) -> Array:
+    """Name a state that runs tend to, from which starts may be stretched."""
+    cost = problem._cost
+    if problem._rest is not None:
+        return np.asarray(problem._rest.state)
+    is_plain = isinstance(cost, Tracking) and cost.output is None
+    return np.asarray(problem._tracking.targets)[0] if is_plain else starts.mean(axis=0)
+
+
+def aimed(problem: Problem, target: np.ndarray) -> Problem:
+    other = with_target(problem, target)
+    check_problem(other)
+    return other
+
+
+def retargeted(optimiser: Optimiser, problem: Problem) -> Optimiser:
+    """Turn the optimiser to a problem that differs from its own only in its fixed target."""
+    if not isinstance(problem._cost, Tracking) or len(problem._cost.targets) > 1:
+        return optimiser
+    other = updated(optimiser.problem, _cost=problem._cost, _rest=problem._rest)
+    return optimiser._replace(problem=other)
+
+
+def at_rest(problem: Problem) -> Nominal:
+    """With no end, the nominal run stays at the steady state."""
+    rest = problem._rest
+    assert rest is not None
+    optimum = rest.optimum or riccati_at(discretise(problem), rest.state, rest.control)
+    gain = optimum.gain - rest.control[:, None] * np.eye(1, 1 + len(rest.state))
+    parts = rest.state, gain, optimum.value, optimum.curvature
+    return Nominal(problem, *(part[None] for part in parts), np.eye(len(rest.state)))
+
+
+def along(problem: Problem, plan: Plan, duals: Array) -> Nominal:
+    """Read the Riccati law from the optimiser's last plan."""
+    assert plan.values is not None
+    xp, steps = numpy_for(plan), np.minimum(np.arange(problem.steps + 1), problem.steps - 1)
+    gains = xp.concatenate([-(plan.controls + plan.steps)[..., None], plan.gains], axis=2)
+    return Nominal(problem, plan.states, gains[steps], plan.values, plan.curvatures[steps], duals)
+
+
+def find_nominal(
+    problem: Problem, samples: Array, optimiser: Optimiser
+) -> tuple[Nominal, Optimiser]:
+    """Optimise from the mean start; or if no control holds that, from the mildest samples."""
+    if problem.infinite:
+        return at_rest(problem), optimiser
+    optimiser = retargeted(optimiser, problem)
+    mildest = np.argsort(matrices.norms(problem.model._inner, samples - goal(problem, samples)))
+    for start in samples.mean(axis=0), *samples[mildest[:3]]:
+        free = hold(optimiser.problem, start[None], idle(problem._controls))
+        ((plan, cost, _),), refined = optimiser.optimise(free, STOP)
+        if np.isfinite(cost) and np.isfinite(np.asarray(plan.values)).all():
+            return along(problem, plan, optimiser.space.duals), refined
+    raise BlowUp(
+        "No control was found that keeps the model finite, from the mean start or the mildest "
+        "ones. Widen the bounds, shorten the horizon, or check the model."
+    )

@@ -1,0 +1,132 @@
+"""A regional law for a nearby problem: by rounds until they stop gaining, or by a fixed number."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._base.progress import progress_bar
+from ..._base.randomness import key_for
+from ..._base.tree import Array, is_traced, take, unstacked, updated
+from ..._baselines.descent import Attempt, descend
+from ..._baselines.optimise import Optimiser
+from ..._objective.controls import bounds, relaxed
+from ..._operators import matrices
+from ..._problem import Problem, with_target
+from ..._reduction.pod import exact_pod
+from ..._reduction.subspace import Subspace
+from ..law import Solution
+from .audit import audited
+from .design import Specification, design
+from .evaluation import Lookahead
+from .law import RegionLaw, Riccati
+from .method import Region, checked_targets
+from .nominal import STOP, Nominal, along, at_rest
+from .reduced import assemble, project
+from .rounds import Round, begin, ensemble_size, stage
+from .value import fit_value
+
+_FIRST_RATE, _LAST_RATE = 1e-2, 2e-3
+
+
+def retuned(old: RegionLaw, problem: Problem, rounds: int | None) -> Solution:
+    """Carry on from the old law's network, on its modes."""
+    given = problem.model.size, problem.model.inputs, 0 if problem.infinite else problem.steps
+    if given != (needed := (old.size, old.inputs, old.steps)):
+        raise ValueError(
+            f"The problem's size, inputs and steps (0 for no end) are {given}, but the controller "
+            f"needs {needed}. Use solve for a problem of another shape."
+        )
+    if not is_traced(old):
+        old = jax.tree.map(lambda x: np.asarray(x, float if x.dtype.kind == "f" else None), old)
+    if rounds is not None:
+        law = _by_rounds(old, problem, rounds)
+        if not is_traced(law) and not all(
+            np.isfinite(x).all() for x in (*law.policy, law.riccati.gain)
+        ):
+            raise ValueError("The retuned law is NaN or infinite on these modes. Use solve.")
+        return Solution(law, None, [])
+    if is_traced(old, problem):
+        raise ValueError(
+            "retune of a regional law decides when to stop, so under jit or vmap it needs "
+            "`rounds`, such as rounds=24. It has no gradient. Differentiate simulate(problem, "
+            "controller) instead: at the optimum, the law's own change adds nothing to that."
+        )
+    nodes = None if old.spline is None else checked_targets(problem, old.spline.nodes[1:])
+    family = old.family.decoded(unstacked(old.spaces)[0])
+    spec = Specification(family, nodes, None, None, Region.rounds, ensemble_size(), 0)
+    with progress_bar("rounds", None, None) as bar:
+        return audited(design(problem, spec, bar, old))
+
+
+def _by_rounds(old: RegionLaw, problem: Problem, rounds: int) -> RegionLaw:
+    """Renew the Riccati law, then make one stage of rounds. It is pure, and decides nothing.
+
+    Its derivative is zero, which at an optimal law is that of the cost through the law.
+    """
+    if is_traced(old, problem):
+        old, problem = jax.tree.map(
+            lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, (old, problem)
+        )
+    window = old.window if old.steps else np.zeros(problem.steps + 1, np.int32)
+    smalls = project(problem, old.spaces)
+    parts = old.spaces, window, _nominals(old, problem), old.spline, old.scales, old.family
+    reduced = assemble(smalls, old.partition or smalls[0]._partition, *parts)
+    lookahead = Lookahead(np.full(rounds, problem.steps, np.int32), np.ones(rounds))
+    rates = np.geomspace(_FIRST_RATE, _LAST_RATE, rounds)
+    settings = Round(key_for(0, np.arange(rounds)), rates, lookahead, np.zeros(rounds, bool))
+    state, progress = stage(reduced, begin(reduced, old.policy, ensemble_size()), settings)
+    critic, scales = fit_value(
+        reduced, old.critic, state.visits, state.share, progress.typical[-1], key_for(0, -1)
+    )
+    riccati, spline = take(reduced.riccati, 0), old.spline
+    if spline is not None:
+        spline = updated(spline, values=reduced.riccati)
+    law = updated(
+        old, riccati=riccati, scales=scales, policy=state.fit.network, critic=critic, spline=spline
+    )
+    law = updated(
+        law, controls=problem._controls, dt=reduced.plants.dt[0], discount=problem.discount
+    )
+    return law if spline is None else law.aimed(problem._tracking.targets[0])
+
+
+def _nominals(old: RegionLaw, problem: Problem) -> list[Nominal]:
+    """Find the nominal run of each of the old law's targets, beginning from the old run."""
+    if problem.infinite and (
+        old.spline is not None or not (problem._rest and problem._rest.optimum)
+    ):
+        raise ValueError(
+            "With no end, retune(..., rounds=N) cannot find the steady states of several targets, "
+            "or the Riccati law of a large model. Leave `rounds` out, outside jit and vmap."
+        )
+    if problem.infinite:
+        return [at_rest(problem)]
+    inner, size = problem.model._inner, old.size
+    # The feedback sees every window's modes.
+    modes = old.spaces.modes.reshape(-1, size)
+    modes = modes if len(modes) == old.modes else exact_pod(modes, inner, min(modes.shape)).modes
+    space = Subspace(
+        np.zeros(size),
+        modes,
+        old.spaces.duals[0] if len(modes) == old.modes else matrices.apply(inner, modes),
+    )
+    boxed = updated(problem, _controls=relaxed(problem._controls))
+
+    def near(problem: Problem, riccati: Riccati) -> tuple[Array, ...]:
+        states = old.spaces.centre[:1] + jnp.einsum(
+            "kr,krn->kn", riccati.state, old.spaces.modes[old.window]
+        )
+        controls = jnp.clip(-riccati.gain[:-1, :, 0], *(b[None] for b in bounds(boxed._controls)))
+        guess = Attempt(states[0], states, controls)
+        plan = descend(Optimiser(problem, space, True).landscape, guess, guess, STOP)[1]
+        return along(problem, plan, space.duals)[1:]
+
+    if old.spline is None:
+        return [Nominal(problem, *near(boxed, old.riccati))]
+    found = jax.vmap(lambda target, riccati: near(with_target(boxed, target), riccati))(
+        old.spline.nodes, old.spline.values
+    )
+    return [
+        Nominal(with_target(problem, t), *each)
+        for t, each in zip(old.spline.nodes, unstacked(found), strict=True)
+    ]

@@ -1,0 +1,96 @@
+"""Snapshots: runs of the full model under the Riccati law, from which the modes are taken."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.tree import Array
+from ..._baselines.optimise import Optimiser
+from ..._baselines.paths import Path
+from ..._objective.controls import bounds, idle, widths
+from ..._objective.costs import Tracking
+from ..._operators import matrices
+from ..._problem import Problem, discretise
+from ..._reduction.subspace import observable
+from ..._simulation.ensemble import Ensemble
+from .family import Family
+from .nominal import Nominal
+
+MEMBERS = 64  # runs of the full model
+RUNAWAY = 8  # times the family's usual reach: a run beyond it is lost, or it would fill the modes
+_NOISE = 0.3  # on their controls, as a share of those in use
+
+
+class Snapshots(NamedTuple):
+    """Runs, as departures from their nominal ones. A run that is lost stays at zero from then."""
+
+    centre: np.ndarray  # (n,): where the first nominal run ends
+    departures: np.ndarray  # (runs, steps + 1, n)
+    controls: np.ndarray  # (runs, steps, m): NaN once a run is lost
+    paths: np.ndarray  # (count, steps + 1 or 1, n), from the centre: the nominal runs and targets
+    seen: np.ndarray  # (count, n): directions that the law and the sensors respond to
+    quiet: int  # the first so many runs are undisturbed
+    reach: float  # the largest norm of a departure
+
+
+def first_runs(
+    nominals: list[Nominal], starts: np.ndarray, family: Family, optimiser: Optimiser, seed: int
+) -> Ensemble:
+    """Run each nominal's Riccati law in turn, with noise that shows what other controls do.
+
+    Only the second half of the runs is disturbed.
+    """
+    problem, space = optimiser.problem, optimiser.space
+    steps, controls, laws = problem.steps, problem._controls, []
+    for each in nominals:
+        gains = each.gains[:steps, :, 1:] @ (each.duals @ space.modes.T)
+        parts = (each.states, steps + 1), (-each.gains[:steps, :, 0], steps), (gains, steps)
+        laws.append([np.broadcast_to(part, (length, *part.shape[1:])) for part, length in parts])
+    laws = (laws * len(starts))[: len(starts)]
+    first = [
+        u[0] - K[0] @ (space.duals @ (y - x[0])) for y, (x, u, K) in zip(starts, laws, strict=True)
+    ]
+    used = np.sqrt(np.mean((np.clip(first, *bounds(controls)) - idle(controls)) ** 2, axis=0))
+    if not used.any():
+        used = np.where(np.isfinite(widths(controls)), widths(controls) / 10, 1.0)
+    normals = np.random.default_rng([seed, 3]).standard_normal((len(starts), steps, len(used)))
+    paths = [Path(*law, _NOISE * used * each) for law, each in zip(laws, normals, strict=True)]
+    if (pushes := family.pushes(len(starts), steps, [seed, 4])) is not None:
+        pushes[: len(starts) // 2] = 0
+        paths = [path._replace(disturbance=d) for path, d in zip(paths, pushes, strict=True)]
+    return optimiser.follow(starts, paths)
+
+
+def take_snapshots(
+    problem: Problem, nominals: list[Nominal], runs: Ensemble, sensors: Array | None
+) -> Snapshots:
+    """Centre the runs of `first_runs`, and add the other directions that the modes must hold."""
+    paths, cost = np.array([each.states for each in nominals], float), problem._cost
+    with np.errstate(all="ignore"):
+        departures = runs.states - paths[np.arange(len(runs.states)) % len(paths)]
+        norms = matrices.norms(problem.model._inner, departures)
+    quiet = len(norms) // (1 if runs.disturbance is None else 2)
+    is_held = _is_held(norms, quiet)[..., None]
+    centre, seen = paths[0, -1], np.zeros((0, paths.shape[2]))
+    if isinstance(cost, Tracking) and cost.output is None:
+        targets = [np.asarray(each.problem._tracking.targets) for each in nominals]
+        targets = [np.broadcast_to(y[:: len(cost.knots) - 1], paths.shape[1:]) for y in targets]
+        paths = np.concatenate([paths, targets])
+    if sensors is not None or runs.disturbance is not None:
+        # Disturbances enter anywhere, and a filter must know what its readings will come to mean.
+        _, states, gains, _, _, duals = nominals[0]
+        parts = [gains[len(gains) // 3, :, 1:] @ duals, sensors]
+        rows = np.concatenate([each for each in parts if each is not None])
+        seen = observable(discretise(problem), states[-1], -gains[-1, :, 0], rows)
+    controls = np.where(is_held[:, :-1], runs.controls, np.nan)
+    departures = np.where(is_held, departures, 0)
+    return Snapshots(
+        centre, departures, controls, paths - centre, seen, quiet, norms[is_held[..., 0]].max()
+    )
+
+
+def _is_held(norms: np.ndarray, quiet: int) -> np.ndarray:
+    """Tell whether each run has stayed near so far. A quarter of the runs may be all that do."""
+    peaks = [part.max(axis=1)[np.isfinite(part[:, -1])] for part in (norms[:quiet], norms[quiet:])]
+    reach = max([norms[:, 0].max(), *(np.quantile(each, 0.25) for each in peaks if len(each))])
+    return np.logical_and.accumulate(norms <= RUNAWAY / 2 * reach, axis=1)
