@@ -11,6 +11,7 @@ from ._base import checks
 from ._base.memory import fits_in_memory
 from ._base.tree import Array, Given, assign, given, is_traced, pytree, static, updated
 from ._models.model import Model
+from ._models.starts import checked_starts
 from ._objective.controls import Controls, for_inputs
 from ._objective.costs import Cost, Quadratic, Tracking, for_model
 from ._steady.rest import Rest, come_to_rest
@@ -30,7 +31,8 @@ class Problem:
 
     Attributes:
         model: The system, with n unknowns and m inputs.
-        initial: The state at time zero: shape (n,), or one number for every unknown.
+        initial: The state at time zero: shape (n,), or one number for every unknown. It must meet
+            the model's constraint and algebraic equations, to round-off.
         horizon: T.
         steps: The number of equal control intervals, up to ten million.
         controls: An `Interval` or a `Finite`.
@@ -73,9 +75,10 @@ class Problem:
             )
         if self.substeps is not None:
             checks.count("substeps", self.substeps, 1, MOST_SUBSTEPS)
+        initial = checks.vector("initial", self.initial, self.model.size)
         assign(
             self,
-            initial=checks.vector("initial", self.initial, self.model.size),
+            initial=checked_starts("initial", initial, self.model),
             horizon=checks.positive("horizon", self.horizon),
             steps=checks.count("steps", self.steps, 1, _MOST_STEPS),
             discount=checks.non_negative("discount", self.discount),

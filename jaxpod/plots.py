@@ -16,7 +16,8 @@ from ._baselines.assess import Verdict
 from ._methods.controller import Controller, Reported
 from ._methods.law import Law
 from ._methods.sensing.loop import Loop
-from ._pdes.pde import is_complex
+from ._pdes.flows.flow import Flow, triangulation, vorticity
+from ._pdes.pde import is_complex, is_planar
 from ._problem import Problem, check_problem
 from ._simulation.simulate import Run
 
@@ -48,12 +49,16 @@ def state(
     """The state over space and time; for a 2-D PDE, over space at `time` (by default the last).
 
     The colours run from −`limit` to `limit`, by default the largest magnitude in the run. Of a
-    complex state, the real part is drawn.
+    complex state, the real part is drawn. Of a flow, it is the vorticity of the whole velocity, and
+    the default `limit` lets the thin layers at the walls saturate.
     """
     check_problem(problem)
     _check_run(run)
-    ax, times = _axes(ax), np.asarray(run.times)
     grid, parts = _components(problem, run)
+    if isinstance(problem.model, Flow):
+        k = -1 if time is None else _nearest(run, time)
+        return _vorticity(problem.model, parts["y"][k], run.times[k], ax, limit)
+    ax, times = _axes(ax), np.asarray(run.times)
     label, states = next(iter(parts.items()))
     if len(grid) == 2:
         k = -1 if time is None else _nearest(run, time)
@@ -65,6 +70,18 @@ def state(
     limit = limit or float(abs(states).max()) or 1.0
     colours = ax.pcolormesh(*picture, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True)
     ax.figure.colorbar(colours, ax=ax, label=label)
+    return ax
+
+
+def _vorticity(flow: Flow, y: Array, t: Scalar, ax: Axes | None, limit: float | None) -> Axes:
+    ax, (curl,) = _axes(ax, (9, 2.2)), vorticity(flow, np.asarray(y)[None])
+    limit = limit or float(np.quantile(abs(curl), 0.9))
+    style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "rasterized": True}
+    colours = ax.tripcolor(*triangulation(flow), curl, shading="gouraud", **style)
+    ax.margins(0)
+    ax.set(xlabel="$x_1$", ylabel="$x_2$", title=f"t = {t:.3g}", aspect="equal", facecolor="grey")
+    bar = ax.inset_axes((1.02, 0, 0.015, 1))
+    ax.figure.colorbar(colours, cax=bar, label="vorticity", extend="both")
     return ax
 
 
@@ -212,11 +229,12 @@ def animate(problem: Problem, run: Run) -> FuncAnimation:
 
     check_problem(problem)
     _check_run(run)
-    ax, states = _axes(None), np.asarray(run.states)
+    model, states = problem.model, np.asarray(run.states)
     grid, parts = _components(problem, run)
-    if len(grid) == 2:
-        state(problem, run, ax)
+    if is_planar(model):
+        ax = state(problem, run)
     else:
+        ax = _axes(None)
         x = grid[0] if grid else np.arange(states.shape[1])
         for label, part in parts.items():
             ax.plot(x, part[0], label=label)
@@ -227,7 +245,9 @@ def animate(problem: Problem, run: Run) -> FuncAnimation:
         ax.set(xlabel="x" if grid else "unknown", ylabel="y")
 
     def draw(k: int) -> list[Any]:
-        if len(grid) == 2:
+        if isinstance(model, Flow):
+            ax.collections[0].set_array(vorticity(model, states[k, None])[0])
+        elif len(grid) == 2:
             ax.collections[0].set_array(states[k].reshape(len(grid[0]), -1).T)
         else:
             for line, part in zip(ax.lines, parts.values(), strict=True):
@@ -272,5 +292,5 @@ def _pyplot() -> Any:
     return matplotlib.pyplot
 
 
-def _axes(ax: Axes | None) -> Axes:
-    return _pyplot().subplots(figsize=(5, 3.6), layout="constrained")[1] if ax is None else ax
+def _axes(ax: Axes | None, size: tuple[float, float] = (5, 3.6)) -> Axes:
+    return _pyplot().subplots(figsize=size, layout="constrained")[1] if ax is None else ax

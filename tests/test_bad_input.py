@@ -33,7 +33,7 @@ MISTAKES = {
     "needs 2 rows": lambda: linear_model(EYE, np.ones(3)),
     "A contains NaN": lambda: linear_model(scipy.sparse.csr_array(np.nan * EYE), ONES),
     "B is complex": lambda: linear_model(EYE, 1j * ONES),
-    "mass matrix is singular": lambda: linear_model(EYE, ONES, np.ones((2, 2))),
+    "mass matrix is singular": lambda: linear_model(np.ones((2, 2)), ONES, np.ones((2, 2))),
     "weight is not symmetric": lambda: linear_model(EYE, ONES, weight=[[1, 0.5], [0, 1]]),
     "negative eigenvalue": lambda: linear_model(EYE, ONES, weight=[[1, 2], [2, 1]]),
     "f cannot be traced": lambda: jaxpod.semilinear_model(EYE, ONES, np.sin),

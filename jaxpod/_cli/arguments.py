@@ -62,6 +62,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     file.add_argument("--bounds", type=float, nargs=2, metavar=("LO", "HI"))
     file.add_argument("--control-weight", type=float, metavar="R")
     file.add_argument("--initial", metavar="VALUE_OR_FILE", help="in place of the file's y0 or x0")
+    file.add_argument("--reynolds", type=float, metavar="RE", help="of a Navier-Stokes file")
     file.add_argument("--outputs", action="store_true", default=None, help="cost on C y + D u")
     file.add_argument(
         "--sensors",

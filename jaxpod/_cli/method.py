@@ -11,6 +11,7 @@ from .._methods.alla_falcone.method import AllaFalcone
 from .._methods.law import Method
 from .._methods.region.method import Region
 from .._methods.tube.method import Tube
+from .._models.starts import checked_starts
 from .problem import Chosen, flags
 
 _OPTIONS = {
@@ -33,6 +34,7 @@ def chosen_method(arguments: Namespace, chosen: Chosen) -> Method:
         return Tube(**options) if name == "tube" else AllaFalcone(**options)
     if arguments.starts is not None:
         starts = read_starts(arguments.starts, problem.model.size)
+        starts = np.asarray(checked_starts("starts", starts, problem.model))
     else:
         starts = cases.starts(chosen.family) if chosen.family else np.asarray(problem.initial)[None]
     settings: dict[str, Any] = options | {"starts": starts}

@@ -28,7 +28,7 @@ class Chosen(NamedTuple):
 
 def chosen_problem(arguments: Namespace) -> Chosen:
     name = arguments.problem
-    options = [*_REQUIRED, "initial", "outputs", "names", "sensors", "delay"]
+    options = [*_REQUIRED, "initial", "outputs", "names", "sensors", "delay", "reynolds"]
     given = [option for option in options if getattr(arguments, option) is not None]
     is_file = as_path(name).exists()
     if name in cases.NAMES and not (given and is_file):
@@ -57,7 +57,8 @@ def _from_file(name: str, arguments: Namespace) -> Chosen:
         arguments.sensors is not None
     )
     names = _names(arguments.names or []) | ({} if needs_output else {"C": None})
-    system = read_system(name, names=names, initial=_number_or_path(arguments.initial))
+    start = _number_or_path(arguments.initial)
+    system = read_system(name, names=names, initial=start, reynolds=arguments.reynolds)
     if missing := [option for option in _REQUIRED if getattr(arguments, option) is None]:
         raise ValueError(f"A file also needs {flags(missing)}.")
     initial = system.initial

@@ -12,6 +12,7 @@ from .._files.saved.controller import save
 from .._methods.controller import Controller
 from .._methods.report import Report
 from .._methods.sensing.loop import Loop
+from .._pdes.pde import is_planar
 from .._problem import Problem
 from .._simulation.simulate import Run
 
@@ -54,5 +55,5 @@ def write(folder: Path, results: Results) -> None:
     if verdicts:
         gaps: Any = plots.gaps(verdicts).figure
         gaps.savefig(folder / "gaps.png", dpi=120)
-    if len(problem.model._axes) == 2:
+    if is_planar(problem.model):
         plots.animate(problem, run).save(folder / "state.gif", writer="pillow")

@@ -23,18 +23,22 @@ def build(parts: dict[str, Any]) -> Built:
         return _second_order(parts)
     A, B, E = parts["A"], parts["B"], parts.get("E")
     left, norm = ("", "Euclidean") if E is None else ("E ", "that of E")
+    G = parts.get("constraint")
     if "Ts" in parts:
+        if G is not None:
+            raise ValueError("A sampled system takes no constraint. Give the continuous system.")
         weight = E if E is not None and is_norm(E) else None
         pair = (A, B) if E is None else _explicit(E, A, B)
         model = sampled_model(pair, dt=parts["Ts"], weight=weight)
         equation = f"{left}y+ = A y + B u, sampled every {parts['Ts']:g}"
         return Built(model, parts.get("C"), equation, "Euclidean" if weight is None else norm)
     try:
-        model = linear_model(A, B, E)
+        model = linear_model(A, B, E, constraint=G)
     except NotANorm:
-        model = linear_model(A, B, E, scipy.sparse.eye_array(len(B)))
+        model = linear_model(A, B, E, scipy.sparse.eye_array(len(B)), constraint=G)
         norm = "Euclidean, since E is not symmetric positive definite"
-    return Built(model, parts.get("C"), f"{left}y' = A y + B u", norm)
+    equation = f"{left}y' = A y + B u" + " + G^T p, with G y = 0" * (G is not None)
+    return Built(model, parts.get("C"), equation, norm)
 
 
 def _second_order(parts: dict[str, Any]) -> Built:

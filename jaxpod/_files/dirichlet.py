@@ -29,6 +29,8 @@ def free_nodes(parts: dict[str, Any]) -> tuple[np.ndarray, list[str]]:
     fixed = is_algebraic | is_replaced
     driven = fixed & parts["B"].any(axis=1)
     fixed &= ~driven | is_algebraic | in_mass_column  # Otherwise it is an equation of its own.
+    if (driven & is_algebraic).any() and not parts["B"][~fixed].any():
+        return everything, []  # A descriptor system, whose inputs set those unknowns.
     if fixed.any() and not fixed.all():
         return _unless_controlled(fixed, parts["B"])
     is_unit_row = ~in_row & in_column & (abs(diagonal) == 1) & ~parts["B"].any(axis=1)
@@ -56,7 +58,7 @@ def restricted(parts: dict[str, Any], free: np.ndarray) -> dict[str, Any]:
     def restrict(role: str, part: Any) -> Any:
         if role in _SQUARE:
             return part[free][:, free]
-        if role in ("C", "Cv"):
+        if role in ("C", "Cv", "constraint"):
             return part[:, np.tile(free, part.shape[1] // free.size)]
         return part[free] if role == "B" else part
 

@@ -19,6 +19,7 @@ _DELAY = r"tau|.*delays?"
 _FURTHER_TERM = r"[an](d|\d+)?"
 _OTHER_A = r"ad?"
 _FORCING = r"[fg]|load|source|forcing|force|rhs"
+_DIVERGENCE = r"[gj]|div.*"
 _FURTHER_INPUT = r"b([dwu]|\d+)?"
 _CONSTRAINT = r"dirichlet.*|(fixed|free|boundary|interior)(dofs|nodes)?|bcs?"
 
@@ -93,6 +94,9 @@ def _doubt(
         return "a delay", None
     if says(_CONSTRAINT) and size(value) and not eliminated:
         return "a boundary condition that the matrices lack", None
+    is_wide = len(shape) == 2 and shape[0] < shape[1] == count and not is_vector
+    if says(_DIVERGENCE) and is_wide and roles.main == "A" and is_open("constraint"):
+        return "a constraint G y = 0", "constraint"
     if says(_FORCING) and is_vector:
         return "a constant forcing", None
     if says(_FURTHER_INPUT) and count > 1 and count in shape and "B" not in roles.given:

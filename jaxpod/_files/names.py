@@ -11,6 +11,7 @@ SPELLINGS = {
     "B": ["B"],
     "E": ["E", "M", "mass", "mass_matrix", "MassMatrix"],
     "damping": ["damping"],
+    "constraint": ["constraint"],
     "C": ["C", "Cp"],
     "Cv": ["Cv"],
     "feedthrough": ["feedthrough"],

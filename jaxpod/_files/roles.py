@@ -7,7 +7,7 @@ import numpy as np
 from .formats.values import Unreadable, Variables, same, size
 from .names import SEPARATORS, SPELLINGS, advice, prefix
 
-_FIRST_ORDER = ["A", "B", "E", "C", "feedthrough", "Ts", "y0"]
+_FIRST_ORDER = ["A", "B", "E", "constraint", "C", "feedthrough", "Ts", "y0"]
 _SECOND_ORDER = ["K", "B", "E", "damping", "C", "Cv", "feedthrough", "Ts", "y0", "v0"]
 _NEVER_PARAMETERS = ["A", "B", "C", "D", "E", "M", "y0", "x0", "v0"]
 

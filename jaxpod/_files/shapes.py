@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from .._base import checks
+from .._models.index import checked_constraint
 from .formats.values import MOST_FILLED, shown, size
 from .names import advice
 from .roles import Roles
@@ -26,6 +27,7 @@ def shaped(roles: Roles) -> dict[str, Any]:
         _check_c_is_no_damping(roles)
     outputs = parts.get("C", parts.get("Cv"))
     parts["feedthrough"] = _feedthrough(roles, outputs, parts["B"].shape[1])
+    parts["constraint"] = _constraint(roles, count)
     parts["Ts"] = _sampling_time(roles)
     return {role: part for role, part in parts.items() if part is not None}
 
@@ -74,6 +76,14 @@ def _along(roles: Roles, role: str, counts: list[int]) -> np.ndarray | None:
         f"{roles.name(role)} has shape {value.shape}, but as {role} it needs {counts[0]} "
         f"{'rows' if role == 'B' else 'columns'}, like {roles.name(roles.main)}."
     )
+
+
+def _constraint(roles: Roles, count: int) -> Any:
+    """G, with a column for each unknown."""
+    if (value := roles.value("constraint")) is None:
+        return None
+    matrix = value.reshape(1, -1) if value.ndim < 2 else value
+    return checked_constraint(matrix if matrix.shape[1] == count else matrix.T, count)
 
 
 def _check_c_is_no_damping(roles: Roles) -> None:

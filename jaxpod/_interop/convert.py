@@ -43,7 +43,7 @@ def as_model(system: Any, *, dt: Scalar | None = None) -> Model:
 
     Raises:
         ValueError: For what a `Model` cannot stand for, such as a transfer function, a delay,
-            free parameters, a singular E or an unknown operator; and if `dt` is missing or
+            free parameters, an index above two or an unknown operator; and if `dt` is missing or
             contradicts the system.
 
     Warns:

@@ -80,6 +80,11 @@ def in_time_base(model: Model, dt: Any) -> Model:
     """The linear `model` itself, or with a `dt`, its matrices read as E y⁺ = A y + B u."""
     if dt is None:
         return model
+    if model._algebra is not None:
+        raise ValueError(
+            "The system is in discrete time, and its E is singular. Give the continuous system, or "
+            "eliminate the algebraic unknowns first."
+        )
     A, B, E = (model.matrices()[name] for name in ("A", "B", "mass"))
     E = scipy.sparse.csc_array(E)
     if (E - scipy.sparse.eye_array(model.size)).count_nonzero():

@@ -1,7 +1,7 @@
 """The controlled system E y' = A y + f(y, u, t) + B u, or its like in discrete time."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import scipy.sparse
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from .._base import checks, devices
+from .._base import checks
 from .._base.compiling import compiled
 from .._base.memory import fits_in_memory
 from .._base.tree import (
@@ -26,9 +26,11 @@ from .._base.tree import (
     updated,
 )
 from .._operators import matrices
-from .._operators.cyclic import Band, factorise, find_band
+from .._operators.cyclic import Band
+from .._operators.inverses import Corner, band_for, bordered, host_inverse, inverse_of
 from .._operators.matrices import Matrix, Sparse, Terms
-from .._operators.superlu import SuperLU
+from . import index
+from .algebra import Algebra, Dense, Parts, Rates, Saddle, host_parts
 
 # Up to this size, dense products beat a sparse solver.
 LARGEST_DENSIFIED = 512
@@ -61,6 +63,7 @@ class Model:
     _name: str = static()
     _drift: Array | None = None  # a constant on the right, left by a change of origin
     dt: Float[Array, ""] | None = None
+    _algebra: Algebra | None = None  # of a singular mass matrix, or of a constraint
 
     @property
     def _is_sparse(self) -> bool:
@@ -82,17 +85,32 @@ class Model:
         return node_coordinates(self._axes) if self._axes else None
 
     def matrices(self) -> dict[str, Any]:
-        """`A`, `B`, `mass` and `weight` as NumPy or SciPy arrays, as `linear_model` takes them."""
+        """`A`, `B`, `mass`, `weight` and any `constraint`, as `linear_model` takes them."""
         parts = {"A": self._A, "B": self._B, "mass": self._mass, "weight": self._weight}
-        return {name: matrices.to_host(part) for name, part in parts.items()}
+        found = {name: matrices.to_host(part) for name, part in parts.items()}
+        if self._algebra is not None and self._algebra.constraint is not None:
+            found["constraint"] = matrices.to_host(self._algebra.constraint, self.size)
+        return found
+
+    def consistent(self, states: Float[Array, "*batch n"] | Numbers) -> Float[Array, "*batch n"]:
+        """The states made to meet the constraint and the algebraic equations, with u = 0 at t = 0.
+
+        Algebraic unknowns are solved for. Velocities change as by an impulse of the pressure, which
+        is the least change in the norm of the mass matrix.
+        """
+        states = self._states(states)
+        return states if self._algebra is None else _consistent(self, states)
 
     def norm(self, states: Float[Array, "*batch n"] | Numbers) -> Float[Array, " *batch"]:
         """√(yᵀ weight y) along the last axis: shape (..., n) to (...)."""
+        return _norm(self._weight, self._states(states))
+
+    def _states(self, states: Any) -> Array:
         states = checks.real("states", states)
         states = states[:, 0] if states.shape == (self.size, 1) and self.size > 1 else states
         if states.shape[-1:] != (self.size,):
             raise ValueError(f"states has shape {states.shape}, but needs (..., {self.size}).")
-        return _norm(self._weight, states)
+        return states
 
     def __repr__(self) -> str:
         sampling = "" if self.dt is None else f", dt={self.dt}"
@@ -104,20 +122,70 @@ def _norm(weight: Matrix, states: Array) -> Array:
     return jnp.sqrt(jnp.maximum(jnp.sum(states * matrices.apply(weight, states), axis=-1), 0))
 
 
+@compiled()
+def _consistent(model: Model, states: Array) -> Array:
+    rows = states.reshape(-1, model.size)
+    return jax.vmap(lambda y: settled(model, y, jnp.zeros(model.inputs)))(rows).reshape(states.shape)
+
+
+def settled(model: Model, y: Array, u: Array, t: Scalar = 0.0, load: Array | None = None) -> Array:
+    """The state that a descriptor system jumps to from y, once u acts. `load` is B u by default."""
+    if model._algebra is None:
+        return y
+    load, f = model._B @ u if load is None else load, model._f
+    return model._algebra.settled(model._mass, y, load, lambda y: f and f(y, u, jnp.asarray(t)))
+
+
+def descriptor_parts(model: Model) -> Parts:
+    """A descriptor system's S, D and P on the host, as `algebra` defines them."""
+    assert model._algebra is not None
+    mass, A = map(matrices.to_host, (model._mass, model._A))
+    return host_parts(model._algebra.solver.on_host(model.size), mass, A)
+
+
 def node_coordinates(axes: tuple[Array, ...]) -> np.ndarray:
     points = np.stack(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
     return points[0] if len(axes) == 1 else points
 
 
+def ordinary(model: Model) -> tuple[Array, Array, Array | None]:
+    """A dense model's E and A, with E invertible; and S, if forces are to be multiplied by it."""
+    if model._algebra is None:
+        return cast(Array, model._mass), cast(Array, model._A), None
+    S = cast(Dense, model._algebra.solver).S
+    return np.eye(model.size), S @ cast(Array, model._A), S
+
+
 def shifted_inverse(model: Model, shift: Scalar) -> Any:
-    """(E − shift × A)⁻¹, as something to multiply vectors by."""
-    A, mass = model._A, model._mass
-    if not isinstance(A, Sparse):
+    """(E − shift × A)⁻¹, as something to multiply vectors by. Its results meet any constraint."""
+    if not model._is_sparse:
+        mass, A, S = ordinary(model)
         xp = numpy_for(A, mass, shift)
-        return xp.linalg.inv(xp.asarray(mass, float) - shift * xp.asarray(A, float))
-    assert isinstance(mass, Sparse)
-    shifted = Sparse(mass.values - shift * A.values, A.columns)
-    return SuperLU(shifted) if model._band is None else factorise(shifted, model._band)
+        inverse = xp.linalg.inv(xp.asarray(mass, float) - shift * xp.asarray(A, float))
+        return inverse if S is None else inverse @ S
+    E, linear = _pencil(model)
+    inverse = inverse_of(Sparse(E.values - shift * linear.values, E.columns), model._band)
+    border = E.values.shape[1] - model.size
+    return Corner(inverse, border) if border else inverse
+
+
+def mass_inverse(model: Model) -> Any:
+    """E⁻¹, as something to multiply vectors by; for a descriptor system, S."""
+    if model._algebra is None or not model._is_sparse:
+        return shifted_inverse(model, 0.0)
+    solver = model._algebra.solver
+    return solver.S if isinstance(solver, Saddle) else Rates(solver, model._A)
+
+
+def host_shifted_inverse(model: Model, shift: float) -> Any:
+    """A sparse model's `shifted_inverse` as one of SciPy's linear operators, in float64."""
+    mass, A = map(matrices.to_host, _pencil(model))
+    return host_inverse(mass - shift * A, model.size)
+
+
+def _pencil(model: Model) -> tuple[Sparse, Sparse]:
+    saddle = None if model._algebra is None else model._algebra.saddle
+    return saddle or (cast(Sparse, model._mass), cast(Sparse, model._A))
 
 
 def linear_model(
@@ -125,17 +193,22 @@ def linear_model(
     B: Float[Array, "n m"] | Numbers | SparseMatrix,
     mass: Float[Array, "n n"] | Numbers | SparseMatrix | None = None,
     weight: Float[Array, "n n"] | Numbers | SparseMatrix | None = None,
+    *,
+    constraint: Float[Array, "k n"] | Numbers | SparseMatrix | None = None,
 ) -> Model:
     """The model E y' = A y + B u.
 
     Args:
         A: Shape (n, n), dense or SciPy-sparse.
         B: Shape (n, m), or (n,) for one input.
-        mass: E, shape (n, n), invertible. The identity by default.
+        mass: E, shape (n, n). The identity by default. It may be singular, of index one or two.
         weight: W in the state norm ‖y‖² = yᵀ W y: shape (n, n), symmetric, positive
             semidefinite. `mass` by default, else the identity.
+        constraint: G, shape (k, n), for E y' = A y + B u + Gᵀp with G y = 0. The multiplier p is
+            not part of the state, and G's rows need not be independent.
     """
-    return assemble([(1.0, matrices.square("A", A))], B, None, mass, weight, "linear")
+    terms = [(1.0, matrices.square("A", A))]
+    return assemble(terms, B, None, mass, weight, "linear", constraint=constraint)
 
 
 def semilinear_model(
@@ -144,6 +217,8 @@ def semilinear_model(
     f: Callable[[Float[jax.Array, " n"]], Float[Array, " n"]],
     mass: Float[Array, "n n"] | Numbers | SparseMatrix | None = None,
     weight: Float[Array, "n n"] | Numbers | SparseMatrix | None = None,
+    *,
+    constraint: Float[Array, "k n"] | Numbers | SparseMatrix | None = None,
 ) -> Model:
     """The model E y' = A y + f(y) + B u.
 
@@ -151,7 +226,8 @@ def semilinear_model(
     explicitly, so keep stiff linear terms in `A`. The other arguments are `linear_model`'s.
     """
     checks.instance("f", f, Callable, "a function of the state")
-    return assemble([(1.0, matrices.square("A", A))], B, f, mass, weight, "semilinear")
+    terms = [(1.0, matrices.square("A", A))]
+    return assemble(terms, B, f, mass, weight, "semilinear", constraint=constraint)
 
 
 def general_model(
@@ -162,6 +238,8 @@ def general_model(
     inputs: int,
     mass: Float[Array, "n n"] | Numbers | SparseMatrix | None = None,
     weight: Float[Array, "n n"] | Numbers | SparseMatrix | None = None,
+    *,
+    constraint: Float[Array, "k n"] | Numbers | SparseMatrix | None = None,
 ) -> Model:
     """The model E y' = A y + f(y, u, t): bilinear controls, forcing, varying coefficients.
 
@@ -172,8 +250,8 @@ def general_model(
     size = A.shape[0]
     checks.instance("f", f, Callable, "a function of (y, u, t)")
     checks.returns("f", f, (size,), (inputs,), (), shape=(size,))
-    model = assemble([(1.0, A)], np.zeros((size, inputs)), None, mass, weight, "general")
-    return updated(model, _f=as_pytree(f))
+    B = np.zeros((size, inputs))
+    return _stored([(1.0, A)], B, as_pytree(f), mass, weight, "general", (), constraint)
 
 
 def sampled_model(
@@ -237,40 +315,62 @@ def assemble(
     weight: Any,
     name: str,
     axes: tuple[Array, ...] = (),
+    constraint: Any = None,
 ) -> Model:
-    """Check the parts of a model whose A is the sum of `terms`, and choose how to store them."""
+    """Check the parts of a model whose A is the sum of `terms`, and whose f reads only y."""
     size = checks.count("The number of unknowns", terms[0][1].shape[0], 1, MOST_UNKNOWNS)
     B, force = _input_matrix(B, size), None
     if f is not None:
         checks.returns("f", f, (size,), shape=(size,))
         force = Partial(_of_state, as_pytree(f))
+    return _stored(terms, B, force, mass, weight, name, axes, constraint)
+
+
+def _stored(
+    terms: Terms, B: Array, f: Any, mass: Any, weight: Any, name: str, axes: tuple, constraint: Any
+) -> Model:
+    """Choose between dense and sparse matrices, and solve any algebraic equations."""
+    size = checks.count("The number of unknowns", len(B), 1, MOST_UNKNOWNS)
     identity = scipy.sparse.eye_array(size, format="csr")
     mass = identity if mass is None else matrices.square("mass", mass, size)
+    given = None if constraint is None else index.checked_constraint(constraint, size)
 
     # Sizes are checked first, because the checks of the mass and the weight factorise them.
     is_sparse = all(scipy.sparse.issparse(part) for _, part in terms) and not is_traced(mass)
     if is_sparse := is_sparse and size > LARGEST_DENSIFIED:
-        parts = [mass, identity, *(part for _, part in terms)]
-        pattern: Any = sum(abs(scipy.sparse.csr_array(part)) for part in parts)
-        matrices.check_factors_fit(pattern)
+        matrices.check_factors_fit(bordered(_pattern(mass, terms), given))
     else:
         fits_in_memory(f"A dense model of {size} unknowns", 8.0 * size**2, "Give sparse matrices.")
+    G, algebra = None if given is None else index.essential(given, mass), None
     if mass is not identity and not is_traced(mass) and matrices.is_singular(mass):
-        raise ValueError(
-            "The mass matrix is singular. Eliminate the algebraic unknowns, such as Dirichlet "
-            "nodes, first."
-        )
+        total = sum(c * part for c, part in terms)
+        algebra, pins = index.singular(mass, total, B, f, G, is_sparse)
+        terms = [*terms, (1.0, pins)]
+    elif G is not None:
+        algebra = index.constrained(mass, G, is_sparse)
     weight, inner = map(matrices.for_products, _norm_matrices(weight, mass))
 
     A: Matrix
     E: Matrix
-    if not is_sparse:
+    band = saddle = None
+    if is_sparse:
+        pattern = _pattern(mass, terms)
+        A, E = matrices.on_pattern(terms, pattern), matrices.on_pattern([(1.0, mass)], pattern)
+        pattern = bordered(pattern, None if G is None else abs(G))
+        if G is not None:
+            pencil = bordered(mass, G), bordered(matrices.to_host(A), 0 * G)
+            saddle = tuple(matrices.on_pattern([(1.0, part)], pattern) for part in pencil)
+        band = band_for(pattern, mass if algebra is None else pattern)
+    else:
         A, E = matrices.dense(terms), matrices.dense([(1.0, mass)])
-        return Model(A, B, E, weight, inner, force, None, axes, name)
-    A = matrices.on_pattern(terms, pattern)
-    E = matrices.on_pattern([(1.0, mass)], pattern)
-    band = None if devices.on_cpu() else find_band(pattern, mass)
-    return Model(A, B, E, weight, inner, force, band, axes, name)
+    if algebra is not None and given is not None:
+        algebra = updated(algebra, constraint=matrices.sparse(given), saddle=saddle)
+    return Model(A, B, E, weight, inner, f, band, axes, name, _algebra=algebra)
+
+
+def _pattern(mass: Any, terms: Terms) -> Any:
+    parts = [mass, scipy.sparse.eye_array(mass.shape[0]), *(part for _, part in terms)]
+    return sum(abs(scipy.sparse.csr_array(part)) for part in parts)
 
 
 def _input_matrix(B: Any, size: int) -> Array:
@@ -299,7 +399,7 @@ def _norm_matrices(weight: Any, mass: Any) -> tuple[Any, Any]:
         if weight is not None:
             raise
         raise NotANorm(
-            "The mass matrix is not symmetric positive definite, so it cannot be the state norm. "
-            "Pass `weight` too."
+            "The mass matrix is not symmetric positive definite, or semidefinite, so it cannot be "
+            "the state norm. Pass `weight` too."
         ) from None
     return checked, scipy.sparse.eye_array(size, format="csr")

@@ -15,6 +15,7 @@ from .._base.memory import fits_in_memory
 from .._base.tree import Array, is_traced, pytree
 
 _UNROLLED_ENTRIES = 12
+_NEARLY = 1.1  # a pattern that grows by less when it is made symmetric is ordered as if it were
 
 
 @pytree
@@ -118,7 +119,8 @@ def lu(matrix: Any, pivoting: float = 0.01) -> Any:
     """SuperLU's factors. A mesh's matrix fills in half as much when ordered as a symmetric one."""
     matrix = scipy.sparse.csc_array(matrix, dtype=np.float64)
     matrix.eliminate_zeros()
-    if pivoting and not matrix.diagonal().all():
+    is_saddle = (abs(matrix) + abs(matrix.T)).nnz < _NEARLY * matrix.nnz
+    if pivoting and not matrix.diagonal().all() and not is_saddle:
         return scipy.sparse.linalg.splu(matrix)
     options = {"SymmetricMode": True}
     # With that ordering, relaxed supernodes pad an unstructured mesh's factors tenfold with zeros.
@@ -162,15 +164,23 @@ def on_pattern(terms: Terms, pattern: Any) -> Sparse:
     )
     rows = np.repeat(np.arange(size), lengths)
     slots = np.arange(pattern.nnz) - pattern.indptr[rows]
-    columns = np.tile(np.arange(size, dtype=np.uint32), (lengths.max(), 1))
+    padding = np.minimum(np.arange(size), pattern.shape[1] - 1).astype(np.uint32)
+    columns = np.tile(padding, (max(lengths.max(), 1), 1))
     columns[slots, rows] = pattern.indices
 
     def spread(matrix: Any) -> np.ndarray:
         values = np.zeros(columns.shape)
-        values[slots, rows] = np.ravel(scipy.sparse.csr_array(matrix)[rows, pattern.indices])
+        if pattern.nnz:
+            values[slots, rows] = np.ravel(scipy.sparse.csr_array(matrix)[rows, pattern.indices])
         return values
 
     return Sparse(cast(Array, sum(c * spread(matrix) for c, matrix in terms)), columns)
+
+
+def sparse(matrix: Any) -> Sparse:
+    """A SciPy matrix, which may be rectangular, on its own pattern."""
+    matrix = scipy.sparse.csr_array(matrix)
+    return on_pattern([(1.0, matrix)], matrix)
 
 
 def for_products(matrix: Any) -> Matrix:
@@ -180,7 +190,7 @@ def for_products(matrix: Any) -> Matrix:
     matrix = scipy.sparse.csr_array(matrix)
     if matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()):
         return Diagonal(matrix.diagonal())
-    return on_pattern([(1.0, matrix)], matrix)
+    return sparse(matrix)
 
 
 def simplest(matrix: Matrix) -> Matrix:
@@ -193,15 +203,15 @@ def simplest(matrix: Matrix) -> Matrix:
     return Diagonal(matrix.diagonal().copy()) if is_diagonal else matrix
 
 
-def to_host(matrix: Matrix) -> Any:
-    """A NumPy array or a SciPy-sparse array."""
+def to_host(matrix: Matrix, width: int | None = None) -> Any:
+    """A NumPy array or a SciPy-sparse array. A `Sparse` that is not square needs its `width`."""
     if isinstance(matrix, Diagonal):
         return scipy.sparse.diags_array(np.asarray(matrix.values), format="csr")
     if not isinstance(matrix, Sparse):
         return np.asarray(matrix)
     entries, size = matrix.values.shape
     places = np.tile(np.arange(size), entries), np.ravel(matrix.columns).astype(int)
-    return scipy.sparse.csr_array((np.ravel(matrix.values), places), shape=(size, size))
+    return scipy.sparse.csr_array((np.ravel(matrix.values), places), shape=(size, width or size))
 
 
 def to_dense(matrix: Matrix) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base.tree import Array, given, pytree, static
 from .._models.model import Model
+from .flows.flow import Flow
 
 # Collocation matrices are dense, and their high derivatives drown in round-off beyond this.
 MOST_COLLOCATED = 2048
@@ -38,6 +39,11 @@ class PDE(Model):
 def on_grid(model: Model, sides: Any, bases: Sequence[Basis], is_complex: bool = False) -> PDE:
     sides = np.array(sides, float)
     return PDE(**vars(model), _sides=sides, _bases=tuple(bases), _is_complex=is_complex)
+
+
+def is_planar(model: Model) -> bool:
+    """Whether its state is a field in two dimensions."""
+    return isinstance(model, Flow) or len(model._axes) == 2
 
 
 def is_complex(model: Model) -> bool:

@@ -10,6 +10,8 @@ from .._base import checks
 from .._base.tree import Array, Numbers, is_traced, numpy_for
 from .._models.model import Model
 from .chebyshev import to_coefficients
+from .flows.elements import probes
+from .flows.flow import Flow
 from .pde import PDE, Basis
 
 _STENCIL = 5
@@ -26,6 +28,9 @@ def point_sensors(
     others to fifth order from the six nearest nodes along each axis. A Dirichlet end counts as a
     zero, unless an input drives it: the interior is then extrapolated.
 
+    A flow is read by its own elements, so C is smooth within a triangle and continuous across its
+    edges. A traced place outside the mesh extrapolates the nearest triangle.
+
     Args:
         model: A ready-made PDE, such as `allen_cahn` returns.
         places: In 1-D, one number or shape (p,). In 2-D, one point (2,) or a point in each row,
@@ -34,12 +39,15 @@ def point_sensors(
 
     Returns:
         C, of shape (p, n). For a complex state it is (2 p, n): the real parts at all the places,
-        then the imaginary parts.
+        then the imaginary parts. For a flow it is (2 p, n) too: the streamwise velocities, then the
+        cross-stream ones, both as departures from the steady flow.
 
     Raises:
         ValueError: If the model has no grid, or a place that is not traced is outside the domain.
     """
     checks.instance("model", model, Model, "a Model, such as allen_cahn returns")
+    if isinstance(model, Flow):
+        return _velocities(model, _points(places, 2))
     if not isinstance(model, PDE):
         raise ValueError(
             "point_sensors needs a ready-made PDE, since this model does not say where its "
@@ -60,6 +68,14 @@ def point_sensors(
         rows = _READERS[basis.kind](basis, xp.asarray(share), xp)
         C = (C[:, :, None] * rows[:, None]).reshape(len(points), -1)
     return xp.kron(np.eye(2), C) if model._is_complex else C
+
+
+def _velocities(flow: Flow, points: Array) -> Array:
+    C, beyond = probes(flow._convection.elements, points, flow.size)
+    if not is_traced(beyond) and (outside := beyond > 1e-6).any():
+        x, y = points[outside][0]
+        raise ValueError(f"The place ({x:g}, {y:g}) is outside the fluid. Move it into the mesh.")
+    return C
 
 
 def _points(places: Any, axes: int) -> Array:

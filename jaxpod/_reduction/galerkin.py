@@ -1,10 +1,14 @@
 """The Galerkin projection of a problem: a small problem like any other."""
 
+from typing import NamedTuple
+
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from .._base.tree import Array, updated
-from .._models.model import Model
+from .._models.algebra import Algebra, Dense
+from .._models.model import Model, descriptor_parts
 from .._objective.costs import Cost, Tracking
 from .._operators import matrices
 from .._problem import Problem, with_rest
@@ -16,8 +20,22 @@ from .hyper import projected
 from .subspace import Subspace
 
 
+class Projection(NamedTuple):
+    """The reduced equations are mass x' = tests (A y + B u + f) + (mass − I) (x − offset).
+
+    There y is `centre` + x · `modes`. Only for a descriptor system is `mass` not the identity: it
+    is then a projector, and the coordinates that it leaves out are algebraic.
+    """
+
+    tests: Array
+    centre: Array
+    modes: Array
+    mass: Array
+    offset: Array
+
+
 def galerkin(problem: Problem, space: Subspace) -> Problem:
-    model = projected_model(problem.model, space, tests_for(problem.model, space))
+    model = projected_model(problem.model, space, projection(problem.model, space))
     partition = problem._partition
     initial = space.encode(np.asarray(problem.initial))
     if stepper_for(model, problem.scheme).rule == SIMPSON:
@@ -43,7 +61,30 @@ def restricted(gain: Array, value: Array, modes: Array) -> tuple[Array, Array]:
     return gain @ lift.swapaxes(-1, -2), lift @ value @ lift.swapaxes(-1, -2)
 
 
-def tests_for(model: Model, space: Subspace) -> Array:
+def projection(model: Model, space: Subspace) -> Projection:
+    identity = np.eye(space.size)
+    if model._algebra is None:
+        tests = _tests(model, space)
+        return Projection(tests, space.centre, space.modes, identity, np.zeros(space.size))
+    (S, D, P), duals = descriptor_parts(model), np.asarray(space.duals, float)
+    centre, modes = P @ np.asarray(space.centre, float), P @ np.asarray(space.modes, float).T
+    # P is a projector within the subspace only if that holds both parts of each of its states.
+    moving = _nearest_projector(duals @ modes)
+    rates = np.linalg.solve(duals @ modes @ moving + identity - moving, moving @ (S.T @ duals.T).T)
+    tests = rates + (identity - moving) @ (D.T @ duals.T).T
+    return Projection(tests, centre, (modes @ moving).T, moving, duals @ (centre - space.centre))
+
+
+def _nearest_projector(matrix: np.ndarray) -> np.ndarray:
+    """The matrix with its eigenvalues rounded to zero and one."""
+    T, Z, kept = scipy.linalg.schur(matrix, sort=lambda real, imaginary: real > 0.5)
+    if kept in (0, len(T)):
+        return np.eye(len(T)) * bool(kept)
+    coupling = scipy.linalg.solve_sylvester(T[:kept, :kept], -T[kept:, kept:], T[:kept, kept:])
+    return Z[:, :kept] @ np.hstack([np.eye(kept), coupling]) @ Z.T
+
+
+def _tests(model: Model, space: Subspace) -> Array:
     """The rows that turn E y' into x'."""
     mass, inner = (scipy.sparse.csr_array(matrices.to_host(m)) for m in (model._mass, model._inner))
     if (mass != inner).nnz == 0:
@@ -53,24 +94,31 @@ def tests_for(model: Model, space: Subspace) -> Array:
     return matrices.lu(mass).solve(np.asarray(space.duals, float).T, "T").T
 
 
-def projected_model(model: Model, space: Subspace, tests: Array) -> Model:
-    size = space.size
-    drift = tests @ matrices.apply(model._A, space.centre)
+def projected_model(model: Model, space: Subspace, onto: Projection) -> Model:
+    size, tests = space.size, onto.tests
+    A = tests @ matrices.apply(model._A, onto.modes).T
+    drift, algebra = tests @ matrices.apply(model._A, onto.centre), None
+    if model._algebra is not None:
+        fixed, every = np.eye(size) - onto.mass, np.ones(size, bool)
+        A, drift = onto.mass @ A - fixed, onto.mass @ drift + fixed @ onto.offset
+        algebra = Algebra(Dense(onto.mass, fixed), every, every, coupling=model._algebra.coupling)
     if model._drift is not None:
         drift += tests @ np.asarray(model._drift)
     if model.dt is not None:
         drift -= space.duals @ space.centre
-    return updated(
-        model,
-        _A=tests @ matrices.apply(model._A, space.modes).T,
+    return Model(
+        _A=A,
         _B=tests @ np.asarray(model._B),
-        _mass=np.eye(size),
+        _mass=onto.mass,
         _weight=_gram(model._weight, space),
         _inner=matrices.Diagonal(np.ones(size)),
         _f=None if model._f is None else projected(model._f, space, tests),
         _drift=drift,
         _band=None,
         _axes=(),
+        _name=model._name,
+        dt=model.dt,
+        _algebra=algebra,
     )
 
 

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.tree import Array
+from .._models.model import descriptor_parts, host_shifted_inverse
 from .._operators import matrices
 from .._problem import Problem
-from .galerkin import tests_for
+from .galerkin import projection
 from .pod import host_pod
 from .probes import SETTLED, Probes, forces, probe
 from .subspace import Subspace
@@ -19,6 +20,7 @@ from .subspace import Subspace
 MOST_VECTORS = 256
 _BLOCK = 16  # vectors between probes
 _DEPENDENT = 1e-8  # what is left of a vector that the space holds already is round-off
+_INCONSISTENT = 1e-5  # and so is this much of a state that breaks a constraint, in float32
 
 
 class Needs(NamedTuple):
@@ -35,7 +37,8 @@ class Intermediate:
         self.modes, self.duals = np.zeros((0, model.size)), np.zeros((0, model.size))
         # Between the step and the horizon, on a logarithmic scale, and nearer the step.
         shift = float(problem.horizon) / problem.steps**0.5 / 4
-        self.factors = None if model.dt is not None else matrices.lu(self.mass - shift * self.A)
+        self.factors = None if model.dt is not None else host_shifted_inverse(model, shift)
+        self.moving = None if model._algebra is None else descriptor_parts(model).P
         self.starts = needs.starts
         self.seeds = np.vstack(
             [self._leading(needs.starts - centre), self._leading(needs.directions)]
@@ -86,6 +89,13 @@ class Intermediate:
         duals: list[Array] = []
         for _ in range(2):
             vectors = vectors - vectors @ self.duals.T @ self.modes
+        if self.moving is not None:
+            # A descriptor system's two parts go in apart, so that the space holds each alone.
+            moving = (self.moving @ vectors.T).T if len(vectors) else vectors
+            fixed = vectors - moving
+            is_real = np.sum(fixed * (self.inner @ fixed.T).T, axis=1) > _INCONSISTENT**2
+            vectors = np.vstack([moving, fixed[is_real]])
+            vectors = vectors - vectors @ self.duals.T @ self.modes
         for vector in vectors:
             for other, dual in 2 * list(zip(new, duals, strict=True)):
                 vector = vector - (dual @ vector) * other
@@ -96,7 +106,7 @@ class Intermediate:
         return self.modes[len(self.modes) - len(new) :]
 
     def _solved(self, rates: np.ndarray) -> np.ndarray:
-        return rates if self.factors is None else self.factors.solve(np.asfortranarray(rates.T)).T
+        return rates if self.factors is None else (self.factors @ rates.T).T
 
     def _carried(self, vectors: np.ndarray) -> np.ndarray:
         return ((self.A if self.factors is None else self.mass) @ vectors.T).T
@@ -115,7 +125,7 @@ class Intermediate:
         for x, u, t in list(zip(*probes, strict=True))[::2]:
             rates = self._rates(self.space.decode(x), u, t)
             mixed += random.standard_normal((len(mixed), runs)) @ rates
-        held = mixed @ tests_for(self.problem.model, self.space).T @ self.modes
+        held = mixed @ projection(self.problem.model, self.space).tests.T @ self.modes
         mixed -= (self.mass @ held.T).T
         return np.linalg.eigh(mixed @ mixed.T)[1].T[::-1][:count] @ mixed
 

@@ -11,7 +11,7 @@ from .._models.model import Model
 from .._objective.controls import bounds, idle
 from .._problem import Problem
 from .._stepping.exponential import flows_of
-from .galerkin import projected_model, tests_for
+from .galerkin import projected_model, projection
 from .subspace import Subspace
 
 SETTLED = 2e-3  # the probes' relative change. The law's cost feels the square of it.
@@ -46,8 +46,8 @@ def probe(problem: Problem, space: Subspace, starts: np.ndarray, seeds: np.ndarr
 
     A nonlinear model runs from `starts`. A linear one responds to `seeds`, as changes to a start.
     """
-    model, tests = problem.model, tests_for(problem.model, space)
-    small = projected_model(updated(model, _f=None), space, tests)
+    model, onto = problem.model, projection(problem.model, space)
+    small = projected_model(updated(model, _f=None), space, onto)
     is_linear, is_sampled = model._f is None, model.dt is not None
     count = problem.steps * (1 if is_linear and not is_sampled else problem._partition.panels)
     h, identity = float(problem.horizon) / count, np.eye(space.size)
@@ -65,8 +65,10 @@ def probe(problem: Problem, space: Subspace, starts: np.ndarray, seeds: np.ndarr
             kept.append((x, u, k * h))
         rates = x @ A.T + u @ small._B.T + drifts * small._drift
         if not is_linear:
-            rates += np.asarray(forces(model, space.decode(x), u, k * h)) @ tests.T
+            rates += np.asarray(forces(model, space.decode(x), u, k * h)) @ onto.tests.T
         after = x + rates @ flow.T
+        if small._algebra is not None:  # The algebraic coordinates' rates are their residuals.
+            after += rates @ (identity - onto.mass).T
         x = np.where(is_linear | (np.linalg.norm(after, axis=1, keepdims=True) < reach), after, x)
     return Probes(*map(np.array, zip(*kept, strict=True)))
 

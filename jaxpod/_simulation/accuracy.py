@@ -15,6 +15,7 @@ import numpy as np
 from .._base import checks
 from .._base.compiling import compiled
 from .._base.tree import Array, is_traced, updated
+from .._models.model import settled
 from .._objective.costs import Cost, Tracking
 from .._operators import matrices
 from .._problem import Problem, repartitioned
@@ -206,6 +207,7 @@ def _cross(
             weights = h * jnp.array(stepper.rule) * jnp.exp(-discount * times)
             return path[-1], so_far + jnp.sum(weights * rates)
 
+        y = settled(stepper.model, y, u, start, load)
         return jax.lax.fori_loop(0, count, panel, (y, so_far))
 
     return jax.vmap(cross)(at, *held)

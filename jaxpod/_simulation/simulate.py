@@ -12,6 +12,7 @@ from jaxtyping import Float
 from .._base import checks
 from .._base.compiling import compiled
 from .._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree
+from .._models.starts import checked_starts
 from .._objective.costs import sample
 from .._problem import Problem, check_problem, discretise
 from .._stepping.plant import Plant
@@ -105,7 +106,10 @@ def simulate(
     """
     check_problem(problem)
     size, steps = problem.model.size, problem.steps
-    initial = problem.initial if initial is None else checks.vector("initial", initial, size)
+    if initial is None:
+        initial = problem.initial
+    else:
+        initial = checked_starts("initial", checks.vector("initial", initial, size), problem.model)
     if callable(disturbance):
         middles = problem.horizon * (np.arange(steps) + 0.5) / steps
         disturbance = sample("disturbance", disturbance, middles, size)

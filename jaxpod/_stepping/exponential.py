@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.compiling import precisely
 from .._base.tree import Array, Scalar, is_traced
-from .._models.model import Model
+from .._models.model import Model, ordinary
 
 GAMMA = 1 - 0.5**0.5  # of the L-stable scheme of second order
 _DOUBLINGS = 14  # from that scheme's tiny step, they leave an error below float32's
@@ -19,10 +19,13 @@ _KEPT = 4  # models and steps: a solve asks for the same two or three a dozen ti
 def flows_of(model: Model, h: Scalar, count: int) -> Array:
     """s φₖ(s E⁻¹A) E⁻¹ for s = h, 2h, 4h and so on, shape (count, 1 or 3, n, n)."""
     orders = 1 if model._f is None else 3
-    if is_traced(model._A, model._mass, h):
-        return _flows(model._A, model._mass, h, count, orders, jnp)
-    A, mass = (np.asarray(each, float).tobytes() for each in (model._A, model._mass))
-    return _remembered(A, mass, model.size, float(h), count, orders)
+    mass, A, S = ordinary(model)
+    if is_traced(A, mass, h):
+        flows = _flows(A, mass, h, count, orders, jnp)
+    else:
+        keys = (np.asarray(each, float).tobytes() for each in (A, mass))
+        flows = _remembered(*keys, model.size, float(h), count, orders)
+    return flows if S is None else flows @ S[None, None]
 
 
 @functools.lru_cache(_KEPT)

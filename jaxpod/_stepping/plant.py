@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.tree import Array, Index, Scalar, pytree, static
+from .._models.model import settled
 from .._objective.controls import Controls
 from .._objective.costs import Cost, Tracking
 from .._operators.matrices import Matrix
@@ -53,6 +54,7 @@ class Plant:
             return states[-1], states
 
         starts = self.dt * (jnp.asarray(k, float) + (np.cumsum(widths) - widths))
+        y = settled(self.stepper.model, y, u, starts[0], load)
         if len(widths) == 1:  # A loop of one turn would still hinder the compiler.
             states = cross(y, (0, starts[0]))[1]
         else:

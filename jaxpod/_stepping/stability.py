@@ -10,7 +10,7 @@ import scipy.linalg
 
 from .._base.compiling import compiled
 from .._base.tree import Array, Scalar, is_traced, updated
-from .._models.model import Model, shifted_inverse
+from .._models.model import Model, descriptor_parts, mass_inverse
 from .._objective.controls import Controls, idle
 from .._operators import matrices
 from .._operators.matrices import to_dense
@@ -73,12 +73,13 @@ def _panels_for_f(model: Model, initial: Array, controls: Controls, dt: Array) -
     """Enough to resolve f near the initial state. A power of two, to spare recompiles."""
     if model._f is None:
         return 1
-    if is_traced(model._f, model._mass, initial, dt):
+    if is_traced(model._f, model._mass, model._algebra, initial, dt):
         return _UNKNOWN_PANELS
     u = np.zeros(model.inputs) if is_traced(controls) else idle(controls)
     with jax.core.eval_context():
         # f's stiffness does not depend on A or B, so those may be traced.
-        rate = _rate_of_f(updated(model, _A=model._mass, _B=None, _weight=None), initial, u)
+        A = model._mass if is_traced(model._A) else model._A
+        rate = _rate_of_f(updated(model, _A=A, _B=None, _weight=None), initial, u)
     if is_traced(rate):  # f reads a traced number that is no argument of it.
         return _UNKNOWN_PANELS
     if not np.isfinite(rate):
@@ -98,10 +99,17 @@ def levels_for_A(model: Model, initial: Array, width: Scalar) -> int:
         return _FEWEST_LEVELS
     stiffness = _own_decay(model, initial, width)
     if is_small:
-        rates = np.linalg.eigvals(np.linalg.solve(to_dense(model._mass), to_dense(model._A)))
+        rates = np.linalg.eigvals(_rate_matrix(model))
         stiffness = max(stiffness * (stiffness > _DOMINANT), abs(rates).max() * float(width))
     levels = 1 + 3 * math.ceil(math.log(max(stiffness / 2, 1), 8))
     return int(np.clip(levels, _FEWEST_LEVELS if is_small else 1, _MOST_LEVELS))
+
+
+def _rate_matrix(model: Model) -> np.ndarray:
+    """E⁻¹A in full; for a descriptor system, S A."""
+    if model._algebra is not None:
+        return descriptor_parts(model).S @ to_dense(model._A)
+    return np.linalg.solve(to_dense(model._mass), to_dense(model._A))
 
 
 def _own_decay(model: Model, initial: Array, time: Scalar) -> float:
@@ -129,7 +137,7 @@ def largest_euler_step(model: Model) -> float:
     if model.size > _LARGEST_EIGENPROBLEM:
         with jax.core.eval_context():
             return 2 / (float(_rate_of_A(model)) or np.finfo(float).tiny)
-    rate = np.linalg.solve(to_dense(model._mass), to_dense(model._A))
+    rate = _rate_matrix(model)
     inner = to_dense(model._inner)
     damping = -(inner @ rate + rate.T @ inner)
     spectrum = np.linalg.eigvalsh(damping)
@@ -163,7 +171,7 @@ def _spectral_radius(
     model: Model, operator: Callable[[Array], Array], size: int, iterations: int
 ) -> Array:
     """Of E⁻¹ operator, by power iteration."""
-    inverse = shifted_inverse(model, 0.0)
+    inverse = mass_inverse(model)
 
     def iterate(_: Array, vector: Array) -> Array:
         length = jnp.linalg.norm(vector)

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.tree import Array, Index, Scalar, numpy_for, pytree, take
-from .._models.model import Model, shifted_inverse
+from .._models.algebra import Coupling
+from .._models.model import Model, mass_inverse, settled, shifted_inverse
 from .exponential import GAMMA, flows_of
 from .partition import Partition
 
@@ -40,8 +41,20 @@ class Stepper(abc.ABC):
     def panel(self, rung: Index, t: Array, y: Array, u: Array, load: Array) -> Array:
         """The states at the rule's points after the first, shape (points, n)."""
         h, operator = take((self.sizes, self.operators), rung if len(self.sizes) > 1 else 0)
-        f = self.model._f
-        return self._cross(operator, h, y, load, lambda y, s: 0.0 if f is None else f(y, u, t + s))
+        model = self.model
+        coupling = Coupling.NONE if model._algebra is None else model._algebra.coupling
+
+        def settle(y: Array, s: Array) -> Array:
+            return settled(model, y, u, t + s, load)
+
+        def f(y: Array, s: Array) -> Array | float:
+            y = settle(y, s) if coupling >= Coupling.READS else y
+            return 0.0 if model._f is None else model._f(y, u, t + s)
+
+        states = self._cross(operator, h, y, load, f)
+        if coupling is Coupling.NONE:
+            return states
+        return jax.vmap(settle)(states, h * jnp.linspace(0, 1, len(self.rule))[1:])
 
     def _pushed(self, disturbance: Array) -> Array:
         return self.model._mass @ disturbance
@@ -139,5 +152,8 @@ def make_stepper(model: Model, scheme: str, dt: Scalar, partition: Partition) ->
     if kind is Exponential:
         flows = flows_of(model, sizes[0] / 2, len(sizes) + 1)
         return Exponential(model, sizes, xp.stack([flows[:-1], flows[1:]], axis=1))
-    inverses = [shifted_inverse(model, 0.0 if kind is Euler else GAMMA * h / 2) for h in sizes]
+    inverses = [
+        mass_inverse(model) if kind is Euler else shifted_inverse(model, GAMMA * h / 2)
+        for h in sizes
+    ]
     return kind(model, sizes, jax.tree.map(lambda *each: numpy_for(each).stack(each), *inverses))

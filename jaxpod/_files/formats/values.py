@@ -43,7 +43,10 @@ class Allowance:
         if min([*shape, stored or 0]) < 0:
             raise ValueError("a size is negative")
         count = math.prod(shape) if stored is None else int(stored)
-        if stored is not None and max(shape) > MOST_ROWS:
+        is_long = stored is not None and max(shape) > MOST_ROWS
+        if is_long and shape[1:] == [shape[0] ** 2]:  # A quadratic term pays for its pointers.
+            is_long, count = False, count + shape[1]
+        if is_long:
             limit = f"{MOST_ROWS:,} rows or columns. Coarsen the mesh"
         elif count > self.numbers:
             limit = f"{MOST_NUMBERS:,} numbers in all. Save only the system, as sparse matrices"
@@ -63,7 +66,8 @@ class Allowance:
 
 def numeric(value: Any) -> Any:
     if scipy.sparse.issparse(value):
-        return checked_sparse(value)
+        value = checked_sparse(value)
+        return value.tocoo() if value.shape[1] > MOST_ROWS else value
     is_numeric = isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
     return value if is_numeric else NOT_NUMERIC
 

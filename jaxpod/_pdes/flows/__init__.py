@@ -1,0 +1,1 @@
+"""Incompressible flows: their steady states, and the cylinder wake on a triangular mesh."""
