@@ -15,6 +15,7 @@ from ._models.starts import checked_starts
 from ._objective.controls import Controls, for_inputs
 from ._objective.costs import Cost, Quadratic, Tracking, for_model
 from ._steady.rest import Rest, come_to_rest
+from ._stepping.multipliers import narrowed, with_multipliers, without_multipliers
 from ._stepping.partition import Partition
 from ._stepping.plant import Plant
 from ._stepping.stability import MOST_SUBSTEPS, first_partition
@@ -162,13 +163,14 @@ def with_target(problem: Problem, target: Array) -> Problem:
 def with_rest(problem: Problem) -> Problem:
     """A failure is kept for `check_problem` to raise, so that variants can still be made."""
     start = np.zeros(problem.model.size) if is_traced(problem.initial) else problem.initial
-    free = updated(problem, _rest=None, initial=start)
+    free = updated(problem, _rest=None, initial=start, model=without_multipliers(problem.model))
     try:
         with jax.core.eval_context():
-            plant, rest, doubt = come_to_rest(discretise(free))
+            plant, rest, doubt = come_to_rest(with_multipliers(discretise(free)))
     except ValueError as error:
         return updated(problem, _rest=None, _doubt=str(error))
-    return updated(problem, _cost=plant.cost, _rest=rest, _doubt=doubt)
+    rest = updated(rest, state=rest.state[: problem.model.size])
+    return updated(problem, _cost=narrowed(plant.cost, problem._cost), _rest=rest, _doubt=doubt)
 
 
 def _sampled_cost(problem: Problem, partition: Partition) -> Tracking | Cost:

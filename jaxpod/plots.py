@@ -77,7 +77,8 @@ def _vorticity(flow: Flow, y: Array, t: Scalar, ax: Axes | None, limit: float | 
     ax, (curl,) = _axes(ax, (9, 2.2)), vorticity(flow, np.asarray(y)[None])
     limit = limit or float(np.quantile(abs(curl), 0.9))
     style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "rasterized": True}
-    colours = ax.tripcolor(*triangulation(flow), curl, shading="gouraud", **style)
+    x1, x2, triangles = triangulation(flow)
+    colours = ax.tripcolor(x1, x2, curl, triangles=triangles, shading="gouraud", **style)
     ax.margins(0)
     ax.set(xlabel="$x_1$", ylabel="$x_2$", title=f"t = {t:.3g}", aspect="equal", facecolor="grey")
     bar = ax.inset_axes((1.02, 0, 0.015, 1))

@@ -224,7 +224,7 @@ def test_the_gradient_in_a_parameter_of_A(index):
         return simulate(Problem(model, start, 1.0, 4, Interval(-1, 1)), 0.0).cost
 
     exact = jax.grad(lambda a: (1 - jnp.exp(-2 * a)) / (2 * a))(0.7)
-    assert jax.jit(jax.grad(cost))(0.7) == pytest.approx(exact, rel=1e-5)
+    assert jax.jit(jax.grad(cost))(0.7) == pytest.approx(float(exact), rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -113,7 +113,7 @@ LTI, INPUT = LTIModel.from_matrices(A, B, C), opinf.operators.InputOperator(B)
         (control.nlsys(lambda t, x, u, p: u, states=1, inputs=1), None, "general_model"),
         (LTI.with_(A=LTI.A * ProjectionParameterFunctional("k")), None, "parameters k"),
         (LTI.with_(A=LTI.A * ProjectionParameterFunctional("t")), None, "parameters t"),
-        (LTIModel.from_matrices(A, B, C, E=np.diag([1.0, 0])), None, "singular"),
+        (LTIModel.from_matrices(A, B, C, E=np.diag([1.0, 0]), sampling_time=1), None, "singular"),
         (LinearDelayModel(LTI.A, (LTI.A,), (1.0,), LTI.B, LTI.C), None, "LinearDelayModel"),
         (opinf.models.ContinuousModel("AB"), None, "fit first"),
         (opinf.models.ContinuousModel([opinf.operators.LinearOperator(A)]), None, "no input"),

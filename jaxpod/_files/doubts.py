@@ -94,7 +94,7 @@ def _doubt(
         return "a delay", None
     if says(_CONSTRAINT) and size(value) and not eliminated:
         return "a boundary condition that the matrices lack", None
-    is_wide = len(shape) == 2 and shape[0] < shape[1] == count and not is_vector
+    is_wide = shape[1:] == (count,) and count < size(value) < count**2
     if says(_DIVERGENCE) and is_wide and roles.main == "A" and is_open("constraint"):
         return "a constraint G y = 0", "constraint"
     if says(_FORCING) and is_vector:

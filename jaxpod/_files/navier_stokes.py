@@ -65,7 +65,7 @@ def build_flow(
     body, diffused, convected, stokes = (
         _vector(variables, name, size) for name in ("fv", "fv_diff", "fv_conv", "v_ss_stokes")
     )
-    divergence = sum(_vector(variables, name, G.shape[0]) for name in ("fp", "fp_div"))
+    divergence = _vector(variables, "fp", G.shape[0]) + _vector(variables, "fp_div", G.shape[0])
 
     def forces(v: np.ndarray, share: float) -> tuple[np.ndarray, Any]:
         quadratic = f.jacobian(v)
@@ -89,8 +89,8 @@ def _bilinear(H: Any) -> Bilinear:
     H = scipy.sparse.csr_array((H.data, (H.row, first * size + second)), shape=H.shape)
     H.eliminate_zeros()
     H = H.tocoo()
-    places = H.row, *np.divmod(H.col, size)
-    return Bilinear(H.data, *(each.astype(np.uint32) for each in places), size=size)
+    rows, first, second = np.array([H.row, *np.divmod(H.col, size)], np.uint32)
+    return Bilinear(H.data, rows, first, second, size)
 
 
 def _matrix(variables: Variables, name: str, rows: int | None, columns: int) -> Any:

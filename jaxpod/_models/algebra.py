@@ -130,6 +130,7 @@ class Algebra:
     is_multiplier: Array  # (n,): the unknowns, such as a pressure, that no start need get right
     constraint: Sparse | None = None  # G, as it was given
     saddle: tuple[Sparse, Sparse] | None = None  # a sparse model's E and A, with G around them
+    pins: Sparse | None = None  # what was added to A, to hold each free constant at zero
     coupling: Coupling = static(default=Coupling.NONE)
 
     def settled(self, mass: Matrix, y: Array, load: Array, f: Callable[[Array], Any]) -> Array:
@@ -173,13 +174,13 @@ def _fixed_point(sweep: Callable[[Array], Array], guess: Array) -> Array:
     def solve(miss: Callable[[Array], Array], y: Array) -> Array:
         def is_open(state: tuple[Array, Array, Array]) -> Array:
             count, y, change = state
-            return (count < _NEWTON_STEPS) & (change > tolerance * jnp.max(abs(y)))
+            return (count < _NEWTON_STEPS) & (change > tolerance * jnp.abs(y).max())
 
         def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             count, y, _ = state
             value, linear = jax.linearize(miss, y)
             step = divide(linear, value)
-            return count + 1, y - step, jnp.max(abs(step))
+            return count + 1, y - step, jnp.abs(step).max()
 
         start: Any = jnp.zeros((), int), y, jnp.full((), jnp.inf, y.dtype)
         count, y, _ = jax.lax.while_loop(is_open, improve, start)

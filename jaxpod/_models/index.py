@@ -15,7 +15,13 @@ from .._base import checks
 from .._base.tree import Array, is_traced, numpy_for, updated
 from .._operators import matrices
 from .._operators.inverses import Corner, band_for, bordered, host_inverse, inverse_of, scaled_like
-from .._operators.nullspace import SINGLE, clean_product, independent_rows, left_null_space, pivot_rows
+from .._operators.nullspace import (
+    SINGLE,
+    clean_product,
+    independent_rows,
+    left_null_space,
+    pivot_rows,
+)
 from .algebra import Algebra, Bordered, Coupling, Dense, Saddle, host_parts
 
 _UNDETERMINED = (
@@ -61,7 +67,7 @@ def constrained(mass: Any, G: Any, is_sparse: bool) -> Algebra:
     """For an invertible mass matrix and independent constraints."""
     size = G.shape[1]
     nothing = np.zeros(size, bool)
-    if not is_traced(mass) and left_null_space(bordered(mass, G)).shape[1]:
+    if not is_traced(mass) and matrices.is_singular(bordered(mass, G)):
         raise ValueError(
             "G E⁻¹ Gᵀ is singular, so the constraint's index is above two. Only indices one and "
             "two are supported. Constrain the velocities as well as the positions."
@@ -74,15 +80,13 @@ def constrained(mass: Any, G: Any, is_sparse: bool) -> Algebra:
     return Algebra(Dense(S, np.zeros((size, size))), nothing, nothing)
 
 
-def singular(
-    mass: Any, A: Any, B: Array, f: Callable | None, G: Any, is_sparse: bool
-) -> tuple[Algebra, Any]:
-    """For a singular mass matrix. Also returns what to add to A, to fix any free constants."""
+def singular(mass: Any, A: Any, B: Array, f: Callable | None, G: Any, is_sparse: bool) -> Algebra:
+    """For a singular mass matrix. It holds for A plus its `pins`."""
     size = mass.shape[0]
     E = bordered(mass, None if G is None else 0 * G)
     null = _null_spaces(E)
     if is_traced(A):
-        return _traced(E, A, G, null, f), csr_array((size, size))
+        return _traced(E, A, G, null, f)
     whole = bordered(A, G)
     is_multiplier = _support(_hidden(whole, null).right)[:size]
     pins = _pins(E, whole, null, B)
@@ -99,8 +103,9 @@ def singular(
         solver: Any = updated(jax.tree.map(matrices.sparse, system), matrix=matrix, inverse=inverse)
     else:
         solver = Dense(S @ np.eye(size), D @ np.eye(size))
-    algebra = Algebra(solver, _support(null.left)[:size], is_multiplier, coupling=coupling)
-    return algebra, pins[:size, :size]
+    masks = _support(null.left)[:size], is_multiplier
+    pins = matrices.sparse(pins[:size, :size]) if pins.nnz else None
+    return Algebra(solver, *masks, pins=pins, coupling=coupling)
 
 
 def bordered_system(E: Any, A: Any, null: _Null, hidden: _Null, size: int) -> Bordered:
@@ -211,13 +216,15 @@ def _traced(E: Any, A: Array, G: Any, null: _Null, f: Callable | None) -> Algebr
     rows, columns = jnp.ones((len(matrix), 1)), jnp.ones((1, len(matrix)))
     for _ in range(4):
         sizes = abs(jax.lax.stop_gradient(matrix)) * rows * columns
-        rows, columns = rows / sizes.max(1)[:, None] ** 0.5, columns / sizes.max(0)[None] ** 0.5
+        by_row, by_column = (sizes.max(axis, keepdims=True) for axis in (1, 0))
+        rows /= jnp.where(by_row > 0, by_row, 1) ** 0.5
+        columns /= jnp.where(by_column > 0, by_column, 1) ** 0.5
     inverse = columns.T * jnp.linalg.pinv(rows * matrix * columns) * rows.T
     jump, multipliers = inverse[:total, :total], N @ inverse[total:, :total]
     met = -inverse[:total, total:] @ L.T
     D = met + multipliers @ (A @ met + np.eye(total))
     S = (jump + multipliers @ A @ jump) @ (np.eye(total) + A @ D)
-    masks = (_support(each)[:size] for each in null)
+    masks = _support(null.left)[:size], _support(null.right)[:size]
     coupling = Coupling.NONE if f is None else Coupling.LOOP
     return Algebra(Dense(S[:size, :size], D[:size, :size]), *masks, coupling=coupling)
 

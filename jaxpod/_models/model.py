@@ -90,6 +90,8 @@ class Model:
         found = {name: matrices.to_host(part) for name, part in parts.items()}
         if self._algebra is not None and self._algebra.constraint is not None:
             found["constraint"] = matrices.to_host(self._algebra.constraint, self.size)
+        if self._algebra is not None and self._algebra.pins is not None:
+            found["A"] = found["A"] - matrices.to_host(self._algebra.pins)
         return found
 
     def consistent(self, states: Float[Array, "*batch n"] | Numbers) -> Float[Array, "*batch n"]:
@@ -125,7 +127,9 @@ def _norm(weight: Matrix, states: Array) -> Array:
 @compiled()
 def _consistent(model: Model, states: Array) -> Array:
     rows = states.reshape(-1, model.size)
-    return jax.vmap(lambda y: settled(model, y, jnp.zeros(model.inputs)))(rows).reshape(states.shape)
+    return jax.vmap(lambda y: settled(model, y, jnp.zeros(model.inputs)))(rows).reshape(
+        states.shape
+    )
 
 
 def settled(model: Model, y: Array, u: Array, t: Scalar = 0.0, load: Array | None = None) -> Array:
@@ -153,7 +157,7 @@ def ordinary(model: Model) -> tuple[Array, Array, Array | None]:
     if model._algebra is None:
         return cast(Array, model._mass), cast(Array, model._A), None
     S = cast(Dense, model._algebra.solver).S
-    return np.eye(model.size), S @ cast(Array, model._A), S
+    return np.eye(len(S)), S @ cast(Array, model._A), S
 
 
 def shifted_inverse(model: Model, shift: Scalar) -> Any:
@@ -344,8 +348,9 @@ def _stored(
     G, algebra = None if given is None else index.essential(given, mass), None
     if mass is not identity and not is_traced(mass) and matrices.is_singular(mass):
         total = sum(c * part for c, part in terms)
-        algebra, pins = index.singular(mass, total, B, f, G, is_sparse)
-        terms = [*terms, (1.0, pins)]
+        algebra = index.singular(mass, total, B, f, G, is_sparse)
+        if algebra.pins is not None:
+            terms = [*terms, (1.0, matrices.to_host(algebra.pins))]
     elif G is not None:
         algebra = index.constrained(mass, G, is_sparse)
     weight, inner = map(matrices.for_products, _norm_matrices(weight, mass))

@@ -39,7 +39,7 @@ def checked_starts(name: str, starts: Array, model: Model) -> Array:
         broken = "algebraic equations" if model._algebra.constraint is None else "constraint"
         raise ValueError(
             f"{subject} breaks the model's {broken}: an entry is off by {misses[row]:.3g}, where "
-            f"the largest is {sizes[row]:.3g}. For a consistent start, use model.consistent({name})."
+            f"the largest is {sizes[row]:.3g}. Mend it with model.consistent({name})."
         )
     return nearest.reshape(starts.shape)
 
@@ -57,7 +57,7 @@ def _nearest(model: Model, starts: Array) -> Array:
         def miss(u: Array) -> Array:
             return jnp.where(algebra.is_multiplier, 0, settled(model, y, u) - y)
 
-        def refit(u: Array, _: None) -> tuple[Array, None]:
+        def refit(u: jax.Array, _: None) -> tuple[jax.Array, None]:
             # An input that enters no algebraic equation has only round-off for its slopes.
             pushes = jnp.where(algebra.is_algebraic[:, None], jax.jacfwd(force, 1)(y, u), 0)
             slopes = jax.lax.stop_gradient(jax.jacfwd(miss)(u) * pushes.any(axis=0)[None])

@@ -49,7 +49,9 @@ def probe(problem: Problem, space: Subspace, starts: np.ndarray, seeds: np.ndarr
     model, onto = problem.model, projection(problem.model, space)
     small = projected_model(updated(model, _f=None), space, onto)
     is_linear, is_sampled = model._f is None, model.dt is not None
-    count = problem.steps * (1 if is_linear and not is_sampled else problem._partition.panels)
+    panels = 1 if is_linear and not is_sampled else problem._partition.panels
+    # Where f is fast, this scheme of first order needs twice the panels of the model's own.
+    count = problem.steps * panels * (1 if is_sampled or panels == 1 else 2)
     h, identity = float(problem.horizon) / count, np.eye(space.size)
     A = np.asarray(small._A) - identity * is_sampled
     flow = identity if is_sampled else flows_of(small, h, 1)[0, 0]

@@ -31,8 +31,9 @@ _NOTICEABLE = 2e-3
 _NOISE = 20  # round-off in a step, in units of the last place
 _ROUND_OFF = 0.05  # an error below this that refinement does not halve is taken for round-off
 _MOST_RUNS = 4
+_REPEATS = 2  # of the work on a costly model. Chaotic runs would never agree.
 _MOST_PANELS, _MOST_LEVELS = 2048, 30
-_RETRIES = 2  # of a run that blew up, which a stiff f can cause
+_RETRIES, _COSTLY_RETRIES = (8, 8), (2, 2, 2, 8)  # more panels after a blow-up, which f can cause
 
 
 def accurately(
@@ -45,11 +46,23 @@ def accurately(
     result, runs = work(problem)
     if is_traced(runs) or not _is_refinable(problem):
         return result, problem
-    for _ in range(0 if problem.model._f is None else _RETRIES):
+    is_linear = problem.model._f is None
+    is_costly = problem.model._is_sparse and not is_linear
+    for factor in () if is_linear else _COSTLY_RETRIES if is_costly else _RETRIES:
         if not np.isfinite(runs.totals).any():
             panels, levels = problem._partition
-            problem = repartitioned(problem, Partition(8 * panels, levels))
+            problem = repartitioned(problem, Partition(factor * panels, levels))
             result, runs = work(problem)
+    # Replays add up every step's miss, which over a long run may be a hundred times the error. So
+    # where steps are costly, the work is first simply done again.
+    for _ in range(_REPEATS if is_costly and np.isfinite(runs.totals).any() else 0):
+        finer = repartitioned(problem, _finer(problem._partition))
+        again, other = work(finer)
+        if _agree(runs, other, tolerance):
+            return result, problem
+        if _agree(runs, other, 3 * tolerance):  # At second order, a quarter of the error is left.
+            return again, finer
+        problem, result, runs = finer, again, other
     while True:
         partition, error = _sufficient(_Replays(problem, runs), tolerance)
         if partition == problem._partition:
@@ -91,6 +104,12 @@ def coarsened(problem: Problem, runs: Ensemble, tolerance: float, levels: Sequen
         if len(option.rungs) < len(own.rungs) and replays.distance(option, own) <= tolerance:
             return repartitioned(problem, option)
     return problem
+
+
+def _agree(first: Ensemble, second: Ensemble, tolerance: float) -> bool:
+    """Whether each run costs the same in both, or blows up in both."""
+    costs, others = first.totals, second.totals
+    return costs.shape == others.shape and np.allclose(costs, others, tolerance, 0)
 
 
 def _is_refinable(problem: Problem) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import scipy.linalg
 
 from .._base.compiling import compiled
 from .._base.tree import Array, Scalar, is_traced, updated
-from .._models.model import Model, descriptor_parts, mass_inverse
+from .._models.model import Model, descriptor_parts, mass_inverse, shifted_inverse
 from .._objective.controls import Controls, idle
 from .._operators import matrices
 from .._operators.matrices import to_dense
@@ -79,12 +80,21 @@ def _panels_for_f(model: Model, initial: Array, controls: Controls, dt: Array) -
     with jax.core.eval_context():
         # f's stiffness does not depend on A or B, so those may be traced.
         A = model._mass if is_traced(model._A) else model._A
-        rate = _rate_of_f(updated(model, _A=A, _B=None, _weight=None), initial, u)
+        bare = updated(model, _A=A, _B=None, _weight=None)
+        rate = _rate_of_f(bare, mass_inverse(bare), initial, u)
     if is_traced(rate):  # f reads a traced number that is no argument of it.
         return _UNKNOWN_PANELS
     if not np.isfinite(rate):
         raise ValueError("f or its derivative is NaN or infinite at the initial state. Check f.")
-    return 2 ** math.ceil(math.log2(np.clip(float(rate) * float(dt) / 2, 1, _MOST_PANELS)))
+    panels = 2 ** math.ceil(math.log2(np.clip(float(rate) * float(dt) / 2, 1, _MOST_PANELS)))
+    # A sparse model takes four substeps for each, and its A damps the ripples that make f fast.
+    while model._is_sparse and panels > 2 and not is_traced(model):
+        h = float(dt) / (2 * panels)  # the substep, with half as many
+        with jax.core.eval_context():
+            if not h * _rate_of_f(model, shifted_inverse(model, h), initial, u) <= 1:
+                break
+        panels //= 2
+    return panels
 
 
 def levels_for_A(model: Model, initial: Array, width: Scalar) -> int:
@@ -151,27 +161,26 @@ def largest_euler_step(model: Model) -> float:
 
 
 @compiled()
-def _rate_of_f(model: Model, y: Array, u: Array) -> Array:
+def _rate_of_f(model: Model, inverse: Any, y: Array, u: Array) -> Array:
     def f(y: Array) -> Array:
         assert model._f is not None
         return model._f(y, u, jnp.zeros(()))
 
     radius = _spectral_radius(
-        model, lambda change: jax.jvp(f, (off_zero(y),), (change,))[1], y.size, 20
+        inverse, lambda change: jax.jvp(f, (off_zero(y),), (change,))[1], y.size, 20
     )
     return radius + 0 * jnp.sum(f(y))
 
 
 @compiled()
 def _rate_of_A(model: Model) -> Array:
-    return _spectral_radius(model, lambda y: model._A @ y, model.size, 1000)
+    return _spectral_radius(mass_inverse(model), lambda y: model._A @ y, model.size, 1000)
 
 
 def _spectral_radius(
-    model: Model, operator: Callable[[Array], Array], size: int, iterations: int
+    inverse: Any, operator: Callable[[Array], Array], size: int, iterations: int
 ) -> Array:
-    """Of E⁻¹ operator, by power iteration."""
-    inverse = mass_inverse(model)
+    """Of inverse × operator, by power iteration."""
 
     def iterate(_: Array, vector: Array) -> Array:
         length = jnp.linalg.norm(vector)

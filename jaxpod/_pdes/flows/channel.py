@@ -11,7 +11,8 @@ from ..._base import checks
 
 LOWER, UPPER = np.array([-2.0, -2.0]), np.array([20.0, 2.1])
 RADIUS, JET = 0.5, np.radians(10)
-_SMOOTHINGS = 60
+_SMOOTHINGS = 40
+_ROBERTS = 1.2207440846  # the root of x⁴ = x + 1, whose powers scatter points evenly in a cube
 _ON_IT = 1e-4  # in diameters: how far from a wall or the circle a mesh's boundary node may lie
 
 
@@ -86,8 +87,8 @@ def _read(path: Path) -> tuple[np.ndarray, np.ndarray]:
 def _spacing(points: np.ndarray) -> np.ndarray:
     """The length of an edge at unit resolution: short at the cylinder, and in the near wake."""
     x, y = points.T
-    wake = 0.17 + 0.011 * np.maximum(x - 3, 0) + 0.12 * (np.maximum(abs(y) - 1, 0) - x.clip(max=0))
-    return np.minimum(RADIUS * JET / 2 + 0.2 * (np.hypot(x, y) - RADIUS), wake)
+    wake = 0.2 + 0.014 * np.maximum(x - 3, 0) + 0.12 * (np.maximum(abs(y) - 1, 0) - x.clip(max=0))
+    return np.minimum(RADIUS * JET / 2 + 0.25 * (np.hypot(x, y) - RADIUS), wake)
 
 
 def _boundary(resolution: float) -> np.ndarray:
@@ -112,10 +113,8 @@ def _divided(values: np.ndarray, curve: np.ndarray, resolution: float) -> np.nda
 
 def _scattered(resolution: float) -> np.ndarray:
     """Interior points of the right density, thinned from a sequence that has no clumps."""
-    from scipy.stats import qmc
-
     densest = 2 / 3**0.5 * (resolution / (RADIUS * JET / 2)) ** 2
-    draws = qmc.Halton(3, scramble=False).random(int(densest * np.prod(UPPER - LOWER)))
+    draws = np.arange(densest * np.prod(UPPER - LOWER))[:, None] * _ROBERTS ** -np.arange(1, 4) % 1
     points = LOWER + draws[:, :2] * (UPPER - LOWER)
     is_kept = draws[:, 2] * _spacing(points) ** 2 < (RADIUS * JET / 2) ** 2
     return points[is_kept & _is_inside(points, resolution)]

@@ -70,5 +70,7 @@ def probes(elements: Elements, places: Array, size: int) -> tuple[Array, Array]:
     depths = xp.minimum(xp.minimum(s, t), 1 - s - t)
     each, nearest = np.arange(len(places)), depths.argmax(axis=1)
     weights = shapes(s[each, nearest], t[each, nearest]).T
-    is_there = xp.asarray(elements.unknowns)[:, :, nearest, None] == np.arange(size)[None, None, None]
+    is_there = (
+        xp.asarray(elements.unknowns)[:, :, nearest, None] == np.arange(size)[None, None, None]
+    )
     return (is_there * weights[None, :, :, None]).sum(axis=1).reshape(-1, size), -depths.max(axis=1)

@@ -25,7 +25,7 @@ def steady_flow(forces: Forces, G: Any, divergence: np.ndarray) -> np.ndarray:
     size, G, divergence = G.shape[1], G[rows], divergence[rows]
     nearest = host_inverse(bordered(abs(G).max() * scipy.sparse.eye_array(size), G))
     start = (nearest @ np.pad(divergence, (size, 0)))[:size]
-    flow, reached, stride = _newton(forces, G, start, 0.0), 0.0, 1.0
+    flow, reached, stride = _newton(forces, G, start, 0.0), 0.0, 0.5
     for _ in range(_MOST_TRIES):
         if flow is None:
             break
@@ -50,7 +50,7 @@ def _newton(forces: Forces, G: Any, flow: np.ndarray, share: float) -> np.ndarra
             step = host_inverse(bordered(jacobian, scaled_like(jacobian, G)), len(flow)) @ residual
         except RuntimeError:  # The Jacobian is singular.
             return None
-        flow, length = flow - step, np.linalg.norm(step)
+        flow, length = flow - step, float(np.linalg.norm(step))
         if length <= _CONVERGED * np.linalg.norm(flow):
             return flow
         if not length < last:

@@ -37,7 +37,9 @@ def discretised(mesh: Mesh) -> Discretised:
     rim = basis.get_dofs().all()
     lengths[rim] = unit_load.assemble(basis.boundary())[rim]
     M, K = (_for_both(form.assemble(basis)) for form in (mass, laplace))
-    return Discretised(basis, M, K, scipy.sparse.csr_array(scipy.sparse.hstack(divergence)), lengths)
+    return Discretised(
+        basis, M, K, scipy.sparse.csr_array(scipy.sparse.hstack(divergence)), lengths
+    )
 
 
 def linearised_convection(basis: Any, flow: np.ndarray) -> Any:

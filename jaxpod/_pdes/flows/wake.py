@@ -8,6 +8,7 @@ import scipy.sparse
 
 from ..._base import checks
 from ..._base.memory import fits_in_memory
+from ..._base.tree import updated
 from ..._models.model import semilinear_model
 from ..._operators.inverses import bordered, host_inverse
 from .channel import JET, RADIUS, own_mesh, users_mesh
@@ -62,7 +63,7 @@ def cylinder_wake(reynolds: float = 100.0, *, resolution: float = 1.0, mesh: Any
     # A node's share is divided among its triangles, since they are summed over.
     friction = -viscosity * (tests @ parts.stiffness) / np.tile(np.bincount(cells.ravel()), 2)
     return Flow(
-        **vars(model) | {"_name": "cylinder wake"},
+        **vars(updated(model, _name="cylinder wake")),
         steady=steady[free],
         _convection=f,
         _points=parts.basis.doflocs[:, order],
