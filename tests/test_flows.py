@@ -95,10 +95,10 @@ def test_mistakes_about_the_wake_are_named(wake, tmp_path):
 
 
 def flow_file(size, random):
-    """With every quirk: H has n² columns, J a row too many, and Cp reads the pressure."""
+    """With every quirk: H has n² columns, J a spare row and noise, and Cp the pressure."""
     ring = sp.eye_array(size, k=1) + sp.eye_array(size, k=1 - size)
     J = sp.csr_array(sp.eye_array(size) - ring)[:3]
-    J = sp.vstack([J, -J.sum(axis=0)[None]], "csc")
+    J = sp.vstack([J, -J.sum(axis=0)[None]], "csc") + 1e-16 * sp.eye_array(4, size, k=4)
     rows = np.arange(size)
     H = sp.csc_array((np.full(size, 0.3), (rows, rows * size + np.roll(rows, 1))), (size, size**2))
     fv, diffused, convected, stokes = 0.3 * random.standard_normal((4, size, 1))

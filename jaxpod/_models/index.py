@@ -21,6 +21,7 @@ from .._operators.nullspace import (
     independent_rows,
     left_null_space,
     pivot_rows,
+    without_noise,
 )
 from .algebra import Algebra, Bordered, Coupling, Dense, Saddle, host_parts
 
@@ -146,7 +147,7 @@ def _hidden(A: Any, null: _Null) -> _Null:
 def _pins(E: Any, A: Any, null: _Null, B: Array) -> Any:
     """Entries that trade each redundant equation for one that holds a free constant at zero."""
     redundant, free = (
-        basis @ left_null_space(clean_product(basis.T, matrix))
+        basis @ left_null_space(without_noise(clean_product(basis.T, matrix)))
         for basis, matrix in ((null.left, A), (null.right, A.T))
     )
     entries = abs(E) + abs(A)

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 ROUND_OFF = 1e-11  # a singular value of a balanced matrix that is below this counts as zero
 SINGLE = 1e-6  # and this much may be round-off, in data that has been in single precision
+_NOISE = 1e-13  # of the largest entry in the same row or column
 _LARGEST_SVD = 256
 
 
@@ -41,10 +42,21 @@ def pivot_rows(columns: Any) -> np.ndarray:
 
 def independent_rows(matrix: Any, tolerance: float) -> np.ndarray:
     """The numbers of some independent rows of a CSR matrix, which imply the others."""
+    matrix = without_noise(matrix)
     rows = np.flatnonzero(abs(matrix).sum(axis=1))
     if not rows.size:
         return rows
     return np.delete(rows, pivot_rows(left_null_space(matrix[rows], tolerance)))
+
+
+def without_noise(matrix: Any) -> Any:
+    """The matrix without the round-off that assembly leaves for zeros. Balancing magnifies it."""
+    entries = scipy.sparse.coo_array(matrix, copy=True)
+    if entries.nnz:
+        by_column, by_row = (abs(entries).max(axis=axis).toarray().ravel() for axis in (0, 1))
+        beside = np.maximum(by_row[entries.row], by_column[entries.col])
+        entries.data[abs(entries.data) < _NOISE * beside] = 0
+    return entries.tocsr()
 
 
 def clean_product(*factors: Any) -> Any:
