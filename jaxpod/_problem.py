@@ -11,9 +11,11 @@ from ._base import checks
 from ._base.memory import fits_in_memory
 from ._base.tree import Array, Given, assign, given, is_traced, pytree, static, updated
 from ._models.model import Model
+from ._models.starts import checked_starts
 from ._objective.controls import Controls, for_inputs
 from ._objective.costs import Cost, Quadratic, Tracking, for_model
 from ._steady.rest import Rest, come_to_rest
+from ._stepping.multipliers import narrowed, with_multipliers, without_multipliers
 from ._stepping.partition import Partition
 from ._stepping.plant import Plant
 from ._stepping.stability import MOST_SUBSTEPS, first_partition
@@ -30,7 +32,8 @@ class Problem:
 
     Attributes:
         model: The system, with n unknowns and m inputs.
-        initial: The state at time zero: shape (n,), or one number for every unknown.
+        initial: The state at time zero: shape (n,), or one number for every unknown. It must meet
+            the model's constraint and algebraic equations, to round-off.
         horizon: T.
         steps: The number of equal control intervals, up to ten million.
         controls: An `Interval` or a `Finite`.
@@ -73,9 +76,10 @@ class Problem:
             )
         if self.substeps is not None:
             checks.count("substeps", self.substeps, 1, MOST_SUBSTEPS)
+        initial = checks.vector("initial", self.initial, self.model.size)
         assign(
             self,
-            initial=checks.vector("initial", self.initial, self.model.size),
+            initial=checked_starts("initial", initial, self.model),
             horizon=checks.positive("horizon", self.horizon),
             steps=checks.count("steps", self.steps, 1, _MOST_STEPS),
             discount=checks.non_negative("discount", self.discount),
@@ -159,13 +163,14 @@ def with_target(problem: Problem, target: Array) -> Problem:
 def with_rest(problem: Problem) -> Problem:
     """A failure is kept for `check_problem` to raise, so that variants can still be made."""
     start = np.zeros(problem.model.size) if is_traced(problem.initial) else problem.initial
-    free = updated(problem, _rest=None, initial=start)
+    free = updated(problem, _rest=None, initial=start, model=without_multipliers(problem.model))
     try:
         with jax.core.eval_context():
-            plant, rest, doubt = come_to_rest(discretise(free))
+            plant, rest, doubt = come_to_rest(with_multipliers(discretise(free)))
     except ValueError as error:
         return updated(problem, _rest=None, _doubt=str(error))
-    return updated(problem, _cost=plant.cost, _rest=rest, _doubt=doubt)
+    rest = updated(rest, state=rest.state[: problem.model.size])
+    return updated(problem, _cost=narrowed(plant.cost, problem._cost), _rest=rest, _doubt=doubt)
 
 
 def _sampled_cost(problem: Problem, partition: Partition) -> Tracking | Cost:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import scipy.linalg
 
 from .._base.compiling import compiled
 from .._base.tree import Array, Scalar, is_traced, updated
-from .._models.model import Model, shifted_inverse
+from .._models.model import Model, descriptor_parts, mass_inverse, shifted_inverse
 from .._objective.controls import Controls, idle
 from .._operators import matrices
 from .._operators.matrices import to_dense
@@ -73,15 +74,25 @@ def _panels_for_f(model: Model, initial: Array, controls: Controls, dt: Array) -
     """Enough to resolve f near the initial state. A power of two, to spare recompiles."""
     if model._f is None:
         return 1
-    if is_traced(model._f, model._mass, initial, dt):
+    if is_traced(model._f, model._mass, model._algebra, initial, dt):
         return _UNKNOWN_PANELS
     u = np.zeros(model.inputs) if is_traced(controls) else idle(controls)
     with jax.core.eval_context():
         # f's stiffness does not depend on A or B, so those may be traced.
-        rate = _rate_of_f(updated(model, _A=model._mass, _B=None, _weight=None), initial, u)
+        A = model._mass if is_traced(model._A) else model._A
+        bare = updated(model, _A=A, _B=None, _weight=None)
+        rate = _rate_of_f(bare, mass_inverse(bare), initial, u)
     if not np.isfinite(rate):
         raise ValueError("f or its derivative is NaN or infinite at the initial state. Check f.")
-    return 2 ** math.ceil(math.log2(np.clip(float(rate) * float(dt) / 2, 1, _MOST_PANELS)))
+    panels = 2 ** math.ceil(math.log2(np.clip(float(rate) * float(dt) / 2, 1, _MOST_PANELS)))
+    # A sparse model takes four substeps for each, and its A damps the ripples that make f fast.
+    while model._is_sparse and panels > 2 and not is_traced(model):
+        h = float(dt) / (2 * panels)  # the substep, with half as many
+        with jax.core.eval_context():
+            if not h * _rate_of_f(model, shifted_inverse(model, h), initial, u) <= 1:
+                break
+        panels //= 2
+    return panels
 
 
 def levels_for_A(model: Model, initial: Array, width: Scalar) -> int:
@@ -96,10 +107,17 @@ def levels_for_A(model: Model, initial: Array, width: Scalar) -> int:
         return _FEWEST_LEVELS
     stiffness = _own_decay(model, initial, width)
     if is_small:
-        rates = np.linalg.eigvals(np.linalg.solve(to_dense(model._mass), to_dense(model._A)))
+        rates = np.linalg.eigvals(_rate_matrix(model))
         stiffness = max(stiffness * (stiffness > _DOMINANT), abs(rates).max() * float(width))
     levels = 1 + 3 * math.ceil(math.log(max(stiffness / 2, 1), 8))
     return int(np.clip(levels, _FEWEST_LEVELS if is_small else 1, _MOST_LEVELS))
+
+
+def _rate_matrix(model: Model) -> np.ndarray:
+    """E⁻¹A in full; for a descriptor system, S A."""
+    if model._algebra is not None:
+        return descriptor_parts(model).S @ to_dense(model._A)
+    return np.linalg.solve(to_dense(model._mass), to_dense(model._A))
 
 
 def _own_decay(model: Model, initial: Array, time: Scalar) -> float:
@@ -127,7 +145,7 @@ def largest_euler_step(model: Model) -> float:
     if model.size > _LARGEST_EIGENPROBLEM:
         with jax.core.eval_context():
             return 2 / (float(_rate_of_A(model)) or np.finfo(float).tiny)
-    rate = np.linalg.solve(to_dense(model._mass), to_dense(model._A))
+    rate = _rate_matrix(model)
     inner = to_dense(model._inner)
     damping = -(inner @ rate + rate.T @ inner)
     spectrum = np.linalg.eigvalsh(damping)
@@ -141,27 +159,26 @@ def largest_euler_step(model: Model) -> float:
 
 
 @compiled()
-def _rate_of_f(model: Model, y: Array, u: Array) -> Array:
+def _rate_of_f(model: Model, inverse: Any, y: Array, u: Array) -> Array:
     def f(y: Array) -> Array:
         assert model._f is not None
         return model._f(y, u, jnp.zeros(()))
 
     radius = _spectral_radius(
-        model, lambda change: jax.jvp(f, (off_zero(y),), (change,))[1], y.size, 20
+        inverse, lambda change: jax.jvp(f, (off_zero(y),), (change,))[1], y.size, 20
     )
     return radius + 0 * jnp.sum(f(y))
 
 
 @compiled()
 def _rate_of_A(model: Model) -> Array:
-    return _spectral_radius(model, lambda y: model._A @ y, model.size, 1000)
+    return _spectral_radius(mass_inverse(model), lambda y: model._A @ y, model.size, 1000)
 
 
 def _spectral_radius(
-    model: Model, operator: Callable[[Array], Array], size: int, iterations: int
+    inverse: Any, operator: Callable[[Array], Array], size: int, iterations: int
 ) -> Array:
-    """Of E⁻¹ operator, by power iteration."""
-    inverse = shifted_inverse(model, 0.0)
+    """Of inverse × operator, by power iteration."""
 
     def iterate(_: Array, vector: Array) -> Array:
         length = jnp.linalg.norm(vector)
