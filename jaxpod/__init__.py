@@ -25,6 +25,7 @@ from ._methods.tube.method import Tube
 from ._models.model import Model, general_model, linear_model, sampled_model, semilinear_model
 from ._objective.controls import Finite, Interval
 from ._objective.costs import Cost, Quadratic
+from ._objective.limits import Limits
 from ._pdes import (
     advection_diffusion,
     allen_cahn,
@@ -45,6 +46,7 @@ __all__ = [
     "Cost",
     "Finite",
     "Interval",
+    "Limits",
     "Loop",
     "Model",
     "Problem",

@@ -12,8 +12,9 @@ from ._base.memory import fits_in_memory
 from ._base.tree import Array, Given, assign, given, is_traced, pytree, static, updated
 from ._models.model import Model
 from ._models.starts import checked_starts
-from ._objective.controls import Controls, for_inputs
-from ._objective.costs import Cost, Quadratic, Tracking, for_model
+from ._objective.controls import Controls, Finite, Moves, for_inputs, moves_of
+from ._objective.costs import Cost, Quadratic, Tracking, for_model, move_weight_of
+from ._objective.limits import Limits, Penalty, excesses, for_states
 from ._steady.rest import Rest, come_to_rest
 from ._stepping.multipliers import narrowed, with_multipliers, without_multipliers
 from ._stepping.partition import Partition
@@ -47,6 +48,8 @@ class Problem:
         infinite: The cost runs for ever. `horizon / steps` is then the sampling time, and
             `horizon` is how long `simulate` runs. The target must be fixed, and a `Quadratic`
             charges for the control's departure from the one that holds the target.
+        limits: `Limits` on the state or its outputs. They, a `rate` and a `move_weight` need
+            `Region`.
     """
 
     model: Model
@@ -59,9 +62,13 @@ class Problem:
     scheme: str = static(default="implicit")
     substeps: int | None = static(default=None)
     infinite: bool = static(default=False)
+    limits: Limits | None = None
 
     _controls: Controls = dataclasses.field(init=False)
     _cost: Tracking | Cost = dataclasses.field(init=False)
+    _moves: Moves | None = dataclasses.field(init=False)
+    _limits: Limits | None = dataclasses.field(init=False)
+    _penalty: Penalty | None = dataclasses.field(init=False)  # set by a method, for its own use
     _partition: Partition = static(init=False)
     _rest: Rest | None = dataclasses.field(init=False)
     _doubt: str = static(init=False)  # of the rest; with no rest, why there is none
@@ -84,9 +91,13 @@ class Problem:
             steps=checks.count("steps", self.steps, 1, _MOST_STEPS),
             discount=checks.non_negative("discount", self.discount),
             _controls=for_inputs(self.controls, self.model.inputs),
+            _limits=for_states(self.limits, self.model.size),
+            _penalty=None,
             _rest=None,
             _doubt="",
         )
+        inputs, dt = self.model.inputs, self.horizon / self.steps
+        assign(self, _moves=moves_of(self.controls, move_weight_of(self.cost, inputs), inputs, dt))
         fits_in_memory(
             f"A run of {self.model.size} unknowns over {self.steps} steps",
             4.0 * self.steps * (self.model.size + self.model.inputs),
@@ -98,12 +109,14 @@ class Problem:
         if self.infinite:
             _check_stationary(self)
             assign(self, **vars(with_rest(self)))
+        _check_limits(self)
 
     def __repr__(self) -> str:
         return (
             f"Problem({self.model}, horizon={self.horizon}, steps={self.steps},\n"
             f"        controls={self.controls}, cost={self.cost}, discount={self.discount}"
-            f"{', infinite=True' * self.infinite})"
+            f"{', infinite=True' * self.infinite}"
+            f"{f', limits={self.limits}' * (self.limits is not None)})"
         )
 
     @property
@@ -137,6 +150,8 @@ def discretise(problem: Problem, stride: int = 1) -> Plant:
         stepper=make_stepper(model, problem.scheme, dt, partition),
         cost=problem._cost,
         controls=problem._controls,
+        moves=problem._moves,
+        penalty=problem._penalty,
         initial=problem.initial,
         dt=dt,
         discount=problem.discount,
@@ -157,7 +172,9 @@ def with_target(problem: Problem, target: Array) -> Problem:
     """For a `Tracking` cost, and another fixed target of its shape."""
     cost = updated(problem._cost, targets=target[None], hold=np.zeros(problem.model.inputs))
     other = updated(problem, _cost=cost)
-    return with_rest(other) if problem.infinite else other
+    other = with_rest(other) if problem.infinite else other
+    _check_limits(other)
+    return other
 
 
 def with_rest(problem: Problem) -> Problem:
@@ -176,6 +193,41 @@ def with_rest(problem: Problem) -> Problem:
 def _sampled_cost(problem: Problem, partition: Partition) -> Tracking | Cost:
     nodes, _ = partition.quadrature(stepper_for(problem.model, problem.scheme).rule)
     return for_model(problem.cost, problem.model, problem.horizon, problem.steps, nodes)
+
+
+def _check_limits(problem: Problem) -> None:
+    """Refuse a target that lies beyond a limit, wherever the two can be compared."""
+    cost, limits = problem._cost, problem._limits
+    if limits is None or is_traced(limits, cost):
+        return
+    if isinstance(problem._controls, Finite):
+        raise ValueError("Limits on outputs need an Interval of controls, not a Finite set.")
+    if problem._rest is not None:
+        targets = np.asarray(problem._rest.state)[None]
+    elif not isinstance(cost, Tracking) or cost.feedthrough is not None:
+        return
+    elif cost.output is None:
+        targets = np.asarray(cost.targets)
+    else:  # The targets fix only those limited outputs that are combinations of the cost's.
+        inverse = np.linalg.pinv(cost.output)
+        if limits.output is None:
+            is_fixed = np.sum(inverse * cost.output.T, axis=1) > 1 - 1e-6
+        else:
+            missed = limits.output - limits.output @ inverse @ cost.output
+            is_fixed = abs(missed).max(axis=1) <= 1e-6 * abs(limits.output).max(axis=1)
+        lower, upper = np.where(is_fixed, [limits.lower, limits.upper], [[-np.inf], [np.inf]])
+        targets, limits = (
+            np.asarray(cost.targets) @ inverse.T,
+            updated(limits, lower=lower, upper=upper),
+        )
+    excess = excesses(limits, targets).max(axis=0)
+    sizes = np.nan_to_num(abs(np.array([limits.lower, limits.upper])), posinf=0)
+    if (beyond := np.argwhere(excess > 1e-6 * sizes)).size:
+        side, row = beyond[0]
+        raise ValueError(
+            f"The target passes the {('lower', 'upper')[side]} limit of output {row} by "
+            f"{excess[side, row]:.3g}. Move the target, or widen the limit."
+        )
 
 
 def _check_model(model: Model) -> None:

@@ -137,6 +137,27 @@ def vector(name: str, value: Any, size: int, may_be_infinite: bool = False) -> A
     return array.reshape(-1) * np.ones(size)
 
 
+def interval(name: str, lower: Any, upper: Any, each: str) -> tuple[Array, Array]:
+    """Check the two sides of some bounds or limits, given as numbers or one for `each`."""
+    lower = real(f"The lower {name}", lower, may_be_infinite=True)
+    upper = real(f"The upper {name}", upper, may_be_infinite=True)
+    shapes = {lower.shape, upper.shape} - {()}
+    if len(shapes) > 1 or any(len(shape) > 1 or 0 in shape for shape in shapes):
+        raise ValueError(
+            f"The {name}s have shapes {lower.shape} and {upper.shape}. "
+            f"Give numbers, or one {name} for each {each}."
+        )
+    if (
+        not is_traced(lower, upper)
+        and ((lower > upper) | (lower == np.inf) | (upper == -np.inf)).any()
+    ):
+        raise ValueError(
+            f"The {name}s are reversed: lower {lower} exceeds upper {upper}. "
+            f"Give every {each}'s lower {name} first, then every upper one."
+        )
+    return lower, upper
+
+
 def rows(name: str, value: Any, size: int) -> np.ndarray:
     """`value` with shape (count, size), from that or from one vector."""
     concrete(f"What takes {name}", value)

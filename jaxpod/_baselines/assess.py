@@ -13,6 +13,8 @@ from .._base import checks
 from .._base.memory import available
 from .._base.progress import progress_bar
 from .._base.tree import Array, Numbers
+from .._models.starts import checked_starts
+from .._objective.limits import worst_excess
 from .._problem import Problem, check_solvable, discretise
 from .._simulation.accuracy import accurate_runs
 from .._simulation.ensemble import Ensemble, run_ensemble
@@ -32,10 +34,13 @@ class Verdict:
         costs: Under the law, on the full model. Infinite where the model blew up.
         optima: The least costs found. Infinite where no control was found that holds the model.
         gaps: Cost ÷ optimum − 1, as a fraction. Infinite where the law's run blew up.
+        excess: With `Limits`, the most by which the law's run passed one. A run that passes them
+            may cost less than the optimum that keeps them. Else None.
     """
 
     costs: Float[np.ndarray, " count"]
     optima: Float[np.ndarray, " count"]
+    excess: Float[np.ndarray, " count"] | None = None
 
     @property
     def gaps(self) -> Float[np.ndarray, " count"]:
@@ -48,9 +53,11 @@ class Verdict:
 
     def __repr__(self) -> str:
         lost = np.isinf(self.costs).sum()
+        excess = "" if self.excess is None else f"; worst excess {self.excess.max():.3g}"
         return (
             f"Verdict({len(self.costs)} starts: the summed cost is {self.gap:z.3%} above the "
-            f"optimum, the worst {self.gaps.max():z.3%}" + (f"; {lost} blew up)" if lost else ")")
+            f"optimum, the worst {self.gaps.max():z.3%}{excess}"
+            + (f"; {lost} blew up)" if lost else ")")
         )
 
 
@@ -79,11 +86,13 @@ def assess(
         progress: As in `solve`.
     """
     check_solvable("assess", problem)
-    starts = checks.rows("starts", starts, problem.model.size)
+    starts = np.asarray(
+        checked_starts("starts", checks.rows("starts", starts, problem.model.size), problem.model)
+    )
     as_argument(controller, problem)  # Refuses a wrong one at once.
     fitting = available() / (1e3 * problem.steps * problem.model.size)
     size = int(np.clip(min(len(starts), fitting), 1, _LARGEST_BATCH))
-    costs, optima, unsure, optimiser = [], [], 0, None
+    costs, optima, excess, unsure, optimiser = [], [], [], 0, None
     with progress_bar("optima", len(starts), progress) as bar:
         for first in range(0, len(starts), size):
             # The last batch is filled up, so that it compiles nothing.
@@ -94,6 +103,14 @@ def assess(
             found, optimiser = optimiser.optimise(runs.members(slice(count)), _STOP)
             costs.append(runs.totals[:count])
             optima.append(optimiser.runs(problem, batch[:count], found).totals)
+            if problem._limits is not None:
+                excess.append(
+                    np.nan_to_num(
+                        worst_excess(problem._limits, runs.states[:count]),
+                        nan=np.inf,
+                        posinf=np.inf,
+                    )
+                )
             unsure += sum(bool(each.doubt) for each in found)
             bar.update(count)
     if unsure:
@@ -101,7 +118,9 @@ def assess(
             f"The optimiser had not converged from {unsure} of the {len(starts)} starts, so their "
             "gaps may be too small. Try open_loop on them, with more iterations."
         )
-    return Verdict(np.concatenate(costs), np.concatenate(optima))
+    return Verdict(
+        np.concatenate(costs), np.concatenate(optima), np.concatenate(excess) if excess else None
+    )
 
 
 def _runs(problem: Problem, controller: Any, starts: np.ndarray) -> Ensemble:
@@ -116,13 +135,13 @@ def run_law(problem: Problem, law: Any, starts: Array, checked: bool = True) -> 
 
     def run(problem: Problem) -> Ensemble:
         plant = discretise(problem)
-        return run_ensemble(plant, Partial(_apply, law, plant.dt, np.zeros(plant.inputs)), starts)
+        return run_ensemble(plant, Partial(_apply, law, plant.dt), starts)
 
     return accurate_runs(problem, run) if checked else run(problem)
 
 
-def _apply(law: Any, dt: Array, like: Array, own: None, k: Array, y: Array) -> tuple[Array, None]:
-    return control_at(law, k, y, dt, len(like)), None
+def _apply(law: Any, dt: Array, own: None, *at: Array) -> tuple[Array, None]:
+    return control_at(law, dt, *at), None
 
 
 def _one_by_one(problem: Problem, controller: Any, starts: np.ndarray) -> Ensemble:

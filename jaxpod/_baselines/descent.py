@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.compiling import compiled
 from .._base.tree import Array, Index, Scalar, select
-from .._objective.controls import bounds
+from .._reduction.subspace import with_memory
 from .newton import Landscape, Plan, improve
 
 # The shares of a step to try in turn. A negative one ends the search.
@@ -77,8 +77,10 @@ def _searched(landscape: Landscape, attempt: Attempt, plan: Plan) -> Attempt:
     """Shorten the plan's step until it gains. If none does, damp the next plan."""
     plant, is_first = landscape.plant, attempt.iterations == 0
 
-    def act(share: Array, k: Array, y: Array) -> tuple[Array, None]:
-        return plan.path(share).control(landscape.duals, bounds(plant.controls), k, y), None
+    def act(share: Array, *at: Array) -> tuple[Array, None]:
+        return plan.path(share).control(
+            with_memory(landscape.duals, plant.memory), plant, *at
+        ), None
 
     def try_share(state: tuple[Attempt, Array, Array]) -> tuple[Attempt, Array, Array]:
         best, tries, share = state

@@ -10,8 +10,9 @@ import numpy as np
 
 from .._base.compiling import compiled
 from .._base.tree import Array, Scalar, numpy_for, pytree, static
-from .._objective.controls import bounds
-from .._stepping.expansion import curvature, expand, off_zero
+from .._objective.controls import bounds, following
+from .._reduction.subspace import with_memory
+from .._stepping.expansion import curvature, expand, off_zero, remembering
 from .._stepping.plant import Plant
 from .paths import Path
 
@@ -33,11 +34,13 @@ class Landscape:
 class Plan:
     """A run, and the law that improves on it: controls + α steps − gains (x − the run's x).
 
-    That is before clipping: at an active bound, the step goes beyond it.
+    That is before clipping: at an active bound, the step goes beyond it. Where a control is tied
+    to the previous one, x ends with that.
     """
 
     states: Array  # (steps + 1, n)
     controls: Array  # (steps, m)
+    previous: Array  # (steps + 1, m or 0)
     steps: Array  # (steps, m)
     gains: Array  # (steps, m, size)
     curvatures: Array  # (steps, m, m): a control that is off by e costs eᵀ curvature e more
@@ -47,7 +50,11 @@ class Plan:
     def path(self, share: Scalar) -> Path:
         """Take that share α of the steps. If a derivative was NaN, the run itself is left."""
         steps, gains = map(numpy_for(self).nan_to_num, (self.steps, self.gains))
-        return Path(self.states, self.controls + share * steps, gains, 0 * steps)
+        return Path(self.joint_states, self.controls + share * steps, gains, 0 * steps)
+
+    @property
+    def joint_states(self) -> Array:
+        return numpy_for(self).concatenate([self.states, self.previous], axis=1)
 
     def replay(self, lower: Array, upper: Array) -> Path:
         """The run itself. A control stays on its bound until the feedback outweighs the push."""
@@ -60,49 +67,77 @@ class Plan:
 @compiled()
 def improve(landscape: Landscape, states: Array, controls: Array, damping: Array) -> Plan:
     """Plan a better run. The states need not obey the model, since the steps close any gaps."""
-    plant, rough, modes, duals = landscape.plant, landscape.rough, landscape.modes, landscape.duals
-    size, (lower, upper), with_values = len(modes), bounds(plant.controls), landscape.with_values
+    plant, memory, n = landscape.plant, landscape.plant.memory, states.shape[1]
+    modes, duals = (with_memory(each, memory) for each in (landscape.modes, landscape.duals))
+    size, previous = len(modes), jnp.concatenate([plant.before[None], controls])
+    joint = jnp.concatenate([states, previous[:, :memory]], axis=1)
+
+    def step(k: Array, y: Array, u: Array) -> tuple[Array, Array]:
+        after, cost = plant.step(k, y[:n], u)
+        return plant.joint(after, u), cost + plant.move_cost(k, u, y[n:])
 
     def expanded(k: Array, y: Array, u: Array) -> tuple[Array, Array]:
-        ends, bend = expand(rough, k, y, u, modes)
-        return ends @ duals.T, bend
+        ends, bend = expand(landscape.rough, k, y, u, landscape.modes)
+        motion, discount = ends @ landscape.duals.T, plant.discounted(plant.dt * k.astype(float))
+        return (
+            (motion, bend)
+            if plant.moves is None
+            else remembering(motion, bend, discount * plant.moves.weight)
+        )
 
     if plant.is_linear_quadratic:
-        constant = expanded(
-            jnp.zeros((), int), jnp.zeros_like(plant.initial), jnp.zeros(plant.inputs)
-        )
+        constant = expanded(jnp.zeros((), int), jnp.zeros(n), jnp.zeros(plant.inputs))
 
     def retreat(ahead: tuple[Array, Array, Array], k: Array) -> tuple[tuple, tuple]:
         # The cost to go is level + 2 slope · δy + δxᵀ P δx.
         level, slope, P = ahead
-        y, u = states[k], controls[k]
-        (after, cost), pull_back = jax.vjp(lambda y, u: plant.step(k, y, u), *map(off_zero, (y, u)))
-        gap = duals @ (after - states[k + 1])
+        y, u = joint[k], controls[k]
+        (after, cost), pull_back = jax.vjp(lambda y, u: step(k, y, u), off_zero(y), off_zero(u))
+        gap = duals @ (after - joint[k + 1])
         by_state, by_control = pull_back((slope + P @ gap @ duals, jnp.full((), 0.5, float)))
         if plant.is_linear_quadratic:
-            motion = constant[0]
-            H = constant[1] * plant.discounted(plant.dt * k.astype(float))
+            motion, H = constant[0], constant[1] * plant.discounted(plant.dt * k.astype(float))
         else:
-            motion, H = expanded(k, y, u)
+            motion, H = expanded(k, y[:n], u)
         H += motion @ P @ motion.T
         Hxx, Hux, Huu = H[:size, :size], H[size:, :size], H[size:, size:]
+        lower, upper = bounds(following(plant.controls, plant.moves, y[n:]))
         d, K, beyond, gains = _bounded_step(Huu, Hux, by_control, lower - u, upper - u, damping)
+        if memory:
+            K = _dragged(K, Huu, beyond, lower, upper, plant)
         slope = by_state + (d @ Hux - (by_control + Huu @ d) @ K) @ duals
         P = Hxx + K.T @ (Huu @ K - 2 * Hux)
         here = level + cost, slope, (P + P.T) / 2
         expected = d @ (2 * by_control + Huu @ d)
-        return here, (d + beyond, gains, Huu, expected, as_form(*here) if with_values else None)
+        return here, (d + beyond, gains, Huu, expected, as_form(*here))
 
-    def as_form(level: Array, slope: Array, P: Array) -> Array:
+    def as_form(level: Array, slope: Array, P: Array) -> Array | None:
         edge = jnp.append(level, modes @ slope)
-        return jnp.pad(P, (1, 0)).at[0].set(edge).at[:, 0].set(edge)
+        return (
+            jnp.pad(P, (1, 0)).at[0].set(edge).at[:, 0].set(edge) if landscape.with_values else None
+        )
 
-    level, slope = jax.value_and_grad(plant.terminal_cost)(off_zero(states[-1]))
-    final = level, slope / 2, curvature(plant.terminal_cost, states[-1], modes)
+    def terminal(y: Array) -> Array:
+        return plant.terminal_cost(y[:n], y[n:])
+
+    level, slope = jax.value_and_grad(terminal)(off_zero(joint[-1]))
+    final = level, slope / 2, curvature(terminal, joint[-1], modes)
     _, found = jax.lax.scan(retreat, final, jnp.arange(plant.steps), reverse=True)
     steps, gains, curvatures, expected, values = found
-    values = jnp.concatenate([values, as_form(*final)[None]]) if with_values else None
-    return Plan(states, controls, steps, gains, curvatures, jnp.sum(expected), values)
+    values = jax.tree.map(
+        lambda early, last: jnp.concatenate([early, last[None]]), values, as_form(*final)
+    )
+    return Plan(states, controls, joint[:, n:], steps, gains, curvatures, jnp.sum(expected), values)
+
+
+def _dragged(K: Array, H: Array, beyond: Array, lower: Array, upper: Array, plant: Plant) -> Array:
+    """Let an input that its rate holds back follow its previous value, and the free ones answer."""
+    least, most = bounds(plant.controls)
+    is_dragged = ((beyond < 0) & (lower > least)) | ((beyond > 0) & (upper < most))
+    follows, is_free = jnp.diag(is_dragged.astype(float)), beyond == 0
+    within = jnp.where(jnp.outer(is_free, is_free), H, jnp.eye(len(H)))
+    answers = jnp.nan_to_num(jnp.linalg.solve(within, is_free[:, None] * H @ follows))
+    return K + jnp.pad(answers - follows, ((0, 0), (K.shape[1] - len(H), 0)))
 
 
 def _bounded_step(

@@ -7,9 +7,12 @@ from jaxtyping import Float
 from .._base import checks
 from .._base.progress import progress_bar
 from .._base.tree import Array, Numbers
+from .._models.starts import checked_starts
 from .._objective.controls import bounds, idle
+from .._objective.limits import excesses, scales_of, worst_excess
 from .._problem import Problem, check_solvable
-from .._simulation.simulate import BlowUp, Run, for_each_step, simulate
+from .._simulation.simulate import BlowUp, Run, for_each_step, simulate, with_excess
+from .constrained import KEPT
 from .descent import Stop
 from .optimise import Optimiser
 from .paths import hold
@@ -24,11 +27,12 @@ def open_loop(
     iterations: int = 3000,
     progress: bool | None = None,
 ) -> Run:
-    """The run under the best controls within the bounds, on the full model.
+    """The run under the best controls within the bounds and any limits, on the full model.
 
     It takes Gauss-Newton steps with feedback, which hold an unstable model, from several first
     guesses. For a nonlinear model or a non-convex cost the optimum is still a local one. A `Finite`
-    set is relaxed to the box around it, which makes the cost a lower bound.
+    set is relaxed to the box around it, which makes the cost a lower bound. If no run can
+    keep the limits, it gives the one that passes them least, and warns.
 
     Args:
         problem: The problem.
@@ -43,6 +47,7 @@ def open_loop(
     stop = Stop(checks.non_negative("tolerance", tolerance), checks.count("iterations", iterations))
     size, steps, inputs = problem.model.size, problem.steps, problem.model.inputs
     start = checks.vector("initial", problem.initial if initial is None else initial, size)
+    start = checked_starts("initial", start, problem.model)
     first = (
         idle(problem._controls) if guess is None else for_each_step("guess", guess, steps, inputs)
     )
@@ -64,7 +69,14 @@ def open_loop(
         )
     times = float(problem.horizon) * np.arange(steps + 1) / steps
     parts = times, runs.states[0], runs.controls[0], runs.totals[0], np.zeros(())
-    return Run(*jax.device_put(parts))
+    if (limits := problem._limits) is not None:
+        shares = excesses(limits, runs.states[0, 1:]) / scales_of(limits, runs.states)
+        if shares.max() > KEPT:
+            checks.warn(
+                "No control was found that keeps the limits from this start: the run passes one by "
+                f"{worst_excess(limits, runs.states[0]):.3g}. Widen the limits, the bounds or the rate."
+            )
+    return with_excess(problem, Run(*jax.device_put(parts)))
 
 
 def _explain_blow_up(problem: Problem, start: Array, controls: np.ndarray) -> None:

@@ -10,10 +10,11 @@ from .._base.tree import Array, stacked, unstacked, updated
 from .._objective.controls import bounds, idle, relaxed
 from .._objective.costs import Tracking
 from .._problem import Problem, discretise, repartitioned
-from .._reduction.subspace import Subspace, reachable
+from .._reduction.subspace import Subspace, reachable, with_memory
 from .._simulation.accuracy import WORKING, accurate_runs, accurately, coarsened
 from .._simulation.ensemble import Ensemble
 from .._stepping.partition import Partition
+from .constrained import within_limits
 from .descent import Attempt, Stop, descend
 from .newton import Landscape, Plan
 from .paths import LANES, Path, follow_paths, hold
@@ -78,14 +79,30 @@ class Optimiser(NamedTuple):
         starts = np.asarray(known.states[:, 0], float)
         first = [self._guesses(known.members(row), explore) for row in range(len(starts))]
 
+        def best(landscape: Landscape, rows: Any, guesses: list[list]) -> list[Optimum]:
+            limits = self.problem._limits
+            if limits is None or self.problem._penalty is not None:
+                return _best(landscape, starts[list(rows)], guesses, stop, bar)
+            sizes = np.where(np.isfinite(known.totals) & (known.totals != 0), abs(known.totals), 1)
+            return [
+                within_limits(
+                    landscape,
+                    limits,
+                    own,
+                    sizes[row],
+                    lambda *at, row=row: _best(at[0], starts[[row]], [at[1]], stop, bar)[0],
+                )
+                for row, own in zip(rows, guesses, strict=True)
+            ]
+
         def work(problem: Problem, earlier: list[Optimum] | None) -> tuple[list[Optimum], Ensemble]:
             # A finer partition, if one is needed, carries on from the optima on the last.
             guesses = [[(o.plan.states, o.plan.controls)] for o in earlier] if earlier else first
             landscape = self._replace(problem=problem).landscape
-            optima = _best(landscape, starts, guesses, stop, bar)
+            optima = best(landscape, range(len(starts)), guesses)
             for row in np.flatnonzero([explore and np.isinf(each.cost) for each in optima]):
                 if more := _constants(problem, starts[row]):
-                    (optima[row],) = _best(landscape, starts[[row]], [more], stop, bar)
+                    (optima[row],) = best(landscape, [row], [more])
             runs = [Ensemble(o.plan.states, o.plan.controls, np.array([o.cost])) for o in optima]
             return optima, stacked(runs)
 
@@ -93,14 +110,20 @@ class Optimiser(NamedTuple):
         return optima, self._replace(problem=problem)
 
     def follow(self, starts: np.ndarray, paths: list[Path]) -> Ensemble:
-        return follow_paths(discretise(self.problem), self.space.duals, starts, paths)
+        return follow_paths(discretise(self.problem), self.duals, starts, paths)
 
     def runs(self, problem: Problem, starts: Array, optima: list[Optimum]) -> Ensemble:
         """Integrate the optimal runs accurately. Their feedback holds an unstable model."""
         paths = [each.plan.replay(*bounds(self.problem._controls)) for each in optima]
-        duals = self.space.duals
         return accurate_runs(
-            problem, lambda each: follow_paths(discretise(each), duals, starts, paths)
+            problem, lambda each: follow_paths(discretise(each), self.duals, starts, paths)
+        )
+
+    @property
+    def duals(self) -> Array:
+        """What takes a state, and any previous control, to the coordinates of a plan's gains."""
+        return with_memory(
+            self.space.duals, self.problem.model.inputs * (self.problem._moves is not None)
         )
 
     @property
@@ -162,7 +185,9 @@ def _optimum(attempt: Attempt, plan: Plan, stop: Stop) -> Optimum:
     if np.isfinite(attempt.cost) and not np.isfinite(plan.expected):
         doubt = "met a derivative of the model or the cost that is NaN or infinite"
     if not attempt.is_done:  # Its last step has been taken already.
-        plan = updated(plan, states=attempt.states, controls=attempt.controls, steps=0 * plan.steps)
+        previous = np.vstack([plan.previous[:1], attempt.controls[:, : plan.previous.shape[1]]])
+        run = {"states": attempt.states, "controls": attempt.controls, "previous": previous}
+        plan = updated(plan, **run, steps=0 * plan.steps)
     return Optimum(plan, float(attempt.cost), doubt)
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax.tree_util import Partial
 
 from .._base.devices import MESH, on_cpu
-from .._base.tree import Array, stacked
-from .._objective.controls import bounds, idle
+from .._base.tree import Array, stacked, updated
+from .._objective.controls import bounds, following, idle
 from .._problem import Problem, discretise
 from .._simulation.accuracy import accurate_runs
 from .._simulation.ensemble import Ensemble, run_ensemble
@@ -25,16 +25,17 @@ _LARGE = 4096  # from this many, an idle lane costs more than a compilation
 class Path(NamedTuple):
     """u = clip(controls − gains · duals (y − states)) + noise, at each step."""
 
-    states: Array  # (steps + 1, n)
+    states: Array  # (steps + 1, n), each with the previous control after it if that is tied
     controls: Array  # (steps, m)
     gains: Array  # (steps, m, size)
     noise: Array  # (steps, m): not clipped, so that a saturated ensemble keeps its spread
     disturbance: Array | None = None  # (steps, n)
 
-    def control(self, duals: Any, box: tuple[Array, Array], k: Array, y: Array) -> Array:
+    def control(self, duals: Any, plant: Plant, k: Array, y: Array, previous: Array) -> Array:
         """Give step k's control at state y. With no `duals`, the gains act on the whole state."""
-        departure = y - self.states[k]
+        departure = plant.joint(y, previous) - self.states[k]
         feedback = self.gains[k] @ (departure if duals is None else duals @ departure)
+        box = bounds(following(plant.controls, plant.moves, previous))
         return jnp.clip(self.controls[k] - feedback, *box) + self.noise[k]
 
 
@@ -44,7 +45,9 @@ def follow_paths(plant: Plant, duals: Any, starts: Array, paths: list[Path]) -> 
     lanes = lanes if on_cpu() else 2 ** (len(starts) - 1).bit_length()
     if _sees_all(starts.shape[1], plant.inputs):
         paths, duals = [path._replace(gains=path.gains @ duals) for path in paths], None
-    plant, policy = jax.device_put((plant, Partial(_follow, duals, bounds(plant.controls))))
+    plant, policy = jax.device_put(
+        (plant, Partial(_follow, duals, updated(plant, stepper=None, cost=None, tail=None)))
+    )
     # The last batch is filled up, so that it compiles nothing.
     members = [*zip(starts, paths, strict=True), *[(starts[-1], paths[-1])] * (lanes - 1)]
     batches = [
@@ -59,10 +62,11 @@ def follow_paths(plant: Plant, duals: Any, starts: Array, paths: list[Path]) -> 
 
 def hold(problem: Problem, starts: Array, controls: Array) -> Ensemble:
     """The runs under given controls, shape (m,) or (steps, m)."""
-    size, shape = problem.model.size, (problem.steps, problem.model.inputs)
+    plant, shape = discretise(problem), (problem.steps, problem.model.inputs)
+    size = problem.model.size + plant.memory
     zeros = np.zeros((problem.steps + 1, size)), np.zeros((*shape, 1)), np.zeros(shape)
     path = Path(zeros[0], np.broadcast_to(controls, shape), *zeros[1:])
-    return follow_paths(discretise(problem), np.zeros((1, size)), starts, [path] * len(starts))
+    return follow_paths(plant, np.zeros((1, size)), starts, [path] * len(starts))
 
 
 def uncontrolled(problem: Problem) -> Ensemble:
@@ -76,6 +80,8 @@ def _sees_all(size: int, inputs: int) -> bool:
     return size * inputs < _LARGE
 
 
-def _follow(duals: Any, box: tuple, path: Path, k: Array, y: Array) -> tuple[Array, Array | None]:
-    u = path.control(duals, box, k, y)
+def _follow(
+    duals: Any, plant: Plant, path: Path, k: Array, *at: Array
+) -> tuple[Array, Array | None]:
+    u = path.control(duals, plant, k, *at)
     return u, None if path.disturbance is None else path.disturbance[k]

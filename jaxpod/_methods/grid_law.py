@@ -54,7 +54,7 @@ class GridLaw(Law):
         x = self.frames.encode(k, y)
         return feedback(stage, take(self.ahead, k), self.controls, self.candidates, x)
 
-    def __call__(self, y: Array, t: Array) -> Array:
+    def __call__(self, y: Array, t: Array, previous: Array | None = None) -> Array:
         return self.decide(step_at(t, self.dt, self.steps), y)[1]
 
     def value(self, y: Array, t: Scalar) -> Array:
@@ -77,7 +77,7 @@ class GridLaw(Law):
                 f"The problem's size, inputs and steps are {given}, but the controller needs "
                 f"{needed}. Use solve for a problem of another shape."
             )
-        check_finite_horizon(problem)
+        check_suits_a_grid(problem)
         plant = discretise(problem, stride)
         law, _ = design(plant, self.frames, self.restarts, self.layout, self.candidates)
         if not is_traced(law) and not np.isfinite(law.ahead.table[0]).all():
@@ -100,9 +100,13 @@ class GridLaw(Law):
         return f"{self.steps} steps, {self.modes} modes, grid {grid}"
 
 
-def check_finite_horizon(problem: Problem) -> None:
+def check_suits_a_grid(problem: Problem) -> None:
     if problem.infinite:
         raise ValueError("A grid law has an end. For infinite=True, solve with Region(starts).")
+    if problem._limits is not None or problem._moves is not None:
+        raise ValueError(
+            "A grid law cannot keep limits or a rate, or weigh moves. Solve with Region(starts)."
+        )
 
 
 def stage_at(

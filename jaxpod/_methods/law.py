@@ -31,9 +31,14 @@ class Law(abc.ABC):
     def modes(self) -> int:
         """The number of reduced coordinates."""
 
+    @property
+    def remembers(self) -> bool:
+        """Whether each control is tied to the one before, by a rate or a move weight."""
+        return False
+
     @abc.abstractmethod
-    def __call__(self, y: Array, t: Array) -> Array:
-        """The control."""
+    def __call__(self, y: Array, t: Array, previous: Array | None = None) -> Array:
+        """Give the control. Only a law that `remembers` needs the previous one."""
 
     @abc.abstractmethod
     def value(self, y: Array, t: Scalar) -> Array:
@@ -58,6 +63,12 @@ class Law(abc.ABC):
     def aimed(self, target: Any) -> "Law":
         raise ValueError(
             "This controller has one target. Solve with Region(starts, targets=...) to aim it."
+        )
+
+    def at(self, parameters: Any) -> "Law":
+        raise ValueError(
+            "This controller has no parameters. Use solve(make_problem, Region(starts, "
+            "parameters=samples))."
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import checks
-from .._base.tree import Array, Given, assign, is_traced, pytree
+from .._base.tree import Array, Given, assign, given, is_traced, numpy_for, pytree, updated
 
 _LARGEST_PRODUCT = 4096
 
@@ -17,30 +17,32 @@ _LARGEST_PRODUCT = 4096
 class Interval:
     """The controls with lower ≤ u ≤ upper.
 
-    Each bound is one number for every input, or has shape (m,). It may be infinite.
+    Attributes:
+        lower: One number for every input, or shape (m,). It may be infinite.
+        upper: Likewise.
+        rate: Likewise, the most by which an input may change in a unit of time. A step's control
+            then lies within rate × horizon / steps of the last.
+        before: The control before the first step, for `rate` and a cost's `move_weight`. By
+            default the admissible one nearest zero.
     """
 
     lower: Given[Float[Array, " #m"]]
     upper: Given[Float[Array, " #m"]]
+    rate: Given[Float[Array, " #m"]] = given(default=np.inf)
+    before: Given[Float[Array, " #m"] | None] = given(default=None)
 
     def __post_init__(self) -> None:
-        lower = checks.real("The lower bound", self.lower, may_be_infinite=True)
-        upper = checks.real("The upper bound", self.upper, may_be_infinite=True)
-        shapes = {lower.shape, upper.shape} - {()}
-        if len(shapes) > 1 or any(len(shape) > 1 or 0 in shape for shape in shapes):
-            raise ValueError(
-                f"The bounds have shapes {lower.shape} and {upper.shape}. "
-                "Give numbers, or one bound for each input."
-            )
-        if not is_traced(lower, upper) and _is_empty(lower, upper):
-            raise ValueError(
-                f"The bounds are reversed: lower {lower} exceeds upper {upper}. "
-                "Give every input's lower bound first, then every upper one."
-            )
-        assign(self, lower=lower, upper=upper)
+        lower, upper = checks.interval("bound", self.lower, self.upper, "input")
+        rate = checks.real("rate", self.rate, may_be_infinite=True)
+        if not is_traced(rate) and (rate <= 0).any():
+            raise ValueError(f"rate is the size of a change, and must be positive, not {rate}.")
+        before = None if self.before is None else checks.real("before", self.before)
+        assign(self, lower=lower, upper=upper, rate=rate, before=before)
 
     def __repr__(self) -> str:
-        return f"Interval({self.lower}, {self.upper})"
+        rate = f", rate={self.rate}" if has_rate(self) else ""
+        before = "" if self.before is None else f", before={self.before}"
+        return f"Interval({self.lower}, {self.upper}{rate}{before})"
 
 
 @pytree
@@ -67,11 +69,48 @@ class Finite:
         return f"Finite({shown})"
 
 
-def _is_empty(lower: Array, upper: Array) -> bool:
-    return bool(((lower > upper) | (lower == np.inf) | (upper == -np.inf)).any())
-
-
 Controls: TypeAlias = Interval | Finite
+
+
+@pytree
+class Moves:
+    """What ties a control to the one before it."""
+
+    reach: Array  # (m,): the most that each input may change in a step
+    weight: Array  # (m, m): S, for a charge of (u − previous)ᵀ S (u − previous) a step
+    before: Array  # (m,)
+
+    def cost(self, u: Array, previous: Array) -> Array:
+        return jnp.sum((u - previous) * (self.weight @ (u - previous)))
+
+
+def has_rate(controls: Controls) -> bool:
+    rate = controls.rate if isinstance(controls, Interval) else np.inf
+    return is_traced(rate) or bool(np.isfinite(np.asarray(rate)).any())
+
+
+def moves_of(controls: Controls, weight: Array | None, inputs: int, dt: Array) -> Moves | None:
+    """Check a rate and a move weight. With neither, a control is free of the one before."""
+    if not has_rate(controls) and weight is None:
+        return None
+    checks.instance("With a move_weight, controls", controls, Interval, "an Interval")
+    assert isinstance(controls, Interval)
+    lower, upper = bounds(for_inputs(controls, inputs))
+    before = numpy_for(lower, upper).clip(0.0, lower, upper)
+    if controls.before is not None:
+        before = checks.vector("before", controls.before, inputs)
+    if not is_traced(before, lower, upper) and ((before < lower) | (before > upper)).any():
+        raise ValueError(f"before is {before}, which is beyond the bounds. Give one within them.")
+    reach = dt * checks.vector(f"With {inputs} input(s), rate", controls.rate, inputs, True)
+    return Moves(reach, np.zeros((inputs, inputs)) if weight is None else weight, before)
+
+
+def following(controls: Controls, moves: Moves | None, previous: Array) -> Controls:
+    """Narrow the set to the controls that may follow `previous`. The bounds outrank the rate."""
+    if moves is None:
+        return controls
+    lower, upper = (jnp.clip(previous + d, *bounds(controls)) for d in (-moves.reach, moves.reach))
+    return updated(controls, lower=lower, upper=upper)
 
 
 def for_inputs(controls: Controls, inputs: int) -> Controls:

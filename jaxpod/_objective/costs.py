@@ -42,6 +42,7 @@ class Quadratic:
         feedthrough: D, shape (p, m), for the outputs C y + D u. The terminal cost leaves it out.
         cross: N, shape (n, m), or (p, m) with outputs. It adds 2 eᵀ N u to the running cost,
             where e is the error from the target.
+        move_weight: S, shaped like R. It adds (u − previous)ᵀ S (u − previous) once a step.
     """
 
     control_weight: Given[Float[Array, " #m"] | Float[Array, "m m"]] = given(default=0.01)
@@ -52,6 +53,7 @@ class Quadratic:
     output: Given[Float[Array, "p n"] | None] = given(default=None)
     feedthrough: Given[Float[Array, "p m"] | None] = given(default=None)
     cross: Given[Float[Array, "p m"] | None] = given(default=None)
+    move_weight: Given[Float[Array, " #m"] | Float[Array, "m m"]] = given(default=0)
 
     def __post_init__(self) -> None:
         target = self.target
@@ -61,7 +63,8 @@ class Quadratic:
             target = as_pytree(target) if callable(target) else checks.real("target", target)
         assign(
             self,
-            control_weight=_control_weight(self.control_weight),
+            control_weight=_weight("control_weight", self.control_weight),
+            move_weight=_weight("move_weight", self.move_weight),
             terminal_weight=checks.non_negative("terminal_weight", self.terminal_weight),
             target=target,
         )
@@ -78,6 +81,7 @@ class Quadratic:
             for name in ("target", "output", "feedthrough", "cross")
             if getattr(self, name) is not None
         ]
+        extras += ["move_weight"] * bool(is_traced(self.move_weight) or self.move_weight.any())
         shown = "".join(f", {name}=..." for name in extras)
         return f"Quadratic(control_weight={weight}, terminal_weight={self.terminal_weight}{shown})"
 
@@ -168,19 +172,13 @@ def for_model(
 
     weight = matrices.simplest(model._weight)
     output = cost.output
-    R = cost.control_weight
+    R = _for_inputs("control_weight", cost.control_weight, inputs, f" {_NOT_Q}")
     if output is not None:
         output = output.reshape(1, -1) if output.shape in [(size,), (size, 1)] else output
         if output.ndim != 2 or output.shape[1] != size:
             raise ValueError(f"output has shape {output.shape}, but needs shape (p, {size}).")
         size = len(output)
         weight = Diagonal(np.ones(size))
-    if R.shape not in [(), (inputs,), (inputs, inputs)]:
-        raise ValueError(
-            f"control_weight has shape {R.shape}, but there are {inputs} input(s). {_NOT_Q}"
-        )
-    if R.ndim < 2:
-        R = R.reshape(1, -1) * np.eye(inputs)
     D, N = (_coupling(name, getattr(cost, name), size, inputs) for name in ("feedthrough", "cross"))
     if N is not None and not is_traced(weight, N, R):
         _check_cross(weight, N, R)
@@ -189,6 +187,21 @@ def for_model(
     targets = _target_samples(name, cost.target, size, horizon, steps, knots)
     hold = np.zeros(inputs)
     return Tracking(weight, R, cost.terminal_weight, output, D, N, hold, targets, knots, horizon)
+
+
+def move_weight_of(cost: Quadratic | Cost, inputs: int) -> Array | None:
+    """Give S with shape (m, m), or None if moves are free of charge."""
+    if not isinstance(cost, Quadratic) or not (
+        is_traced(cost.move_weight) or cost.move_weight.any()
+    ):
+        return None
+    return _for_inputs("move_weight", cost.move_weight, inputs)
+
+
+def _for_inputs(name: str, weight: Array, inputs: int, hint: str = "") -> Array:
+    if weight.shape not in [(), (inputs,), (inputs, inputs)]:
+        raise ValueError(f"{name} has shape {weight.shape}, but there are {inputs} input(s).{hint}")
+    return weight if weight.ndim == 2 else weight.reshape(1, -1) * np.eye(inputs)
 
 
 def _coupling(name: str, matrix: Array | None, rows: int, inputs: int) -> Array | None:
@@ -222,15 +235,15 @@ def _free(y: Array) -> Array:
     return jnp.zeros((), y.dtype)
 
 
-def _control_weight(value: Any) -> Array:
-    weight = checks.real("control_weight", value)
+def _weight(name: str, value: Any) -> Array:
+    weight = checks.real(name, value)
     if weight.ndim >= 2:
-        weight = matrices.symmetrised("control_weight", matrices.square("control_weight", weight))
+        weight = matrices.symmetrised(name, matrices.square(name, weight))
     if not is_traced(weight) and weight.size:
         spectrum = np.linalg.eigvalsh(weight) if weight.ndim == 2 else weight
         if spectrum.min() < (-1e-6 * spectrum.max() if weight.ndim == 2 else 0):
             raise ValueError(
-                f"control_weight must not be negative, but has the (eigen)value {spectrum.min():g}."
+                f"{name} must not be negative, but has the (eigen)value {spectrum.min():g}."
             )
     return weight
 

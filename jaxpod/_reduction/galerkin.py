@@ -19,7 +19,7 @@ from .._steady.riccati import Optimum
 from .._stepping.stability import levels_for_A
 from .._stepping.steppers import SIMPSON, stepper_for
 from .hyper import projected
-from .subspace import Subspace
+from .subspace import Subspace, with_memory
 
 
 class Projection(NamedTuple):
@@ -47,12 +47,30 @@ def galerkin(problem: Problem, space: Subspace) -> Problem:
     small = updated(
         problem, model=model, initial=initial, cost=None, _cost=cost, _partition=partition
     )
+    if (limits := problem._limits) is not None:
+        C, xp = limits.output, numpy_for(limits, space)
+        output, level = (
+            (space.modes.T, space.centre) if C is None else (C @ space.modes.T, C @ space.centre)
+        )
+        limits = updated(
+            limits,
+            output=xp.asarray(output),
+            lower=limits.lower - level,
+            upper=limits.upper - level,
+        )
+        small = updated(
+            small,
+            limits=None,
+            _limits=limits,
+            _penalty=problem._penalty and updated(problem._penalty, limits=limits),
+        )
     if problem._rest is None:
         return small
     if problem._rest.optimum is None:
         return with_rest(small)
     rest, full = problem._rest, problem._rest.optimum
-    optimum = Optimum(*restricted(full.gain, full.value, space.modes), full.curvature)
+    modes = with_memory(space.modes, full.gain.shape[1] - 1 - problem.model.size)
+    optimum = Optimum(*restricted(full.gain, full.value, modes), full.curvature)
     return updated(small, _rest=Rest(space.encode(rest.state), rest.control, optimum))
 
 

@@ -27,7 +27,9 @@ def in_common_units(problem: Problem, starts: Array, watched: Array | None = Non
     """
     model, cost = problem.model, problem._cost
     is_the_costs = isinstance(cost, Tracking) and cost.output is None and _is_definite(model)
-    is_arbitrary = isinstance(matrices.simplest(model._inner), matrices.Diagonal) and not model._axes
+    is_arbitrary = (
+        isinstance(matrices.simplest(model._inner), matrices.Diagonal) and not model._axes
+    )
     if is_the_costs or not is_arbitrary or not 1 < model.size <= LARGEST_DENSIFIED:
         return problem
     origin = starts.mean(axis=0) if problem._rest is None else problem._rest.state
@@ -91,15 +93,22 @@ def without_false_growth(problem: Problem, spaces: Subspace) -> Problem | None:
 
     def growth(rate: np.ndarray) -> float:
         values = np.linalg.eigvals(rate)
-        return values.real.max() if model.dt is None else np.log(abs(values).max() + 1e-300) / model.dt
+        return (
+            values.real.max() if model.dt is None else np.log(abs(values).max() + 1e-300) / model.dt
+        )
 
     allowed = max(growth(rate), 0) + 1 / horizon
     if max(map(growth, spaces.duals @ rate @ spaces.modes.swapaxes(1, 2))) <= allowed:
         return None
     units = np.sqrt(matrices.diagonal(model._inner))
-    rate, inner = rate * np.outer(units, 1 / units), matrices.to_dense(model._inner) / np.outer(units, units)
+    rate, inner = (
+        rate * np.outer(units, 1 / units),
+        matrices.to_dense(model._inner) / np.outer(units, units),
+    )
     if model.dt is None:
-        inner = scipy.linalg.solve_continuous_lyapunov(rate.T - allowed * np.eye(len(rate)), -inner / horizon)
+        inner = scipy.linalg.solve_continuous_lyapunov(
+            rate.T - allowed * np.eye(len(rate)), -inner / horizon
+        )
     else:
         inner = scipy.linalg.solve_discrete_lyapunov(rate.T * np.exp(-allowed * model.dt), inner)
     inner = (inner + inner.T) / 2 * np.outer(units, units)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.compiling import compiled
-from .._base.tree import Array, pytree
+from .._base.tree import Array, numpy_for, pytree
 from .._operators import matrices
 from .._operators.matrices import Matrix
 from .._stepping.expansion import off_zero
@@ -36,6 +36,17 @@ class Subspace:
 
     def decode(self, x: Array) -> Array:
         return self.centre.reshape((1,) * (x.ndim - 1) + (-1,)) + x @ self.modes
+
+
+def with_memory(rows: Array, memory: int) -> Array:
+    """Extend modes or duals, which may be stacked, by the coordinates of the previous control."""
+    if not memory:
+        return rows
+    *stack, size, n = rows.shape
+    corner = np.pad(np.eye(memory), ((size, 0), (n, 0))).reshape(
+        *[1] * len(stack), size + memory, -1
+    )
+    return numpy_for(rows).pad(rows, [(0, 0)] * len(stack) + [(0, memory)] * 2) + corner
 
 
 def spanned(centre: Array, modes: Array, inner: Matrix) -> Subspace:

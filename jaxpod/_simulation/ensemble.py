@@ -11,8 +11,8 @@ from .._base.devices import shard
 from .._base.tree import Array
 from .._stepping.plant import Plant
 
-# (a member's own data, k, y) to (the control, the disturbance or None). It must be a pytree.
-Policy = Callable[[Any, Array, Array], tuple[Array, Array | None]]
+# (a member's own data, k, y, the previous control) to (the control, any disturbance), as a pytree.
+Policy = Callable[[Any, Array, Array, Array], tuple[Array, Array | None]]
 
 
 class Ensemble(NamedTuple):
@@ -41,6 +41,6 @@ def run_ensemble(plant: Plant, policy: Policy, starts: Array, own: Any = None) -
 @compiled()
 def _run_ensemble(plant: Plant, policy: Policy, starts: Array, own: Any) -> Ensemble:
     def member(start: Array, own: Any) -> Ensemble:
-        return Ensemble(*plant.run(start, lambda k, y: policy(own, k, y)))
+        return Ensemble(*plant.run(start, lambda *at: policy(own, *at)))
 
     return shard(lambda batch: jax.vmap(member)(*batch), (starts, own), 0)

@@ -1,19 +1,23 @@
 """Running a feedback law, or a list of controls, on the full model."""
 
 import abc
+import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Float
 
 from .._base import checks
 from .._base.compiling import compiled
-from .._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree
+from .._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree, updated
 from .._models.starts import checked_starts
 from .._objective.costs import sample
+from .._objective.limits import worst_excess
 from .._problem import Problem, check_problem, discretise
 from .._stepping.plant import Plant
 from .accuracy import accurately, error_of, warn_if_inaccurate
@@ -40,6 +44,8 @@ class Run:
         readings: Under a `Loop`, what it was given at each step: shape (steps, p), NaN during the
             first `delay` steps. Else None.
         estimates: Under a `Loop`, its estimate of the state at each step: (steps, n). Else None.
+        excess: With `Limits`, the most by which an output passed one at the end of a step, in that
+            output's units. Zero if they were kept. Else None.
     """
 
     times: Float[Array, " steps+1"]
@@ -49,14 +55,16 @@ class Run:
     outside: Float[Array, ""]
     readings: Float[Array, "steps p"] | None = None
     estimates: Float[Array, "steps n"] | None = None
+    excess: Float[Array, ""] | None = None
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.cost):
             return f"Run(states of shape {self.states.shape})"
         controls = np.asarray(self.controls)
+        excess = "" if self.excess is None else f", worst excess {self.excess:.3g}"
         return (
             f"Run(cost {self.cost:.6g}, {len(controls)} steps, controls in "
-            f"[{controls.min():.3g}, {controls.max():.3g}], {self.outside:.0%} outside)"
+            f"[{controls.min():.3g}, {controls.max():.3g}], {self.outside:.0%} outside{excess})"
         )
 
 
@@ -65,7 +73,7 @@ class Feedback(abc.ABC):
 
     @abc.abstractmethod
     def _bare(self) -> Any:
-        """A pytree with `size`, `inputs`, `dt`, `__call__(y, t)` and maybe `is_outside(y, t)`."""
+        """A pytree with `size`, `inputs`, `dt`, `__call__(y, t, previous)` and maybe `is_outside`."""
 
 
 class OutputFeedback(Feedback):
@@ -94,7 +102,7 @@ def simulate(
         problem: The problem to run.
         controller: A `Loop`; any callable `(y, t) -> u`; controls of shape (steps, m); or one
             control to hold throughout. They are applied as they are, even outside
-            `problem.controls`.
+            `problem.controls`. A callable `(y, t, previous) -> u` is given the last control too.
         initial: Shape (n,). `problem.initial` by default.
         disturbance: d, added to y' and held over each step: shape (steps, n) or (n,), or a
             function of time, which is read at the middle of each step.
@@ -136,11 +144,18 @@ def simulate(
             raise
         # Such a law may have a memory, so it is run only once.
         plant = jax.device_put(discretise(problem))
-        run = _run(plant, controller, initial, disturbance, _python_scan)
+        run = _run(plant, law, initial, disturbance, _python_scan)
         warn_if_inaccurate(error_of(problem, alone(run, disturbance)))
     if not is_traced(run):
         check_finite(run)
-    return run
+    return with_excess(problem, run)
+
+
+def with_excess(problem: Problem, run: Run) -> Run:
+    if problem._limits is None:
+        return run
+    states = run.states if is_traced(run, problem._limits) else np.asarray(run.states)
+    return updated(run, excess=worst_excess(problem._limits, states))
 
 
 def alone(run: Run, disturbance: Array | None = None) -> Ensemble:
@@ -195,10 +210,25 @@ def as_argument(controller: Any, problem: Problem) -> Any:
         return law
     if not callable(controller):
         return for_each_step("The array of controls", controller, problem.steps, model.inputs)
-    if not jax.tree_util.all_leaves([controller]):
-        return controller
-    # A new function each time: a cached trace would miss a change to a variable that it reads.
-    return jax.tree_util.Partial(lambda y, t: controller(y, t))
+    if jax.tree_util.all_leaves([controller]):
+        # A new function each time: a cached trace would miss a change to a variable that it reads.
+        return Partial(_passing(_takes_previous(controller)), Partial(lambda *at: controller(*at)))
+    return Partial(_passing(_takes_previous(controller)), controller)
+
+
+def _takes_previous(function: Callable[..., Any]) -> bool:
+    """Tell whether a user's law needs a third argument, or has one that is named for it."""
+    try:
+        third = list(inspect.signature(function).parameters.values())[2]
+    except (ValueError, TypeError, IndexError):
+        return False
+    is_positional = third.kind in (third.POSITIONAL_ONLY, third.POSITIONAL_OR_KEYWORD)
+    return is_positional and (third.default is third.empty or third.name == "previous")
+
+
+@functools.cache
+def _passing(takes_previous: bool) -> Callable[..., Array]:
+    return lambda law, *at: law(*at[: 2 + takes_previous])
 
 
 @compiled()
@@ -215,8 +245,8 @@ def _run(
 ) -> Run:
     times = plant.dt * jnp.arange(plant.steps + 1.0)
 
-    def act(k: Array, y: Array) -> tuple[Array, Array | None]:
-        u = control_at(controller, k, y, plant.dt, plant.inputs)
+    def act(k: Array, y: Array, previous: Array) -> tuple[Array, Array | None]:
+        u = control_at(controller, plant.dt, k, y, previous)
         return u, None if disturbance is None else disturbance[k]
 
     states, controls, costs = plant.run(jnp.asarray(initial), act, scan)
@@ -227,19 +257,19 @@ def _run(
     return Run(times, states, controls, jnp.sum(costs), outside)
 
 
-def control_at(controller: Any, k: Array, y: Array, dt: Array, inputs: int) -> Array:
-    t = dt * jnp.asarray(k, float)
-    u = jnp.asarray(controller(y, t) if callable(controller) else controller[k], float)
+def control_at(controller: Any, dt: Array, k: Array, y: Array, previous: Array) -> Array:
+    t, inputs = dt * jnp.asarray(k, float), len(previous)
+    u = jnp.asarray(controller(y, t, previous) if callable(controller) else controller[k], float)
     if u.size != inputs:
         raise ValueError(f"The controller returned shape {u.shape}, but needs shape ({inputs},).")
     return u.reshape(-1)
 
 
-def _python_scan(advance: Callable[..., Any], y: Array, steps: Array) -> tuple[Array, Any]:
+def _python_scan(advance: Callable[..., Any], carry: Any, steps: Array) -> tuple[Any, Any]:
     """`lax.scan` for a controller that JAX cannot trace."""
     results = []
     with jax.default_matmul_precision("highest"):
         for k in np.asarray(steps):
-            y, result = advance(y, k)
+            carry, result = advance(carry, k)
             results.append(result)
-    return y, [jnp.stack(column) for column in zip(*results, strict=True)]
+    return carry, [jnp.stack(column) for column in zip(*results, strict=True)]

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .._base.tree import Array, Index
+from .._base.tree import Array, Index, numpy_for
 from .plant import Plant
 
 
@@ -32,7 +33,26 @@ def expand(plant: Plant, k: Index, y: Array, u: Array, directions: Array) -> tup
 
         return curvature(running, jnp.append(y, u), jnp.concatenate([change, efforts], axis=1))
 
-    return changes[-1], jnp.sum(jax.vmap(at_node)(path, changes, *plant.quadrature(k)), axis=0)
+    times, weights = plant.quadrature(k)
+    bend = jnp.sum(jax.vmap(at_node)(path, changes, times, weights), axis=0)
+    if (penalty := plant.penalty) is not None:
+        bend += plant.discounted(times[0]) * curvature(
+            lambda y: penalty(k, y), path[-1], changes[-1]
+        )
+    return changes[-1], bend
+
+
+def remembering(motion: Array, bend: Array, weight: Array) -> tuple[Array, Array]:
+    """Rewrite a step's expansion in (x, u) as one in (x, previous, u), with the cost of the move.
+
+    `motion` has a row for each of x and u, and gains a column for each input.
+    """
+    inputs, size = len(weight), len(bend) - len(weight)
+    spread = np.delete(np.eye(size + 2 * inputs), np.s_[size : size + inputs], axis=1)
+    control = np.eye(size + 2 * inputs, inputs, -size - inputs)
+    move = control - np.eye(size + 2 * inputs, inputs, -size)
+    motion = numpy_for(motion).concatenate([spread @ motion, control], axis=1)
+    return motion, spread @ bend @ spread.T + move @ weight @ move.T
 
 
 def curvature(function: Callable[[Array], Array], point: Array, directions: Array) -> Array:

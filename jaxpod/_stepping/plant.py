@@ -9,8 +9,9 @@ import numpy as np
 
 from .._base.tree import Array, Index, Scalar, pytree, static
 from .._models.model import settled
-from .._objective.controls import Controls
+from .._objective.controls import Controls, Moves, nearest
 from .._objective.costs import Cost, Tracking
+from .._objective.limits import Penalty
 from .._operators.matrices import Matrix
 from .partition import Partition
 from .steppers import Stepper
@@ -21,6 +22,8 @@ class Plant:
     stepper: Stepper
     cost: Tracking | Cost
     controls: Controls
+    moves: Moves | None
+    penalty: Penalty | None
     initial: Array
     dt: Array
     discount: Array
@@ -43,7 +46,20 @@ class Plant:
 
     @property
     def is_linear_quadratic(self) -> bool:
-        return self.is_linear and isinstance(self.cost, Tracking)
+        return self.is_linear and isinstance(self.cost, Tracking) and self.penalty is None
+
+    @property
+    def memory(self) -> int:
+        """How many numbers a law must know besides the state: those of the previous control."""
+        return 0 if self.moves is None else self.inputs
+
+    @property
+    def before(self) -> Array:
+        """The control before the first step."""
+        zero = jnp.zeros(self.inputs)
+        return (
+            nearest(self.controls, zero) if self.moves is None else jnp.asarray(self.moves.before)
+        )
 
     def path(self, k: Index, y: Array, u: Array, disturbance: Array | None = None) -> Array:
         """The states at the times of step k's quadrature, shape (nodes, n)."""
@@ -73,33 +89,47 @@ class Plant:
     def step(
         self, k: Index, y: Array, u: Array, disturbance: Array | None = None
     ) -> tuple[Array, Array]:
-        """The state after step k, and the step's cost."""
+        """The state after step k, and the step's cost but for that of the move."""
         path = self.path(k, y, u, disturbance)
         times, weights = self.quadrature(k)
         rates = jax.vmap(self.cost.running, (0, None, 0))(path, u, times)
-        return path[-1], jnp.sum(weights * rates)
+        cost = jnp.sum(weights * rates)
+        if self.penalty is not None:
+            cost += self.discounted(times[0]) * self.penalty(k, path[-1])
+        return path[-1], cost
 
-    def terminal_cost(self, y: Array) -> Array:
+    def move_cost(self, k: Index, u: Array, previous: Array) -> Scalar:
+        if self.moves is None:
+            return 0.0
+        return self.discounted(self.dt * jnp.asarray(k, float)) * self.moves.cost(u, previous)
+
+    def joint(self, y: Array, previous: Array) -> Array:
+        """Append the previous control to the state, if the next one is tied to it."""
+        return y if self.moves is None else jnp.concatenate([y, previous])
+
+    def terminal_cost(self, y: Array, previous: Array | None = None) -> Array:
         if self.tail is not None:
-            return self.discounted(self.dt * self.steps) * self.tail(y)
+            return self.discounted(self.dt * self.steps) * self.tail(y, previous)
         assert self.cost.terminal is not None
         return self.cost.terminal(y)
 
     def run(
         self,
         initial: Array,
-        act: Callable[[Array, Array], tuple[Array, Array | None]],
+        act: Callable[[Array, Array, Array], tuple[Array, Array | None]],
         scan: Callable[..., Any] = jax.lax.scan,
     ) -> tuple[Array, Array, Array]:
-        """States, controls and step costs, the terminal one last, under `act(k, y) = (u, d)`."""
+        """Run under `act(k, y, previous) = (u, d)`: states, controls, and costs, terminal last."""
 
-        def advance(y: Array, k: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-            u, disturbance = act(k, y)
-            after, cost = self.step(k, y, u, disturbance)
-            return after, (after, u, cost)
+        def advance(carry: tuple[Array, Array], k: Array) -> tuple[tuple, tuple]:
+            u, disturbance = act(k, *carry)
+            after, cost = self.step(k, carry[0], u, disturbance)
+            return (after, u), (after, u, cost + self.move_cost(k, u, carry[1]))
 
-        final, (states, controls, costs) = scan(advance, initial, jnp.arange(self.steps))
-        costs = jnp.append(costs, self.terminal_cost(final))
+        final, (states, controls, costs) = scan(
+            advance, (initial, self.before), jnp.arange(self.steps)
+        )
+        costs = jnp.append(costs, self.terminal_cost(*final))
         return jnp.concatenate([initial[None], states]), controls, costs
 
 

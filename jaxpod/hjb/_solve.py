@@ -13,7 +13,7 @@ from .._base import checks
 from .._base.compiling import compiled
 from .._base.devices import released, using
 from .._base.tree import Array, Numbers, Scalar, is_traced, pytree, static, take
-from .._objective.controls import Controls, Interval, for_inputs
+from .._objective.controls import Controls, Interval, for_inputs, has_rate
 from .._objective.costs import Cost, checked_functions
 from .._stepping.plant import step_at
 from ._bellman import Stage
@@ -120,6 +120,8 @@ def solve(
     checks.option("infinite", infinite, [False, True])
     check_grid_fits(counts, 1 if infinite else steps, copies=1)
     inputs = _inputs(controls)
+    if not is_traced(controls) and has_rate(controls):
+        raise ValueError("hjb.solve cannot keep a rate. Use jaxpod.solve with Region(starts).")
     checks.instance("cost", cost, Cost, "a Cost(running, terminal)")
     if infinite and cost.terminal is not None:
         raise ValueError("With infinite=True there is no end, and no terminal cost. Remove it.")

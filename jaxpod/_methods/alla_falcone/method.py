@@ -23,7 +23,7 @@ from ..._simulation.simulate import simulate
 from ...hjb._sweep import MOST_CANDIDATES, check_grid_fits
 from ...hjb._value import Layout
 from ..controller import Controller
-from ..grid_law import GridLaw, check_finite_horizon, design
+from ..grid_law import GridLaw, check_suits_a_grid, design
 from ..law import Method, Solution
 from ..report import doubts, summarise
 from .boxes import box_frames, enclose
@@ -78,7 +78,7 @@ class AllaFalcone(Method):
 
     def _solve(self, problem: Problem, progress: bool | None) -> Solution:
         steps, controls = problem.steps // self.stride, problem._controls
-        check_finite_horizon(problem)
+        check_suits_a_grid(problem)
         if not np.isfinite(bounds(controls)).all():
             raise ValueError(
                 "AllaFalcone draws its box from runs at the bounds, so they must be finite. Give "

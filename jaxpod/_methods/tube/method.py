@@ -16,7 +16,7 @@ from ..._reduction.intermediate import Needs
 from ..._reduction.subspace import Subspace
 from ...hjb._sweep import MOST_CANDIDATES, check_grid_fits
 from ...hjb._value import Layout
-from ..grid_law import check_finite_horizon, design
+from ..grid_law import check_suits_a_grid, design
 from ..law import Method, Solution
 from ..report import NOTICEABLE, Report, doubts
 from .ensemble import Sampler
@@ -148,7 +148,7 @@ class Tube(Method):
         return best, costs, True
 
     def _needs(self, problem: Problem) -> Needs:
-        check_finite_horizon(problem)
+        check_suits_a_grid(problem)
         start, size = np.asarray(problem.initial)[None], problem.model.size
         directions = (
             [] if self.directions is None else [checks.rows("directions", self.directions, size)]

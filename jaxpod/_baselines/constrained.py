@@ -1,0 +1,52 @@
+"""The optimum within limits on the outputs, by the method of multipliers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._base.tree import Array, updated
+from .._objective.limits import Limits, Penalty, excesses, scales_of
+from .newton import Landscape
+
+KEPT = 1e-3  # of a limit's unit: a smaller excess counts as none
+_EXACT = 2e-5  # likewise, for an optimum
+_STEEPNESS = 30  # the first penalty for an excess of one unit throughout, in units of the cost
+_GROWTH, _MOST_UPDATES = 3, 14
+
+
+def within_limits(
+    landscape: Landscape,
+    limits: Limits,
+    guesses: list[tuple[Array, Array]],
+    cost: float,
+    best: Callable[[Landscape, list], Any],
+) -> Any:
+    """Find the `best` of the guesses under ever better multipliers, until it keeps the limits.
+
+    `cost` is of about the optimum's size. Where no run can keep them, the one found passes them
+    least, in the sense of least squares. Its cost leaves the penalty out.
+    """
+    plant, units = landscape.plant, scales_of(limits, np.array([states for states, _ in guesses]))
+    weights = _STEEPNESS * cost / plant.steps / units**2
+    shifts, history = np.zeros((plant.steps, *units.shape)), [np.inf] * 3
+    for _ in range(_MOST_UPDATES):
+        penalty = Penalty(limits, weights, shifts)
+        plants = (updated(each, penalty=penalty) for each in (plant, landscape.rough))
+        found = best(
+            updated(landscape, **dict(zip(("plant", "rough"), plants, strict=True))), guesses
+        )
+        if np.isinf(found.cost):
+            return found
+        excess = excesses(limits, np.asarray(found.plan.states[1:], float))
+        pushed = np.maximum(excess + shifts, 0)
+        found = found._replace(cost=found.cost - np.sum(weights * pushed**2))
+        # The shifts stand still only where each limit is kept, and binds wherever it pushes.
+        history.append(np.max(abs(pushed - shifts) / units))
+        is_hopeless = history[-1] > max(0.9 * history[-4], KEPT)
+        if history[-1] <= _EXACT or is_hopeless:
+            break
+        growth = _GROWTH if history[-1] > history[-2] / 4 else 1
+        weights, shifts = growth * weights, pushed / growth
+        guesses = [(found.plan.states, found.plan.controls)]
+    return found
