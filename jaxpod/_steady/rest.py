@@ -8,8 +8,8 @@ from .._objective.controls import bounds
 from .._objective.costs import Tracking
 from .._operators import matrices
 from .._stepping.plant import Plant
-from .riccati import Optimum, linearised, stationary
-from .steady import round_off, steady_state
+from .riccati import Optimum, Step, linearised, neutral_modes, stationary
+from .steady import holds_target, steady_state
 
 # Beyond this many unknowns the Riccati equation is left to the reduced model.
 _LARGEST_RICCATI = 512
@@ -20,6 +20,9 @@ class Rest:
     state: Array
     control: Array
     optimum: Optimum | None  # in the departures from those two
+    # Rows that span the modes which the cost does not see, and which neither grow nor decay. The
+    # law leaves them where they are. None if there are none, or if there is no `optimum`.
+    neutral: Array | None = None
 
     def __call__(self, y: Array) -> Array:
         """The cost from y on, by the Riccati value."""
@@ -28,45 +31,65 @@ class Rest:
         z = jnp.append(1.0, y - self.state)
         return z @ self.optimum.value @ z
 
+    def modes_that_settle(self) -> np.ndarray:
+        """Orthonormal rows Z that measure a state apart from its `neutral` modes.
+
+        A closed loop M is stable if Z M Zᵀ is, and a run has settled once Z (y − state) is small.
+        """
+        if self.neutral is None:
+            return np.eye(len(self.state))
+        return np.linalg.qr(np.asarray(self.neutral).T, "complete")[0].T[len(self.neutral) :]
+
 
 def come_to_rest(plant: Plant) -> tuple[Plant, Rest, str]:
     """The plant with its cost measured from the steady state, that state, and any doubt of it."""
-    model, cost, doubt = plant.stepper.model, plant.cost, ""
-    y, u = steady_state(model, cost, float(plant.discount), plant.initial)
-    lower, upper = bounds(plant.controls)
-    slack = round_off() * np.abs(u).max()
-    if (u < lower - slack).any() or (u > upper + slack).any():
-        raise ValueError(
-            f"Holding the target takes the control {u}, which is beyond the bounds. Widen them, or "
-            "choose a nearer target."
-        )
-    u = np.clip(u, lower, upper)
+    cost, steady, doubt = plant.cost, steady_state(plant), ""
+    y, u, _ = steady
     if isinstance(cost, Tracking):
-        held, target = cost.observe(y, u), np.asarray(cost.targets[0])
-        miss, size = (
-            np.sqrt(abs(each @ matrices.apply(cost.weight, each)))
-            for each in (held - target, target)
-        )
-        if miss > 100 * round_off() * size:
+        held = cost.observe(y, u)
+        if not holds_target(cost, steady):
+            miss = held - np.asarray(cost.targets[0])
+            distance = np.sqrt(abs(miss @ matrices.apply(cost.weight, miss)))
             doubt = (
-                f"The inputs cannot hold the target. The nearest steady state, {miss:.3g} away, "
-                "takes its place. Choose a steady state as the target, or add inputs."
+                f"The inputs cannot hold the target. The nearest steady state, {distance:.3g} "
+                "away, takes its place. Choose a steady state as the target, or add inputs."
             )
         plant = updated(plant, cost=updated(cost, targets=held[None], hold=u))
-    optimum = riccati_at(plant, y, u) if model.size <= _LARGEST_RICCATI else None
-    return plant, Rest(y, u, optimum), doubt
+    if len(y) > _LARGEST_RICCATI:
+        return plant, Rest(y, u, None), doubt
+    step = _step_at(plant, y, u)
+    optimum = _optimum(plant, step, u)
+    neutral = neutral_modes(step, optimum, _decay(plant))
+    return plant, Rest(y, u, optimum, neutral if len(neutral) else None), doubt
 
 
 def riccati_at(plant: Plant, y: Array, u: Array) -> Optimum:
+    """The best law and its value near the steady state (y, u), in the departures from it."""
+    return _optimum(plant, _step_at(plant, y, u), u)
+
+
+def _step_at(plant: Plant, y: Array, u: Array) -> Step:
     step = linearised(plant, 0, y, u)
     step.motion[1:, 0] = 0  # It is steady, whatever round-off says.
     if isinstance(plant.cost, Tracking):
         step.form[0] = step.form[:, 0] = 0
+    return step
+
+
+def _decay(plant: Plant) -> float:
+    return np.exp(-float(plant.discount * plant.dt))
+
+
+def _optimum(plant: Plant, step: Step, u: Array) -> Optimum:
     try:
-        return stationary(step, np.exp(-float(plant.discount * plant.dt)))
+        optimum = stationary(step, _decay(plant))
     except (np.linalg.LinAlgError, ValueError) as error:
         raise ValueError(
             f"The inputs cannot stabilise the model at its target: the Riccati equation has no "
-            f"stabilising solution ({error}). Add or move an input, check that the cost sees every "
-            "undamped mode, or use a finite horizon."
+            f"stabilising solution ({error}). Add or move an input, check that the cost has a "
+            "minimum there, or use a finite horizon."
         ) from None
+    if any(np.isclose(u, bound, 1e-6, 0).any() for bound in bounds(plant.controls)):
+        # The equation knows no bounds, and would head for a cheaper state beyond them.
+        return updated(optimum, gain=optimum.gain * (np.arange(len(step.motion)) > 0))
+    return optimum

@@ -1,5 +1,6 @@
 """The Riccati equations of a step's linear-quadratic model, in NumPy's float64."""
 
+import contextlib
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,9 @@ from .._base.compiling import compiled
 from .._base.tree import Array, Index, pytree, updated
 from .._stepping.expansion import expand, off_zero
 from .._stepping.plant import Plant
+from .tangent import reciprocal, round_off
+
+_DOUBLINGS = 24
 
 
 class Step(NamedTuple):
@@ -35,7 +39,9 @@ def linearised(plant: Plant, k: int, y: Array, u: Array, like: Step | None = Non
     if like is None:
         ends, bend = (np.asarray(each, float) for each in _expansion(plant, k, y, u))
         like = Step(scipy.linalg.block_diag(1.0, ends.T), np.pad((bend + bend.T) / 2, (1, 0)))
-    (cost, after), slopes = jax.device_get(_gradient(plant, k, y, u))
+    (cost, after), slopes = jax.device_get(_gradient(plant, k, y, u, False))
+    if not np.isfinite(np.concatenate(slopes)).all():
+        slopes = jax.device_get(_gradient(plant, k, y, u, True))[1]
     motion, form = like.motion.copy(), like.form.copy()
     motion[1 : 1 + size, 0] = after - y
     form[0] = form[:, 0] = np.append(cost, np.concatenate(slopes) / 2)
@@ -48,9 +54,9 @@ def _expansion(plant: Plant, k: Index, y: Array, u: Array) -> tuple[Array, Array
 
 
 @compiled()
-def _gradient(plant: Plant, k: Index, y: Array, u: Array) -> tuple:
+def _gradient(plant: Plant, k: Index, y: Array, u: Array, is_beside: Array | bool) -> tuple:
     step = jax.value_and_grad(lambda y, u: plant.step(k, y, u)[::-1], (0, 1), has_aux=True)
-    return step(off_zero(y), off_zero(u))
+    return step(*(jnp.where(is_beside, off_zero(each), each) for each in (y, u)))
 
 
 def minimised(step: Step, ahead: np.ndarray) -> Optimum:
@@ -69,24 +75,114 @@ def minimised(step: Step, ahead: np.ndarray) -> Optimum:
 def stationary(step: Step, decay: float) -> Optimum:
     """With no end. Without discount, the value is relative to that of x = 0.
 
-    Raises `LinAlgError` or `ValueError` if no law stabilises the step.
+    A mode that neither grows nor decays, and that the cost does not see, is left as it is. Raises
+    `LinAlgError` or `ValueError` if no law stabilises the others.
     """
-    size = len(step.motion)
+    size, units = len(step.motion), _units(step, decay)
+    step = _in_units(step, units)
     A, B = np.split(np.sqrt(decay) * step.motion[1:, 1:], [size - 1], axis=1)
-    Q, N, R = step.form[1:size, 1:size], step.form[1:size, size:], step.form[size:, size:]
-    # In units where the state's cost and each input's are of order one.
-    unit = np.trace(Q) / len(Q) or 1.0
-    scale = np.sqrt(unit / np.where(R.diagonal() > 0, R.diagonal(), unit))
     value = np.zeros((size, size))
-    value[1:, 1:] = unit * scipy.linalg.solve_discrete_are(
-        A, B * scale, Q / unit, R * np.outer(scale, scale) / unit, s=N * scale / unit
-    )
-    # What is left is linear: the value's slope, and then its level.
+    value[1:, 1:] = _riccati(A, B, _without_noise(step.form[1:, 1:]))
+    # What is left is linear: the value's slope, which no neutral mode has, and then its level.
     first = minimised(step, decay * value)
-    closed = np.sqrt(decay) * (A - B @ first.gain[:, 1:])
-    if not max(abs(np.linalg.eigvals(closed))) < np.sqrt(decay):
-        raise np.linalg.LinAlgError("its closed loop is not stable")
-    value[0, 1:] = value[1:, 0] = np.linalg.solve(np.eye(size - 1) - closed.T, first.value[1:, 0])
+    closed = A - B @ first.gain[:, 1:]
+    neutral = _neutral(closed, value[1:, 1:])
+    system = np.eye(size - 1) - np.sqrt(decay) * closed.T + neutral.T @ neutral
+    value[0, 1:] = value[1:, 0] = np.linalg.solve(system, first.value[1:, 0])
     second = minimised(step, decay * value)
     value[0, 0] = second.value[0, 0] / (1 - decay) if decay < 1 else 0.0
-    return Optimum(second.gain, value, second.curvature)
+    x, u = np.split(units, [size])
+    gain, curvature = second.gain * np.outer(u, 1 / x), second.curvature / np.outer(u, u)
+    return Optimum(gain, value / np.outer(x, x), curvature)
+
+
+def neutral_modes(step: Step, optimum: Optimum, decay: float) -> np.ndarray:
+    """Rows that span the modes which `stationary` left as they are, shape (count, n)."""
+    size = len(step.motion) - 1
+    A, B = np.split(step.motion[1:, 1:], [size], axis=1)
+    closed = A - B @ np.asarray(optimum.gain)[:, 1:]
+    if not _is_neutral(np.linalg.eigvals(closed)).any():
+        return np.zeros((0, size))
+    x = _units(step, decay)[1 : 1 + size]
+    value = np.asarray(optimum.value)[1:, 1:] * np.outer(x, x)
+    return _neutral(closed * np.outer(1 / x, x), value) * x
+
+
+def _riccati(A: np.ndarray, B: np.ndarray, form: np.ndarray) -> np.ndarray:
+    """The stabilising solution; or, with a neutral mode, its limit as a discount vanishes."""
+    size = len(A)
+    Q, N, R = form[:size, :size], form[:size, size:], form[size:, size:]
+
+    def solved(shrink: float) -> tuple[np.ndarray, float]:
+        a, b = (1 - shrink) * A, (1 - shrink) * B
+        P = scipy.linalg.solve_discrete_are(a, b, Q, R, s=N, balanced=False)
+        gain = scipy.linalg.pinvh(R + b.T @ P @ b) @ (b.T @ P @ a + N.T)
+        return P, max(abs(np.linalg.eigvals(a - b @ gain)))
+
+    with contextlib.suppress(np.linalg.LinAlgError, ValueError):  # Some mode is neutral.
+        P, radius = solved(0.0)
+        if radius < 1 - round_off() / 100:
+            return P
+    (near, radius), (far, _) = solved(round_off()), solved(2 * round_off())
+    # A neutral mode that is seen costs in proportion to how long the discount lets it last.
+    if not (radius < 1 and abs(np.trace(near - far)) <= abs(np.trace(far)) / 4 + round_off()):
+        raise np.linalg.LinAlgError("its closed loop is not stable")
+    return 2 * near - far
+
+
+def _is_neutral(poles: np.ndarray) -> np.ndarray:
+    return abs(abs(poles) - 1) <= round_off()
+
+
+def _neutral(closed: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """Orthonormal rows for the modes on the unit circle, if the value sees none of them."""
+    _, vectors, count = scipy.linalg.schur(closed, sort=lambda x, y: _is_neutral(x + 1j * y))
+    rows = vectors[:, :count].T
+    is_seen = abs(np.trace(rows @ value @ rows.T)) > round_off() ** 0.5 * max(np.trace(value), 1)
+    return rows[:0] if is_seen else rows
+
+
+def _without_noise(form: np.ndarray) -> np.ndarray:
+    """Round-off may make an unseen mode seem to cost, or to pay, and in time that adds up."""
+    scale = np.sqrt(abs(form.diagonal()))
+    values, vectors = np.linalg.eigh(form * np.outer(reciprocal(scale), reciprocal(scale)))
+    is_noise = abs(values) < 4 * jnp.finfo(jnp.result_type(float)).eps * len(form) ** 0.5
+    directions = vectors[:, is_noise] * scale[:, None]
+    form = form - directions * values[is_noise] @ directions.T
+    return (form + form.T) / 2
+
+
+def _in_units(step: Step, units: np.ndarray) -> Step:
+    motion = step.motion * np.outer(1 / units[: len(step.motion)], units)
+    return Step(motion, step.form * np.outer(units, units))
+
+
+@np.errstate(all="ignore")  # A mode that grows unseen overflows, and ends the doubling.
+def _units(step: Step, decay: float) -> np.ndarray:
+    """For (1, x, u): about as much of each as costs one in the long run, in any units of its own.
+
+    The cost is estimated by doubling the horizon. An unknown that it never sees is measured by
+    what a unit of input does to it.
+    """
+    size = len(step.motion) - 1
+    A, B = np.split(np.sqrt(decay) * np.asarray_chkfinite(step.motion)[1:, 1:], [size], axis=1)
+    H = np.asarray_chkfinite(step.form)[1 : 1 + size, 1 : 1 + size]
+    own = abs(step.form.diagonal()[1 + size :])
+    G = B * reciprocal(own + abs(np.sum(B * (H @ B), axis=0))) @ B.T
+    costs, reach = abs(H.diagonal()), G.diagonal()
+    for _ in range(_DOUBLINGS):
+        try:
+            moved, pushed = np.hsplit(np.linalg.solve(np.eye(size) + G @ H, np.hstack([A, G])), 2)
+        except np.linalg.LinAlgError:
+            break
+        A, G, H = A @ moved, G + A @ pushed @ A.T, H + A.T @ H @ moved
+        if not np.isfinite(G + H).all():
+            break
+        is_known = (abs(H.diagonal()) <= 1.1 * costs) & ((reach > 0) | (G.diagonal() <= 0))
+        costs = np.maximum(costs, abs(H.diagonal()))
+        reach = np.where(reach > 0, reach, G.diagonal())
+        if is_known.all():
+            break
+    x = np.sqrt(np.where(costs > 0, reciprocal(costs), np.where(reach > 0, reach, 1.0)))
+    prices = own + costs @ B**2
+    return np.concatenate([[1.0], x, np.where(prices > 0, prices, 1.0) ** -0.5])

@@ -1,168 +1,151 @@
 """The steady state at which a problem with no end should come to rest."""
 
-import contextlib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from .._base.compiling import compiled
 from .._base.tree import Array
-from .._models.model import Model
-from .._objective.costs import Cost, Tracking
+from .._objective.controls import bounds, widths
+from .._objective.costs import Tracking
 from .._operators import matrices
-from .._stepping.expansion import off_zero
-
-_ITERATIONS = 50
-_NULL = 1e-11  # a singular value below this share of the largest is round-off
-
-# The gradient and Hessian of an objective at z = (y, u), along the rows of a basis.
-Objective = Callable[[np.ndarray, np.ndarray], tuple[Array, Array]]
+from .._stepping.plant import Plant
+from .cheapest import cheapest, expanded
+from .search import LOST, Search
+from .tangent import NULL, Equations, Tangent, reciprocal, round_off, split
 
 
-def steady_state(
-    model: Model, cost: Tracking | Cost, discount: float, start: Array
-) -> tuple[Array, Array]:
-    """The steady (y, u) nearest the target, with the least effort; or the best by a `Cost`.
+class Steady(NamedTuple):
+    state: np.ndarray
+    control: np.ndarray  # within the bounds
+    sizes: np.ndarray  # (n + m,): of each unknown, against which its error is to be judged
 
-    It is found by Newton's method on the steady states, from the unconstrained best; and if that
-    fails, as it does where the model is singular, from the state `start`.
-    """
-    size, basis = model.size, _basis(model)
-    z = np.zeros(size + model.inputs)
+
+def steady_state(plant: Plant) -> Steady:
+    """The steady state nearest the target, with the least effort; or the best by a `Cost`."""
+    model, cost = plant.stepper.model, plant.cost
+    start = np.append(np.asarray(plant.initial, float), np.zeros(model.inputs))
+    equations = Equations(model, float(plant.dt) * plant.steps)
+    lower, upper = (np.asarray(each, float) for each in bounds(plant.controls))
+    search = Search(equations, lower, upper, _input_units(plant, start))
+    with np.errstate(all="ignore"):
+        if isinstance(cost, Tracking):
+            found = next(_nearest_to_target(search, cost, start), None)
+        else:
+            found = cheapest(search, cost, start, float(plant.discount))
+    if found is None:
+        raise ValueError(
+            "No steady state was found near the target or the initial state. Give a target that "
+            "the inputs can hold, an initial state near a steady one, or a finite horizon."
+        )
+    (z, tangent), inside = found, search.clipped(found[0])
+    if (inside != z).any() and not search.tangent(inside).is_steady:
+        raise ValueError(
+            f"Holding the target takes the control {z[model.size :]}, which is beyond the bounds. "
+            "Widen them, or choose a nearer target."
+        )
+    return Steady(inside[: model.size], inside[model.size :], tangent.units * tangent.length(z))
+
+
+def _input_units(plant: Plant, start: np.ndarray) -> np.ndarray:
+    """The amount of each input that costs as much as the state zero; if it is free, its range."""
+    cost, inputs = plant.cost, plant.inputs
     if isinstance(cost, Tracking):
-        objectives, discount = [_tracking_error(cost, size), _effort(cost, size)], 0.0
         target = np.asarray(cost.targets[0], float)
-        z[:size] = target if cost.output is None else np.linalg.lstsq(cost.output, target)[0]
+        level, prices = target @ matrices.apply(cost.weight, target), np.diag(cost.control_weight)
     else:
-        objectives = [lambda z, rows: jax.tree.map(np.float64, _derivatives(cost, z, rows, size))]
-        z = _newton(z, lambda z: _best_move(objectives, z, basis, basis))
-
-    def move(z: np.ndarray) -> np.ndarray:
-        rate, slopes, _ = _rate(model, z, basis)
-        scale = np.linalg.norm(np.asarray_chkfinite(slopes + 0 * rate), axis=1)
-        scale[scale == 0] = 1  # Balanced, so that the units of the inputs do not matter.
-        slopes, rows = slopes / scale[:, None], basis / scale[:, None]
-        onto = -np.linalg.lstsq(slopes.T, rate, _NULL)[0] @ rows
-        # Under a discount, the best steady state is stationary along other directions.
-        shifted = slopes - discount * matrices.apply(model._mass, rows[:, :size])
-        along, tests = (_null_space(each.T) @ rows for each in (slopes, shifted))
-        return onto + _best_move(objectives, z + onto, along, tests)
-
-    for guess in z, np.append(start, z[size:]):
-        found = _newton(guess, move)
-        rate, _, terms = _rate(model, found, basis)
-        if np.linalg.norm(rate) <= round_off() * terms:
-            return found[:size], found[size:]
-    raise ValueError(
-        "No steady state was found near the target or the initial state. Give a target that the "
-        "inputs can hold, an initial state near a steady one, or a finite horizon."
-    )
+        rows = np.eye(inputs, len(start), len(start) - inputs)
+        level, _, bend = expanded(plant.stepper.model, cost, 0 * start, rows)
+        prices = np.diag(bend)
+    with np.errstate(all="ignore"):
+        priced, ranges = np.sqrt((abs(level) or 1.0) / abs(prices)), widths(plant.controls)
+    ranges = np.where(np.isfinite(ranges) & (ranges > 0), ranges, 1.0)
+    return np.where(np.isfinite(priced) & (priced > 0), priced, ranges)
 
 
-def round_off() -> float:
-    return max(100 * float(jnp.finfo(jnp.result_type(float)).eps), 1e-8)
+def _nearest_to_target(
+    search: Search, cost: Tracking, start: np.ndarray
+) -> Iterator[tuple[np.ndarray, Tangent]]:
+    """By Gauss-Newton, from the target; or from the start, as where the model is singular."""
+    size, target = search.equations.size, np.asarray(cost.targets[0], float)
+
+    def move(z: np.ndarray, tangent: Tangent) -> np.ndarray:
+        spans = _spans(cost, tangent.units)
+        seen = cost.observe(tangent.along[:, :size], tangent.along[:, size:])
+        error = cost.observe(z[:size], z[size:]) - target
+        step, _, free = _least_squares(tangent.along, seen, error, cost.weight, spans)
+        # The effort settles what the target leaves free.
+        efforts, u = free[:, size:], (z + step)[size:]
+        weight, spans = np.asarray(cost.control_weight, float), tangent.units[size:]
+        less, rows, unpriced = _least_squares(free, efforts, u, weight, spans)
+        # An input that costs nothing gives way before any other.
+        cheap = unpriced * max(map(tangent.length, rows), default=1.0) / round_off() ** 0.5
+        rows = np.vstack([rows, cheap])
+        rows *= abs(rows) > NULL * np.outer([*map(tangent.length, rows)], tangent.units)
+        return search.bounded(z, step + less, rows)
+
+    for guess in _guesses(cost, start[:size]):
+        try:
+            z, tangent = search.newton(np.append(guess, start[size:]), move)
+        except LOST:
+            continue
+        if tangent.is_steady:
+            yield z, tangent
 
 
-def _newton(z: np.ndarray, move: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    with contextlib.suppress(np.linalg.LinAlgError, ValueError):  # NaN: the caller checks.
-        for _ in range(_ITERATIONS):
-            step = move(z)
-            z = z + step
-            if np.linalg.norm(step) <= round_off() / 100 * np.linalg.norm(z):
-                break
-    return z
+def _guesses(cost: Tracking, start: np.ndarray) -> Iterator[np.ndarray]:
+    target = np.asarray(cost.targets[0], float)
+    if cost.output is None:
+        yield from (target, start)
+        return
+    # An output that reads one unknown says what that is. For a mixture it depends on the units.
+    C = np.asarray(cost.output, float)
+    is_single = np.count_nonzero(C, axis=1) == 1
+    rows, columns = np.nonzero(C * is_single[:, None])
+    guess = np.zeros(len(start))
+    guess[columns] = target[rows] / C[rows, columns]
+    yield from (guess, start, np.linalg.lstsq(C, target)[0])
 
 
-def _best_move(
-    objectives: list[Objective], z: np.ndarray, along: np.ndarray, tests: np.ndarray
-) -> np.ndarray:
-    """A Newton step `along` some rows. Each objective settles what those before it leave free."""
-    step = np.zeros_like(z)
-    for objective in objectives:
-        if not len(along):
-            break
-        slope, bend = objective(z + step, np.concatenate([tests, along]))
-        slope, bend = slope[: len(tests)], bend[: len(tests), len(tests) :]
-        step = step - np.linalg.lstsq(bend, slope, _NULL)[0] @ along
-        along = tests = _null_space(bend) @ along
-    return step
+def _spans(cost: Tracking, sizes: np.ndarray) -> np.ndarray:
+    """How large each output can be, if the unknowns have these sizes."""
+    y, u = np.split(sizes, [len(sizes) - len(cost.hold)])
+    spans = y if cost.output is None else abs(np.asarray(cost.output)) @ y
+    return spans if cost.feedthrough is None else spans + abs(np.asarray(cost.feedthrough)) @ u
 
 
-def _null_space(matrix: Array) -> np.ndarray:
-    """As rows. A tall matrix is made square first, to spare its left singular vectors."""
-    return scipy.linalg.null_space(np.linalg.qr(matrix, mode="r"), _NULL).T
+def holds_target(cost: Tracking, steady: Steady) -> bool:
+    """Whether each output that the cost weighs is at its target, judged by its own size."""
+    target, weight = np.asarray(cost.targets[0], float), matrices.to_host(cost.weight)
+    miss = cost.observe(steady.state, steady.control) - target
+    slack = round_off() * (100 * abs(target) + _spans(cost, steady.sizes))
+    return bool((abs(weight @ miss) <= abs(weight) @ slack).all())
 
 
-def _basis(model: Model) -> np.ndarray:
-    """Rows in (y, u): all, or for a sparse model the inputs and their steady responses."""
-    size, inputs = model.size, model.inputs
-    if not model._is_sparse:
-        return np.eye(size + inputs)
-    rows = np.eye(inputs, size + inputs, size)
-    with contextlib.suppress(RuntimeError):  # A is singular.
-        responses = matrices.lu(_linear_part(model)).solve(np.asarray(model._B, float)).T
-        rows = np.concatenate([np.pad(responses, ((0, 0), (0, inputs))), rows])
-    return rows
+def _least_squares(
+    rows: np.ndarray, seen: Array, error: Array, weight: matrices.Matrix, spans: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The step along `rows` that minimises the weighted error, where each row adds its `seen`.
 
-
-def _linear_part(model: Model) -> Any:
-    """Of the rate. A sampled model's rate is its change over a step."""
-    A = matrices.to_host(model._A)
-    return A if model.dt is None else (A - matrices.to_host(model._mass)) / float(model.dt)
-
-
-@np.errstate(invalid="ignore")  # f may be singular at a trial point, which is then passed over
-def _rate(model: Model, z: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """E y' at z, its change along each row, and the size of the terms that make it up."""
-    size = model.size
-    A = _linear_part(model)
-    per = 1.0 if model.dt is None else float(model.dt)
-    B, points = np.asarray(model._B) / per, np.concatenate([z[None], rows])
-    rates = (A @ points[:, :size].T).T + points[:, size:] @ B.T
-    terms = abs(A) @ abs(z[:size]) + abs(B) @ abs(z[size:])
-    if model._drift is not None:
-        rates[0] += model._drift / per
-    if model._f is not None:
-        forces = np.asarray(_forces(model, z, rows), float) / per
-        # f may be a difference of large terms, which its slopes reveal.
-        rates = rates + forces
-        terms = terms + abs(forces[0]) + abs(rows @ z) / np.sum(rows**2, axis=1) @ abs(forces[1:])
-    return rates[0], rates[1:], float(np.linalg.norm(terms))
-
-
-@compiled()
-def _forces(model: Model, z: Array, rows: Array) -> Array:
-    def force(z: Array) -> Array:
-        assert model._f is not None
-        return model._f(z[: model.size], z[model.size :], jnp.zeros(()))
-
-    slopes = jax.vmap(lambda row: jax.jvp(force, (off_zero(z),), (row,))[1])(rows)
-    return jnp.concatenate([force(z)[None], slopes])
-
-
-@compiled("size")
-def _derivatives(cost: Cost, z: Array, rows: Array, size: int) -> tuple[Array, Array]:
-    slope = jax.grad(lambda z: cost.running(z[:size], z[size:], jnp.zeros(())))
-    bent = jax.vmap(lambda row: jax.jvp(slope, (off_zero(z),), (row,))[1])(rows)
-    return rows @ jnp.nan_to_num(slope(z)), rows @ bent.T
-
-
-def _tracking_error(cost: Tracking, size: int) -> Objective:
-    def derivatives(z: np.ndarray, rows: np.ndarray) -> tuple[Array, Array]:
-        seen = cost.observe(rows[:, :size], rows[:, size:])
-        weighted = matrices.apply(cost.weight, seen)
-        return weighted @ (cost.observe(z[:size], z[size:]) - cost.targets[0]), weighted @ seen.T
-
-    return derivatives
-
-
-def _effort(cost: Tracking, size: int) -> Objective:
-    def derivatives(z: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        weighted = rows[:, size:] @ cost.control_weight
-        return weighted @ z[size:], weighted @ rows[:, size:].T
-
-    return derivatives
+    Also the combinations of rows that change that norm by one, and those that leave it as it is.
+    Which are which is judged against the `spans` of the errors, so that no weight hides another.
+    """
+    W = matrices.to_host(weight)
+    roots = np.sqrt(abs(W.diagonal()))
+    shares = np.asarray(seen) * reciprocal(spans) * (roots > 0)
+    shares[abs(shares) < NULL] = 0
+    moving, still = split(shares.T)
+    if not len(moving):
+        return np.zeros(rows.shape[1]), rows[:0], rows
+    changes = moving @ shares * spans * roots
+    # With the largest errors first, Householder's QR is accurate in the smallest too.
+    order = np.argsort(-abs(changes).max(axis=0))
+    Q, R, pivots = scipy.linalg.qr(changes.T[order], mode="economic", pivoting=True)
+    basis = Q[np.argsort(order)] * reciprocal(roots)[:, None]
+    moving = scipy.linalg.solve_triangular(R, moving[pivots], trans="T")
+    values, vectors = np.linalg.eigh(basis.T @ (W @ basis))
+    is_felt = values > NULL  # A weight that is only semidefinite may still miss some.
+    scaled = vectors[:, is_felt] / np.sqrt(values[is_felt])
+    felt, missed = scaled.T @ moving @ rows, np.linalg.qr(moving.T @ vectors[:, ~is_felt])[0].T
+    return -(W @ error) @ basis @ scaled @ felt, felt, np.vstack([still, missed]) @ rows

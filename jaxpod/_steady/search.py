@@ -1,0 +1,62 @@
+"""Newton's method on the steady states, within the bounds on the inputs."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from .tangent import NULL, Equations, Tangent, round_off
+
+ITERATIONS = 50
+LOST = FloatingPointError, np.linalg.LinAlgError  # A search has left the model's domain.
+
+
+class Search(NamedTuple):
+    """The steady equations, the bounds, and a typical size of each input."""
+
+    equations: Equations
+    lower: np.ndarray
+    upper: np.ndarray
+    input_units: np.ndarray
+
+    def tangent(self, z: np.ndarray, discount: float = 0.0) -> Tangent:
+        if not np.isfinite(z).all():
+            raise FloatingPointError("The search has diverged.")
+        return self.equations.tangent(z, self.input_units, discount)
+
+    def clipped(self, z: np.ndarray) -> np.ndarray:
+        y, u = np.split(z, [self.equations.size])
+        return np.append(y, np.clip(u, self.lower, self.upper))
+
+    def newton(
+        self, z: np.ndarray, move: Callable[[np.ndarray, Tangent], np.ndarray], discount: float = 0
+    ) -> tuple[np.ndarray, Tangent]:
+        """Until only round-off is left. `move` goes on from the nearest steady state."""
+        last = np.inf
+        for _ in range(ITERATIONS):
+            tangent = self.tangent(z, discount)
+            step = tangent.onto + move(z + tangent.onto, tangent)
+            length, whole = tangent.length(step), tangent.length(z)
+            is_stalled = last / 2 <= length <= round_off() * whole
+            if tangent.is_steady and (is_stalled or (abs(step) <= NULL * abs(z)).all()):
+                return z, tangent
+            z, last = np.where(abs(z + step) > NULL * abs(z), z + step, 0), length
+        return z, self.tangent(z, discount)
+
+    def bounded(self, z: np.ndarray, best: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The step `best` + c · `rows` from z with the shortest c that meets the bounds, if any.
+
+        This is Lawson and Hanson's least-distance problem, which is one of non-negative squares.
+        """
+        size = self.equations.size
+        u, moves = (z + best)[size:], rows[:, size:]
+        needs, moves = np.append(self.lower - u, u - self.upper), np.hstack([moves, -moves])
+        lengths = np.linalg.norm(moves, axis=0)
+        kept = np.isfinite(needs) & (lengths > 0)
+        needs, moves = needs[kept] / lengths[kept], moves[:, kept] / lengths[kept]
+        if (far := needs.max(initial=0)) == 0:
+            return best
+        system, last = np.vstack([moves, needs / far - NULL]), np.eye(len(rows) + 1)[-1]
+        left = system @ scipy.optimize.nnls(system, last)[0] - last
+        return best if -left[-1] < NULL else best - far * left[:-1] / left[-1] @ rows
