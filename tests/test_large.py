@@ -12,7 +12,8 @@ from jax.tree_util import Partial
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, Region, solve
 from jaxpod._methods import large
-from jaxpod._reduction.hyper import Polynomial, Projected, hyper_reduced, projected
+from jaxpod._reduction.forms import Polynomial, Projected, projected
+from jaxpod._reduction.hyper import hyper_reduced
 from jaxpod._reduction.subspace import Subspace
 
 X = np.linspace(0, 1, 3000)

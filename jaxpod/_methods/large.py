@@ -9,6 +9,7 @@ from .._base.tree import Array, updated
 from .._baselines.assess import run_law
 from .._objective.costs import Cost, Tracking
 from .._problem import Problem
+from .._reduction.forms import form_of
 from .._reduction.galerkin import galerkin
 from .._reduction.hyper import Samples, hyper_reduced
 from .._reduction.intermediate import MOST_VECTORS, Intermediate, Needs
@@ -21,6 +22,7 @@ from .report import NOTICEABLE
 _AGREED = 3e-3  # between the two models' costs. The full one's first steps may err by as much.
 _EXTENSIONS = 2
 _SAMPLES = 320  # of the probes' states, for hyper-reduction
+_TIMES_A_STEP = 8  # at which a hyper-reduced function of time is checked
 
 
 def reduce_first(
@@ -53,7 +55,12 @@ def reduce_first(
             f"{error:.1%}, so the law may be far from optimal. Compare it with open_loop."
         )
     worst = max(error, report.reduction_error or 0.0)
-    report = dataclasses.replace(report, achieved_cost=float(runs.totals[0]), reduction_error=worst)
+    report = dataclasses.replace(
+        report,
+        achieved_cost=float(runs.totals[0]),
+        reduction_error=worst,
+        reduction=_named(small, problem),
+    )
     return solution._replace(law=law, report=report)
 
 
@@ -96,12 +103,25 @@ def _hyper_reduced(small: Problem, probes: Probes, seen: Ensemble | None) -> Pro
         more = _samples(states.swapaxes(0, 1), seen.controls.swapaxes(0, 1), times)
         samples = tuple(map(np.concatenate, zip(samples, more, strict=True)))
     model, cost = small.model, small._cost
+    times = np.linspace(0, float(small.horizon), _TIMES_A_STEP * small.steps + 1)
     if model._f is not None:
-        model = updated(model, _f=hyper_reduced(model._f, samples))
+        model = updated(model, _f=hyper_reduced(model._f, samples, times))
     if isinstance(cost, Cost):
         assert cost.terminal is not None
-        cost = Cost(hyper_reduced(cost.running, samples), hyper_reduced(cost.terminal, samples[:1]))
+        running = hyper_reduced(cost.running, samples, times)
+        cost = Cost(running, hyper_reduced(cost.terminal, samples[:1]))
     return updated(small, model=model, _cost=cost)
+
+
+def _named(small: Problem, problem: Problem) -> str:
+    """The size of the small problem, and the form that each of the user's functions has in it."""
+    cost = small._cost
+    functions: dict[str, Callable[..., Array] | None] = {"f": small.model._f}
+    if isinstance(cost, Cost) and isinstance(problem.cost, Cost):
+        terminal = problem.cost.terminal and cost.terminal
+        functions |= {"running cost": cost.running, "terminal cost": terminal}
+    forms = [f"{name}: {form_of(each)}" for name, each in functions.items() if each]
+    return "; ".join([f"{small.model.size} vectors", *forms])
 
 
 def _samples(states: Array, controls: Array, times: Array) -> Samples:

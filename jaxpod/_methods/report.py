@@ -43,6 +43,8 @@ class Report:
         settled: With no end: the share of held-back starts that came to rest.
         cost_with_sensors: The mean cost of held-back starts, with noisy sensors and disturbances.
         cost_with_state: The same, if the law is given the whole state.
+        reduction: For a large sparse model: how many vectors it was first reduced to, and whether
+            f and each part of a `Cost` became a tensor, were sampled, or were kept whole.
     """
 
     windows: Float[np.ndarray, " windows+1"]
@@ -62,6 +64,7 @@ class Report:
     settled: float | None = None
     cost_with_sensors: float | None = None
     cost_with_state: float | None = None
+    reduction: str | None = None
 
     def __repr__(self) -> str:
         def listed(values: np.ndarray, digits: int) -> str:
@@ -83,6 +86,7 @@ class Report:
             ("outside", self.outside, "{:.0%} of the time"),
             ("gap", self.gap, "{:z.3%} above the optimum" + given),
             ("worst gap", self.worst_gap, "{:z.3%}, among held-back starts"),
+            ("reduced to", self.reduction, "{}"),
             ("reduction error", self.reduction_error, "{:.3%} of the cost"),
             ("starts lost", self.lost or None, "{}"),
             ("slowest rate", self.slowest_rate, "{:.4g}"),

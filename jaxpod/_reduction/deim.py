@@ -13,14 +13,19 @@ _ROUNDED = 32  # modes, so that the number of points is seldom a new shape to co
 _UNIFORM = 0.2  # the share of points that fall anywhere, for what the snapshots have not shown
 
 
+class Irreducible(Exception):
+    """No few entries of a function's argument give its value."""
+
+
 def interpolation(sources: list[Array], targets: Array) -> tuple[list[np.ndarray], np.ndarray]:
     """Entries of each source, and the matrix that takes their `real_parts` to the target.
 
     Both are snapshots, a row each. There are more entries than modes, so it is least squares.
     """
-    lengths = sum(np.linalg.norm(each, axis=1) / (np.linalg.norm(each) or 1) for each in sources)
+    norms = [np.linalg.norm(np.abs(each).astype(float), axis=1) for each in sources]
+    lengths = sum(each / (np.linalg.norm(each) or 1) for each in norms)
     if not np.any(lengths):
-        raise ValueError("The snapshots are all zero, and so say nothing of the array.")
+        raise Irreducible("The snapshots are all zero, and so say nothing of the array.")
     # Every snapshot counts alike, or those near the target would be lost beside the large ones.
     weights = np.divide(1, lengths, np.zeros(len(targets)), where=np.asarray(lengths) > 0)
     entries, amplitudes, solvers = zip(*(_fit(each, weights) for each in sources), strict=True)

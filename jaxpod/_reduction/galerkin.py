@@ -12,7 +12,7 @@ from .._steady.rest import Rest
 from .._steady.riccati import Optimum
 from .._stepping.stability import levels_for_A
 from .._stepping.steppers import SIMPSON, stepper_for
-from .hyper import projected
+from .forms import projected
 from .subspace import Subspace
 
 

@@ -8,9 +8,16 @@ import jax
 import jax.extend.core
 import numpy as np
 
+from .._base.checks import NOT_TRACEABLE
 from .._base.tree import Array, pytree, static
+from .deim import Irreducible
 
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "checkpoint", "remat2"}
+_BRANCHING = """
+    abs argmax argmin ceil clamp cond floor ge gt le lt max min reduce_max reduce_min rem round sign
+    sort while
+""".split()  # noqa: SIM905
+_ORDERS = 2  # of the derivatives that are ever taken
 _MOST_OPERATIONS = 2000  # More take longer to compile, unrolled, than slicing them can save.
 
 
@@ -37,6 +44,12 @@ class Graph:
     constants: dict[int, Array]  # by node: all that does not depend on the arguments
     nodes: tuple[Node, ...] = static()  # the arguments first, and each node after its operands
     result: int = static()
+    has_rules: bool = static()  # whether any part has a derivative rule of its own
+
+    @property
+    def has_branches(self) -> bool:
+        """Whether its values in one place may say nothing of those in another."""
+        return any(node.primitive and node.primitive.name in _BRANCHING for node in self.nodes)
 
     def __call__(self, *arguments: Array) -> list[Array]:
         """Every node's array."""
@@ -50,12 +63,18 @@ class Graph:
 def trace(function: Callable[..., Array], *arguments: Array) -> Graph:
     """With its calls inlined and its loops unrolled."""
     if _unrolled_length(jax.make_jaxpr(lambda *a: function(*a))(*arguments)) > _MOST_OPERATIONS:
-        raise ValueError("The function is too long to unroll.")
-    with jax.disable_jit():  # A loop of known length then runs in Python.
-        jaxpr = jax.make_jaxpr(lambda *a: function(*a))(*arguments)
-    builder = _Builder([Node(np.shape(each)) for each in arguments], {})
-    (result,) = builder.inline(jaxpr, range(len(arguments)))
-    return Graph(builder.constants, tuple(builder.nodes), result)
+        raise Irreducible("The function is too long to unroll.")
+    builder = _Builder([Node(np.shape(each)) for each in arguments], {}, [], _ORDERS)
+    (result,) = builder.inline(_unrolled(function, *arguments), range(len(arguments)))
+    return Graph(builder.constants, tuple(builder.nodes), result, bool(builder.rules))
+
+
+def _unrolled(function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        with jax.disable_jit():  # A loop of known length then runs in Python.
+            return jax.make_jaxpr(lambda *a: function(*a))(*arguments)
+    except NOT_TRACEABLE as error:
+        raise Irreducible("The function has a loop that cannot be unrolled.") from error
 
 
 def _unrolled_length(jaxpr: Any) -> int:
@@ -69,6 +88,8 @@ def _unrolled_length(jaxpr: Any) -> int:
 class _Builder(NamedTuple):
     nodes: list[Node]
     constants: dict[int, Array]
+    rules: list[Any]  # the calls that have a derivative rule
+    orders: int  # of the derivatives that must still follow such a rule
 
     def inline(self, closed: Any, operands: Sequence[int]) -> list[int]:
         jaxpr = getattr(closed, "jaxpr", closed)
@@ -82,12 +103,17 @@ class _Builder(NamedTuple):
             return known[atom]
 
         for equation in jaxpr.eqns:
-            results = self.equation(equation, tuple(map(read, equation.invars)))
+            results = self.equation(jaxpr, equation, tuple(map(read, equation.invars)))
             known.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
-    def equation(self, equation: Any, operands: tuple[int, ...]) -> list[int]:
+    def equation(self, jaxpr: Any, equation: Any, operands: tuple[int, ...]) -> list[int]:
         primitive, params = equation.primitive, equation.params
+        is_varying = [each not in self.constants for each in operands]
+        if primitive.name == "custom_jvp_call" and self.orders and any(is_varying):
+            self.rules.append(equation)
+            spelled = _with_rule_spelled_out(jaxpr, equation, is_varying)
+            return self._replace(orders=self.orders - 1).inline(spelled, operands)
         if primitive.name in _CALLS:
             return self.inline(params.get("jaxpr") or params["call_jaxpr"], operands)
         shapes = [self.nodes[each].shape for each in operands]
@@ -110,6 +136,43 @@ class _Builder(NamedTuple):
         self.constants[len(self.nodes)] = np.asarray(value)
         self.nodes.append(Node(np.shape(value)))
         return len(self.nodes) - 1
+
+
+def _with_rule_spelled_out(jaxpr: Any, equation: Any, is_varying: list[bool]) -> Any:
+    """Plain operations with the value of a `custom_jvp` call, and with its rule's derivatives.
+
+    They add to the value the rule's response to a change that is zero, but has a derivative. Taken
+    half way along that change, the response is right to second order.
+    """
+    call = equation.params["call_jaxpr"]
+    inputs, name = call.jaxpr.invars, call.jaxpr.debug_info
+    alone = equation.replace(invars=inputs)
+    ruled = jaxpr.replace(
+        constvars=[], invars=inputs, outvars=alone.outvars, eqns=[alone], debug_info=name
+    )
+    moving = [
+        place
+        for place, each in enumerate(inputs)
+        if is_varying[place] and jax.dtypes.issubdtype(each.aval.dtype, np.inexact)
+    ]
+
+    def spelled(*operands: Array) -> list[Array]:
+        fixed = list(jax.lax.stop_gradient(operands))
+        values = jax.extend.core.jaxpr_as_fun(call)(*fixed)
+
+        def function(*parts: Array) -> list[Array]:
+            given = dict(enumerate(fixed)) | dict(zip(moving, parts, strict=True))
+            return jax.core.eval_jaxpr(ruled, [], *given.values())
+
+        changes = [operands[place] - fixed[place] for place in moving]
+        middles = [fixed[place] + each / 2 for place, each in zip(moving, changes, strict=True)]
+        responses = jax.jvp(function, middles, changes)[1]
+        return [
+            value if response.dtype == jax.dtypes.float0 else value + response
+            for value, response in zip(values, responses, strict=True)
+        ]
+
+    return _unrolled(spelled, *(each.aval for each in inputs))
 
 
 def _dot(first: Array, second: Array) -> Array:

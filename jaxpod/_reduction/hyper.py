@@ -1,125 +1,116 @@
 """Hyper-reduction: projected functions whose work does not depend on n.
 
-Nothing is assumed of a user's function. Each cheap form is tried, and kept if it reproduces it.
+Nothing is assumed of a user's function. A cheap form takes its place only if it gives the same
+value and the same derivative at every one of some trial states, to which it was not fitted.
 """
 
-import contextlib
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 
 from .._base.compiling import compiled
-from .._base.tree import Array, pytree, static, updated
-from .deim import interpolation
+from .._base.tree import Array, updated
+from .degree import degree
+from .deim import Irreducible, interpolation
+from .forms import BATCH, Projected, cheaper
 from .graph import Graph, trace
 from .slicing import sliced
-from .subspace import Subspace
 
-_EXACT = 1e3  # in units of the last place: a form that agrees this well is the function itself
-_FAITHFUL = 1e-2  # an interpolation's error on samples that it never saw. The law feels its square.
+_FAITHFUL = 1e-2  # a form's error at any trial. The law feels its square.
 _HELD_BACK = 8  # one in so many samples, to measure that
+_TIMES = 1024  # the fewest at which a function of time is tried
+# How far beyond the samples a function with branches is tried: a penalty may begin out there.
+_STRETCHES = 2.0 ** np.arange(1, 6)
 
 Samples = tuple[np.ndarray, ...]  # coordinates, controls and times, a row each
 
 
-@pytree
-class Projected:
-    """tests @ function(y, u, t) at y = centre + x · modes; with no tests, the function itself."""
+class _Trials(NamedTuple):
+    """Arguments and directions, a row each, with the function's values and slopes there."""
 
-    function: Callable[..., Array]
-    centre: Array
-    modes: Array
-    tests: Array | None
-    inputs: int | None = static(default=None)  # m, once the function is known to be quadratic
+    points: Samples
+    directions: Samples  # in all but time
+    exact: list[np.ndarray]
 
-    def __call__(self, x: Array, *rest: Any) -> Array:
-        value = self.function(self.centre + x @ self.modes, *rest)
-        return value if self.tests is None else self.tests @ value
+    def passes(self, form: Callable[..., Array]) -> bool:
+        found = _responses(form, self.points, self.directions)
+        return all(map(_agree, found, self.exact))
 
 
-@pytree
-class Polynomial:
-    """A quadratic: zᵀ tensor z, with z = (1, x, u)."""
+def hyper_reduced(
+    whole: Callable[..., Array], samples: Samples, times: np.ndarray | None = None
+) -> Callable[..., Array]:
+    """By its tensor if it is quadratic, or else by a few entries; or as it is, if neither will do.
 
-    tensor: Array  # (..., 1 + size + m, 1 + size + m)
-
-    def __call__(self, x: Array, u: Array, t: Array) -> Array:
-        z = jnp.concatenate([jnp.ones(1), x, u])
-        if self.tensor.ndim == 2:
-            return z @ self.tensor @ z
-        # The same value and first derivative, but the tensor is applied once for all directions.
-        fixed = jax.lax.stop_gradient(z)
-        return self.tensor @ fixed @ (2 * z - fixed)
-
-
-def projected(function: Callable[..., Array], space: Subspace, tests: Array | None) -> Callable:
-    """A projection of a projection is made one, so that it costs no more than its own size."""
-    if isinstance(function, Polynomial):
-        tensor = np.asarray(function.tensor)
-        inputs = function.tensor.shape[-1] - 1 - len(space.centre)
-        lift = scipy.linalg.block_diag(1.0, space.modes, np.eye(inputs))
-        lift[0, 1 : 1 + len(space.centre)] = space.centre
-        tensor = lift @ tensor @ lift.T
-        return Polynomial(tensor if tests is None else np.tensordot(tests, tensor, 1))
-    if not isinstance(function, Projected):
-        return Projected(function, space.centre, space.modes, tests)
-    centre, modes = function.centre + space.centre @ function.modes, space.modes @ function.modes
-    if tests is not None:
-        assert function.tests is not None
-        tests = tests @ function.tests
-    return _cheaper(updated(function, centre=centre, modes=modes, tests=tests))
-
-
-def hyper_reduced(whole: Callable[..., Array], samples: Samples) -> Callable[..., Array]:
-    """By a few entries, by its tensor if it is quadratic and that is cheaper, or as it is."""
+    A function of time is also tried at all the `times`, which by default cover the samples'.
+    """
     assert isinstance(whole, Projected)
-    if len(samples) > 1 and _is_quadratic(whole, jax.tree.map(lambda rows: rows[:8], samples)):
-        whole = updated(whole, inputs=samples[1].shape[1])
-        if whole.tests is None:
-            return _cheaper(whole)
-    few = _interpolated(whole, samples) or whole
-    return _cheaper(whole) if _suits_a_tensor(few) else few
-
-
-def _cheaper(whole: Projected) -> Callable[..., Array]:
-    if whole.inputs is None or not _suits_a_tensor(whole):
-        return whole
-    return Polynomial(np.asarray(_tensor(whole, np.zeros(whole.inputs)), float))
-
-
-def _suits_a_tensor(function: Projected) -> bool:
-    """A quadratic's tensor has size³ entries, where lifting and projecting take 2 n × size."""
-    size, n = function.modes.shape
-    return function.inputs is not None and (function.tests is None or size**2 <= 2 * n)
-
-
-def _agree(first: Array, second: Array) -> bool:
-    tolerance = _EXACT * np.finfo(np.asarray(first).dtype).eps
-    return bool(np.abs(first - second).max() <= max(tolerance, 1e-9) * np.abs(first).max())
-
-
-def _interpolated(whole: Projected, samples: Samples) -> Projected | None:
-    """On a sample mesh, unless that is no smaller or fails on the samples that are held back."""
+    arguments = whole.centre, *(each[0] for each in samples[1:])
     is_held = np.arange(len(samples[0])) % _HELD_BACK == 0
     known, unseen = (tuple(each[rows] for each in samples) for rows in (~is_held, is_held))
-    # A pointwise function needs no slicing, whatever it does inside.
-    for restrict in _sliced, _pointwise:
-        # A user's code may fail in any way on arrays that it was not written for.
-        with contextlib.suppress(Exception):
-            few = restrict(whole, known)
-            exact, near = (np.asarray(_values(each, *unseen)) for each in (whole, few))
-            is_faithful = np.linalg.norm(near - exact) <= _FAITHFUL * np.linalg.norm(exact)
-            if is_faithful and len(few.centre) < len(whole.centre):
-                return few
-    return None
+    if len(samples) > 1 and degree(whole.function, arguments, (1, 1, math.inf)) <= 2:
+        form = cheaper(updated(whole, inputs=samples[1].shape[1]))
+        return form if isinstance(form, Projected) or _trials(whole, unseen).passes(form) else whole
+    try:
+        graph = trace(whole.function, *arguments)
+    except Irreducible:
+        graph = None
+    if graph is None or graph.has_branches:
+        known, unseen = _stretched(whole, known, 4), _stretched(whole, unseen, 1)
+    if len(samples) > 2 and degree(whole.function, arguments, (0, 0, 1)):
+        span = np.append(samples[2], [] if times is None else times)
+        grid = np.linspace(span.min(), span.max(), _TIMES)
+        unseen = _at_times(unseen, grid if times is None else np.union1d(grid, times))
+    trials = _trials(whole, unseen)
+    smaller = (few for few in _sampled(whole, graph, known) if len(few.centre) < len(whole.centre))
+    return next(filter(trials.passes, smaller), whole)
 
 
-def _sliced(whole: Projected, samples: Samples) -> Projected:
-    graph = trace(whole.function, whole.centre, *(each[0] for each in samples[1:]))
+def _stretched(whole: Projected, samples: Samples, stride: int) -> Samples:
+    """With every `stride`-th sample again, further out on either side, where that has a value."""
+    x, *rest = (each[::stride] for each in samples)
+    far = x * np.resize(np.append(_STRETCHES, -_STRETCHES), (len(x), 1))
+    with np.errstate(all="ignore"):
+        sizes = np.linalg.norm(np.reshape(_values(whole, far, *rest), (len(x), -1)), axis=1)
+    further = np.where(np.isfinite(sizes)[:, None], far, x), *rest
+    return tuple(map(np.concatenate, zip(samples, further, strict=True)))
+
+
+def _at_times(samples: Samples, times: np.ndarray) -> Samples:
+    x, u = (np.resize(each, (len(each) + len(times), each.shape[1])) for each in samples[:2])
+    return x, u, np.append(samples[2], times)
+
+
+def _trials(whole: Projected, points: Samples) -> _Trials:
+    """The slope at each point is taken towards the next, since runs move between such states."""
+    directions = tuple(np.roll(each, 1, axis=0) - each for each in points[:2])
+    return _Trials(points, directions, list(map(np.asarray, _responses(whole, points, directions))))
+
+
+def _agree(found: Array, exact: np.ndarray) -> bool:
+    """At each trial, by its own size or a typical one. So no rare error hides in an average."""
+    found, exact = (np.asarray(each, float).reshape(len(exact), -1) for each in (found, exact))
+    is_defined = np.isfinite(exact).all(axis=1)
+    errors, sizes = (np.linalg.norm(each[is_defined], axis=1) for each in (found - exact, exact))
+    return bool(len(sizes) and (errors <= _FAITHFUL * np.maximum(sizes, np.median(sizes))).all())
+
+
+def _sampled(whole: Projected, graph: Graph | None, samples: Samples) -> Iterator[Projected]:
+    """Forms on a sample mesh. A pointwise function needs no slicing, whatever it does inside."""
+    ways = [_pointwise] if graph is None else [_sliced, _pointwise][:: -1 if graph.has_rules else 1]
+    for restrict in ways:
+        try:
+            yield restrict(whole, graph, samples)
+        except Irreducible:
+            continue
+
+
+def _sliced(whole: Projected, graph: Graph | None, samples: Samples) -> Projected:
+    assert graph is not None
 
     def snapshots(nodes: tuple[int, ...]) -> list[np.ndarray]:
         return _finite(_snapshots(graph, whole.centre, whole.modes, samples, nodes))
@@ -132,35 +123,42 @@ def _sliced(whole: Projected, samples: Samples) -> Projected:
     return _at_entries(updated(whole, function=function, tests=tests), entries)
 
 
-def _pointwise(whole: Projected, samples: Samples) -> Projected:
+def _pointwise(whole: Projected, graph: Graph | None, samples: Samples) -> Projected:
     if whole.tests is None:
-        return whole
+        raise Irreducible("One number is no pointwise function.")
     (values,) = _finite([_values(updated(whole, tests=None), *samples)])
     (entries,), tests = interpolation([values], values @ whole.tests.T)
-    return _at_entries(updated(whole, tests=tests), entries)
+    few = _at_entries(updated(whole, tests=tests), entries)
+    try:
+        jax.eval_shape(lambda *row: few(*row), *(each[0] for each in samples))
+    except (TypeError, ValueError, IndexError, AssertionError) as error:
+        raise Irreducible("The function takes only arrays of its own size.") from error
+    return few
 
 
 def _at_entries(whole: Projected, entries: np.ndarray) -> Projected:
-    return updated(whole, centre=whole.centre[entries], modes=whole.modes[:, entries])
+    centre, modes = whole.centre[entries], whole.modes[:, entries]
+    return updated(whole, centre=centre, modes=modes, is_sampled=True)
 
 
 def _finite(arrays: list[Array]) -> list[np.ndarray]:
     return [np.nan_to_num(np.asarray(each), posinf=0, neginf=0) for each in arrays]
 
 
-def _is_quadratic(whole: Projected, samples: Samples) -> bool:
-    """Then its third differences vanish, and it does not depend on time."""
-    x, u, t = samples
-    a, b, c, d = (
-        np.asarray(_values(whole, s * x, s * u, np.roll(t, i)))
-        for i, s in enumerate((-1.0, 0.0, 1.0, 2.0))
-    )
-    return _agree(d + 3 * b, a + 3 * c)
+@compiled()
+def _values(function: Projected, *samples: Array) -> Array:
+    return jax.lax.map(lambda row: function(*row), samples, batch_size=BATCH)
 
 
 @compiled()
-def _values(function: Projected, *samples: Array) -> Array:
-    return jax.lax.map(lambda row: function(*row), samples, batch_size=8)
+def _responses(function: Callable[..., Array], points: Samples, directions: Samples) -> tuple:
+    def respond(row: tuple[Samples, Samples]) -> tuple[Array, Array]:
+        point, direction = row
+        return jax.jvp(
+            lambda *z: jnp.asarray(function(*z, *point[2:]), float), point[:2], direction
+        )
+
+    return jax.lax.map(respond, (points, directions), batch_size=BATCH)
 
 
 @compiled("nodes")
@@ -171,17 +169,4 @@ def _snapshots(
         values = graph(centre + row[0] @ modes, *row[1:])
         return [values[node].ravel() for node in nodes]
 
-    return jax.lax.map(look, samples, batch_size=8)
-
-
-@compiled()
-def _tensor(whole: Projected, u: Array) -> Array:
-    def form(z: Array) -> Array:
-        return whole(z[: len(whole.modes)], z[len(whole.modes) :], jnp.zeros(()))
-
-    origin = jnp.concatenate([jnp.zeros(len(whole.modes)), u])
-    slopes = jax.jacfwd(form)
-    bends = jax.lax.map(lambda row: jax.jvp(slopes, (origin,), (row,))[1], jnp.eye(len(origin)))
-    edge = jnp.concatenate([form(origin)[..., None], slopes(origin) / 2], axis=-1)
-    tensor = jnp.pad(jnp.moveaxis(bends, 0, -1) / 2, [(0, 0)] * (bends.ndim - 2) + [(1, 0)] * 2)
-    return tensor.at[..., 0, :].set(edge).at[..., :, 0].set(edge)
+    return jax.lax.map(look, samples, batch_size=BATCH)

@@ -14,7 +14,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from .._base.tree import Array, pytree, static
-from .deim import interpolation, real_parts
+from .deim import Irreducible, interpolation, real_parts
 from .graph import Graph, Node
 
 _SMALL = 128  # entries: the fewest that an interpolation takes, so such an array is kept whole
@@ -109,7 +109,7 @@ def _plan(graph: Graph, index: int, entries: np.ndarray, snapshots: Snapshots) -
         step = _Whole(entries, node, tuple(each.shape for each in operands))
         return _Plan(step, list(zip(node.operands, needs, strict=True)))
     if node.primitive.name not in _LINEAR:
-        raise ValueError(f"No few entries give the result of {node.primitive.name}.")
+        raise Irreducible(f"No few entries give the result of {node.primitive.name}.")
     *sources, targets = snapshots((*varying, index))
     needs, matrix = interpolation(list(sources), targets[:, entries])
     return _Plan(Partial(_interpolate, matrix), list(zip(varying, needs, strict=True)))
@@ -123,7 +123,10 @@ def _moved(graph: Graph, node: Node, entries: np.ndarray) -> _Plan:
     operands = [graph.constants.get(each, np.zeros(0)) for each in node.operands]
     for place, source, start in zip(places, sources, starts, strict=False):
         operands[place] = start + _numbered(graph.nodes[source]).astype(float)
-    origins = np.asarray(node.apply(*operands)).ravel()[entries].astype(int)
+    origins = np.asarray(node.apply(*operands)).ravel()[entries]
+    if not np.isfinite(origins).all():
+        raise Irreducible(f"{node.primitive.name} reads beyond its array.")
+    origins = origins.astype(int)
     owners = np.searchsorted(starts, origins, side="right") - 1
     needs = [(each, origins[owners == i] - starts[i]) for i, each in enumerate(sources)]
     if len(sources) == 1:
