@@ -43,10 +43,52 @@ def concrete(name: str, *trees: Any) -> None:
         )
 
 
+def unmasked(name: str, value: Any) -> Any:
+    """`value` with no mask, if that hides nothing. NumPy would use the numbers under it."""
+    value, is_missing = _with_nan_for_missing(value)
+    if is_missing:
+        raise ValueError(f"{name} has masked or missing entries. Fill them in, or leave them out.")
+    return value
+
+
+def reading(value: Any, size: int) -> Array:
+    """What `size` sensors read, with NaN for each entry that is masked or missing."""
+    value = _with_nan_for_missing(value)[0]
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        if array.dtype.kind == "c":
+            raise TypeError("it is complex")
+        array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The reading must be an array of real numbers: {error}") from None
+    if array.size != size:
+        raise ValueError(f"The reading has shape {array.shape}, but needs ({size},).")
+    return array.reshape(size)
+
+
+def _with_nan_for_missing(value: Any) -> tuple[Any, bool]:
+    """Masked arrays and pandas' tables as plain arrays, in lists too; and whether any had a gap."""
+    if isinstance(value, np.ma.MaskedArray):
+        if not np.ma.is_masked(value):
+            return value.data, False
+        return np.where(value.mask, np.nan, value.data), True
+    if isinstance(value, list | tuple) and not set(map(type, value)) <= {int, float}:
+        parts, gaps = zip(*map(_with_nan_for_missing, value), strict=True)
+        return list(parts), any(gaps)
+    if type(value).__module__.partition(".")[0] != "pandas":
+        return value, False
+    if type(value).__name__ == "NAType":
+        return np.nan, True
+    if not hasattr(value, "isna"):
+        return value, False
+    # Its own types of number, which can be missing, reach NumPy as objects.
+    gaps = np.asarray(value.isna())
+    return np.where(gaps, np.nan, np.asarray(value, object)).tolist(), bool(gaps.any())
+
+
 def real(name: str, value: Any, may_be_infinite: bool = False) -> Array:
     """`value` as an array of real numbers."""
-    if scipy.sparse.issparse(value):
-        value = value.toarray()
+    value = value.toarray() if scipy.sparse.issparse(value) else unmasked(name, value)
     traced = not isinstance(value, np.ndarray) and is_traced(value)
     try:
         array = jnp.asarray(value) if traced else np.asarray(value)
@@ -153,7 +195,7 @@ def rows(name: str, value: Any, size: int) -> np.ndarray:
 
 def state_and_time(y: Any, t: Any, size: int) -> tuple[Array, Array]:
     """The arguments of a feedback law. A control loop pays for this at every step."""
-    if isinstance(y, np.ndarray | jax.Array) and not isinstance(y, jax.core.Tracer):
+    if type(y) is np.ndarray or (isinstance(y, jax.Array) and not isinstance(y, jax.core.Tracer)):
         y = np.asarray(y)
         is_plain = y.shape == (size,) and y.dtype.kind == "f" and isinstance(t, float)
         if is_plain and math.isfinite(y.sum() + t):
@@ -171,7 +213,7 @@ def returns(name: str, function: Callable[..., Any], *shapes: tuple[int, ...], s
     """Check that JAX can trace `function` on arguments of `shapes`, to a real array of `shape`."""
     arguments = [jax.ShapeDtypeStruct(each, jnp.result_type(float)) for each in shapes]
     try:
-        result = jax.eval_shape(lambda *args: jnp.asarray(function(*args)), *arguments)
+        result = jax.eval_shape(lambda *a: jnp.asarray(unmasked(name, function(*a))), *arguments)
     except NOT_TRACEABLE as error:
         raise ValueError(
             f"{name} cannot be traced by JAX. Write it with jax.numpy, with jnp.where in place of "

@@ -95,7 +95,7 @@ def _growth(growth: Any, x: np.ndarray) -> Array:
 
 
 def _number(name: str, value: Any) -> Array:
-    real, imaginary = (checks.scalar(name, part) for part in _parts(value))
+    real, imaginary = (checks.scalar(name, part) for part in _parts(checks.unmasked(name, value)))
     return real + 1j * imaginary
 
 

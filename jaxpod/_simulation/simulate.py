@@ -225,7 +225,8 @@ def _run(
 
 def control_at(controller: Any, k: Array, y: Array, dt: Array, inputs: int) -> Array:
     t = dt * jnp.asarray(k, float)
-    u = jnp.asarray(controller(y, t) if callable(controller) else controller[k], float)
+    u = controller(y, t) if callable(controller) else controller[k]
+    u = jnp.asarray(checks.unmasked("The controller's result", u), float)
     if u.size != inputs:
         raise ValueError(f"The controller returned shape {u.shape}, but needs shape ({inputs},).")
     return u.reshape(-1)
