@@ -3,10 +3,11 @@
 import numpy as np
 
 from .._base import checks
+from .formats.rows import read_states
 from .formats.values import Allowance, Unreadable
 from .paths import PathLike, existing
 from .shapes import dense
-from .variables import TABLE, kind_of, read_file
+from .variables import TABLE, kind_of, naming, read_file
 
 
 def read_starts(path: PathLike, size: int) -> np.ndarray:
@@ -14,7 +15,13 @@ def read_starts(path: PathLike, size: int) -> np.ndarray:
     file = existing(path)
     if not file.is_file():
         raise ValueError(f"{file} is not a file. Give a .npy, .mat or CSV file of starts.")
-    held = read_file(file, kind_of(file) or TABLE, Allowance())
+    if (kind := kind_of(file) or TABLE) == TABLE:
+        with naming(file, kind):
+            table = read_states(file, size)
+        if table.doubt:
+            checks.warn(f"{file}: {table.doubt}")
+        return checks.rows(f"The matrix in {file}", table.states, size)
+    held = read_file(file, kind, Allowance())
     names = [name for name in held if len(held) == 1 or name.lower() == "starts"]
     if len(names) != 1:
         raise ValueError(

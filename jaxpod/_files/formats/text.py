@@ -14,19 +14,19 @@ from .contents import contents
 from .values import Allowance, Refused
 
 _BYTES_OF_HEADINGS, _BYTES_A_NUMBER = 1_000_000, 100
-_MOST_TABLE_BYTES = 50_000_000
+MOST_TABLE_BYTES = 50_000_000
 _MOST_TYPED_BYTES = 200_000  # Trying each dialect is slow, and larger tables come from programs.
 
 # The separator of cells (None for blanks), and the decimal mark.
-_DIALECTS = [(",", "."), (";", "."), (None, "."), (";", ","), (None, ",")]
+DIALECTS = [(",", "."), (";", "."), (None, "."), (";", ","), (None, ",")]
 NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _COMMENT = re.compile(r"%|sep=|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #DIV/0!
 
 
 def read_vector(path: Path, sizes: Sequence[int]) -> np.ndarray:
     """A row or a column of one of `sizes`. Headings and a column of row numbers are skipped."""
-    lines = _lines(contents(path, _BYTES_OF_HEADINGS + _BYTES_A_NUMBER * max(sizes)))
+    lines = numbered_lines(contents(path, _BYTES_OF_HEADINGS + _BYTES_A_NUMBER * max(sizes)))
     found, needed = _tables(lines), " or ".join(map(str, sizes))
     for size in sizes:
         if vectors := [each for table in found if (each := _vector(table, size)) is not None]:
@@ -45,14 +45,14 @@ def read_vector(path: Path, sizes: Sequence[int]) -> np.ndarray:
 
 def read_table(path: Path, allowance: Allowance) -> Any:
     """A matrix with no headings: with them, a column might be row numbers or an input."""
-    data = contents(path, _MOST_TABLE_BYTES)
+    data = contents(path, MOST_TABLE_BYTES)
     if len(data) > _MOST_TYPED_BYTES:
         # With no point anywhere, a comma may be a decimal mark, and then this fails.
         separator = "," if b"," in data and b"." in data else None
         stream = io.BytesIO(data)
         table = np.loadtxt(stream, delimiter=separator, ndmin=2, encoding="latin-1")
         return allowance.excess(table.shape) or table
-    lines = _lines(data)
+    lines = numbered_lines(data)
     found, first = _tables(lines), next(iter(lines.values()), "")
     if not found or not re.match(r'"?[-+]?\.?\d', first):
         raise Refused(
@@ -61,7 +61,8 @@ def read_table(path: Path, allowance: Allowance) -> Any:
     return allowance.excess(found[0].shape) or _agreed(found)
 
 
-def _lines(data: bytes) -> dict[int, str]:
+def numbered_lines(data: bytes) -> dict[int, str]:
+    """Each line that is neither empty nor a comment, by its number."""
     try:
         text = data.decode()
     except UnicodeDecodeError:
@@ -72,7 +73,7 @@ def _lines(data: bytes) -> dict[int, str]:
 
 def _tables(lines: dict[int, str]) -> list[np.ndarray]:
     tables = []
-    for dialect in _DIALECTS:
+    for dialect in DIALECTS:
         with contextlib.suppress(csv.Error):  # A long row is one huge cell in the wrong dialect.
             tables.append(_table(list(lines.values()), *dialect))
     return [table for table in tables if table is not None]
@@ -103,7 +104,7 @@ def _table(lines: list[str], separator: str | None, mark: str) -> np.ndarray | N
         cells.pop()
     if mark == ",":
         marked = [cell for row in cells for cell in row if "," in cell]
-        is_grouped = len(cells[0] if cells else []) == 1 and all(map(_THOUSANDS.fullmatch, marked))
+        is_grouped = len(cells[0] if cells else []) == 1 and all(map(THOUSANDS.fullmatch, marked))
         if is_grouped or any(cell.endswith(",") for cell in marked):
             return None
         cells = [[cell.translate(str.maketrans(",.", ".,")) for cell in row] for row in cells]

@@ -13,6 +13,8 @@ MOST_FILLED = 50_000_000  # entries of a sparse matrix that has to be stored in 
 MOST_VARIABLES = 10_000
 MOST_DEPTH = 16
 
+READY = b"The parser has started.\n"  # what its process writes first, before it opens any file
+
 
 class Refused(ValueError):
     """A fault whose cause and remedy are known. The message lacks only the file's name."""

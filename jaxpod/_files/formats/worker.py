@@ -7,7 +7,7 @@ import sys
 import warnings
 from pathlib import Path
 
-from .values import MOST_NUMBERS, Allowance, Refused, Unreadable, Variables, damaged
+from .values import MOST_NUMBERS, READY, Allowance, Refused, Unreadable, Variables, damaged
 
 # The numbers, a copy of them, and room for Python and the libraries.
 _MOST_BYTES = 2 * 8 * MOST_NUMBERS + 1_000_000_000
@@ -21,6 +21,8 @@ def main() -> None:
     _limit_memory()
     with os.fdopen(os.dup(1), "wb") as answers:
         os.dup2(2, 1)  # What a library prints must not mix with the answers.
+        answers.write(READY)
+        answers.flush()
         for path in paths:
             pickle.dump((_answer(Path(path), allowance), allowance.numbers), answers, protocol=5)
             answers.flush()
