@@ -9,7 +9,7 @@ from .._base.compiling import compiled
 from .._base.memory import fits_in_memory
 from .._base.tree import Array, Numbers, Scalar, pytree
 from .._models.model import is_autonomous
-from .._objective.controls import Controls, nearest
+from .._objective.controls import Controls, Moves, following, nearest
 from .._objective.costs import Tracking
 from .._operators import matrices
 from .._problem import Problem, check_solvable, discretise
@@ -17,7 +17,7 @@ from .._simulation.accuracy import accurately
 from .._simulation.ensemble import Ensemble
 from .._simulation.simulate import Feedback, alone, run_plant
 from .._steady.rest import riccati_at
-from .._steady.riccati import linearised, minimised, stationary
+from .._steady.riccati import linearised, minimised, stationary, with_moves
 from .._stepping.plant import Plant, step_at
 
 LARGEST_RICCATI = 5000
@@ -25,12 +25,17 @@ LARGEST_RICCATI = 5000
 
 @pytree
 class Regulator(Feedback):
-    """u = offsets[k] − gains[k] y, then the nearest admissible control if there are `controls`."""
+    """u = offsets[k] − gains[k] y, then the nearest admissible control if there are `controls`.
+
+    With a move weight, `carried[k]` times the previous control is taken off too.
+    """
 
     gains: Array  # (steps, m, n), or (1, m, n) for an infinite horizon
     offsets: Array  # (steps, m), or (1, m)
     dt: Array
     controls: Controls | None
+    moves: Moves | None = None
+    carried: Array | None = None  # (steps or 1, m, m)
 
     @property
     def size(self) -> int:
@@ -40,8 +45,11 @@ class Regulator(Feedback):
     def inputs(self) -> int:
         return self.gains.shape[-2]
 
-    def __call__(self, y: Float[Array, " n"] | Numbers, t: Scalar) -> Float[Array, " m"]:
-        return _regulate(self, *checks.state_and_time(y, t, self.size))
+    def __call__(
+        self, y: Float[Array, " n"] | Numbers, t: Scalar, previous: Float[Array, " m"] | Numbers | None = None
+    ) -> Float[Array, " m"]:
+        previous = None if self.moves is None else checks.previous(previous, self.inputs)
+        return _regulate(self, *checks.state_and_time(y, t, self.size), previous)
 
     def _bare(self) -> "Regulator":
         return self
@@ -51,10 +59,14 @@ class Regulator(Feedback):
 
 
 @compiled()
-def _regulate(regulator: Regulator, y: Array, t: Array) -> Array:
+def _regulate(regulator: Regulator, y: Array, t: Array, previous: Array) -> Array:
     k = step_at(t, regulator.dt, len(regulator.gains))
     u = regulator.offsets[k] - regulator.gains[k] @ y
-    return u if regulator.controls is None else nearest(regulator.controls, u)
+    if regulator.carried is not None:
+        u -= regulator.carried[k] @ previous
+    if regulator.controls is None:
+        return u
+    return nearest(following(regulator.controls, regulator.moves, previous), u)
 
 
 def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regulator:
@@ -68,7 +80,8 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
     Args:
         problem: The problem.
         infinite: Use the constant gain of an infinite horizon. The target must then be fixed.
-        clip: Apply the nearest control in `problem.controls`.
+        clip: Apply the nearest control in `problem.controls`, which keeps any rate. With a rate or a
+            move weight, call the law as `(y, t, previous)`. It knows nothing of `Limits`.
     """
     check_solvable("lqr", problem)
     size, cost = problem.model.size, problem._cost
@@ -88,7 +101,10 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
         fits_in_memory(f"lqr on {size} unknowns", (3.0 * nodes + 10) * size**2, "Use open_loop.")
         plant = discretise(problem)
         gains, controls = _gains(plant, infinite), plant.controls if clip else None
-        return Regulator(gains[..., 1:], -gains[..., 0], plant.dt, controls), plant
+        offsets, gains, carried = np.split(gains, [1, 1 + size], axis=-1)
+        is_tied = plant.moves is not None and (clip or np.any(plant.moves.weight))
+        memory = (plant.moves, carried) if is_tied else (None, None)
+        return Regulator(gains, -offsets[..., 0], plant.dt, controls, *memory), plant
 
     def attempt(problem: Problem, _: Regulator | None) -> tuple[Regulator, Ensemble]:
         law, plant = design(problem)
@@ -99,20 +115,20 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
 
 
 def _gains(plant: Plant, infinite: bool) -> Array:
-    """Shape (steps or 1, m, 1 + n): u = −gain (1, y)."""
+    """Solve for u = −gain (1, y, any previous control), with a gain for each step or one for all."""
     y, u = np.zeros(len(plant.initial)), np.zeros(plant.inputs)
     decay = np.exp(-float(plant.discount * plant.dt))
     if (rest := plant.tail) is not None:
         gain = np.array((rest.optimum or riccati_at(plant, rest.state, rest.control)).gain)
-        gain[:, 0] -= rest.control + gain[:, 1:] @ rest.state
+        gain[:, 0] -= rest.control + gain[:, 1:] @ np.append(rest.state, rest.control[: plant.memory])
         return gain[None]
     try:
         if infinite:
-            return stationary(linearised(plant, 0, y, u), decay).gain[None]
-        value, step, gains = np.asarray(_terminal_form(plant), float), None, []
+            return stationary(with_moves(linearised(plant, 0, y, u), plant), decay).gain[None]
+        value, step, gains = np.pad(np.asarray(_terminal_form(plant), float), (0, plant.memory)), None, []
         for k in reversed(range(plant.steps)):
             step = linearised(plant, k, y, u, step if is_autonomous(plant.stepper.model) else None)
-            optimum = minimised(step, decay * value)
+            optimum = minimised(with_moves(step, plant), decay * value)
             value = np.asarray(optimum.value)
             gains.append(optimum.gain)
         return np.stack(gains[::-1])

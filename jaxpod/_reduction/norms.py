@@ -65,7 +65,7 @@ def _linearised(plant: Plant, y: Array, u: Array) -> tuple[Array, Array]:
 
     def cost(y: Array) -> Array:
         running = plant.dt * plant.cost.running(y, u, plant.dt * plant.steps / 2)
-        return running if plant.tail is not None else running + plant.terminal_cost(y) / plant.steps
+        return running + (plant.terminal_cost(y) / plant.steps if plant.tail is None else 0)
 
     level, slope = jax.value_and_grad(cost)(off_zero(y))
     bends = abs(jnp.diagonal(curvature(cost, y, jnp.eye(len(y)))))
