@@ -23,6 +23,10 @@ from ._stepping.stability import MOST_SUBSTEPS, first_partition
 from ._stepping.steppers import Euler, make_stepper, stepper_for
 
 _MOST_STEPS = 10**7
+_TRACED = (
+    "With infinite=True only the initial state may be traced, because the steady state is found "
+    "by iteration. Differentiate a problem with a finite horizon."
+)
 
 
 @pytree
@@ -106,7 +110,9 @@ class Problem:
         settings = self.horizon, self.steps, self.scheme, self.substeps
         partition = first_partition(self.model, self.initial, self._controls, *settings)
         assign(self, _partition=partition, _cost=_sampled_cost(self, partition))
-        if self.infinite:
+        if self.infinite and is_traced(updated(self, initial=None)):
+            assign(self, _doubt=_TRACED)  # Kept until it is used, so that it can be a variant.
+        elif self.infinite:
             _check_stationary(self)
             assign(self, **vars(with_rest(self)))
         _check_limits(self)
@@ -240,11 +246,6 @@ def _check_model(model: Model) -> None:
 
 def _check_stationary(problem: Problem) -> None:
     cost = problem.cost
-    if is_traced(updated(problem, initial=None)):
-        raise ValueError(
-            "With infinite=True only the initial state may be traced, because the steady state is "
-            "found by iteration. Differentiate a problem with a finite horizon."
-        )
     if cost.terminal_weight > 0 if isinstance(cost, Quadratic) else cost.terminal is not None:
         raise ValueError("With infinite=True there is no end, and no terminal cost. Remove it.")
     if isinstance(problem._cost, Tracking) and np.ptp(problem._cost.targets, axis=0).any():

@@ -52,7 +52,7 @@ def unmasked(name: str, value: Any) -> Any:
     return value
 
 
-def reading(value: Any, size: int) -> Array:
+def reading(value: Any, size: int, name: str = "The reading") -> Array:
     """What `size` sensors read, with NaN for each entry that is masked or missing."""
     value = _with_nan_for_missing(value)[0]
     try:
@@ -61,9 +61,9 @@ def reading(value: Any, size: int) -> Array:
             raise TypeError("it is complex")
         array = array.astype(float)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"The reading must be an array of real numbers: {error}") from None
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
     if array.size != size:
-        raise ValueError(f"The reading has shape {array.shape}, but needs ({size},).")
+        raise ValueError(f"{name} has shape {array.shape}, but needs ({size},).")
     return array.reshape(size)
 
 
@@ -252,7 +252,9 @@ def function(
     given = as_pytree(given)
     arguments = [jax.ShapeDtypeStruct(each, jnp.result_type(float)) for each in shapes]
     try:
-        traced = jax.make_jaxpr(lambda f, *args: jnp.asarray(unmasked(name, f(*args))))(given, *arguments)
+        traced = jax.make_jaxpr(lambda f, *args: jnp.asarray(unmasked(name, f(*args))))(
+            given, *arguments
+        )
     except NOT_TRACEABLE as error:
         raise ValueError(
             f"{name} cannot be traced by JAX. Write it with jax.numpy, with jnp.where in place of "

@@ -28,25 +28,25 @@ def within_limits(
     least, in the sense of least squares. Its cost leaves the penalty out.
     """
     plant, units = landscape.plant, scales_of(limits, np.array([states for states, _ in guesses]))
-    weights = _STEEPNESS * cost / plant.steps / units**2
+    weight = np.float64(_STEEPNESS * cost / plant.steps)
     shifts, history = np.zeros((plant.steps, *units.shape)), [np.inf] * 3
     for _ in range(_MOST_UPDATES):
-        penalty = Penalty(limits, weights, shifts)
+        penalty = Penalty(limits, units, weight, shifts)
         plants = (updated(each, penalty=penalty) for each in (plant, landscape.rough))
         found = best(
             updated(landscape, **dict(zip(("plant", "rough"), plants, strict=True))), guesses
         )
         if np.isinf(found.cost):
             return found
-        excess = excesses(limits, np.asarray(found.plan.states[1:], float))
+        excess = excesses(limits, np.asarray(found.plan.states[1:], float)) / units
         pushed = np.maximum(excess + shifts, 0)
-        found = found._replace(cost=found.cost - np.sum(weights * pushed**2))
+        found = found._replace(cost=found.cost - weight * np.sum(pushed**2))
         # The shifts stand still only where each limit is kept, and binds wherever it pushes.
-        history.append(np.max(abs(pushed - shifts) / units))
+        history.append(np.max(abs(pushed - shifts)))
         is_hopeless = history[-1] > max(0.9 * history[-4], KEPT)
         if history[-1] <= _EXACT or is_hopeless:
             break
         growth = _GROWTH if history[-1] > history[-2] / 4 else 1
-        weights, shifts = growth * weights, pushed / growth
+        weight, shifts = growth * weight, pushed / growth
         guesses = [(found.plan.states, found.plan.controls)]
     return found

@@ -46,7 +46,10 @@ class Regulator(Feedback):
         return self.gains.shape[-2]
 
     def __call__(
-        self, y: Float[Array, " n"] | Numbers, t: Scalar, previous: Float[Array, " m"] | Numbers | None = None
+        self,
+        y: Float[Array, " n"] | Numbers,
+        t: Scalar,
+        previous: Float[Array, " m"] | Numbers | None = None,
     ) -> Float[Array, " m"]:
         previous = None if self.moves is None else checks.previous(previous, self.inputs)
         return _regulate(self, *checks.state_and_time(y, t, self.size), previous)
@@ -120,12 +123,18 @@ def _gains(plant: Plant, infinite: bool) -> Array:
     decay = np.exp(-float(plant.discount * plant.dt))
     if (rest := plant.tail) is not None:
         gain = np.array((rest.optimum or riccati_at(plant, rest.state, rest.control)).gain)
-        gain[:, 0] -= rest.control + gain[:, 1:] @ np.append(rest.state, rest.control[: plant.memory])
+        gain[:, 0] -= rest.control + gain[:, 1:] @ np.append(
+            rest.state, rest.control[: plant.memory]
+        )
         return gain[None]
     try:
         if infinite:
             return stationary(with_moves(linearised(plant, 0, y, u), plant), decay).gain[None]
-        value, step, gains = np.pad(np.asarray(_terminal_form(plant), float), (0, plant.memory)), None, []
+        value, step, gains = (
+            np.pad(np.asarray(_terminal_form(plant), float), (0, plant.memory)),
+            None,
+            [],
+        )
         for k in reversed(range(plant.steps)):
             step = linearised(plant, k, y, u, step if is_autonomous(plant.stepper.model) else None)
             optimum = minimised(with_moves(step, plant), decay * value)

@@ -10,6 +10,7 @@ from .._base.tree import Array, stacked, unstacked, updated
 from .._objective.controls import bounds, idle, relaxed
 from .._objective.costs import Tracking
 from .._problem import Problem, discretise, repartitioned
+from .._reduction.norms import in_common_units
 from .._reduction.subspace import Subspace, reachable, with_memory
 from .._simulation.accuracy import WORKING, accurate_runs, accurately, coarsened
 from .._simulation.ensemble import Ensemble
@@ -62,7 +63,7 @@ class Optimiser(NamedTuple):
             problem = coarsened(problem, runs, WORKING, range(1, 30, 3)) if is_costly else problem
         if runs is None or size <= _SMALL:
             return cls(problem, Subspace(np.zeros(size), np.eye(size), np.eye(size)), with_values)
-        finite = np.flatnonzero(np.isfinite(runs.totals))
+        problem, finite = in_common_units(problem, starts), np.flatnonzero(np.isfinite(runs.totals))
         rows = finite[: 1 if problem.model._f is None else LANES]
         paths = [(runs.states[row], runs.controls[row]) for row in rows]
         paths = paths or regulators(problem, runs.states[0, 0])[1:]

@@ -24,7 +24,7 @@ class Reported:
 
     @property
     def report(self) -> Report | None:
-        """What `solve` found. None after a transformation, `aim`, or a grid law's `retune`."""
+        """What `solve` found. None after a transformation, `aim`, `at`, or a grid law's `retune`."""
         return vars(self).get("_report")
 
     def __getstate__(self) -> dict[str, object]:
@@ -45,15 +45,26 @@ class Controller(Reported, Feedback):
 
     _law: Law
 
-    def __call__(self, y: Float[Array, " n"] | Numbers, t: Scalar) -> Float[Array, " m"]:
+    def __call__(
+        self,
+        y: Float[Array, " n"] | Numbers,
+        t: Scalar,
+        previous: Float[Array, " m"] | Numbers | None = None,
+    ) -> Float[Array, " m"]:
         """The control at state `y`, shape (n,), and time `t`: shape (m,).
 
         Times outside the horizon get the first or the last step's law. A law with no end ignores t.
+        A law with a `rate` or a `move_weight` needs the `previous` control; others ignore it.
         """
-        return self._decide(*checks.state_and_time(y, t, self._law.size))
+        law = self._law
+        previous = checks.previous(previous, law.inputs) if law.remembers else None
+        return self._decide(*checks.state_and_time(y, t, law.size), previous)
 
     def value(self, y: Float[Array, " n"] | Numbers, t: Scalar) -> Float[Array, ""]:
-        """The predicted cost from state `y` at time `t` to the end, discounted to time zero."""
+        """The predicted cost from state `y` at time `t` to the end, discounted to time zero.
+
+        Any previous control is taken to be the nominal run's, which at time zero is `before`.
+        """
         return _value(self._law, *checks.state_and_time(y, t, self._law.size))
 
     def aim(self, target: Float[Array, " p"] | Numbers) -> "Controller":
@@ -64,8 +75,16 @@ class Controller(Reported, Feedback):
         """
         return Controller(self._law.aimed(target))
 
+    def at(self, parameters: Float[Array, " q"] | Numbers) -> "Controller":
+        """The law for these parameters, if it was solved with `Region(starts, parameters=...)`.
+
+        Like `aim`, it solves and compiles nothing, works under `jit`, `vmap` and `grad`, and warns
+        beyond the samples' range.
+        """
+        return Controller(self._law.at(parameters))
+
     @functools.cached_property
-    def _decide(self) -> Callable[[Array, Array], Array]:
+    def _decide(self) -> Callable[..., Array]:
         return bound(type(self._law).__call__, self._law)
 
     def _bare(self) -> Law:

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._reduction.pod import Basis
 
@@ -45,6 +45,11 @@ class Report:
         cost_with_state: The same, if the law is given the whole state.
         reduction: For a large sparse model: how many vectors it was first reduced to, and whether
             f and each part of a `Cost` became a tensor, were sampled, or were kept whole.
+        gap_error: The standard error of `gap`, as an estimate for the whole family.
+        excess: With `Limits`: the most by which a held-back start's run passes one, in that
+            output's units, leaving out the `forced` starts. For a `Loop`, with its sensors.
+        forced: How many held-back starts must pass a limit, whatever the control.
+        untold: For a `Loop` with parameters: the places in p of those that its sensors cannot tell.
     """
 
     windows: Float[np.ndarray, " windows+1"]
@@ -65,6 +70,10 @@ class Report:
     cost_with_sensors: float | None = None
     cost_with_state: float | None = None
     reduction: str | None = None
+    gap_error: float | None = None
+    excess: float | None = None
+    forced: int | None = None
+    untold: Int[np.ndarray, " count"] | None = None
 
     def __repr__(self) -> str:
         def listed(values: np.ndarray, digits: int) -> str:
@@ -72,6 +81,10 @@ class Report:
 
         given = "" if self.cost_with_sensors is None else ", given the state"
         until = "" if self.settled is None else " until the horizon"
+        error = "" if self.gap_error is None else f" ± {self.gap_error:.3%}"
+        untold = (
+            None if self.untold is None else ", ".join(f"p[{i}]" for i in self.untold) or "none"
+        )
         rows = [
             ("windows", listed(self.windows, 4), "{}"),
             ("captured energy", listed(self.captured, 4), "{}"),
@@ -84,11 +97,14 @@ class Report:
             ("achieved cost", self.achieved_cost, "{:.5g}" + given),
             ("with no control", self.uncontrolled_cost, "{:.5g}" + until),
             ("outside", self.outside, "{:.0%} of the time"),
-            ("gap", self.gap, "{:z.3%} above the optimum" + given),
+            ("gap", self.gap, "{:z.3%}" + error + " above the optimum" + given),
             ("worst gap", self.worst_gap, "{:z.3%}, among held-back starts"),
             ("reduced to", self.reduction, "{}"),
             ("reduction error", self.reduction_error, "{:.3%} of the cost"),
             ("starts lost", self.lost or None, "{}"),
+            ("worst excess", self.excess, "{:.3g} over a limit"),
+            ("must pass a limit", self.forced or None, "{} of the held-back starts"),
+            ("sensors miss", untold, "{}"),
             ("slowest rate", self.slowest_rate, "{:.4g}"),
             ("settled", self.settled, "{:.0%} of held-back starts"),
             ("with sensors", self.cost_with_sensors, "{:.5g} on average"),

@@ -1,7 +1,8 @@
 """Designing a controller: from nothing, or from another."""
 
 import contextlib
-from typing import cast, overload
+from collections.abc import Callable
+from typing import Any, cast, overload
 
 import numpy as np
 from jax.sharding import Mesh
@@ -21,16 +22,18 @@ from .law import Method, Solution
 from .region.law import RegionLaw
 from .region.method import Region, around_initial
 from .region.retune import retuned
+from .region.variants import compiled_once
 from .sensing.audit import audited
 from .sensing.design import with_filter
 from .sensing.loop import Loop
+from .sensing.offset import check_offset_free
 from .sensing.sensors import Sensors, check_sensors
 from .tube.method import Tube
 
 
 @overload
 def solve(
-    problem: Problem,
+    problem: Problem | Callable[[Any], Problem],
     method: Method | None = None,
     *,
     sensors: None = None,
@@ -39,7 +42,7 @@ def solve(
 ) -> Controller: ...
 @overload
 def solve(
-    problem: Problem,
+    problem: Problem | Callable[[Any], Problem],
     method: Method | None = None,
     *,
     sensors: Sensors,
@@ -47,7 +50,7 @@ def solve(
     progress: bool | None = None,
 ) -> Loop: ...
 def solve(
-    problem: Problem,
+    problem: Problem | Callable[[Any], Problem],
     method: Method | None = None,
     *,
     sensors: Sensors | None = None,
@@ -57,18 +60,28 @@ def solve(
     """Compute a feedback law. A result that should not be trusted raises a `TrustWarning`.
 
     Args:
-        problem: The problem.
-        method: `Tube`, `Region` or `AllaFalcone`. By default `Tube()`; or, with no end or with
-            sensors, a `Region` of starts around `problem.initial`.
+        problem: The problem. Or, for a `Region` with `parameters`, a function from p, which may be
+            traced, to the problem.
+        method: `Tube`, `Region` or `AllaFalcone`. By default `Tube()`; or, with no end, limits,
+            a rate, a move weight or sensors, a `Region` of starts around `problem.initial`.
         sensors: With these the result is a `Loop`, which needs only their readings. The method
             must be a `Region`, whose starts and disturbances tell the filter what to expect.
         mesh: Devices to spread the grid's nodes and the ensemble over. By default those of
             `jax.set_mesh`, if it is in force.
         progress: Show a bar. By default it appears after a second, on a terminal or in Jupyter.
     """
+    if isinstance(method, Region) and method.parameters is not None:
+        checks.instance(
+            "With parameters, problem", problem, Callable, "a function from p to a Problem"
+        )
+        make = compiled_once(cast(Callable, problem))
+        problem, method = make(method._parameters.mean(axis=0)), updated(method, _make=make)
+    elif callable(problem):
+        raise ValueError("A function of p needs its samples: Region(starts, parameters=samples).")
     check_solvable("solve", problem)
     if method is None:
-        method = Tube() if sensors is None and not problem.infinite else around_initial(problem)
+        needs_region = problem.infinite or (sensors, problem._limits, problem._moves) != (None,) * 3
+        method = around_initial(problem) if needs_region else Tube()
     checks.instance("method", method, Method, "Tube(), Region(starts) or AllaFalcone(...)")
     if sensors is not None:
         check_sensors(sensors, problem.model.size)
@@ -76,6 +89,8 @@ def solve(
         checks.instance(
             "With sensors, method", method, Region, "a Region(starts), for the filter's prior"
         )
+    if isinstance(method, Region) and method.offset_free:
+        check_offset_free(problem, sensors)
     with using(mesh):
         needs = method._needs(problem) if problem.model._is_sparse else None
         if needs is None:
@@ -133,7 +148,7 @@ def _solved(
             return method._solve(problem, progress)
         assert isinstance(method, Region)
         design = method._design(problem, sensors.C, progress)
-        return audited(with_filter(design, sensors), design)
+        return audited(with_filter(design, sensors, method.offset_free), design)
 
 
 def _threads_for(size: int) -> contextlib.AbstractContextManager:

@@ -5,7 +5,18 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import checks
-from .._base.tree import Array, Given, Index, assign, given, is_traced, numpy_for, pytree, updated
+from .._base.tree import (
+    Array,
+    Given,
+    Index,
+    Scalar,
+    assign,
+    given,
+    is_traced,
+    numpy_for,
+    pytree,
+    updated,
+)
 
 
 @pytree
@@ -74,21 +85,22 @@ def scales_of(limits: Limits, states: np.ndarray) -> np.ndarray:
         axis=0, initial=0
     )
     sizes = np.where(distances > 0, distances, abs(np.array([limits.lower, limits.upper])))
-    return np.where(sizes > 0, sizes, 1.0)
+    return np.where((sizes > 0) & np.isfinite(sizes), sizes, 1.0)
 
 
 @pytree
 class Penalty:
-    """Σ weights · max(excess + shifts, 0)², charged at the end of each step.
+    """weight · Σ max(excess / units + shifts, 0)², charged at the end of each step.
 
     With shifts that differ by step, this is an augmented Lagrangian; with one, a safety margin.
     """
 
     limits: Limits
-    weights: Array  # (2, q)
+    units: Array  # (2, q)
+    weight: Scalar
     shifts: Array  # (steps or 1, 2, q)
 
     def __call__(self, k: Index, y: Array) -> Array:
         shifts = jnp.asarray(self.shifts)[k if len(self.shifts) > 1 else 0]
-        excess = excesses(self.limits, jnp.asarray(y)) + shifts
-        return jnp.sum(self.weights * jnp.where(excess > 0, excess, 0) ** 2)
+        excess = excesses(self.limits, jnp.asarray(y)) / self.units + shifts
+        return self.weight * jnp.sum(jnp.where(excess > 0, excess, 0) ** 2)

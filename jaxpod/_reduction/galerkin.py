@@ -19,6 +19,7 @@ from .._steady.riccati import Optimum
 from .._stepping.stability import levels_for_A
 from .._stepping.steppers import SIMPSON, stepper_for
 from .forms import projected
+from .norms import Chosen
 from .subspace import Subspace, with_memory
 
 
@@ -137,7 +138,7 @@ def projected_model(model: Model, space: Subspace, onto: Projection) -> Model:
         _B=tests @ _on_host(model._B),
         _mass=onto.mass,
         _weight=_gram(model._weight, space),
-        _inner=matrices.Diagonal(np.ones(size)),
+        _inner=Chosen(np.ones(size)),
         _f=None if model._f is None else projected(model._f, space, tests),
         _drift=drift,
         _band=None,

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from .._base.compiling import compiled
-from .._base.tree import Array, updated
+from .._base.tree import Array, pytree, updated
 from .._models.model import LARGEST_DENSIFIED, Model
 from .._objective.controls import bounds, idle
 from .._objective.costs import Tracking
@@ -19,6 +19,11 @@ from .subspace import Subspace
 _POINTS = 3  # starts at which the model is linearised, besides the origin of its runs
 
 
+@pytree
+class Chosen(matrices.Diagonal):
+    """A norm that has been chosen already: by `in_common_units`, or by a projection."""
+
+
 def in_common_units(problem: Problem, starts: Array, watched: Array | None = None) -> Problem:
     """Weigh each unknown by the cost that it comes to cause, if the model's norm does not.
 
@@ -27,10 +32,13 @@ def in_common_units(problem: Problem, starts: Array, watched: Array | None = Non
     """
     model, cost = problem.model, problem._cost
     is_the_costs = isinstance(cost, Tracking) and cost.output is None and _is_definite(model)
-    is_arbitrary = (
-        isinstance(matrices.simplest(model._inner), matrices.Diagonal) and not model._axes
-    )
-    if is_the_costs or not is_arbitrary or not 1 < model.size <= LARGEST_DENSIFIED:
+    is_arbitrary = type(matrices.simplest(model._inner)) is matrices.Diagonal and not model._axes
+    if (
+        is_the_costs
+        or not is_arbitrary
+        or model._algebra is not None
+        or not 1 < model.size <= LARGEST_DENSIFIED
+    ):
         return problem
     origin = starts.mean(axis=0) if problem._rest is None else problem._rest.state
     lower, upper = map(np.asarray, bounds(problem._controls))
@@ -52,7 +60,7 @@ def in_common_units(problem: Problem, starts: Array, watched: Array | None = Non
     unseen = 1e-3 * (np.mean(seen * reached) or 1.0) / np.where(reached > 0, reached, 1)
     weights = np.where(seen > 0, seen, unseen)
     weights /= np.mean(weights * spreads) or np.exp(np.mean(np.log(weights)))
-    return updated(problem, model=updated(model, _inner=matrices.Diagonal(weights)))
+    return updated(problem, model=updated(model, _inner=Chosen(weights)))
 
 
 def _is_definite(model: Model) -> bool:
@@ -81,7 +89,7 @@ def _gramian(step: np.ndarray, weights: np.ndarray, steps: int) -> np.ndarray:
     return total.diagonal()
 
 
-def without_false_growth(problem: Problem, spaces: Subspace) -> Problem | None:
+def without_false_growth(problem: Problem, spaces: Subspace) -> np.ndarray | None:
     """If these modes make the linear part grow faster than it does, find a norm in which none can.
 
     That is the norm of a Lyapunov function, which every Galerkin projection in it inherits.
@@ -111,5 +119,4 @@ def without_false_growth(problem: Problem, spaces: Subspace) -> Problem | None:
         )
     else:
         inner = scipy.linalg.solve_discrete_lyapunov(rate.T * np.exp(-allowed * model.dt), inner)
-    inner = (inner + inner.T) / 2 * np.outer(units, units)
-    return updated(problem, model=updated(model, _inner=inner))
+    return (inner + inner.T) / 2 * np.outer(units, units)

@@ -41,11 +41,14 @@ def save(controller: Controller | Loop, path: PathLike, *, overwrite: bool = Fal
     header, groups = (
         grid.flattened(law) if isinstance(law, GridLaw) else region.flattened(law, loop)
     )
-    groups["interval" if isinstance(law.controls, Interval) else "finite"] = {**vars(law.controls)}
+    if isinstance(law.controls, Interval):
+        groups["interval"] = {"lower": law.controls.lower, "upper": law.controls.upper}
+    else:
+        groups["finite"] = {"values": law.controls.values}
     if controller.report is not None:
         report = vars(controller.report).copy()
         groups |= {
-            "measures": {name: report.pop(name) for name in layout.MEASURES},
+            "measures": {name: report.pop(name) for name in layout.LATER},
             "report": report,
         }
     arrays: dict[str, Any] = {
@@ -76,7 +79,8 @@ def load(path: PathLike, *, running: Callable[..., Any] | None = None) -> Any:
             "Pass it: load(path, running=function)."
         )
     with reading(file, _KIND):
-        arrays = region.migrated(arrays) if header["version"] < 3 else arrays
+        if header["method"] == "region" and header["version"] < 3:
+            arrays = region.migrated(arrays)
         layout.check(arrays, _LAYOUTS[header["method"]])
         groups: grid.Groups = {}
         for key, array in arrays.items():
@@ -93,7 +97,7 @@ def load(path: PathLike, *, running: Callable[..., Any] | None = None) -> Any:
     if isinstance(law, GridLaw) and law.reduced.lifted is not None:
         grid.check_running(law, law.reduced.lifted.running, arrays["lifted/check"])
     with reading(file, _KIND):
-        jax.eval_shape(type(law).__call__, law, np.zeros(law.size), 0.0)
+        jax.eval_shape(type(law).__call__, law, np.zeros(law.size), 0.0, np.zeros(law.inputs))
     fields = groups.get("report", {}) | groups.get("measures", {})
     fields = {name: part if part.ndim else part.item() for name, part in fields.items()}
     return with_report(jax.device_put(controller), Report(**fields) if "report" in groups else None)

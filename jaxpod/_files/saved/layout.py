@@ -11,7 +11,9 @@ _REPORT = {
     )
 }
 MEASURES = ["gap", "worst_gap", "reduction_error", "lost", "slowest_rate", "settled"]
-MEASURES += ["cost_with_sensors", "cost_with_state"]
+MEASURES += ["cost_with_sensors", "cost_with_state", "gap_error", "excess", "forced"]
+_NOTES = {"reduction": "", "untold": "U"}  # the later fields of a report that are no single number
+LATER = MEASURES + list(_NOTES)
 
 GRID = {
     "frames": {"modes": "W l n", "duals": "W l n", "control_centres": "N m", "control_radii": "N m"}
@@ -24,39 +26,53 @@ GRID = {
     **_CONTROLS,
     **_REPORT,
 }
-_ANCHORS = {"state": "l", "curvature": "m m", "gain": "m 1+l", "value": "1+l 1+l", "context": "x"}
+_ANCHORS = {"state": "j", "curvature": "m m", "gain": "m 1+j", "value": "1+j 1+j", "context": "x"}
+_MOTION = {"features?": "M f 1+l+m+q", "0?": "f+1 e", "1?": "e+1 e", "2?": "e+1 l", "reach?": "l l"}
 REGION = {
     "spaces": {"centre": "W n", "modes": "W l n", "duals": "W l n"},
     "time": {"step": "", "discount": "", "window": "K", "radii": "K 2", "partition?": "2"},
     "anchors": {name: f"K {shape}" for name, shape in _ANCHORS.items()},
-    "scales": {"state": "W l l", "control": "m", "usual": "m", "floor": "", "values": "K"},
-    "policy": {"0": "l+m+x+1 h", "1": "h+1 h", "2": "h+1 h", "3": "h+1 m"},
-    "critic": {"0": "l+m+x+1 g", "1": "g+1 g", "2": "g+1 g", "3": "g+1 1"},
+    "scales": {
+        "state": "W j j",
+        "control": "m",
+        "usual": "m",
+        "floor": "",
+        "values": "K",
+        "fade": "",
+    },
+    "policy": {"0": "j+m+x+1 h", "1": "h+1 h", "2": "h+1 h", "3": "h+1 m"},
+    "critic": {"0": "j+m+x+1 g", "1": "g+1 g", "2": "g+1 g", "3": "g+1 1"},
     "family": {
-        "samples": "s l",
-        "held_back": "t l",
+        "samples": "s j",
+        "held_back": "t j",
         "count": "",
         "held": "",
-        "disturbance?": "l l",
+        "disturbance?": "j j",
     },
-    "atlas?": {"mean": "p", "axes": "A p", "extent": "", "nodes": "C p", "solver": "C+1+A C"},
+    "moves?": {"reach": "m", "weight": "m m", "before": "m"},
+    "atlas?": {"mean": "p", "axes": "A p", "extent": "", "nodes": "C p", "solver": "C+1+A C"}
+    | {"units": "p", "point": "p", "parameters": "q", "box?": "C 3 m"},
     "nodes?": {name: f"C K {shape}" for name, shape in _ANCHORS.items()},
+    "guard?": {"rows": "G 1+l", "margin": "", "softness": ""},
     "sensors?": {"C": "r n", "noise": "r"},
-    "filter?": {"linear": "M l 1+l+m", "process_root": "l l", "output": "r 1+l", "unmodelled": "r"}
-    | {"mean": "l", "root": "l l", "residual?": "o n"},
-    "motion?": {"features": "M f 1+l+m", "0": "f+1 e", "1": "e+1 e", "2": "e+1 l", "reach": "l l"},
+    "filter?": {"offsets": "m D", "is_told": "q", "mean": "l+q+D", "root": "l+q+D l+q+D"}
+    | {"process_root": "l+q+D l+q+D", "output": "r 1+l+q+D", "unmodelled": "r", "residual?": "o n"},
+    "motion?": {"linear": "M l 1+l+m+q", **_MOTION},
     **_CONTROLS,
     **_REPORT,
 }
+_MAY_BE_EMPTY = "x", "q", "D", "U"
 _WHOLE = "frames/window", "time/window"
-_MAY_BE_INFINITE = "interval/", "value/table"
+_MAY_BE_INFINITE = "interval/", "value/table", "moves/reach", "atlas/box"
 _MAY_BE_NAN = "report/", "measures/", "lifted/check"
 
 
 def check(arrays: dict[str, np.ndarray], layout: dict[str, dict[str, str]]) -> dict[str, int]:
     """Raises `ValueError` at the first entry that does not fit. Returns the sizes by letter."""
     sizes: dict[str, int] = {}
-    known = {f"measures/{name}": "" for name in MEASURES if f"measures/{name}" in arrays}
+    known = {
+        f"measures/{name}": _NOTES.get(name, "") for name in LATER if f"measures/{name}" in arrays
+    }
     for group, entries in layout.items():
         prefix = group.rstrip("?") + "/"
         if group.endswith("?") and not any(name.startswith(prefix) for name in arrays):
@@ -73,6 +89,8 @@ def check(arrays: dict[str, np.ndarray], layout: dict[str, dict[str, str]]) -> d
     for key, shape in known.items():
         _check_shape(key, arrays[key].shape, shape.split(), sizes)
         _check_values(key, arrays[key], sizes)
+    if "j" in sizes and sizes["j"] != sizes["l"] + sizes["m"] * ("moves/reach" in arrays):
+        raise ValueError("its anchors do not suit its modes")
     return sizes
 
 
@@ -84,7 +102,7 @@ def _check_shape(
     needed = []
     for index, terms in enumerate(pattern):
         if terms.isalpha() and index < len(shape):
-            sizes.setdefault(terms, max(shape[index], terms != "x"))
+            sizes.setdefault(terms, max(shape[index], terms not in _MAY_BE_EMPTY))
         needed.append(
             sum(int(term) if term.isdigit() else sizes.get(term, 0) for term in terms.split("+"))
         )
@@ -93,6 +111,8 @@ def _check_shape(
 
 
 def _check_values(key: str, array: np.ndarray, sizes: dict[str, int]) -> None:
+    if key == "measures/reduction" and array.dtype.kind == "U":
+        return
     if array.dtype.kind not in ("iu" if key in _WHOLE else "biuf"):
         raise ValueError(f"{key} holds {array.dtype}")
     if key in _WHOLE and not 0 <= array.min() <= array.max() < sizes["W"]:

@@ -17,6 +17,7 @@ from ..._base.progress import progress_bar
 from ..._base.tree import Array, Numbers
 from ..._objective.controls import Controls, Finite, bounds, idle
 from ..._problem import Problem, discretise
+from ..._reduction.norms import in_common_units
 from ..._reduction.pod import ENERGIES, Basis, exact_pod
 from ..._reduction.windows import halve, scan_forward, times
 from ..._simulation.simulate import simulate
@@ -84,6 +85,7 @@ class AllaFalcone(Method):
                 "AllaFalcone draws its box from runs at the bounds, so they must be finite. Give "
                 "finite ones, or use Tube or Region."
             )
+        problem = in_common_units(problem, np.asarray(problem.initial)[None])
         if self.spacing is None:
             check_grid_fits((self.nodes,) * min(self.rank, problem.model.size), steps, copies=1)
         with progress_bar("bases, box, sweep", 3, progress) as bar:

@@ -1,30 +1,48 @@
-"""The report on a regional law, measured on the full model from starts that it never saw."""
+"""The report on a regional law, measured on the full model from starts that had no part in it."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base.tree import Array, updated
+from ..._baselines.constrained import KEPT
 from ..._baselines.descent import Stop
 from ..._objective.controls import relaxed
+from ..._objective.limits import worst_excess
 from ..._operators import matrices
 from ..._problem import Problem
+from ..._simulation.ensemble import Ensemble
 from ..law import Solution
 from ..report import summarise
 from .closed_loop import CHECKED, from_initial, run_law, stability
-from .design import Design
-from .doubts import doubts
+from .design import Design, trials
+from .doubts import Findings, doubts
 from .law import RegionLaw
-from .nominal import aimed, retargeted
+from .limits import worst_shares
+from .nominal import turned
 from .snapshots import RUNAWAY
-from .spline import between
 
 _NEAREST, _THOROUGH = Stop(tolerance=3e-5, iterations=10), Stop(tolerance=1e-4, iterations=40)
-_ROUGH = 0.005  # Where a law is this far from even the nearest optimum, others may lie much lower.
+_PROBED = 2  # of the dearest starts, from which the optimiser always tries its other guesses
+_SLIGHT = 1e-3  # a gap, or an error of one, that no user would act on
+
+
+class Comparison(NamedTuple):
+    """The law's runs beside the optimal ones, an entry for each start."""
+
+    costs: np.ndarray
+    optima: np.ndarray
+    is_lost: np.ndarray
+    is_forced: np.ndarray  # the optimum passes a limit too
 
 
 def audited(design: Design) -> Solution:
     """Measure a law, and say whether to trust it."""
-    problem, law, family = design.nominals[0].problem, design.law, design.spec.family
-    starts, (lost, count) = family.held_back[:CHECKED], _lost(design)
+    problem, law, tests = design.spec.variants.problem, design.law, design.spec.tests
+    compared = _comparison(design)
+    measures = _gaps(design, compared) | _excess(design) | from_initial(problem, law)
+    measures |= stability(design.optimiser.problem, law, tests[:CHECKED])
+    findings = _losses(design)
     report = summarise(
         np.array(design.windows.ends) * float(problem.horizon) / problem.steps,
         design.windows.bases,
@@ -32,70 +50,151 @@ def audited(design: Design) -> Solution:
         costs=np.array([each.progress.costs.mean() for each in design.training.history], float),
         converged=design.training.has_settled,
         reduction_error=design.error,
-        lost=lost,
-        **_gaps(design, starts),
-        **stability(design.optimiser.problem, law, starts),
-        **from_initial(problem, law),
+        lost=findings.lost,
+        **measures,
     )
-    return Solution(
-        law, report, list(doubts(problem, report, count, family.disturbance is not None))
-    )
+    findings = findings._replace(has_passed=measures.pop("excess", 0) > KEPT * _least(design.units))
+    return Solution(law, report, list(doubts(problem, report, findings)))
 
 
-def _is_lost(design: Design, starts: Array) -> np.ndarray:
-    """Tell which runs of the full model go far beyond the family's usual reach."""
-    problem, nominal = design.optimiser.problem, design.nominals[0].states[None]
-    batches = np.split(starts, range(CHECKED, len(starts), CHECKED))
-    runs = (run_law(problem, design.law, batch).states - nominal for batch in batches)
-    peaks = np.concatenate(
-        [matrices.norms(problem.model._inner, each).max(axis=1) for each in runs]
-    )
-    return ~(peaks <= RUNAWAY * design.reach)
+def _least(units: np.ndarray | None) -> float:
+    return np.inf if units is None else units.min()
 
 
-def _lost(design: Design) -> tuple[int, int]:
-    """Count the samples that are lost, and all. If the furthest are held, the rest are not run."""
-    family, inner = design.spec.family, design.optimiser.problem.model._inner
-    starts = np.concatenate([family.samples, family.held_back[: int(family.held)]])
-    furthest = np.argsort(-matrices.norms(inner, starts - design.nominals[0].states[0]))
-    if design.training.best.progress.is_lost.any() or _is_lost(design, starts[furthest[:32]]).any():
-        return int(_is_lost(design, starts).sum()), len(starts)
-    return 0, len(starts)
+def _comparison(design: Design) -> Comparison:
+    """Compare batch after batch of test starts, until the mean gap is known well enough."""
+    found, is_rough = [], design.training.is_hard
+    for stream, starts in enumerate(design.spec.tests.reshape(-1, CHECKED, design.law.size)):
+        for problem, law, batch, _ in trials(design, design.law, starts, 2 + stream, False):
+            compared, is_rough = _compared(design, problem, law, batch, is_rough)
+            found.append(compared)
+        whole = Comparison(*map(np.concatenate, zip(*found, strict=True)))
+        gaps = _gaps(design, whole)
+        # Where there are several optima, a rare start may hold most of the gap: two batches at least.
+        is_known = not gaps["gap_error"] > max(gaps["gap"] / 5, _SLIGHT / 2)
+        if is_known and stream >= is_rough:
+            break
+    return whole
 
 
-def _gaps(design: Design, starts: Array) -> dict[str, float]:
-    """Compare with the optima from the starts that it holds; with targets, half at another."""
-    problem, law, training = design.nominals[0].problem, design.law, design.training
-    pairs = [(problem, law)]
-    if law.spline is not None:
-        uniforms = np.random.default_rng(design.spec.seed).random((3, 1))
-        other = aimed(problem, np.asarray(between(law.spline.nodes, uniforms))[0])
-        pairs.append((other, law.aimed(other._tracking.targets[0])))
-    is_held = ~_is_lost(design, starts)
-    batches = np.array_split(starts[is_held] if is_held.sum() > 1 else starts, len(pairs))
-    found = [_compared(design, *pair, batch) for pair, batch in zip(pairs, batches, strict=True)]
-    costs, optima = np.hstack(found)
-    if np.isinf(costs).any():
-        return {"gap": np.inf, "worst_gap": np.inf}
-    # Beside what disturbances cost, an undisturbed run may cost next to nothing.
-    is_disturbed = design.spec.family.disturbance is not None
-    floor = abs(training.best.progress.costs.mean()) if is_disturbed else training.unit / 10
-    excess, scales = np.maximum(costs - optima, 0), np.maximum(abs(optima), floor)
-    return {"gap": float(excess.sum() / scales.sum()), "worst_gap": float(max(excess / scales))}
+def _compared(
+    design: Design, problem: Problem, law: RegionLaw, starts: Array, is_rough: bool
+) -> tuple[Comparison, bool]:
+    """Optimise from the law's own runs, and from other guesses too if the costs are rough.
 
-
-def _compared(design: Design, problem: Problem, law: RegionLaw, starts: Array) -> np.ndarray:
-    """Give the law's costs, and the optima. A finite set is relaxed for both."""
-    optimiser = retargeted(design.optimiser, problem)
-    law = updated(law, controls=relaxed(law.controls))
-    runs, is_rough = run_law(optimiser.problem, law, starts), design.training.is_hard
+    They are, if the law is far from even the nearest optima, or another guess finds a better one. A
+    finite set is relaxed for the law as for the optimiser.
+    """
+    optimiser, law = turned(design.optimiser, problem), updated(law, controls=relaxed(law.controls))
+    runs = run_law(optimiser.problem, law, starts)
+    is_lost = _is_lost(design, law, runs)
     if not is_rough:
         optima, optimiser = optimiser.optimise(runs, _NEAREST, explore=False)
-        excess = runs.totals.sum() - sum(each.cost for each in optima)
-        is_rough = excess > _ROUGH * abs(runs.totals).sum()
+        least = np.array([each.cost for each in optima])
+        rows = np.argsort(np.where(is_lost, 0, -abs(least)))[
+            : _PROBED if len(starts) == CHECKED else 1
+        ]
+        states, controls = (
+            np.array([vars(optima[i].plan)[part] for i in rows]) for part in ("states", "controls")
+        )
+        others, _ = optimiser.optimise(Ensemble(states, controls, least[rows, None]), _NEAREST)
+        with np.errstate(invalid="ignore"):
+            is_rough = bool(
+                np.any([each.cost for each in others] < least[rows] - _SLIGHT * abs(least[rows]))
+            )
+            is_rough |= (
+                np.sum((runs.totals - least)[~is_lost]) > 5 * _SLIGHT * abs(least[~is_lost]).sum()
+            )
     if is_rough:
         optima, optimiser = optimiser.optimise(runs, _THOROUGH)
+    is_forced = np.zeros(len(starts), bool)
+    if problem._limits is not None:
+        states = np.array([each.plan.states for each in optima])
+        is_forced = worst_shares(problem._limits, design.units, states).max(axis=1) > KEPT
     # Again, since the optimiser may have refined its partition.
-    return np.array(
-        [run_law(optimiser.problem, law, starts).totals, [each.cost for each in optima]]
+    costs = run_law(optimiser.problem, law, starts).totals
+    return Comparison(costs, np.array([each.cost for each in optima]), is_lost, is_forced), is_rough
+
+
+def _gaps(design: Design, compared: Comparison) -> dict[str, Any]:
+    """Estimate the gap of the summed cost and its standard error, over the starts that are held."""
+    is_fair = ~compared.is_lost & ~compared.is_forced
+    costs, optima = (each[is_fair] if is_fair.sum() > 1 else each for each in compared[:2])
+    if np.isinf(costs).any():
+        return {"gap": np.inf, "gap_error": 0.0, "worst_gap": np.inf}
+    # Beside what disturbances cost, an undisturbed run may cost next to nothing.
+    training, is_disturbed = design.training, design.spec.family.disturbance is not None
+    floor = abs(training.best.progress.costs.mean()) if is_disturbed else training.unit / 10
+    excess, scales = np.maximum(costs - optima, 0), np.maximum(abs(optima), floor)
+    gap = excess.sum() / scales.sum()
+    error = np.std(excess - gap * scales, ddof=1) * len(scales) ** 0.5 / scales.sum()
+    return {"gap": float(gap), "gap_error": float(error), "worst_gap": float(max(excess / scales))}
+
+
+def _excess(design: Design) -> dict[str, Any]:
+    """Find the worst excess over the limits from the test starts that need not pass them."""
+    if (limits := design.optimiser.problem._limits) is None:
+        return {}
+    worst, forced = 0.0, 0
+    for problem, law, starts, _ in trials(design, design.law, design.spec.tests, 1, False):
+        runs = run_law(problem, law, starts)
+        is_passing = worst_shares(limits, design.units, runs.states).max(axis=1) > KEPT
+        is_forced = np.zeros(len(starts), bool)
+        if is_passing.any():
+            optima, _ = turned(design.optimiser, problem).optimise(
+                runs.members(is_passing), _NEAREST, False
+            )
+            states = np.array([each.plan.states for each in optima])
+            is_forced[is_passing] = worst_shares(limits, design.units, states).max(axis=1) > KEPT
+        is_counted = ~is_forced & np.isfinite(runs.totals)
+        worst = max(worst, worst_excess(limits, runs.states[is_counted]).max(initial=0))
+        forced += int(is_forced.sum())
+    return {"excess": float(worst), "forced": forced}
+
+
+def _is_lost(design: Design, law: RegionLaw, runs: Ensemble) -> np.ndarray:
+    """Tell which runs of the full model go far beyond the family's usual reach."""
+    inner, paths = design.optimiser.problem.model._inner, design.snapshots.paths
+    apart = matrices.norms(inner, paths - paths[:1])[: len(design.nominals)].max()
+    peaks = matrices.norms(inner, runs.states - design.nominals[0].path[None]).max(axis=1)
+    return ~(peaks <= RUNAWAY * (design.snapshots.reach + apart)) | np.isinf(runs.totals)
+
+
+def _losses(design: Design) -> Findings:
+    """Count the samples that the full model loses, and see whether the optimiser holds some.
+
+    If the furthest are held, and the reduced model lost none, the rest are not run.
+    """
+    family, problem, law = design.spec.family, design.optimiser.problem, design.law
+    chosen = 3 * int(family.held) // 8
+    starts = np.vstack(
+        [family.samples, family.held_back[:chosen], design.spec.tests[: int(family.held) - chosen]]
+    )
+    found = Findings(len(starts), family.disturbance is not None, design.training.is_hard)
+    furthest = np.argsort(
+        -matrices.norms(problem.model._inner, starts - design.nominals[0].path[0])
+    )
+
+    def lost(starts: Array) -> np.ndarray:
+        batches = np.split(starts, range(8 * CHECKED, len(starts), 8 * CHECKED))
+        return np.concatenate(
+            [_is_lost(design, law, run_law(problem, law, each)) for each in batches]
+        )
+
+    if (
+        not design.training.best.progress.is_lost.any()
+        and not lost(starts[furthest[: 2 * CHECKED]]).any()
+    ):
+        return found
+    if not len(starts := starts[furthest][lost(starts[furthest])]):
+        return found
+    tried = starts[np.unique(np.linspace(0, len(starts) - 1, 8).astype(int))]
+    optima, _ = design.optimiser.optimise(run_law(problem, law, tried), _THOROUGH)
+    optimal = Ensemble(
+        np.array([each.plan.states for each in optima]),
+        np.zeros(0),
+        np.array([[each.cost] for each in optima]),
+    )
+    return found._replace(
+        lost=len(starts), tried=len(tried), holdable=int(np.sum(~_is_lost(design, law, optimal)))
     )

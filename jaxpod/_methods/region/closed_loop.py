@@ -11,9 +11,11 @@ from ..._base.tree import Array, updated
 from ..._baselines.paths import uncontrolled
 from ..._operators import matrices
 from ..._problem import Problem, discretise
+from ..._reduction.subspace import with_memory
 from ..._simulation.accuracy import accurate_runs
 from ..._simulation.ensemble import Ensemble, run_ensemble
-from ..._steady.riccati import linearised
+from ..._steady.riccati import linearised, with_moves
+from ..._steady.tangent import round_off
 from .law import RegionLaw
 
 CHECKED = 16  # runs in a batch
@@ -21,24 +23,34 @@ AT_REST = 0.01  # of the furthest start: nearer than this, the Riccati law is al
 HORIZONS = 10  # to come to rest in, since the horizon is only how long a user wants to look
 
 
-def run_law(problem: Problem, law: RegionLaw, starts: Array) -> Ensemble:
-    """Run the law from up to `CHECKED` starts, with one compilation for any number of them."""
-    batch = np.resize(starts, (CHECKED, starts.shape[1]))
+def run_law(
+    problem: Problem, law: RegionLaw, starts: Array, pushes: Array | None = None
+) -> Ensemble:
+    """Run the law from any number of starts, in batches of one size so that it compiles once."""
     # Only what a decision needs, so that nothing else can recompile it.
-    bare = updated(law, **dict.fromkeys(["critic", "radii", "family", "spline", "partition"]))
-    return run_ensemble(discretise(problem), Partial(_act, bare), batch).members(slice(len(starts)))
+    bare = updated(law, **dict.fromkeys(["critic", "radii", "family", "partition"]))
+    bare = updated(bare, spline=bare.spline and updated(bare.spline, values=None))
+    plant, policy = jax.device_put((discretise(problem), Partial(_act, bare)))
+    rows = np.resize(np.arange(len(starts)), (-(-len(starts) // CHECKED), CHECKED))
+    runs = [
+        run_ensemble(plant, policy, *jax.tree.map(lambda x, r=r: x[r], (starts, pushes)))
+        for r in rows
+    ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(starts)], *runs)
 
 
-def _act(law: RegionLaw, own: None, k: Array, y: Array) -> tuple[Array, None]:
-    return law(y, law.dt * k.astype(float)), None
+def _act(
+    law: RegionLaw, own: Array | None, k: Array, y: Array, previous: Array
+) -> tuple[Array, Any]:
+    return law(y, law.dt * k.astype(float), previous), None if own is None else own[k]
 
 
 def renewed(runs: Ensemble, problem: Problem, law: RegionLaw) -> Ensemble:
     """Repeat the first runs under the trained law, whose routes may not be the Riccati law's."""
     if law.spline is not None:
         return runs
-    new = [run_law(problem, law, runs.states[i : i + CHECKED, 0])[:3] for i in (0, CHECKED)]
-    parts = zip(*new, runs.members(slice(2 * CHECKED, None))[:3], strict=True)
+    new = run_law(problem, law, runs.states[: 2 * CHECKED, 0])
+    parts = zip(new[:3], runs.members(slice(2 * CHECKED, None))[:3], strict=True)
     return Ensemble(*map(np.concatenate, parts), runs.disturbance)  # type: ignore[call-arg]
 
 
@@ -61,18 +73,43 @@ def _along(law: RegionLaw, states: Array) -> tuple[Array, Array]:
     return law.value(states[0], times[0]), jax.vmap(law.is_outside)(states, times)
 
 
+def slowest_rate(closed: np.ndarray, problem: Problem, copies: int = 1) -> float:
+    """Give the growth rate of a closed loop's step, but for the modes that it may leave alone.
+
+    A loop that estimates those has several `copies` of each.
+    """
+    growths = np.log(abs(np.linalg.eigvals(closed)) + 1e-300)
+    if problem._rest is not None and problem._rest.neutral is not None:
+        nearest = np.argsort(abs(growths))[: copies * len(problem._rest.neutral)]
+        growths = np.delete(growths, nearest[abs(growths[nearest]) < 10 * round_off()])
+    return float(growths.max(initial=-700) * problem.steps / problem.horizon)
+
+
 def stability(problem: Problem, law: RegionLaw, starts: Array) -> dict[str, Any]:
     """With no end, find the slowest rate at the target, and the share of starts that settle."""
     if (rest := problem._rest) is None:
         return {}
     plant = discretise(problem)
-    step = linearised(plant, 0, rest.state, rest.control)
-    A, B = np.split(step.motion[1:, 1:], [len(rest.state)], axis=1)
-    closed = A - B @ np.asarray(law.riccati.gain)[0, :, 1:] @ np.asarray(law.spaces.duals)[0]
-    rate = np.log(max(abs(np.linalg.eigvals(closed)).max(), 1e-300)) / float(plant.dt)
-    near = AT_REST * matrices.norms(plant.inner, starts - rest.state).max()
+    step = with_moves(linearised(plant, 0, rest.state, rest.control), plant)
+    A, B = np.split(step.motion[1:, 1:], [len(step.motion) - 1], axis=1)
+    duals = with_memory(np.asarray(law.spaces.duals)[0], plant.memory)
+    rate = slowest_rate(A - B @ np.asarray(law.riccati.gain)[0, :, 1:] @ duals, problem)
+
+    def distances(states: Array) -> np.ndarray:
+        """Measure from the target, apart from the modes that may stay where they are."""
+        departures = np.asarray(states - rest.state, float)
+        if rest.neutral is not None:
+            neutral = np.asarray(rest.neutral)[:, : len(rest.state)]
+            weighted = matrices.apply(plant.inner, neutral)
+            departures = (
+                departures
+                - departures @ weighted.T @ np.linalg.pinv(neutral @ weighted.T) @ neutral
+            )
+        return matrices.norms(plant.inner, departures)
+
+    near = AT_REST * distances(starts).max()
     for _ in range(HORIZONS):
         starts = run_law(problem, law, starts).states[:, -1]
-        if (has_settled := matrices.norms(plant.inner, starts - rest.state) <= near).all():
+        if (has_settled := distances(starts) <= near).all():
             break
     return {"slowest_rate": float(rate), "settled": float(has_settled.mean())}

@@ -12,13 +12,12 @@ import jax.numpy as jnp
 
 from ..._base.devices import shard
 from ..._base.network import Network
-from ..._base.tree import Array, Index, Scalar, take, updated
-from ..._objective.controls import Finite, bounds, nearest
+from ..._base.tree import Array, Index, Scalar, take
+from ..._objective.controls import Finite, bounds, following, nearest
 from ..._stepping.expansion import off_zero
 from ..._stepping.plant import Plant
 from .law import Features, Riccati
 from .reduced import Reduced
-from .spline import blended
 
 _STEEPEST = 100  # the value's relative slope is cut off here: beyond lies chaos, not information
 
@@ -42,6 +41,7 @@ class Runs(NamedTuple):
     states: Array
     features: Features
     controls: Array  # before any rounding to a finite set
+    boxes: Array  # (2, m): the bounds that held for each
     costs: Array  # from each step to the end
     costates: Array  # λ in (4): the gradient of those in the state
     slopes: Array  # g in (4): their gradient in the control
@@ -56,9 +56,9 @@ class Runs(NamedTuple):
 
 def evaluate(reduced: Reduced, policy: Network, draws: Draws, lookahead: Lookahead) -> Runs:
     """Run the law forwards from each start, and carry the costate back by (4)."""
-    first = take(reduced.plants, 0)  # Once, or each step would copy it.
 
     def along(start: Array, aim: Array, disturbance: Array | None) -> Runs:
+        first = reduced.plant_at(aim, 0)  # Once, or each step would copy it.
         return _Characteristic(reduced, first, policy, aim, disturbance, *lookahead).solve(start)
 
     return shard(lambda batch: jax.vmap(along)(*batch), draws, 0)
@@ -81,7 +81,8 @@ class _Characteristic(NamedTuple):
         (final, _, lost_at), (features, *run) = _scan(self.advance, carry, steps, self.length)
         end, is_lost = jax.value_and_grad(self.terminal)(off_zero(final)), steps >= lost_at
         _, found = _scan(self.retreat, end, (steps, *run, is_lost), self.length, reverse=True)
-        return Runs(run[0], features, run[1], *found, is_lost, ~is_lost & (steps < self.length))
+        boxes, is_used = jax.vmap(self.box)(run[0]), ~is_lost & (steps < self.length)
+        return Runs(run[0], features, run[1], boxes, *found, is_lost, is_used)
 
     def advance(self, carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple, tuple]:
         """Take step k. A run that is lost stands still, and pays its last cost again and again."""
@@ -117,7 +118,11 @@ class _Characteristic(NamedTuple):
         scales = self.reduced.scales
         features = scales.features(self.riccati(k), self.reduced.window[k], x)
         wanted = scales.control_from(self.policy, features)
-        return jnp.clip(wanted, *bounds(self.first.controls)), features
+        return jnp.clip(wanted, *self.box(x)), features
+
+    def box(self, x: Array) -> Array:
+        plant = self.first
+        return jnp.stack(bounds(following(plant.controls, plant.moves, x[len(plant.initial) :])))
 
     def applied(self, k: Array, u: Array) -> Array:
         controls = self.first.controls
@@ -126,10 +131,12 @@ class _Characteristic(NamedTuple):
         )
 
     def step(self, k: Array, x: Array, u: Array) -> tuple[Array, Array]:
-        push = None if self.disturbance is None else self.disturbance[k]
-        after, cost = self.plant(k).step(k, x, u, push)
-        changes, window = self.reduced.changes, self.reduced.window
-        return after if changes is None else after @ changes[window[k], window[k + 1]], cost
+        plant, changes, window = self.plant(k), self.reduced.changes, self.reduced.window
+        size = len(plant.initial)
+        push = None if self.disturbance is None else self.disturbance[k, :size]
+        after, cost = plant.step(k, x[:size], u, push)
+        after = after if changes is None else after @ changes[window[k], window[k + 1]]
+        return plant.joint(after, u), cost + plant.move_cost(k, u, x[size:])
 
     def terminal(self, x: Array) -> Array:
         plant, riccati = self.plant(self.first.steps), self.riccati(self.length)
@@ -137,7 +144,9 @@ class _Characteristic(NamedTuple):
         quadratic = z @ riccati.value @ z
         if plant.tail is not None:
             return plant.discounted(plant.dt * self.length.astype(float)) * quadratic
-        return jnp.where(self.length < plant.steps, quadratic, plant.terminal_cost(x))
+        return jnp.where(
+            self.length < plant.steps, quadratic, plant.terminal_cost(x[: len(plant.initial)])
+        )
 
     def noise_in_costate(self, k: Array) -> Scalar:
         """Estimate what step k's disturbance adds to the costate. Its mean is zero."""
@@ -148,11 +157,7 @@ class _Characteristic(NamedTuple):
 
     def plant(self, k: Index) -> Plant:
         reduced = self.reduced
-        plant = self.first if reduced.changes is None else take(reduced.plants, reduced.window[k])
-        if reduced.spline is None:
-            return plant
-        targets, hold = blended(self.aim, reduced.spline.values)
-        return updated(plant, cost=updated(plant.cost, targets=targets, hold=hold))
+        return self.first if reduced.changes is None else take(reduced.plants, reduced.window[k])
 
     def riccati(self, k: Array) -> Riccati:
         return self.reduced.riccati_at(self.aim, k)

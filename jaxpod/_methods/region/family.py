@@ -1,15 +1,13 @@
 """The starts and the disturbances to expect, and draws of more like them."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..._base.tree import Array, Scalar, numpy_for, pytree, updated
 from ..._reduction.subspace import Subspace
 
 HELD_BACK = 128  # the most samples to hold back; draws make up this number, so that it is fixed
+TESTS = 80  # starts that have no part in choosing the law
 _KEPT = 512  # samples that a law keeps, for `retune`
-_FEWEST_TO_SPLIT = 8
 
 
 @pytree
@@ -19,7 +17,7 @@ class Family:
     samples: Array  # (rows, n): to learn from. Rows beyond `count` repeat the first ones.
     held_back: Array  # (HELD_BACK, n): to choose among laws by, and never to learn from
     count: Scalar  # of distinct samples
-    held: Scalar  # how many of those held back are samples, and not draws around them
+    held: Scalar  # how many samples are held back or kept for the test
     disturbance: Array | None  # (rows, n): the deviations that are mixed
 
     def draw(self, goal: Array, uniforms: Array, normals: Array, dimension: Scalar = 1.0) -> Array:
@@ -57,20 +55,35 @@ class Family:
         normals = np.random.default_rng(seed).standard_normal((count, steps, len(self.disturbance)))
         return normals @ np.asarray(self.disturbance)
 
-    def encoded(self, space: Subspace) -> "Family":
-        """Project on `space`, and round the rows up so that another count compiles nothing."""
-        pushes = None if self.disturbance is None else square_root(self.disturbance @ space.duals.T)
-        family = self._mapped(space.encode, pushes)
-        rows = 2 ** max(len(self.samples) - 1, 1023).bit_length()
-        return updated(family, samples=np.resize(family.samples, (rows, space.size)))
+    def encoded(self, space: Subspace, previous: np.ndarray) -> "Family":
+        """Project on `space`, and give each start one of the `previous` controls in turn.
+
+        Those have no columns if controls are not tied. The rows are rounded up, so that another
+        count of samples compiles nothing.
+        """
+
+        def joint(states: Array, rows: int) -> np.ndarray:
+            parts = space.encode(states), previous
+            return np.hstack([np.resize(part, (rows, part.shape[1])) for part in parts])
+
+        pushes = self.disturbance
+        if pushes is not None:
+            pushes = square_root(np.pad(pushes @ space.duals.T, ((0, 0), (0, previous.shape[1]))))
+        samples = joint(self.samples, 2 ** max(len(self.samples) - 1, 1023).bit_length())
+        return updated(
+            self, samples=samples, held_back=joint(self.held_back, HELD_BACK), disturbance=pushes
+        )
 
     def decoded(self, space: Subspace) -> "Family":
-        pushes = None if self.disturbance is None else self.disturbance @ space.modes
-        return self._mapped(space.decode, pushes)
-
-    def _mapped(self, change: Callable[[Array], Array], pushes: Array | None) -> "Family":
-        samples, held_back = change(self.samples), change(self.held_back)
-        return updated(self, samples=samples, held_back=held_back, disturbance=pushes)
+        samples, held_back = (
+            space.decode(x[:, : space.size]) for x in (self.samples, self.held_back)
+        )
+        pushes = (
+            None if self.disturbance is None else self.disturbance[:, : space.size] @ space.modes
+        )
+        return updated(
+            self, samples=samples[: int(self.count)], held_back=held_back, disturbance=pushes
+        )
 
     def kept(self) -> "Family":
         """Keep as much as a law needs to be retuned."""
@@ -78,15 +91,24 @@ class Family:
         return updated(self, samples=self.samples[:_KEPT], count=count, held=np.float64(0))
 
 
-def split(starts: np.ndarray, disturbance: np.ndarray | None, goal: Array, seed: int) -> Family:
-    """Hold back an eighth of the samples. Of very few, hold back draws around them instead."""
+def split(
+    starts: np.ndarray, disturbance: np.ndarray | None, goal: Array, seed: int
+) -> tuple[Family, np.ndarray]:
+    """Hold back an eighth of the samples: some to choose among laws, and the rest to test the last.
+
+    Returns the family and the test starts. Draws around each part make up its number; or around
+    all the samples, if they are too few to split.
+    """
     starts = np.random.default_rng(seed).permutation(starts)
-    held = min(len(starts) // _FEWEST_TO_SPLIT, HELD_BACK)
-    counts = np.float64(len(starts) - held), np.float64(held)
-    family = Family(starts[held:], starts[:held], *counts, disturbance)
-    judged = updated(family, samples=starts[:held], count=held) if held > 3 else family
-    more = judged.drawn(HELD_BACK - held, goal, [seed, 1])
-    return updated(family, held_back=np.concatenate([starts[:held], more]))
+    held = min(len(starts) // 8, HELD_BACK)
+    chosen, tested, samples = np.split(starts, [3 * held // 8, held])
+    family = Family(samples, chosen, np.float64(len(samples)), np.float64(held), disturbance)
+
+    def made_up(part: np.ndarray, count: int, stream: int) -> np.ndarray:
+        around = updated(family, samples=part, count=len(part)) if len(part) > 3 else family
+        return np.concatenate([part, around.drawn(count - len(part), goal, [seed, 1, stream])])
+
+    return updated(family, held_back=made_up(chosen, HELD_BACK, 0)), made_up(tested, TESTS, 1)
 
 
 def square_root(rows: Array) -> np.ndarray:

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 
 from ..._base import network
 from ..._base.network import Fit, Network
-from ..._base.tree import Array, take
-from ..._objective.controls import bounds
+from ..._base.tree import Array
 from .evaluation import Runs
 from .law import Features
 from .reduced import Reduced
 
+_LONGEST = float(
+    __import__("os").environ.get("CAP", 1)
+)  # Newton step, in units of the controls in use
 _SWEEPS = 8  # of projected gradients, which bring several inputs' Newton step within the bounds
 
 
@@ -24,48 +26,45 @@ class Examples(NamedTuple):
 
     features: Features
     minimisers: Array  # before they are clipped
+    boxes: Array
     weights: Array  # w in (6)
 
 
 def newton_steps(reduced: Reduced, runs: Runs) -> tuple[Array, Array]:
     """Estimate every step's Bellman minimiser by (5), and what it would save by (7)."""
-    (lower, upper), scale = bounds(take(reduced.plants.controls, 0)), reduced.scales.control
+    scale = _LONGEST * reduced.scales.control
 
-    def at_step(H: Array, slopes: Array, controls: Array) -> tuple[Array, Array]:
+    def at_step(H: Array, *rows: Array) -> tuple[Array, Array]:
         # In units where H has a unit diagonal. An input that has no curvature is not moved.
-        roots = jnp.where(jnp.diagonal(H) > 0, jax.lax.rsqrt(jnp.diagonal(H)), 0)
-        H = roots[:, None] * H * roots[None]
+        is_curved = jnp.diagonal(H) > 0
+        units = jax.lax.rsqrt(jnp.where(is_curved, jnp.diagonal(H), 1))
+        H = units[:, None] * H * units[None]
         inverse = jnp.linalg.inv(H + 1e-5 * jnp.eye(len(H))) if len(H) > 1 else H
         rate = 1 / jnp.maximum(abs(H).sum(axis=1), 1)
 
-        def at_state(slope: Array, u: Array) -> tuple[Array, Array]:
-            half = roots * slope / 2
+        def at_state(slope: Array, u: Array, box: Array) -> tuple[Array, Array]:
+            half, room = is_curved * units * slope / 2, (box - u[None]) / units[None]
 
-            def within(move: Array) -> Array:
-                return jnp.clip(
-                    move, (lower - u) / (roots + (roots == 0)), (upper - u) / (roots + (roots == 0))
-                )
+            def sweep(_: Array, move: Array) -> Array:
+                return jnp.clip(move - rate * (half + H @ move), *room)
 
-            move = within(-inverse @ half)
-            if len(H) > 1:
-                move = jax.lax.fori_loop(
-                    0, _SWEEPS, lambda _, d: within(d - rate * (half + H @ d)), move
-                )
+            move = jnp.clip(-inverse @ half, *room)
+            move = jax.lax.fori_loop(0, _SWEEPS, sweep, move) if len(H) > 1 else move
             # At a bound the minimiser is put beyond it, as far as the slope pushes.
-            wanted = roots * (move - half - H @ move)
-            move *= jax.lax.rsqrt(1 + jnp.mean((roots * move / scale) ** 2))
-            return u + wanted * jax.lax.rsqrt(1 + (wanted / scale) ** 2), -move @ (
-                2 * half + H @ move
-            )
+            wanted = units * (move - half - H @ move)
+            wanted *= jax.lax.rsqrt(1 + (wanted / scale) ** 2)
+            move *= jax.lax.rsqrt(1 + jnp.mean((units * move / scale) ** 2))
+            return u + wanted, -move @ (2 * half + H @ move)
 
-        return jax.vmap(at_state)(slopes, controls)
+        return jax.vmap(at_state)(*rows)
 
-    found = jax.vmap(at_step, (0, 1, 1), 1)(_curvatures(reduced), runs.slopes, runs.controls)
+    rows = runs.slopes, runs.controls, runs.boxes
+    found = jax.vmap(at_step, (0, 1, 1, 1), 1)(_curvatures(reduced), *rows)
     return jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), found)
 
 
 def _curvatures(reduced: Reduced) -> Array:
-    """Give H at every step, as a mean over the targets."""
+    """Give H at every step, as a mean over the nodes."""
     curvatures, steps = reduced.riccati.curvature.mean(axis=0), len(reduced.decay)
     return curvatures[:steps] * reduced.decay[:, None, None]
 
@@ -97,18 +96,19 @@ def examples(
     run, k = resampled(odds, count, uniform)
     sizes = jnp.einsum("kii,i->k", _curvatures(reduced), reduced.scales.control**2)
     weights = sizes[None] / cost_scales(runs) / (odds * len(odds))
-    everything = Examples(runs.features, minimisers, jnp.where(odds > 0, weights, 0))
+    everything = Examples(runs.features, minimisers, runs.boxes, jnp.where(odds > 0, weights, 0))
     return jax.tree.map(lambda part: part[run, k], everything)
 
 
 def improve(reduced: Reduced, fit: Fit, known: Examples, picks: Array, rate: Array) -> Fit:
     """Fit the law to the minimisers, counting each error by what it would cost: (6)."""
-    scales, (lower, upper) = reduced.scales, bounds(take(reduced.plants.controls, 0))
+    scales = reduced.scales
     H = _curvatures(reduced).mean(axis=0)
     H /= jnp.diagonal(H) @ scales.control**2
 
     def error(policy: Network, example: Examples) -> Array:
         u, best = scales.control_from(policy, example.features), example.minimisers
+        lower, upper = example.boxes
         # Where both lie beyond the same bound, the control is right already.
         is_clipped = (jnp.minimum(u, best) > upper) | (jnp.maximum(u, best) < lower)
         miss = jnp.where(is_clipped, 0, u - best)

@@ -9,18 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._base import network
+from ..._base import checks, network
 from ..._base.compiling import precisely
 from ..._base.network import Network
-from ..._base.tree import Array, Scalar, numpy_for, pytree, static, take, updated
-from ..._objective.controls import Controls, nearest
+from ..._base.tree import Array, Scalar, is_traced, numpy_for, pytree, static, take, updated
+from ..._objective.controls import Controls, Moves, bounds, following, nearest
 from ..._objective.costs import Cost, Tracking
 from ..._reduction.subspace import Subspace
 from ..._stepping.partition import Partition
 from ..._stepping.plant import step_at
 from ..law import Law
 from .family import Family
-from .spline import Spline, blended, through
+from .guard import Guard
+from .spline import Spline, blended
 
 GATE = 0.05  # c in (3): the squared distance from the nominal run at which half of N acts
 
@@ -30,7 +31,8 @@ class Riccati:
     """The optimum to second order about the nominal run, stacked by step.
 
     With no end there is one step, at the steady state. The gain and the value act on (1, δ), where
-    δ is the departure from `state`.
+    δ is the departure from `state`. If each control is tied to the previous one, the state ends
+    with that.
     """
 
     state: Array  # (size,)
@@ -72,6 +74,7 @@ class Scales:
     usual: Array  # (m,): the mean control
     floor: Scalar  # the gate's opening on the nominal run. With no end it is zero.
     values: Array  # (steps + 1,): the least size of the value's correction
+    fade: Scalar  # φ in (3): one if the Riccati law gives way to the network far out, else zero
 
     def features(self, riccati: Riccati, window: Array, x: Array) -> Features:
         departure = x - riccati.state
@@ -80,7 +83,8 @@ class Scales:
         pull = (linear - self.usual) / self.control
         inputs = jnp.concatenate([z, pull * jax.lax.rsqrt(1 + pull**2 / 9), riccati.context])
         distance = jnp.sum(z * z) + self.floor
-        return Features(linear, inputs, distance / (GATE + distance))
+        gate = distance / (GATE + distance)
+        return Features(linear - self.fade * gate * (linear - self.usual), inputs, gate)
 
     def control_from(self, policy: Network, features: Features) -> Array:
         """Evaluate the law (3), short of bringing its control into the admissible set."""
@@ -102,6 +106,13 @@ class Scales:
         return unscale * lengths / xp.linalg.norm(lengths)
 
 
+class Schedule(NamedTuple):
+    """The parts of a law that its spline interpolates."""
+
+    riccati: Riccati
+    box: Array | None  # (3, m): with parameters, the lower and upper bounds and a move's reach
+
+
 @pytree
 class RegionLaw(Law):
     spaces: Subspace  # stacked by window
@@ -115,7 +126,10 @@ class RegionLaw(Law):
     discount: Scalar  # of a value with no end; any other is discounted already
     radii: Array  # (steps + 1, 2): how far the runs went within the modes, and off them
     family: Family  # in the first window's coordinates, for `retune`
-    spline: Spline | None  # of `riccati`, over the targets
+    spline: Spline | None  # of a `Schedule`, over the targets and the parameters
+    point: Array | None  # where in that spline the law is
+    moves: Moves | None
+    guard: Guard | None
     partition: Partition | None = static(default=None)  # of the reduced step, for `retune`
 
     @property
@@ -135,26 +149,46 @@ class RegionLaw(Law):
         """The number of steps, or zero with no end."""
         return self.window.shape[-1] - 1
 
+    @property
+    def remembers(self) -> bool:
+        return self.moves is not None
+
+    @property
+    def parameters(self) -> Array:
+        """θ in (9), which is empty for a law without parameters."""
+        return np.zeros(0) if self.spline is None else self.spline.scaled_parameters(self.point)
+
     def step_at(self, t: Scalar) -> Array:
         return step_at(t, self.dt, self.steps) if self.steps else jnp.zeros((), jnp.int32)
 
     def space_at(self, k: Array) -> Subspace:
         return take(self.spaces, self.window[k] if len(self.spaces.modes) > 1 else 0)
 
-    def decide(self, k: Array, x: Array) -> Array:
-        """Give step k's control at the reduced coordinates x."""
-        riccati = take(self.riccati, k)
-        features = self.scales.features(riccati, self.window[k], x)
-        wanted = self.scales.control_from(self.policy, features)
-        return nearest(self.controls, wanted, riccati.curvature)
+    def decide(self, k: Array, x: Array, previous: Array | None, offset: Scalar = 0.0) -> Array:
+        """Give step k's control at the reduced coordinates x, for a plant that adds `offset` to it."""
+        riccati, controls = take(self.riccati, k), following(self.controls, self.moves, previous)
+        joint = x if self.moves is None else jnp.concatenate([x, previous + offset])
+        features = self.scales.features(riccati, self.window[k], joint)
+        wanted = self.scales.control_from(self.policy, features) - offset
+        u = nearest(controls, wanted, riccati.curvature)
+        if self.guard is None:
+            return u
+        lower, upper = bounds(controls)
+        box = lower + offset, upper + offset
+        guarded = self.guard.corrected(k, x, self.parameters, u + offset, box, riccati.curvature)
+        return jnp.clip(guarded - offset, lower, upper)
 
-    def __call__(self, y: Array, t: Array) -> Array:
+    def __call__(self, y: Array, t: Array, previous: Array | None = None) -> Array:
         k = self.step_at(t)
-        return self.decide(k, self.space_at(k).encode(y))
+        return self.decide(k, self.space_at(k).encode(y), previous)
+
+    def _joint(self, k: Array, y: Array) -> Array:
+        """Encode y. Any previous control is taken to be the nominal run's."""
+        return jnp.concatenate([self.space_at(k).encode(y), self.riccati.state[k, self.modes :]])
 
     def value(self, y: Array, t: Scalar) -> Array:
         def at_step(k: Array) -> Array:
-            riccati, x = take(self.riccati, k), self.space_at(k).encode(y)
+            riccati, x = take(self.riccati, k), self._joint(k, y)
             return self.scales.value_features(riccati, k, self.window[k], x).value(self.critic)
 
         k = self.step_at(t)
@@ -165,35 +199,77 @@ class RegionLaw(Law):
 
     def is_outside(self, y: Array, t: Array) -> Array:
         k = self.step_at(t)
-        space = self.space_at(k)
-        x = space.encode(y)
+        space, x = self.space_at(k), self._joint(k, y)
         z = (x - self.riccati.state[k]) @ self.scales.state[self.window[k]]
-        distances = jnp.stack([jnp.linalg.norm(z), jnp.linalg.norm(y - space.decode(x))])
+        distances = jnp.stack(
+            [jnp.linalg.norm(z), jnp.linalg.norm(y - space.decode(x[: self.modes]))]
+        )
         return ~jnp.all(distances <= self.radii[k])
 
     def decode(self, x: Array, t: Scalar) -> Array:
         k = self.step_at(t)
         unscale = jnp.linalg.pinv(self.scales.state[self.window[k]])
-        return self.space_at(k).decode(self.riccati.state[k] + self.radii[k, 0] / 2 * x @ unscale)
+        change = self.radii[k, 0] / 2 * x @ unscale[: self.modes]
+        return self.space_at(k).decode((self.riccati.state[k] + change)[: self.modes])
+
+    def aimed(self, target: Any) -> "RegionLaw":
+        if self.spline is None or not (count := self.spline.targets):
+            return super().aimed(target)  # type: ignore[return-value]
+        return self._moved(checks.vector("target", target, count), 0, "This target lies", "targets")
+
+    def at(self, parameters: Any) -> "RegionLaw":
+        if self.spline is None or not (count := self.spline.parameters):
+            return super().at(parameters)  # type: ignore[return-value]
+        values = checks.vector("The parameters", parameters, count)
+        return self._moved(values, self.spline.targets, "These parameters lie", "parameters")
+
+    def _moved(self, values: Array, first: int, subject: str, setting: str) -> "RegionLaw":
+        """Put these values into the law's point, from its entry `first` on."""
+        assert self.spline is not None and self.point is not None
+        spline, point, xp = self.spline, self.point, numpy_for(self, values)
+        if xp is np:
+            spline, point = jax.device_get((spline, point))
+        point = xp.concatenate([point[:first], values, point[first + len(values) :]])
+        if not is_traced(spline, point) and not spline.holds(point):
+            checks.warn(
+                f"{subject} beyond the samples that the law was solved for, so the law "
+                f"extrapolates. Widen Region's `{setting}`."
+            )
+        return self.scheduled(spline, point)
 
     @precisely
-    def aimed(self, target: Any) -> "RegionLaw":
-        if self.spline is None:
-            return super().aimed(target)  # type: ignore[return-value]
-        return updated(self, riccati=blended(self.spline.weights(target), self.spline.values))
+    def scheduled(self, spline: Spline, point: Array) -> "RegionLaw":
+        """Interpolate the law's parts at a point of the spline."""
+        riccati, box = blended(spline.weights(point[None])[0], spline.values)
+        law = updated(self, riccati=riccati, point=point)
+        if box is None:
+            return law
+        moves = law.moves and updated(law.moves, reach=box[2])
+        return updated(law, controls=updated(law.controls, lower=box[0], upper=box[1]), moves=moves)
 
     def lifted(self, space: Subspace, cost: Tracking | Cost) -> "RegionLaw":
         centres, modes, duals = map(np.asarray, jax.tree.leaves(self.spaces))
         spaces = Subspace(space.decode(centres), modes @ space.modes, duals @ space.duals)
         # A reduced norm says little of a Euclidean one, so the modes' mean length converts.
         stretch = np.sqrt(np.mean(np.sum(space.modes**2, axis=1)))
-        if (spline := self.spline) is not None:
-            assert isinstance(cost, Tracking)
-            C, nodes = cost.output, spline.nodes
-            nodes = space.decode(nodes) if C is None else nodes + C @ space.centre
-            spline = through(nodes, spline.values)
-        radii = self.radii * np.array([1, stretch])
-        return updated(self, spaces=spaces, radii=radii, spline=spline)
+        law = updated(self, spaces=spaces, radii=self.radii * np.array([1, stretch]))
+        if (spline := self.spline) is None or not (count := spline.targets):
+            return law
+        assert isinstance(cost, Tracking) and self.point is not None
+        C, axes, units = cost.output, spline.axes, spline.units
+
+        def lift(points: Array) -> np.ndarray:
+            targets, parameters = np.split(points, [count], axis=-1)
+            targets = space.decode(targets) if C is None else targets + C @ space.centre
+            return np.concatenate([targets, parameters], axis=-1)
+
+        if C is None:
+            axes = np.hstack([axes[:, :count] @ space.duals, axes[:, count:]])
+            units = np.append(np.full(len(space.centre), stretch * units[0]), units[count:])
+        spline = updated(
+            spline, mean=lift(spline.mean), nodes=lift(spline.nodes), axes=axes, units=units
+        )
+        return updated(law, spline=spline, point=lift(self.point))
 
     def describe(self) -> str:
         length = f"{self.steps} steps" if self.steps else "no end"

@@ -1,7 +1,6 @@
 """`Region`: its settings, and the checks of what it is given."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -10,10 +9,12 @@ from ..._base import checks
 from ..._base.memory import fits_in_memory
 from ..._base.progress import progress_bar
 from ..._base.tree import Array, Numbers, updated
+from ..._models.starts import checked_starts
 from ..._objective.costs import Tracking
 from ..._problem import Problem
-from ..._reduction.galerkin import projected_cost
+from ..._reduction.galerkin import galerkin, projected_cost
 from ..._reduction.intermediate import Needs
+from ..._reduction.norms import in_common_units
 from ..._reduction.subspace import SIZES, Subspace
 from ..law import Method, Solution
 from .audit import audited
@@ -22,7 +23,8 @@ from .family import split
 from .nominal import goal
 from .rounds import ensemble_size
 from .snapshots import MEMBERS
-from .spline import choose_nodes
+from .spline import AXES, choose_nodes
+from .variants import Variants, checked_targets, target_sizes
 
 _MOST_MODES = 512
 
@@ -46,6 +48,10 @@ class Region(Method):
         rounds: The most rounds of policy iteration.
         runs: In each round: a multiple of four, from 16 up. By default 128 on a CPU, or 32 for
             each device of a larger mesh, and 2048 for each GPU.
+        parameters: Samples of up to eight numbers p, shape (count, q), for
+            `solve(make_problem, ...)`. `controller.at` then takes any within their range.
+        offset_free: With sensors and no end: estimate a constant disturbance too, so that the
+            cost's outputs settle on their set-point even on a plant that differs from its model.
     """
 
     starts: Float[Array, "count n"] | Numbers = dataclasses.field(repr=False)
@@ -60,13 +66,25 @@ class Region(Method):
     modes: int | None = None
     rounds: int = 1000
     runs: int | None = None
+    parameters: Float[Array, "count q"] | Numbers | None = dataclasses.field(
+        default=None, repr=False
+    )
+    offset_free: bool = False
+
+    _make = None  # with parameters: from p to the problem
 
     def __post_init__(self) -> None:
-        for name in "starts", "disturbance", "targets":
+        for name in "starts", "disturbance", "targets", "parameters":
             given = getattr(self, name)
             checks.concrete("Region", given)
             if (given is not None or name == "starts") and checks.real(name, given).size == 0:
                 raise ValueError(f"{name} is empty. Give at least one sample.")
+        if self._parameters.shape[1] > AXES:
+            raise ValueError(
+                f"parameters has shape {self._parameters.shape}, but needs (count, q), with q up "
+                f"to {AXES}. Transpose it, or vary fewer."
+            )
+        checks.option("offset_free", self.offset_free, [False, True])
         checks.count("seed", self.seed, 0, 2**32 - 1)
         checks.count("rounds", self.rounds, 0)
         if self.runs is not None and checks.count("runs", self.runs, 16) % 4:
@@ -74,11 +92,21 @@ class Region(Method):
         if self.modes is not None:
             checks.count("modes", self.modes, 1, _MOST_MODES)
 
+    @property
+    def _parameters(self) -> np.ndarray:
+        """The samples as rows. With none, there is one row with no entries."""
+        if self.parameters is None:
+            return np.zeros((1, 0))
+        samples = np.asarray(checks.real("parameters", self.parameters))
+        if samples.ndim not in (1, 2):
+            raise ValueError(f"parameters has shape {samples.shape}, but needs (count, q).")
+        return samples.reshape(len(samples), -1)
+
     def _solve(self, problem: Problem, progress: bool | None) -> Solution:
         return audited(self._design(problem, None, progress))
 
     def _needs(self, problem: Problem) -> Needs:
-        starts, pushes = self._checked(problem.model.size)
+        starts, pushes = self._checked(problem)
         targets = np.zeros((0, starts.shape[1]))
         if self.targets is not None:
             given = checked_targets(problem, self.targets)
@@ -89,7 +117,7 @@ class Region(Method):
         return Needs(np.vstack([problem.initial, starts]), np.vstack(rows))
 
     def _within(self, problem: Problem, space: Subspace) -> "Region":
-        starts, pushes = self._checked(problem.model.size)
+        starts, pushes = self._checked(problem)
         targets = self.targets
         if targets is not None:
             samples = updated(problem._cost, targets=checked_targets(problem, targets)[1:])
@@ -97,45 +125,48 @@ class Region(Method):
             assert isinstance(cost, Tracking)
             targets = cost.targets
         pushes = None if pushes is None else pushes @ space.duals.T
-        return dataclasses.replace(
-            self, starts=space.encode(starts), disturbance=pushes, targets=targets
+        make = self._make and (lambda p: galerkin(self._make(p), space))
+        return updated(
+            self, starts=space.encode(starts), disturbance=pushes, targets=targets, _make=make
         )
 
-    def _checked(self, size: int) -> tuple[np.ndarray, np.ndarray | None]:
+    def _checked(self, problem: Problem) -> tuple[np.ndarray, np.ndarray | None]:
+        size = problem.model.size
         pushes = (
             None if self.disturbance is None else checks.rows("disturbance", self.disturbance, size)
         )
-        return checks.rows("starts", self.starts, size), pushes
+        starts = checked_starts("starts", checks.rows("starts", self.starts, size), problem.model)
+        return np.asarray(starts), pushes
 
     def _design(self, problem: Problem, sensors: Array | None, progress: bool | None) -> Design:
         size, runs = problem.model.size, self.runs or ensemble_size()
-        starts, pushes = self._checked(size)
+        starts, pushes = self._checked(problem)
         modes = min(size, self.modes or SIZES[-1])
         fits_in_memory(
             f"An ensemble of {size} unknowns over {problem.steps} steps",
             problem.steps * (6.0 * MEMBERS * size + 8.0 * runs * modes),
             "Use fewer steps or runs.",
         )
-        nodes = None
-        if self.targets is not None:
-            nodes = choose_nodes(checked_targets(problem, self.targets), self.seed)
-        family = split(starts, pushes, goal(problem, starts), self.seed)
-        spec = Specification(family, nodes, sensors, self.modes, self.rounds, runs, self.seed)
+        limited = problem._limits and problem._limits.output
+        watched = [rows for rows in (sensors, limited) if rows is not None]
+        problem = in_common_units(problem, starts, np.vstack(watched) if watched else None)
+        family, tests = split(starts, pushes, goal(problem, starts), self.seed)
+        settings = sensors, self.modes, self.rounds, runs, self.seed
+        spec = Specification(self._variants(problem), family, tests, *settings)
         with progress_bar("rounds", None, progress) as bar:
-            return design(problem, spec, bar)
+            return design(spec, bar)
+
+    def _variants(self, problem: Problem) -> Variants:
+        if self.targets is None and self.parameters is None:
+            return Variants(problem)
+        targets = (
+            np.zeros((1, 0)) if self.targets is None else checked_targets(problem, self.targets)
+        )
+        samples = np.vstack([self._parameters.mean(axis=0), self._parameters])
+        nodes = choose_nodes(targets, samples, target_sizes(problem), self.seed)
+        return Variants(problem, nodes, self._make, samples.shape[1])
 
 
 def around_initial(problem: Problem) -> Region:
     """Make the default method with no end, or with sensors. Its draws spread the one start."""
     return Region(np.asarray(problem.initial)[None])
-
-
-def checked_targets(problem: Problem, samples: Any) -> np.ndarray:
-    """Stack the problem's own target on the checked samples."""
-    cost = problem._cost
-    if not isinstance(cost, Tracking) or len(cost.targets) > 1:
-        raise ValueError("targets needs a Quadratic cost with a fixed target.")
-    size, samples = cost.targets.shape[1], checks.real("targets", samples)
-    if samples.ndim == 1 and len(samples) != size:  # Each is one number for every unknown.
-        samples = np.tile(samples[:, None], size)
-    return np.concatenate([cost.targets, checks.rows("targets", samples, size)])

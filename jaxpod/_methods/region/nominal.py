@@ -1,5 +1,6 @@
 """The nominal run, which is the optimal one from the mean start, and the Riccati law along it."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +9,14 @@ from ..._base.tree import Array, numpy_for, updated
 from ..._baselines.descent import Stop
 from ..._baselines.newton import Plan
 from ..._baselines.optimise import Optimiser
-from ..._baselines.paths import hold
-from ..._objective.controls import idle
+from ..._baselines.paths import Path, hold
+from ..._objective.controls import idle, relaxed
 from ..._objective.costs import Tracking
 from ..._operators import matrices
-from ..._problem import Problem, check_problem, discretise, with_target
+from ..._problem import Problem, discretise, repartitioned
 from ..._reduction.galerkin import restricted
-from ..._reduction.subspace import Subspace
+from ..._reduction.subspace import Subspace, with_memory
+from ..._simulation.ensemble import Ensemble
 from ..._simulation.simulate import BlowUp
 from ..._steady.rest import riccati_at
 from .law import Riccati
@@ -26,17 +28,44 @@ class Nominal(NamedTuple):
     """The fields of `Riccati`, with gains and values that act on the coordinates `duals` y."""
 
     problem: Problem
-    states: Array  # (steps + 1, n). With no end every stack has one entry.
+    states: (
+        Array  # (steps + 1, n), then any previous control. With no end every stack has one entry.
+    )
     gains: Array
     values: Array
     curvatures: Array
     duals: Array
 
+    @property
+    def path(self) -> Array:
+        """The states alone, shape (steps + 1 or 1, n)."""
+        return self.states[:, : self.duals.shape[1]]
+
+    def law(self, optimiser: Optimiser) -> Path:
+        """Write the Riccati law as a path for the optimiser's model to follow."""
+        steps, memory = self.problem.steps, self.states.shape[1] - self.duals.shape[1]
+        gains = self.gains[:steps, :, 1:] @ with_memory(
+            self.duals @ optimiser.space.modes.T, memory
+        )
+        states, controls, gains = (
+            np.broadcast_to(part, (length, *part.shape[1:]))
+            for part, length in (
+                (self.states, steps + 1),
+                (-self.gains[:steps, :, 0], steps),
+                (gains, steps),
+            )
+        )
+        return Path(states, controls, gains, np.zeros(controls.shape))
+
     def projected(self, spaces: Subspace, window: Array, aim: Array) -> Riccati:
         """Restrict it to each window's modes. `aim` holds the coordinates of its target."""
         xp, window = numpy_for(self, spaces), window[: len(self.states)]
-        states = xp.einsum("krn,kn->kr", spaces.duals[window], self.states - spaces.centre[:1])
-        gains, values = restricted(self.gains, self.values, (spaces.modes @ self.duals.T)[window])
+        memory = self.gains.shape[2] - 1 - len(self.duals)
+        states, previous = xp.split(self.states, [self.states.shape[1] - memory], axis=1)
+        states = xp.einsum("krn,kn->kr", spaces.duals[window], states - spaces.centre[:1])
+        states = xp.concatenate([states, previous], axis=1)
+        modes = with_memory(spaces.modes @ self.duals.T, memory)[window]
+        gains, values = restricted(self.gains, self.values, modes)
         context = xp.concatenate([clock(len(window) - 1), xp.tile(aim, (len(window), 1))], axis=1)
         return Riccati(states, gains, values, self.curvatures, context)
 
@@ -61,18 +90,10 @@ def goal(problem: Problem, starts: Array) -> Array:
     return np.asarray(problem._tracking.targets)[0] if is_plain else starts.mean(axis=0)
 
 
-def aimed(problem: Problem, target: np.ndarray) -> Problem:
-    other = with_target(problem, target)
-    check_problem(other)
-    return other
-
-
-def retargeted(optimiser: Optimiser, problem: Problem) -> Optimiser:
-    """Turn the optimiser to a problem that differs from its own only in its fixed target."""
-    if not isinstance(problem._cost, Tracking) or len(problem._cost.targets) > 1:
-        return optimiser
-    other = updated(optimiser.problem, _cost=problem._cost, _rest=problem._rest)
-    return optimiser._replace(problem=other)
+def turned(optimiser: Optimiser, problem: Problem) -> Optimiser:
+    """Turn the optimiser to a variant of its problem, on the same partition."""
+    other = repartitioned(problem, optimiser.problem._partition)
+    return optimiser._replace(problem=updated(other, _controls=relaxed(other._controls)))
 
 
 def at_rest(problem: Problem) -> Nominal:
@@ -80,8 +101,9 @@ def at_rest(problem: Problem) -> Nominal:
     rest = problem._rest
     assert rest is not None
     optimum = rest.optimum or riccati_at(discretise(problem), rest.state, rest.control)
-    gain = optimum.gain - rest.control[:, None] * np.eye(1, 1 + len(rest.state))
-    parts = rest.state, gain, optimum.value, optimum.curvature
+    gain = optimum.gain - rest.control[:, None] * np.eye(1, len(optimum.value))
+    joint = numpy_for(rest).concatenate([rest.state, rest.control])[: len(optimum.value) - 1]
+    parts = joint, gain, optimum.value, optimum.curvature
     return Nominal(problem, *(part[None] for part in parts), np.eye(len(rest.state)))
 
 
@@ -90,20 +112,31 @@ def along(problem: Problem, plan: Plan, duals: Array) -> Nominal:
     assert plan.values is not None
     xp, steps = numpy_for(plan), np.minimum(np.arange(problem.steps + 1), problem.steps - 1)
     gains = xp.concatenate([-(plan.controls + plan.steps)[..., None], plan.gains], axis=2)
-    return Nominal(problem, plan.states, gains[steps], plan.values, plan.curvatures[steps], duals)
+    return Nominal(
+        problem, plan.joint_states, gains[steps], plan.values, plan.curvatures[steps], duals
+    )
 
 
 def find_nominal(
-    problem: Problem, samples: Array, optimiser: Optimiser
+    problem: Problem, samples: Array, optimiser: Optimiser, like: Nominal | None = None
 ) -> tuple[Nominal, Optimiser]:
-    """Optimise from the mean start; or if no control holds that, from the mildest samples."""
+    """Optimise from the mean start; or if no control holds that, from the mildest samples.
+
+    The run of a variant is sought near `like` first, so that the spline joins runs of one kind.
+    """
+    optimiser = turned(optimiser, problem)
     if problem.infinite:
         return at_rest(problem), optimiser
-    optimiser = retargeted(optimiser, problem)
-    mildest = np.argsort(matrices.norms(problem.model._inner, samples - goal(problem, samples)))
-    for start in samples.mean(axis=0), *samples[mildest[:3]]:
-        free = hold(optimiser.problem, start[None], idle(problem._controls))
-        ((plan, cost, _),), refined = optimiser.optimise(free, STOP)
+
+    def guesses() -> Iterator[tuple[Ensemble, bool]]:
+        if like is not None:
+            yield optimiser.follow(np.asarray(like.path[:1]), [like.law(optimiser)]), False
+        mildest = np.argsort(matrices.norms(problem.model._inner, samples - goal(problem, samples)))
+        for start in samples.mean(axis=0), *samples[mildest[:3]]:
+            yield hold(optimiser.problem, start[None], idle(problem._controls)), True
+
+    for known, explore in guesses():
+        ((plan, cost, _),), refined = optimiser.optimise(known, STOP, explore)
         if np.isfinite(cost) and np.isfinite(np.asarray(plan.values)).all():
             return along(problem, plan, optimiser.space.duals), refined
     raise BlowUp(

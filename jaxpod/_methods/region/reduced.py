@@ -5,9 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base.compiling import compiled
-from ..._base.tree import Array, Scalar, numpy_for, pytree, stacked, take, unstacked, updated
+from ..._base.tree import (
+    Array,
+    Index,
+    Scalar,
+    is_traced,
+    numpy_for,
+    pytree,
+    stacked,
+    take,
+    unstacked,
+    updated,
+)
 from ..._problem import Problem, discretise, repartitioned
-from ..._reduction.galerkin import galerkin, projected_cost
+from ..._reduction.galerkin import galerkin
 from ..._reduction.subspace import Subspace
 from ..._simulation.accuracy import coarsened
 from ..._simulation.ensemble import Ensemble
@@ -27,13 +38,13 @@ _LEVELS = 0, 1, 2, *range(4, 30, 3)
 
 @pytree
 class Reduced:
-    """The Galerkin projection (2) of a problem and its family, for every window and target."""
+    """The Galerkin projection (2) of a problem and its family, for every window and node."""
 
     plants: Plant  # stacked by window
     changes: Array | None  # (windows, windows, size, size): from one window's modes to another's
     window: Array  # (steps + 1,)
-    riccati: Riccati  # stacked by target, then by step
-    spline: Spline | None  # of the cost's `targets` and `hold`
+    riccati: Riccati  # stacked by node, then by step
+    spline: Spline | None  # of the plant's leaves, with None for those that all nodes share
     scales: Scales
     family: Family  # in the first window's modes
     dimension: Scalar  # `family.dimension`
@@ -43,19 +54,39 @@ class Reduced:
     limit: Scalar  # of the scaled distance from the nominal run. A run beyond it is lost.
 
     def riccati_at(self, aim: Array, k: Array) -> Riccati:
-        """Give step k's Riccati law, for the target that has the weights `aim` in the spline."""
+        """Give step k's Riccati law, at the point that has the weights `aim` in the spline."""
         here = jax.tree.map(lambda leaf: leaf[:, jnp.minimum(k, leaf.shape[1] - 1)], self.riccati)
         return blended(aim, here) if len(aim) > 1 else take(here, 0)
 
+    def plant_at(self, aim: Array, window: Index) -> Plant:
+        """Give a window's plant, at the point that has the weights `aim` in the spline."""
+        plant = take(self.plants, window)
+        if self.spline is None:
+            return plant
+        shared, structure = jax.tree.flatten(plant)
+        pairs = zip(shared, self.spline.values, strict=True)
+        return structure.unflatten([a if b is None else blended(aim, b) for a, b in pairs])
 
-def project(problem: Problem, spaces: Subspace) -> list[Problem]:
-    return [galerkin(problem, each) for each in unstacked(spaces)]
+    def parameters_at(self, aim: Array) -> Array:
+        return (
+            jnp.zeros(0)
+            if self.spline is None
+            else self.spline.scaled_parameters(aim @ self.spline.nodes)
+        )
+
+
+def project(nominals: list[Nominal], spaces: Subspace) -> list[Problem]:
+    """Project the problem on each window's modes; or, with one window, that of each node."""
+    return [galerkin(each.problem, space) for each in nominals for space in unstacked(spaces)]
 
 
 def coarsest_partition(smalls: list[Problem], spaces: Subspace, runs: Ensemble) -> Partition:
     """Find the fewest panels with which every window's reduced model integrates these runs."""
     tolerance, found = _LINEAR_TOLERANCE if smalls[0].model._f is None else _TOLERANCE, []
-    for small, space in zip(smalls, unstacked(spaces), strict=True):
+    # Of many nodes, the first few are the most extreme.
+    for small, space in zip(
+        smalls, (unstacked(spaces) * 4)[: max(len(spaces.modes), 4)], strict=False
+    ):
         encoded = runs._replace(states=space.encode(runs.states), disturbance=None)
         found.append(coarsened(small, encoded, tolerance, _LEVELS)._partition)
     return max(found, key=lambda each: len(each.rungs))
@@ -71,15 +102,17 @@ def assemble(
     scales: Scales,
     family: Family,
 ) -> Reduced:
-    """Put the reduced problem together, from the problem as `project` gives it for each window."""
+    """Put the reduced problem together, from the problems that `project` gives."""
     problem, xp = nominals[0].problem, numpy_for(smalls, spaces, nominals)
     plants = [discretise(repartitioned(each, partition)) for each in smalls]
     aims = np.zeros((1, 0)) if spline is None else spline.coordinates(spline.nodes)
     riccati = stacked([n.projected(spaces, window, a) for n, a in zip(nominals, aims, strict=True)])
     if spline is not None:
-        first = unstacked(spaces)[0]
-        costs = [vars(projected_cost(each.problem._cost, first)) for each in nominals]
-        spline = updated(spline, values=stacked([(c["targets"], c["hold"]) for c in costs]))
+        leaves = zip(*map(jax.tree.leaves, plants), strict=True)
+        spline = updated(
+            spline, values=[None if _are_equal(each) else xp.stack(each) for each in leaves]
+        )
+        plants = plants[:1]
     # Starts are drawn among the samples, and at the other targets.
     starts = xp.concatenate([family.held_back, riccati.state[:, -1]])
     distances = xp.linalg.norm(
@@ -87,7 +120,8 @@ def assemble(
     )
     spread = None
     if family.disturbance is not None:
-        spread = xp.asarray(_spread(plants[0], riccati.state[0, -1], scales.usual))
+        spread = xp.asarray(_spread(plants[0], riccati.state[0, -1, : spaces.size], scales.usual))
+        spread = xp.pad(spread, (0, plants[0].memory))
     changes = xp.einsum("arn,bsn->abrs", spaces.modes, spaces.duals) if len(plants) > 1 else None
     rate = problem.infinite * problem.discount * plants[0].dt
     return Reduced(
@@ -104,6 +138,12 @@ def assemble(
         decay=xp.exp(-rate * np.arange(float(problem.steps))),
         limit=RUNAWAY * xp.maximum(distances.max(), 2.0),
     )
+
+
+def _are_equal(leaves: tuple[Array, ...]) -> bool:
+    if is_traced(leaves):
+        return all(each is leaves[0] for each in leaves)
+    return all(np.array_equal(each, leaves[0]) for each in leaves)
 
 
 @compiled()

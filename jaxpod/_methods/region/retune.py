@@ -12,18 +12,22 @@ from ..._baselines.optimise import Optimiser
 from ..._objective.controls import bounds, relaxed
 from ..._operators import matrices
 from ..._problem import Problem, with_target
+from ..._reduction.norms import in_common_units
 from ..._reduction.pod import exact_pod
 from ..._reduction.subspace import Subspace
 from ..law import Solution
 from .audit import audited
-from .design import Specification, design
+from .design import design
 from .evaluation import Lookahead
-from .law import RegionLaw, Riccati
-from .method import Region, checked_targets
+from .family import TESTS
+from .law import RegionLaw, Riccati, Schedule
+from .method import Region
 from .nominal import STOP, Nominal, along, at_rest
+from .preparation import Specification
 from .reduced import assemble, project
 from .rounds import Round, begin, ensemble_size, stage
 from .value import fit_value
+from .variants import Variants, checked_targets
 
 _FIRST_RATE, _LAST_RATE = 1e-2, 2e-3
 
@@ -36,6 +40,13 @@ def retuned(old: RegionLaw, problem: Problem, rounds: int | None) -> Solution:
             f"The problem's size, inputs and steps (0 for no end) are {given}, but the controller "
             f"needs {needed}. Use solve for a problem of another shape."
         )
+    if len(old.parameters) or old.remembers != (problem._moves is not None):
+        raise ValueError(
+            "retune cannot carry on from a law with parameters, nor add or remove a rate or a "
+            "move weight. Use the law's `at`, or solve."
+        )
+    if rounds is not None and (old.guard is not None or problem._limits is not None):
+        raise ValueError("The margins of limits are measured as retune goes. Leave `rounds` out.")
     if not is_traced(old):
         old = jax.tree.map(lambda x: np.asarray(x, float if x.dtype.kind == "f" else None), old)
     if rounds is not None:
@@ -51,11 +62,16 @@ def retuned(old: RegionLaw, problem: Problem, rounds: int | None) -> Solution:
             "`rounds`, such as rounds=24. It has no gradient. Differentiate simulate(problem, "
             "controller) instead: at the optimum, the law's own change adds nothing to that."
         )
-    nodes = None if old.spline is None else checked_targets(problem, old.spline.nodes[1:])
     family = old.family.decoded(unstacked(old.spaces)[0])
-    spec = Specification(family, nodes, None, None, Region.rounds, ensemble_size(), 0)
+    problem = in_common_units(problem, family.samples)
+    nodes = None if old.spline is None else checked_targets(problem, old.spline.nodes[1:])
+    # The old law's own test starts were not kept, but it never learnt from these either.
+    tests = family.held_back[-TESTS:]
+    spec = Specification(
+        Variants(problem, nodes), family, tests, None, None, Region.rounds, ensemble_size(), 0
+    )
     with progress_bar("rounds", None, None) as bar:
-        return audited(design(problem, spec, bar, old))
+        return audited(design(spec, bar, old))
 
 
 def _by_rounds(old: RegionLaw, problem: Problem, rounds: int) -> RegionLaw:
@@ -68,8 +84,9 @@ def _by_rounds(old: RegionLaw, problem: Problem, rounds: int) -> RegionLaw:
             lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, (old, problem)
         )
     window = old.window if old.steps else np.zeros(problem.steps + 1, np.int32)
-    smalls = project(problem, old.spaces)
-    parts = old.spaces, window, _nominals(old, problem), old.spline, old.scales, old.family
+    nominals = _nominals(old, problem)
+    smalls = project(nominals, old.spaces)
+    parts = old.spaces, window, nominals, old.spline, old.scales, old.family
     reduced = assemble(smalls, old.partition or smalls[0]._partition, *parts)
     lookahead = Lookahead(np.full(rounds, problem.steps, np.int32), np.ones(rounds))
     rates = np.geomspace(_FIRST_RATE, _LAST_RATE, rounds)
@@ -80,12 +97,16 @@ def _by_rounds(old: RegionLaw, problem: Problem, rounds: int) -> RegionLaw:
     )
     riccati, spline = take(reduced.riccati, 0), old.spline
     if spline is not None:
-        spline = updated(spline, values=reduced.riccati)
+        spline = updated(spline, values=Schedule(reduced.riccati, None))
     law = updated(
         old, riccati=riccati, scales=scales, policy=state.fit.network, critic=critic, spline=spline
     )
     law = updated(
-        law, controls=problem._controls, dt=reduced.plants.dt[0], discount=problem.discount
+        law,
+        controls=problem._controls,
+        moves=problem._moves,
+        dt=reduced.plants.dt[0],
+        discount=problem.discount,
     )
     return law if spline is None else law.aimed(problem._tracking.targets[0])
 
@@ -114,7 +135,7 @@ def _nominals(old: RegionLaw, problem: Problem) -> list[Nominal]:
 
     def near(problem: Problem, riccati: Riccati) -> tuple[Array, ...]:
         states = old.spaces.centre[:1] + jnp.einsum(
-            "kr,krn->kn", riccati.state, old.spaces.modes[old.window]
+            "kr,krn->kn", riccati.state[:, : old.modes], old.spaces.modes[old.window]
         )
         controls = jnp.clip(-riccati.gain[:-1, :, 0], *(b[None] for b in bounds(boxed._controls)))
         guess = Attempt(states[0], states, controls)
@@ -124,7 +145,7 @@ def _nominals(old: RegionLaw, problem: Problem) -> list[Nominal]:
     if old.spline is None:
         return [Nominal(problem, *near(boxed, old.riccati))]
     found = jax.vmap(lambda target, riccati: near(with_target(boxed, target), riccati))(
-        old.spline.nodes, old.spline.values
+        old.spline.nodes, old.spline.values.riccati
     )
     return [
         Nominal(with_target(problem, t), *each)

@@ -10,8 +10,7 @@ from ..._base.compiling import compiled
 from ..._base.devices import MESH, on_cpu
 from ..._base.network import Fit, Network
 from ..._base.randomness import as_normal, uniforms
-from ..._base.tree import Array, Index, Scalar, take
-from ..._objective.controls import bounds
+from ..._base.tree import Array, Index, Scalar
 from .evaluation import Draws, Lookahead, Runs, evaluate
 from .family import HELD_BACK
 from .improvement import Examples, cost_scales, examples, improve, newton_steps
@@ -20,7 +19,9 @@ from .reduced import Reduced
 from .spline import between
 from .value import Visits, visits
 
-CALM = 16  # held-back runs with no disturbance and the first target, to compare with the full model
+CALM = (
+    16  # held-back runs with no disturbance and at the first node, to compare with the full model
+)
 JITTER = 0.03  # of the family's spread: along every mode, so that the law meets those it lacks
 _REPLAYED = 16  # the most rounds whose examples are kept
 _EXAMPLES, _VISITS = 32, 16  # kept from each run
@@ -76,8 +77,8 @@ def begin(reduced: Reduced, policy: Network, runs: int) -> Iteration:
     def zeros(count: int, *shapes: tuple[int, ...]) -> list[np.ndarray]:
         return [np.zeros((_REPLAYED * count * runs, *shape)) for shape in shapes]
 
-    *parts, minimisers, weights = zeros(_EXAMPLES, (inputs,), (features,), (), (inputs,), ())
-    known = Examples(Features(*parts), minimisers, weights)
+    rows = zeros(_EXAMPLES, (inputs,), (features,), (), (inputs,), (2, inputs), ())
+    known = Examples(Features(*rows[:3]), *rows[3:])
     aims, steps, *rest = zeros(_VISITS, (targets,), (), (size,), (inputs,), (size,), (), (), ())
     starts = reduced.family.samples[np.arange(runs // 4) % len(reduced.family.samples)]
     poorest = Draws(starts, np.eye(targets)[[0] * len(starts)], None)
@@ -131,9 +132,9 @@ def _draw(
     is_calm, kept = (is_validation & (rows < CALM))[:, None], len(poorest.starts)
     aims = jnp.ones((len(starts), 1))
     if (spline := reduced.spline) is not None:
-        aims = spline.terms(between(spline.nodes, uniform[2:])) @ spline.solver
-        # A quarter start at rest at another target, as after a change of set-point.
-        starts = jnp.where(rows[:, None] % 4 == 0, jnp.roll(aims @ ends, 1, axis=0), starts)
+        aims = spline.weights(between(spline.nodes, uniform[2:]))
+        if spline.targets:  # A quarter start at another target, as after a change of set-point.
+            starts = jnp.where(rows[:, None] % 4 == 0, jnp.roll(aims @ ends, 1, axis=0), starts)
         aims = jnp.where(is_validation, aims, aims.at[:kept].set(poorest.aims))
         aims = jnp.where(is_calm, jnp.eye(1, len(ends)), aims)
     jitter = jnp.where(rows[:, None] < kept, 0.1, JITTER) * normals[:, 2:] @ reduced.jitter
@@ -150,7 +151,7 @@ def _remembered(new: Array, old: Array) -> Array:
 
 
 def _progress(reduced: Reduced, policy: Network, runs: Runs, savings: Array) -> Progress:
-    is_lost, (lower, upper) = runs.is_lost[:, -1], bounds(take(reduced.plants.controls, 0))
+    is_lost, (lower, upper) = runs.is_lost[:, -1], jnp.unstack(runs.boxes, axis=2)
     distances, linear = jnp.where(is_lost[:, None], 0, runs.distances), runs.features.linear
     is_far = distances > _SETTLED * distances.max(axis=1, keepdims=True)
     steps = 1 + jnp.arange(is_far.shape[1])
@@ -159,7 +160,7 @@ def _progress(reduced: Reduced, policy: Network, runs: Runs, savings: Array) -> 
         costs=runs.costs[:, 0],
         gaps=savings.sum(axis=1) / cost_scales(runs)[:, 0],
         is_lost=is_lost,
-        is_saturated=jnp.any((linear <= lower[None, None]) | (linear >= upper[None, None])),
+        is_saturated=jnp.any((linear <= lower) | (linear >= upper)),
         length=jnp.max(jnp.where(is_far.mean(axis=0) > _STRAGGLERS, steps, 1)),
         reach=distances.max(axis=0),
         typical=jnp.sqrt(abs(runs.costs)).mean(axis=0) ** 2,

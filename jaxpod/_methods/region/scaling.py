@@ -1,6 +1,7 @@
 """The scales of a regional law's networks, and the extent of its family, from the snapshots."""
 
 import numpy as np
+import scipy.linalg
 
 from ..._base.tree import unstacked
 from ..._objective.controls import Finite, bounds, widths
@@ -29,13 +30,18 @@ def choose_scales(nominals: list[Nominal], snapshots: Snapshots, windows: Window
     least = 0.1 * np.max(control * effects) / np.where(effects > 0, effects, np.inf)
     control = np.minimum(np.maximum(control, least), widths(problem._controls))
 
-    # The Riccati law is exact on the nominal run, unless something there is not smooth.
+    # The Riccati law is exact on the nominal run, unless that is rough or only interpolated.
     lower, upper = bounds(problem._controls)
     own = np.array([-each.gains[..., 0] for each in nominals])
     is_rough = (own <= lower).any() or (own >= upper).any() or isinstance(problem._controls, Finite)
+    is_rough |= len(nominals) > 1 or problem._moves is not None or problem._limits is not None
     is_open = not problem.infinite and (is_rough or snapshots.quiet < len(x))
     floor, values = np.float64(GATE / 4 * is_open), np.zeros(len(nominals[0].states))
-    return Scales(state, np.where(control > 0, control, 1), usual, floor, values)
+    control = np.where(control > 0, control, 1)
+    if problem._moves is not None:
+        previous = np.diag(0.5 / control / len(control) ** 0.5)
+        state = np.stack([scipy.linalg.block_diag(each, previous) for each in state])
+    return Scales(state, control, usual, floor, values, np.float64(0))
 
 
 def _half_whitening(x: np.ndarray) -> np.ndarray:

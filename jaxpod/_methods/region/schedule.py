@@ -1,14 +1,14 @@
 """The host's part in policy iteration: how fast each stage learns, and when to stop."""
 
+import os
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ..._base import network
-from ..._base.network import Network
 from ..._base.randomness import key_for
-from ..._base.tree import unstacked
+from ..._base.tree import Scalar, unstacked, updated
 from ..._objective.controls import Finite
 from .evaluation import Lookahead
 from .reduced import Reduced
@@ -16,31 +16,30 @@ from .rounds import Iteration, Progress, Round, begin, stage
 
 _ROUNDS = 4  # of a stage, which then ends with a validation
 _FIRST_RATE = 0.012  # Half this takes more stages to reach the same gap.
-_LAST_RATE = (
-    _FIRST_RATE / 10
-)  # After four stalls, each of which halves the rate, what is left is noise.
+_LAST_RATE = _FIRST_RATE / 10  # After four halvings of the rate, what is left to gain is noise.
 _GOOD_ENOUGH = 1e-4  # an estimated gap: a tenth of the promised one, since it is only a mean
 _EXACT = 1e-5  # A first law this good is kept, as a network could only add its own noise.
 _GAIN = 0.1  # of the estimated gap: a stage that gains less has stalled
-# Smooth families are far below this estimated gap after so many stages. Chaotic ones are not.
+# A smooth family's estimated gap is far below this after so many stages, or is still halving.
 _HARD, _PATIENCE = 0.01, 6
-_HARD_STAGES, _HARD_LAST_RATE, _HARD_WIDTH = 80, 3.3e-4, 128
+_HARD_STAGES, _HARD_RATES, _HARD_WIDTH = 80, (6e-3, 3.3e-4), 128
 
 
 class Validation(NamedTuple):
     """How a law does from the held-back starts, on the reduced model."""
 
     progress: Progress
+    fade: Scalar  # that of the law's `Scales`
     score: float  # it moves by the mean relative change in their costs
     gap: float  # their mean, as (7) estimates it
 
 
 class Training(NamedTuple):
     state: Iteration
-    history: tuple[Validation, ...]  # of the first law, and after each stage
-    unit: float  # a cost that is small among the family's
+    history: tuple[Validation, ...] = ()  # of the first law, and after each stage
+    unit: float = 0.0  # a cost that is small among the family's
     rounds: int = 0  # so far
-    is_hard: bool = False  # it needed the wider network
+    is_hard: bool = False  # it had to begin again
     has_settled: bool = True
     reach: np.ndarray = np.zeros(())  # at each step, the furthest of the last stage's runs
 
@@ -49,88 +48,95 @@ class Training(NamedTuple):
         return min(self.history, key=lambda each: each.score)
 
 
-def train(reduced: Reduced, policy: Network, runs: int, most: int, seed: int, bar: Any) -> Training:
-    """Run stages of Howard's iteration until the held-back starts stop gaining."""
-    reduced = jax.device_put(reduced)
+class Trainer(NamedTuple):
+    """What stays the same from one stage to the next."""
 
-    def staged(training: Training, rate: float, decay: float = 1.0) -> Training:
-        if training.history and training.rounds + _ROUNDS > most:
+    reduced: Reduced
+    runs: int
+    most: int  # rounds
+    seed: int
+    bar: Any
+
+    def staged(self, training: Training, rate: float, decay: float = 1.0) -> Training:
+        """Run one stage, and read its validations. The first stage begins with one, too."""
+        steps, history = len(self.reduced.decay), training.history
+        if history and training.rounds + _ROUNDS > self.most:
             return training._replace(has_settled=False)
-        bar.update(_ROUNDS)
-        return _staged(reduced, training, rate * (most > 0), decay, seed)
+        is_validation = np.array([not history, *[False] * (_ROUNDS - 1), True])
+        # Most runs stop once they have settled. The first round keeps the late steps in order.
+        short = training.best.progress.length if history else steps
+        lengths = np.array([steps, *[short] * (_ROUNDS - 1), steps], np.int32)
+        # Every validation has the same key, so that all meet the same targets and disturbances.
+        streams = np.where(is_validation, 0, 1 + training.rounds + np.arange(_ROUNDS + 1))
+        rates = np.full(_ROUNDS + 1, float(rate * (self.most > 0)))
+        lookahead = Lookahead(lengths, np.where(is_validation, 1.0, decay))
+        rounds = Round(key_for(self.seed, streams), rates, lookahead, is_validation)
+        state, progress = stage(self.reduced, training.state, rounds)
+        progress = jax.device_get(progress)
+        self.bar.update(_ROUNDS)
+        found = [
+            each for each, is_so in zip(unstacked(progress), is_validation, strict=True) if is_so
+        ]
+        unit = training.unit or 0.1 * float(np.median(abs(found[0].costs))) or 1.0
+        history += tuple(self.validation(each, unit) for each in found)
+        if os.environ.get("V"):
+            print(
+                f"{training.rounds} rate {rate:.1e} cost {found[-1].costs.mean():.5f} score {history[-1].score:.5f} gap {history[-1].gap:.4%} lost {found[-1].is_lost.sum()} len {found[-1].length} {__import__('time').time() % 1000:.1f}",
+                flush=True,
+            )
+        rest = training.rounds + _ROUNDS, training.is_hard, True, progress.reach.max(axis=0)
+        return Training(state, history, unit, *rest)
 
-    rate = _FIRST_RATE
-    training = staged(Training(begin(reduced, policy, runs), (), 0.0), rate)
-    if training.history[0].gap <= _EXACT and not policy[-1].any():
+    def validation(self, progress: Progress, unit: float) -> Validation:
+        reduced, score = self.reduced, np.arcsinh(np.asarray(progress.costs, float) / unit).mean()
+        is_finite_set = isinstance(reduced.plants.controls, Finite)
+        gap = np.where(progress.is_lost, 0, np.minimum(progress.gaps, 1)).mean()
+        if reduced.family.disturbance is not None or is_finite_set:
+            gap = min(gap, _HARD / 2)  # The estimate is then mostly noise, which no network fits.
+        # Where LQR is optimal, rounds could only learn the reduced model's errors.
+        is_interpolated = reduced.spline is not None and reduced.spline.parameters > 0
+        is_lqr = reduced.plants.is_linear_quadratic and not (is_finite_set or is_interpolated)
+        gap = 0.0 if is_lqr and not progress.is_saturated else gap
+        # A lost run is worth more rounds, but need not mean a hard family: it may be past saving.
+        gap += _HARD / 2 * progress.is_lost.any()
+        return Validation(
+            progress, np.asarray(reduced.scales.fade, float), float(score), float(gap)
+        )
+
+
+def train(trainer: Trainer, training: Training, rate: float = _FIRST_RATE) -> Training:
+    """Run stages of Howard's iteration until the held-back starts stop gaining."""
+    is_blank = not np.asarray(training.state.fit.network[-1]).any()
+    training = trainer.staged(training._replace(history=()), rate)
+    if is_blank and training.history[0].gap <= _EXACT:
         return training._replace(history=training.history[:1])
     while training.has_settled and training.best.gap > _GOOD_ENOUGH:
         *earlier, latest = training.history
-        best = training._replace(history=tuple(earlier)).best
+        best, gaps = training._replace(history=tuple(earlier)).best, [each.gap for each in earlier]
         # Ever more is asked of a stage, so that a slow crawl ends too.
-        worthwhile = _GAIN * min(best.gap, _HARD) * max(1, len(earlier) / 10) ** 2
+        worthwhile = _GAIN * min(best.gap, _HARD) * max(1, len(earlier) / 20) ** 2
         rate /= 1 + (best.score - latest.score < worthwhile)
-        is_slow = training.best.gap > _HARD and policy[0].shape[1] < _HARD_WIDTH
-        if is_slow and (len(earlier) >= _PATIENCE or rate <= _LAST_RATE):
-            break
+        is_stuck = len(earlier) >= _PATIENCE and latest.gap > min(gaps[: 2 - _PATIENCE]) / 2
+        if is_blank and training.best.gap > _HARD and (is_stuck or rate <= _LAST_RATE):
+            return afresh(trainer, training)
         if rate <= _LAST_RATE:
-            return training
-        training = staged(training, rate)
-    else:
-        return training
-
-    # A wider network starts afresh. Looking only a short way ahead at first, it commits to fewer
-    # costly routes.
-    wider = network.blank([len(policy[0]) - 1, *[_HARD_WIDTH] * 3, policy[-1].shape[1]], seed)
-    shortest = min(6 / training.best.progress.length, 0.5)
-    training = training._replace(state=begin(reduced, wider, runs), is_hard=True)
-    for share in np.linspace(0, 2, _HARD_STAGES):
-        rate = np.interp(share, [1, 2], [_FIRST_RATE, _HARD_LAST_RATE])
-        training = staged(training, rate, 1 - shortest * max(1 - share / 1.2, 0))
+            break
+        training = trainer.staged(training, rate)
     return training
 
 
-def _staged(reduced: Reduced, training: Training, rate: float, decay: float, seed: int) -> Training:
-    """Run one stage, and read its validations. The first stage begins with one, too."""
-    steps, history = len(reduced.decay), training.history
-    is_validation = np.array([not history, *[False] * (_ROUNDS - 1), True])
-    # Most runs stop once they have settled. The first round keeps the late steps in order.
-    short = training.best.progress.length if history else steps
-    lengths = np.array([steps, *[short] * (_ROUNDS - 1), steps], np.int32)
-    # Every validation has the same key, so that all meet the same targets and disturbances.
-    keys = key_for(seed, np.where(is_validation, 0, 1 + training.rounds + np.arange(_ROUNDS + 1)))
-    lookahead = Lookahead(lengths, np.where(is_validation, 1.0, decay))
-    settings = Round(keys, np.full(_ROUNDS + 1, float(rate)), lookahead, is_validation)
-    state, progress = stage(reduced, training.state, settings)
-    progress = jax.device_get(progress)
-    found = [p for p, v in zip(unstacked(progress), is_validation, strict=True) if v]
-    unit = training.unit or 0.1 * float(np.median(abs(found[0].costs))) or 1.0
-    history += tuple(_validation(reduced, each, unit) for each in found)
-    if __import__("os").environ.get("V"):
-        print(
-            training.rounds,
-            "rate %.1e" % rate,
-            "score %.5f gap %.4f%% lost %d len %d"
-            % (history[-1].score, 100 * history[-1].gap, found[-1].is_lost.sum(), found[-1].length),
-            "%.2f" % (__import__("time").time() % 1000),
-        )
-    return training._replace(
-        state=state,
-        history=history,
-        reach=progress.reach.max(axis=0),
-        unit=unit,
-        rounds=training.rounds + _ROUNDS,
-    )
+def afresh(trainer: Trainer, training: Training) -> Training:
+    """Begin again for a hard family, with a wider network that the Riccati law gives way to.
 
-
-def _validation(reduced: Reduced, progress: Progress, unit: float) -> Validation:
-    score = np.arcsinh(np.asarray(progress.costs, float) / unit).mean()
-    gaps, is_finite_set = (
-        progress.gaps[~progress.is_lost],
-        isinstance(reduced.plants.controls, Finite),
-    )
-    gap = np.minimum(gaps, 1).mean() if len(gaps) else 1.0
-    if reduced.family.disturbance is not None or is_finite_set:
-        gap = min(gap, _HARD / 2)  # The estimate is then mostly noise, which no network fits.
-    # Where LQR is optimal, rounds could only learn the reduced model's errors.
-    is_lqr = reduced.plants.is_linear_quadratic and not (is_finite_set or progress.is_saturated)
-    return Validation(progress, float(score), 0.0 if is_lqr else float(gap))
+    Looking only a short way ahead at first, it commits to fewer costly routes.
+    """
+    first, *_, last = training.state.fit.network
+    wider = network.blank([len(first) - 1, *[_HARD_WIDTH] * 3, last.shape[1]], trainer.seed)
+    scales = updated(trainer.reduced.scales, fade=np.float64(1))
+    trainer = trainer._replace(reduced=updated(trainer.reduced, scales=scales))
+    shortest = min(6 / training.best.progress.length, 0.5)
+    training = training._replace(state=begin(trainer.reduced, wider, trainer.runs), is_hard=True)
+    for share in np.linspace(0, 2, _HARD_STAGES):
+        rate = np.interp(share, [1, 2], _HARD_RATES)
+        training = trainer.staged(training, rate, 1 - shortest * max(1 - share / 1.2, 0))
+    return training

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ..._base.tree import Array
 from ..._baselines.optimise import Optimiser
-from ..._baselines.paths import Path
 from ..._objective.controls import bounds, idle, widths
 from ..._objective.costs import Tracking
 from ..._operators import matrices
@@ -14,7 +14,7 @@ from ..._problem import Problem, discretise
 from ..._reduction.subspace import observable
 from ..._simulation.ensemble import Ensemble
 from .family import Family
-from .nominal import Nominal
+from .nominal import Nominal, turned
 
 MEMBERS = 64  # runs of the full model
 RUNAWAY = 8  # times the family's usual reach: a run beyond it is lost, or it would fill the modes
@@ -40,32 +40,35 @@ def first_runs(
 
     Only the second half of the runs is disturbed.
     """
-    problem, space = optimiser.problem, optimiser.space
-    steps, controls, laws = problem.steps, problem._controls, []
-    for each in nominals:
-        gains = each.gains[:steps, :, 1:] @ (each.duals @ space.modes.T)
-        parts = (each.states, steps + 1), (-each.gains[:steps, :, 0], steps), (gains, steps)
-        laws.append([np.broadcast_to(part, (length, *part.shape[1:])) for part, length in parts])
-    laws = (laws * len(starts))[: len(starts)]
+    steps, controls, count = optimiser.problem.steps, optimiser.problem._controls, len(nominals)
+    laws = [each.law(optimiser) for each in nominals] * (len(starts) // count)
+    joint = np.hstack([starts, np.tile(laws[0].states[0, starts.shape[1] :], (len(starts), 1))])
     first = [
-        u[0] - K[0] @ (space.duals @ (y - x[0])) for y, (x, u, K) in zip(starts, laws, strict=True)
+        u[0] - K[0] @ (optimiser.duals @ (y - x[0]))
+        for y, (x, u, K, *_) in zip(joint, laws, strict=True)
     ]
     used = np.sqrt(np.mean((np.clip(first, *bounds(controls)) - idle(controls)) ** 2, axis=0))
     if not used.any():
         used = np.where(np.isfinite(widths(controls)), widths(controls) / 10, 1.0)
     normals = np.random.default_rng([seed, 3]).standard_normal((len(starts), steps, len(used)))
-    paths = [Path(*law, _NOISE * used * each) for law, each in zip(laws, normals, strict=True)]
+    moves = optimiser.problem._moves
+    noise = _NOISE * (used if moves is None else np.minimum(used, moves.reach)) * normals
+    paths = [law._replace(noise=each) for law, each in zip(laws, noise, strict=True)]
     if (pushes := family.pushes(len(starts), steps, [seed, 4])) is not None:
         pushes[: len(starts) // 2] = 0
         paths = [path._replace(disturbance=d) for path, d in zip(paths, pushes, strict=True)]
-    return optimiser.follow(starts, paths)
+    runs = [
+        turned(optimiser, each.problem).follow(starts[i::count], paths[i::count])
+        for i, each in enumerate(nominals)
+    ]
+    return jax.tree.map(lambda *parts: np.stack(parts, 1).reshape(-1, *parts[0].shape[1:]), *runs)
 
 
 def take_snapshots(
     problem: Problem, nominals: list[Nominal], runs: Ensemble, sensors: Array | None
 ) -> Snapshots:
     """Centre the runs of `first_runs`, and add the other directions that the modes must hold."""
-    paths, cost = np.array([each.states for each in nominals], float), problem._cost
+    paths, cost = np.array([each.path for each in nominals], float), problem._cost
     with np.errstate(all="ignore"):
         departures = runs.states - paths[np.arange(len(runs.states)) % len(paths)]
         norms = matrices.norms(problem.model._inner, departures)
@@ -78,8 +81,8 @@ def take_snapshots(
         paths = np.concatenate([paths, targets])
     if sensors is not None or runs.disturbance is not None:
         # Disturbances enter anywhere, and a filter must know what its readings will come to mean.
-        _, states, gains, _, _, duals = nominals[0]
-        parts = [gains[len(gains) // 3, :, 1:] @ duals, sensors]
+        states, gains, duals = nominals[0].path, nominals[0].gains, nominals[0].duals
+        parts = [gains[len(gains) // 3, :, 1 : 1 + len(duals)] @ duals, sensors]
         rows = np.concatenate([each for each in parts if each is not None])
         seen = observable(discretise(problem), states[-1], -gains[-1, :, 0], rows)
     controls = np.where(is_held[:, :-1], runs.controls, np.nan)

@@ -9,73 +9,79 @@ import scipy.linalg
 
 from ..._base.compiling import compiled
 from ..._base.tree import Array
+from ..._baselines.constrained import KEPT
 from ..._objective.controls import bounds
+from ..._objective.limits import excesses
+from ..._operators import matrices
 from ..._problem import discretise
-from ..._simulation.simulate import run_plant
 from ..._steady.riccati import linearised
-from ..._steady.steady import round_off
-from ..._stepping.plant import Plant
+from ..._steady.tangent import round_off
 from ..law import Solution
 from ..region import audit
-from ..region.closed_loop import CHECKED
-from ..region.design import Design
-from ..region.nominal import Nominal
+from ..region.closed_loop import CHECKED, slowest_rate
+from ..region.design import Design, run_trials
+from ..region.limits import worst_shares
 from .kalman import Filter
-from .loop import Loop, run_loop
-from .motion import step_matrices
+from .loop import Loop
+from .runs import run_with_sensors
 
 _BLIND = 1e-6  # a mode that shows in the readings by less than this share is lost in any noise
 _NEUTRAL = 1e-6  # growth in a step that is round-off, as that of a conserved mass is
 _DEAR = 3  # times the cost with the whole state: a first guess that is wrong can alone double it
+_TOLD = 0.75  # of a parameter's spread: an estimate that errs by more is hardly better than none
+_OFTEN = 0.01  # of the steps: noise is bound to pass a limit now and then
 
 
 def audited(loop: Loop, design: Design) -> Solution:
     """Add to the law's own report what the loop does with its sensors."""
     law, report, doubts, _ = audit.audited(design)
     assert report is not None
-    plant, family = discretise(design.optimiser.problem), design.spec.family
-    pushes = family.pushes(CHECKED, plant.steps, [design.spec.seed, 9])
-    costs = np.asarray(_costs(plant, loop, family.held_back[:CHECKED], pushes), float)
+    problem, has_parameters = design.optimiser.problem, len(loop._law.parameters) > 0
+    starts = design.spec.tests[
+        : CHECKED * (1 + 3 * (has_parameters or problem._limits is not None))
+    ]
+    runs, errors = run_with_sensors(loop, design, starts, 1)
+    costs = np.array([runs.cost, run_trials(design, design.law, starts, 1).totals], float)
     costs = np.where(np.isfinite(costs), costs, np.inf)
     sensed, whole = costs[:, np.isfinite(costs[1]) | np.isinf(costs[1]).all()].mean(axis=1)
-    report = dataclasses.replace(
-        report, cost_with_sensors=float(sensed), cost_with_state=float(whole)
-    )
-    A, B = _at_the_end(plant, design.nominals[0])
-    doubts += _blind_spots(A, np.asarray(loop.sensors.C), float(plant.dt))
+    found: dict = {"cost_with_sensors": float(sensed), "cost_with_state": float(whole)}
+    if has_parameters:
+        spreads = np.linalg.norm(loop._filter.prior.root, axis=0)[law.modes :][: errors.shape[1]]
+        found["untold"] = np.flatnonzero(
+            np.sqrt(np.nanmean(errors**2, axis=0)) > _TOLD * spreads + 1e-6
+        )
+    if problem._limits is not None and not report.forced:
+        found["excess"] = float(np.nanmax(excesses(problem._limits, runs.states[:, 1:]), initial=0))
+        if (
+            share := np.mean(worst_shares(problem._limits, design.units, runs.states) > KEPT)
+        ) > _OFTEN:
+            doubts.append(
+                f"With these sensors a limit is passed at {share:.1%} of the steps, by up to "
+                f"{found['excess']:.3g}. Add or move sensors, or tighten the limit."
+            )
+    A, B = _at_the_end(design)
+    units = np.sqrt(matrices.diagonal(problem.model._inner))
+    dt = float(problem.horizon) / problem.steps
+    doubts += _blind_spots(A * np.outer(units, 1 / units), np.asarray(loop.sensors.C) / units, dt)
     if not loop._law.steps:
-        rate = _slowest_rate(loop, A, B) / float(plant.dt)
-        report = dataclasses.replace(report, slowest_rate=rate)
+        found["slowest_rate"] = rate = slowest_rate(_closed_loop(loop, A, B), problem, 2)
         if not rate < 0:
             doubts.append(
                 f"The reduced design destabilises the full model, or leaves it unstable: with the "
                 f"filter, the closed loop grows at the rate {rate:.3g}. Raise Region's `modes`."
             )
-    doubts += _dearness(sensed, whole, design.training.unit)
-    return Solution(law, report, doubts, loop)
-
-
-def _dearness(sensed: float, whole: float, unit: float) -> Iterator[str]:
-    if not sensed <= _DEAR * abs(whole) + unit:
-        yield (
+    if not sensed <= _DEAR * abs(whole) + design.training.unit:
+        doubts.append(
             f"From held-back starts the loop costs {sensed:.4g} with these sensors, and "
             f"{whole:.4g} with the whole state. Add or move sensors, or raise Region's `modes`."
         )
+    return Solution(loop._law, dataclasses.replace(report, **found), doubts, loop)
 
 
-@compiled()
-def _costs(plant: Plant, loop: Loop, starts: Array, pushes: Array | None) -> tuple[Array, Array]:
-    def both(start: Array, push: Array | None, seed: Array) -> tuple[Array, Array]:
-        sensed = run_loop(plant, loop, start, push, seed)
-        return sensed.cost, run_plant(plant, loop._law, start, push).cost
-
-    return jax.vmap(both)(starts, pushes, np.arange(len(starts)))
-
-
-def _at_the_end(plant: Plant, nominal: Nominal) -> list[np.ndarray]:
+def _at_the_end(design: Design) -> list[np.ndarray]:
     """Linearise the full model's step where the nominal run ends."""
-    y = nominal.states[-1]
-    u = np.clip(-nominal.gains[-1, :, 0], *bounds(plant.controls))
+    plant, nominal = discretise(design.optimiser.problem), design.nominals[0]
+    y, u = nominal.path[-1], np.clip(-nominal.gains[-1, :, 0], *bounds(plant.controls))
     return np.split(linearised(plant, 0, y, u).motion[1:, 1:], [len(y)], axis=1)
 
 
@@ -94,36 +100,48 @@ def _blind_spots(A: np.ndarray, C: np.ndarray, dt: float) -> Iterator[str]:
             return
 
 
-def _steady_gain(kalman: Filter, F: np.ndarray, noise: Array) -> np.ndarray:
-    """Solve the filter's Riccati equation. If a mode is unseen there is no gain that holds it."""
-    H, Q = kalman.output[:, 1:], kalman.process.T @ kalman.process
-    # In units of what each sensor reads of the process noise, besides its own.
-    variances = noise**2 + kalman.unmodelled
-    units = np.sqrt(variances + np.sum(H @ Q * H, axis=1)) + 1e-300
-    H, R, size = H / units[:, None], np.diag(variances / units**2), np.trace(Q) or 1.0
-    try:
-        P = size * scipy.linalg.solve_discrete_are(F.T, H.T * size**0.5, Q / size, R)
-    except (np.linalg.LinAlgError, ValueError):
-        P = Q
-    return P @ H.T @ np.linalg.pinv(H @ P @ H.T + R, hermitian=True) / units
+def _closed_loop(loop: Loop, A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """Give the step of the full model at rest, under the law and its steady filter.
 
-
-def _slowest_rate(loop: Loop, A: np.ndarray, B: np.ndarray) -> float:
-    """Give the growth in a step of the full model at rest, under the law and its steady filter."""
-    law, kalman, delay = loop._law, loop._filter, loop.sensors.delay
-    rest = law.riccati.state, -law.riccati.gain[:, :, 0]
-    F, G = np.split(
-        np.asarray(step_matrices(kalman.motion, *rest), float)[0, :, 1:], [law.modes], axis=1
+    Any parameters are taken to be known.
+    """
+    law, kalman, delay, inputs = loop._law, loop._filter, loop.sensors.delay, loop._law.inputs
+    size, count = law.modes, len(law.parameters)
+    rest = np.concatenate([law.riccati.state[0, :size], kalman.prior.mean[size:]])
+    F, G = (np.asarray(each, float) for each in _slopes(kalman, rest, -law.riccati.gain[0, :, 0]))
+    kept = np.delete(np.arange(len(F)), np.s_[size : size + count])
+    F, G, H = F[np.ix_(kept, kept)], G[kept], kalman.output[:, 1 + kept]
+    L = _steady_gain(F, H, kalman.process[:, kept], loop.sensors.noise**2 + kalman.unmodelled)
+    K, carried = np.split(law.riccati.gain[0, :, 1:], [size], axis=1)
+    carried = carried if law.remembers else np.zeros((inputs, inputs))
+    K = np.hstack([K, (np.eye(inputs) + carried) @ kalman.offsets])
+    # The loop's state is the plant's as the reading shows it, the belief, and the latest controls.
+    y, x, queue = np.split(
+        np.eye(len(A) + len(F) + (delay + 1) * inputs), [len(A), len(A) + len(F)]
     )
-    H, K = kalman.output[:, 1:], law.riccati.gain[0, :, 1:]
-    L = _steady_gain(kalman, F, loop.sensors.noise)
-    kept = np.eye(len(F)) - L @ H
-    # The loop's state is the plant's as the reading shows it, the belief, and the controls since.
-    inputs = len(K)
-    y, x, queue = np.split(np.eye(len(A) + len(F) + delay * inputs), [len(A), len(A) + len(F)])
-    x = estimate = kept @ x + L @ loop.sensors.C @ y
-    for u in queue.reshape(delay, inputs, y.shape[1]):
+    x = estimate = x + L @ (loop.sensors.C @ y - H @ x)
+    for u in queue[inputs:].reshape(delay, inputs, y.shape[1]):
         estimate = F @ estimate + G @ u
-    queue = np.vstack([queue, -K @ estimate])
-    closed = np.vstack([A @ y + B @ queue[:inputs], F @ x + G @ queue[:inputs], queue[inputs:]])
-    return float(np.log(max(abs(np.linalg.eigvals(closed)).max(), 1e-300)))
+    queue = np.vstack([queue[inputs:], -K @ estimate - carried @ queue[-inputs:]])
+    return np.vstack([A @ y + B @ queue[:inputs], F @ x + G @ queue[:inputs], queue])
+
+
+@compiled()
+def _slopes(kalman: Filter, state: Array, u: Array) -> tuple[Array, Array]:
+    return jax.jacfwd(lambda state, u: kalman.moved(0, state, u), (0, 1))(state, u)
+
+
+def _steady_gain(F: np.ndarray, H: np.ndarray, process: Array, variances: Array) -> np.ndarray:
+    """Solve the filter's Riccati equation. If a growing mode is unseen, no gain holds it."""
+    # In units of the process noise, and of what each sensor reads of that and of its own.
+    sizes = np.linalg.norm(process, axis=0)
+    sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+    F, H, Q = F * np.outer(1 / sizes, sizes), H * sizes, (process / sizes).T @ (process / sizes)
+    units = np.sqrt(variances + np.sum(H @ Q * H, axis=1)) + 1e-300
+    H, R = H / units[:, None], np.diag(variances / units**2)
+    try:
+        P = scipy.linalg.solve_discrete_are(F.T, H.T, Q, R)
+    except (np.linalg.LinAlgError, ValueError):  # Some mode is unseen. Discounting hides it.
+        shrink = 1.001 * max(abs(np.linalg.eigvals(F)).max(), 1)
+        P = scipy.linalg.solve_discrete_are(F.T / shrink, H.T, Q, R + 1e-12 * np.eye(len(R)))
+    return sizes[:, None] * (P @ H.T @ np.linalg.pinv(H @ P @ H.T + R, hermitian=True)) / units

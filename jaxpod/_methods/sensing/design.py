@@ -1,45 +1,96 @@
 """The filter's noises and its prior, from the family and from the reduced model's own errors."""
 
-import jax
-import jax.numpy as jnp
-import numpy as np
+import os
 
-from ..._base.compiling import compiled
-from ..._base.tree import Array, unstacked
+import numpy as np
+import scipy.linalg
+
+from ..._base.tree import Array, unstacked, updated
 from ..._reduction.pod import leading_modes
 from ..region.closed_loop import CHECKED, renewed
 from ..region.design import Design
 from ..region.family import square_root
+from ..region.guard import Motion
+from ..region.limits import stepped, widen, worst_shares
+from ..region.motion import fit_motion
 from ..region.rounds import JITTER
-from .kalman import Belief, Filter, Motion
+from .kalman import Belief, Filter
 from .loop import Loop
-from .motion import fit_motion
+from .offset import directions
+from .runs import run_with_sensors
 from .sensors import Sensors
 
 _RECURRENCE = 3000  # horizons between new starts. At 100, the noise let in can cost 2% more.
+_DRIFT = float(
+    os.environ.get("DRIFT", 10)
+)  # horizons in which a parameter may wander across its range
+_MISMATCH, _BIAS = (
+    float(os.environ.get("MIS", 0.1)),
+    float(os.environ.get("BIAS", 0.03)),
+)  # of the controls and of the readings: what a horizon may add to each
 _RESIDUAL = 24  # directions off the modes that are remembered, for other sensors
 
 
-def with_filter(design: Design, sensors: Sensors) -> Loop:
+def with_filter(design: Design, sensors: Sensors, is_offset_free: bool) -> Loop:
     """Put a Kalman filter between the sensors and the law."""
-    law, reduced, motion = design.law, design.reduced, fit_motion(design)
+    law, reduced, steps = design.law, design.reduced, len(design.reduced.decay)
+    motion = (
+        law.guard.motion
+        if law.guard
+        else fit_motion(law, reduced, design.training.state, design.spec.seed)
+    )
+    prior = _prior(design)
+    errors, residual = _left_out(design, motion)
+    if (pushes := reduced.family.disturbance) is not None:
+        assert reduced.spread is not None
+        errors = np.vstack([errors, (pushes @ reduced.spread.T)[:, : law.modes]])
+    elif not law.steps:
+        # Told of no disturbance, a filter that runs for ever would stop listening to its sensors.
+        errors = np.vstack([errors, prior.root / (_RECURRENCE * steps) ** 0.5])
+    means, spreads, drifts = [prior.mean], [prior.root], [square_root(errors)]
+    if count := len(law.parameters):
+        assert law.spline is not None
+        changes = np.array([law.spline.scaled_parameters(each) for each in law.spline.nodes])
+        # The nodes lie towards the ends of each range, and so vary more than the samples do.
+        spread = square_root((changes - law.parameters) / (1.5 * len(changes)) ** 0.5)
+        means, spreads = [*means, law.parameters], [*spreads, spread]
+        drifts.append(spread / (_DRIFT * steps) ** 0.5)
+    offsets, biases = np.zeros((law.inputs, 0)), np.zeros((len(sensors.C), 0))
+    if is_offset_free:
+        units = np.hypot(
+            np.linalg.norm(prior.root @ law.spaces.modes[0] @ sensors.C.T, axis=0), sensors.noise
+        )
+        offsets, biases = directions(
+            design.nominals[0].problem, law, motion.linear[0], sensors.C, units
+        )
+        spread = np.diag(np.where(offsets.any(axis=0), _MISMATCH, _BIAS))
+        means, spreads = [*means, np.zeros(len(spread))], [*spreads, spread]
+        drifts.append(spread / steps**0.5)
+    process, root = (scipy.linalg.block_diag(*each) for each in (drifts, spreads))
+    output = np.pad(biases, ((0, 0), (1 + law.modes + count, 0)))
+    kalman = Filter(
+        motion,
+        process,
+        output,
+        np.zeros(0),
+        Belief(np.concatenate(means), root),
+        residual,
+        offsets,
+        np.zeros(count, bool),
+    )
+    return _within_limits(Loop(law, kalman, sensors)._reading(sensors), design)
+
+
+def _prior(design: Design) -> Belief:
+    reduced, size = design.reduced, design.law.modes
     ends = reduced.riccati.state[:, -1]
     starts = reduced.family.drawn(1024, ends[0], [design.spec.seed, 8])
-    if len(ends) > 1:  # A run may begin at rest at another target.
+    if reduced.spline is not None and reduced.spline.targets:  # A run may begin at another target.
         starts[::4] = np.resize(ends, starts[::4].shape)
     spread = np.vstack(
         [(starts - starts.mean(axis=0)) / len(starts) ** 0.5, JITTER * reduced.jitter]
     )
-    prior = Belief(starts.mean(axis=0), square_root(spread))
-    errors, residual = _left_out(design, motion)
-    if (pushes := reduced.family.disturbance) is not None:
-        assert reduced.spread is not None
-        errors = np.vstack([errors, pushes @ reduced.spread.T])
-    elif not law.steps:
-        # Told of no disturbance, a filter that runs for ever would stop listening to its sensors.
-        errors = np.vstack([errors, prior.root / (_RECURRENCE * len(reduced.decay)) ** 0.5])
-    kalman = Filter(motion, square_root(errors), np.zeros(0), np.zeros(0), prior, residual)
-    return Loop(law, kalman, sensors).with_sensors(sensors)
+    return Belief(starts.mean(axis=0)[:size], square_root(spread[:, :size]))
 
 
 def _left_out(design: Design, motion: Motion) -> tuple[Array, Array]:
@@ -47,31 +98,53 @@ def _left_out(design: Design, motion: Motion) -> tuple[Array, Array]:
 
     Each is returned as rows that mix to its covariance.
     """
-    space, reduced, problem = (
-        unstacked(design.law.spaces)[0],
+    law, reduced, problem, size = (
+        design.law,
         design.reduced,
         design.optimiser.problem,
+        design.law.modes,
     )
-    runs = renewed(design.runs, problem, design.law)
+    space, runs = unstacked(law.spaces)[0], renewed(design.runs, problem, law)
     # The later runs are the Riccati law's, and are the only disturbed ones.
-    runs = runs.members(slice(2 * CHECKED if runs.disturbance is None else None))
+    runs = runs.members(
+        slice(2 * CHECKED if runs.disturbance is None and law.spline is None else None)
+    )
     states = np.nan_to_num(np.asarray(runs.states, float), posinf=0, neginf=0)
-    x = space.encode(states)
-    errors = x[:, 1:] - np.asarray(_stepped(motion, x[:, :-1], runs.controls))
+    x, nodes = space.encode(states), np.arange(len(states)) % len(design.nominals)
+    parameters = np.zeros((len(x), 0))
+    if law.spline is not None:
+        parameters = np.array([law.spline.scaled_parameters(each) for each in law.spline.nodes])[
+            nodes
+        ]
+    errors = x[:, 1:] - np.asarray(stepped(motion, x[:, :-1], runs.controls, parameters))
     if runs.disturbance is not None:
         assert reduced.spread is not None
-        errors -= runs.disturbance @ space.duals.T @ reduced.spread.T
-    departures = x[:, :-1] - reduced.riccati.state[0, None, : errors.shape[1]]
-    is_kept = np.linalg.norm(departures @ reduced.scales.state[0], axis=2) < reduced.limit / 2
-    is_kept &= np.isfinite(runs.totals)[:, None]
+        errors -= runs.disturbance @ space.duals.T @ reduced.spread[:size, :size].T
+    departures = x[:, :-1] - reduced.riccati.state[nodes, : errors.shape[1], :size]
+    distances = np.linalg.norm(departures @ law.scales.state[0][:size, :size], axis=2)
+    is_kept = (distances < reduced.limit / 2) & np.isfinite(runs.totals)[:, None]
     weights = is_kept / max(is_kept.sum(), 1) ** 0.5
     missed = np.where(is_kept[..., None], (states - space.decode(x))[:, :-1], 0)
-    modes, sizes = vars(leading_modes(missed, problem.model._inner, _RESIDUAL, weights)).values()
-    return weights[is_kept, None] * errors[is_kept], sizes[: len(modes), None] * modes
+    basis = leading_modes(missed, problem.model._inner, _RESIDUAL, weights)
+    residual = basis.singular_values[: len(basis.modes), None] * basis.modes
+    return weights[is_kept, None] * errors[is_kept], residual
 
 
-@compiled()
-def _stepped(motion: Motion, states: Array, controls: Array) -> Array:
-    each_run = jax.vmap(motion.__call__, (None, 0, 0))
-    steps = jnp.arange(states.shape[1]), states.swapaxes(0, 1), controls.swapaxes(0, 1)
-    return jax.lax.map(lambda row: each_run(*row), steps).swapaxes(0, 1)
+def _within_limits(loop: Loop, design: Design) -> Loop:
+    """Widen the guard's margin by what the filter's errors make the full model pass the limits."""
+    if (limits := design.optimiser.problem._limits) is None:
+        return loop
+
+    def measure(loop: Loop) -> np.ndarray:
+        starts = design.spec.family.held_back[: 4 * CHECKED]
+        return worst_shares(
+            limits, design.units, run_with_sensors(loop, design, starts, 0)[0].states
+        )
+
+    def tighten(loop: Loop, by: float) -> Loop:
+        guard = loop._law.guard
+        return updated(
+            loop, _law=updated(loop._law, guard=updated(guard, margin=guard.margin + by))
+        )
+
+    return widen(loop, measure, tighten, True, 6)

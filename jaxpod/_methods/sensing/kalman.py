@@ -6,30 +6,10 @@ Equations are numbered as in docs/method.md.
 import jax
 import jax.numpy as jnp
 
-from ..._base import network
-from ..._base.network import Network
-from ..._base.tree import Array, pytree, take
+from ..._base.tree import Array, Index, pytree
+from ..region.guard import Motion
 
-
-@pytree
-class Motion:
-    """The filter's step (9): x⁺ = linear z + N(features z) reach, with z = (1, x, u).
-
-    A linear model needs no network N.
-    """
-
-    linear: Array  # (steps or 1, size, 1 + size + m)
-    features: Array | None  # (steps or 1, count, 1 + size + m)
-    network: Network | None
-    reach: Array | None  # (size, size)
-
-    def __call__(self, k: Array, x: Array, u: Array) -> Array:
-        linear, features = take((self.linear, self.features), jnp.minimum(k, len(self.linear) - 1))
-        z = jnp.concatenate([jnp.ones(1), x, u])
-        if self.network is None:
-            return linear @ z
-        assert features is not None and self.reach is not None
-        return linear @ z + network.evaluate(self.network, features @ z) @ self.reach
+RANGE = 1.1  # of θ, whose samples span about ±1
 
 
 @pytree
@@ -42,12 +22,37 @@ class Belief:
 
 @pytree
 class Filter:
+    """It estimates the reduced state x, then any parameters θ, then any constant disturbances d."""
+
     motion: Motion
     process: Array  # (size, size): a root of the covariance that a step adds
-    output: Array  # (p, 1 + size): the readings to expect, from (1, x)
+    output: Array  # (p, 1 + size): the readings to expect, from (1, x, θ, d)
     unmodelled: Array  # (p,): the variance that the modes leave in each
     prior: Belief
     residual: Array | None  # (rows, n): a root of the covariance of the state off the modes
+    offsets: Array  # (m, len(d)): what the disturbances add to the inputs
+    is_told: Array  # (len(θ),): which parameters are given, and not estimated
+
+    def parts(self, state: Array) -> tuple[Array, Array, Array]:
+        """Split an estimate into x, θ, and what d adds to the inputs."""
+        size = self.motion.linear.shape[-2]
+        x, parameters, d = jnp.split(state, [size, size + len(self.is_told)])
+        return x, parameters, self.offsets @ d
+
+    def moved(self, k: Index, state: Array, u: Array) -> Array:
+        x, parameters, offset = self.parts(state)
+        return jnp.concatenate([self.motion(k, x, u + offset, parameters), state[len(x) :]])
+
+    def constrained(self, belief: Belief, told: Array) -> Belief:
+        """Keep the parameters within their range, and set those that are given to `told`."""
+        if not len(told):
+            return belief
+        own = slice(size := self.motion.linear.shape[-2], size + len(told))
+        parameters = jnp.where(self.is_told, told, jnp.clip(belief.mean[own], -RANGE, RANGE))
+        return Belief(
+            belief.mean.at[own].set(parameters),
+            belief.root.at[:, own].multiply(~self.is_told[None]),
+        )
 
     def corrected(self, belief: Belief, reading: Array, noise: Array) -> Belief:
         """Take in one sensor after another by Potter's update (10), but for non-finite readings."""
@@ -67,7 +72,7 @@ class Filter:
 
     def advanced(self, belief: Belief, k: Array, u: Array) -> Belief:
         """Carry the belief over step k by (11)."""
-        mean, change = jax.linearize(lambda x: self.motion(k, x, u), belief.mean)
+        mean, change = jax.linearize(lambda state: self.moved(k, state, u), belief.mean)
         return Belief(
             mean, _triangle(jnp.concatenate([jax.vmap(change)(belief.root), self.process]))
         )

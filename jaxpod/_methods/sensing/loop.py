@@ -27,6 +27,7 @@ class Memory(NamedTuple):
     belief: Belief  # of the state that the next reading will show
     controls: Array  # (delay, m): those applied since that state
     estimate: Array  # (size,): of the state that the last control was for
+    previous: Array  # (m,): that control, if the next is tied to it; else empty
 
 
 @pytree
@@ -45,9 +46,9 @@ class Loop(Reported, OutputFeedback):
         """The memory at time zero, which knows only the family of starts."""
         prior = self._filter.prior
         past = jnp.zeros((self.sensors.delay, self._law.inputs))
-        return jax.tree.map(
-            lambda part: jnp.asarray(part, float), Memory(np.zeros(()), prior, past, prior.mean)
-        )
+        before = np.zeros(0) if self._law.moves is None else self._law.moves.before
+        memory = Memory(np.zeros(()), prior, past, prior.mean, before)
+        return jax.tree.map(lambda part: jnp.asarray(part, float), memory)
 
     def step(
         self, memory: Memory, reading: Float[Array, " p"] | Numbers
@@ -58,21 +59,22 @@ class Loop(Reported, OutputFeedback):
 
         Args:
             memory: From `start`, or from the last step.
-            reading: Shape (p,). An entry that is NaN counts as missing. The first `delay` readings
+            reading: Shape (p,). An entry that is NaN or masked counts as missing. The first `delay` readings
                 are of no state, and are ignored.
         """
         checks.instance("memory", memory, Memory, "what start() or the last step returned")
-        reading = numpy_for(reading).asarray(reading, float)
-        if reading.size != self._readings:
-            raise ValueError(
-                f"The reading has shape {reading.shape}, but needs ({self._readings},)."
-            )
-        return _step(self, memory, reading.reshape(-1))
+        return _step(self, memory, checks.reading(reading, self._readings))
 
     @precisely
     def estimate(self, memory: Memory) -> Float[Array, " n"]:
         """The state that the last control was for, as the filter saw it: shape (n,)."""
-        return self._space.decode(memory.estimate)
+        return self._space.decode(memory.estimate[: self._law.modes])
+
+    def parameters(self, memory: Memory) -> Float[Array, " q"]:
+        """The parameters that the last control was for, as the filter saw them: shape (q,)."""
+        if (spline := self._law.spline) is None or not spline.parameters:
+            self._law.at(())  # Raises, with the remedy.
+        return _point(self, memory.estimate)[spline.targets :]
 
     @property
     def controller(self) -> Controller:
@@ -83,15 +85,36 @@ class Loop(Reported, OutputFeedback):
         """As `Controller.aim`. The memory carries over, so it may be called while running."""
         return Loop(self._law.aimed(target), self._filter, self.sensors)
 
-    @precisely
+    def at(self, parameters: Float[Array, " q"] | Numbers) -> "Loop":
+        """The loop that is told these parameters. It still estimates those given as NaN.
+
+        The memory carries over, so it may be called while running.
+        """
+        if (spline := self._law.spline) is None or not spline.parameters:
+            self._law.at(())  # Raises, with the remedy.
+        given = checks.reading(parameters, spline.parameters, "p")
+        xp = numpy_for(given, self)
+        law = self._law.at(xp.where(xp.isnan(given), self._law.point[spline.targets :], given))
+        return Loop(law, updated(self._filter, is_told=~xp.isnan(given)), self.sensors)
+
     def with_sensors(self, sensors: Sensors) -> "Loop":
         """The same law and model, read through other sensors. Works under `jit` and `grad`.
 
         The modes stay, so solve afresh for sensors that see other parts of the state.
         """
         check_sensors(sensors, self._law.size)
-        space, xp = self._space, numpy_for(sensors, self)
-        output = sensors.C @ xp.concatenate([space.centre[None], space.modes]).T
+        if self._filter.offsets.size and len(sensors.C) != self._readings:
+            raise ValueError("An offset-free loop has a disturbance for each sensor. Solve afresh.")
+        return self._reading(sensors)
+
+    @precisely
+    def _reading(self, sensors: Sensors) -> "Loop":
+        space, xp, kalman = self._space, numpy_for(sensors, self), self._filter
+        biases = kalman.output[:, 1 + space.size :]
+        biases = biases if kalman.offsets.size else xp.zeros((len(sensors.C), biases.shape[1]))
+        output = xp.hstack(
+            [sensors.C @ xp.concatenate([space.centre[None], space.modes]).T, biases]
+        )
         if (residual := self._filter.residual) is None:  # Files of format 2 do not have it.
             unmodelled = xp.full(len(output), xp.mean(self._filter.unmodelled))
         else:
@@ -115,7 +138,7 @@ class Loop(Reported, OutputFeedback):
     def _lifted(self, law: RegionLaw, space: Subspace, sensors: Sensors) -> "Loop":
         """Turn a loop for the coordinates in `space` into one for the states themselves."""
         kalman = updated(self._filter, residual=self._filter.residual @ space.modes)
-        return Loop(law, kalman, sensors).with_sensors(sensors)
+        return Loop(law, kalman, sensors)._reading(sensors)
 
     def _bare(self) -> RegionLaw:
         return self._law
@@ -129,7 +152,26 @@ class Loop(Reported, OutputFeedback):
                 f"The loop takes a step every {self._law.dt:.6g}, but horizon / steps is "
                 f"{plant.dt:.6g}. Keep the step that it was solved for."
             )
-        return run_loop(plant, self, initial, disturbance, seed)
+        return run_loop(plant, self, initial, disturbance, seed)[0]
+
+
+def _point(loop: Loop, estimate: Array) -> Array:
+    """Put an estimate's parameters into the law's point in its spline."""
+    spline, point = loop._law.spline, loop._law.point
+    assert spline is not None and point is not None
+    first, parameters = spline.targets, loop._filter.parts(estimate)[1]
+    return jnp.concatenate([point[:first], spline.mean[first:] + spline.units[first:] * parameters])
+
+
+def _decide(loop: Loop, k: Array, estimate: Array, previous: Array) -> Array:
+    law, (x, parameters, offset) = loop._law, loop._filter.parts(estimate)
+    if (spline := law.spline) is not None and len(parameters):
+        # Only step k is interpolated, and then stands for every step.
+        riccati = jax.tree.map(lambda leaf: leaf[:, k, None], spline.values.riccati)
+        law = law.scheduled(
+            updated(spline, values=spline.values._replace(riccati=riccati)), _point(loop, estimate)
+        )
+    return law.decide(k, x, previous, offset)
 
 
 @compiled(is_hot=True)
@@ -137,61 +179,54 @@ def _step(loop: Loop, memory: Memory, reading: Array) -> tuple[Memory, Array]:
     law, kalman, delay = loop._law, loop._filter, loop.sensors.delay
     k = jnp.round(memory.count).astype(jnp.int32)
     seen = k - delay  # the step that the reading shows
-    belief = kalman.corrected(
-        memory.belief, jnp.where(seen < 0, jnp.nan, reading), loop.sensors.noise
+    reading, belief = (
+        jnp.where(seen < 0, jnp.nan, reading),
+        kalman.constrained(memory.belief, law.parameters),
+    )
+    belief = kalman.constrained(
+        kalman.corrected(belief, reading, loop.sensors.noise), law.parameters
     )
 
     def catch_up(x: Array, past: tuple[Array, Array]) -> tuple[Array, None]:
         step, u = past
-        return jnp.where(step < 0, x, kalman.motion(jnp.maximum(step, 0), x, u)), None
+        return jnp.where(step < 0, x, kalman.moved(jnp.maximum(step, 0), x, u)), None
 
     estimate, _ = jax.lax.scan(catch_up, belief.mean, (seen + jnp.arange(delay), memory.controls))
-    u = law.decide(jnp.minimum(k, max(law.steps - 1, 0)), estimate)
+    u = _decide(loop, jnp.minimum(k, max(law.steps - 1, 0)), estimate, memory.previous)
     controls = jnp.concatenate([memory.controls, u[None]])
     later = kalman.advanced(belief, jnp.maximum(seen, 0), controls[0])
     belief = jax.tree.map(lambda now, later: jnp.where(seen < 0, now, later), belief, later)
-    return Memory(
-        jnp.minimum(memory.count + 1, law.steps + delay), belief, controls[1:], estimate
-    ), u
+    count = jnp.minimum(memory.count + 1, law.steps + delay)
+    return Memory(count, belief, controls[1:], estimate, u[: len(memory.previous)]), u
 
 
 @compiled()
 def run_loop(
     plant: Plant, loop: Loop, initial: Array, disturbance: Array | None, seed: Index
-) -> Run:
+) -> tuple[Run, Memory]:
+    """Run the plant from noisy readings. Also returns the loop's last memory."""
     sensors = loop.sensors
-    noise = sensors.noise[None] * jax.random.normal(
-        jax.random.key(seed), (plant.steps, loop._readings)
-    )
+    noise = jax.random.normal(jax.random.key(seed), (plant.steps, loop._readings))
 
-    def advance(carry: tuple[Array, Memory, Array], k: Array) -> tuple[tuple, tuple]:
-        y, memory, waiting = carry
-        waiting = jnp.concatenate([waiting, (sensors.C @ y + noise[k])[None]])
+    def advance(carry: tuple[Array, Array, Memory, Array], k: Array) -> tuple[tuple, tuple]:
+        y, previous, memory, waiting = carry
+        waiting = jnp.concatenate([waiting, (sensors.C @ y + sensors.noise * noise[k])[None]])
         memory, u = _step(loop, memory, waiting[0])
         after, cost = plant.step(k, y, u, None if disturbance is None else disturbance[k])
         is_outside = loop._law.is_outside(y, plant.dt * k.astype(float)).astype(float)
-        return (after, memory, waiting[1:]), (
-            after,
-            u,
-            cost,
-            is_outside,
-            waiting[0],
-            loop.estimate(memory),
-        )
+        log = after, u, cost + plant.move_cost(k, u, previous), is_outside, waiting[0]
+        return (after, u, memory, waiting[1:]), (*log, loop.estimate(memory))
 
-    start = initial, loop.start(), jnp.full((sensors.delay, loop._readings), np.nan, float)
-    (final, *_), log = jax.lax.scan(
-        jax.checkpoint(advance, prevent_cse=False), start, jnp.arange(plant.steps)
+    unread = jnp.full((sensors.delay, loop._readings), np.nan, float)
+    start, advance = (
+        (initial, plant.before, loop.start(), unread),
+        jax.checkpoint(advance, prevent_cse=False),
     )
+    (*final, memory, _), log = jax.lax.scan(advance, start, jnp.arange(plant.steps))
     states, controls, costs, outside, readings, estimates = log
-    times = plant.dt * jnp.arange(plant.steps + 1.0)
-    cost = jnp.sum(costs) + plant.terminal_cost(final)
-    return Run(
-        times,
+    times, states = (
+        plant.dt * jnp.arange(plant.steps + 1.0),
         jnp.concatenate([initial[None], states]),
-        controls,
-        cost,
-        jnp.mean(outside),
-        readings,
-        estimates,
     )
+    cost = jnp.sum(costs) + plant.terminal_cost(*final)
+    return Run(times, states, controls, cost, jnp.mean(outside), readings, estimates), memory

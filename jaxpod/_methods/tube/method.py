@@ -13,6 +13,7 @@ from ..._base.tree import Array, Numbers, updated
 from ..._baselines.optimise import Optimiser
 from ..._problem import Problem, discretise
 from ..._reduction.intermediate import Needs
+from ..._reduction.norms import in_common_units
 from ..._reduction.subspace import Subspace
 from ...hjb._sweep import MOST_CANDIDATES, check_grid_fits
 from ...hjb._value import Layout
@@ -96,6 +97,9 @@ class Tube(Method):
     def _solve(self, problem: Problem, progress: bool | None) -> Solution:
         directions = self._needs(problem).directions[1:]
         shape, sizes = self._sizes(problem)
+        problem = in_common_units(
+            problem, np.vstack([problem.initial, problem.initial + directions])
+        )
         model, optimiser = problem.model, Optimiser.around(problem, problem.initial[None])
         with progress_bar("passes", None, progress) as bar:
             optimum, optimiser, uncontrolled = optimal_run(problem, optimiser)

@@ -1,0 +1,42 @@
+"""Runs of a loop on the full model, from held-back starts."""
+
+import jax
+import numpy as np
+
+from ..._base.compiling import compiled
+from ..._base.tree import Array
+from ..._problem import discretise
+from ..._simulation.simulate import Run
+from ..._stepping.plant import Plant
+from ..region.design import Design, trials
+from .loop import Loop, run_loop
+
+
+def run_with_sensors(
+    loop: Loop, design: Design, starts: Array, stream: int
+) -> tuple[Run, np.ndarray]:
+    """Run with noise and any disturbances, on plants whose parameters the loop is not told.
+
+    Also returns by how much its last estimate of each θ errs.
+    """
+    found = []
+    for index, (problem, law, batch, pushes) in enumerate(
+        trials(design, loop._law, starts, stream)
+    ):
+        spline = law.spline
+        aimed = loop.aim(law.point[: spline.targets]) if spline and spline.targets else loop
+        seeds = np.arange(len(batch)) + len(batch) * index + 1000 * stream
+        run, parameters = jax.device_get(_runs(discretise(problem), aimed, batch, pushes, seeds))
+        found.append((run, parameters - law.parameters[None]))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+
+
+@compiled()
+def _runs(
+    plant: Plant, loop: Loop, starts: Array, pushes: Array | None, seeds: Array
+) -> tuple[Run, Array]:
+    def one(*at: Array) -> tuple[Run, Array]:
+        run, memory = run_loop(plant, loop, *at)
+        return run, loop._filter.parts(memory.estimate)[1]
+
+    return jax.vmap(one)(starts, pushes, seeds)
