@@ -47,7 +47,8 @@ FUNCTIONS = {
     "with coefficients": (lambda y, u, t: np.exp(X) * y**3 + MODES[:1].T @ u, FEW),
     "quadratic": (lambda y, u, t: y * jnp.roll(y, 1) + X * u[0] * y, [0]),
     "quadratic, but in time": (lambda y, u, t: t * y * jnp.roll(y, 1), FEW),
-    "from a table": (lambda y, u, t: jnp.interp(y, X[::150] - 0.5, np.sin(9 * X[::150])), FEW),
+    # Its slope jumps at each knot, and no few entries give that to 1%.
+    "from a table": (lambda y, u, t: jnp.interp(y, X[::150] - 0.5, np.sin(9 * X[::150])), ALL),
     "with a mean": (lambda y, u, t: y * jnp.mean(y**2), FEW),
     "with a dense kernel": (lambda y, u, t: y * (BLUR @ jnp.tanh(y[::3])), FEW),
     "spectral": (spectral, FEW),

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-import scipy.optimize
-import scipy.sparse
+import scipy.sparse.linalg
 from helpers import approx, spot
 from jax.tree_util import Partial
 
@@ -75,6 +74,25 @@ def test_a_pendulum_rests_at_the_minimum_of_its_cost(either_precision):
         problem = endless(model, Cost(upright), initial=[angle, 0], step=0.05)
         assert problem._rest.state == approx([np.copysign(np.pi, angle), 0], abs=1e-5)
     assert lqr(problem).gains[0, 0] == approx([18.612, 5.849], rel=2e-4)
+
+
+def swinging(units, y, u, t):
+    angle, speed = y / units[:2]
+    return units[:2] * jnp.stack([speed, u[0] / units[2] - 9.81 * jnp.sin(angle) - 0.1 * speed])
+
+
+def upright_in(units, y, u, t):
+    return upright(y / units[:2], u / units[2], t)
+
+
+def test_your_own_cost_has_the_same_minimum_in_any_units(either_precision):
+    for units in *(1e6 ** np.eye(3)), *(1e-6 ** np.eye(3)):
+        model = jaxpod.general_model(np.zeros((2, 2)), Partial(swinging, units), 1)
+        cost = Cost(Partial(upright_in, units))
+        problem = endless(model, cost, initial=units[:2] * [0.3, 0], step=0.05)
+        assert problem._rest.state / units[:2] == approx([np.pi, 0], abs=1e-5), units
+        gain = lqr(problem).gains[0, 0] * units[:2] / units[2]
+        assert gain == approx([18.612, 5.849], rel=5e-4), units
 
 
 def test_your_own_cost_is_least_among_the_steady_states_within_bounds(either_precision):
@@ -156,6 +174,14 @@ def test_a_rod_holds_two_outputs_in_different_units(size):
     model = semilinear_model(A, B, lambda y: -(y**3), weight=h * scipy.sparse.eye_array(size))
     y, u = np.split(rest_of(model, Quadratic([1e12, 1], output=C, target=target)), [size])
     assert C @ y == approx(target, rel=1e-8) and abs(A @ y - y**3 + B @ u).max() < 1e-6
+
+
+def test_a_large_rod_rests_where_your_own_cost_is_least():
+    model = jaxpod.advection_diffusion((0, 1), 1 / 3000, 0.1, actuator=spot(0.4, 0.1, 1))
+    parts, cost = model.matrices(), Cost(lambda y, u, t: jnp.mean((y - 1) ** 2) + 0.1 * u @ u)
+    response = -scipy.sparse.linalg.spsolve(parts["A"], parts["B"][:, 0])
+    best = response.mean() / (np.mean(response**2) + 0.1)
+    assert rest_of(model, cost) == approx(best * np.append(response, 1), rel=1e-6)
 
 
 def test_an_insulated_rod_rests_at_its_mean_with_no_heat():
