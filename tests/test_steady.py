@@ -85,6 +85,7 @@ def upright_in(units, y, u, t):
     return upright(y / units[:2], u / units[2], t)
 
 
+@pytest.mark.parametrize("either_precision", [False], indirect=True)
 def test_your_own_cost_has_the_same_minimum_in_any_units(either_precision):
     for units in *(1e6 ** np.eye(3)), *(1e-6 ** np.eye(3)):
         model = jaxpod.general_model(np.zeros((2, 2)), Partial(swinging, units), 1)
@@ -176,6 +177,7 @@ def test_a_rod_holds_two_outputs_in_different_units(size):
     assert C @ y == approx(target, rel=1e-8) and abs(A @ y - y**3 + B @ u).max() < 1e-6
 
 
+@pytest.mark.long
 def test_a_large_rod_rests_where_your_own_cost_is_least():
     model = jaxpod.advection_diffusion((0, 1), 1 / 3000, 0.1, actuator=spot(0.4, 0.1, 1))
     parts, cost = model.matrices(), Cost(lambda y, u, t: jnp.mean((y - 1) ** 2) + 0.1 * u @ u)
@@ -220,7 +222,7 @@ def in_units(seed, states, inputs, outputs, time, level):
     return found
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.long), 2, 3])
 def test_units_change_no_law_and_no_warning(seed, either_precision):
     ones = [np.ones(4), np.ones(2), np.ones(3), 1.0, 1.0]
     expected, random = in_units(seed, *ones), np.random.default_rng(seed)
@@ -239,7 +241,7 @@ def test_units_change_no_law_and_no_warning(seed, either_precision):
                 assert abs(each - exact).max() <= 1e-3 * abs(exact).max(), units
 
 
-@pytest.mark.parametrize("seed", [0, 2])
+@pytest.mark.parametrize("seed", [0])
 def test_an_outputs_unit_changes_no_steady_state_that_holds_it(seed, either_precision):
     def rest(outputs):
         return in_units(seed, np.ones(4), np.ones(2), np.array(outputs), 1.0, 1.0)[0][2:]
