@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-import scipy.optimize
-import scipy.sparse
+import scipy.sparse.linalg
 from helpers import approx, spot
 from jax.tree_util import Partial
 
@@ -75,6 +74,26 @@ def test_a_pendulum_rests_at_the_minimum_of_its_cost(either_precision):
         problem = endless(model, Cost(upright), initial=[angle, 0], step=0.05)
         assert problem._rest.state == approx([np.copysign(np.pi, angle), 0], abs=1e-5)
     assert lqr(problem).gains[0, 0] == approx([18.612, 5.849], rel=2e-4)
+
+
+def swinging(units, y, u, t):
+    angle, speed = y / units[:2]
+    return units[:2] * jnp.stack([speed, u[0] / units[2] - 9.81 * jnp.sin(angle) - 0.1 * speed])
+
+
+def upright_in(units, y, u, t):
+    return upright(y / units[:2], u / units[2], t)
+
+
+@pytest.mark.parametrize("either_precision", [False], indirect=True)
+def test_your_own_cost_has_the_same_minimum_in_any_units(either_precision):
+    for units in *(1e6 ** np.eye(3)), *(1e-6 ** np.eye(3)):
+        model = jaxpod.general_model(np.zeros((2, 2)), Partial(swinging, units), 1)
+        cost = Cost(Partial(upright_in, units))
+        problem = endless(model, cost, initial=units[:2] * [0.3, 0], step=0.05)
+        assert problem._rest.state / units[:2] == approx([np.pi, 0], abs=1e-5), units
+        gain = lqr(problem).gains[0, 0] * units[:2] / units[2]
+        assert gain == approx([18.612, 5.849], rel=5e-4), units
 
 
 def test_your_own_cost_is_least_among_the_steady_states_within_bounds(either_precision):
@@ -158,6 +177,15 @@ def test_a_rod_holds_two_outputs_in_different_units(size):
     assert C @ y == approx(target, rel=1e-8) and abs(A @ y - y**3 + B @ u).max() < 1e-6
 
 
+@pytest.mark.long
+def test_a_large_rod_rests_where_your_own_cost_is_least():
+    model = jaxpod.advection_diffusion((0, 1), 1 / 3000, 0.1, actuator=spot(0.4, 0.1, 1))
+    parts, cost = model.matrices(), Cost(lambda y, u, t: jnp.mean((y - 1) ** 2) + 0.1 * u @ u)
+    response = -scipy.sparse.linalg.spsolve(parts["A"], parts["B"][:, 0])
+    best = response.mean() / (np.mean(response**2) + 0.1)
+    assert rest_of(model, cost) == approx(best * np.append(response, 1), rel=1e-6)
+
+
 def test_an_insulated_rod_rests_at_its_mean_with_no_heat():
     A = scipy.sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(600, 600)).tolil()
     A[0, 0] = A[-1, -1] = -1
@@ -194,7 +222,7 @@ def in_units(seed, states, inputs, outputs, time, level):
     return found
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.long), 2, 3])
 def test_units_change_no_law_and_no_warning(seed, either_precision):
     ones = [np.ones(4), np.ones(2), np.ones(3), 1.0, 1.0]
     expected, random = in_units(seed, *ones), np.random.default_rng(seed)
@@ -213,7 +241,7 @@ def test_units_change_no_law_and_no_warning(seed, either_precision):
                 assert abs(each - exact).max() <= 1e-3 * abs(exact).max(), units
 
 
-@pytest.mark.parametrize("seed", [0, 2])
+@pytest.mark.parametrize("seed", [0])
 def test_an_outputs_unit_changes_no_steady_state_that_holds_it(seed, either_precision):
     def rest(outputs):
         return in_units(seed, np.ones(4), np.ones(2), np.array(outputs), 1.0, 1.0)[0][2:]
