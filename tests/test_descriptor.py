@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, linear_model, semilinear_model, simulate
+from jaxpod._base import devices
 
 STEPS, HORIZON, R = 10, 1.0, 0.1
 
@@ -137,6 +138,16 @@ def test_a_run_is_that_of_the_ordinary_equation(name):
         miss[is_pressure] -= miss[is_pressure].mean()
     assert abs(miss).max() < (1e-3 if "sparse" in name else 1e-8)
     assert run.cost == pytest.approx(cost, rel=5e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["sparse stokes", "sparse pressure"])
+def test_the_sparse_solver_of_a_gpu_takes_a_saddle_point(name, monkeypatch):
+    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+    case = CASES[name]()
+    problem = case.problem(substeps=16)
+    run = jax.jit(lambda u: simulate(problem, u))(CONTROLS)
+    assert run.cost == pytest.approx(case.exact(CONTROLS)[1], rel=5e-4)
 
 
 @pytest.mark.parametrize("name", ["circuit", "geared", "pressure"])

@@ -1,7 +1,7 @@
 """The controlled system E y' = A y + f(y, u, t) + B u, or its like in discrete time."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,17 +20,16 @@ from .._base.tree import (
     SparseMatrix,
     as_pytree,
     is_traced,
-    numpy_for,
     pytree,
     static,
     updated,
 )
 from .._operators import matrices
 from .._operators.cyclic import Band
-from .._operators.inverses import Corner, band_for, bordered, host_inverse, inverse_of
+from .._operators.inverses import band_for, bordered
 from .._operators.matrices import Matrix, Sparse, Terms
 from . import index
-from .algebra import Algebra, Dense, Parts, Rates, Saddle, host_parts
+from .algebra import Algebra
 
 # Up to this size, dense products beat a sparse solver.
 LARGEST_DENSIFIED = 512
@@ -140,56 +139,9 @@ def settled(model: Model, y: Array, u: Array, t: Scalar = 0.0, load: Array | Non
     return model._algebra.settled(model._mass, y, load, lambda y: f and f(y, u, jnp.asarray(t)))
 
 
-def descriptor_parts(model: Model) -> Parts:
-    """A descriptor system's S, D and P on the host, as `algebra` defines them."""
-    assert model._algebra is not None
-    mass, A = map(matrices.to_host, (model._mass, model._A))
-    return host_parts(model._algebra.solver.on_host(model.size), mass, A)
-
-
 def node_coordinates(axes: tuple[Array, ...]) -> np.ndarray:
     points = np.stack(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
     return points[0] if len(axes) == 1 else points
-
-
-def ordinary(model: Model) -> tuple[Array, Array, Array | None]:
-    """A dense model's E and A, with E invertible; and S, if forces are to be multiplied by it."""
-    if model._algebra is None:
-        return cast(Array, model._mass), cast(Array, model._A), None
-    S = cast(Dense, model._algebra.solver).S
-    return np.eye(len(S)), S @ cast(Array, model._A), S
-
-
-def shifted_inverse(model: Model, shift: Scalar) -> Any:
-    """(E − shift × A)⁻¹, as something to multiply vectors by. Its results meet any constraint."""
-    if not model._is_sparse:
-        mass, A, S = ordinary(model)
-        xp = numpy_for(A, mass, shift)
-        inverse = xp.linalg.inv(xp.asarray(mass, float) - shift * xp.asarray(A, float))
-        return inverse if S is None else inverse @ S
-    E, linear = _pencil(model)
-    inverse = inverse_of(Sparse(E.values - shift * linear.values, E.columns), model._band)
-    border = E.values.shape[1] - model.size
-    return Corner(inverse, border) if border else inverse
-
-
-def mass_inverse(model: Model) -> Any:
-    """E⁻¹, as something to multiply vectors by; for a descriptor system, S."""
-    if model._algebra is None or not model._is_sparse:
-        return shifted_inverse(model, 0.0)
-    solver = model._algebra.solver
-    return solver.S if isinstance(solver, Saddle) else Rates(solver, model._A)
-
-
-def host_shifted_inverse(model: Model, shift: float) -> Any:
-    """A sparse model's `shifted_inverse` as one of SciPy's linear operators, in float64."""
-    mass, A = map(matrices.to_host, _pencil(model))
-    return host_inverse(mass - shift * A, model.size)
-
-
-def _pencil(model: Model) -> tuple[Sparse, Sparse]:
-    saddle = None if model._algebra is None else model._algebra.saddle
-    return saddle or (cast(Sparse, model._mass), cast(Sparse, model._A))
 
 
 def linear_model(

@@ -8,7 +8,8 @@ import scipy.sparse
 
 from .._base.tree import Array, updated
 from .._models.algebra import Algebra, Dense
-from .._models.model import Model, descriptor_parts
+from .._models.inverses import descriptor_parts
+from .._models.model import Model
 from .._objective.costs import Cost, Tracking
 from .._operators import matrices
 from .._problem import Problem, with_rest

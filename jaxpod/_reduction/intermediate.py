@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.tree import Array
-from .._models.model import descriptor_parts, host_shifted_inverse
+from .._models.inverses import descriptor_parts, host_shifted_inverse
 from .._operators import matrices
 from .._problem import Problem
 from .galerkin import projection

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._base.compiling import precisely
 from .._base.tree import Array, Scalar, is_traced
-from .._models.model import Model, ordinary
+from .._models.inverses import ordinary
+from .._models.model import Model
 
 GAMMA = 1 - 0.5**0.5  # of the L-stable scheme of second order
 _DOUBLINGS = 14  # from that scheme's tiny step, they leave an error below float32's

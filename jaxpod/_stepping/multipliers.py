@@ -14,7 +14,8 @@ from jax.tree_util import Partial
 
 from .._base.tree import Array, updated
 from .._models.algebra import Dense
-from .._models.model import Model, descriptor_parts
+from .._models.inverses import descriptor_parts
+from .._models.model import Model
 from .._objective.costs import Cost, Tracking
 from .._operators import matrices
 from .plant import Plant

@@ -11,7 +11,8 @@ import scipy.linalg
 
 from .._base.compiling import compiled
 from .._base.tree import Array, Scalar, is_traced, updated
-from .._models.model import Model, descriptor_parts, mass_inverse, shifted_inverse
+from .._models.inverses import descriptor_parts, mass_inverse, shifted_inverse
+from .._models.model import Model
 from .._objective.controls import Controls, idle
 from .._operators import matrices
 from .._operators.matrices import to_dense

@@ -14,7 +14,8 @@ import numpy as np
 
 from .._base.tree import Array, Index, Scalar, numpy_for, pytree, take
 from .._models.algebra import Coupling
-from .._models.model import Model, mass_inverse, settled, shifted_inverse
+from .._models.inverses import mass_inverse, shifted_inverse
+from .._models.model import Model, settled
 from .exponential import GAMMA, flows_of
 from .partition import Partition
 
