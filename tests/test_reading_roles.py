@@ -190,8 +190,8 @@ def test_doubtful_dirichlet_nodes_are_named(rod, read):
     ]:
         with pytest.warns(TrustWarning, match=message):
             read(parts | change)
-    with refused("B is not zero there"):
-        read(parts | {"M": enforce(M, diag=0.0), "B": np.eye(41)[0]})
+    driven = read(parts | {"M": enforce(M, diag=0.0), "B": np.eye(41)[0]})
+    assert driven.model.size == 41  # The input sets an end, through an algebraic equation.
 
 
 def test_a_state_appended_to_a_mesh_is_no_dirichlet_node(rod, read):

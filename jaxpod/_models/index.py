@@ -151,7 +151,9 @@ def _pins(E: Any, A: Any, null: _Null, B: Array) -> Any:
         for basis, matrix in ((null.left, A), (null.right, A.T))
     )
     entries = abs(E) + abs(A)
-    if redundant.shape != free.shape or not (entries.sum(axis=0) * entries.sum(axis=1)).all():
+    is_idle = not (entries.sum(axis=0) * entries.sum(axis=1)).all()
+    # Only unknowns with no mass, such as a pressure, may be free.
+    if redundant.shape != free.shape or is_idle or (abs(E) @ abs(free)).sum():
         raise ValueError(_UNDETERMINED)
     if not is_traced(B) and _reaches(redundant[: len(B)], B):
         raise ValueError(
