@@ -10,7 +10,8 @@ import scipy.sparse
 from .._base import checks
 from .._base.tree import Array, is_traced, numpy_for, updated
 from .._models.algebra import Algebra, Dense
-from .._models.model import Model, descriptor_parts, shifted_inverse
+from .._models.inverses import descriptor_parts, shifted_inverse
+from .._models.model import Model
 from .._objective.costs import Cost, Tracking
 from .._operators import matrices
 from .._problem import Problem, with_rest

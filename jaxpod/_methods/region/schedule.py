@@ -20,9 +20,9 @@ _LAST_RATE = _FIRST_RATE / 10  # After four halvings of the rate, what is left t
 _GOOD_ENOUGH = 1e-4  # an estimated gap: a tenth of the promised one, since it is only a mean
 _EXACT = 1e-5  # A first law this good is kept, as a network could only add its own noise.
 _GAIN = 0.1  # of the estimated gap: a stage that gains less has stalled
-# A smooth family's estimated gap is far below this after so many stages, or is still halving.
+# A smooth family's estimated gap is far below this after so many stages, or still gains as much.
 _HARD, _PATIENCE = 0.01, 6
-_HARD_STAGES, _HARD_RATES, _HARD_WIDTH = 80, (6e-3, 3.3e-4), 128
+_HARD_STAGES, _HARD_RATES, _HARD_WIDTH = 80, (6e-3, 2e-4), 128
 
 
 class Validation(NamedTuple):
@@ -112,11 +112,12 @@ def train(trainer: Trainer, training: Training, rate: float = _FIRST_RATE) -> Tr
         return training._replace(history=training.history[:1])
     while training.has_settled and training.best.gap > _GOOD_ENOUGH:
         *earlier, latest = training.history
-        best, gaps = training._replace(history=tuple(earlier)).best, [each.gap for each in earlier]
+        best = training._replace(history=tuple(earlier)).best
         # Ever more is asked of a stage, so that a slow crawl ends too.
         worthwhile = _GAIN * min(best.gap, _HARD) * max(1, len(earlier) / 20) ** 2
         rate /= 1 + (best.score - latest.score < worthwhile)
-        is_stuck = len(earlier) >= _PATIENCE and latest.gap > min(gaps[: 2 - _PATIENCE]) / 2
+        lately = min(each.score for each in earlier[:-2] or earlier) - training.best.score
+        is_stuck = len(earlier) >= _PATIENCE and lately < training.best.gap / 2
         if is_blank and training.best.gap > _HARD and (is_stuck or rate <= _LAST_RATE):
             return afresh(trainer, training)
         if rate <= _LAST_RATE:
@@ -136,7 +137,18 @@ def afresh(trainer: Trainer, training: Training) -> Training:
     trainer = trainer._replace(reduced=updated(trainer.reduced, scales=scales))
     shortest = min(6 / training.best.progress.length, 0.5)
     training = training._replace(state=begin(trainer.reduced, wider, trainer.runs), is_hard=True)
-    for share in np.linspace(0, 2, _HARD_STAGES):
-        rate = np.interp(share, [1, 2], _HARD_RATES)
-        training = trainer.staged(training, rate, 1 - shortest * max(1 - share / 1.2, 0))
+    stages = _HARD_STAGES * (1 + (len(first) <= 32))  # A small model's rounds are cheap.
+    decays = 1 - shortest * np.linspace(1, 0, 2 * stages // 5)
+    for decay in decays:
+        training = trainer.staged(training, _HARD_RATES[0], decay)
+    # Looking further ahead, it may learn to skirt cliffs in the cost that no gradient shows. So it
+    # goes on from where it did best.
+    scores = np.convolve([each.score for each in training.history[-len(decays) :]], np.ones(3), "same")
+    chosen = 1 + np.argmin(scores[1:-1]) if len(scores) > 2 else 0
+    best = training.history[chosen - min(len(decays), len(scores))]
+    training = training._replace(state=begin(trainer.reduced, best.progress.policy, trainer.runs)) if best.fade else training
+    for share in np.linspace(0, 1, stages - len(decays)):
+        if training.best.gap > _GOOD_ENOUGH:
+            rate = _HARD_RATES[0] ** (1 - share) * _HARD_RATES[1] ** share
+            training = trainer.staged(training, rate, 1 - (1 - decays[chosen]) * (1 - 0.7 * share))
     return training
