@@ -12,7 +12,7 @@ from .._problem import Problem
 from .._reduction.forms import form_of
 from .._reduction.galerkin import galerkin
 from .._reduction.hyper import Samples, hyper_reduced
-from .._reduction.intermediate import MOST_VECTORS, Intermediate, Needs
+from .._reduction.intermediate import MOST_VECTORS, Needs
 from .._reduction.probes import Probes
 from .._reduction.subspace import Subspace
 from .._simulation.ensemble import Ensemble

@@ -1,5 +1,6 @@
 """The Galerkin projection of a problem: a small problem like any other."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -94,15 +95,15 @@ def projection(model: Model, space: Subspace) -> Projection:
     (S, D, P), duals = descriptor_parts(model), np.asarray(space.duals, float)
     centre, modes = P @ np.asarray(space.centre, float), P @ np.asarray(space.modes, float).T
     # P is a projector within the subspace only if that holds both parts of each of its states.
-    moving = _nearest_projector(duals @ modes)
+    moving = spectral_projector(duals @ modes, lambda real, imaginary: real > 0.5)
     rates = np.linalg.solve(duals @ modes @ moving + identity - moving, moving @ (S.T @ duals.T).T)
     tests = rates + (identity - moving) @ (D.T @ duals.T).T
     return Projection(tests, centre, (modes @ moving).T, moving, duals @ (centre - space.centre))
 
 
-def _nearest_projector(matrix: np.ndarray) -> np.ndarray:
-    """The matrix with its eigenvalues rounded to zero and one."""
-    T, Z, kept = scipy.linalg.schur(matrix, sort=lambda real, imaginary: real > 0.5)
+def spectral_projector(matrix: np.ndarray, is_kept: Callable[[float, float], bool]) -> np.ndarray:
+    """Project on the modes whose eigenvalues' two parts pass a test, along all the others."""
+    T, Z, kept = scipy.linalg.schur(matrix, sort=is_kept)
     if kept in (0, len(T)):
         return np.eye(len(T)) * bool(kept)
     coupling = scipy.linalg.solve_sylvester(T[:kept, :kept], -T[kept:, kept:], T[:kept, kept:])

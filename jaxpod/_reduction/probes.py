@@ -26,13 +26,16 @@ class Probes(NamedTuple):
     controls: np.ndarray  # (times, runs, m)
     times: np.ndarray
 
-    def agree_with(self, earlier: "Probes") -> bool:
-        """Those ran in the first few of these coordinates."""
+    def changes(self, earlier: "Probes") -> np.ndarray:
+        """Compare each run with an earlier one, which ran in the first few of these coordinates."""
         added = self.states.shape[2] - earlier.states.shape[2]
         change = self.states - np.pad(earlier.states, ((0, 0), (0, 0), (0, added)))
         with np.errstate(all="ignore"):
             changes, sizes = (np.linalg.norm(each, axis=(0, 2)) for each in (change, self.states))
-        return bool(np.mean(changes <= SETTLED * sizes) > _MOST_SETTLED)
+            return np.where(changes == 0, 0, np.nan_to_num(changes / sizes, nan=np.inf))
+
+    def agree_with(self, earlier: "Probes") -> bool:
+        return bool(np.mean(self.changes(earlier) <= SETTLED) > _MOST_SETTLED)
 
 
 class _Inputs(NamedTuple):

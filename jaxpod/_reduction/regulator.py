@@ -1,0 +1,128 @@
+"""The Riccati law of a large model at its steady state, from a reduction of its linear part alone.
+
+That reduction holds both what the inputs reach and the adjoint responses, which are what the cost
+comes to see. In a model that is far from normal the two lie far apart, and the gain needs the second.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.compiling import compiled
+from .._base.tree import Array, updated
+from .._models.model import Model
+from .._operators import matrices
+from .._problem import Problem, discretise
+from .._steady.rest import riccati_at
+from .._steady.riccati import Optimum, linearised
+from .._stepping.expansion import off_zero
+from .galerkin import galerkin, projection
+from .intermediate import Host, extended, origin
+from .stiffness import without_stiff_modes
+from .subspace import Subspace
+
+_EACH = 80  # vectors of the responses, and as many of the adjoint ones
+
+
+class Regulator(NamedTuple):
+    """The optimum near the steady state, in the coordinates of `space`."""
+
+    space: Subspace
+    optimum: Optimum
+    step: np.ndarray  # (size, size + m): x⁺ = step (x, u), in departures
+
+    @property
+    def gain(self) -> np.ndarray:
+        """The gain on those coordinates alone."""
+        return np.asarray(self.optimum.gain)[:, 1 : 1 + self.space.size]
+
+    @property
+    def value(self) -> np.ndarray:
+        """The cost to go, as a form in those coordinates alone."""
+        size = self.space.size
+        return np.asarray(self.optimum.value)[1 : 1 + size, 1 : 1 + size]
+
+    def responses(self, steps: int) -> np.ndarray:
+        """Follow a pulse of each input through the closed loop, shape (m, steps, size)."""
+        A, B = np.split(self.step, [self.space.size], axis=1)
+        closed, states = A - B @ self.gain, [B.T]
+        for _ in range(steps - 1):
+            states.append(states[-1] @ closed.T)
+        return np.stack(states, axis=1)
+
+
+def regulator(host: Host, seeds: np.ndarray) -> Regulator:
+    """Solve the Riccati equation in a space that holds the `seeds` too."""
+    problem, rest = host.problem, host.problem._rest
+    assert rest is not None
+    space = extended(host, _two_sided(host, seeds), seeds)
+    small = _linear_part(problem, space)
+    plant, x = discretise(small), np.zeros(space.size)
+    step = linearised(plant, 0, x, rest.control).motion[1:, 1:]
+    return Regulator(space, riccati_at(plant, x, rest.control), step)
+
+
+def _two_sided(host: Host, seeds: np.ndarray) -> Subspace:
+    """Join the Krylov spaces of a semi-implicit step from the inputs, and of its adjoint."""
+    model, rest = host.problem.model, host.problem._rest
+    assert rest is not None
+    y, u, into_states = np.asarray(rest.state, float), rest.control, matrices.lu(host.inner).solve
+    linear, tau = (host.A, 1.0) if host.inverse is None else (host.mass, host.shift)
+
+    def forwards(rows: np.ndarray) -> np.ndarray:
+        forces = _slopes(model, y, u, rows, np.zeros((len(rows), model.inputs)))
+        return host.solved((linear @ rows.T).T + tau * np.asarray(forces))
+
+    def backwards(rows: np.ndarray) -> np.ndarray:
+        duals = host.inner @ rows.T
+        duals = duals if host.inverse is None else host.inverse.T @ duals
+        forces = np.asarray(_adjoint_slopes(model, y, u, duals.T))
+        return into_states(linear.T @ duals + tau * forces.T).T
+
+    def krylov(step: object, latest: np.ndarray) -> Subspace:
+        assert callable(step)
+        space = origin(y)
+        while (size := space.size) < _EACH and len(latest):
+            space = extended(host, space, latest)
+            latest = step(space.modes[size:]) if space.size > size else latest[:0]
+        return space
+
+    inputs = np.eye(model.inputs)
+    pushes = np.asarray(model._B).T + _slopes(model, y, u, np.zeros((len(inputs), len(y))), inputs)
+    reached = krylov(forwards, host.solved(np.asarray(pushes, float)))
+    # Any mixture of the states that matter comes to show the slow adjoint modes.
+    mixture = np.vstack([reached.modes, seeds]).sum(axis=0, keepdims=True)
+    return extended(host, reached, krylov(backwards, backwards(mixture)).modes)
+
+
+def _linear_part(problem: Problem, space: Subspace) -> Problem:
+    """Project the problem with f linearised at the steady state, which is the space's centre."""
+    model, rest = problem.model, problem._rest
+    assert rest is not None
+    small = galerkin(updated(problem, model=updated(model, _f=None), _rest=None), space)
+    onto, size = projection(model, space), space.size
+    rows = np.pad(onto.modes, ((0, model.inputs), (0, 0))), np.eye(size + model.inputs)[:, size:]
+    slopes = onto.tests @ np.asarray(_slopes(model, rest.state, rest.control, *rows), float).T
+    A, B = small.model._A + slopes[:, :size], small.model._B + slopes[:, size:]
+    linear = updated(small.model, _A=A, _B=B, _drift=-B @ rest.control)
+    return without_stiff_modes(updated(small, model=linear))
+
+
+def _force(model: Model, y: Array, u: Array) -> Array:
+    return jnp.zeros_like(y) if model._f is None else model._f(y, u, jnp.zeros(()))
+
+
+@compiled()
+def _slopes(model: Model, y: Array, u: Array, changes: Array, pushes: Array) -> Array:
+    def along(row: tuple[Array, Array]) -> Array:
+        return jax.jvp(lambda y, u: _force(model, y, u), (off_zero(y), off_zero(u)), row)[1]
+
+    return jax.lax.map(along, (changes, pushes))
+
+
+@compiled()
+def _adjoint_slopes(model: Model, y: Array, u: Array, rows: Array) -> Array:
+    pull_back = jax.vjp(lambda y: _force(model, y, u), off_zero(y))[1]
+    return jax.lax.map(lambda row: pull_back(row)[0], rows)
