@@ -29,7 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             if arguments.command == "run":
                 run(arguments)
             elif arguments.command == "export":
-                export(load(arguments.controller), arguments.source, overwrite=arguments.overwrite)
+                settings = {"overwrite": arguments.overwrite, "precision": arguments.precision}
+                export(load(arguments.controller), arguments.source, **settings)
             else:
                 paper.reproduce(arguments.out)
     except (ValueError, OSError, MemoryError, jax.errors.JaxRuntimeError) as error:

@@ -27,6 +27,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     export.add_argument("controller", metavar="SAVED", help="such as the controller.npz of `run`")
     export.add_argument("source", metavar="NAME.c", help="NAME.h is written beside it")
     export.add_argument("--overwrite", action="store_true", help="replace the two files")
+    export.add_argument("--precision", choices=["double", "float"], default="double")
     export.set_defaults(cache=False)
     for command in run, reproduce:
         command.add_argument("--out", metavar="DIR", help="write figures and numbers here")
@@ -46,7 +47,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     method.add_argument(
         "--method",
         choices=["tube", "region", "alla-falcone"],
-        help="by default region for a family, --starts, --infinite or --sensors; else tube",
+        help="by default region for a family, --starts, --infinite, --sensors or limits; else tube",
     )
     method.add_argument("--starts", metavar="FILE", help="sample starts for region, one a row")
     method.add_argument("--infinite", action="store_true", help="no end: one stationary law")
@@ -61,6 +62,11 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     file.add_argument("--steps", type=int, metavar="N")
     file.add_argument("--bounds", type=float, nargs=2, metavar=("LO", "HI"))
     file.add_argument("--control-weight", type=float, metavar="R")
+    file.add_argument("--rate", type=float, help="the most that an input changes in unit time")
+    file.add_argument("--move-weight", type=float, metavar="S", help="on each change of an input")
+    file.add_argument(
+        "--limits", type=float, nargs=2, metavar=("LO", "HI"), help="on y; with --outputs, on C y"
+    )
     file.add_argument("--initial", metavar="VALUE_OR_FILE", help="in place of the file's y0 or x0")
     file.add_argument("--reynolds", type=float, metavar="RE", help="of a Navier-Stokes file")
     file.add_argument("--outputs", action="store_true", default=None, help="cost on C y + D u")

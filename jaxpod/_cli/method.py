@@ -24,6 +24,7 @@ _OPTIONS = {
 def chosen_method(arguments: Namespace, chosen: Chosen) -> Method:
     problem = chosen.problem
     is_regional = chosen.family or arguments.starts or problem.infinite or chosen.sensors
+    is_regional = is_regional or problem._limits or problem._moves
     name = arguments.method or ("region" if is_regional else "tube")
     options = {each: getattr(arguments, each) for names in _OPTIONS.values() for each in names}
     options = {each: value for each, value in options.items() if value is not None}

@@ -14,6 +14,7 @@ from .._files.system import System, read_system
 from .._methods.sensing.sensors import Sensors
 from .._objective.controls import Interval
 from .._objective.costs import Quadratic
+from .._objective.limits import Limits
 from .._problem import Problem
 
 _REQUIRED = ["horizon", "steps", "bounds", "control_weight"]
@@ -29,6 +30,7 @@ class Chosen(NamedTuple):
 def chosen_problem(arguments: Namespace) -> Chosen:
     name = arguments.problem
     options = [*_REQUIRED, "initial", "outputs", "names", "sensors", "delay", "reynolds"]
+    options += ["rate", "move_weight", "limits"]
     given = [option for option in options if getattr(arguments, option) is not None]
     is_file = as_path(name).exists()
     if name in cases.NAMES and not (given and is_file):
@@ -73,13 +75,17 @@ def _from_file(name: str, arguments: Namespace) -> Chosen:
     outputs: dict[str, Any] = (
         {"output": system.output, "feedthrough": system.feedthrough} if arguments.outputs else {}
     )
-    settings = arguments.horizon, arguments.steps, Interval(*arguments.bounds)
+    if arguments.limits and np.any(outputs.get("feedthrough")):
+        raise ValueError("--limits are on C y alone, but the file has a D. Ignore it: --names D=.")
+    rate = np.inf if arguments.rate is None else arguments.rate
+    settings = arguments.horizon, arguments.steps, Interval(*arguments.bounds, rate)
     problem = Problem(
         system.model,
         initial,
         *settings,
-        Quadratic(arguments.control_weight, **outputs),
+        Quadratic(arguments.control_weight, **outputs, move_weight=arguments.move_weight or 0),
         infinite=arguments.infinite,
+        limits=arguments.limits and Limits(*arguments.limits, outputs.get("output")),
     )
     sensors, description = _sensors(system, arguments), system.description
     if sensors is not None and arguments.starts is None:

@@ -22,7 +22,8 @@ def as_iosystem(controller: Any, *, name: str | None = None) -> Any:
     Args:
         controller: A `Controller` gives a system with no state, whose inputs are the plant's
             whole state. A `Loop` gives one whose inputs are the readings, and whose state is the
-            loop's memory, flattened, less that of `loop.start()`. So start it from zero.
+            loop's memory, flattened, less that of `loop.start()`. So start it from zero. A
+            `Controller` with a rate or a move weight likewise has the previous control, less `before`.
         name: The system's name in a diagram. By default python-control chooses one.
 
     Returns:
@@ -54,9 +55,15 @@ def as_iosystem(controller: Any, *, name: str | None = None) -> Any:
         sizes = {"inputs": controller._readings, "states": states}
         return control.nlsys(update, output, dt=dt, name=name, **sizes, **signals)
 
-    def decide(t: float, state: Array, y: Array, params: Any) -> np.ndarray:
-        return np.asarray(controller(np.asarray(y, float), float(t)), float)
+    before = np.asarray(law.moves.before, float) if law.remembers else None
 
+    def decide(t: float, state: Array, y: Array, params: Any) -> np.ndarray:
+        previous = None if before is None else before + state
+        return np.asarray(controller(np.asarray(y, float), float(t), previous), float)
+
+    if before is not None:
+        sizes = {"inputs": law.size, "states": law.inputs}
+        return control.nlsys(lambda *at: decide(*at) - before, decide, dt=dt, name=name, **sizes, **signals)
     return control.nlsys(None, decide, dt=dt, name=name, inputs=law.size, **signals)
 
 

@@ -1,0 +1,127 @@
+"""The parts of a law as C needs them: for each template, its fields and its tables of numbers.
+
+Every matrix acts on a row from the right, with any constant as its last row.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.tree import Array
+from .._methods.region.guard import Guard, Motion, sweeps
+from .._methods.region.law import GATE, RegionLaw, Riccati
+from .._methods.region.spline import Spline
+from .._methods.sensing.kalman import RANGE
+from .._methods.sensing.loop import Loop
+from .._objective.controls import Finite, bounds
+
+
+class Part(NamedTuple):
+    fields: dict[str, Any]
+    tables: dict[str, Array]
+
+
+def of_law(law: RegionLaw, real: type) -> Part:
+    duals, scales = np.float64(law.spaces.duals), law.scales
+    targets, parameters = (0, 0) if law.spline is None else (law.spline.targets, law.spline.parameters)
+    fields = {
+        "size": law.size,
+        "inputs": law.inputs,
+        "modes": law.modes,
+        "joint": law.riccati.state.shape[1],
+        "steps": max(law.steps, 1),
+        "context": law.riccati.context.shape[1],
+        "width": law.policy[0].shape[1],
+        "members": len(law.controls.values) if isinstance(law.controls, Finite) else 0,
+        "limits": 0 if law.guard is None else len(law.guard.rows),
+        "targets": targets,
+        "parameters": parameters,
+        "points": targets + parameters,
+        "dt": float(str(law.dt)),  # By its digits, so that a single-precision 0.1 stays 0.1.
+        "floor": float(scales.floor),
+        "fade": int(scales.fade),
+        "gate": GATE,
+    }
+    tables = {
+        "window": law.window,
+        "encoder": np.concatenate([duals, -duals @ law.spaces.centre[..., None]], 2).swapaxes(1, 2),
+        "schedule": _rows(law.riccati, _box(law), law.parameters, real),
+        "scale": scales.state,
+        "usual": scales.usual,
+        "control": scales.control,
+        **{f"layer{index}": layer for index, layer in enumerate(law.policy)},
+    }
+    return Part(fields, tables | ({"members": law.controls.values} if fields["members"] else {}))
+
+
+def of_spline(spline: Spline, law: RegionLaw, real: type) -> Part:
+    riccati, boxes = spline.values
+    nodes = [Riccati(*(part[i] for part in vars(riccati).values())) for i in range(len(spline.nodes))]
+    boxes = [_box(law)] * len(nodes) if boxes is None else boxes
+    rows = np.stack([_rows(*each, 0 * law.parameters, real) for each in zip(nodes, boxes, strict=True)], 1)
+    axes = np.float64(spline.axes) / spline.extent
+    tables = {
+        "chart": np.vstack([axes.T, -axes @ spline.mean]),
+        "places": spline.coordinates(spline.nodes),
+        "solver": spline.solver,
+        "changes": np.concatenate([rows - rows[:, :1], rows[:, :1]], axis=1),
+        "middle": spline.mean,
+        "units": spline.units,
+    }
+    return Part({"nodes": len(nodes), "axes": len(axes)}, tables)
+
+
+def of_motion(motion: Motion) -> Part:
+    tables: dict[str, Array] = {"linear": _constant_last(motion.linear)}
+    if motion.network is None:
+        return Part({"seen": 0, "hidden": 0}, tables)
+    assert motion.features is not None and motion.reach is not None
+    (first, second, last), mixing = motion.network, _constant_last(motion.features)
+    tables |= {"motion0": first, "motion1": second, "motion2": last @ motion.reach}
+    tables |= {"mixing": mixing, "entering": mixing[0, :-1] @ first[:-1]}
+    return Part({"seen": len(first) - 1, "hidden": first.shape[1]}, tables)
+
+
+def of_guard(guard: Guard, inputs: int) -> Part:
+    rows = guard.rows + guard.margin * np.eye(1, guard.rows.shape[1])
+    fields = {"sweeps": sweeps(inputs), "softness": float(guard.softness)}
+    return Part(fields, {"limits": _constant_last(rows)})
+
+
+def of_loop(loop: Loop) -> Part:
+    law, kalman, states = loop._law, loop._filter, len(loop._filter.prior.mean)
+    fields = {"readings": loop._readings, "delay": loop.sensors.delay, "states": states, "range": RANGE}
+    tables = {
+        "process": kalman.process,
+        "output": kalman.output,
+        "variance": loop.sensors.noise**2 + kalman.unmodelled,
+        "offsets": np.pad(kalman.offsets.T, ((states - kalman.offsets.shape[1], 0), (0, 0))),
+        "prior_mean": kalman.prior.mean,
+        "prior_root": kalman.prior.root,
+        "before": np.zeros(law.inputs) if law.moves is None else law.moves.before,
+    }
+    if law.point is not None:
+        tables |= {"first_point": law.point, "first_told": np.append(kalman.is_told, 0).astype(int)}
+    return Part(fields, tables)
+
+
+def _box(law: RegionLaw) -> np.ndarray:
+    reach = np.full(law.inputs, np.inf) if law.moves is None else law.moves.reach
+    return np.array([*bounds(law.controls), reach])
+
+
+def _rows(riccati: Riccati, box: Array, parameters: Array, real: type) -> np.ndarray:
+    """Lay out the schedule, a row for each step. Its bounds are finite, and rounded inwards."""
+    largest, inwards = float(np.finfo(real).max) / 4, np.array([[1], [-1], [-1]])
+    exact = np.clip(np.float64(box), -largest, largest)
+    rounded = exact.astype(real)
+    is_outside = (inwards * (rounded - exact) < 0) & (exact[0] < exact[1])
+    rounded = np.where(is_outside, np.nextafter(rounded, real(inwards * np.inf)), rounded)
+    parts = riccati.state, _constant_last(-riccati.gain), riccati.context, riccati.curvature
+    fixed = np.tile(np.append(rounded, parameters), (len(riccati.state), 1))
+    return np.hstack([*(part.reshape(len(fixed), -1) for part in parts), fixed]).astype(float)
+
+
+def _constant_last(matrices: Array) -> np.ndarray:
+    """Turn matrices that act on the column (1, x) into those that act on the row (x, 1)."""
+    return np.roll(matrices, -1, axis=-1).swapaxes(-1, -2)
