@@ -10,14 +10,13 @@ import jax.numpy as jnp
 
 from ..._base import network
 from ..._base.network import Fit, Network
-from ..._base.tree import Array
+from ..._base.tree import Array, take
+from ..._objective.limits import excesses
 from .evaluation import Runs
 from .law import Features
 from .reduced import Reduced
 
-_LONGEST = float(
-    __import__("os").environ.get("CAP", 1)
-)  # Newton step, in units of the controls in use
+_FELT = 3  # steps
 _SWEEPS = 8  # of projected gradients, which bring several inputs' Newton step within the bounds
 
 
@@ -32,7 +31,7 @@ class Examples(NamedTuple):
 
 def newton_steps(reduced: Reduced, runs: Runs) -> tuple[Array, Array]:
     """Estimate every step's Bellman minimiser by (5), and what it would save by (7)."""
-    scale = _LONGEST * reduced.scales.control
+    scale = reduced.scales.control  # No step is longer than this.
 
     def at_step(H: Array, *rows: Array) -> tuple[Array, Array]:
         # In units where H has a unit diagonal. An input that has no curvature is not moved.
@@ -42,8 +41,8 @@ def newton_steps(reduced: Reduced, runs: Runs) -> tuple[Array, Array]:
         inverse = jnp.linalg.inv(H + 1e-5 * jnp.eye(len(H))) if len(H) > 1 else H
         rate = 1 / jnp.maximum(abs(H).sum(axis=1), 1)
 
-        def at_state(slope: Array, u: Array, box: Array) -> tuple[Array, Array]:
-            half, room = is_curved * units * slope / 2, (box - u[None]) / units[None]
+        def at_state(slope: Array, u: Array, box: Array, factor: Array) -> tuple[Array, Array]:
+            half, room = is_curved * units * slope / (2 * factor), (box - u[None]) / units[None]
 
             def sweep(_: Array, move: Array) -> Array:
                 return jnp.clip(move - rate * (half + H @ move), *room)
@@ -54,12 +53,12 @@ def newton_steps(reduced: Reduced, runs: Runs) -> tuple[Array, Array]:
             wanted = units * (move - half - H @ move)
             wanted *= jax.lax.rsqrt(1 + (wanted / scale) ** 2)
             move *= jax.lax.rsqrt(1 + jnp.mean((units * move / scale) ** 2))
-            return u + wanted, -move @ (2 * half + H @ move)
+            return u + wanted, -factor * move @ (2 * half + H @ move)
 
         return jax.vmap(at_state)(*rows)
 
-    rows = runs.slopes, runs.controls, runs.boxes
-    found = jax.vmap(at_step, (0, 1, 1, 1), 1)(_curvatures(reduced), *rows)
+    rows = runs.slopes, runs.controls, runs.boxes, _stiffening(reduced, runs)
+    found = jax.vmap(at_step, (0, 1, 1, 1, 1), 1)(_curvatures(reduced), *rows)
     return jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), found)
 
 
@@ -67,6 +66,22 @@ def _curvatures(reduced: Reduced) -> Array:
     """Give H at every step, as a mean over the nodes."""
     curvatures, steps = reduced.riccati.curvature.mean(axis=0), len(reduced.decay)
     return curvatures[:steps] * reduced.decay[:, None, None]
+
+
+def _stiffening(reduced: Reduced, runs: Runs) -> Array:
+    """Give the factor by which the limits' penalty raises H at each step of each run.
+
+    A control feels the limits that the next few states pass.
+    """
+    if (penalty := take(reduced.plants, 0).penalty) is None:
+        return jnp.ones(runs.costs.shape)
+    states = runs.states[..., : len(reduced.response)]
+    is_active = excesses(penalty.limits, states) / penalty.units + penalty.shifts[None] > 0
+    slopes = (penalty.limits.output @ reduced.response)[None] / penalty.units[..., None]
+    prices = jnp.einsum("kii->ki", _curvatures(reduced))
+    added = penalty.weight * jnp.einsum("rksq,sqi,ki->rk", is_active, slopes**2, 1 / prices)
+    ahead = jnp.pad(added[:, 1:], ((0, 0), (0, _FELT)), "edge")
+    return 1 + jax.lax.reduce_window(ahead, 0.0, jax.lax.max, (1, _FELT), (1, 1), "VALID")
 
 
 def cost_scales(runs: Runs) -> Array:
@@ -95,7 +110,7 @@ def examples(
     odds = shares(runs, runs.costs) + 2 * shares(runs, savings)
     run, k = resampled(odds, count, uniform)
     sizes = jnp.einsum("kii,i->k", _curvatures(reduced), reduced.scales.control**2)
-    weights = sizes[None] / cost_scales(runs) / (odds * len(odds))
+    weights = sizes[None] * _stiffening(reduced, runs) / cost_scales(runs) / (odds * len(odds))
     everything = Examples(runs.features, minimisers, runs.boxes, jnp.where(odds > 0, weights, 0))
     return jax.tree.map(lambda part: part[run, k], everything)
 

@@ -50,6 +50,7 @@ class Reduced:
     dimension: Scalar  # `family.dimension`
     jitter: Array  # `scales.jitter`
     spread: Array | None  # (size, size): how a disturbance moves the next state
+    response: Array | None  # (modes, m): likewise a control, if there are limits
     decay: Array  # (steps,): the discount that a stationary Riccati value leaves out, or ones
     limit: Scalar  # of the scaled distance from the nominal run. A run beyond it is lost.
 
@@ -118,9 +119,11 @@ def assemble(
     distances = xp.linalg.norm(
         (starts[:, None] - riccati.state[None, :, 0]) @ scales.state[0], axis=2
     )
-    spread = None
+    spread, response, rest = None, None, (riccati.state[0, -1, : spaces.size], scales.usual)
+    if plants[0].penalty is not None:
+        response = _response(plants[0], *rest)
     if family.disturbance is not None:
-        spread = xp.asarray(_spread(plants[0], riccati.state[0, -1, : spaces.size], scales.usual))
+        spread = xp.asarray(_spread(plants[0], *rest))
         spread = xp.pad(spread, (0, plants[0].memory))
     changes = xp.einsum("arn,bsn->abrs", spaces.modes, spaces.duals) if len(plants) > 1 else None
     rate = problem.infinite * problem.discount * plants[0].dt
@@ -135,6 +138,7 @@ def assemble(
         dimension=family.dimension,
         jitter=scales.jitter,
         spread=spread,
+        response=response,
         decay=xp.exp(-rate * np.arange(float(problem.steps))),
         limit=RUNAWAY * xp.maximum(distances.max(), 2.0),
     )
@@ -144,6 +148,11 @@ def _are_equal(leaves: tuple[Array, ...]) -> bool:
     if is_traced(leaves):
         return all(each is leaves[0] for each in leaves)
     return all(np.array_equal(each, leaves[0]) for each in leaves)
+
+
+@compiled()
+def _response(plant: Plant, x: Array, u: Array) -> Array:
+    return jax.jacfwd(lambda u: plant.path(0, off_zero(x), u, None)[-1])(off_zero(u))
 
 
 @compiled()

@@ -91,7 +91,8 @@ class Trainer(NamedTuple):
         reduced, score = self.reduced, np.arcsinh(np.asarray(progress.costs, float) / unit).mean()
         is_finite_set = isinstance(reduced.plants.controls, Finite)
         gap = np.where(progress.is_lost, 0, np.minimum(progress.gaps, 1)).mean()
-        if reduced.family.disturbance is not None or is_finite_set:
+        is_limited = reduced.plants.penalty is not None
+        if reduced.family.disturbance is not None or is_finite_set or is_limited:
             gap = min(gap, _HARD / 2)  # The estimate is then mostly noise, which no network fits.
         # Where LQR is optimal, rounds could only learn the reduced model's errors.
         is_interpolated = reduced.spline is not None and reduced.spline.parameters > 0
