@@ -1,17 +1,19 @@
 """Large sparse models: the first reduction, and hyper-reduction."""
 
+import dataclasses
 import importlib
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from helpers import ROOT, approx, gap, spot
 from jax.tree_util import Partial
 
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, Region, solve
-from jaxpod._methods import large
+from jaxpod._reduction import reductions
 from jaxpod._reduction.forms import Polynomial, Projected, projected
 from jaxpod._reduction.hyper import hyper_reduced
 from jaxpod._reduction.subspace import Subspace
@@ -127,7 +129,62 @@ def test_a_family_with_your_own_f_and_cost_is_solved_on_a_few_entries(monkeypatc
     problem, starts = importlib.import_module("benchmarks.growth").reactor(2000)
     forms = []
     monkeypatch.setattr(
-        large, "hyper_reduced", lambda *a: forms.append(hyper_reduced(*a)) or forms[-1]
+        reductions, "hyper_reduced", lambda *a: forms.append(hyper_reduced(*a)) or forms[-1]
     )
     verdict = jaxpod.assess(problem, solve(problem, Region(starts[4:])), starts[:4])
     assert abs(verdict.gaps).max() < 3e-4 and max(len(each.centre) for each in forms) < 500
+
+
+def rod(size):
+    x = np.linspace(0, 1, size + 2)[1:-1]
+    line = scipy.sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(size, size))
+    return x, (size + 1) ** 2 * line, np.exp(-(((x - 0.4) / 0.1) ** 2))
+
+
+@pytest.mark.long
+def test_a_large_dense_model_is_reduced_first():
+    x, line, heater = rod(520)
+    problem = Problem(
+        jaxpod.linear_model(0.05 * line, heater), np.sin(np.pi * x), 1.0, 10, Interval(-2, 2)
+    )
+    dense = dataclasses.replace(problem, model=jaxpod.linear_model(0.05 * line.toarray(), heater))
+    controller = solve(dense)
+    assert controller.report.reduction.endswith("vectors") and gap(problem, controller) < 1e-3
+
+
+@pytest.mark.long
+def test_the_slowest_rate_is_the_full_models():
+    """The input and the starts are even, so no reduction holds the slow mode, which is odd."""
+    x, line, _ = rod(601)
+    model = jaxpod.linear_model(0.01 * line + 0.3 * scipy.sparse.eye_array(601), np.ones(601))
+    problem = Problem(model, np.sin(np.pi * x), 8.0, 16, Interval(-9, 9), infinite=True)
+    report = solve(problem, Region(np.outer([1, -0.5], problem.initial))).report
+    assert report.slowest_rate == approx(0.3 - 0.01 * (2 * np.pi) ** 2, abs=5e-3)
+
+
+def test_lqr_with_no_end_reduces_a_model_that_is_too_large(monkeypatch):
+    """A wave grows as it travels, so the gain lies upstream of all that the input reaches."""
+    x, line, heater = rod(520)
+    drift = scipy.sparse.diags_array([260.0, -260], offsets=[-1, 1], shape=line.shape)
+    A = 0.02 * line + drift + scipy.sparse.diags_array(16 * (abs(x - 0.5) < 0.3))
+    problem = Problem(jaxpod.linear_model(A, heater), heater, 2.0, 20, Interval(-9, 9), infinite=True)
+    exact = jaxpod.lqr(problem).gains
+    monkeypatch.setattr(importlib.import_module("jaxpod._baselines.lqr"), "LARGEST_RICCATI", 100)
+    np.testing.assert_allclose(jaxpod.lqr(problem).gains, exact, atol=0.02 * abs(exact).max())
+
+
+@pytest.mark.slow
+def test_a_large_model_takes_parameters_and_limits(random):
+    def make(p):
+        model = jaxpod.advection_diffusion((0, 1), 1 / 600, 0.05, p[0], actuator=spot(0.4, 0.2, 3))
+        limits = jaxpod.Limits(upper=1.02, output=np.eye(1, model.size, 240))
+        cost = Quadratic(0.01, target=1.0, output=np.eye(1, model.size, 300))
+        return Problem(model, 0.0, 1.0, 15, Interval(-3, 3), cost, limits=limits)
+
+    x = make([0.0]).model.nodes
+    starts = random.uniform(-0.3, 0.3, (32, 2)) @ np.sin(np.pi * np.arange(1, 3)[:, None] * x)
+    controller = solve(make, Region(starts, parameters=np.linspace(-0.1, 0.5, 9)))
+    assert controller.report.reduction_error < 0.01 and controller.report.excess < 2e-3
+    for p in [-0.1], [0.45]:
+        verdict = jaxpod.assess(make(p), controller.at(p), starts[:2])
+        assert abs(verdict.gap) < 0.03 and verdict.excess.max() < 2e-3

@@ -13,10 +13,11 @@ from .._objective.controls import Controls, Moves, following, nearest
 from .._objective.costs import Tracking
 from .._operators import matrices
 from .._problem import Problem, check_solvable, discretise
+from .._reduction.regulator import gain_on_states
 from .._simulation.accuracy import accurately
 from .._simulation.ensemble import Ensemble
 from .._simulation.simulate import Feedback, alone, run_plant
-from .._steady.rest import riccati_at
+from .._steady.rest import Rest, riccati_at
 from .._steady.riccati import linearised, minimised, stationary, with_moves
 from .._stepping.plant import Plant, step_at
 
@@ -78,7 +79,7 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
     It is the exact optimum of a linear problem with a `Quadratic` cost and no bounds, for controls
     held over each step. A nonlinear model is linearised at zero; or, if the problem has no end, at
     its steady state, where a `Cost` is expanded too. It takes O(n³) work a step, and refuses more
-    than 5000 unknowns.
+    than 5000 unknowns; but with no end it reduces such a model first, and is then approximate.
 
     Args:
         problem: The problem.
@@ -90,6 +91,8 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
     size, cost = problem.model.size, problem._cost
     if not isinstance(cost, Tracking) and not problem.infinite:
         raise ValueError("lqr needs a Quadratic cost. Use open_loop for any other.")
+    if size > LARGEST_RICCATI and problem._rest is not None:
+        return _regulator(problem, _about(problem._rest, gain_on_states(problem)), clip)
     if size > LARGEST_RICCATI:
         raise ValueError(
             f"lqr is dense, and takes up to {LARGEST_RICCATI} unknowns, not {size}. Use open_loop."
@@ -103,11 +106,7 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
         nodes = 2 * len(problem._partition.rungs) + 1
         fits_in_memory(f"lqr on {size} unknowns", (3.0 * nodes + 10) * size**2, "Use open_loop.")
         plant = discretise(problem)
-        gains, controls = _gains(plant, infinite), plant.controls if clip else None
-        offsets, gains, carried = np.split(gains, [1, 1 + size], axis=-1)
-        is_tied = plant.moves is not None and (clip or np.any(plant.moves.weight))
-        memory = (plant.moves, carried) if is_tied else (None, None)
-        return Regulator(gains, -offsets[..., 0], plant.dt, controls, *memory), plant
+        return _regulator(problem, _gains(plant, infinite), clip), plant
 
     def attempt(problem: Problem, _: Regulator | None) -> tuple[Regulator, Ensemble]:
         law, plant = design(problem)
@@ -117,16 +116,26 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
     return accurately(problem, attempt)[0] if problem.model._f is None else design(problem)[0]
 
 
+def _regulator(problem: Problem, gains: Array, clip: bool) -> Regulator:
+    moves, dt = problem._moves, problem.horizon / problem.steps
+    offsets, gains, carried = np.split(gains, [1, 1 + problem.model.size], axis=-1)
+    memory = (moves, carried) if moves is not None and (clip or np.any(moves.weight)) else (None, None)
+    return Regulator(gains, -offsets[..., 0], dt, problem._controls if clip else None, *memory)
+
+
+def _about(rest: Rest, gain: Array) -> Array:
+    """Turn a gain on the departures from a steady state into one on the state itself."""
+    gain = np.array(gain)
+    gain[:, 0] -= rest.control + gain[:, 1:] @ np.append(rest.state, rest.control)[: gain.shape[1] - 1]
+    return gain[None]
+
+
 def _gains(plant: Plant, infinite: bool) -> Array:
     """Solve for u = −gain (1, y, any previous control), with a gain for each step or one for all."""
     y, u = np.zeros(len(plant.initial)), np.zeros(plant.inputs)
     decay = np.exp(-float(plant.discount * plant.dt))
     if (rest := plant.tail) is not None:
-        gain = np.array((rest.optimum or riccati_at(plant, rest.state, rest.control)).gain)
-        gain[:, 0] -= rest.control + gain[:, 1:] @ np.append(
-            rest.state, rest.control[: plant.memory]
-        )
-        return gain[None]
+        return _about(rest, (rest.optimum or riccati_at(plant, rest.state, rest.control)).gain)
     try:
         if infinite:
             return stationary(with_moves(linearised(plant, 0, y, u), plant), decay).gain[None]

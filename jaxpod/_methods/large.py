@@ -1,138 +1,215 @@
-"""Large sparse models: reduce first, solve the small problem, and check on the full one."""
+"""Large models: reduce first, design on the small problem, and renew it until the full one agrees."""
 
 import dataclasses
-from collections.abc import Callable
+import itertools
+import os
+import time
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from .._base.progress import progress_bar
 from .._base.tree import Array, updated
 from .._baselines.assess import run_law
-from .._objective.costs import Cost, Tracking
-from .._problem import Problem
-from .._reduction.forms import form_of
+from .._operators import matrices
+from .._problem import Problem, discretise, repartitioned
 from .._reduction.galerkin import galerkin
-from .._reduction.hyper import Samples, hyper_reduced
-from .._reduction.intermediate import MOST_VECTORS, Needs
-from .._reduction.probes import Probes
+from .._reduction.intermediate import Needs
+from .._reduction.pod import leading_modes
+from .._reduction.reductions import FromKrylov, FromRuns, described, first_reduction
 from .._reduction.subspace import Subspace
 from .._simulation.ensemble import Ensemble
-from .law import Law, Solution
+from .law import Law, Method, Solution
+from .region.law import RegionLaw
+from .region.preparation import Sequel
+from .region.witness import witnessed
 from .report import NOTICEABLE
+from .sensing.audit import DEAR
+from .sensing.design import RESIDUAL
+from .sensing.loop import Loop
+from .sensing.runs import runs_of
+from .sensing.sensors import Sensors
+from .stages import Draft, drafted, finished
 
-_AGREED = 3e-3  # between the two models' costs. The full one's first steps may err by as much.
-_EXTENSIONS = 2
-_SAMPLES = 320  # of the probes' states, for hyper-reduction
-_TIMES_A_STEP = 8  # at which a hyper-reduced function of time is checked
+# Between the two models' costs. The full one's first steps may err by as much as the first. Modes
+# from runs are the law's own, and the law feels the square of their error.
+_AGREED, _AGREED_FROM_RUNS = 3e-3, 0.02
+_EXTENSIONS, _RENEWALS = 2, int(os.environ.get("RENEWALS", 5))  # the most, of a Krylov space and of modes from runs
+_RUNS, _WITH_SENSORS = 4, 2  # of the full model: for each renewal from runs, and to try a filter
+
+
+class Check(NamedTuple):
+    """A law's runs on the full model, of which the first is from `problem.initial`."""
+
+    problem: Problem  # on panels that keep them finite
+    runs: Ensemble
+    error: float  # of the small problem's costs
+
+
+def log(*a):
+    if os.environ.get("V"):
+        print(f"<{time.process_time():.0f}>", *a, flush=True)
 
 
 def reduce_first(
-    problem: Problem, needs: Needs, solve: Callable[[Problem, Subspace], Solution]
-) -> tuple[Solution, Subspace]:
-    """`solve` takes the small problem, and the subspace that its states are coordinates in."""
-    centre, targets = _centre(problem)
-    directions = np.vstack([needs.directions, targets])
-    intermediate = Intermediate(problem, centre, needs._replace(directions=directions))
-    # A linear model that is right from one start is right from all that the space holds.
-    samples = needs.starts[1 : 1 if problem.model._f is None else 2]
-    seen = None
-    for extension in range(_EXTENSIONS + 1):
-        probes, space = intermediate.grow(), intermediate.space
-        small = _hyper_reduced(galerkin(problem, space), probes, seen)
-        solution = solve(small, space)
-        expected = _expected(small, solution, space.encode(samples))
-        law = solution.law.lifted(space, problem._cost)
-        runs, error = _checked(problem, law, np.vstack([problem.initial, samples]), expected)
-        if error <= _AGREED or extension == _EXTENSIONS or space.size >= MOST_VECTORS:
-            break
-        states = runs.states.reshape(-1, problem.model.size)
-        intermediate.extend(states[np.isfinite(states).all(axis=1)])
-        seen = runs._replace(states=intermediate.space.encode(runs.states))
-    report, doubts = solution.report, solution.doubts
-    assert report is not None
-    if error > NOTICEABLE:
-        doubts.append(
-            f"The {space.size} vectors that the model was first reduced to misjudge the cost by "
-            f"{error:.1%}, so the law may be far from optimal. Compare it with open_loop."
-        )
-    worst = max(error, report.reduction_error or 0.0)
-    report = dataclasses.replace(
-        report,
-        achieved_cost=float(runs.totals[0]),
-        reduction_error=worst,
-        reduction=_named(small, problem),
-    )
-    return solution._replace(law=law, report=report), space
+    problem: Problem, method: Method, needs: Needs, sensors: Sensors | None, progress: bool | None
+) -> Solution:
+    """Solve a small problem that stands for this one, and lift the result to the full model."""
+    if sensors is not None:
+        rows = matrices.lu(matrices.to_host(problem.model._inner)).solve(sensors.C.T).T
+        needs = needs._replace(readings=rows)
+    with progress_bar("renewals", None, progress) as bar:
+        reduction, law = first_reduction(problem, needs), None
+        log("first")
+        for count in itertools.count():
+            space, small = reduction.space, reduction.small()
+            log("small", small._partition, space.size)
+            is_from_runs = isinstance(reduction, FromRuns)
+            seen = sensors and updated(sensors, C=sensors.C @ space.modes.T)
+            sequel = Sequel(_within(law, space), is_from_runs)
+            draft = drafted(small, method._within(problem, space), seen, progress, sequel)
+            law = draft.law.lifted(space, problem._cost)
+            log("draft")
+            check = _checked(problem, law, small, draft, reduction, count)
+            if os.environ.get("DUMP"):
+                import pickle
+                pickle.dump((jax.device_get(updated(law, family=None)), check.runs), open(f"{os.environ['DUMP']}{count}.pk", "wb"))
+            problem = check.problem
+            bar.update()
+            agreed, most = (_AGREED_FROM_RUNS, _RENEWALS) if is_from_runs else (_AGREED, _EXTENSIONS)
+            if check.error <= agreed or count >= most:
+                break
+            if (renewed := reduction.renewed(check.runs)) is None:
+                break
+            reduction = renewed
+    witness = None
+    if isinstance(law, RegionLaw):
+        witness = witnessed(problem, law, small, space, check.runs)
+        log(witness.measures)
+    solution = finished(draft, method, seen, witness)
+    log("finished")
+    solution = _lifted(solution, small, space, check, sensors, max(agreed, NOTICEABLE))
+    return _with_missed(solution, check, witness.missed) if witness and is_from_runs else solution
 
 
-def _expected(small: Problem, solution: Solution, samples: Array) -> np.ndarray:
-    """The small model's costs, from its initial state and from the samples."""
-    assert solution.report is not None
-    others = run_law(small, solution.law, samples).totals if len(samples) else np.zeros(0)
-    return np.append(solution.report.achieved_cost, others)
+def _within(law: Law | None, space: Subspace) -> RegionLaw | None:
+    """Restate the last law for the coordinates in `space`, if the next can carry on from it."""
+    if not isinstance(law, RegionLaw):
+        return None
+    centres, modes, duals = map(np.asarray, jax.tree.leaves(law.spaces))
+    spaces = Subspace(space.encode(centres), modes @ space.duals.T, duals @ space.modes.T)
+    return updated(law, spaces=spaces)
 
 
 def _checked(
-    problem: Problem, law: Law, starts: Array, expected: np.ndarray
-) -> tuple[Ensemble, float]:
-    """The full model's runs, and how far their costs are from those `expected`."""
+    problem: Problem,
+    law: Law,
+    small: Problem,
+    draft: Draft,
+    reduction: FromKrylov | FromRuns,
+    count: int,
+) -> Check:
+    """Run both models from a few starts, and at the other parameters."""
+    space, starts = reduction.space, _starts(problem, reduction, count)
+    if isinstance(draft.result, Solution) and draft.result.report is not None:
+        expected = np.array([draft.result.report.achieved_cost])
+    else:
+        expected = _costs(small, run_law(small, draft.law, space.encode(starts)))
     runs = run_law(problem, law, starts, checked=False)
-    if _error(runs.totals, expected) > _AGREED:  # The full model's own stepping may be at fault.
+    if isinstance(reduction, FromRuns):
+        # These runs are too dear to refine, unless they blow up.
+        if np.isinf(runs.totals).any() and problem.model.dt is None:
+            panels = problem._partition._replace(panels=2 * problem._partition.panels)
+            finer = repartitioned(problem, panels)
+            again = run_law(finer, law, starts, checked=False)
+            if np.isinf(again.totals).sum() < np.isinf(runs.totals).sum():
+                problem, runs = finer, again
+    elif _error(_costs(problem, runs), expected) > _AGREED:  # Its own stepping may be at fault.
         runs = run_law(problem, law, starts)
-    return runs, _error(runs.totals, expected)
+    error = _error(_costs(problem, runs), expected)
+    log("check", error, runs.totals, expected, "\n", np.round(matrices.norms(problem.model._inner, runs.states[:, ::25]) ** 2, 4))
+    for p, variant in reduction.needs.variants:
+        own = run_law(galerkin(variant, space), draft.law.at(p), space.encode(starts[-1:]))
+        other = run_law(variant, law.at(p), starts[-1:])
+        error = max(error, _error(_costs(problem, other), _costs(problem, own)))
+        runs = jax.tree.map(lambda *parts: np.concatenate(parts), runs, other)
+    return Check(problem, runs, error)
 
 
-def _centre(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """The origin of the coordinates; and where else the target goes, from there."""
-    cost, size = problem._cost, problem.model.size
-    if problem._rest is not None:
-        return np.asarray(problem._rest.state), np.zeros((0, size))
-    if not isinstance(cost, Tracking) or cost.output is not None:
-        return np.zeros(size), np.zeros((0, size))
-    targets = np.asarray(cost.targets)[:: len(cost.knots) - 1]
-    return targets[-1], targets[:-1] - targets[-1]
+def _starts(problem: Problem, reduction: FromKrylov | FromRuns, count: int) -> Array:
+    """Choose the starts of a check. Each renewal from runs takes others, mostly far out."""
+    samples = reduction.needs.starts[1:]
+    if isinstance(reduction, FromKrylov):
+        # A linear model that is right from one start is right from all that the space holds.
+        is_linear = problem.model._f is None and problem._limits is None
+        return np.vstack([problem.initial, samples[: 0 if is_linear else 1]])
+    odds = matrices.norms(problem.model._inner, samples - reduction.space.centre) + 1e-300
+    rows = np.random.default_rng(count).choice(
+        len(samples), min(_RUNS - 1, len(samples)), replace=False, p=odds / odds.sum()
+    )
+    return np.vstack([problem.initial, samples[rows]])
 
 
-def _hyper_reduced(small: Problem, probes: Probes, seen: Ensemble | None) -> Problem:
-    """Fitted to the probes, and to the closed-loop runs that an earlier attempt got wrong."""
-    samples = _samples(probes.states, probes.controls, probes.times)
-    if seen is not None and np.isfinite(seen.totals).any():
-        seen = seen.members(np.isfinite(seen.totals))
-        added = small.model.size - seen.states.shape[2]
-        states = np.pad(seen.states[:, :-1], ((0, 0), (0, 0), (0, added)))
-        times = float(small.horizon) * np.arange(small.steps) / small.steps
-        more = _samples(states.swapaxes(0, 1), seen.controls.swapaxes(0, 1), times)
-        samples = tuple(map(np.concatenate, zip(samples, more, strict=True)))
-    model, cost = small.model, small._cost
-    times = np.linspace(0, float(small.horizon), _TIMES_A_STEP * small.steps + 1)
-    if model._f is not None:
-        model = updated(model, _f=hyper_reduced(model._f, samples, times))
-    if isinstance(cost, Cost):
-        assert cost.terminal is not None
-        running = hyper_reduced(cost.running, samples, times)
-        cost = Cost(running, hyper_reduced(cost.terminal, samples[:1]))
-    return updated(small, model=model, _cost=cost)
+def _costs(problem: Problem, runs: Ensemble) -> np.ndarray:
+    """Add up each run's cost. With no end, leave out the rest, which only a small problem knows."""
+    return runs._replace(costs=runs.costs[:, : problem.steps + (not problem.infinite)]).totals
 
 
-def _named(small: Problem, problem: Problem) -> str:
-    """The size of the small problem, and the form that each of the user's functions has in it."""
-    cost = small._cost
-    functions: dict[str, Callable[..., Array] | None] = {"f": small.model._f}
-    if isinstance(cost, Cost) and isinstance(problem.cost, Cost):
-        terminal = problem.cost.terminal and cost.terminal
-        functions |= {"running cost": cost.running, "terminal cost": terminal}
-    forms = [f"{name}: {form_of(each)}" for name, each in functions.items() if each]
-    return "; ".join([f"{small.model.size} vectors", *forms])
-
-
-def _samples(states: Array, controls: Array, times: Array) -> Samples:
-    """A random few of runs' states and controls, shape (times, runs, ...), with their times."""
-    count, runs = states.shape[:2]
-    k, run = np.divmod(np.random.default_rng(0).permutation(count * runs)[:_SAMPLES], runs)
-    return tuple(map(np.asarray, (states[k, run], controls[k, run], times[k])))
-
-
-def _error(costs: np.ndarray, expected: np.ndarray) -> float:
-    if np.array_equal(costs, expected):  # Both may be zero, or infinite.
+def _error(costs: np.ndarray, others: np.ndarray) -> float:
+    if np.array_equal(costs, others):  # Both may be zero, or infinite.
         return 0.0
     with np.errstate(all="ignore"):
-        return float(np.nan_to_num(abs(costs - expected).sum() / abs(costs).sum(), nan=np.inf))
+        return float(np.nan_to_num(abs(costs - others).sum() / abs(costs).sum(), nan=np.inf))
+
+
+def _lifted(
+    solution: Solution,
+    small: Problem,
+    space: Subspace,
+    check: Check,
+    sensors: Sensors | None,
+    allowed: float,
+) -> Solution:
+    """Restate the small problem's solution for the full model, with what the check found."""
+    law, report = solution.law.lifted(space, check.problem._cost), solution.report
+    assert report is not None
+    doubts = list(solution.doubts)
+    if check.error > allowed:
+        doubts.append(
+            f"The {space.size} vectors that the model was first reduced to misjudge the cost by "
+            f"{check.error:.1%}, so the law may be far from optimal. Compare it with open_loop."
+        )
+    report = dataclasses.replace(
+        report,
+        achieved_cost=float(check.runs.totals[0]),
+        reduction_error=max(check.error, report.reduction_error or 0.0),
+        reduction=described(small, check.problem),
+    )
+    loop = sensors and solution.loop._lifted(law, space, sensors)
+    return Solution(law, report, doubts, loop)
+
+
+def _with_missed(solution: Solution, check: Check, missed: np.ndarray) -> Solution:
+    """Tell a law and its filter how much the modes from runs miss, and try the filter in earnest."""
+    (law, report, doubts, loop), problem = solution, check.problem
+    assert isinstance(law, RegionLaw) and report is not None
+    if not len(missed):
+        return solution
+    law = updated(law, radii=np.maximum(law.radii, [0, 2 * np.linalg.norm(missed, axis=2).max()]))
+    if loop is None:
+        return solution._replace(law=law)
+    basis = leading_modes(missed, problem.model._inner, RESIDUAL, missed[..., 0].size ** -0.5)
+    residual = basis.singular_values[: len(basis.modes), None] * basis.modes
+    loop = Loop(law, updated(loop._filter, residual=residual), loop.sensors)._reading(loop.sensors)
+    held = check.runs.members(np.flatnonzero(np.isfinite(check.runs.totals))[:_WITH_SENSORS])
+    runs, _ = runs_of(discretise(problem), loop, held.states[:, 0], None, np.arange(len(held.states)))
+    sensed, whole = np.nan_to_num(np.mean(runs.cost), nan=np.inf, posinf=np.inf), held.totals.mean()
+    if not sensed <= DEAR * abs(whole):
+        doubts = [
+            *doubts,
+            f"On the full model the loop costs {sensed:.4g} with these sensors, and {whole:.4g} "
+            "with the whole state. Add or move sensors.",
+        ]
+    costs: dict = {"cost_with_sensors": float(sensed), "cost_with_state": float(whole)}
+    return Solution(law, dataclasses.replace(report, **costs), doubts, loop)

@@ -1,20 +1,15 @@
 """Designing a controller: from nothing, or from another."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any, cast, overload
 
-import numpy as np
 from jax.sharding import Mesh
 
 from .._base import checks
-from .._base.blas import serial_blas
 from .._base.devices import released, using
 from .._base.tree import updated
 from .._models.model import LARGEST_DENSIFIED
-from .._operators import matrices
 from .._problem import Problem, check_problem, check_solvable
-from .._reduction.subspace import Subspace
 from .controller import Controller, check_controller, with_report
 from .grid_law import GridLaw
 from .large import reduce_first
@@ -23,11 +18,10 @@ from .region.law import RegionLaw
 from .region.method import Region, around_initial
 from .region.retune import retuned
 from .region.variants import compiled_once
-from .sensing.audit import audited
-from .sensing.design import with_filter
 from .sensing.loop import Loop
 from .sensing.offset import check_offset_free
 from .sensing.sensors import Sensors, check_sensors
+from .stages import drafted, finished, threads_for
 from .tube.method import Tube
 
 
@@ -92,20 +86,10 @@ def solve(
     if isinstance(method, Region) and method.offset_free:
         check_offset_free(problem, sensors)
     with using(mesh):
-        needs = method._needs(problem) if problem.model._is_sparse else None
-        if needs is None:
-            return _delivered(_solved(problem, method, sensors, progress))
-
-        def solve_within(small: Problem, space: Subspace) -> Solution:
-            seen = sensors and updated(sensors, C=sensors.C @ space.modes.T)
-            return _solved(small, method._within(problem, space), seen, progress)
-
-        if sensors is not None:
-            rows = matrices.lu(matrices.to_host(problem.model._inner)).solve(sensors.C.T).T
-            needs = needs._replace(directions=np.vstack([needs.directions, rows]))
-        solution, space = reduce_first(problem, needs, solve_within)
-        loop = sensors and solution.loop._lifted(solution.law, space, sensors)
-        return _delivered(solution._replace(loop=loop))
+        needs = method._needs(problem) if problem.model.size > LARGEST_DENSIFIED else None
+        if needs is not None:
+            return _delivered(reduce_first(problem, method, needs, sensors, progress))
+        return _delivered(finished(drafted(problem, method, sensors, progress), method, sensors))
 
 
 def retune(
@@ -134,25 +118,10 @@ def retune(
         checks.count("rounds", rounds)
         if isinstance(law, GridLaw):
             raise ValueError("A grid law is retuned by one sweep, and takes no `rounds`.")
-    with using(mesh), _threads_for(problem.model.size):
+    with using(mesh), threads_for(problem.model.size):
         if isinstance(law, GridLaw):
             return cast(Controller, _delivered(law.retuned(problem)))
         return cast(Controller, _delivered(retuned(cast(RegionLaw, law), problem, rounds)))
-
-
-def _solved(
-    problem: Problem, method: Method, sensors: Sensors | None, progress: bool | None
-) -> Solution:
-    with _threads_for(problem.model.size):
-        if sensors is None:
-            return method._solve(problem, progress)
-        assert isinstance(method, Region)
-        design = method._design(problem, sensors.C, progress)
-        return audited(with_filter(design, sensors, method.offset_free), design)
-
-
-def _threads_for(size: int) -> contextlib.AbstractContextManager:
-    return serial_blas() if size <= LARGEST_DENSIFIED else contextlib.nullcontext()
 
 
 def _delivered(solution: Solution) -> Controller | Loop:

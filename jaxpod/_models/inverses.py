@@ -2,6 +2,7 @@
 
 from typing import Any, cast
 
+import jax
 import numpy as np
 
 from .._base.tree import Array, Scalar, numpy_for
@@ -49,7 +50,9 @@ def mass_inverse(model: Model) -> Any:
 
 
 def host_shifted_inverse(model: Model, shift: float) -> Any:
-    """A sparse model's `shifted_inverse` as one of SciPy's linear operators, in float64."""
+    """Give `shifted_inverse` in float64: a NumPy array, or one of SciPy's linear operators."""
+    if not model._is_sparse:
+        return shifted_inverse(jax.device_get(model), shift)
     mass, A = map(matrices.to_host, _pencil(model))
     return host_inverse(mass - shift * A, model.size)
 

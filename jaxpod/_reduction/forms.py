@@ -37,9 +37,9 @@ class Projected:
 
 @pytree
 class Polynomial:
-    """A quadratic: zᵀ tensor z, with z = (1, x, u). The tensor is symmetric in those two axes."""
+    """A quadratic: zᵀ tensor z, with z = (1, x, u). The tensor is symmetric in its first two axes."""
 
-    tensor: Array  # (..., 1 + size + m, 1 + size + m)
+    tensor: Array  # (1 + size + m, 1 + size + m, ...): with the results last it is applied fastest
 
     def __call__(self, x: Array, u: Array, t: Array) -> Array:
         return _quadratic(self.tensor, jnp.concatenate([jnp.ones(1), x, u]))
@@ -47,15 +47,19 @@ class Polynomial:
 
 @jax.custom_jvp
 def _quadratic(tensor: Array, z: Array) -> Array:
-    return tensor @ z @ z
+    return z @ _half(tensor, z)
+
+
+def _half(tensor: Array, z: Array) -> Array:
+    return (z @ tensor.reshape(len(z), -1)).reshape(tensor.shape[1:])
 
 
 def _quadratic_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The tensor is applied once, for the value and for every direction."""
     (tensor, z), (bent, moved) = primals, tangents
-    half = tensor @ z
-    change: Any = 0 if isinstance(moved, SymbolicZero) else 2 * half @ moved
-    return half @ z, change if isinstance(bent, SymbolicZero) else change + bent @ z @ z
+    half = _half(tensor, z)
+    change: Any = 0 if isinstance(moved, SymbolicZero) else 2 * (moved @ half)
+    return z @ half, change if isinstance(bent, SymbolicZero) else change + z @ _half(bent, z)
 
 
 _quadratic.defjvp(_quadratic_jvp, symbolic_zeros=True)
@@ -73,11 +77,11 @@ def projected(function: Callable[..., Array], space: Subspace, tests: Array | No
     """A projection of a projection is made one, so that it costs no more than its own size."""
     if isinstance(function, Polynomial):
         tensor = np.asarray(function.tensor)
-        inputs = function.tensor.shape[-1] - 1 - len(space.centre)
+        inputs = len(tensor) - 1 - len(space.centre)
         lift = scipy.linalg.block_diag(1.0, space.modes, np.eye(inputs))
         lift[0, 1 : 1 + len(space.centre)] = space.centre
-        tensor = lift @ tensor @ lift.T
-        return Polynomial(tensor if tests is None else np.tensordot(tests, tensor, 1))
+        tensor = np.tensordot(lift, np.tensordot(lift, tensor, (1, 1)), (1, 1))
+        return Polynomial(tensor if tests is None else tensor @ tests.T)
     if not isinstance(function, Projected):
         return Projected(function, space.centre, space.modes, tests)
     centre, modes = function.centre + space.centre @ function.modes, space.modes @ function.modes
@@ -98,7 +102,7 @@ def cheaper(whole: Projected) -> Callable[..., Array]:
     tensor[0, 0], tensor[0, 1:], tensor[1:, 0] = level, slopes / 2, slopes / 2
     first, second = np.triu_indices(len(rows))
     tensor[1 + first, 1 + second] = tensor[1 + second, 1 + first] = bends / 2
-    return Polynomial(np.ascontiguousarray(np.moveaxis(tensor, (0, 1), (-2, -1))))
+    return Polynomial(tensor)
 
 
 @compiled()

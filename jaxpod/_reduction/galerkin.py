@@ -19,7 +19,7 @@ from .._problem import Problem, with_rest
 from .._steady.rest import Rest
 from .._steady.riccati import Optimum
 from .._stepping.stability import levels_for_A
-from .._stepping.steppers import SIMPSON, stepper_for
+from .._stepping.steppers import FIXED, SIMPSON, stepper_for
 from .forms import projected
 from .norms import Chosen
 from .subspace import Subspace, with_memory
@@ -43,7 +43,7 @@ def galerkin(problem: Problem, space: Subspace) -> Problem:
     model = projected_model(problem.model, space, projection(problem.model, space))
     partition = problem._partition
     initial = space.encode(problem.initial)
-    if stepper_for(model, problem.scheme).rule == SIMPSON:
+    if stepper_for(model, problem.scheme).rule == SIMPSON and problem.scheme != FIXED:
         width = problem.horizon / (problem.steps * partition.panels)
         partition = partition._replace(levels=levels_for_A(model, initial, width))
     cost = projected_cost(problem._cost, space)

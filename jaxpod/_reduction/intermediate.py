@@ -32,6 +32,8 @@ class Needs(NamedTuple):
     directions: np.ndarray  # (count, n): other changes to the state, to follow through time
     variants: tuple[tuple[np.ndarray, Problem], ...] = ()  # other parameters, and their problems
     modes: int | None = None  # if the user has chosen how many
+    can_use_runs: bool = False  # There is one steady state, and a law that can carry on.
+    readings: np.ndarray | None = None  # (count, n): the changes that the sensors feel most
 
 
 class Host(NamedTuple):
@@ -92,15 +94,16 @@ def seeds_of(host: Host, centre: np.ndarray, needs: Needs) -> np.ndarray:
         values = basis.singular_values
         return basis.modes[values[: len(basis.modes)] > SETTLED / 4 * values[0]]
 
-    return np.vstack([host.consistent(leading(needs.starts - centre)), leading(needs.directions)])
+    directions = np.vstack([each for each in (needs.directions, needs.readings) if each is not None])
+    return np.vstack([host.consistent(leading(needs.starts - centre)), leading(directions)])
 
 
 def grown(
-    host: Host, space: Subspace, starts: np.ndarray, seeds: np.ndarray
+    host: Host, space: Subspace, starts: np.ndarray, seeds: np.ndarray, may_give_up: bool
 ) -> tuple[Subspace, Probes | None]:
     """Add the seeds and the inputs, and then vectors until the probes settle.
 
-    Also returns the last probes; or None if those of a nonlinear model show no sign of settling.
+    Also returns the last probes; or None, if it may give up and they show no sign of settling.
     """
     problem, model, first = host.problem, host.problem.model, space.size
     drift = host.rates(np.asarray(space.centre)[None], np.zeros((1, model.inputs)), 0.0)
@@ -123,7 +126,7 @@ def grown(
         if probes.agree_with(earlier):
             break
         is_astray = space.size >= _PLENTY and np.median(probes.changes(earlier)) > _ASTRAY
-        if is_astray and model._f is not None:
+        if is_astray and may_give_up and model._f is not None:
             return space, None
     return space, probes
 

@@ -4,6 +4,7 @@ That reduction holds both what the inputs reach and the adjoint responses, which
 comes to see. In a model that is far from normal the two lie far apart, and the gain needs the second.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,15 +16,16 @@ from .._base.tree import Array, updated
 from .._models.model import Model
 from .._operators import matrices
 from .._problem import Problem, discretise
-from .._steady.rest import riccati_at
-from .._steady.riccati import Optimum, linearised
+from .._steady.rest import Rest, riccati_at
+from .._steady.riccati import Optimum, linearised, neutral_modes, with_moves
 from .._stepping.expansion import off_zero
-from .galerkin import galerkin, projection
-from .intermediate import Host, extended, origin
+from .galerkin import galerkin, projection, restricted
+from .intermediate import Host, extended, on_host, origin
 from .stiffness import without_stiff_modes
-from .subspace import Subspace
+from .subspace import Subspace, with_memory
 
-_EACH = 80  # vectors of the responses, and as many of the adjoint ones
+# Vectors of the responses to one input, and of the adjoint ones; more for each further input.
+_EACH, _MORE, _MOST = 64, 24, 192
 
 
 class Regulator(NamedTuple):
@@ -31,7 +33,9 @@ class Regulator(NamedTuple):
 
     space: Subspace
     optimum: Optimum
-    step: np.ndarray  # (size, size + m): x⁺ = step (x, u), in departures
+    step: np.ndarray  # x⁺ = step (x, u), in departures. Any previous control is the end of x.
+    control: Array  # at the steady state
+    neutral: np.ndarray  # as in `Rest`
 
     @property
     def gain(self) -> np.ndarray:
@@ -46,11 +50,19 @@ class Regulator(NamedTuple):
 
     def responses(self, steps: int) -> np.ndarray:
         """Follow a pulse of each input through the closed loop, shape (m, steps, size)."""
-        A, B = np.split(self.step, [self.space.size], axis=1)
-        closed, states = A - B @ self.gain, [B.T]
+        A, B = np.split(self.step, [len(self.step)], axis=1)
+        closed, states = A - B @ np.asarray(self.optimum.gain)[:, 1:], [B.T]
         for _ in range(steps - 1):
             states.append(states[-1] @ closed.T)
-        return np.stack(states, axis=1)
+        return np.stack(states, axis=1)[..., : self.space.size]
+
+    def rest_in(self, space: Subspace) -> Rest:
+        """Restrict the optimum to another space with the same centre."""
+        memory, optimum = len(self.step) - self.space.size, self.optimum
+        modes = with_memory(space.modes @ self.space.duals.T, memory)
+        optimum = Optimum(*restricted(optimum.gain, optimum.value, modes), optimum.curvature)
+        neutral = self.neutral @ with_memory(self.space.modes @ space.duals.T, memory)
+        return Rest(np.zeros(space.size), self.control, optimum, neutral if len(neutral) else None)
 
 
 def regulator(host: Host, seeds: np.ndarray) -> Regulator:
@@ -60,8 +72,18 @@ def regulator(host: Host, seeds: np.ndarray) -> Regulator:
     space = extended(host, _two_sided(host, seeds), seeds)
     small = _linear_part(problem, space)
     plant, x = discretise(small), np.zeros(space.size)
-    step = linearised(plant, 0, x, rest.control).motion[1:, 1:]
-    return Regulator(space, riccati_at(plant, x, rest.control), step)
+    step = with_moves(linearised(plant, 0, x, rest.control), plant)
+    optimum = riccati_at(plant, x, rest.control)
+    neutral = neutral_modes(step, optimum, np.exp(-float(plant.discount * plant.dt)))
+    return Regulator(space, optimum, step.motion[1:, 1:], rest.control, neutral)
+
+
+def gain_on_states(problem: Problem) -> np.ndarray:
+    """Give the gain on (1, y, any previous control), in departures from the steady state."""
+    assert problem._rest is not None
+    found = regulator(on_host(problem), np.asarray(problem.initial - problem._rest.state)[None])
+    duals = with_memory(found.space.duals, len(found.step) - found.space.size)
+    return np.pad(np.asarray(found.optimum.gain)[:, 1:] @ duals, ((0, 0), (1, 0)))
 
 
 def _two_sided(host: Host, seeds: np.ndarray) -> Subspace:
@@ -81,10 +103,9 @@ def _two_sided(host: Host, seeds: np.ndarray) -> Subspace:
         forces = np.asarray(_adjoint_slopes(model, y, u, duals.T))
         return into_states(linear.T @ duals + tau * forces.T).T
 
-    def krylov(step: object, latest: np.ndarray) -> Subspace:
-        assert callable(step)
-        space = origin(y)
-        while (size := space.size) < _EACH and len(latest):
+    def krylov(step: Callable[[Array], np.ndarray], first: np.ndarray) -> Subspace:
+        space, latest = origin(y), first
+        while (size := space.size) < min(_EACH + _MORE * (len(first) - 1), _MOST) and len(latest):
             space = extended(host, space, latest)
             latest = step(space.modes[size:]) if space.size > size else latest[:0]
         return space

@@ -1,12 +1,12 @@
 """Modes of a large model from its own closed-loop runs, where no Krylov space will do.
 
-With no end, states are compared by the cost that they come to cause, which is the Riccati value,
-and the model is projected in that norm. The value is a Lyapunov function of the closed loop, so
-that projection invents no growth near the steady state. It also spends the modes where a small
-change matters, and not only where the energy is.
+States are compared by the cost that they come to cause, which is the Riccati value, and the model
+is projected in that norm. The value is a Lyapunov function of the closed loop, so that projection
+adds little growth near the steady state. It also spends the modes where a small change matters,
+and not only where the energy is.
 """
 
-from collections.abc import Sequence
+import os
 from typing import NamedTuple
 
 import numpy as np
@@ -17,72 +17,89 @@ from .regulator import Regulator
 from .subspace import Subspace
 
 _TIMES = 100  # the most states that are kept of a run
-_FAINT = 0.02  # of a run's largest square: down to this, every state counts alike
-_PLAIN = 0.25  # of the value's mean eigenvalue: the weight of the model's own norm beside it
-_FORGETTING = 0.6  # the weight of each batch of runs, beside the next
+_FAINT = 0.02  # of a run's usual largest square: down to this, every state counts alike
+_PLAIN = float(os.environ.get("PLAIN", 0.25))  # of the value's mean eigenvalue: the weight of the model's own norm beside it
 _ESSENTIAL = 100.0  # the weight of the inputs and the gains, which the modes must hold whole
 _OVERSAMPLING = 24
 
 
 class Norm(NamedTuple):
-    """The model's own norm, plus any Riccati value."""
+    """The Riccati value, plus some of the model's own norm for what that does not see."""
 
     host: Host
-    regulator: Regulator | None
+    regulator: Regulator
 
     @property
     def plain(self) -> float:
         """The weight of the model's own norm."""
-        if self.regulator is None:
-            return 1.0
         return _PLAIN * np.trace(self.regulator.value) / self.regulator.space.size or 1.0
 
     def duals(self, rows: np.ndarray) -> np.ndarray:
-        duals = self.plain * (self.host.inner @ rows.T).T
-        if self.regulator is None:
-            return duals
         onto = self.regulator.space.duals
-        return duals + rows @ onto.T @ self.regulator.value @ onto
-
-    def snapshots(self, runs: Array) -> np.ndarray:
-        """Thin out runs of departures, shape (runs, times, n), and scale them to a total of one."""
-        runs = np.asarray(runs[:, :: -(-runs.shape[1] // _TIMES)], float)
-        runs = np.nan_to_num(runs, posinf=0, neginf=0)
-        squares = np.array([np.sum(run * self.duals(run), axis=1) for run in runs])
-        scales = squares + _FAINT * np.quantile(squares, 0.9, axis=1, keepdims=True)
-        scales[scales <= 0] = np.inf
-        scales *= np.sum(squares / scales) or 1.0
-        return (runs / np.sqrt(scales)[..., None]).reshape(-1, runs.shape[2]).astype(np.float32)
+        valued = rows @ onto.T @ self.regulator.value @ onto
+        return valued + self.plain * (self.host.inner @ rows.T).T
 
 
-def fixed_snapshots(norm: Norm, starts: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """List what the modes must hold whatever the law: the starts, the inputs and the gains."""
-    host, regulator = norm
-    parts = [0.6 * norm.snapshots(each[None]) for each in (starts, directions) if len(each)]
-    if regulator is None:
-        pushes = host.solved(np.asarray(host.problem.model._B, float).T)
-        return np.vstack([*parts, norm.snapshots(pushes[:, None])])
-    modes, pulses = regulator.space.modes, regulator.responses(host.problem.steps)
-    gains = np.linalg.solve(regulator.value + norm.plain * np.eye(len(modes)), regulator.gain.T).T
-    essential = norm.snapshots((np.vstack([gains, pulses[:, 0]]) @ modes)[:, None])
-    return np.vstack([*parts, 0.4 * norm.snapshots(pulses @ modes), _ESSENTIAL**0.5 * essential])
+class Snapshots(NamedTuple):
+    """States of the full model, a row for each."""
+
+    departures: np.ndarray  # from the steady state
+    controls: np.ndarray  # that led to them
+    scales: np.ndarray  # that bring their squares to a total of one
+
+    def weighted(self, weight: float) -> "Snapshots":
+        return self._replace(scales=self.scales * weight**0.5)
 
 
-def modes_of(
-    norm: Norm, centre: np.ndarray, fixed: np.ndarray, batches: Sequence[np.ndarray], size: int
-) -> Subspace:
-    """Take the POD of the fixed snapshots and of some batches of runs, the newest last."""
-    shares = _FORGETTING ** np.arange(len(batches))[::-1]
-    weights = np.sqrt(shares / shares.sum(), dtype=np.float32)
-    rows = np.vstack([fixed, *(w * each for w, each in zip(weights, batches, strict=True))])
-    # A random sketch of their span, sharpened by power iteration.
+def snapshots_of(norm: Norm, departures: Array, controls: Array | None = None) -> Snapshots:
+    """Thin out some runs, shape (runs, times, n), and scale up their fainter states."""
+    rest = norm.host.problem._rest
+    assert rest is not None
+    shape, stride = (*departures.shape[:2], len(rest.control)), -(-departures.shape[1] // _TIMES)
+    controls = np.broadcast_to(rest.control if controls is None else controls, shape)[:, ::stride]
+    departures = np.asarray(departures[:, ::stride], float)
+    squares = np.array([np.sum(run * norm.duals(run), axis=1) for run in departures])
+    sizes = squares + _FAINT * np.quantile(squares, 0.9, axis=1, keepdims=True)
+    is_kept = squares > 0
+    scales = (sizes[is_kept] * np.sum(squares[is_kept] / sizes[is_kept])) ** -0.5
+    return Snapshots(departures[is_kept].astype(np.float32), controls[is_kept], scales)
+
+
+def joined(parts: list[Snapshots]) -> Snapshots:
+    return Snapshots(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def pulses(norm: Norm, size: float) -> Snapshots:
+    """Follow a pulse of each input through the linear closed loop, at so small a `size`."""
+    responses = norm.regulator.responses(norm.host.problem.steps)
+    peaks = np.linalg.norm(responses, axis=2).max(axis=1)[:, None, None]
+    return snapshots_of(norm, size * responses / (peaks + 1e-300) @ norm.regulator.space.modes)
+
+
+def essentials(norm: Norm) -> Snapshots:
+    """List the directions in which the inputs push, and those that the gains read."""
+    regulator = norm.regulator
+    form = regulator.value + norm.plain * np.eye(regulator.space.size)
+    rows = np.vstack([np.linalg.solve(form, regulator.gain.T).T, regulator.responses(1)[:, 0]])
+    return snapshots_of(norm, (rows @ regulator.space.modes)[:, None]).weighted(_ESSENTIAL)
+
+
+def modes_of(norm: Norm, snapshots: Snapshots, size: int) -> Subspace:
+    """Take the POD in this norm, from a random sketch that power iteration sharpens."""
+    centre = norm.regulator.space.centre
+    rows = snapshots.departures * snapshots.scales[:, None].astype(np.float32)
     mixing = np.random.default_rng(0).standard_normal((size + _OVERSAMPLING, len(rows)), np.float32)
     for _ in range(3):
         span = _orthonormal(norm, (mixing @ rows).astype(float))
         mixing = norm.duals(span).astype(np.float32) @ rows.T
     modes = np.linalg.svd(mixing.astype(float), full_matrices=False)[0].T[:size] @ span
-    modes = extended(norm.host, origin(centre), norm.host.consistent(modes)).modes
-    modes = _orthonormal(norm, np.asarray(modes))
+    modes = norm.host.consistent(modes)
+    if norm.host.moving is not None and not norm.host.is_constrained:
+        modes = np.asarray(extended(norm.host, origin(centre), modes).modes)
+    # Each mode is then turned to an axis of the snapshots.
+    modes = _orthonormal(norm, modes)
+    coordinates = norm.duals(modes) @ rows.T
+    modes = np.linalg.eigh(coordinates @ coordinates.T)[1].T[::-1] @ modes
     return Subspace(centre, modes, norm.duals(modes))
 
 

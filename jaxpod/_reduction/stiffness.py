@@ -28,7 +28,7 @@ def without_stiff_modes(small: Problem) -> Problem:
     tests = slow - np.linalg.solve(A @ fast + slow, fast)
     # Beside the linear force that holds such a mode, f is negligible.
     if isinstance(f, Polynomial):
-        f = Polynomial(np.tensordot(slow, f.tensor, 1))
+        f = Polynomial(f.tensor @ slow.T)
     elif isinstance(f, Projected):
         f = updated(f, tests=slow @ f.tests)
     coupling = Coupling.NONE if model._algebra is None else model._algebra.coupling

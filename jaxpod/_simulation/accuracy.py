@@ -20,7 +20,7 @@ from .._objective.costs import Cost, Tracking
 from .._operators import matrices
 from .._problem import Problem, repartitioned
 from .._stepping.partition import Partition
-from .._stepping.steppers import SIMPSON, Exponential, Stepper, make_stepper, stepper_for
+from .._stepping.steppers import FIXED, SIMPSON, Exponential, Stepper, make_stepper, stepper_for
 from .ensemble import Ensemble
 
 T = TypeVar("T")
@@ -114,7 +114,7 @@ def _agree(first: Ensemble, second: Ensemble, tolerance: float) -> bool:
 
 def _is_refinable(problem: Problem) -> bool:
     """Not if the steps are the model itself, or the paper's scheme."""
-    return stepper_for(problem.model, problem.scheme).rule == SIMPSON
+    return stepper_for(problem.model, problem.scheme).rule == SIMPSON and problem.scheme != FIXED
 
 
 def _finer(partition: Partition) -> Partition:

@@ -51,6 +51,13 @@ def first_partition(
     return Partition(panels, levels_for_A(model, initial, dt / panels))
 
 
+def fewest_panels(model: Model, state: Array, controls: Controls, dt: Array) -> Partition:
+    """Resolve a small model's f near that state, and only those decays that outrun a panel."""
+    panels = _panels_for_f(model, state, controls, dt)
+    stiffness = abs(np.linalg.eigvals(_rate_matrix(model)).real).max() * float(dt) / panels
+    return Partition(panels, math.ceil(math.log2(max(stiffness / _DOMINANT, 1))))
+
+
 def _whole_samples(sampling: Array, dt: Array, substeps: int | None) -> int:
     if is_traced(sampling, dt):
         if substeps is None:

@@ -20,6 +20,8 @@ from .exponential import GAMMA, flows_of
 from .partition import Partition
 
 RECTANGLE, SIMPSON = (1.0, 0.0), (1 / 6, 4 / 6, 1 / 6)
+# The scheme of a fitted model. Its panels stay, as its error is measured on the model it stands for.
+FIXED = "fixed"
 
 _DELTA = 1 - 0.5 / GAMMA
 # Beyond this many unknowns, dense exponentials take longer than they save.

@@ -43,6 +43,9 @@ def audited(design: Design) -> Solution:
     measures = _gaps(design, compared) | _excess(design) | from_initial(problem, law)
     measures |= stability(design.optimiser.problem, law, tests[:CHECKED])
     findings = _losses(design)
+    if (witness := design.witness) is not None:  # A large model has the last word.
+        measures |= _worse(measures, witness.measures)
+        findings = findings._replace(lost=max(findings.lost, witness.lost))
     report = summarise(
         np.array(design.windows.ends) * float(problem.horizon) / problem.steps,
         design.windows.bases,
@@ -55,6 +58,13 @@ def audited(design: Design) -> Solution:
     )
     findings = findings._replace(has_passed=measures.pop("excess", 0) > KEPT * _least(design.units))
     return Solution(law, report, list(doubts(problem, report, findings)))
+
+
+def _worse(reduced: dict[str, Any], full: dict[str, Any]) -> dict[str, Any]:
+    """Take the full model's measures. Its few runs can only add to an excess, unless it is forced."""
+    if "excess" not in full:
+        return full
+    return full | {"excess": max(reduced["excess"], 0.0 if reduced["forced"] else full["excess"])}
 
 
 def _least(units: np.ndarray | None) -> float:
@@ -72,7 +82,7 @@ def _comparison(design: Design) -> Comparison:
         gaps = _gaps(design, whole)
         # Where there are several optima, a rare start may hold most of the gap: two batches at least.
         is_known = not gaps["gap_error"] > max(gaps["gap"] / 5, _SLIGHT / 2)
-        if is_known and stream >= is_rough:
+        if (is_known and stream >= is_rough) or design.spec.sequel.is_brief:
             break
     return whole
 
@@ -88,7 +98,9 @@ def _compared(
     optimiser, law = turned(design.optimiser, problem), updated(law, controls=relaxed(law.controls))
     runs = run_law(optimiser.problem, law, starts)
     is_lost = _is_lost(design, law, runs)
-    if not is_rough:
+    if design.spec.sequel.is_brief:  # A model from runs knows nothing of routes far from them.
+        optima, optimiser = optimiser.optimise(runs, _NEAREST, explore=False)
+    elif not is_rough:
         optima, optimiser = optimiser.optimise(runs, _NEAREST, explore=False)
         least = np.array([each.cost for each in optima])
         rows = np.argsort(np.where(is_lost, 0, -abs(least)))[

@@ -78,7 +78,11 @@ def slowest_rate(closed: np.ndarray, problem: Problem, copies: int = 1) -> float
 
     A loop that estimates those has several `copies` of each.
     """
-    growths = np.log(abs(np.linalg.eigvals(closed)) + 1e-300)
+    return slowest_of(np.linalg.eigvals(closed), problem, copies)
+
+
+def slowest_of(poles: np.ndarray, problem: Problem, copies: int = 1) -> float:
+    growths = np.log(abs(poles) + 1e-300)
     if problem._rest is not None and problem._rest.neutral is not None:
         nearest = np.argsort(abs(growths))[: copies * len(problem._rest.neutral)]
         growths = np.delete(growths, nearest[abs(growths[nearest]) < 10 * round_off()])
@@ -95,21 +99,21 @@ def stability(problem: Problem, law: RegionLaw, starts: Array) -> dict[str, Any]
     duals = with_memory(np.asarray(law.spaces.duals)[0], plant.memory)
     rate = slowest_rate(A - B @ np.asarray(law.riccati.gain)[0, :, 1:] @ duals, problem)
 
-    def distances(states: Array) -> np.ndarray:
-        """Measure from the target, apart from the modes that may stay where they are."""
-        departures = np.asarray(states - rest.state, float)
-        if rest.neutral is not None:
-            neutral = np.asarray(rest.neutral)[:, : len(rest.state)]
-            weighted = matrices.apply(plant.inner, neutral)
-            departures = (
-                departures
-                - departures @ weighted.T @ np.linalg.pinv(neutral @ weighted.T) @ neutral
-            )
-        return matrices.norms(plant.inner, departures)
-
-    near = AT_REST * distances(starts).max()
+    near = AT_REST * distances_from_rest(problem, starts).max()
     for _ in range(HORIZONS):
         starts = run_law(problem, law, starts).states[:, -1]
-        if (has_settled := distances(starts) <= near).all():
+        if (has_settled := distances_from_rest(problem, starts) <= near).all():
             break
     return {"slowest_rate": float(rate), "settled": float(has_settled.mean())}
+
+
+def distances_from_rest(problem: Problem, states: Array) -> np.ndarray:
+    """Measure from the target, apart from the modes that may stay where they are."""
+    rest, inner = problem._rest, problem.model._inner
+    assert rest is not None
+    departures = np.asarray(states - rest.state, float)
+    if rest.neutral is not None:
+        neutral = np.asarray(rest.neutral)[:, : len(rest.state)]
+        weighted = matrices.apply(inner, neutral)
+        departures -= departures @ weighted.T @ np.linalg.pinv(neutral @ weighted.T) @ neutral
+    return matrices.norms(inner, departures)

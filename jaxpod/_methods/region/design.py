@@ -22,7 +22,7 @@ from .preparation import Specification, Survey, carried_over, reduce, riccati_la
 from .reduced import Reduced
 from .rounds import CALM, begin
 from .scaling import radii
-from .schedule import Trainer, Training, train
+from .schedule import Trainer, Training, briefly, train
 from .snapshots import Snapshots
 from .spline import between
 from .value import fit_value
@@ -30,6 +30,15 @@ from .value import fit_value
 _ERROR = 0.005  # of the reduced model's cost: beyond it the gap, about its square, begins to show
 _ADJUSTING_RATE = 4e-3  # of the rounds that follow a change of margin
 _AT_A_POINT = 4  # held-back starts that are tried at one point of the spline
+
+
+class Witness(NamedTuple):
+    """A few runs of a large model itself, under the law that was designed on its reduction."""
+
+    measures: dict[str, Any]  # fields of the report
+    lost: int
+    runs: Ensemble  # the others, in the reduction's coordinates
+    missed: np.ndarray  # (runs, steps + 1, n): what those leave out
 
 
 class Design(NamedTuple):
@@ -46,12 +55,15 @@ class Design(NamedTuple):
     reduced: Reduced
     training: Training
     error: float = np.inf  # of the reduced model's costs
+    witness: Witness | None = None
 
 
 def design(spec: Specification, bar: Any, old: RegionLaw | None = None) -> Design:
-    """Design a law. Given an `old` one, keep its modes and begin from its network."""
+    """Design a law, but for its value. Given an `old` one, keep its modes and its network."""
     found = survey(spec)
-    design = _trained(spec, found, bar, old, old and old.spaces, 0)
+    if (previous := spec.sequel.previous) is not None:
+        found = found._replace(runs=renewed(found.runs, found.optimiser.problem, previous))
+    design = _trained(spec, found, bar, old or previous, old and old.spaces, 0)
     before, most = np.inf, 0 if old or spec.modes else min(SIZES[-1], design.law.size)
     # If the last doubling of the modes did not halve the error, that has another cause.
     while design.law.modes < most and _ERROR < design.error <= before / 2:
@@ -60,9 +72,7 @@ def design(spec: Specification, bar: Any, old: RegionLaw | None = None) -> Desig
             design.error,
             _trained(spec, found, bar, design.law, None, 2 * design.law.modes),
         )
-    if design.units is not None:
-        design = _within_limits(design, bar)
-    return _with_value(design)
+    return design if design.units is None else _within_limits(design, bar)
 
 
 def _trained(
@@ -77,7 +87,8 @@ def _trained(
     spec, snapshots, windows, reduced = reduce(spec, found, previous, spaces, least)
     law = riccati_law(found.nominals, windows, reduced, spec.seed)
     law = updated(law, policy=carried_over(previous, law)) if previous else law
-    training = train(_trainer(reduced, spec, bar), Training(begin(reduced, law.policy, spec.runs)))
+    first, schedule = Training(begin(reduced, law.policy, spec.runs)), briefly if spec.sequel.is_brief else train
+    training = schedule(_trainer(reduced, spec, bar), first)
     parts = found.optimiser, found.nominals, found.runs, found.units, snapshots, windows
     design = _after(Design(law, spec, *parts, reduced, training), training)
     return design._replace(error=_reduction_error(design))
@@ -152,7 +163,8 @@ def _within_limits(design: Design, bar: Any) -> Design:
     return limits.widen(design, measure, tighten, spec.family.disturbance is not None, 4)
 
 
-def _with_value(design: Design) -> Design:
+def with_value(design: Design) -> Design:
+    """Fit the value, and measure how far the law's runs reach."""
     law, training = design.law, design.training
     known = training.state.visits, training.state.share, training.best.progress.typical
     critic, scales = fit_value(design.reduced, law.critic, *known, key_for(design.spec.seed, -1))

@@ -18,9 +18,10 @@ from ..._reduction.norms import in_common_units
 from ..._reduction.subspace import SIZES, Subspace
 from ..law import Method, Solution
 from .audit import audited
-from .design import Design, Specification, design
+from .design import Design, Specification, design, with_value
 from .family import split
 from .nominal import goal
+from .preparation import Sequel
 from .rounds import ensemble_size
 from .snapshots import MEMBERS
 from .spline import AXES, choose_nodes
@@ -103,7 +104,7 @@ class Region(Method):
         return samples.reshape(len(samples), -1)
 
     def _solve(self, problem: Problem, progress: bool | None) -> Solution:
-        return audited(self._design(problem, None, progress))
+        return audited(with_value(self._design(problem, None, progress)))
 
     def _needs(self, problem: Problem) -> Needs:
         starts, pushes = self._checked(problem)
@@ -114,7 +115,15 @@ class Region(Method):
         rows = [
             each / (np.linalg.norm(each) or 1) for each in (pushes, targets) if each is not None
         ]
-        return Needs(np.vstack([problem.initial, starts]), np.vstack(rows))
+        starts, is_single = np.vstack([problem.initial, starts]), self.targets is None and not self._make
+        variants = tuple((p, self._make(p)) for p in self._extremes) if self._make else ()
+        return Needs(starts, np.vstack(rows), variants, self.modes, problem.infinite and is_single)
+
+    @property
+    def _extremes(self) -> np.ndarray:
+        """The samples in which some parameter is least or greatest."""
+        samples = self._parameters
+        return samples[np.unique([samples.argmin(axis=0), samples.argmax(axis=0)])]
 
     def _within(self, problem: Problem, space: Subspace) -> "Region":
         starts, pushes = self._checked(problem)
@@ -138,8 +147,16 @@ class Region(Method):
         starts = checked_starts("starts", checks.rows("starts", self.starts, size), problem.model)
         return np.asarray(starts), pushes
 
-    def _design(self, problem: Problem, sensors: Array | None, progress: bool | None) -> Design:
-        size, runs = problem.model.size, self.runs or ensemble_size()
+    def _design(
+        self,
+        problem: Problem,
+        sensors: Array | None,
+        progress: bool | None,
+        sequel: Sequel | None = None,
+    ) -> Design:
+        size, sequel = problem.model.size, sequel or Sequel()
+        # A brief design has few rounds, of a model whose every step is dear.
+        runs = self.runs or ensemble_size() // (1 + 3 * sequel.is_brief)
         starts, pushes = self._checked(problem)
         modes = min(size, self.modes or SIZES[-1])
         fits_in_memory(
@@ -151,7 +168,7 @@ class Region(Method):
         watched = [rows for rows in (sensors, limited) if rows is not None]
         problem = in_common_units(problem, starts, np.vstack(watched) if watched else None)
         family, tests = split(starts, pushes, goal(problem, starts), self.seed)
-        settings = sensors, self.modes, self.rounds, runs, self.seed
+        settings = sensors, size if sequel.is_brief else self.modes, self.rounds, runs, self.seed, sequel
         spec = Specification(self._variants(problem), family, tests, *settings)
         with progress_bar("rounds", None, progress) as bar:
             return design(spec, bar)

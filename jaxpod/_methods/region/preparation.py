@@ -31,6 +31,13 @@ from .variants import Variants, target_sizes
 _WIDTH = 64  # of the networks; twice that for a law with more to read and to decide than this
 
 
+class Sequel(NamedTuple):
+    """How a design stands to those that were made on other reductions of the same large model."""
+
+    previous: RegionLaw | None = None  # to carry on from
+    is_brief: bool = False  # The model will be renewed: keep all its modes, and make few rounds.
+
+
 class Specification(NamedTuple):
     """What to design for."""
 
@@ -42,6 +49,7 @@ class Specification(NamedTuple):
     rounds: int
     runs: int
     seed: int
+    sequel: Sequel = Sequel()
 
 
 class Survey(NamedTuple):

@@ -17,7 +17,7 @@ from ..._reduction.pod import exact_pod
 from ..._reduction.subspace import Subspace
 from ..law import Solution
 from .audit import audited
-from .design import design
+from .design import design, with_value
 from .evaluation import Lookahead
 from .family import TESTS
 from .law import RegionLaw, Riccati, Schedule
@@ -71,7 +71,7 @@ def retuned(old: RegionLaw, problem: Problem, rounds: int | None) -> Solution:
         Variants(problem, nodes), family, tests, None, None, Region.rounds, ensemble_size(), 0
     )
     with progress_bar("rounds", None, None) as bar:
-        return audited(design(spec, bar, old))
+        return audited(with_value(design(spec, bar, old)))
 
 
 def _by_rounds(old: RegionLaw, problem: Problem, rounds: int) -> RegionLaw:

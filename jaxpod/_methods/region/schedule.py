@@ -127,6 +127,21 @@ def train(trainer: Trainer, training: Training, rate: float = _FIRST_RATE) -> Tr
     return training
 
 
+def briefly(trainer: Trainer, training: Training) -> Training:
+    """Make a few stages at falling rates, on a model that will be renewed under the new law."""
+    E = os.environ.get
+    is_blank = not np.asarray(training.state.fit.network[-1]).any()
+    if is_blank:
+        scales = updated(trainer.reduced.scales, fade=np.float64(E("FADE", 1)))
+        trainer = trainer._replace(reduced=updated(trainer.reduced, scales=scales))
+    steps = len(trainer.reduced.decay)
+    for rate in np.geomspace(float(E("R0", 6e-3)), float(E("R1", 1e-3)), int(E("STAGES", 8))):
+        training = trainer.staged(training, rate, 1 - float(E("LOOK", 4)) / steps)
+        if training.best.gap <= _GOOD_ENOUGH:
+            break
+    return training
+
+
 def afresh(trainer: Trainer, training: Training) -> Training:
     """Begin again for a hard family, with a wider network that the Riccati law gives way to.
 

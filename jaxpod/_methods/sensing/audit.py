@@ -27,7 +27,7 @@ from .runs import run_with_sensors
 
 _BLIND = 1e-6  # a mode that shows in the readings by less than this share is lost in any noise
 _NEUTRAL = 1e-6  # growth in a step that is round-off, as that of a conserved mass is
-_DEAR = 3  # times the cost with the whole state: a first guess that is wrong can alone double it
+DEAR = 3  # times the cost with the whole state: a first guess that is wrong can alone double it
 _TOLD = 0.75  # of a parameter's spread: an estimate that errs by more is hardly better than none
 _OFTEN = 0.01  # of the steps: noise is bound to pass a limit now and then
 
@@ -70,7 +70,7 @@ def audited(loop: Loop, design: Design) -> Solution:
                 f"The reduced design destabilises the full model, or leaves it unstable: with the "
                 f"filter, the closed loop grows at the rate {rate:.3g}. Raise Region's `modes`."
             )
-    if not sensed <= _DEAR * abs(whole) + design.training.unit:
+    if not sensed <= DEAR * abs(whole) + design.training.unit:
         doubts.append(
             f"From held-back starts the loop costs {sensed:.4g} with these sensors, and "
             f"{whole:.4g} with the whole state. Add or move sensors, or raise Region's `modes`."

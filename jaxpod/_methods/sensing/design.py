@@ -28,7 +28,7 @@ _MISMATCH, _BIAS = (
     float(os.environ.get("MIS", 0.1)),
     float(os.environ.get("BIAS", 0.03)),
 )  # of the controls and of the readings: what a horizon may add to each
-_RESIDUAL = 24  # directions off the modes that are remembered, for other sensors
+RESIDUAL = 24  # directions off the modes that are remembered, for other sensors
 
 
 def with_filter(design: Design, sensors: Sensors, is_offset_free: bool) -> Loop:
@@ -109,6 +109,8 @@ def _left_out(design: Design, motion: Motion) -> tuple[Array, Array]:
     runs = runs.members(
         slice(2 * CHECKED if runs.disturbance is None and law.spline is None else None)
     )
+    if design.spec.sequel.is_brief and design.witness and len(design.witness.missed):
+        runs = design.witness.runs  # The problem is itself only as good as the law's modes.
     states = np.nan_to_num(np.asarray(runs.states, float), posinf=0, neginf=0)
     x, nodes = space.encode(states), np.arange(len(states)) % len(design.nominals)
     parameters = np.zeros((len(x), 0))
@@ -125,7 +127,7 @@ def _left_out(design: Design, motion: Motion) -> tuple[Array, Array]:
     is_kept = (distances < reduced.limit / 2) & np.isfinite(runs.totals)[:, None]
     weights = is_kept / max(is_kept.sum(), 1) ** 0.5
     missed = np.where(is_kept[..., None], (states - space.decode(x))[:, :-1], 0)
-    basis = leading_modes(missed, problem.model._inner, _RESIDUAL, weights)
+    basis = leading_modes(missed, problem.model._inner, RESIDUAL, weights)
     residual = basis.singular_values[: len(basis.modes), None] * basis.modes
     return weights[is_kept, None] * errors[is_kept], residual
 

@@ -26,15 +26,17 @@ def run_with_sensors(
         spline = law.spline
         aimed = loop.aim(law.point[: spline.targets]) if spline and spline.targets else loop
         seeds = np.arange(len(batch)) + len(batch) * index + 1000 * stream
-        run, parameters = jax.device_get(_runs(discretise(problem), aimed, batch, pushes, seeds))
+        run, parameters = jax.device_get(runs_of(discretise(problem), aimed, batch, pushes, seeds))
         found.append((run, parameters - law.parameters[None]))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
 
 
 @compiled()
-def _runs(
+def runs_of(
     plant: Plant, loop: Loop, starts: Array, pushes: Array | None, seeds: Array
 ) -> tuple[Run, Array]:
+    """Run from each start. Also returns the last estimate of any parameters."""
+
     def one(*at: Array) -> tuple[Run, Array]:
         run, memory = run_loop(plant, loop, *at)
         return run, loop._filter.parts(memory.estimate)[1]

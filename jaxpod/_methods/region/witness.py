@@ -1,0 +1,105 @@
+"""What a large model itself shows of a law that was designed on its first reduction."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse.linalg
+
+from ..._base.compiling import compiled
+from ..._base.tree import Array, updated
+from ..._baselines.assess import run_law
+from ..._objective.limits import worst_excess
+from ..._operators import matrices
+from ..._problem import Problem, discretise
+from ..._reduction.subspace import Subspace, with_memory
+from ..._simulation.ensemble import Ensemble
+from ..._stepping.expansion import off_zero
+from ..._stepping.plant import Plant
+from .closed_loop import AT_REST, HORIZONS, distances_from_rest, slowest_of
+from .design import Witness
+from .law import RegionLaw
+from .snapshots import RUNAWAY
+
+_VECTORS, _RESTARTS = 40, 4  # of ARPACK, each of whose products is a step of the full model
+_SHRINKING = 0.9  # A run that a horizon does not bring this much nearer is not run on.
+
+
+def witnessed(
+    problem: Problem,
+    law: RegionLaw,
+    small: Problem,
+    space: Subspace,
+    runs: Ensemble,
+) -> Witness:
+    """Measure the full model's `runs` under the lifted law, and its stability with no end."""
+    with np.errstate(all="ignore"):
+        norms = matrices.norms(problem.model._inner, runs.states - space.centre)
+    is_lost = np.isinf(runs.totals)
+    measures: dict[str, Any] = {}
+    if problem._limits is not None and not is_lost.all():
+        measures["excess"] = float(worst_excess(problem._limits, runs.states[~is_lost]).max())
+    if problem._rest is not None and small._rest is not None:
+        neutral = small._rest.neutral
+        neutral = None if neutral is None else np.asarray(neutral)[:, : space.size] @ space.modes
+        problem = updated(problem, _rest=updated(problem._rest, neutral=neutral))
+        own = runs.members(slice(1 if len(law.parameters) else None))
+        is_lost[: len(own.states)] |= ~(norms[: len(own.states), -1] <= RUNAWAY * norms[:, 0].max()) & (norms[:, 0].max() > 0)
+        measures["slowest_rate"] = _slowest_rate(problem, law, own.states[:, -1])
+        measures["settled"] = _settled(problem, law, own)
+    held = runs.members(~is_lost)
+    x = space.encode(held.states)
+    return Witness(measures, int(is_lost.sum()), held._replace(states=x), held.states - space.decode(x))
+
+
+def _settled(problem: Problem, law: RegionLaw, runs: Ensemble) -> float:
+    """Run on from those that are still on their way, and give the share that come to rest."""
+    states = np.array(runs.states[:, -1])
+    before, now = (distances_from_rest(problem, each) for each in (runs.states[:, 0], states))
+    near = AT_REST * before.max()
+    for _ in range(HORIZONS - 1):
+        if not (is_open := (now > near) & (now < _SHRINKING * before)).any():
+            break
+        states[is_open] = run_law(problem, law, states[is_open], checked=False).states[:, -1]
+        before, now = now, distances_from_rest(problem, states)
+    return float(np.mean(now <= near))
+
+
+def _slowest_rate(problem: Problem, law: RegionLaw, ends: np.ndarray) -> float:
+    """Find the slowest poles of the closed loop, beginning from where its runs have ended."""
+    rest, plant = problem._rest, jax.device_put(discretise(problem))
+    assert rest is not None
+    gain = np.asarray(law.riccati.gain)[0, :, 1:] @ with_memory(np.asarray(law.spaces.duals)[0], plant.memory)
+    point = (off_zero(jnp.asarray(each, float)) for each in (rest.state, rest.control))
+    slopes = jax.linearize(functools.partial(_step, plant), *point)[1]
+
+    def step(z: np.ndarray) -> np.ndarray:
+        u = -gain @ z
+        y = slopes(*(jnp.asarray(each, float) for each in (z[: problem.model.size], u)))
+        return np.append(np.asarray(y, float), u[: plant.memory])
+
+    # A random part, smoothed by a step, reaches the modes that those runs left alone.
+    size, random = gain.shape[1], np.random.default_rng(0)
+    parts = step(random.standard_normal(size)), np.nan_to_num(np.pad((ends - rest.state).sum(axis=0), (0, plant.memory)), posinf=0, neginf=0)
+    start = sum(w * each / (np.linalg.norm(each) or 1) for w, each in zip((0.01, 1), parts, strict=True))
+    count = 1 + (0 if rest.neutral is None else len(rest.neutral))
+    operator = scipy.sparse.linalg.LinearOperator((size, size), step, dtype=float)
+    try:
+        poles = scipy.sparse.linalg.eigs(
+            operator, count, v0=start, ncv=_VECTORS + 2 * count, maxiter=_RESTARTS, tol=1e-3
+        )[0]
+    except scipy.sparse.linalg.ArpackError:
+        # Among many poles alike, the decay over the later half of a horizon tells as much.
+        growths = []
+        for _ in range(problem.steps):
+            start = step(start / (np.linalg.norm(start) or 1))
+            growths.append(np.log(np.linalg.norm(start) + 1e-300))
+        poles = np.exp([np.mean(growths[problem.steps // 2 :])])
+    return slowest_of(poles, problem)
+
+
+@compiled()
+def _step(plant: Plant, y: Array, u: Array) -> Array:
+    return plant.path(0, y, u)[-1]

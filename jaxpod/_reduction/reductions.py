@@ -1,0 +1,184 @@
+"""The two ways to a small problem that stands for a large one. Each can be renewed from runs."""
+
+import os
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.tree import Array, updated
+from .._objective.costs import Cost, Tracking
+from .._operators import matrices
+from .._problem import Problem
+from .._simulation.ensemble import Ensemble
+from .._stepping.stability import fewest_panels
+from .._stepping.steppers import FIXED
+from . import renewal
+from .closure import Confined, closed
+from .forms import form_of
+from .galerkin import galerkin
+from .hyper import Samples, hyper_reduced
+from .intermediate import MOST_VECTORS, Host, Needs, grown, missed, on_host, origin, seeds_of
+from .probes import Probes
+from .regulator import regulator
+from .renewal import Norm, Snapshots, joined, snapshots_of
+from .stiffness import without_stiff_modes
+from .subspace import Subspace
+
+_SAMPLES = 320  # of the states that have been seen, for hyper-reduction
+_TIMES_A_STEP = 8  # at which a hyper-reduced function of time is checked
+_MODES = int(os.environ.get("MODES", 64))  # from runs, by default: a tensor's work grows as their cube
+_FORGETTING = 0.6  # the weight of each batch of runs, beside the next
+_STARTS, _PULSES = 0.3, 0.15  # and the weights of those, beside all the runs
+_RUNAWAY = 8  # times the furthest start: beyond it a run is lost, and would fill the modes
+
+
+class FromKrylov(NamedTuple):
+    """A space in which probing runs have settled. It takes no run of the full model."""
+
+    host: Host
+    needs: Needs
+    space: Subspace
+    probes: Probes
+    seen: Ensemble | None = None  # closed-loop runs that an earlier space got wrong
+
+    def small(self) -> Problem:
+        samples = _samples(self.probes.states, self.probes.controls, self.probes.times)
+        problem = self.host.problem
+        if self.seen is not None and np.isfinite(self.seen.totals).any():
+            seen = self.seen.members(np.isfinite(self.seen.totals))
+            times = float(problem.horizon) * np.arange(problem.steps) / problem.steps
+            states = self.space.encode(seen.states[:, :-1])
+            more = _samples(states.swapaxes(0, 1), seen.controls.swapaxes(0, 1), times)
+            samples = tuple(map(np.concatenate, zip(samples, more, strict=True)))
+        small = galerkin(problem, self.space)
+        # Variants share one compiled function, which a sample mesh for each would not allow.
+        return small if self.needs.variants else _hyper_reduced(small, samples)
+
+    def renewed(self, runs: Ensemble) -> "FromKrylov | FromRuns | None":
+        """Learn from closed-loop runs of the full model, unless there is no room to."""
+        if self.needs.can_use_runs:
+            return from_runs(self.host, self.needs).renewed(runs)
+        states = runs.states.reshape(-1, self.host.problem.model.size)
+        states = states[np.isfinite(states).all(axis=1)]
+        if self.space.size >= MOST_VECTORS:
+            return None
+        seeds = seeds_of(self.host, self.space.centre, self.needs)
+        seeds = np.vstack([seeds, missed(self.host, self.space, states)])
+        space, probes = grown(self.host, self.space, self.needs.starts, seeds, False)
+        assert probes is not None
+        return self._replace(space=space, probes=probes, seen=runs)
+
+
+class FromRuns(NamedTuple):
+    """Modes of the starts, the linear closed loop, and the full model's runs under each law."""
+
+    norm: Norm
+    needs: Needs
+    first: Snapshots  # the starts and the linear closed loop
+    batches: tuple[Snapshots, ...]  # of runs, the newest last
+    space: Subspace
+
+    def small(self) -> Problem:
+        problem, space = self.norm.host.problem, self.space
+        seen = joined([self.first, *self.batches])
+        x = np.asarray(seen.departures @ space.duals.T, float)
+        samples = _samples(x[:, None], seen.controls[:, None], np.zeros(len(x)))
+        small = _hyper_reduced(galerkin(updated(problem, _rest=None), space), samples)
+        small = without_stiff_modes(small)
+        if small.model.dt is None:
+            furthest = x[np.argmax(np.linalg.norm(x, axis=1))]
+            small = updated(small, _partition=fewest_panels(small.model, furthest, *_stepping(small)))
+        small = closed(small, problem.model, space, seen)
+        return updated(small, scheme=FIXED, _rest=self.norm.regulator.rest_in(space))
+
+    def renewed(self, runs: Ensemble) -> "FromRuns":
+        inner, centre = self.norm.host.problem.model._inner, self.space.centre
+        departures = runs.states[:, 1:] - centre
+        reach = _RUNAWAY * matrices.norms(inner, self.needs.starts - centre).max()
+        with np.errstate(all="ignore"):
+            is_held = np.logical_and.accumulate(matrices.norms(inner, departures) <= reach, axis=1)
+        batch = snapshots_of(self.norm, np.where(is_held[..., None], departures, 0), runs.controls)
+        batches = (*self.batches, batch)
+        return self._replace(batches=batches, space=_modes(self.norm, self.needs, self.first, batches))
+
+
+def first_reduction(problem: Problem, needs: Needs) -> FromKrylov | FromRuns:
+    """Grow a Krylov space; or, if its probes go astray, begin on modes from runs."""
+    host, (centre, targets) = on_host(problem), _centre(problem)
+    needs = needs._replace(directions=np.vstack([needs.directions, targets]))
+    seeds = seeds_of(host, centre, needs)
+    space, probes = grown(host, origin(centre), needs.starts, seeds, needs.can_use_runs)
+    for _, variant in needs.variants:
+        # Each variant adds what it does to the starts, and where it comes to rest.
+        own = np.vstack([seeds, _centre(variant)[0] - centre, _centre(variant)[1]])
+        space, probes = grown(on_host(variant), space, needs.starts, own, False)
+    return from_runs(host, needs) if probes is None else FromKrylov(host, needs, space, probes)
+
+
+def from_runs(host: Host, needs: Needs) -> FromRuns:
+    """Begin with what needs no run of the full model."""
+    centre = _centre(host.problem)[0]
+    norm = Norm(host, regulator(host, seeds_of(host, centre, needs)))
+    starts = needs.starts - centre
+    faint = 1e-3 * matrices.norms(host.problem.model._inner, starts).max() or 1e-3
+    parts = snapshots_of(norm, starts[None]), renewal.pulses(norm, faint)
+    first = joined([parts[0].weighted(_STARTS), parts[1].weighted(_PULSES)])
+    return FromRuns(norm, needs, first, (), _modes(norm, needs, first, ()))
+
+
+def _modes(norm: Norm, needs: Needs, first: Snapshots, batches: tuple[Snapshots, ...]) -> Subspace:
+    shares = _FORGETTING ** np.arange(len(batches))[::-1]
+    parts = [each.weighted(w / shares.sum()) for each, w in zip(batches, shares, strict=True)]
+    if len(needs.directions):
+        parts.append(snapshots_of(norm, needs.directions[None]).weighted(_PULSES))
+    everything = joined([first, renewal.essentials(norm), *parts])
+    return renewal.modes_of(norm, everything, needs.modes or _MODES)
+
+
+def _stepping(small: Problem) -> tuple:
+    return small._controls, small.horizon / small.steps
+
+
+def _centre(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Choose the origin of the coordinates, and say where else the target goes, from there."""
+    cost, size = problem._cost, problem.model.size
+    if problem._rest is not None:
+        return np.asarray(problem._rest.state), np.zeros((0, size))
+    if not isinstance(cost, Tracking) or cost.output is not None:
+        return np.zeros(size), np.zeros((0, size))
+    targets = np.asarray(cost.targets)[:: len(cost.knots) - 1]
+    return targets[-1], targets[:-1] - targets[-1]
+
+
+def _hyper_reduced(small: Problem, samples: Samples) -> Problem:
+    model, cost = small.model, small._cost
+    times = np.linspace(0, float(small.horizon), _TIMES_A_STEP * small.steps + 1)
+    if model._f is not None:
+        model = updated(model, _f=hyper_reduced(model._f, samples, times))
+    if isinstance(cost, Cost):
+        assert cost.terminal is not None
+        running = hyper_reduced(cost.running, samples, times)
+        cost = Cost(running, hyper_reduced(cost.terminal, samples[:1]))
+    return updated(small, model=model, _cost=cost)
+
+
+def _samples(states: Array, controls: Array, times: Array) -> Samples:
+    """Pick a few of some runs' states and controls, shape (times, runs, ...), with their times."""
+    count, runs = states.shape[:2]
+    k, run = np.divmod(np.random.default_rng(0).permutation(count * runs)[:_SAMPLES], runs)
+    return tuple(map(np.asarray, (states[k, run], controls[k, run], times[k])))
+
+
+def described(small: Problem, problem: Problem) -> str:
+    """Give the small problem's size, and the form that each of the user's functions has in it."""
+    cost, f = small._cost, small.model._f
+    functions: dict[str, Callable[..., Array] | None] = {
+        "f": f.function if isinstance(f, Confined) else f
+    }
+    if isinstance(cost, Cost) and isinstance(problem.cost, Cost):
+        terminal = problem.cost.terminal and cost.terminal
+        functions |= {"running cost": cost.running, "terminal cost": terminal}
+    forms = [f"{name}: {form_of(each)}" for name, each in functions.items() if each]
+    kind = "modes of closed-loop runs" if small.scheme == FIXED else "vectors"
+    return "; ".join([f"{small.model.size} {kind}", *forms])

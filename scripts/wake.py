@@ -1,0 +1,202 @@
+"""Stop the vortex shedding behind a cylinder, beside LQR and the published figures.
+
+    python scripts/wake.py [--own-model] [--fewer 5] [--mesh FILE] [--figure PNG]
+    python scripts/wake.py --file cylinderwake__mats_NV5812_Re1.mat
+
+One solve gives the law and a filter for twelve probes. Both are scored from phases of the limit
+cycle that the solve never saw. The file is that of Behr, Benner and Heiland (arXiv:1707.08711).
+"""
+
+import argparse
+import dataclasses
+import resource
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import scipy.interpolate
+from jax.experimental.sparse import BCOO
+
+import jaxpod
+from jaxpod import Interval, Problem, Quadratic, Region, Sensors, point_sensors
+
+NOISE = 0.01
+PLACES = np.array([[x, y] for x in (1.0, 2.0, 3.0, 4.5, 6.5, 9.0) for y in (-0.5, 0.5)])
+# The end of the recorded run of Rabault and others (2019), in our units.
+PUBLISHED = "published: 151 probes, drag 2.9465, flux 0.0043 r.m.s., and it never comes to rest"
+
+
+def wake_problem(model: jaxpod.Model, start: np.ndarray) -> Problem:
+    jets = Interval(-0.088, 0.088)
+    return Problem(model, start, 50.0, 200, jets, Quadratic(100.0), substeps=8, infinite=True)
+
+
+def runs(problem: Problem, law: object, starts: np.ndarray) -> jaxpod.Run:
+    """Under `vmap` a run is made once, on the problem's own substeps."""
+    run = jax.vmap(lambda start, seed: jaxpod.simulate(problem, law, start, seed=seed))
+    return jax.device_get(run(starts, np.arange(len(starts))))
+
+
+def shedding(problem: Problem, puff: float) -> np.ndarray:
+    """Upset the steady flow by one puff, and record its way to the limit cycle."""
+    controls = np.zeros((problem.steps, problem.model.inputs))
+    controls[0, -1] = puff
+    return runs(problem, controls, np.zeros((1, problem.model.size))).states[0]
+
+
+def own_model(wake: jaxpod.Model) -> jaxpod.Model:
+    """The same flow as a user would bring it: matrices, and an f of sparse products."""
+    parts, rule = wake.matrices(), wake._convection
+    unknowns, inverses = rule.elements.unknowns, rule.elements.inverses
+
+    def at_points(component: int, table: np.ndarray) -> BCOO:
+        points = np.arange(rule.weights.size).reshape(len(table), 1, -1)
+        table, rows, columns = np.broadcast_arrays(table, points, unknowns[component][None])
+        is_free = columns < wake.size
+        places = np.c_[rows[is_free], columns[is_free]]
+        return BCOO((jnp.asarray(table[is_free]), places), shape=(points.size, wake.size))
+
+    values = [at_points(i, rule.values[..., None]) for i in (0, 1)]
+    tables = np.einsum("rjc,rqa->jqac", inverses, rule.slopes)
+    slopes = [[at_points(i, table) for table in tables] for i in (0, 1)]
+
+    def convection(y: jax.Array) -> jax.Array:
+        u, v = (each @ y for each in values)
+        carried = [rule.weights.ravel() * (u * (dx @ y) + v * (dy @ y)) for dx, dy in slopes]
+        return -(carried[0] @ values[0] + carried[1] @ values[1])
+
+    A, B, mass, G = (parts[name] for name in ("A", "B", "mass", "constraint"))
+    return jaxpod.semilinear_model(A, B, convection, mass, constraint=G)
+
+
+def timed_solve(problem: Problem, starts: np.ndarray, sensors: Sensors | None = None) -> object:
+    began = time.perf_counter()
+    result = jaxpod.solve(problem, Region(starts), sensors=sensors, progress=True)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"{problem.model}: solved in {time.perf_counter() - began:.0f} s, under {peak:.1f} GB")
+    print(result.report)
+    return result
+
+
+def show(name: str, wake: jaxpod.Model, run: jaxpod.Run, level: float) -> None:
+    """Print the worst of some runs, beside the shedding's ‖y‖². Drag and flux are from t = 45."""
+    left = np.max(wake.norm(run.states[:, -1]) ** 2) / level
+    drag = np.max(wake.drag(run.states[:, -20:]).mean(axis=1))
+    flux = np.sqrt(np.mean(run.controls[:, -20:] ** 2, axis=(1, 2))).max()
+    print(
+        f"{name:14} cost {np.max(run.cost) / level:5.2f} and ‖y‖² {left:7.1e} of the shedding's; "
+        f"drag {drag:.4f}, flux {flux:.4f}"
+    )
+
+
+def placed(wake: jaxpod.Model, law: jaxpod.Controller, states: np.ndarray, count: int) -> np.ndarray:
+    """Move probes down the gradient of the error with which a linear fit to them gives u."""
+    wanted = jax.vmap(law, (0, None))(states, 0.0)
+
+    def error(places: jax.Array) -> jax.Array:
+        readings = states @ point_sensors(wake, places).T
+        moments = readings.T @ readings + len(states) * NOISE**2 * jnp.eye(2 * count)
+        explained = wanted.T @ readings @ jnp.linalg.solve(moments, readings.T @ wanted)
+        return 1 - explained.sum() / jnp.sum(wanted**2)
+
+    slope, adam = jax.jit(jax.grad(error)), optax.adam(optax.cosine_decay_schedule(0.05, 100))
+    places = jnp.asarray(PLACES[np.linspace(0, 9, count).round().astype(int)])
+    memory = adam.init(places)
+    for _ in range(100):
+        step, memory = adam.update(slope(places), memory)
+        places = jnp.clip(places + step, np.array([0.6, -1.9]), np.array([19.0, 2.0]))
+    return np.asarray(places, float)
+
+
+def on_another_mesh(wake: jaxpod.Model, loop: jaxpod.Loop, start: np.ndarray, mesh: str) -> None:
+    """Carry a start to the other mesh, and close the loop there through the probes alone."""
+    other = jaxpod.cylinder_wake(100, mesh=mesh)
+    here, there = (each.nodes[:, : each.size // 2].T for each in (wake, other))
+    moved = scipy.interpolate.griddata(here, start.reshape(2, -1).T, there, "cubic", 0.0)
+    start = np.asarray(other.consistent(moved.T.ravel()))
+    step = Problem(other, start, 0.25, 1, Interval(-0.088, 0.088), Quadratic(100.0))
+    C = point_sensors(other, PLACES)
+
+    def advance(carry: tuple, noise: jax.Array) -> tuple[tuple, tuple]:
+        memory, u = loop.step(carry[1], C @ carry[0] + noise)
+        run = jaxpod.simulate(step, u[None], carry[0])
+        return (run.states[-1], memory), (run.states[-1], u, run.cost)
+
+    noise = NOISE * np.random.default_rng(0).standard_normal((200, len(C)))
+    states, controls, costs = jax.lax.scan(advance, (jnp.asarray(start), loop.start()), noise)[1]
+    run = jaxpod.Run(None, states[None], controls[None], costs.sum(), None)
+    show(f"{other.size} unknowns", other, run, float(other.norm(start) ** 2))
+
+
+def draw(problem: Problem, run: jaxpod.Run, path: str) -> None:
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(2, 1, figsize=(8, 3.6), layout="constrained")
+    for ax, t, title in zip(axes, (0, 50), ("Shedding", "With feedback, at t = 50"), strict=True):
+        jaxpod.plots.state(problem, run, ax, time=t, limit=3).set_title(title)
+    figure.savefig(path, dpi=100)
+
+
+def the_wake(arguments: argparse.Namespace) -> None:
+    wake = jaxpod.cylinder_wake(100, resolution=arguments.resolution)
+    problem = wake_problem(wake, np.zeros(wake.size))
+    states = shedding(problem, 0.02)
+    starts, unseen = states[:-14:2], states[[-1, -5, -9]]
+    level = float(np.mean(wake.norm(states[-14:]) ** 2))
+    print(f"The shedding's ‖y‖² is {level:.1f}.")
+    problem = wake_problem(own_model(wake) if arguments.own_model else wake, starts[-1])
+    loop = timed_solve(problem, starts, Sensors(point_sensors(wake, PLACES), NOISE))
+    if arguments.save:
+        jaxpod.save(loop, arguments.save)
+
+    problem = wake_problem(wake, starts[-1])
+    controlled = runs(problem, loop.controller, unseen)
+    show("whole state", wake, controlled, level)
+    if arguments.figure:
+        draw(problem, jax.tree.map(lambda part: part[0], controlled), arguments.figure)
+    later = runs(problem, loop.controller, controlled.states[:1, -1])
+    print(f"{'':14} by t = 100, ‖y‖² {float(wake.norm(later.states[0, -1])) ** 2 / level:.1e}")
+    show("12 probes", wake, runs(problem, loop, unseen), level)
+    for count in arguments.fewer:
+        known = controlled.states[:, ::2].reshape(-1, wake.size)
+        places = placed(wake, loop.controller, known, count)
+        fewer = loop.with_sensors(Sensors(point_sensors(wake, places), NOISE))
+        show(f"{count} probes", wake, runs(problem, fewer, unseen[:2]), level)
+        print(f"{'':14} at {places.round(2).tolist()}")
+    show("clipped LQR", wake, runs(problem, jaxpod.lqr(problem, clip=True), unseen[:1]), level)
+    print(PUBLISHED)
+    if arguments.mesh:
+        on_another_mesh(wake, loop, unseen[0], arguments.mesh)
+
+
+def the_file(path: str) -> None:
+    model = jaxpod.read_system(path, reynolds=100).model
+    cost, forces = Quadratic(1e-3), Interval(-1, 1)
+    problem = Problem(model, np.zeros(model.size), 8.0, 160, forces, cost, substeps=8, infinite=True)
+    first = shedding(problem, 1.0)
+    states = np.vstack([first, runs(problem, 0.0, first[-1:]).states[0, 1:]])
+    problem, unseen = dataclasses.replace(problem, initial=states[-3]), states[21::59]
+    law = timed_solve(problem, states[::2])
+    ours, theirs = (runs(problem, each, unseen).cost for each in (law, jaxpod.lqr(problem, clip=True)))
+    print(f"{'‖y‖² at first':>14}{'ours':>12}{'clipped LQR':>13}")
+    for row in zip(model.norm(unseen) ** 2, ours, theirs, strict=True):
+        print("{:14.3e}{:12.4e}{:13.4e}".format(*row))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--own-model", action="store_true", help="solve through semilinear_model")
+    parser.add_argument("--resolution", type=float, default=1.0, help="of the built-in mesh")
+    parser.add_argument("--fewer", type=int, nargs="*", default=[], help="counts of probes to place")
+    parser.add_argument("--mesh", help="another mesh to try the loop on")
+    parser.add_argument("--figure", help="draw the wake before and after in this file")
+    parser.add_argument("--save", help="keep the loop in this file")
+    parser.add_argument("--file", help="a Navier-Stokes file to control instead")
+    arguments = parser.parse_args()
+    the_file(arguments.file) if arguments.file else the_wake(arguments)
+
+
+if __name__ == "__main__":
+    main()
