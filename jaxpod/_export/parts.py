@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.tree import Array
-from .._methods.region.guard import Guard, Motion, sweeps
+from .._methods.region.guard import WEAK, Guard, Motion, sweeps
 from .._methods.region.law import GATE, RegionLaw, Riccati
 from .._methods.region.spline import Spline
 from .._methods.sensing.kalman import RANGE
@@ -84,7 +84,7 @@ def of_motion(motion: Motion) -> Part:
 
 def of_guard(guard: Guard, inputs: int) -> Part:
     rows = guard.rows + guard.margin * np.eye(1, guard.rows.shape[1])
-    fields = {"sweeps": sweeps(inputs), "softness": float(guard.softness)}
+    fields = {"sweeps": sweeps(inputs), "softness": float(guard.softness), "weak": WEAK}
     return Part(fields, {"limits": _constant_last(rows)})
 
 

@@ -13,13 +13,14 @@ from ..._operators import matrices
 from ..._problem import Problem
 from ..._simulation.ensemble import Ensemble
 from ..law import Solution
-from ..report import summarise
+from ..report import NOTICEABLE, summarise
 from .closed_loop import CHECKED, from_initial, run_law, stability
-from .design import Design, trials
+from .design import Design, begun_again, trials
 from .doubts import Findings, doubts
 from .law import RegionLaw
 from .limits import worst_shares
 from .nominal import turned
+from .schedule import is_estimate_noisy
 from .snapshots import RUNAWAY
 
 _NEAREST, _THOROUGH = Stop(tolerance=3e-5, iterations=10), Stop(tolerance=1e-4, iterations=40)
@@ -36,11 +37,26 @@ class Comparison(NamedTuple):
     is_forced: np.ndarray  # the optimum passes a limit too
 
 
+def tested(design: Design, bar: Any) -> Design:
+    """Compare the law with the optimiser, and begin again if that finds far better routes.
+
+    The rounds cannot tell, since they only ever see the optimum nearest to each run.
+    """
+    training, problem = design.training, design.optimiser.problem
+    is_hopeful = training.has_settled and not training.is_hard and design.error < NOTICEABLE
+    is_hopeful &= not is_estimate_noisy(design.reduced) and problem.model._f is not None
+    compared = _comparison(design, NOTICEABLE if is_hopeful else np.inf)
+    is_given_up = compared.is_lost & (compared.costs > RUNAWAY * abs(compared.optima))
+    if is_hopeful and (_gaps(design, compared)["gap"] > NOTICEABLE or is_given_up.any()):
+        design = begun_again(design, bar)
+        compared = _comparison(design, np.inf)
+    return design._replace(compared=compared)
+
+
 def audited(design: Design) -> Solution:
     """Measure a law, and say whether to trust it."""
     problem, law, tests = design.spec.variants.problem, design.law, design.spec.tests
-    compared = _comparison(design)
-    measures = _gaps(design, compared) | _excess(design) | from_initial(problem, law)
+    measures = _gaps(design, design.compared) | _excess(design) | from_initial(problem, law)
     measures |= stability(design.optimiser.problem, law, tests[:CHECKED])
     findings = _losses(design)
     report = summarise(
@@ -61,8 +77,8 @@ def _least(units: np.ndarray | None) -> float:
     return np.inf if units is None else units.min()
 
 
-def _comparison(design: Design) -> Comparison:
-    """Compare batch after batch of test starts, until the mean gap is known well enough."""
+def _comparison(design: Design, enough: float) -> Comparison:
+    """Compare batches of test starts until the mean gap is known well, or is large `enough`."""
     found, is_rough = [], design.training.is_hard
     for stream, starts in enumerate(design.spec.tests.reshape(-1, CHECKED, design.law.size)):
         for problem, law, batch, _ in trials(design, design.law, starts, 2 + stream, False):
@@ -72,7 +88,8 @@ def _comparison(design: Design) -> Comparison:
         gaps = _gaps(design, whole)
         # Where there are several optima, a rare start may hold most of the gap: two batches at least.
         is_known = not gaps["gap_error"] > max(gaps["gap"] / 5, _SLIGHT / 2)
-        if is_known and stream >= is_rough:
+        is_known |= design.units is not None and gaps["gap"] + 3 * gaps["gap_error"] < NOTICEABLE
+        if (is_known and stream >= is_rough) or gaps["gap"] > enough:
             break
     return whole
 
@@ -102,9 +119,8 @@ def _compared(
             is_rough = bool(
                 np.any([each.cost for each in others] < least[rows] - _SLIGHT * abs(least[rows]))
             )
-            is_rough |= (
-                np.sum((runs.totals - least)[~is_lost]) > 5 * _SLIGHT * abs(least[~is_lost]).sum()
-            )
+            gap = np.sum((runs.totals - least)[~is_lost]) / abs(least[~is_lost]).sum()
+            is_rough |= gap > 5 * _SLIGHT and design.units is None  # Margins have their price.
     if is_rough:
         optima, optimiser = optimiser.optimise(runs, _THOROUGH)
     is_forced = np.zeros(len(starts), bool)

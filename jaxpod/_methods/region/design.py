@@ -17,18 +17,17 @@ from .basis import Windows
 from .closed_loop import CHECKED, renewed, run_law
 from .law import RegionLaw
 from .motion import fit_motion
-from .nominal import Nominal
+from .nominal import Nominal, find_nominal
 from .preparation import Specification, Survey, carried_over, reduce, riccati_law, survey
 from .reduced import Reduced
 from .rounds import CALM, begin
 from .scaling import radii
-from .schedule import Trainer, Training, train
+from .schedule import Trainer, Training, adjusted, afresh, train
 from .snapshots import Snapshots
 from .spline import between
 from .value import fit_value
 
 _ERROR = 0.005  # of the reduced model's cost: beyond it the gap, about its square, begins to show
-_ADJUSTING_RATE = 4e-3  # of the rounds that follow a change of margin
 _AT_A_POINT = 4  # held-back starts that are tried at one point of the spline
 
 
@@ -46,6 +45,7 @@ class Design(NamedTuple):
     reduced: Reduced
     training: Training
     error: float = np.inf  # of the reduced model's costs
+    compared: Any = None  # with the optimiser, from the test starts
 
 
 def design(spec: Specification, bar: Any, old: RegionLaw | None = None) -> Design:
@@ -63,6 +63,12 @@ def design(spec: Specification, bar: Any, old: RegionLaw | None = None) -> Desig
     if design.units is not None:
         design = _within_limits(design, bar)
     return _with_value(design)
+
+
+def begun_again(design: Design, bar: Any) -> Design:
+    """Train the law of a design afresh, as for a hard family."""
+    design = _after(design, afresh(_trainer(design.reduced, design.spec, bar), design.training))
+    return _with_value(design._replace(error=_reduction_error(design)))
 
 
 def _trained(
@@ -128,15 +134,19 @@ def _within_limits(design: Design, bar: Any) -> Design:
             problem._limits, design.units, run_trials(design, design.law, starts, 0).states
         )
 
-    def tighten(design: Design, by: float) -> Design:
-        reduced = limits.tightened(design.reduced, by)
-        state = design.training.state._replace(
-            fit=design.training.state.fit._replace(network=design.law.policy), rounds=np.int32(0)
-        )
-        training = train(
-            _trainer(reduced, spec, bar), design.training._replace(state=state), _ADJUSTING_RATE
-        )
-        return _after(design._replace(reduced=reduced), training)
+    def tighten(design: Design, by: np.ndarray) -> Design:
+        optimiser, family = design.optimiser, spec.family
+        nominals = [
+            find_nominal(limits.tightened(each.problem, by), family.samples, optimiser, each)[0]
+            for each in design.nominals
+        ]
+        found = Survey(optimiser, nominals, design.law.spline, design.runs, design.units)
+        _, _, windows, reduced = reduce(spec, found, design.law, design.law.spaces, 0)
+        reduced = updated(reduced, scales=design.law.scales)
+        first = riccati_law(nominals, windows, reduced, spec.seed)
+        law = updated(design.law, riccati=first.riccati, spline=first.spline)
+        training = adjusted(_trainer(reduced, spec, bar), design.training)
+        return _after(design._replace(law=law, nominals=nominals, reduced=reduced), training)
 
     law, errors = updated(law, guard=guard), []
     for variant, there, batch, pushes in trials(design, law, starts[: 4 * CHECKED], 0):

@@ -10,6 +10,8 @@ from ..._base import network
 from ..._base.network import Network
 from ..._base.tree import Array, Scalar, pytree, take
 
+WEAK = 0.05  # of the power that all inputs have over a limit
+
 
 @pytree
 class Motion:
@@ -47,12 +49,16 @@ class Guard:
         slopes = self.rows[:, 1:] @ jax.vmap(change, out_axes=1)(jnp.eye(len(u)))
         level, prices = self.rows @ jnp.append(1.0, after) + self.margin, jnp.diagonal(H)
 
+        levers = slopes / jnp.where(prices > 0, prices, jnp.inf)[None]
+        # When the input that serves a limit is at its bound, a far weaker one must not stand in.
+        softness = self.softness + WEAK * jnp.sum(slopes * levers, axis=1)
+
         def mend(_: Array, v: Array) -> Array:
             excess = jnp.maximum(level + slopes @ (v - u), 0)
             is_free = jnp.where(slopes > 0, (v > box[0])[None], (v < box[1])[None])
-            directions = is_free * slopes / jnp.where(prices > 0, prices, jnp.inf)[None]
+            directions = is_free * levers
             powers = jnp.sum(slopes * directions, axis=1)
-            pushes = excess / (powers + self.softness)
+            pushes = excess / (powers + softness)
             worst = jnp.argmax(excess * pushes * powers)
             return jnp.clip(v - pushes[worst] * directions[worst], *box)
 

@@ -1,6 +1,5 @@
 """Keeping limits on the outputs: a mild penalty, a guard, and margins measured on the full model."""
 
-import os
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -16,13 +15,10 @@ from ..._problem import Problem
 from ..._simulation.ensemble import Ensemble
 from .guard import Guard, Motion
 from .law import RegionLaw
-from .reduced import Reduced
 
 T = TypeVar("T")
-_STEEPNESS = float(
-    os.environ.get("STEEP", 1000)
-)  # the penalty for an excess of one unit throughout, in units of a usual cost
-_GUARDED = 1e3  # times that: the guard looks only one step ahead, and so can be far steeper
+_STEEPNESS = 3000  # the penalty for an excess of one unit throughout, in units of a usual cost
+_GUARDED = 30  # times that: the guard looks only one step ahead, and so can be far steeper
 _MOST_OUTPUTS = 256  # that the reduced model watches
 _NEAR = 0.1  # of a limit's unit: only this near it does an error of prediction matter
 _RARE = 0.003  # the share of steps at which chance may beat a margin
@@ -34,9 +30,9 @@ def penalised(problem: Problem, units: np.ndarray, cost: float) -> Problem:
     assert problem._limits is not None
     outputs = min(units.shape[1], _MOST_OUTPUTS)
     weight = np.float64(_STEEPNESS * cost / (problem.steps * outputs**0.5))
-    return updated(
-        problem, _penalty=Penalty(problem._limits, units, weight, np.zeros((1, *units.shape)))
-    )
+    # Each step has its own margin, unless the law does not know the time.
+    shifts = np.zeros((1 if problem.infinite else problem.steps, *units.shape))
+    return updated(problem, _penalty=Penalty(problem._limits, units, weight, shifts))
 
 
 def watched(limits: Limits, units: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -63,14 +59,12 @@ def restricted_to(problem: Problem, outputs: np.ndarray) -> Problem:
     return updated(problem, _penalty=penalty)
 
 
-def tightened(reduced: Reduced, by: float) -> Reduced:
-    """Move the penalty inwards from every limit."""
-    penalty = reduced.plants.penalty
+def tightened(problem: Problem, by: np.ndarray) -> Problem:
+    """Move the penalty inwards from every limit, by so much at each step."""
+    penalty = problem._penalty
     assert penalty is not None
-    return updated(
-        reduced,
-        plants=updated(reduced.plants, penalty=updated(penalty, shifts=penalty.shifts + by)),
-    )
+    shifts = penalty.shifts + (by.max() if problem.infinite else by[:, None, None])
+    return updated(problem, _penalty=updated(penalty, shifts=shifts))
 
 
 def guard_for(motion: Motion, penalty: Penalty) -> Guard:
@@ -97,8 +91,6 @@ def unforeseen(law: RegionLaw, runs: Ensemble, shares: np.ndarray) -> np.ndarray
 
 def margin_for(errors: np.ndarray) -> np.float64:
     """Cover nearly all of the guard's errors."""
-    if os.environ.get("V"):
-        print("guard errors", np.quantile(np.append(errors, 0), [0, 0.5, 0.9, 1 - _RARE, 1]))
     return np.maximum(np.quantile(np.append(errors, 0), 1 - _RARE), 0)
 
 
@@ -123,13 +115,14 @@ def worst_shares(limits: Limits, units: np.ndarray, states: Array) -> np.ndarray
 def widen(
     state: T,
     measure: Callable[[T], np.ndarray],
-    tighten: Callable[[T, float], T],
+    tighten: Callable[[T, np.ndarray], T],
     is_random: bool,
     attempts: int,
 ) -> T:
     """Widen a margin by the excess that is measured, until that is gone or stops falling.
 
-    `measure(state)` gives `worst_shares`, and `tighten(state, by)` the state with a wider margin.
+    `measure(state)` gives `worst_shares`, and `tighten(state, by)` the state with a margin
+    that is wider by so much at each step.
     Steps before a run first keeps the limits do not count, nor do runs that a margin fails to help.
     """
 
@@ -142,14 +135,13 @@ def widen(
     shares = needs(state)
     for _ in range(attempts):
         worst = np.quantile(shares, 1 - _RARE) if is_random else shares.max()
-        if os.environ.get("V"):
-            print("excess", worst, np.mean(shares.max(axis=1) > KEPT / 4))
         if worst <= KEPT / 4:
             break
-        step = min(1.2 * worst + KEPT, _LONGEST_STEP)
-        tighter = tighten(state, step)
-        after, is_passing = needs(tighter), shares.max(axis=1) > KEPT / 4
-        is_helped = after.max(axis=1) < np.maximum(shares.max(axis=1) - step / 4, KEPT / 4)
+        is_passing = shares.max(axis=1) > KEPT / 4
+        by = np.where(shares > 0, np.minimum(shares.clip(max=worst) + KEPT, _LONGEST_STEP), 0).max(axis=0)
+        tighter = tighten(state, by)
+        after = needs(tighter)
+        is_helped = after.max(axis=1) < np.maximum((shares - by / 4).max(axis=1), KEPT / 4)
         if not (is_helped & is_passing).any():
             break
         is_futile = ~is_helped & (after.max(axis=1) > _LONGEST_STEP)

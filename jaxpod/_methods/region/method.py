@@ -17,7 +17,7 @@ from ..._reduction.intermediate import Needs
 from ..._reduction.norms import in_common_units
 from ..._reduction.subspace import SIZES, Subspace
 from ..law import Method, Solution
-from .audit import audited
+from .audit import audited, tested
 from .design import Design, Specification, design
 from .family import split
 from .nominal import goal
@@ -154,7 +154,7 @@ class Region(Method):
         settings = sensors, self.modes, self.rounds, runs, self.seed
         spec = Specification(self._variants(problem), family, tests, *settings)
         with progress_bar("rounds", None, progress) as bar:
-            return design(spec, bar)
+            return tested(design(spec, bar), bar)
 
     def _variants(self, problem: Problem) -> Variants:
         if self.targets is None and self.parameters is None:

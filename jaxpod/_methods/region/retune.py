@@ -16,7 +16,7 @@ from ..._reduction.norms import in_common_units
 from ..._reduction.pod import exact_pod
 from ..._reduction.subspace import Subspace
 from ..law import Solution
-from .audit import audited
+from .audit import audited, tested
 from .design import design
 from .evaluation import Lookahead
 from .family import TESTS
@@ -71,7 +71,7 @@ def retuned(old: RegionLaw, problem: Problem, rounds: int | None) -> Solution:
         Variants(problem, nodes), family, tests, None, None, Region.rounds, ensemble_size(), 0
     )
     with progress_bar("rounds", None, None) as bar:
-        return audited(design(spec, bar, old))
+        return audited(tested(design(spec, bar, old), bar))
 
 
 def _by_rounds(old: RegionLaw, problem: Problem, rounds: int) -> RegionLaw:

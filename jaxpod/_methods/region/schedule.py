@@ -91,9 +91,7 @@ class Trainer(NamedTuple):
         reduced, score = self.reduced, np.arcsinh(np.asarray(progress.costs, float) / unit).mean()
         is_finite_set = isinstance(reduced.plants.controls, Finite)
         gap = np.where(progress.is_lost, 0, np.minimum(progress.gaps, 1)).mean()
-        is_limited = reduced.plants.penalty is not None
-        if reduced.family.disturbance is not None or is_finite_set or is_limited:
-            gap = min(gap, _HARD / 2)  # The estimate is then mostly noise, which no network fits.
+        gap = min(gap, _HARD / 2) if is_estimate_noisy(reduced) else gap
         # Where LQR is optimal, rounds could only learn the reduced model's errors.
         is_interpolated = reduced.spline is not None and reduced.spline.parameters > 0
         is_lqr = reduced.plants.is_linear_quadratic and not (is_finite_set or is_interpolated)
@@ -105,9 +103,16 @@ class Trainer(NamedTuple):
         )
 
 
-def train(trainer: Trainer, training: Training, rate: float = _FIRST_RATE) -> Training:
+def is_estimate_noisy(reduced: Reduced) -> bool:
+    """Tell whether chance or kinks inflate the estimated gap, by more than a network can fit."""
+    is_rough = reduced.plants.penalty is not None or isinstance(reduced.plants.controls, Finite)
+    return is_rough or reduced.family.disturbance is not None
+
+
+def train(trainer: Trainer, training: Training) -> Training:
     """Run stages of Howard's iteration until the held-back starts stop gaining."""
     is_blank = not np.asarray(training.state.fit.network[-1]).any()
+    rate = _FIRST_RATE
     training = trainer.staged(training._replace(history=()), rate)
     if is_blank and training.history[0].gap <= _EXACT:
         return training._replace(history=training.history[:1])
@@ -123,6 +128,16 @@ def train(trainer: Trainer, training: Training, rate: float = _FIRST_RATE) -> Tr
             return afresh(trainer, training)
         if rate <= _LAST_RATE:
             break
+        training = trainer.staged(training, rate)
+    return training
+
+
+def adjusted(trainer: Trainer, training: Training) -> Training:
+    """Follow a small change in the problem, and end at a rate so low that little noise is left."""
+    fit = training.state.fit._replace(network=training.best.progress.policy)
+    state = training.state._replace(fit=fit, rounds=np.int32(0))
+    training = training._replace(state=state, history=())
+    for rate in np.geomspace(_FIRST_RATE / 6, _FIRST_RATE / 100, 10):
         training = trainer.staged(training, rate)
     return training
 

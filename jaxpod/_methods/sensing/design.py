@@ -141,10 +141,10 @@ def _within_limits(loop: Loop, design: Design) -> Loop:
             limits, design.units, run_with_sensors(loop, design, starts, 0)[0].states
         )
 
-    def tighten(loop: Loop, by: float) -> Loop:
+    def tighten(loop: Loop, by: np.ndarray) -> Loop:
         guard = loop._law.guard
         return updated(
-            loop, _law=updated(loop._law, guard=updated(guard, margin=guard.margin + by))
+            loop, _law=updated(loop._law, guard=updated(guard, margin=guard.margin + by.max()))
         )
 
     return widen(loop, measure, tighten, True, 6)
