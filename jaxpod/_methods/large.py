@@ -30,7 +30,7 @@ from .sensing.design import RESIDUAL
 from .sensing.loop import Loop
 from .sensing.runs import runs_of
 from .sensing.sensors import Sensors
-from .stages import Draft, drafted, finished
+from .stages import Draft, drafted, finished, tested
 
 # Between the two models' costs. The full one's first steps may err by as much as the first. Modes
 # from runs are the law's own, and the law feels the square of their error.
@@ -83,11 +83,15 @@ def reduce_first(
             if (renewed := reduction.renewed(check.runs)) is None:
                 break
             reduction = renewed
+    if (last := tested(draft, progress)).law is not draft.law:
+        law = last.law.lifted(space, problem._cost)
+        check = _checked(problem, law, small, last, reduction, count)
+    log("tested")
     witness = None
     if isinstance(law, RegionLaw):
         witness = witnessed(problem, law, small, space, check.runs)
         log(witness.measures)
-    solution = finished(draft, method, seen, witness)
+    solution = finished(last, method, seen, witness)
     log("finished")
     solution = _lifted(solution, small, space, check, sensors, max(agreed, NOTICEABLE))
     return _with_missed(solution, check, witness.missed) if witness and is_from_runs else solution

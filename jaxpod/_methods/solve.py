@@ -21,7 +21,7 @@ from .region.variants import compiled_once
 from .sensing.loop import Loop
 from .sensing.offset import check_offset_free
 from .sensing.sensors import Sensors, check_sensors
-from .stages import drafted, finished, threads_for
+from .stages import drafted, finished, tested, threads_for
 from .tube.method import Tube
 
 
@@ -89,7 +89,8 @@ def solve(
         needs = method._needs(problem) if problem.model.size > LARGEST_DENSIFIED else None
         if needs is not None:
             return _delivered(reduce_first(problem, method, needs, sensors, progress))
-        return _delivered(finished(drafted(problem, method, sensors, progress), method, sensors))
+        draft = tested(drafted(problem, method, sensors, progress), progress)
+        return _delivered(finished(draft, method, sensors))
 
 
 def retune(

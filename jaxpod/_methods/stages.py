@@ -4,6 +4,7 @@ import contextlib
 from typing import NamedTuple
 
 from .._base.blas import serial_blas
+from .._base.progress import progress_bar
 from .._models.model import LARGEST_DENSIFIED
 from .._problem import Problem
 from .law import Law, Method, Solution
@@ -36,6 +37,15 @@ def drafted(
             return Draft(solution.law, solution)
         design = method._design(problem, sensors and sensors.C, progress, sequel)
         return Draft(design.law, design)
+
+
+def tested(draft: Draft, progress: bool | None) -> Draft:
+    """Compare a regional law with the optimiser, which may send it back to be trained afresh."""
+    if isinstance(draft.result, Solution):
+        return draft
+    with threads_for(draft.law.size), progress_bar("rounds", None, progress) as bar:
+        design = audit.tested(draft.result, bar)
+    return Draft(design.law, design)
 
 
 def finished(

@@ -17,7 +17,7 @@ from ..._reduction.intermediate import Needs
 from ..._reduction.norms import in_common_units
 from ..._reduction.subspace import SIZES, Subspace
 from ..law import Method, Solution
-from .audit import audited
+from .audit import audited, tested
 from .design import Design, Specification, design, with_value
 from .family import split
 from .nominal import goal
@@ -104,7 +104,9 @@ class Region(Method):
         return samples.reshape(len(samples), -1)
 
     def _solve(self, problem: Problem, progress: bool | None) -> Solution:
-        return audited(with_value(self._design(problem, None, progress)))
+        found = self._design(problem, None, progress)
+        with progress_bar("rounds", None, progress) as bar:
+            return audited(with_value(tested(found, bar)))
 
     def _needs(self, problem: Problem) -> Needs:
         starts, pushes = self._checked(problem)

@@ -23,6 +23,9 @@ _GAIN = 0.1  # of the estimated gap: a stage that gains less has stalled
 # A smooth family's estimated gap is far below this after so many stages, or still gains as much.
 _HARD, _PATIENCE = 0.01, 6
 _HARD_STAGES, _HARD_RATES, _HARD_WIDTH = 80, (6e-3, 2e-4), 128
+# The rates of a brief design; and how many times in a horizon its costate fades by e, since a
+# fitted model's gradients are not to be trusted far ahead.
+_BRIEF_RATES, _BRIEF_LOOKS = (5e-3, 3e-3, 1.5e-3, 7e-4), 4
 
 
 class Validation(NamedTuple):
@@ -91,9 +94,7 @@ class Trainer(NamedTuple):
         reduced, score = self.reduced, np.arcsinh(np.asarray(progress.costs, float) / unit).mean()
         is_finite_set = isinstance(reduced.plants.controls, Finite)
         gap = np.where(progress.is_lost, 0, np.minimum(progress.gaps, 1)).mean()
-        is_limited = reduced.plants.penalty is not None
-        if reduced.family.disturbance is not None or is_finite_set or is_limited:
-            gap = min(gap, _HARD / 2)  # The estimate is then mostly noise, which no network fits.
+        gap = min(gap, _HARD / 2) if is_estimate_noisy(reduced) else gap
         # Where LQR is optimal, rounds could only learn the reduced model's errors.
         is_interpolated = reduced.spline is not None and reduced.spline.parameters > 0
         is_lqr = reduced.plants.is_linear_quadratic and not (is_finite_set or is_interpolated)
@@ -105,9 +106,16 @@ class Trainer(NamedTuple):
         )
 
 
-def train(trainer: Trainer, training: Training, rate: float = _FIRST_RATE) -> Training:
+def is_estimate_noisy(reduced: Reduced) -> bool:
+    """Tell whether chance or kinks inflate the estimated gap, by more than a network can fit."""
+    is_rough = reduced.plants.penalty is not None or isinstance(reduced.plants.controls, Finite)
+    return is_rough or reduced.family.disturbance is not None
+
+
+def train(trainer: Trainer, training: Training) -> Training:
     """Run stages of Howard's iteration until the held-back starts stop gaining."""
     is_blank = not np.asarray(training.state.fit.network[-1]).any()
+    rate = _FIRST_RATE
     training = trainer.staged(training._replace(history=()), rate)
     if is_blank and training.history[0].gap <= _EXACT:
         return training._replace(history=training.history[:1])
@@ -129,16 +137,29 @@ def train(trainer: Trainer, training: Training, rate: float = _FIRST_RATE) -> Tr
 
 def briefly(trainer: Trainer, training: Training) -> Training:
     """Make a few stages at falling rates, on a model that will be renewed under the new law."""
-    E = os.environ.get
-    is_blank = not np.asarray(training.state.fit.network[-1]).any()
-    if is_blank:
-        scales = updated(trainer.reduced.scales, fade=np.float64(E("FADE", 1)))
-        trainer = trainer._replace(reduced=updated(trainer.reduced, scales=scales))
-    steps = len(trainer.reduced.decay)
-    for rate in np.geomspace(float(E("R0", 6e-3)), float(E("R1", 1e-3)), int(E("STAGES", 8))):
-        training = trainer.staged(training, rate, 1 - float(E("LOOK", 4)) / steps)
-        if training.best.gap <= _GOOD_ENOUGH:
-            break
+    blank, reduced = training, trainer.reduced
+    decay, rates = max(1 - _BRIEF_LOOKS / len(reduced.decay), 0.9), _BRIEF_RATES
+    training = trainer.staged(training, rates[0], decay)
+    if not np.asarray(blank.state.fit.network[-1]).any():
+        if training.history[0].gap <= _EXACT:
+            return training._replace(history=training.history[:1])
+        if training.history[0].gap > _HARD:  # The Riccati law gives way to the network far out.
+            scales = updated(reduced.scales, fade=np.float64(1))
+            trainer, training = trainer._replace(reduced=updated(reduced, scales=scales)), blank
+            rates = (rates[0], rates[0], *rates)
+    for rate in rates[1:]:
+        if not training.history or training.best.gap > _GOOD_ENOUGH:
+            training = trainer.staged(training, rate, decay)
+    return training
+
+
+def adjusted(trainer: Trainer, training: Training) -> Training:
+    """Follow a small change in the problem, and end at a rate so low that little noise is left."""
+    fit = training.state.fit._replace(network=training.best.progress.policy)
+    state = training.state._replace(fit=fit, rounds=np.int32(0))
+    training = training._replace(state=state, history=())
+    for rate in np.geomspace(_FIRST_RATE / 6, _FIRST_RATE / 100, 10):
+        training = trainer.staged(training, rate)
     return training
 
 
