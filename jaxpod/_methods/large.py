@@ -2,8 +2,6 @@
 
 import dataclasses
 import itertools
-import os
-import time
 from typing import NamedTuple
 
 import jax
@@ -12,12 +10,14 @@ import numpy as np
 from .._base.progress import progress_bar
 from .._base.tree import Array, updated
 from .._baselines.assess import run_law
+from .._baselines.paths import hold
+from .._objective.controls import idle
 from .._operators import matrices
-from .._problem import Problem, discretise, repartitioned
+from .._problem import Problem, check_problem, discretise, repartitioned
 from .._reduction.galerkin import galerkin
 from .._reduction.intermediate import Needs
 from .._reduction.pod import leading_modes
-from .._reduction.reductions import FromKrylov, FromRuns, described, first_reduction
+from .._reduction.reductions import FromKrylov, FromRuns, described, first_reduction, from_runs
 from .._reduction.subspace import Subspace
 from .._simulation.ensemble import Ensemble
 from .law import Law, Method, Solution
@@ -33,9 +33,9 @@ from .sensing.sensors import Sensors
 from .stages import Draft, drafted, finished, tested
 
 # Between the two models' costs. The full one's first steps may err by as much as the first. Modes
-# from runs are the law's own, and the law feels the square of their error.
-_AGREED, _AGREED_FROM_RUNS = 3e-3, 0.02
-_EXTENSIONS, _RENEWALS = 2, int(os.environ.get("RENEWALS", 5))  # the most, of a Krylov space and of modes from runs
+# from runs are only as many as a law has, and below the second, renewing them gains about 1%.
+_AGREED, _AGREED_FROM_RUNS = 3e-3, 0.05
+_EXTENSIONS, _RENEWALS = 2, 5  # the most, of a Krylov space and of modes from runs
 _RUNS, _WITH_SENSORS = 4, 2  # of the full model: for each renewal from runs, and to try a filter
 
 
@@ -47,11 +47,6 @@ class Check(NamedTuple):
     error: float  # of the small problem's costs
 
 
-def log(*a):
-    if os.environ.get("V"):
-        print(f"<{time.process_time():.0f}>", *a, flush=True)
-
-
 def reduce_first(
     problem: Problem, method: Method, needs: Needs, sensors: Sensors | None, progress: bool | None
 ) -> Solution:
@@ -61,20 +56,19 @@ def reduce_first(
         needs = needs._replace(readings=rows)
     with progress_bar("renewals", None, progress) as bar:
         reduction, law = first_reduction(problem, needs), None
-        log("first")
         for count in itertools.count():
             space, small = reduction.space, reduction.small()
-            log("small", small._partition, space.size)
+            if small.infinite and small._rest is None and needs.can_use_runs:
+                # The projection has growth that its inputs cannot reach, and which may be false.
+                reduction = from_runs(reduction.host, reduction.needs)
+                space, small = reduction.space, reduction.small()
+            check_problem(small)
             is_from_runs = isinstance(reduction, FromRuns)
             seen = sensors and updated(sensors, C=sensors.C @ space.modes.T)
             sequel = Sequel(_within(law, space), is_from_runs)
             draft = drafted(small, method._within(problem, space), seen, progress, sequel)
             law = draft.law.lifted(space, problem._cost)
-            log("draft")
             check = _checked(problem, law, small, draft, reduction, count)
-            if os.environ.get("DUMP"):
-                import pickle
-                pickle.dump((jax.device_get(updated(law, family=None)), check.runs), open(f"{os.environ['DUMP']}{count}.pk", "wb"))
             problem = check.problem
             bar.update()
             agreed, most = (_AGREED_FROM_RUNS, _RENEWALS) if is_from_runs else (_AGREED, _EXTENSIONS)
@@ -86,13 +80,10 @@ def reduce_first(
     if (last := tested(draft, progress)).law is not draft.law:
         law = last.law.lifted(space, problem._cost)
         check = _checked(problem, law, small, last, reduction, count)
-    log("tested")
     witness = None
     if isinstance(law, RegionLaw):
         witness = witnessed(problem, law, small, space, check.runs)
-        log(witness.measures)
     solution = finished(last, method, seen, witness)
-    log("finished")
     solution = _lifted(solution, small, space, check, sensors, max(agreed, NOTICEABLE))
     return _with_missed(solution, check, witness.missed) if witness and is_from_runs else solution
 
@@ -132,7 +123,6 @@ def _checked(
     elif _error(_costs(problem, runs), expected) > _AGREED:  # Its own stepping may be at fault.
         runs = run_law(problem, law, starts)
     error = _error(_costs(problem, runs), expected)
-    log("check", error, runs.totals, expected, "\n", np.round(matrices.norms(problem.model._inner, runs.states[:, ::25]) ** 2, 4))
     for p, variant in reduction.needs.variants:
         own = run_law(galerkin(variant, space), draft.law.at(p), space.encode(starts[-1:]))
         other = run_law(variant, law.at(p), starts[-1:])
@@ -195,14 +185,16 @@ def _lifted(
 
 
 def _with_missed(solution: Solution, check: Check, missed: np.ndarray) -> Solution:
-    """Tell a law and its filter how much the modes from runs miss, and try the filter in earnest."""
+    """Add what modes from runs cannot know: the part of the state off them, and other runs' costs."""
     (law, report, doubts, loop), problem = solution, check.problem
     assert isinstance(law, RegionLaw) and report is not None
+    unaided = hold(problem, np.asarray(problem.initial)[None], idle(problem._controls))
+    report = dataclasses.replace(report, uncontrolled_cost=float(unaided.totals[0]))
     if not len(missed):
-        return solution
+        return solution._replace(report=report)
     law = updated(law, radii=np.maximum(law.radii, [0, 2 * np.linalg.norm(missed, axis=2).max()]))
     if loop is None:
-        return solution._replace(law=law)
+        return solution._replace(law=law, report=report)
     basis = leading_modes(missed, problem.model._inner, RESIDUAL, missed[..., 0].size ** -0.5)
     residual = basis.singular_values[: len(basis.modes), None] * basis.modes
     loop = Loop(law, updated(loop._filter, residual=residual), loop.sensors)._reading(loop.sensors)

@@ -4,7 +4,6 @@ What the missing modes add to the rates is known at each snapshot of the full mo
 regression on the coordinates, and on their products if f is a tensor, goes into A and that tensor.
 """
 
-import os
 from collections.abc import Callable
 
 import jax
@@ -22,8 +21,8 @@ from .galerkin import projection
 from .renewal import Snapshots
 from .subspace import Subspace
 
-_RIDGE = float(os.environ.get("RIDGE", 0.3))  # beside a kernel of order one
-_ROOM = float(os.environ.get("ROOM", 1.25))  # times the furthest snapshot along each mode
+_RIDGE = 0.3  # beside a kernel of order one
+_ROOM = 1.25  # times the furthest snapshot along each mode
 _RETURN = 1.5  # decays in a step beyond that, which an explicit scheme still follows
 
 

@@ -1,6 +1,5 @@
 """The two ways to a small problem that stands for a large one. Each can be renewed from runs."""
 
-import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -26,8 +25,9 @@ from .stiffness import without_stiff_modes
 from .subspace import Subspace
 
 _SAMPLES = 320  # of the states that have been seen, for hyper-reduction
+_FEW = 8  # starts of probes
 _TIMES_A_STEP = 8  # at which a hyper-reduced function of time is checked
-_MODES = int(os.environ.get("MODES", 64))  # from runs, by default: a tensor's work grows as their cube
+_MODES = 64  # from runs, by default: a tensor's work grows as their cube
 _FORGETTING = 0.6  # the weight of each batch of runs, beside the next
 _STARTS, _PULSES = 0.3, 0.15  # and the weights of those, beside all the runs
 _RUNAWAY = 8  # times the furthest start: beyond it a run is lost, and would fill the modes
@@ -79,8 +79,12 @@ class FromRuns(NamedTuple):
     batches: tuple[Snapshots, ...]  # of runs, the newest last
     space: Subspace
 
+    @property
+    def host(self) -> Host:
+        return self.norm.host
+
     def small(self) -> Problem:
-        problem, space = self.norm.host.problem, self.space
+        problem, space = self.host.problem, self.space
         seen = joined([self.first, *self.batches])
         x = np.asarray(seen.departures @ space.duals.T, float)
         samples = _samples(x[:, None], seen.controls[:, None], np.zeros(len(x)))
@@ -88,12 +92,12 @@ class FromRuns(NamedTuple):
         small = without_stiff_modes(small)
         if small.model.dt is None:
             furthest = x[np.argmax(np.linalg.norm(x, axis=1))]
-            small = updated(small, _partition=fewest_panels(small.model, furthest, *_stepping(small)))
+            small = updated(small, _partition=fewest_panels(small.model, furthest, small._controls, small.horizon / small.steps))
         small = closed(small, problem.model, space, seen)
         return updated(small, scheme=FIXED, _rest=self.norm.regulator.rest_in(space))
 
     def renewed(self, runs: Ensemble) -> "FromRuns":
-        inner, centre = self.norm.host.problem.model._inner, self.space.centre
+        inner, centre = self.host.problem.model._inner, self.space.centre
         departures = runs.states[:, 1:] - centre
         reach = _RUNAWAY * matrices.norms(inner, self.needs.starts - centre).max()
         with np.errstate(all="ignore"):
@@ -108,7 +112,9 @@ def first_reduction(problem: Problem, needs: Needs) -> FromKrylov | FromRuns:
     host, (centre, targets) = on_host(problem), _centre(problem)
     needs = needs._replace(directions=np.vstack([needs.directions, targets]))
     seeds = seeds_of(host, centre, needs)
-    space, probes = grown(host, origin(centre), needs.starts, seeds, needs.can_use_runs)
+    # With runs to fall back on, fewer probes will do.
+    starts = needs.starts[: _FEW if needs.can_use_runs else None]
+    space, probes = grown(host, origin(centre), starts, seeds, needs.can_use_runs)
     for _, variant in needs.variants:
         # Each variant adds what it does to the starts, and where it comes to rest.
         own = np.vstack([seeds, _centre(variant)[0] - centre, _centre(variant)[1]])
@@ -134,10 +140,6 @@ def _modes(norm: Norm, needs: Needs, first: Snapshots, batches: tuple[Snapshots,
         parts.append(snapshots_of(norm, needs.directions[None]).weighted(_PULSES))
     everything = joined([first, renewal.essentials(norm), *parts])
     return renewal.modes_of(norm, everything, needs.modes or _MODES)
-
-
-def _stepping(small: Problem) -> tuple:
-    return small._controls, small.horizon / small.steps
 
 
 def _centre(problem: Problem) -> tuple[np.ndarray, np.ndarray]:

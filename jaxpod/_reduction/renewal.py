@@ -6,7 +6,6 @@ adds little growth near the steady state. It also spends the modes where a small
 and not only where the energy is.
 """
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from .subspace import Subspace
 
 _TIMES = 100  # the most states that are kept of a run
 _FAINT = 0.02  # of a run's usual largest square: down to this, every state counts alike
-_PLAIN = float(os.environ.get("PLAIN", 0.25))  # of the value's mean eigenvalue: the weight of the model's own norm beside it
+_PLAIN = 0.25  # of the value's mean eigenvalue: the weight of the model's own norm beside it
 _ESSENTIAL = 100.0  # the weight of the inputs and the gains, which the modes must hold whole
 _OVERSAMPLING = 24
 

@@ -1,12 +1,12 @@
 """What a large model itself shows of a law that was designed on its first reduction."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse.linalg
 
 from ..._base.compiling import compiled
 from ..._base.tree import Array, updated
@@ -23,7 +23,8 @@ from .design import Witness
 from .law import RegionLaw
 from .snapshots import RUNAWAY
 
-_VECTORS, _RESTARTS = 40, 4  # of ARPACK, each of whose products is a step of the full model
+_VECTORS = 100  # of Arnoldi's method, each of which takes a step of the full model
+_CONVERGED = 3e-3  # the residual of a pole. Far from normal, a larger one can be far out.
 _SHRINKING = 0.9  # A run that a horizon does not bring this much nearer is not run on.
 
 
@@ -45,8 +46,9 @@ def witnessed(
         neutral = small._rest.neutral
         neutral = None if neutral is None else np.asarray(neutral)[:, : space.size] @ space.modes
         problem = updated(problem, _rest=updated(problem._rest, neutral=neutral))
-        own = runs.members(slice(1 if len(law.parameters) else None))
-        is_lost[: len(own.states)] |= ~(norms[: len(own.states), -1] <= RUNAWAY * norms[:, 0].max()) & (norms[:, 0].max() > 0)
+        own = runs.members(slice(1 if len(law.parameters) else None))  # not those of variants
+        if (reach := RUNAWAY * norms[:, 0].max()) > 0:
+            is_lost[: len(own.states)] |= ~(norms[: len(own.states), -1] <= reach)
         measures["slowest_rate"] = _slowest_rate(problem, law, own.states[:, -1])
         measures["settled"] = _settled(problem, law, own)
     held = runs.members(~is_lost)
@@ -81,23 +83,31 @@ def _slowest_rate(problem: Problem, law: RegionLaw, ends: np.ndarray) -> float:
         return np.append(np.asarray(y, float), u[: plant.memory])
 
     # A random part, smoothed by a step, reaches the modes that those runs left alone.
-    size, random = gain.shape[1], np.random.default_rng(0)
-    parts = step(random.standard_normal(size)), np.nan_to_num(np.pad((ends - rest.state).sum(axis=0), (0, plant.memory)), posinf=0, neginf=0)
-    start = sum(w * each / (np.linalg.norm(each) or 1) for w, each in zip((0.01, 1), parts, strict=True))
-    count = 1 + (0 if rest.neutral is None else len(rest.neutral))
-    operator = scipy.sparse.linalg.LinearOperator((size, size), step, dtype=float)
-    try:
-        poles = scipy.sparse.linalg.eigs(
-            operator, count, v0=start, ncv=_VECTORS + 2 * count, maxiter=_RESTARTS, tol=1e-3
-        )[0]
-    except scipy.sparse.linalg.ArpackError:
-        # Among many poles alike, the decay over the later half of a horizon tells as much.
-        growths = []
-        for _ in range(problem.steps):
-            start = step(start / (np.linalg.norm(start) or 1))
-            growths.append(np.log(np.linalg.norm(start) + 1e-300))
-        poles = np.exp([np.mean(growths[problem.steps // 2 :])])
-    return slowest_of(poles, problem)
+    noise = step(np.random.default_rng(0).standard_normal(gain.shape[1]))
+    left = np.nan_to_num(np.pad(np.sum(ends - rest.state, 0), (0, plant.memory)), False, 0, 0, 0)
+    return slowest_of(_poles(step, _unit(left) + _unit(noise) / 100), problem)
+
+
+def _poles(step: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.ndarray:
+    """Find the outer eigenvalues by Arnoldi's method, or failing those the best estimate of one.
+
+    Unlike ARPACK, this answers within a fixed number of steps, however clustered they are.
+    """
+    basis, H = np.zeros((_VECTORS + 1, len(start))), np.zeros((_VECTORS + 1, _VECTORS))
+    basis[0] = _unit(start)
+    for k in range(_VECTORS):
+        vector = step(basis[k])
+        for _ in range(2):
+            H[:, k] += (shares := basis @ vector)
+            vector = vector - shares @ basis
+        H[k + 1, k], basis[k + 1] = np.linalg.norm(vector), _unit(vector)
+    poles, vectors = np.linalg.eig(H[:-1])
+    residuals = H[-1, -1] * abs(vectors[-1])
+    return poles[residuals <= max(_CONVERGED, residuals.min())]
+
+
+def _unit(vector: np.ndarray) -> np.ndarray:
+    return vector / (np.linalg.norm(vector) or 1)
 
 
 @compiled()

@@ -65,6 +65,8 @@ def audited(loop: Loop, design: Design) -> Solution:
     doubts += _blind_spots(A * np.outer(units, 1 / units), np.asarray(loop.sensors.C) / units, dt)
     if not loop._law.steps:
         found["slowest_rate"] = rate = slowest_rate(_closed_loop(loop, A, B), problem, 2)
+        if design.witness is not None:  # A large model may have slower modes than its reduction.
+            found["slowest_rate"] = max(rate, design.witness.measures["slowest_rate"])
         if not rate < 0:
             doubts.append(
                 f"The reduced design destabilises the full model, or leaves it unstable: with the "
