@@ -24,7 +24,6 @@ from .rounds import CALM, begin
 from .scaling import radii
 from .schedule import Trainer, Training, adjusted, afresh, train
 from .snapshots import Snapshots
-from .spline import between
 from .value import fit_value
 
 _ERROR = 0.005  # of the reduced model's cost: beyond it the gap, about its square, begins to show
@@ -184,7 +183,7 @@ def trials(
         yield problem, law, starts, pushes
         return
     size = max(_AT_A_POINT, len(starts) // 16)
-    points = between(spline.nodes, np.random.default_rng(seed).random((3, len(starts))))
+    points = design.spec.variants.drawn(np.asarray(spline.nodes), len(starts), seed)
     for first in range(0, len(starts), size):
         variant, rows = design.spec.variants.at(points[first]), slice(first, first + size)
         there = law.scheduled(spline, design.spec.variants.held(points[first], variant))

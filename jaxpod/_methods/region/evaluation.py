@@ -36,8 +36,9 @@ class Lookahead(NamedTuple):
 
 
 class Runs(NamedTuple):
-    """An ensemble under the law. Each field has the leading shape (runs, steps)."""
+    """An ensemble under the law. Each field but the first has the leading shape (runs, steps)."""
 
+    aims: Array
     states: Array
     features: Features
     controls: Array  # before any rounding to a finite set
@@ -82,7 +83,7 @@ class _Characteristic(NamedTuple):
         end, is_lost = jax.value_and_grad(self.terminal)(off_zero(final)), steps >= lost_at
         _, found = _scan(self.retreat, end, (steps, *run, is_lost), self.length, reverse=True)
         boxes, is_used = jax.vmap(self.box)(run[0]), ~is_lost & (steps < self.length)
-        return Runs(run[0], features, run[1], boxes, *found, is_lost, is_used)
+        return Runs(self.aim, run[0], features, run[1], boxes, *found, is_lost, is_used)
 
     def advance(self, carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple, tuple]:
         """Take step k. A run that is lost stands still, and pays its last cost again and again."""

@@ -69,19 +69,24 @@ def _curvatures(reduced: Reduced) -> Array:
 
 
 def _stiffening(reduced: Reduced, runs: Runs) -> Array:
-    """Give the factor by which the limits' penalty raises H at each step of each run.
+    """Give the factor by which H exceeds its mean, at each step of each run.
 
-    A control feels the limits that the next few states pass.
+    A run has its own parameters, and a control feels the limits that the next few states pass.
     """
+    prices = jnp.einsum("kii->ki", _curvatures(reduced))
+    own = jnp.ones(runs.costs.shape)
+    if runs.aims.shape[1] > 1:
+        sizes = jnp.einsum("nkii,i->nk", reduced.riccati.curvature, reduced.scales.control**2)
+        sizes = jnp.log(sizes / sizes.mean(axis=0, keepdims=True))[:, : len(prices)]
+        own *= jnp.exp(runs.aims @ sizes)
     if (penalty := take(reduced.plants, 0).penalty) is None:
-        return jnp.ones(runs.costs.shape)
+        return own
     states = runs.states[..., : len(reduced.response)]
     is_active = excesses(penalty.limits, states) / penalty.units + penalty.shifts[None] > 0
     slopes = (penalty.limits.output @ reduced.response)[None] / penalty.units[..., None]
-    prices = jnp.einsum("kii->ki", _curvatures(reduced))
     added = penalty.weight * jnp.einsum("rksq,sqi,ki->rk", is_active, slopes**2, 1 / prices)
     ahead = jnp.pad(added[:, 1:], ((0, 0), (0, _FELT)), "edge")
-    return 1 + jax.lax.reduce_window(ahead, 0.0, jax.lax.max, (1, _FELT), (1, 1), "VALID")
+    return own + jax.lax.reduce_window(ahead, 0.0, jax.lax.max, (1, _FELT), (1, 1), "VALID")
 
 
 def cost_scales(runs: Runs) -> Array:

@@ -164,7 +164,7 @@ class Region(Method):
         )
         samples = np.vstack([self._parameters.mean(axis=0), self._parameters])
         nodes = choose_nodes(targets, samples, target_sizes(problem), self.seed)
-        return Variants(problem, nodes, self._make, samples.shape[1])
+        return Variants(problem, nodes, self._make, samples)
 
 
 def around_initial(problem: Problem) -> Region:

@@ -112,6 +112,9 @@ def reduce(
         else _modes(spec, found, snapshots, least)
     )
     first, scales = unstacked(windows.spaces)[0], choose_scales(nominals, snapshots, windows)
+    if spec.variants.parameters and problem.model._f is not None:
+        # Gains may differ by orders of magnitude between nodes, and then interpolate poorly.
+        scales = updated(scales, fade=np.float64(1))
     if previous is not None:  # Its network speaks in its own scales of the controls.
         own = previous.scales
         state = own.state if spaces and len(own.state) > 1 else scales.state
@@ -144,7 +147,7 @@ def reduce(
         scales,
         family,
     )
-    return spec, snapshots, windows, assemble(smalls, partition, *parts)
+    return spec, snapshots, windows, assemble(smalls, partition, *parts, spec.variants)
 
 
 def _modes(spec: Specification, found: Survey, snapshots: Snapshots, least: int) -> Windows:

@@ -30,9 +30,11 @@ from .law import Riccati, Scales
 from .nominal import Nominal
 from .snapshots import RUNAWAY
 from .spline import Spline, blended
+from .variants import Variants
 
 # Of the integration. The law feels the square of the error; a linear step is cheap, so less there.
 _TOLERANCE, _LINEAR_TOLERANCE = 1e-2, 5e-4
+_POINTS = 2048
 _LEVELS = 0, 1, 2, *range(4, 30, 3)
 
 
@@ -45,6 +47,7 @@ class Reduced:
     window: Array  # (steps + 1,)
     riccati: Riccati  # stacked by node, then by step
     spline: Spline | None  # of the plant's leaves, with None for those that all nodes share
+    aims: Array  # (count, nodes): the nodes' weights at points that runs may be given
     scales: Scales
     family: Family  # in the first window's modes
     dimension: Scalar  # `family.dimension`
@@ -102,6 +105,7 @@ def assemble(
     spline: Spline | None,
     scales: Scales,
     family: Family,
+    variants: Variants,
 ) -> Reduced:
     """Put the reduced problem together, from the problems that `project` gives."""
     problem, xp = nominals[0].problem, numpy_for(smalls, spaces, nominals)
@@ -133,6 +137,7 @@ def assemble(
         window=window,
         riccati=riccati,
         spline=spline,
+        aims=np.ones((1, 1)) if spline is None else spline.weights(variants.drawn(spline.nodes, _POINTS, [0])),
         scales=scales,
         family=family,
         dimension=family.dimension,

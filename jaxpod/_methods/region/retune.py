@@ -87,7 +87,7 @@ def _by_rounds(old: RegionLaw, problem: Problem, rounds: int) -> RegionLaw:
     nominals = _nominals(old, problem)
     smalls = project(nominals, old.spaces)
     parts = old.spaces, window, nominals, old.spline, old.scales, old.family
-    reduced = assemble(smalls, old.partition or smalls[0]._partition, *parts)
+    reduced = assemble(smalls, old.partition or smalls[0]._partition, *parts, Variants(problem))
     lookahead = Lookahead(np.full(rounds, problem.steps, np.int32), np.ones(rounds))
     rates = np.geomspace(_FIRST_RATE, _LAST_RATE, rounds)
     settings = Round(key_for(0, np.arange(rounds)), rates, lookahead, np.zeros(rounds, bool))

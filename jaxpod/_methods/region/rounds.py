@@ -16,7 +16,6 @@ from .family import HELD_BACK
 from .improvement import Examples, cost_scales, examples, improve, newton_steps
 from .law import Features
 from .reduced import Reduced
-from .spline import between
 from .value import Visits, visits
 
 CALM = (
@@ -96,7 +95,7 @@ def one_round(reduced: Reduced, state: Iteration, settings: Round) -> tuple[Iter
     """Evaluate the law along fresh runs, then fit it to the Bellman minimisers that they show."""
     count, size = 4 * len(state.poorest.starts), state.poorest.starts.shape[1]
     pushes = count * (reduced.family.disturbance is not None), len(reduced.decay), size
-    shapes = (5, count), (count, 2 + size), pushes, (_STEPS, _BATCH * count), ()
+    shapes = (3, count), (count, 2 + size), pushes, (_STEPS, _BATCH * count), ()
     *for_draws, picks, offset = uniforms(settings.key, *shapes)
     draws = _draw(reduced, state.poorest, settings.is_validation, *for_draws)
     runs = evaluate(reduced, state.fit.network, draws, settings.lookahead)
@@ -130,9 +129,8 @@ def _draw(
     starts = family.draw(ends[0], uniform[:2], normals[:, :2].T, reduced.dimension)
     rows = jnp.arange(len(starts))
     is_calm, kept = (is_validation & (rows < CALM))[:, None], len(poorest.starts)
-    aims = jnp.ones((len(starts), 1))
+    aims = reduced.aims[(len(reduced.aims) * uniform[2]).astype(int)]
     if (spline := reduced.spline) is not None:
-        aims = spline.weights(between(spline.nodes, uniform[2:]))
         if spline.targets:  # A quarter start at another target, as after a change of set-point.
             starts = jnp.where(rows[:, None] % 4 == 0, jnp.roll(aims @ ends, 1, axis=0), starts)
         aims = jnp.where(is_validation, aims, aims.at[:kept].set(poorest.aims))

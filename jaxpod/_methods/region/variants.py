@@ -14,6 +14,7 @@ from ..._objective.controls import Finite
 from ..._objective.costs import Cost, Tracking
 from ..._operators import matrices
 from ..._problem import Problem, check_problem, with_target
+from .spline import between
 
 Maker = Callable[[np.ndarray], Problem]
 
@@ -24,7 +25,24 @@ class Variants(NamedTuple):
     problem: Problem
     nodes: np.ndarray | None = None  # of the spline. The first is the problem's own point.
     make: Maker | None = None
-    parameters: int = 0  # how many of a point's last entries they are
+    samples: np.ndarray = np.zeros((1, 0))  # of the parameters, which are a point's last entries
+
+    @property
+    def parameters(self) -> int:
+        return self.samples.shape[1]
+
+    def drawn(self, nodes: Array, count: int, seed: list[int]) -> Array:
+        """Draw points between the nodes. Most take their parameters from near a sample instead.
+
+        Chords alone would crowd the middle of a range in several dimensions.
+        """
+        uniforms = np.random.default_rng(seed).random((2, 3, count))
+        points = between(nodes, uniforms[0])
+        if self.parameters:
+            near = between(self.samples, uniforms[1] ** np.array([[1], [1], [12]]))
+            is_near = np.arange(count) % 4 < 3
+            points[is_near, -self.parameters :] = near[is_near]
+        return points
 
     def at(self, point: Array) -> Problem:
         target, parameters = np.split(np.asarray(point, float), [len(point) - self.parameters])
