@@ -16,6 +16,8 @@ nav:
       - family.md
       - no-end.md
       - sensors.md
+      - within-limits.md
+      - parameters.md
       - from-a-file.md
       - export.md
   - Notebooks:

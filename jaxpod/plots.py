@@ -16,6 +16,7 @@ from ._baselines.assess import Verdict
 from ._methods.controller import Controller, Reported
 from ._methods.law import Law
 from ._methods.sensing.loop import Loop
+from ._objective.limits import excesses, scales_of
 from ._pdes.flows.flow import Flow, triangulation, vorticity
 from ._pdes.pde import is_complex, is_planar
 from ._problem import Problem, check_problem
@@ -31,6 +32,7 @@ __all__ = [
     "controls",
     "estimates",
     "gaps",
+    "limits",
     "overview",
     "singular_values",
     "state",
@@ -97,6 +99,26 @@ def controls(run: Run, ax: Axes | None = None, *, label: str | None = None, **st
     ax.set(xlabel="t", ylabel="u")
     if label or len(columns) > 1:
         ax.legend(fontsize="small")
+    return ax
+
+
+def limits(problem: Problem, run: Run, ax: Axes | None = None) -> Axes:
+    """The outputs that come nearest to their `Limits`, up to four, against time."""
+    check_problem(problem)
+    _check_run(run)
+    if (given := problem._limits) is None:
+        raise ValueError("This problem has no limits. Give it limits=Limits(...).")
+    ax, states = _axes(ax), np.asarray(run.states)
+    outputs = states if given.output is None else states @ given.output.T
+    nearness = (excesses(given, states) / scales_of(given, states)[None]).max(axis=(0, 1))
+    shown = np.argsort(-nearness)[:4]
+    for index in sorted(shown):
+        ax.plot(run.times, outputs[:, index], label=f"output {index}")
+    levels = np.unique([given.lower[shown], given.upper[shown]])
+    for count, level in enumerate(levels[np.isfinite(levels)]):
+        ax.axhline(level, color="black", linestyle="--", lw=1, label=None if count else "limit")
+    ax.set(xlabel="t", ylabel="output")
+    ax.legend(fontsize="small")
     return ax
 
 
@@ -205,7 +227,7 @@ def estimates(problem: Problem, run: Run, ax: Axes | None = None) -> Axes:
 
 
 def overview(problem: Problem, controller: Controller | Loop, run: Run) -> Figure:
-    """The state, the controls, the value, and the singular values or a filter's error."""
+    """The state, the controls, the value, and the limits, a filter's error or singular values."""
     check_problem(problem)
     _check_controller(controller)
     _check_run(run)
@@ -216,7 +238,9 @@ def overview(problem: Problem, controller: Controller | Loop, run: Run) -> Figur
     limit = float(abs(shown).max()) if len(problem.model._axes) == 2 else None
     state(problem, run, axes[0, 0], time=middle, limit=limit)
     controls(run, axes[0, 1]).set_title(f"cost {run.cost:.5g}")
-    if run.estimates is None:
+    if problem.limits is not None:
+        limits(problem, run, axes[1, 0])
+    elif run.estimates is None:
         singular_values(controller, axes[1, 0])
     else:
         estimates(problem, run, axes[1, 0])

@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.export
@@ -14,54 +15,51 @@ import numpy as np
 import psutil
 
 import jaxpod
-from jaxpod._base import devices
 from jaxpod._methods.grid_law import design
-from jaxpod._methods.region import evaluation, rounds
-from jaxpod._problem import discretise
-from jaxpod._reduction.frames import blank_frames
-from jaxpod.hjb._value import Layout
+from jaxpod._methods.region import schedule
+from jaxpod._methods.tube import method as tube
 
-FIXTURE = Path(__file__).parent / "data" / "format2.npz"
+FIXTURE = Path(__file__).parent / "data" / "format3.npz"
 
 
 def stages():
     for name in "local-actuator", "allen-cahn", "plume":
         problem = jaxpod.cases.problem(name)
-        frames = blank_frames(2, 12, problem.model.size, problem.steps, problem.model.inputs)
-        shapes = design.lower(discretise(problem), frames, None, Layout(12, (9, 9, 9)), 7).out_info[
-            0
-        ]
+        shapes = design.lower(*caught(tube, "design", problem, jaxpod.Tube())).out_info[0]
         controller = jaxpod.Controller(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
         yield lambda p: jaxpod.simulate(p, 0.0).cost, problem
-        yield lambda y, m: jaxpod.pod(y, 4, m).modes, frames.modes[0], problem.model
+        yield (
+            lambda y, m: jaxpod.pod(y, 4, m).modes,
+            np.zeros((12, problem.model.size)),
+            problem.model,
+        )
         yield lambda c, p: jaxpod.retune(c, p)._law.ahead.table, controller, problem
         yield lambda c, y: c(y, 0.5), controller, problem.initial
     loop = jaxpod.load(FIXTURE)
     yield lambda loop, r: loop.step(loop.start(), r), loop, np.zeros(1)
     yield lambda c, y: c.aim(y[0]).value(y, 0.5), loop.controller, np.zeros(2)
-    yield from regional_stages()
+    yield schedule.stage, *first_stage()
 
 
-def regional_stages():
-    """A round's two halves, caught with their arguments as a solve reaches them."""
-    caught = []
+def caught(module, name, problem, method):
+    """The arguments with which a solve first calls a function."""
+    with mock.patch.object(module, name, side_effect=InterruptedError) as function:
+        with contextlib.suppress(InterruptedError):
+            jaxpod.solve(problem, method)
+    return function.call_args.args
 
-    def catch(self, policies, *_):
-        fit, runs = rounds.Fit.of(policies[0]), self.run(policies[0], self.held_back)
-        self.unit, recent = 1.0, [rounds.examples(self.reduced, runs, 64, self.random)]
-        caught.append((evaluation.evaluate, self.reduced, fit.network, self.held_back))
-        caught.append((rounds.improve, fit, *self._fit_arguments(fit, recent, rounds.Stage(0.1))))
-        raise InterruptedError
 
-    rounds.Rounds.iterate = catch
-    with contextlib.suppress(InterruptedError):
-        jaxpod.solve(small(), jaxpod.Region(np.eye(2)))
-    return caught
+def first_stage():
+    return caught(schedule, "stage", small(), jaxpod.Region(np.eye(2)))
 
 
 def export():
-    devices.on_cpu = sys.modules["jaxpod.hjb._sweep"].on_cpu = lambda: False
-    for function, *arguments in stages():
+    found = list(stages())
+    for name, module in sys.modules.items():
+        if name.startswith("jaxpod") and hasattr(module, "on_cpu"):
+            module.on_cpu = lambda: False
+    jax.clear_caches()
+    for function, *arguments in found:
         exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
         print(exported.mlir_module(), end="\0")
 

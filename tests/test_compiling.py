@@ -1,10 +1,17 @@
-"""Sizes at which jaxlib 0.10.2, which is excluded, gives wrong sums."""
+"""What we ask of XLA: its options, and sums at sizes where jaxlib 0.10.2 gets them wrong."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import python
+
+from jaxpod._base import compiling
+
+
+@pytest.mark.parametrize("option", (compiling.HASTE | compiling.SERIAL).items(), ids=str)
+def test_jax_knows_the_option(option):
+    assert jax.jit(jnp.negative, compiler_options=dict([option]))(1.0) == -1
 
 
 @pytest.mark.parametrize("dtype, rows", [(np.float32, 32_769), (np.float64, 16_385)])

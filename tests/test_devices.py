@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 from helpers import ROOT, python
 
+from jaxpod._methods.region.rounds import stage
+
 WORKER = ROOT / "tests" / "device_worker.py"
 
 
@@ -17,13 +19,22 @@ WORKER = ROOT / "tests" / "device_worker.py"
 @pytest.mark.long
 def test_every_stage_lowers_for_cuda(x64):
     modules = python(WORKER, "export", JAX_ENABLE_X64=x64).split("\0")[:-1]
-    assert len(modules) == 16
+    assert len(modules) == 15
     for module in modules:
         assert "callback" not in module and "lapack" not in module
         assert ("f64" in module) == (x64 == "1")
         products = re.findall(r"stablehlo\.dot_general.*", module)
         assert all("HIGHEST" in product for product in products)
         assert max(map(len, module.splitlines())) < 200_000, "A large constant was captured."
+
+
+def test_a_stage_of_rounds_needs_nothing_from_the_host():
+    reduced, state, rounds = jax.device_put(device_worker.first_stage())
+    with jax.transfer_guard("disallow"):
+        later, progress = stage(reduced, state, rounds)
+        again, _ = stage(reduced, state, rounds)
+    assert progress.costs[-1].mean() < progress.costs[0].mean()
+    jax.tree.map(np.testing.assert_array_equal, later, again)
 
 
 def numbers(output):

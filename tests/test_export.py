@@ -1,36 +1,21 @@
 """The C code, compiled strictly, against the Python that it came from."""
 
-import ctypes
-import shutil
 import subprocess
 
 import jax
 import numpy as np
 import pytest
 from helpers import ROOT
+from in_c import Exported, needs_compiler
 
 import jaxpod
 from jaxpod._base.tree import updated
 
-pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="It needs a C compiler.")
-STRICT = ["cc", "-std=c99", "-O2", "-Wall", "-Wextra", "-pedantic", "-Werror", "-fPIC", "-shared"]
+pytestmark = needs_compiler
 
 
-def built(controller, folder):
-    jaxpod.export(controller, folder / "law.c")
-    subprocess.run([*STRICT, "law.c", "-o", "law.so"], cwd=folder, check=True)
-    return ctypes.CDLL(str(folder / "law.so"))
-
-
-def pointer(array):
-    return array.ctypes.data_as(ctypes.c_void_p)
-
-
-def decisions(library, states, times):
-    controls = np.zeros((len(states), 1))
-    for y, t, u in zip(np.array(states), times, controls, strict=True):
-        library.law_control(pointer(y), ctypes.c_double(t), pointer(u))
-    return controls
+def decisions(code, states, times):
+    return np.array([code.call("control", y, t) for y, t in zip(states, times, strict=True)])
 
 
 @pytest.mark.parametrize(
@@ -39,7 +24,7 @@ def decisions(library, states, times):
 def test_the_law_agrees_with_python(controls, loop, unseen, tmp_path):
     law = loop.controller._law
     controller = jaxpod.Controller(updated(law, controls=controls or law.controls))
-    library, times = built(controller, tmp_path), [-1, 0, 0.15, 0.7, 1.33, 2.95, 3, 1e30]
+    library, times = Exported(controller, tmp_path), [-1, 0, 0.15, 0.7, 1.33, 2.95, 3, 1e30]
     expected = [controller(y, float(t)) for y, t in zip(unseen / 3, times, strict=True)]
     np.testing.assert_allclose(decisions(library, unseen / 3, times), expected, atol=1e-9)
     assert np.isnan(decisions(library, np.nan * unseen[:1], [0])).all()
@@ -50,10 +35,7 @@ def test_the_loop_agrees_with_python_through_gaps_and_past_its_end(delay, bistab
     loop = loop.with_sensors(jaxpod.Sensors(loop.sensors.C, 0.05, delay))
     readings = np.tile(jaxpod.simulate(bistable, loop).readings, (2, 1))[:70]
     readings[60:], readings[5:9, 1] = readings[59], np.nan
-    library, memory, controls = built(loop, tmp_path), np.zeros(10_000), np.zeros((70, 1))
-    library.law_start(pointer(memory))
-    for reading, u in zip(readings, controls, strict=True):
-        library.law_step(pointer(memory), pointer(reading), pointer(u))
+    controls = Exported(loop, tmp_path).run(readings)
     np.testing.assert_allclose(
         controls, jax.lax.scan(loop.step, loop.start(), readings)[1], atol=1e-7
     )
@@ -63,7 +45,7 @@ def test_an_aimed_law_with_no_end_needs_no_library_and_no_globals(tmp_path):
     loop = jaxpod.load(ROOT / "tests" / "data" / "format2.npz").aim(0.2)
     y = np.array([[0.3, -0.1]])
     np.testing.assert_allclose(
-        decisions(built(loop, tmp_path), y, [7.0]), [loop.controller(y[0], 7.0)], atol=1e-9
+        decisions(Exported(loop, tmp_path), y, [7.0]), [loop.controller(y[0], 7.0)], atol=1e-9
     )
     subprocess.run(
         ["cc", "-std=c99", "-O1", "-fno-stack-protector", "-c", "law.c"], cwd=tmp_path, check=True

@@ -1,6 +1,7 @@
 """The README, the docs and the notebooks run, and describe the code as it is."""
 
 import ast
+import graphlib
 import re
 import runpy
 
@@ -54,4 +55,25 @@ def test_imports_go_one_way():
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 layer = (node.module or node.names[0].name).split(".")[0]
                 assert LAYERS.index(layer) < LAYERS.index(parts[0]), path
-                assert parts[0] != "hjb" or layer in ("_base", "_problem"), path
+                assert parts[0] != "hjb" or LAYERS.index(layer) <= LAYERS.index("_problem"), path
+
+
+def test_no_files_import_each_other_in_a_circle():
+    def imported(path):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                for place in base, *(base / each.name for each in node.names):
+                    yield place.with_suffix(".py")
+                    if place not in path.parents:
+                        yield place / "__init__.py"
+
+    paths = set((ROOT / "jaxpod").rglob("*.py"))
+    graph = {path: paths.intersection(imported(path)) for path in paths}
+    assert any(graph.values()) and set(graphlib.TopologicalSorter(graph).static_order()) == paths
+
+
+def test_the_manuals_code_fits_the_page():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        code = "".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+        assert not [line for line in code.splitlines() if len(line) > 80], page.name

@@ -6,7 +6,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import approx, dense, python, scipy_cost, spot
+from helpers import ROOT, approx, dense, python, scipy_cost, spot
 
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, Region, assess, cases, plots, simulate, solve
@@ -67,12 +67,27 @@ def test_it_saves_and_plots(bistable, law, unseen, verdict, tmp_path):
     plt.close("all")
 
 
-def test_retune_carries_on_and_says_that_it_cannot_be_transformed(bistable, law, unseen):
+def test_retune_carries_on_and_needs_a_count_of_rounds_to_be_transformed(bistable, law, unseen):
     other = dataclasses.replace(bistable, cost=Quadratic(0.2))
     retuned = jaxpod.retune(law, other)
     assert assess(other, retuned, unseen).gap < 1e-3 < assess(other, law, unseen).gap
     with pytest.raises(ValueError, match="Differentiate simulate"):
         jax.jit(jaxpod.retune)(law, other)
+
+
+@pytest.mark.long
+def test_a_sweep_of_retunes_is_one_call(bistable, law, unseen):
+    def costs(weight):
+        other = dataclasses.replace(bistable, cost=Quadratic(weight))
+        laws = law, jaxpod.retune(law, other, rounds=12)
+        return [jax.vmap(lambda y, c=c: simulate(other, c, y).cost)(unseen).sum() for c in laws]
+
+    weights = np.array([0.05, 0.2])
+    for weight, old, new in zip(weights, *jax.jit(jax.vmap(costs))(weights), strict=True):
+        least = assess(
+            dataclasses.replace(bistable, cost=Quadratic(weight)), law, unseen
+        ).optima.sum()
+        assert new < 1.003 * least < old
 
 
 @pytest.mark.slow
@@ -105,6 +120,21 @@ def test_assess_takes_a_plain_python_law_and_counts_blow_ups():
     verdict = assess(problem, lambda y, t: 0 * float(y[0]), [-1.0, 1.0])
     assert verdict.costs[0] == approx(2 / 3, rel=1e-3) and verdict.gaps[1] == np.inf
     assert np.isfinite(verdict.optima).all() and "1 blew up" in repr(verdict)
+
+
+@pytest.mark.long
+def test_every_start_that_cooling_can_hold_is_held(monkeypatch, random):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    from benchmarks.hard import runaway
+
+    problem, draw = runaway()
+    controller = solve(problem, Region(draw(512, random)))
+    assert controller.report.lost == 0 and assess(problem, controller, draw(6, random)).gap < 2e-3
+
+
+def test_a_start_at_the_target_is_no_cause_for_doubt():
+    problem = dataclasses.replace(oscillator(Interval(-9, 9), infinite=True), initial=0.0)
+    assert solve(problem).report.reduction_error < 1e-3
 
 
 def oscillator(controls, cost=None, **options):

@@ -11,6 +11,7 @@ import jaxpod
 FIXTURE = ROOT / "tests" / "data" / "format1.npz"
 FIXTURE_NUMBERS = [-0.47032781, 0.083826688]  # The control and the value when it was saved.
 FORMAT_2_NUMBERS = [-0.882954452, -0.30621703, 0.0194140369, 0.80934608]
+FORMAT_3_NUMBERS = []
 
 
 def test_a_new_process_gives_the_same_control(problem, controller, tmp_path):
@@ -55,7 +56,7 @@ def test_a_truncated_file_is_refused(share, tmp_path):
 def test_a_newer_or_incomplete_file_is_refused(tmp_path):
     with np.load(FIXTURE) as archive:
         arrays = dict(archive)
-    newer = json.dumps(json.loads(arrays["header"].item()) | {"version": 3})
+    newer = json.dumps(json.loads(arrays["header"].item()) | {"version": 4})
     np.savez(path := tmp_path / "law.npz", **arrays | {"header": newer})
     with pytest.raises(ValueError, match="Upgrade jaxpod"):
         jaxpod.load(path)
@@ -87,7 +88,7 @@ def test_a_file_that_does_not_fit_its_format_is_refused(cause, tmp_path):
         jaxpod.load(path)
 
 
-@given(st.sampled_from(["format1", "format2"]), st.integers(0, 1000), st.booleans())
+@given(st.sampled_from(["format1", "format2", "format3"]), st.integers(0, 1000), st.booleans())
 def test_any_entry_cut_short_or_left_out_is_refused(tmp_path_factory, fixture, index, is_cut):
     with np.load(FIXTURE.with_stem(fixture)) as archive:
         arrays = dict(archive)
@@ -108,6 +109,15 @@ def test_format_2_still_opens():
     law = loop.controller.aim(0.1)
     numbers = [*u, *law(y, 0.3), law.value(y, 0.3), loop.report.cost_with_sensors]
     np.testing.assert_allclose(numbers, FORMAT_2_NUMBERS, 1e-6)
+
+
+def test_format_3_still_opens():
+    loop, y = jaxpod.load(FIXTURE.with_stem("format3")), np.array([0.3, -0.2])
+    memory, _ = loop.step(loop.start(), [0.2])
+    memory, u = loop.step(memory, [0.25])
+    law = loop.controller.at([0.8]).aim(0.1)
+    numbers = [*u, *loop.parameters(memory), *law(y, 0.3, [0.1]), law.value(y, 0.3)]
+    np.testing.assert_allclose(numbers, FORMAT_3_NUMBERS, 1e-5)
 
 
 def test_a_single_precision_file_loads_in_double(problem, controller, tmp_path):

@@ -27,6 +27,24 @@ def build(numbers):
     return jaxpod.Problem(model, initial, 1.0, 20, jaxpod.Interval(-bound, bound), cost)
 
 
+def test_a_users_functions_may_close_over_traced_numbers():
+    def cost(growth, weight=1.0):
+        model = jaxpod.semilinear_model([[-1]], [1], lambda y: growth * y - y**3)
+        running = jaxpod.Cost(lambda y, u, t: weight * y @ y)
+        return simulate(jaxpod.Problem(model, 1, 1, 10, jaxpod.Interval(-1, 1), running), 0).cost
+
+    def exact(growth):  # z = 1 / y² obeys the linear equation z' = 2 (1 − growth) z + 2.
+        rate = 2 * (1 - growth)
+        return jnp.log(1 + 2 / rate * (1 - jnp.exp(-rate))) / 2
+
+    found = jax.jit(jax.value_and_grad(cost, (0, 1)))(0.5, 1.0)
+    np.testing.assert_allclose(
+        jax.tree.leaves(found), [exact(0.5), jax.grad(exact)(0.5), exact(0.5)], 1e-3
+    )
+    growths = jnp.array([0.2, 0.7])
+    np.testing.assert_allclose(jax.vmap(cost)(growths), exact(growths), 1e-3)
+
+
 @pytest.mark.long
 def test_gradients_match_finite_differences_taken_by_vmap():
     controller = jaxpod.solve(build(NOMINAL))

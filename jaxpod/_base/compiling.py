@@ -14,13 +14,13 @@ F = TypeVar("F", bound=Callable[..., Any])
 Test: TypeAlias = bool | Callable[..., bool]
 
 # On a CPU these nearly halve the compilation, and slow only long elementwise loops.
-_HASTE = {
+HASTE = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
 }
 # For many small operations, which take longer to hand between threads than to do.
-_SERIAL = {
+SERIAL = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
@@ -62,7 +62,7 @@ def compiled(
 
         @functools.cache
         def jitted(is_outermost: bool, is_hot: bool, is_parallel: bool) -> Any:
-            wanted = ({} if is_hot else _HASTE) | (_PARALLEL if is_parallel else _SERIAL)
+            wanted = ({} if is_hot else HASTE) | (_PARALLEL if is_parallel else SERIAL)
             # Only the outermost transformation may give the compiler options.
             options = _known(*wanted.items()) if is_outermost and on_cpu() else None
             names = ["_mesh", *static_names]

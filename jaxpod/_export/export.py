@@ -17,7 +17,10 @@ from .._methods.sensing.loop import Loop
 from . import parts
 
 # Each one's type, and the first guess at an inverse square root from its bits.
-_PRECISIONS = {"double": (np.float64, "UINT64_C(0x5FE6EB50C7B537A9)"), "float": (np.float32, "UINT32_C(0x5F375A86)")}
+_PRECISIONS = {
+    "double": (np.float64, "UINT64_C(0x5FE6EB50C7B537A9)"),
+    "float": (np.float32, "UINT32_C(0x5F375A86)"),
+}
 _KEYWORDS = frozenset(
     "auto break case char const continue default do double else enum extern float for goto if "  # noqa: SIM905
     "inline int long register restrict return short signed sizeof static struct switch typedef "
@@ -25,7 +28,13 @@ _KEYWORDS = frozenset(
 )
 
 
-def export(controller: Controller | Loop, path: PathLike, *, overwrite: bool = False, precision: str = "double") -> None:
+def export(
+    controller: Controller | Loop,
+    path: PathLike,
+    *,
+    overwrite: bool = False,
+    precision: str = "double",
+) -> None:
     """Write a regional law as one C99 file and its header, whole or not at all.
 
     The code needs no library, allocates nothing and has no global state. For "law.c" it declares
@@ -91,7 +100,9 @@ def _texts(controller: Controller | Loop, name: str, precision: str) -> tuple[st
     }
 
     def filled(kind: str, names: list[str]) -> str:
-        texts = {each: _filled(f"{each}.{kind}.in", fields) if needed[each] else "" for each in names}
+        texts = {
+            each: _filled(f"{each}.{kind}.in", fields) if needed[each] else "" for each in names
+        }
         return _filled(f"law.{kind}.in", fields | texts)
 
     return filled("c", list(needed)), filled("h", ["spline", "loop"])

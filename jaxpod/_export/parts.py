@@ -23,7 +23,9 @@ class Part(NamedTuple):
 
 def of_law(law: RegionLaw, real: type) -> Part:
     duals, scales = np.float64(law.spaces.duals), law.scales
-    targets, parameters = (0, 0) if law.spline is None else (law.spline.targets, law.spline.parameters)
+    targets, parameters = (
+        (0, 0) if law.spline is None else (law.spline.targets, law.spline.parameters)
+    )
     fields = {
         "size": law.size,
         "inputs": law.inputs,
@@ -56,9 +58,13 @@ def of_law(law: RegionLaw, real: type) -> Part:
 
 def of_spline(spline: Spline, law: RegionLaw, real: type) -> Part:
     riccati, boxes = spline.values
-    nodes = [Riccati(*(part[i] for part in vars(riccati).values())) for i in range(len(spline.nodes))]
+    nodes = [
+        Riccati(*(part[i] for part in vars(riccati).values())) for i in range(len(spline.nodes))
+    ]
     boxes = [_box(law)] * len(nodes) if boxes is None else boxes
-    rows = np.stack([_rows(*each, 0 * law.parameters, real) for each in zip(nodes, boxes, strict=True)], 1)
+    rows = np.stack(
+        [_rows(*each, 0 * law.parameters, real) for each in zip(nodes, boxes, strict=True)], 1
+    )
     axes = np.float64(spline.axes) / spline.extent
     tables = {
         "chart": np.vstack([axes.T, -axes @ spline.mean]),
@@ -90,7 +96,12 @@ def of_guard(guard: Guard, inputs: int) -> Part:
 
 def of_loop(loop: Loop) -> Part:
     law, kalman, states = loop._law, loop._filter, len(loop._filter.prior.mean)
-    fields = {"readings": loop._readings, "delay": loop.sensors.delay, "states": states, "range": RANGE}
+    fields = {
+        "readings": loop._readings,
+        "delay": loop.sensors.delay,
+        "states": states,
+        "range": RANGE,
+    }
     tables = {
         "process": kalman.process,
         "output": kalman.output,

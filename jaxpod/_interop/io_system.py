@@ -63,7 +63,9 @@ def as_iosystem(controller: Any, *, name: str | None = None) -> Any:
 
     if before is not None:
         sizes = {"inputs": law.size, "states": law.inputs}
-        return control.nlsys(lambda *at: decide(*at) - before, decide, dt=dt, name=name, **sizes, **signals)
+        return control.nlsys(
+            lambda *at: decide(*at) - before, decide, dt=dt, name=name, **sizes, **signals
+        )
     return control.nlsys(None, decide, dt=dt, name=name, inputs=law.size, **signals)
 
 

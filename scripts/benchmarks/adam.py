@@ -8,12 +8,16 @@ import numpy as np
 import optax
 
 import jaxpod
+from jaxpod._problem import repartitioned
+from jaxpod._stepping.partition import Partition
 
 WIDTH, BATCH = 64, 32
 
 
 def train(problem: jaxpod.Problem, samples: np.ndarray, steps: int, rate: float) -> Callable:
     """Return the policy (y, t) -> u: two layers of 64, with a tanh at the bounds."""
+    # Its writer would take one Runge-Kutta step for each control, and check no accuracy.
+    problem = repartitioned(problem, Partition(1))
     lower, upper = problem.controls.lower, problem.controls.upper
     mean, spread = samples.mean(axis=0), samples.std()
 

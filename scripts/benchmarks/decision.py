@@ -7,6 +7,7 @@ import time
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 import scipy.sparse
 
@@ -79,13 +80,17 @@ def main() -> None:
     pointers = [a.ctypes.data_as(ctypes.c_void_p) for a in (y, u)]
     with tempfile.TemporaryDirectory() as folder:
         library = in_c(loop, Path(folder))
+    bare = jax.jit(lambda y, t: t * y[:1])
     contestants = {
         "The law in C": lambda: library.repeat(CALLS, *pointers),
         "The law and its filter in C": lambda: library.repeat_steps(CALLS, *pointers),
+        "A bare jitted function": lambda: [bare(y, 0.5).block_until_ready() for _ in range(CALLS)],
         "The law in Python": lambda: [law(y, 0.5).block_until_ready() for _ in range(CALLS)],
     }
     times = {name: seconds / CALLS for name, seconds in race(contestants, rounds=3)[0].items()}
-    gaps = {name: "" if "filter" in name else f"{verdict.gap:z.3%}" for name in times}
+    gaps = {
+        name: "" if "filter" in name or "bare" in name else f"{verdict.gap:z.3%}" for name in times
+    }
     for lookahead in 20, 40:
         name = f"do-mpc, {lookahead} steps ahead"
         costs, seconds = np.transpose([mpc_run(problem, start, lookahead) for start in starts])

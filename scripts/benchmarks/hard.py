@@ -48,7 +48,10 @@ def quantum() -> tuple[Problem, Draw]:
     """Six levels of an anharmonic oscillator, to be driven to the ground state by a field."""
     levels, turn = np.arange(6.0), np.array([[0, 1], [-1, 0]])
     lowering = np.diag(levels[1:] ** 0.5, 1)
-    A, dipole = np.kron(turn, np.diag(levels - 0.05 * levels**2)), np.kron(turn, lowering + lowering.T)
+    A, dipole = (
+        np.kron(turn, np.diag(levels - 0.05 * levels**2)),
+        np.kron(turn, lowering + lowering.T),
+    )
     model = jaxpod.general_model(A, lambda y, u, t: u[0] * (dipole @ y), 1)
 
     def draw(count: int, random: np.random.Generator) -> np.ndarray:
@@ -67,7 +70,9 @@ def many() -> tuple[Problem, Draw]:
     """Allen-Cahn on a long rod with 16 heaters, from mixtures of 20 waves."""
     slopes, cells = 8 * np.diff(np.eye(96), axis=0), np.arange(96)
     heaters = (cells[:, None] // 2 == 3 * np.arange(16) + 1).astype(float)
-    model = jaxpod.semilinear_model(-0.1 * slopes.T @ slopes, heaters, _bistable, weight=np.eye(96) / 8)
+    model = jaxpod.semilinear_model(
+        -0.1 * slopes.T @ slopes, heaters, _bistable, weight=np.eye(96) / 8
+    )
     waves = 0.7 * np.cos(np.pi * np.outer(np.arange(20), cells + 0.5) / 96)
     return Problem(model, waves[3], 3.0, 60, Interval(-4, 4), Quadratic(0.05)), mixtures(waves)
 

@@ -91,7 +91,10 @@ def fatrop(problem: jaxpod.Problem, peer: Peer, is_compiled: bool) -> Callable:
         parts = np.broadcast_to(state, n), [previous] * 2, control / peer.units
         return np.tile(np.concatenate(parts), LOOKAHEAD + 1)[:-2]
 
-    lower, upper = stacked(limits.lower, -np.inf, box.lower), stacked(limits.upper, np.inf, box.upper)
+    lower, upper = (
+        stacked(limits.lower, -np.inf, box.lower),
+        stacked(limits.upper, np.inf, box.upper),
+    )
     lower[:n], upper[:n] = -np.inf, np.inf
     guess = stacked(problem.initial, 0.1, (box.lower + box.upper) / 2)
 

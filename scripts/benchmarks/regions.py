@@ -7,8 +7,7 @@ import jax
 import numpy as np
 
 import jaxpod
-from jaxpod._methods.region.audit import Audit
-from jaxpod._methods.region.rounds import Rounds
+from jaxpod._methods.region import schedule
 
 from . import families
 from .timing import afresh, header, once, peak_gigabytes, profile, row
@@ -29,9 +28,9 @@ def measure(name: str, samples: int, is_repeated: bool) -> list:
         )
         other = jaxpod.Region(draw(samples, random))
         moved = dataclasses.replace(problem, initial=starts[0])
-        with profile(rounds=(Rounds, "iterate"), audit=(Audit, "solution")) as spent:
+        with profile(rounds=(schedule, "stage")) as spent:
             seconds, _ = once(lambda: jaxpod.solve(moved, other))
-        parts = f"rounds {spent['rounds']:.1f}, value and checks {spent['audit']:.1f}"
+        parts = f"rounds {spent['rounds']:.1f}"
         warm = f"{seconds:.1f} ({parts}), compiling {sum(compiled)}"
     verdict = jaxpod.assess(problem, controller, starts)
     gaps = [f"{verdict.gap:z.3%}", f"{verdict.gaps.max():z.3%}", f"{controller.report.gap:z.3%}"]

@@ -39,12 +39,12 @@ class Guard:
     motion: Motion
     rows: Array  # (limits, 1 + size): from (1, x) to the excess over each, in its own unit
     margin: Scalar  # added to every excess
-    softness: Scalar  # 1 / ρ in (12)
+    softness: Scalar  # 1 / ρ in (10)
 
     def corrected(
         self, k: Array, x: Array, parameters: Array, u: Array, box: tuple[Array, Array], H: Array
     ) -> Array:
-        """Lower (12) from the law's control u, by mending one limit after another."""
+        """Lower (10) from the law's control u, by mending one limit after another."""
         after, change = jax.linearize(lambda u: self.motion(k, x, u, parameters), u)
         slopes = self.rows[:, 1:] @ jax.vmap(change, out_axes=1)(jnp.eye(len(u)))
         level, prices = self.rows @ jnp.append(1.0, after) + self.margin, jnp.diagonal(H)

@@ -138,7 +138,9 @@ def widen(
         if worst <= KEPT / 4:
             break
         is_passing = shares.max(axis=1) > KEPT / 4
-        by = np.where(shares > 0, np.minimum(shares.clip(max=worst) + KEPT, _LONGEST_STEP), 0).max(axis=0)
+        by = np.where(shares > 0, np.minimum(shares.clip(max=worst) + KEPT, _LONGEST_STEP), 0).max(
+            axis=0
+        )
         tighter = tighten(state, by)
         after = needs(tighter)
         is_helped = after.max(axis=1) < np.maximum((shares - by / 4).max(axis=1), KEPT / 4)

@@ -137,7 +137,9 @@ def assemble(
         window=window,
         riccati=riccati,
         spline=spline,
-        aims=np.ones((1, 1)) if spline is None else spline.weights(variants.drawn(spline.nodes, _POINTS, [0])),
+        aims=np.ones((1, 1))
+        if spline is None
+        else spline.weights(variants.drawn(spline.nodes, _POINTS, [0])),
         scales=scales,
         family=family,
         dimension=family.dimension,

@@ -159,10 +159,16 @@ def afresh(trainer: Trainer, training: Training) -> Training:
         training = trainer.staged(training, _HARD_RATES[0], decay)
     # Looking further ahead, it may learn to skirt cliffs in the cost that no gradient shows. So it
     # goes on from where it did best.
-    scores = np.convolve([each.score for each in training.history[-len(decays) :]], np.ones(3), "same")
+    scores = np.convolve(
+        [each.score for each in training.history[-len(decays) :]], np.ones(3), "same"
+    )
     chosen = 1 + np.argmin(scores[1:-1]) if len(scores) > 2 else 0
     best = training.history[chosen - min(len(decays), len(scores))]
-    training = training._replace(state=begin(trainer.reduced, best.progress.policy, trainer.runs)) if best.progress.policy[0].shape == wider[0].shape else training
+    training = (
+        training._replace(state=begin(trainer.reduced, best.progress.policy, trainer.runs))
+        if best.progress.policy[0].shape == wider[0].shape
+        else training
+    )
     for share in np.linspace(0, 1, stages - len(decays)):
         if training.best.gap > _GOOD_ENOUGH:
             rate = _HARD_RATES[0] ** (1 - share) * _HARD_RATES[1] ** share

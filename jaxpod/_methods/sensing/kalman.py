@@ -55,7 +55,7 @@ class Filter:
         )
 
     def corrected(self, belief: Belief, reading: Array, noise: Array) -> Belief:
-        """Take in one sensor after another by Potter's update (10), but for non-finite readings."""
+        """Take in one sensor after another by Potter's update (11), but for non-finite readings."""
 
         def correct(belief: Belief, sensor: tuple[Array, Array, Array]) -> tuple[Belief, None]:
             output, reading, variance = sensor
@@ -71,7 +71,7 @@ class Filter:
         return jax.lax.scan(correct, belief, (self.output, reading, noise**2 + self.unmodelled))[0]
 
     def advanced(self, belief: Belief, k: Array, u: Array) -> Belief:
-        """Carry the belief over step k by (11)."""
+        """Carry the belief over step k by (12)."""
         mean, change = jax.linearize(lambda state: self.moved(k, state, u), belief.mean)
         return Belief(
             mean, _triangle(jnp.concatenate([jax.vmap(change)(belief.root), self.process]))
