@@ -19,6 +19,7 @@ nav:
       - within-limits.md
       - parameters.md
       - from-a-file.md
+      - flows.md
       - export.md
   - Notebooks:
       - notebooks/1_first_feedback.md

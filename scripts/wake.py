@@ -91,7 +91,9 @@ def show(name: str, wake: jaxpod.Model, run: jaxpod.Run, level: float) -> None:
     )
 
 
-def placed(wake: jaxpod.Model, law: jaxpod.Controller, states: np.ndarray, count: int) -> np.ndarray:
+def placed(
+    wake: jaxpod.Model, law: jaxpod.Controller, states: np.ndarray, count: int
+) -> np.ndarray:
     """Move probes down the gradient of the error with which a linear fit to them gives u."""
     wanted = jax.vmap(law, (0, None))(states, 0.0)
 
@@ -174,12 +176,16 @@ def the_wake(arguments: argparse.Namespace) -> None:
 def the_file(path: str) -> None:
     model = jaxpod.read_system(path, reynolds=100).model
     cost, forces = Quadratic(1e-3), Interval(-1, 1)
-    problem = Problem(model, np.zeros(model.size), 8.0, 160, forces, cost, substeps=8, infinite=True)
+    problem = Problem(
+        model, np.zeros(model.size), 8.0, 160, forces, cost, substeps=8, infinite=True
+    )
     first = shedding(problem, 1.0)
     states = np.vstack([first, runs(problem, 0.0, first[-1:]).states[0, 1:]])
     problem, unseen = dataclasses.replace(problem, initial=states[-3]), states[21::59]
     law = timed_solve(problem, states[::2])
-    ours, theirs = (runs(problem, each, unseen).cost for each in (law, jaxpod.lqr(problem, clip=True)))
+    ours, theirs = (
+        runs(problem, each, unseen).cost for each in (law, jaxpod.lqr(problem, clip=True))
+    )
     print(f"{'‖y‖² at first':>14}{'ours':>12}{'clipped LQR':>13}")
     for row in zip(model.norm(unseen) ** 2, ours, theirs, strict=True):
         print("{:14.3e}{:12.4e}{:13.4e}".format(*row))
@@ -189,7 +195,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--own-model", action="store_true", help="solve through semilinear_model")
     parser.add_argument("--resolution", type=float, default=1.0, help="of the built-in mesh")
-    parser.add_argument("--fewer", type=int, nargs="*", default=[], help="counts of probes to place")
+    parser.add_argument(
+        "--fewer", type=int, nargs="*", default=[], help="counts of probes to place"
+    )
     parser.add_argument("--mesh", help="another mesh to try the loop on")
     parser.add_argument("--figure", help="draw the wake before and after in this file")
     parser.add_argument("--save", help="keep the loop in this file")

@@ -119,14 +119,18 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
 def _regulator(problem: Problem, gains: Array, clip: bool) -> Regulator:
     moves, dt = problem._moves, problem.horizon / problem.steps
     offsets, gains, carried = np.split(gains, [1, 1 + problem.model.size], axis=-1)
-    memory = (moves, carried) if moves is not None and (clip or np.any(moves.weight)) else (None, None)
+    memory = (
+        (moves, carried) if moves is not None and (clip or np.any(moves.weight)) else (None, None)
+    )
     return Regulator(gains, -offsets[..., 0], dt, problem._controls if clip else None, *memory)
 
 
 def _about(rest: Rest, gain: Array) -> Array:
     """Turn a gain on the departures from a steady state into one on the state itself."""
     gain = np.array(gain)
-    gain[:, 0] -= rest.control + gain[:, 1:] @ np.append(rest.state, rest.control)[: gain.shape[1] - 1]
+    gain[:, 0] -= (
+        rest.control + gain[:, 1:] @ np.append(rest.state, rest.control)[: gain.shape[1] - 1]
+    )
     return gain[None]
 
 

@@ -71,7 +71,9 @@ def reduce_first(
             check = _checked(problem, law, small, draft, reduction, count)
             problem = check.problem
             bar.update()
-            agreed, most = (_AGREED_FROM_RUNS, _RENEWALS) if is_from_runs else (_AGREED, _EXTENSIONS)
+            agreed, most = (
+                (_AGREED_FROM_RUNS, _RENEWALS) if is_from_runs else (_AGREED, _EXTENSIONS)
+            )
             if check.error <= agreed or count >= most:
                 break
             if (renewed := reduction.renewed(check.runs)) is None:
@@ -199,7 +201,9 @@ def _with_missed(solution: Solution, check: Check, missed: np.ndarray) -> Soluti
     residual = basis.singular_values[: len(basis.modes), None] * basis.modes
     loop = Loop(law, updated(loop._filter, residual=residual), loop.sensors)._reading(loop.sensors)
     held = check.runs.members(np.flatnonzero(np.isfinite(check.runs.totals))[:_WITH_SENSORS])
-    runs, _ = runs_of(discretise(problem), loop, held.states[:, 0], None, np.arange(len(held.states)))
+    runs, _ = runs_of(
+        discretise(problem), loop, held.states[:, 0], None, np.arange(len(held.states))
+    )
     sensed, whole = np.nan_to_num(np.mean(runs.cost), nan=np.inf, posinf=np.inf), held.totals.mean()
     if not sensed <= DEAR * abs(whole):
         doubts = [

@@ -22,6 +22,7 @@ from .renewal import Snapshots
 from .subspace import Subspace
 
 _RIDGE = 0.3  # beside a kernel of order one
+_PLENTY = 4  # snapshots for each mode: with fewer, products would fit them and nothing between
 _ROOM = 1.25  # times the furthest snapshot along each mode
 _RETURN = 1.5  # decays in a step beyond that, which an explicit scheme still follows
 
@@ -56,11 +57,16 @@ def closed(small: Problem, full: Model, space: Subspace, seen: Snapshots) -> Pro
     whitening /= np.quantile(np.linalg.norm(features @ whitening, axis=1), 0.8)
     features = features @ whitening
     kernel, f = features @ features.T, model._f
-    kernel += kernel**2 * isinstance(f, Polynomial)
+    has_products = isinstance(f, Polynomial) and len(x) > _PLENTY * space.size
+    kernel += has_products * kernel**2
     # Each snapshot's error counts by its own size.
     kernel += np.diag(_RIDGE * np.sum(features**2, axis=1) + 1e-12)
-    shares, rows = scipy.linalg.solve(kernel, misses, assume_a="pos"), features @ whitening.T @ moving
-    if isinstance(f, Polynomial):
+    shares, rows = (
+        scipy.linalg.solve(kernel, misses, assume_a="pos"),
+        features @ whitening.T @ moving,
+    )
+    if has_products:
+        assert isinstance(f, Polynomial)
         tensor, own = np.array(f.tensor), slice(1, 1 + space.size)
         tensor[own, own] += np.array([(rows.T * each) @ shares for each in rows.T])
         f = Polynomial(tensor)
@@ -71,7 +77,9 @@ def closed(small: Problem, full: Model, space: Subspace, seen: Snapshots) -> Pro
 
 
 @compiled()
-def _changes(model: Model, tests: Array, centre: Array, departures: Array, controls: Array) -> Array:
+def _changes(
+    model: Model, tests: Array, centre: Array, departures: Array, controls: Array
+) -> Array:
     """Project how much A y + f at each state differs from that at the centre."""
 
     def change(row: tuple[Array, Array]) -> Array:

@@ -94,7 +94,9 @@ def seeds_of(host: Host, centre: np.ndarray, needs: Needs) -> np.ndarray:
         values = basis.singular_values
         return basis.modes[values[: len(basis.modes)] > SETTLED / 4 * values[0]]
 
-    directions = np.vstack([each for each in (needs.directions, needs.readings) if each is not None])
+    directions = np.vstack(
+        [each for each in (needs.directions, needs.readings) if each is not None]
+    )
     return np.vstack([host.consistent(leading(needs.starts - centre)), leading(directions)])
 
 

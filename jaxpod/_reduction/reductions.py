@@ -92,7 +92,12 @@ class FromRuns(NamedTuple):
         small = without_stiff_modes(small)
         if small.model.dt is None:
             furthest = x[np.argmax(np.linalg.norm(x, axis=1))]
-            small = updated(small, _partition=fewest_panels(small.model, furthest, small._controls, small.horizon / small.steps))
+            small = updated(
+                small,
+                _partition=fewest_panels(
+                    small.model, furthest, small._controls, small.horizon / small.steps
+                ),
+            )
         small = closed(small, problem.model, space, seen)
         return updated(small, scheme=FIXED, _rest=self.norm.regulator.rest_in(space))
 
@@ -104,7 +109,9 @@ class FromRuns(NamedTuple):
             is_held = np.logical_and.accumulate(matrices.norms(inner, departures) <= reach, axis=1)
         batch = snapshots_of(self.norm, np.where(is_held[..., None], departures, 0), runs.controls)
         batches = (*self.batches, batch)
-        return self._replace(batches=batches, space=_modes(self.norm, self.needs, self.first, batches))
+        return self._replace(
+            batches=batches, space=_modes(self.norm, self.needs, self.first, batches)
+        )
 
 
 def first_reduction(problem: Problem, needs: Needs) -> FromKrylov | FromRuns:

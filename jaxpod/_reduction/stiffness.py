@@ -39,7 +39,9 @@ def without_stiff_modes(small: Problem) -> Problem:
         _f=f,
         _drift=tests @ model._drift,
         _mass=mass - fast,
-        _algebra=Algebra(Dense(mass - fast, identity - mass + fast), every, every, coupling=coupling),
+        _algebra=Algebra(
+            Dense(mass - fast, identity - mass + fast), every, every, coupling=coupling
+        ),
     )
     levels = levels_for_A(model, small.initial, dt / small._partition.panels)
     return updated(small, model=model, _partition=small._partition._replace(levels=levels))

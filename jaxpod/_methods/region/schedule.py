@@ -25,7 +25,8 @@ _HARD, _PATIENCE = 0.01, 6
 _HARD_STAGES, _HARD_RATES, _HARD_WIDTH = 80, (6e-3, 2e-4), 128
 # The rates of a brief design; and how many times in a horizon its costate fades by e, since a
 # fitted model's gradients are not to be trusted far ahead.
-_BRIEF_RATES, _BRIEF_LOOKS = (5e-3, 3e-3, 1.5e-3, 7e-4), 4
+_BRIEF_RATES, _BRIEF_LOOKS = (6e-3, 3e-3, 1.5e-3, 7e-4), 4
+_ASTRAY, _ASTRAY_STAGES = 0.2, 16  # an estimated gap; and the most stages to get below it
 
 
 class Validation(NamedTuple):
@@ -146,9 +147,13 @@ def briefly(trainer: Trainer, training: Training) -> Training:
         if training.history[0].gap > _HARD:  # The Riccati law gives way to the network far out.
             scales = updated(reduced.scales, fade=np.float64(1))
             trainer, training = trainer._replace(reduced=updated(reduced, scales=scales)), blank
-            rates = (rates[0], rates[0], *rates)
+            training = trainer.staged(training, rates[0], decay)
+    # A law that has yet to find its way would show the full model nothing of use.
+    for _ in range(_ASTRAY_STAGES):
+        if training.history[-1].gap > _ASTRAY:
+            training = trainer.staged(training, rates[0], decay)
     for rate in rates[1:]:
-        if not training.history or training.best.gap > _GOOD_ENOUGH:
+        if training.best.gap > _GOOD_ENOUGH:
             training = trainer.staged(training, rate, decay)
     return training
 

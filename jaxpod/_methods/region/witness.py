@@ -53,7 +53,9 @@ def witnessed(
         measures["settled"] = _settled(problem, law, own)
     held = runs.members(~is_lost)
     x = space.encode(held.states)
-    return Witness(measures, int(is_lost.sum()), held._replace(states=x), held.states - space.decode(x))
+    return Witness(
+        measures, int(is_lost.sum()), held._replace(states=x), held.states - space.decode(x)
+    )
 
 
 def _settled(problem: Problem, law: RegionLaw, runs: Ensemble) -> float:
@@ -73,7 +75,9 @@ def _slowest_rate(problem: Problem, law: RegionLaw, ends: np.ndarray) -> float:
     """Find the slowest poles of the closed loop, beginning from where its runs have ended."""
     rest, plant = problem._rest, jax.device_put(discretise(problem))
     assert rest is not None
-    gain = np.asarray(law.riccati.gain)[0, :, 1:] @ with_memory(np.asarray(law.spaces.duals)[0], plant.memory)
+    gain = np.asarray(law.riccati.gain)[0, :, 1:] @ with_memory(
+        np.asarray(law.spaces.duals)[0], plant.memory
+    )
     point = (off_zero(jnp.asarray(each, float)) for each in (rest.state, rest.control))
     slopes = jax.linearize(functools.partial(_step, plant), *point)[1]
 
