@@ -220,7 +220,7 @@ def _check_limits(problem: Problem) -> None:
             is_fixed = np.sum(inverse * cost.output.T, axis=1) > 1 - 1e-6
         else:
             missed = limits.output - limits.output @ inverse @ cost.output
-            is_fixed = abs(missed).max(axis=1) <= 1e-6 * abs(limits.output).max(axis=1)
+            is_fixed = np.abs(missed).max(axis=1) <= 1e-6 * np.abs(limits.output).max(axis=1)
         lower, upper = np.where(is_fixed, [limits.lower, limits.upper], [[-np.inf], [np.inf]])
         targets, limits = (
             np.asarray(cost.targets) @ inverse.T,

@@ -43,9 +43,9 @@ def stages():
 
 def caught(module, name, problem, method):
     """The arguments with which a solve first calls a function."""
-    with mock.patch.object(module, name, side_effect=InterruptedError) as function:
-        with contextlib.suppress(InterruptedError):
-            jaxpod.solve(problem, method)
+    stopped = mock.patch.object(module, name, side_effect=InterruptedError)
+    with stopped as function, contextlib.suppress(InterruptedError):
+        jaxpod.solve(problem, method)
     return function.call_args.args
 
 

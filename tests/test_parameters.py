@@ -65,7 +65,8 @@ def test_the_filter_learns_the_plant_and_says_what_it_cannot_tell(adaptive):
 @needs_compiler
 def test_it_saves_and_c_takes_parameters_while_it_runs(adaptive, tmp_path):
     jaxpod.save(adaptive, tmp_path / "loop.npz")
-    tell = "void law_tell(law_memory *m, double p, double *u) { m->point[2] = *u = p; m->is_told[2] = 1; }"
+    tell = "void law_tell(law_memory *m, double p, double *u)"
+    tell += "{ m->point[2] = *u = p; m->is_told[2] = 1; }"
     code, p = Exported(jaxpod.load(tmp_path / "loop.npz"), tmp_path, extra=tell), POINTS[1]
     readings = simulate(oscillator(p), adaptive).readings
     memory, before = jax.lax.scan(adaptive.step, adaptive.start(), readings[:8])

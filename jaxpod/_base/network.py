@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from .tree import Array
+from .tree import Array, Scalar
 
 # A matrix for each layer, shape (inputs + 1, outputs). The last row is the bias.
 Network: TypeAlias = list[Array]
@@ -58,7 +58,7 @@ class Fit(NamedTuple):
 
 
 def descend(
-    fit: Fit, error: Callable[[Network, Any], Array], examples: Any, picks: Array, rate: Array
+    fit: Fit, error: Callable[[Network, Any], Array], examples: Any, picks: Array, rate: Scalar
 ) -> Fit:
     """Lower the mean `error` of the examples, by Adam along the gradients' principal axes.
 
@@ -116,4 +116,4 @@ def _principal_axes(moment: Array) -> Array:
     # A graded ridge orders the axes that the gradients leave free, or round-off would.
     ridge = np.diag(np.linspace(1e-6, 2e-6, len(moment)) / len(moment))
     scaled = moment / (jnp.trace(moment) + jnp.finfo(moment.dtype).tiny)
-    return jax.lax.linalg.eigh(scaled + ridge, symmetrize_input=False)[0]
+    return jax.lax.linalg.eigh(jnp.add(scaled, ridge), symmetrize_input=False)[0]

@@ -12,7 +12,7 @@ from .tree import Array, Index
 def key_for(seed: int, stream: Index) -> jax.Array:
     """Make the key of one stream of a seed, or of each of several, without compiling anything."""
     words = np.stack(np.broadcast_arrays(seed, stream), axis=-1).astype(np.uint32)
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(words, impl="threefry2x32")  # type: ignore[arg-type]
 
 
 def uniforms(key: Array, *shapes: tuple[int, ...]) -> list[Array]:

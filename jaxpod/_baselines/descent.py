@@ -1,7 +1,7 @@
 """Gauss-Newton descent from one first guess, as a pure loop on the device."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def descend(
         return _searched(landscape, attempt._replace(is_done=is_done), plan), plan
 
     def goes_on(state: tuple[Attempt, Plan]) -> Array:
-        return ~state[0].is_done & (state[0].iterations <= stop.iterations)
+        return jnp.logical_and(~state[0].is_done, state[0].iterations <= stop.iterations)
 
     shapes = jax.eval_shape(improve, landscape, attempt.states, attempt.controls, attempt.damping)
     return jax.lax.while_loop(goes_on, iterate, (attempt, jax.tree.map(jnp.zeros_like, shapes)))
@@ -64,12 +64,14 @@ def descend(
 
 def _is_over(attempt: Attempt, plan: Plan, rival: Attempt, tolerance: Scalar) -> Array:
     """Tell whether the plan promises too little, or the rival has the same or a far better run."""
-    gain, cost, apart = abs(plan.expected), attempt.cost, attempt.controls - rival.controls
+    gain, cost, apart = jnp.abs(plan.expected), attempt.cost, attempt.controls - rival.controls
     # At a cost of exactly zero, the derivatives are those of a point just beside it.
-    has_converged = gain <= tolerance * abs(cost) + (cost == 0) * jnp.finfo(gain.dtype).tiny ** 0.4
+    has_converged = (
+        gain <= tolerance * jnp.abs(cost) + (cost == 0) * jnp.finfo(gain.dtype).tiny ** 0.4
+    )
     distance = jnp.sum(apart[:, :, None] * plan.curvatures * apart[:, None])
     is_hopeless = (attempt.iterations > 2) & (cost - _HOPELESS * gain > rival.cost)
-    is_outrun = (rival.cost < cost) & (is_hopeless | (abs(distance) < _SAME * abs(rival.cost)))
+    is_outrun = (rival.cost < cost) & (is_hopeless | (abs(distance) < _SAME * jnp.abs(rival.cost)))
     return jnp.isinf(cost) | ((attempt.damping < _LEAST_DAMPING) & (has_converged | is_outrun))
 
 
@@ -96,6 +98,7 @@ def _searched(landscape: Landscape, attempt: Attempt, plan: Plan) -> Attempt:
         then = jnp.where(is_first, jnp.array(_FIRST_SHARES)[tries], then)
         return select(has_gained, better, best), tries + 1, then
 
+    start: Any
     start = attempt, jnp.ones((), int), jnp.where(attempt.is_done, -1.0, 1.0).astype(float)
     best = jax.lax.while_loop(lambda state: state[2] >= 0, try_share, start)[0]
     damping = jnp.maximum(10 * attempt.damping, _LEAST_DAMPING)

@@ -62,10 +62,10 @@ class Regulator(Feedback):
 
 
 @compiled()
-def _regulate(regulator: Regulator, y: Array, t: Array, previous: Array) -> Array:
+def _regulate(regulator: Regulator, y: Array, t: Array, previous: Array | None) -> Array:
     k = step_at(t, regulator.dt, len(regulator.gains))
     u = regulator.offsets[k] - regulator.gains[k] @ y
-    if regulator.carried is not None:
+    if regulator.carried is not None and previous is not None:
         u -= regulator.carried[k] @ previous
     if regulator.controls is None:
         return u
@@ -83,8 +83,8 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
     Args:
         problem: The problem.
         infinite: Use the constant gain of an infinite horizon. The target must then be fixed.
-        clip: Apply the nearest control in `problem.controls`, which keeps any rate. With a rate or a
-            move weight, call the law as `(y, t, previous)`. It knows nothing of `Limits`.
+        clip: Apply the nearest control in `problem.controls`, which keeps any rate. With a rate or
+            a move weight, call the law as `(y, t, previous)`. It knows nothing of `Limits`.
     """
     check_solvable("lqr", problem)
     size, cost = problem.model.size, problem._cost
@@ -118,7 +118,7 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
 
 
 def _gains(plant: Plant, infinite: bool) -> Array:
-    """Solve for u = −gain (1, y, any previous control), with a gain for each step or one for all."""
+    """Solve for u = −gain (1, y, any previous control), with one gain or one for each step."""
     y, u = np.zeros(len(plant.initial)), np.zeros(plant.inputs)
     decay = np.exp(-float(plant.discount * plant.dt))
     if (rest := plant.tail) is not None:

@@ -65,7 +65,7 @@ class Plan:
 
 
 @compiled()
-def improve(landscape: Landscape, states: Array, controls: Array, damping: Array) -> Plan:
+def improve(landscape: Landscape, states: Array, controls: Array, damping: Scalar) -> Plan:
     """Plan a better run. The states need not obey the model, since the steps close any gaps."""
     plant, memory, n = landscape.plant, landscape.plant.memory, states.shape[1]
     modes, duals = (with_memory(each, memory) for each in (landscape.modes, landscape.duals))
@@ -141,7 +141,7 @@ def _dragged(K: Array, H: Array, beyond: Array, lower: Array, upper: Array, plan
 
 
 def _bounded_step(
-    H: Array, coupling: Array, slope: Array, lower: Array, upper: Array, damping: Array
+    H: Array, coupling: Array, slope: Array, lower: Array, upper: Array, damping: Scalar
 ) -> tuple[Array, Array, Array, Array]:
     """Minimise 2 slope · d + dᵀ H d within the bounds, by primal-dual active sets.
 

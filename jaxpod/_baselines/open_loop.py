@@ -74,7 +74,8 @@ def open_loop(
         if shares.max() > KEPT:
             checks.warn(
                 "No control was found that keeps the limits from this start: the run passes one by "
-                f"{worst_excess(limits, runs.states[0]):.3g}. Widen the limits, the bounds or the rate."
+                f"{worst_excess(limits, runs.states[0]):.3g}. Widen the limits, the bounds or "
+                "the rate."
             )
     return with_excess(problem, Run(*jax.device_put(parts)))
 

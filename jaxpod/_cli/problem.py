@@ -78,14 +78,15 @@ def _from_file(name: str, arguments: Namespace) -> Chosen:
     if arguments.limits and np.any(outputs.get("feedthrough")):
         raise ValueError("--limits are on C y alone, but the file has a D. Ignore it: --names D=.")
     rate = np.inf if arguments.rate is None else arguments.rate
-    settings = arguments.horizon, arguments.steps, Interval(*arguments.bounds, rate)
+    (lower, upper), limits = arguments.bounds, arguments.limits
+    settings = arguments.horizon, arguments.steps, Interval(lower, upper, rate)
     problem = Problem(
         system.model,
         initial,
         *settings,
         Quadratic(arguments.control_weight, **outputs, move_weight=arguments.move_weight or 0),
         infinite=arguments.infinite,
-        limits=arguments.limits and Limits(*arguments.limits, outputs.get("output")),
+        limits=limits and Limits(limits[0], limits[1], outputs.get("output")),
     )
     sensors, description = _sensors(system, arguments), system.description
     if sensors is not None and arguments.starts is None:

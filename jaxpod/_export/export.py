@@ -17,7 +17,7 @@ from .._methods.sensing.loop import Loop
 from . import parts
 
 # Each one's type, and the first guess at an inverse square root from its bits.
-_PRECISIONS = {
+_PRECISIONS: dict[str, tuple[Any, str]] = {
     "double": (np.float64, "UINT64_C(0x5FE6EB50C7B537A9)"),
     "float": (np.float32, "UINT32_C(0x5F375A86)"),
 }
@@ -39,9 +39,9 @@ def export(
 
     The code needs no library, allocates nothing and has no global state. For "law.c" it declares
     `void law_control(const double *y, double t, double *u)`. A `Loop` adds the struct
-    `law_memory`, `law_start(memory)` and `law_step(memory, reading, u)`. A law with a rate or a move
-    weight takes `previous` before `u`. One with `targets` or `parameters` is written for those that
-    it is at, and `law_control_at`, or the memory's `point`, changes them while it runs.
+    `law_memory`, `law_start(memory)` and `law_step(memory, reading, u)`. A law with a rate or a
+    move weight takes `previous` before `u`. One with `targets` or `parameters` is written for its
+    own, and `law_control_at`, or the memory's `point`, changes them while it runs.
 
     Args:
         controller: From `solve` with a `Region`, with or without sensors.
@@ -82,10 +82,10 @@ def _texts(controller: Controller | Loop, name: str, precision: str) -> tuple[st
     loop = controller if isinstance(controller, Loop) else None
     stepper = loop._filter if loop else law.guard
     needed = {
-        "motion": stepper and parts.of_motion(stepper.motion),
-        "guard": law.guard and parts.of_guard(law.guard, law.inputs),
-        "spline": law.spline and parts.of_spline(law.spline, law, real),
-        "loop": loop and parts.of_loop(loop),
+        "motion": parts.of_motion(stepper.motion) if stepper else None,
+        "guard": parts.of_guard(law.guard, law.inputs) if law.guard else None,
+        "spline": parts.of_spline(law.spline, law, real) if law.spline else None,
+        "loop": parts.of_loop(loop) if loop else None,
     }
     fields, tables = parts.of_law(law, real)
     for part in filter(None, needed.values()):
@@ -108,14 +108,14 @@ def _texts(controller: Controller | Loop, name: str, precision: str) -> tuple[st
     return filled("c", list(needed)), filled("h", ["spline", "loop"])
 
 
-def _table(name: str, array: Array, real: type) -> str:
+def _table(name: str, array: Array, real: Any) -> str:
     if array.dtype.kind in "iu":
         kind, numbers = "int", list(map(str, np.ravel(array)))
-    elif abs(array).max() > np.finfo(real).max:
+    elif np.abs(array).max() > np.finfo(real).max:
         raise ValueError('This law has numbers too large for a float. Use precision="double".')
     else:
         # What a float cannot hold as a normal number would be a warning to the compiler.
-        values = np.ravel(np.where(abs(array) < np.finfo(real).tiny, 0, array)).astype(real)
+        values = np.ravel(np.where(np.abs(array) < np.finfo(real).tiny, 0, array)).astype(real)
         kind, numbers = "real", [str(each) + "f" * (real is np.float32) for each in values]
     lines = (", ".join(numbers[first : first + 4]) for first in range(0, len(numbers), 4))
     return f"static const {kind} {name}[{array.size}] = {{\n    " + ",\n    ".join(lines) + "\n};"

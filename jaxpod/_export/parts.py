@@ -53,7 +53,9 @@ def of_law(law: RegionLaw, real: type) -> Part:
         "control": scales.control,
         **{f"layer{index}": layer for index, layer in enumerate(law.policy)},
     }
-    return Part(fields, tables | ({"members": law.controls.values} if fields["members"] else {}))
+    if isinstance(law.controls, Finite):
+        tables["members"] = law.controls.values
+    return Part(fields, tables)
 
 
 def of_spline(spline: Spline, law: RegionLaw, real: type) -> Part:
@@ -65,7 +67,7 @@ def of_spline(spline: Spline, law: RegionLaw, real: type) -> Part:
     rows = np.stack(
         [_rows(*each, 0 * law.parameters, real) for each in zip(nodes, boxes, strict=True)], 1
     )
-    axes = np.float64(spline.axes) / spline.extent
+    axes = np.asarray(spline.axes / spline.extent, float)
     tables = {
         "chart": np.vstack([axes.T, -axes @ spline.mean]),
         "places": spline.coordinates(spline.nodes),
@@ -121,10 +123,10 @@ def _box(law: RegionLaw) -> np.ndarray:
     return np.array([*bounds(law.controls), reach])
 
 
-def _rows(riccati: Riccati, box: Array, parameters: Array, real: type) -> np.ndarray:
+def _rows(riccati: Riccati, box: Array, parameters: Array, real: Any) -> np.ndarray:
     """Lay out the schedule, a row for each step. Its bounds are finite, and rounded inwards."""
     largest, inwards = float(np.finfo(real).max) / 4, np.array([[1], [-1], [-1]])
-    exact = np.clip(np.float64(box), -largest, largest)
+    exact = np.clip(np.asarray(box, float), -largest, largest)
     rounded = exact.astype(real)
     is_outside = (inwards * (rounded - exact) < 0) & (exact[0] < exact[1])
     rounded = np.where(is_outside, np.nextafter(rounded, real(inwards * np.inf)), rounded)

@@ -23,7 +23,7 @@ def as_iosystem(controller: Any, *, name: str | None = None) -> Any:
         controller: A `Controller` gives a system with no state, whose inputs are the plant's
             whole state. A `Loop` gives one whose inputs are the readings, and whose state is the
             loop's memory, flattened, less that of `loop.start()`. So start it from zero. A
-            `Controller` with a rate or a move weight likewise has the previous control, less `before`.
+            `Controller` with a rate or a move weight has the previous control, less `before`.
         name: The system's name in a diagram. By default python-control chooses one.
 
     Returns:

@@ -24,7 +24,7 @@ class Reported:
 
     @property
     def report(self) -> Report | None:
-        """What `solve` found. None after a transformation, `aim`, `at`, or a grid law's `retune`."""
+        """What `solve` found. None after `jit`, `vmap`, `aim`, `at`, or a grid law's `retune`."""
         return vars(self).get("_report")
 
     def __getstate__(self) -> dict[str, object]:

@@ -105,10 +105,11 @@ def moves_of(controls: Controls, weight: Array | None, inputs: int, dt: Array) -
     return Moves(reach, np.zeros((inputs, inputs)) if weight is None else weight, before)
 
 
-def following(controls: Controls, moves: Moves | None, previous: Array) -> Controls:
+def following(controls: Controls, moves: Moves | None, previous: Array | None) -> Controls:
     """Narrow the set to the controls that may follow `previous`. The bounds outrank the rate."""
     if moves is None:
         return controls
+    assert previous is not None
     lower, upper = (jnp.clip(previous + d, *bounds(controls)) for d in (-moves.reach, moves.reach))
     return updated(controls, lower=lower, upper=upper)
 

@@ -78,10 +78,10 @@ def worst_excess(limits: Limits, states: Array) -> Array:
     return excesses(limits, states[..., 1:, :]).max(axis=(-3, -2, -1), initial=0)
 
 
-def scales_of(limits: Limits, states: np.ndarray) -> np.ndarray:
+def scales_of(limits: Limits, states: Array) -> np.ndarray:
     """Give each limit a unit, shape (2, q): the furthest that these states lie from it."""
     states = np.asarray(states, float).reshape(-1, states.shape[-1])
-    distances = abs(excesses(limits, states[np.isfinite(states).all(axis=1)])).max(
+    distances = np.abs(excesses(limits, states[np.isfinite(states).all(axis=1)])).max(
         axis=0, initial=0
     )
     sizes = np.where(distances > 0, distances, abs(np.array([limits.lower, limits.upper])))

@@ -117,7 +117,7 @@ def _tests(model: Model, space: Subspace) -> Array:
     mass = scipy.sparse.csr_array(matrices.to_host(model._mass))
     if mass.count_nonzero() == np.count_nonzero(mass.diagonal()):
         return space.duals / mass.diagonal()
-    if np.allclose(space.modes @ mass, space.duals, 1e-5, 1e-7 * abs(space.duals).max()):
+    if np.allclose(space.modes @ mass, space.duals, 1e-5, 1e-7 * np.abs(space.duals).max()):
         return space.modes
     return matrices.lu(mass).solve(np.asarray(space.duals, float).T, "T").T
 

@@ -53,8 +53,8 @@ def in_common_units(problem: Problem, starts: Array, watched: Array | None = Non
             continue
         step = step / max(abs(np.linalg.eigvals(step)).max(), 1)
         extents = _gramian(step.T, spreads, problem.steps)
-        for row in [] if watched is None else np.asarray(watched) ** 2:
-            charged = charged + row * (charged @ extents) / (row @ extents or np.inf) / len(watched)
+        for row in (rows := [] if watched is None else np.asarray(watched) ** 2):
+            charged = charged + row * (charged @ extents) / (row @ extents or np.inf) / len(rows)
         seen, reached = seen + _gramian(step, charged, problem.steps), reached + extents
     # An unknown that the cost never sees gets a small share of what the others have.
     unseen = 1e-3 * (np.mean(seen * reached) or 1.0) / np.where(reached > 0, reached, 1)
@@ -64,7 +64,7 @@ def in_common_units(problem: Problem, starts: Array, watched: Array | None = Non
 
 
 def _is_definite(model: Model) -> bool:
-    return np.array_equal(*map(matrices.diagonal, (model._weight, model._inner)))
+    return np.array_equal(matrices.diagonal(model._weight), matrices.diagonal(model._inner))
 
 
 @compiled()

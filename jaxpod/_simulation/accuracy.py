@@ -42,7 +42,7 @@ def accurately(
     tolerance: float = TOLERANCE,
     warns: bool = True,
 ) -> tuple[T, Problem]:
-    """Repeat `work` on finer partitions until its runs are accurate. It is given its last result."""
+    """Repeat `work` on finer partitions until its runs are accurate. It gets its last result."""
     result, runs = work(problem, None)
     if is_traced(runs) or not _is_refinable(problem):
         return result, problem

@@ -73,7 +73,7 @@ class Feedback(abc.ABC):
 
     @abc.abstractmethod
     def _bare(self) -> Any:
-        """A pytree with `size`, `inputs`, `dt`, `__call__(y, t, previous)` and maybe `is_outside`."""
+        """Give the law alone: a pytree that can be called as `(y, t, previous)`."""
 
 
 class OutputFeedback(Feedback):

@@ -30,6 +30,7 @@ class Rest:
             return jnp.zeros(())
         z = jnp.append(1.0, y - self.state)
         if len(z) < len(self.optimum.value):
+            assert previous is not None
             z = jnp.append(z, previous - self.control)
         return z @ self.optimum.value @ z
 

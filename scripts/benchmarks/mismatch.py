@@ -38,7 +38,7 @@ def varied(name: str) -> list:
 
 
 def estimated() -> list:
-    """Give the mean costs of a loop that assumes the mean p, one that estimates it, and one told."""
+    """Give the mean costs of loops that assume the mean p, estimate it, or are told it."""
     (make, draw, box), random = VARIED["varied bistable"](), np.random.default_rng(0)
     middle = box.mean(axis=0)
     sensors = Sensors(jaxpod.point_sensors(build("bistable")[0].model, PLACES), NOISE)

@@ -59,7 +59,11 @@ def rebuilt(header: dict[str, Any], groups: Groups, controls: Any) -> Controller
     family: dict[str, Any] = {"disturbance": None} | groups["family"]
     if atlas:
         values = Schedule(Riccati(**groups["nodes"]), atlas.get("box"))
-        spline = Spline(*(atlas[name] for name in _SPLINE), values, len(atlas["parameters"]))
+        spline = Spline(
+            **{name: atlas[name] for name in _SPLINE},
+            values=values,
+            parameters=len(atlas["parameters"]),
+        )
     law = RegionLaw(
         spaces=Subspace(**groups["spaces"]),
         window=time["window"],

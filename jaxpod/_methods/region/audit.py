@@ -47,7 +47,7 @@ def tested(design: Design, bar: Any) -> Design:
     is_hopeful &= not is_estimate_noisy(design.reduced) and problem.model._f is not None
     compared = _comparison(design, NOTICEABLE if is_hopeful else np.inf)
     is_given_up = compared.is_lost & (compared.costs > RUNAWAY * abs(compared.optima))
-    if is_hopeful and (_gaps(design, compared)["gap"] > NOTICEABLE or is_given_up.any()):
+    if is_hopeful and (_surely(_gaps(design, compared)) > NOTICEABLE or is_given_up.any()):
         design = begun_again(design, bar)
         compared = _comparison(design, np.inf)
     return design._replace(compared=compared)
@@ -73,6 +73,11 @@ def audited(design: Design) -> Solution:
     return Solution(law, report, list(doubts(problem, report, findings)))
 
 
+def _surely(gaps: dict[str, Any]) -> float:
+    """Give the gap less its error, so that one poor start is not taken for the rule."""
+    return gaps["gap"] - gaps["gap_error"]
+
+
 def _least(units: np.ndarray | None) -> float:
     return np.inf if units is None else units.min()
 
@@ -86,10 +91,10 @@ def _comparison(design: Design, enough: float) -> Comparison:
             found.append(compared)
         whole = Comparison(*map(np.concatenate, zip(*found, strict=True)))
         gaps = _gaps(design, whole)
-        # Where there are several optima, a rare start may hold most of the gap: two batches at least.
+        # With several optima, a rare start may hold most of the gap: two batches at least.
         is_known = not gaps["gap_error"] > max(gaps["gap"] / 5, _SLIGHT / 2)
         is_known |= design.units is not None and gaps["gap"] + 3 * gaps["gap_error"] < NOTICEABLE
-        if (is_known and stream >= is_rough) or gaps["gap"] > enough:
+        if (is_known and stream >= is_rough) or _surely(gaps) > enough:
             break
     return whole
 
@@ -163,7 +168,7 @@ def _excess(design: Design) -> dict[str, Any]:
             states = np.array([each.plan.states for each in optima])
             is_forced[is_passing] = worst_shares(limits, design.units, states).max(axis=1) > KEPT
         is_counted = ~is_forced & np.isfinite(runs.totals)
-        worst = max(worst, worst_excess(limits, runs.states[is_counted]).max(initial=0))
+        worst = max(worst, float(worst_excess(limits, runs.states[is_counted]).max(initial=0)))
         forced += int(is_forced.sum())
     return {"excess": float(worst), "forced": forced}
 

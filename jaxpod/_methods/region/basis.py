@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..._base.tree import stacked
+from ..._base.tree import Array, stacked
 from ..._operators import matrices
 from ..._reduction.pod import Basis, leading_modes
 from ..._reduction.subspace import SIZES, Subspace, enough, spanned
@@ -24,7 +24,7 @@ class Windows(NamedTuple):
     spaces: Subspace  # stacked
     ends: list[int]
     bases: list[Basis]
-    whole: np.ndarray  # (size, n): the duals of the modes of the whole horizon
+    whole: Array  # (size, n): the duals of the modes of the whole horizon
 
 
 def choose_modes(

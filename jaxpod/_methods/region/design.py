@@ -118,7 +118,9 @@ def _within_limits(design: Design, bar: Any) -> Design:
     """Add the guard, then widen the margins until the full model keeps the limits."""
     law, spec, problem, reduced = design.law, design.spec, design.optimiser.problem, design.reduced
     motion = fit_motion(law, reduced, design.training.state, spec.seed)
-    guard = limits.guard_for(motion, unstacked(reduced.plants)[0].penalty)
+    penalty, given = unstacked(reduced.plants)[0].penalty, problem._limits
+    assert penalty is not None and given is not None
+    guard = limits.guard_for(motion, penalty)
     starts = np.vstack(
         [
             spec.family.held_back,
@@ -130,7 +132,7 @@ def _within_limits(design: Design, bar: Any) -> Design:
 
     def measure(design: Design) -> np.ndarray:
         return limits.worst_shares(
-            problem._limits, design.units, run_trials(design, design.law, starts, 0).states
+            given, design.units, run_trials(design, design.law, starts, 0).states
         )
 
     def tighten(design: Design, by: np.ndarray) -> Design:
@@ -151,9 +153,7 @@ def _within_limits(design: Design, bar: Any) -> Design:
     for variant, there, batch, pushes in trials(design, law, starts[: 4 * CHECKED], 0):
         runs = run_law(variant, there, batch, pushes)
         errors.append(
-            limits.unforeseen(
-                there, runs, limits.worst_shares(problem._limits, design.units, runs.states)
-            )
+            limits.unforeseen(there, runs, limits.worst_shares(given, design.units, runs.states))
         )
     design = design._replace(
         law=updated(law, guard=updated(guard, margin=limits.margin_for(np.concatenate(errors))))

@@ -30,8 +30,8 @@ class Findings(NamedTuple):
 def doubts(problem: Problem, report: Report, found: Findings) -> Iterator[str]:
     if found.lost:
         cause = (
-            f"The optimiser holds {found.holdable} of the {found.tried} that it tried, so the law is "
-            "at fault. Give more samples near them, or another `seed`."
+            f"The optimiser holds {found.holdable} of the {found.tried} that it tried, so the law "
+            "is at fault. Give more samples near them, or another `seed`."
             if found.holdable
             else f"The optimiser holds none of the {found.tried} that it tried either. Widen the "
             "bounds, or leave those starts out."

@@ -82,8 +82,11 @@ class _Characteristic(NamedTuple):
         (final, _, lost_at), (features, *run) = _scan(self.advance, carry, steps, self.length)
         end, is_lost = jax.value_and_grad(self.terminal)(off_zero(final)), steps >= lost_at
         _, found = _scan(self.retreat, end, (steps, *run, is_lost), self.length, reverse=True)
+        to_go, costates, slopes = found
         boxes, is_used = jax.vmap(self.box)(run[0]), ~is_lost & (steps < self.length)
-        return Runs(self.aim, run[0], features, run[1], boxes, *found, is_lost, is_used)
+        return Runs(
+            self.aim, run[0], features, run[1], boxes, to_go, costates, slopes, is_lost, is_used
+        )
 
     def advance(self, carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple, tuple]:
         """Take step k. A run that is lost stands still, and pays its last cost again and again."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ..._base import network
 from ..._base.network import Network
-from ..._base.tree import Array, Scalar, pytree, take
+from ..._base.tree import Array, Index, Scalar, pytree, take
 
 WEAK = 0.05  # of the power that all inputs have over a limit
 
@@ -25,7 +25,7 @@ class Motion:
     network: Network | None
     reach: Array | None  # (size, size)
 
-    def __call__(self, k: Array, x: Array, u: Array, parameters: Array) -> Array:
+    def __call__(self, k: Index, x: Array, u: Array, parameters: Array) -> Array:
         linear, features = take((self.linear, self.features), jnp.minimum(k, len(self.linear) - 1))
         z = jnp.concatenate([jnp.ones(1), x, u, parameters])
         if self.network is None:

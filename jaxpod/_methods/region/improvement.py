@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from ..._base import network
 from ..._base.network import Fit, Network
-from ..._base.tree import Array, take
+from ..._base.tree import Array, Scalar, take
 from ..._objective.limits import excesses
 from .evaluation import Runs
 from .law import Features
@@ -81,8 +81,9 @@ def _stiffening(reduced: Reduced, runs: Runs) -> Array:
         own *= jnp.exp(runs.aims @ sizes)
     if (penalty := take(reduced.plants, 0).penalty) is None:
         return own
-    states = runs.states[..., : len(reduced.response)]
-    is_active = excesses(penalty.limits, states) / penalty.units + penalty.shifts[None] > 0
+    assert reduced.response is not None and penalty.limits.output is not None
+    states = runs.states[:, :, : len(reduced.response)]
+    is_active = excesses(penalty.limits, states) / penalty.units[None, None] + penalty.shifts[None] > 0
     slopes = (penalty.limits.output @ reduced.response)[None] / penalty.units[..., None]
     added = penalty.weight * jnp.einsum("rksq,sqi,ki->rk", is_active, slopes**2, 1 / prices)
     ahead = jnp.pad(added[:, 1:], ((0, 0), (0, _FELT)), "edge")
@@ -91,13 +92,13 @@ def _stiffening(reduced: Reduced, runs: Runs) -> Array:
 
 def cost_scales(runs: Runs) -> Array:
     """Give each run's cost as the scale of its errors, unless that is next to nothing."""
-    scales = abs(runs.costs).max(axis=1, keepdims=True)
+    scales = jnp.abs(runs.costs).max(axis=1, keepdims=True)
     return scales + 0.01 * scales.mean() + jnp.finfo(scales.dtype).tiny
 
 
 def shares(runs: Runs, sizes: Array) -> Array:
     """Share out a probability among all steps, by the square roots of their relative sizes."""
-    roots = jnp.where(runs.is_used, jnp.sqrt(abs(sizes) / cost_scales(runs)), 0)
+    roots = jnp.where(runs.is_used, jnp.sqrt(jnp.abs(sizes) / cost_scales(runs)), 0)
     return roots / (roots.sum() + 1e-30)
 
 
@@ -120,7 +121,7 @@ def examples(
     return jax.tree.map(lambda part: part[run, k], everything)
 
 
-def improve(reduced: Reduced, fit: Fit, known: Examples, picks: Array, rate: Array) -> Fit:
+def improve(reduced: Reduced, fit: Fit, known: Examples, picks: Array, rate: Scalar) -> Fit:
     """Fit the law to the minimisers, counting each error by what it would cost: (6)."""
     scales = reduced.scales
     H = _curvatures(reduced).mean(axis=0)

@@ -156,7 +156,9 @@ class RegionLaw(Law):
     @property
     def parameters(self) -> Array:
         """θ in (9), which is empty for a law without parameters."""
-        return np.zeros(0) if self.spline is None else self.spline.scaled_parameters(self.point)
+        if self.spline is None or self.point is None:
+            return np.zeros(0)
+        return self.spline.scaled_parameters(self.point)
 
     def step_at(self, t: Scalar) -> Array:
         return step_at(t, self.dt, self.steps) if self.steps else jnp.zeros((), jnp.int32)
@@ -165,9 +167,11 @@ class RegionLaw(Law):
         return take(self.spaces, self.window[k] if len(self.spaces.modes) > 1 else 0)
 
     def decide(self, k: Array, x: Array, previous: Array | None, offset: Scalar = 0.0) -> Array:
-        """Give step k's control at the reduced coordinates x, for a plant that adds `offset` to it."""
+        """Give step k's control at the coordinates x, for a plant that adds `offset` to it."""
         riccati, controls = take(self.riccati, k), following(self.controls, self.moves, previous)
-        joint = x if self.moves is None else jnp.concatenate([x, previous + offset])
+        joint = (
+            x if self.moves is None or previous is None else jnp.concatenate([x, previous + offset])
+        )
         features = self.scales.features(riccati, self.window[k], joint)
         wanted = self.scales.control_from(self.policy, features) - offset
         u = nearest(controls, wanted, riccati.curvature)
@@ -260,8 +264,8 @@ class RegionLaw(Law):
 
         def lift(points: Array) -> np.ndarray:
             targets, parameters = np.split(points, [count], axis=-1)
-            targets = space.decode(targets) if C is None else targets + C @ space.centre
-            return np.concatenate([targets, parameters], axis=-1)
+            lifted = space.decode(targets) if C is None else targets + C @ space.centre
+            return np.concatenate([lifted, parameters], axis=-1)
 
         if C is None:
             axes = np.hstack([axes[:, :count] @ space.duals, axes[:, count:]])

@@ -1,4 +1,4 @@
-"""Keeping limits on the outputs: a mild penalty, a guard, and margins measured on the full model."""
+"""Keeping limits on the outputs: a penalty, a guard, and margins measured on the full model."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -35,7 +35,7 @@ def penalised(problem: Problem, units: np.ndarray, cost: float) -> Problem:
     return updated(problem, _penalty=Penalty(problem._limits, units, weight, shifts))
 
 
-def watched(limits: Limits, units: np.ndarray, states: np.ndarray) -> np.ndarray:
+def watched(limits: Limits, units: np.ndarray, states: Array) -> np.ndarray:
     """Choose a few outputs that stand for all along these states, the most unlike first."""
     if units.shape[1] <= _MOST_OUTPUTS:
         return np.arange(units.shape[1])
@@ -99,7 +99,9 @@ def stepped(motion: Motion, states: Array, controls: Array, parameters: Array) -
     """Predict each step of some runs, shape (runs, steps, size), from its start."""
     each_run = jax.vmap(motion.__call__, (None, 0, 0, 0))
     steps = jnp.arange(states.shape[1]), states.swapaxes(0, 1), controls.swapaxes(0, 1)
-    return jax.lax.map(lambda row: each_run(*row, parameters), steps).swapaxes(0, 1)
+    return jax.lax.map(lambda row: each_run(row[0], row[1], row[2], parameters), steps).swapaxes(
+        0, 1
+    )
 
 
 def worst_shares(limits: Limits, units: np.ndarray, states: Array) -> np.ndarray:

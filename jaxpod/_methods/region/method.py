@@ -147,7 +147,7 @@ class Region(Method):
             problem.steps * (6.0 * MEMBERS * size + 8.0 * runs * modes),
             "Use fewer steps or runs.",
         )
-        limited = problem._limits and problem._limits.output
+        limited = problem._limits.output if problem._limits else None
         watched = [rows for rows in (sensors, limited) if rows is not None]
         problem = in_common_units(problem, starts, np.vstack(watched) if watched else None)
         family, tests = split(starts, pushes, goal(problem, starts), self.seed)

@@ -55,7 +55,8 @@ def fit_motion(law: RegionLaw, reduced: Reduced, state: Iteration, seed: int) ->
 @compiled(is_hot=True)
 def _fitted(motion: Motion, reduced: Reduced, known: Visits, share: Scalar, key: Array) -> Motion:
     """Learn from states and controls near the law's runs, as a filter's guesses will be."""
-    assert motion.network is not None and motion.features is not None
+    assert motion.network is not None and motion.features is not None and motion.reach is not None
+    features = motion.features
     scales, size, (count, joint) = reduced.scales, motion.linear.shape[1], known.states.shape
     noise, picks = uniforms(key, (count, 3 + joint + len(scales.control)), (_FITS, _STEPS, _BATCH))
 
@@ -76,7 +77,7 @@ def _fitted(motion: Motion, reduced: Reduced, known: Visits, share: Scalar, key:
         z = jnp.concatenate([jnp.ones(1), x[:size], u, reduced.parameters_at(aim)])
         k = jnp.minimum(visit.steps, len(motion.linear) - 1)
         miss = plant.path(visit.steps, x[:size], u)[-1] - motion.linear[k] @ z
-        return motion.features[k] @ z, jnp.nan_to_num(
+        return features[k] @ z, jnp.nan_to_num(
             miss @ scales.state[0][:size, :size], posinf=0, neginf=0
         )
 

@@ -103,8 +103,8 @@ def at_rest(problem: Problem) -> Nominal:
     optimum = rest.optimum or riccati_at(discretise(problem), rest.state, rest.control)
     gain = optimum.gain - rest.control[:, None] * np.eye(1, len(optimum.value))
     joint = numpy_for(rest).concatenate([rest.state, rest.control])[: len(optimum.value) - 1]
-    parts = joint, gain, optimum.value, optimum.curvature
-    return Nominal(problem, *(part[None] for part in parts), np.eye(len(rest.state)))
+    parts = joint[None], gain[None], optimum.value[None], optimum.curvature[None]
+    return Nominal(problem, *parts, np.eye(len(rest.state)))
 
 
 def along(problem: Problem, plan: Plan, duals: Array) -> Nominal:

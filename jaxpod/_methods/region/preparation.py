@@ -36,7 +36,7 @@ class Specification(NamedTuple):
 
     variants: Variants
     family: Family
-    tests: np.ndarray  # starts for the report
+    tests: Array  # starts for the report
     sensors: Array | None  # C, which the modes must serve too
     modes: int | None
     rounds: int

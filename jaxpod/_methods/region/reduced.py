@@ -69,7 +69,9 @@ class Reduced:
             return plant
         shared, structure = jax.tree.flatten(plant)
         pairs = zip(shared, self.spline.values, strict=True)
-        return structure.unflatten([a if b is None else blended(aim, b) for a, b in pairs])
+        return jax.tree.unflatten(
+            structure, [a if b is None else blended(aim, b) for a, b in pairs]
+        )
 
     def parameters_at(self, aim: Array) -> Array:
         return (

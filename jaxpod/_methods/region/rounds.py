@@ -161,5 +161,5 @@ def _progress(reduced: Reduced, policy: Network, runs: Runs, savings: Array) -> 
         is_saturated=jnp.any((linear <= lower) | (linear >= upper)),
         length=jnp.max(jnp.where(is_far.mean(axis=0) > _STRAGGLERS, steps, 1)),
         reach=distances.max(axis=0),
-        typical=jnp.sqrt(abs(runs.costs)).mean(axis=0) ** 2,
+        typical=jnp.sqrt(jnp.abs(runs.costs)).mean(axis=0) ** 2,
     )

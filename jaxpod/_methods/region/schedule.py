@@ -1,6 +1,5 @@
 """The host's part in policy iteration: how fast each stage learns, and when to stop."""
 
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -79,11 +78,6 @@ class Trainer(NamedTuple):
         ]
         unit = training.unit or 0.1 * float(np.median(abs(found[0].costs))) or 1.0
         history += tuple(self.validation(each, unit) for each in found)
-        if os.environ.get("V"):
-            print(
-                f"{training.rounds} rate {rate:.1e} cost {found[-1].costs.mean():.5f} score {history[-1].score:.5f} gap {history[-1].gap:.4%} lost {found[-1].is_lost.sum()} len {found[-1].length} {__import__('time').time() % 1000:.1f}",
-                flush=True,
-            )
         rest = training.rounds + _ROUNDS, training.is_hard, True, progress.reach.max(axis=0)
         return Training(state, history, unit, *rest)
 
@@ -124,7 +118,8 @@ def train(trainer: Trainer, training: Training) -> Training:
         rate /= 1 + (best.score - latest.score < worthwhile)
         lately = min(each.score for each in earlier[:-2] or earlier) - training.best.score
         is_stuck = len(earlier) >= _PATIENCE and lately < training.best.gap / 2
-        if is_blank and training.best.gap > _HARD and (is_stuck or rate <= _LAST_RATE):
+        is_far = min(each.gap for each in training.history) > _HARD
+        if is_blank and is_far and (is_stuck or rate <= _LAST_RATE):
             return afresh(trainer, training)
         if rate <= _LAST_RATE:
             break

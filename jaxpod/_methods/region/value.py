@@ -53,7 +53,7 @@ def fit_value(
 ) -> tuple[Network, Scales]:
     """Fit the critic to the first visits, a share `filled`. `typical` is each step's cost to go."""
     # Away from a nominal run that is not smooth, the value may fall below its tangent there.
-    floors = abs(reduced.riccati.value[:, :, 0, 0]).mean(axis=0)
+    floors = jnp.abs(reduced.riccati.value[:, :, 0, 0]).mean(axis=0)
     floors += 0.3 * (reduced.scales.floor > 0) * jnp.append(typical, 0)[: len(floors)]
     scales, sides = updated(reduced.scales, values=floors), jnp.array([-0.5, 0.5])
 

@@ -91,11 +91,11 @@ def compiled_once(make_problem: Callable[[Array], Problem]) -> Maker:
     def traced(p: Array) -> Problem:
         problem = make_problem(p)
         checks.instance("What make_problem returns", problem, Problem, "a Problem")
-        cost = problem.cost
+        cost: Any = problem.cost
         if isinstance(cost, Cost):
             cost = updated(problem._cost, terminal=cost.terminal and problem._cost.terminal)
         elif callable(cost.target):  # It may read p, so it is left to a plain call.
-            cost = None  # type: ignore[assignment]
+            cost = None
         return updated(problem, cost=cost, _cost=None)
 
     def make(p: np.ndarray) -> Problem:

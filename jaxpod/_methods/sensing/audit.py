@@ -131,7 +131,7 @@ def _slopes(kalman: Filter, state: Array, u: Array) -> tuple[Array, Array]:
     return jax.jacfwd(lambda state, u: kalman.moved(0, state, u), (0, 1))(state, u)
 
 
-def _steady_gain(F: np.ndarray, H: np.ndarray, process: Array, variances: Array) -> np.ndarray:
+def _steady_gain(F: np.ndarray, H: Array, process: Array, variances: Array) -> np.ndarray:
     """Solve the filter's Riccati equation. If a growing mode is unseen, no gain holds it."""
     # In units of the process noise, and of what each sensor reads of that and of its own.
     sizes = np.linalg.norm(process, axis=0)

@@ -1,7 +1,5 @@
 """The filter's noises and its prior, from the family and from the reduced model's own errors."""
 
-import os
-
 import numpy as np
 import scipy.linalg
 
@@ -21,13 +19,8 @@ from .runs import run_with_sensors
 from .sensors import Sensors
 
 _RECURRENCE = 3000  # horizons between new starts. At 100, the noise let in can cost 2% more.
-_DRIFT = float(
-    os.environ.get("DRIFT", 10)
-)  # horizons in which a parameter may wander across its range
-_MISMATCH, _BIAS = (
-    float(os.environ.get("MIS", 0.1)),
-    float(os.environ.get("BIAS", 0.03)),
-)  # of the controls and of the readings: what a horizon may add to each
+_DRIFT = 10  # horizons in which a parameter may wander across its range
+_MISMATCH, _BIAS = 0.1, 0.03  # of the controls and of the readings: what a horizon may add to each
 _RESIDUAL = 24  # directions off the modes that are remembered, for other sensors
 
 
@@ -55,6 +48,8 @@ def with_filter(design: Design, sensors: Sensors, is_offset_free: bool) -> Loop:
         spread = square_root((changes - law.parameters) / (1.5 * len(changes)) ** 0.5)
         means, spreads = [*means, law.parameters], [*spreads, spread]
         drifts.append(spread / (_DRIFT * steps) ** 0.5)
+    offsets: Array
+    biases: Array
     offsets, biases = np.zeros((law.inputs, 0)), np.zeros((len(sensors.C), 0))
     if is_offset_free:
         units = np.hypot(
@@ -143,6 +138,7 @@ def _within_limits(loop: Loop, design: Design) -> Loop:
 
     def tighten(loop: Loop, by: np.ndarray) -> Loop:
         guard = loop._law.guard
+        assert guard is not None
         return updated(
             loop, _law=updated(loop._law, guard=updated(guard, margin=guard.margin + by.max()))
         )

@@ -50,8 +50,8 @@ class Filter:
         own = slice(size := self.motion.linear.shape[-2], size + len(told))
         parameters = jnp.where(self.is_told, told, jnp.clip(belief.mean[own], -RANGE, RANGE))
         return Belief(
-            belief.mean.at[own].set(parameters),
-            belief.root.at[:, own].multiply(~self.is_told[None]),
+            jnp.asarray(belief.mean).at[own].set(parameters),
+            jnp.asarray(belief.root).at[:, own].multiply(~self.is_told[None]),
         )
 
     def corrected(self, belief: Belief, reading: Array, noise: Array) -> Belief:
@@ -84,13 +84,13 @@ def _triangle(rows: Array) -> Array:
     JAX's own has no derivative where the belief is certain in some direction.
     """
 
-    def eliminate(columns: Array, index: Array) -> tuple[Array, Array]:
+    def eliminate(columns: jax.Array, index: Array) -> tuple[jax.Array, Array]:
         length = _root(columns[index] @ columns[index])
         unit = columns[index] / jnp.where(length > 0, length, 1)
         row = jnp.where(jnp.arange(len(columns)) >= index, columns @ unit, 0)
         return columns - jnp.outer(row, unit), row
 
-    return jax.lax.scan(eliminate, rows.T, jnp.arange(rows.shape[1]))[1]
+    return jax.lax.scan(eliminate, jnp.transpose(rows), jnp.arange(rows.shape[1]))[1]
 
 
 def _root(square: Array) -> Array:

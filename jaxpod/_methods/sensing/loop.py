@@ -59,8 +59,8 @@ class Loop(Reported, OutputFeedback):
 
         Args:
             memory: From `start`, or from the last step.
-            reading: Shape (p,). An entry that is NaN or masked counts as missing. The first `delay` readings
-                are of no state, and are ignored.
+            reading: Shape (p,). An entry that is NaN or masked counts as missing. The first
+                `delay` readings are of no state, and are ignored.
         """
         checks.instance("memory", memory, Memory, "what start() or the last step returned")
         return _step(self, memory, checks.reading(reading, self._readings))
@@ -72,9 +72,8 @@ class Loop(Reported, OutputFeedback):
 
     def parameters(self, memory: Memory) -> Float[Array, " q"]:
         """The parameters that the last control was for, as the filter saw them: shape (q,)."""
-        if (spline := self._law.spline) is None or not spline.parameters:
-            self._law.at(())  # Raises, with the remedy.
-        return _point(self, memory.estimate)[spline.targets :]
+        count = len(self._own_parameters)
+        return _point(self, memory.estimate)[-count:]
 
     @property
     def controller(self) -> Controller:
@@ -90,11 +89,9 @@ class Loop(Reported, OutputFeedback):
 
         The memory carries over, so it may be called while running.
         """
-        if (spline := self._law.spline) is None or not spline.parameters:
-            self._law.at(())  # Raises, with the remedy.
-        given = checks.reading(parameters, spline.parameters, "p")
+        given = checks.reading(parameters, len(self._own_parameters), "p")
         xp = numpy_for(given, self)
-        law = self._law.at(xp.where(xp.isnan(given), self._law.point[spline.targets :], given))
+        law = self._law.at(xp.where(xp.isnan(given), self._own_parameters, given))
         return Loop(law, updated(self._filter, is_told=~xp.isnan(given)), self.sensors)
 
     def with_sensors(self, sensors: Sensors) -> "Loop":
@@ -128,6 +125,13 @@ class Loop(Reported, OutputFeedback):
         )
 
     @property
+    def _own_parameters(self) -> Array:
+        spline, point = self._law.spline, self._law.point
+        if spline is None or point is None or not spline.parameters:
+            raise ValueError("This loop has no parameters. Solve with Region(parameters=...).")
+        return point[spline.targets :]
+
+    @property
     def _readings(self) -> int:
         return len(self.sensors.noise)
 
@@ -137,6 +141,7 @@ class Loop(Reported, OutputFeedback):
 
     def _lifted(self, law: RegionLaw, space: Subspace, sensors: Sensors) -> "Loop":
         """Turn a loop for the coordinates in `space` into one for the states themselves."""
+        assert self._filter.residual is not None
         kalman = updated(self._filter, residual=self._filter.residual @ space.modes)
         return Loop(law, kalman, sensors)._reading(sensors)
 

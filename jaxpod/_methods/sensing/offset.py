@@ -75,5 +75,5 @@ def _mixture(
     problem: Problem, C: Array, units: Array | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fit the cost's outputs by the readings in these units. Also returns C in them."""
-    C = np.asarray(C) / (abs(C).max(axis=1) + 1e-300 if units is None else units)[:, None]
-    return _outputs(problem) @ np.linalg.pinv(C, 1e-9), C
+    scaled = np.asarray(C / (np.abs(C).max(axis=1) + 1e-300 if units is None else units)[:, None])
+    return _outputs(problem) @ np.linalg.pinv(scaled, 1e-9), scaled

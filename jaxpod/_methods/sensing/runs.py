@@ -23,8 +23,8 @@ def run_with_sensors(
     for index, (problem, law, batch, pushes) in enumerate(
         trials(design, loop._law, starts, stream)
     ):
-        spline = law.spline
-        aimed = loop.aim(law.point[: spline.targets]) if spline and spline.targets else loop
+        count = law.spline.targets if law.spline else 0
+        aimed = loop.aim(np.asarray(law.point)[:count]) if count else loop
         seeds = np.arange(len(batch)) + len(batch) * index + 1000 * stream
         run, parameters = jax.device_get(_runs(discretise(problem), aimed, batch, pushes, seeds))
         found.append((run, parameters - law.parameters[None]))
@@ -35,8 +35,8 @@ def run_with_sensors(
 def _runs(
     plant: Plant, loop: Loop, starts: Array, pushes: Array | None, seeds: Array
 ) -> tuple[Run, Array]:
-    def one(*at: Array) -> tuple[Run, Array]:
-        run, memory = run_loop(plant, loop, *at)
+    def one(start: Array, push: Array | None, seed: Array) -> tuple[Run, Array]:
+        run, memory = run_loop(plant, loop, start, push, seed)
         return run, loop._filter.parts(memory.estimate)[1]
 
     return jax.vmap(one)(starts, pushes, seeds)

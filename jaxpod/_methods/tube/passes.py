@@ -25,7 +25,7 @@ _LOPSIDED = 3  # times the cost from y0: starts beside it that cost more are ano
 
 
 def optimal_run(problem: Problem, optimiser: Optimiser) -> tuple[Optimum, Optimiser, float]:
-    """Optimise from `problem.initial`. Also returns the refined optimiser, and no control's cost."""
+    """Optimise from `problem.initial`. Also returns the finer optimiser, and no control's cost."""
     free = uncontrolled(problem)
     (optimum,), optimiser = optimiser.optimise(free, _STOP)
     if np.isinf(optimum.cost):
