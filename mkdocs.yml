@@ -76,3 +76,5 @@ plugins:
             docstring_options: {warnings: false}
 
 hooks: [scripts/site_hooks.py]
+
+exclude_docs: ruff.toml

@@ -83,7 +83,9 @@ def _stiffening(reduced: Reduced, runs: Runs) -> Array:
         return own
     assert reduced.response is not None and penalty.limits.output is not None
     states = runs.states[:, :, : len(reduced.response)]
-    is_active = excesses(penalty.limits, states) / penalty.units[None, None] + penalty.shifts[None] > 0
+    is_active = (
+        excesses(penalty.limits, states) / penalty.units[None, None] + penalty.shifts[None] > 0
+    )
     slopes = (penalty.limits.output @ reduced.response)[None] / penalty.units[..., None]
     added = penalty.weight * jnp.einsum("rksq,sqi,ki->rk", is_active, slopes**2, 1 / prices)
     ahead = jnp.pad(added[:, 1:], ((0, 0), (0, _FELT)), "edge")
