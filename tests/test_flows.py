@@ -1,5 +1,6 @@
 """A coarse cylinder wake, and Navier-Stokes files."""
 
+import dataclasses
 import json
 
 import jax
@@ -157,3 +158,19 @@ def test_the_command_line_controls_a_navier_stokes_file(random, tmp_path, capsys
     found = json.loads(capsys.readouterr().out)
     assert found["cost"] == pytest.approx(found["open_loop_cost"], rel=2e-3)
     assert found["cost"] < 0.99 * found["uncontrolled_cost"]
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::jaxpod.TrustWarning")  # So few modes are warned of.
+def test_feedback_stops_the_shedding_behind_a_cylinder(monkeypatch):
+    monkeypatch.setattr("jaxpod._methods.large._RENEWALS", 1)
+    monkeypatch.setattr("jaxpod._methods.large._RUNS", 2)
+    wake = jaxpod.cylinder_wake(100, resolution=0.4)
+    problem = Problem(wake, 0.0, 40.0, 160, JETS, Quadratic(100.0), substeps=8, infinite=True)
+    run = jax.jit(lambda law, start: simulate(problem, law, start).states)
+    states = np.asarray(run(0.08 * np.eye(160, 1), problem.initial))
+    shedding = dataclasses.replace(problem, initial=states[-2])
+    controller = jaxpod.solve(shedding, jaxpod.Region(states[:-2:2], modes=32))
+    assert "closed-loop runs; f: its exact tensor" in controller.report.reduction
+    assert controller.report.slowest_rate < 0
+    assert wake.norm(run(controller, states[-1])[-1]) ** 2 < 0.01 * wake.norm(states[-1]) ** 2

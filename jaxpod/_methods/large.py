@@ -1,4 +1,4 @@
-"""Large models: reduce first, design on the small problem, and renew it until the full one agrees."""
+"""Large models: reduce first, design on the small problem, and renew it until the two agree."""
 
 import dataclasses
 import itertools
@@ -187,7 +187,7 @@ def _lifted(
 
 
 def _with_missed(solution: Solution, check: Check, missed: np.ndarray) -> Solution:
-    """Add what modes from runs cannot know: the part of the state off them, and other runs' costs."""
+    """Add what modes from runs cannot know: the state off them, and the costs of other runs."""
     (law, report, doubts, loop), problem = solution, check.problem
     assert isinstance(law, RegionLaw) and report is not None
     unaided = hold(problem, np.asarray(problem.initial)[None], idle(problem._controls))

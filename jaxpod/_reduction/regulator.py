@@ -1,7 +1,7 @@
 """The Riccati law of a large model at its steady state, from a reduction of its linear part alone.
 
 That reduction holds both what the inputs reach and the adjoint responses, which are what the cost
-comes to see. In a model that is far from normal the two lie far apart, and the gain needs the second.
+comes to see. In a model that is far from normal the two lie apart, and the gain needs both.
 """
 
 from collections.abc import Callable

@@ -92,7 +92,10 @@ def _trained(
     spec, snapshots, windows, reduced = reduce(spec, found, previous, spaces, least)
     law = riccati_law(found.nominals, windows, reduced, spec.seed)
     law = updated(law, policy=carried_over(previous, law)) if previous else law
-    first, schedule = Training(begin(reduced, law.policy, spec.runs)), briefly if spec.sequel.is_brief else train
+    first, schedule = (
+        Training(begin(reduced, law.policy, spec.runs)),
+        briefly if spec.sequel.is_brief else train,
+    )
     training = schedule(_trainer(reduced, spec, bar), first)
     parts = found.optimiser, found.nominals, found.runs, found.units, snapshots, windows
     design = _after(Design(law, spec, *parts, reduced, training), training)
@@ -129,7 +132,9 @@ def _within_limits(design: Design, bar: Any) -> Design:
     """Add the guard, then widen the margins until the full model keeps the limits."""
     law, spec, problem, reduced = design.law, design.spec, design.optimiser.problem, design.reduced
     motion = fit_motion(law, reduced, design.training.state, spec.seed)
-    guard = limits.guard_for(motion, unstacked(reduced.plants)[0].penalty)
+    penalty, given = unstacked(reduced.plants)[0].penalty, problem._limits
+    assert penalty is not None and given is not None
+    guard = limits.guard_for(motion, penalty)
     starts = np.vstack(
         [
             spec.family.held_back,
@@ -141,7 +146,7 @@ def _within_limits(design: Design, bar: Any) -> Design:
 
     def measure(design: Design) -> np.ndarray:
         return limits.worst_shares(
-            problem._limits, design.units, run_trials(design, design.law, starts, 0).states
+            given, design.units, run_trials(design, design.law, starts, 0).states
         )
 
     def tighten(design: Design, by: np.ndarray) -> Design:
@@ -162,9 +167,7 @@ def _within_limits(design: Design, bar: Any) -> Design:
     for variant, there, batch, pushes in trials(design, law, starts[: 4 * CHECKED], 0):
         runs = run_law(variant, there, batch, pushes)
         errors.append(
-            limits.unforeseen(
-                there, runs, limits.worst_shares(problem._limits, design.units, runs.states)
-            )
+            limits.unforeseen(there, runs, limits.worst_shares(given, design.units, runs.states))
         )
     design = design._replace(
         law=updated(law, guard=updated(guard, margin=limits.margin_for(np.concatenate(errors))))

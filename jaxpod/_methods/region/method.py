@@ -117,7 +117,10 @@ class Region(Method):
         rows = [
             each / (np.linalg.norm(each) or 1) for each in (pushes, targets) if each is not None
         ]
-        starts, is_single = np.vstack([problem.initial, starts]), self.targets is None and not self._make
+        starts, is_single = (
+            np.vstack([problem.initial, starts]),
+            self.targets is None and not self._make,
+        )
         variants = tuple((p, self._make(p)) for p in self._extremes) if self._make else ()
         return Needs(starts, np.vstack(rows), variants, self.modes, problem.infinite and is_single)
 
@@ -166,11 +169,18 @@ class Region(Method):
             problem.steps * (6.0 * MEMBERS * size + 8.0 * runs * modes),
             "Use fewer steps or runs.",
         )
-        limited = problem._limits and problem._limits.output
+        limited = problem._limits.output if problem._limits else None
         watched = [rows for rows in (sensors, limited) if rows is not None]
         problem = in_common_units(problem, starts, np.vstack(watched) if watched else None)
         family, tests = split(starts, pushes, goal(problem, starts), self.seed)
-        settings = sensors, size if sequel.is_brief else self.modes, self.rounds, runs, self.seed, sequel
+        settings = (
+            sensors,
+            size if sequel.is_brief else self.modes,
+            self.rounds,
+            runs,
+            self.seed,
+            sequel,
+        )
         spec = Specification(self._variants(problem), family, tests, *settings)
         with progress_bar("rounds", None, progress) as bar:
             return design(spec, bar)
