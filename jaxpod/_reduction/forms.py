@@ -39,7 +39,7 @@ class Projected:
 class Polynomial:
     """A quadratic: zᵀ tensor z, with z = (1, x, u). The tensor is symmetric in its first two axes."""
 
-    tensor: Array  # (1 + size + m, 1 + size + m, ...): fastest with the results last
+    tensor: Array  # (1 + size + m, 1 + size + m, ...): the results last, for speed
 
     def __call__(self, x: Array, u: Array, t: Array) -> Array:
         return _quadratic(self.tensor, jnp.concatenate([jnp.ones(1), x, u]))
