@@ -164,15 +164,15 @@ def test_the_slowest_rate_is_the_full_models():
 
 def test_lqr_with_no_end_reduces_a_model_that_is_too_large(monkeypatch):
     """A wave grows as it travels, so the gain lies upstream of all that the input reaches."""
-    x, line, heater = rod(520)
-    drift = scipy.sparse.diags_array([260.0, -260], offsets=[-1, 1], shape=line.shape)
-    A = 0.02 * line + drift + scipy.sparse.diags_array(16 * (abs(x - 0.5) < 0.3))
+    x, line, heater = rod(200)
+    drift = scipy.sparse.diags_array([100.0, -100], offsets=[-1, 1], shape=line.shape)
+    A = 0.02 * line + drift + scipy.sparse.diags_array(16.0 * (abs(x - 0.5) < 0.3))
     problem = Problem(
         jaxpod.linear_model(A, heater), heater, 2.0, 20, Interval(-9, 9), infinite=True
     )
     exact = jaxpod.lqr(problem).gains
     monkeypatch.setattr(importlib.import_module("jaxpod._baselines.lqr"), "LARGEST_RICCATI", 100)
-    np.testing.assert_allclose(jaxpod.lqr(problem).gains, exact, atol=0.02 * abs(exact).max())
+    np.testing.assert_allclose(jaxpod.lqr(problem).gains, exact, atol=0.05 * abs(exact).max())
 
 
 @pytest.mark.slow

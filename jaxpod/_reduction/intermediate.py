@@ -21,8 +21,9 @@ MOST_VECTORS = 256
 _BLOCK = 16  # vectors between probes
 _DEPENDENT = 1e-8  # what is left of a vector that the space holds already is round-off
 _INCONSISTENT = 1e-5  # and so is this much of a state that breaks a constraint, in float32
-# Probes that a block still changes by this much, among so many vectors, are nowhere near settling.
-_ASTRAY, _PLENTY = 0.3, 64
+# Probes that a block still changes by this much, among so many vectors, will not settle in time.
+# From there to the most vectors, the change that is allowed falls to `SETTLED`.
+_ASTRAY, _PLENTY = 0.1, 64
 
 
 class Needs(NamedTuple):
@@ -127,7 +128,8 @@ def grown(
         earlier, probes = probes, probe(problem, space, starts, seeds)
         if probes.agree_with(earlier):
             break
-        is_astray = space.size >= _PLENTY and np.median(probes.changes(earlier)) > _ASTRAY
+        allowed = _ASTRAY * (SETTLED / _ASTRAY) ** ((size - _PLENTY) / (MOST_VECTORS - _PLENTY))
+        is_astray = space.size >= _PLENTY and np.median(probes.changes(earlier)) > allowed
         if is_astray and may_give_up and model._f is not None:
             return space, None
     return space, probes

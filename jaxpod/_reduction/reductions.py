@@ -119,8 +119,9 @@ def first_reduction(problem: Problem, needs: Needs) -> FromKrylov | FromRuns:
     host, (centre, targets) = on_host(problem), _centre(problem)
     needs = needs._replace(directions=np.vstack([needs.directions, targets]))
     seeds = seeds_of(host, centre, needs)
-    # With runs to fall back on, fewer probes will do.
-    starts = needs.starts[: _FEW if needs.can_use_runs else None]
+    starts = needs.starts
+    if needs.can_use_runs:  # With those to fall back on, probes from the furthest will do.
+        starts = starts[np.argsort(-matrices.norms(problem.model._inner, starts - centre))[:_FEW]]
     space, probes = grown(host, origin(centre), starts, seeds, needs.can_use_runs)
     for _, variant in needs.variants:
         # Each variant adds what it does to the starts, and where it comes to rest.
