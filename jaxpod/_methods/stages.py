@@ -35,7 +35,7 @@ def drafted(
         if not isinstance(method, Region):
             solution = method._solve(problem, progress)
             return Draft(solution.law, solution)
-        design = method._design(problem, sensors and sensors.C, progress, sequel)
+        design = method._design(problem, None if sensors is None else sensors.C, progress, sequel)
         return Draft(design.law, design)
 
 

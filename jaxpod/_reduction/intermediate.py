@@ -49,7 +49,7 @@ class Host(NamedTuple):
     moving: Any  # a descriptor system's projector on the part of the state that has a rate
     is_constrained: bool  # that part is the whole of every state that the model can take
 
-    def consistent(self, states: Array) -> np.ndarray:
+    def consistent(self, states: Any) -> np.ndarray:
         """Remove the round-off by which states break a constraint."""
         return (self.moving @ states.T).T if self.is_constrained and len(states) else states
 
@@ -80,15 +80,15 @@ def on_host(problem: Problem) -> Host:
     return Host(problem, A, mass, inner, inverse, shift, parts and parts.P, is_constrained)
 
 
-def origin(centre: np.ndarray) -> Subspace:
+def origin(centre: Array) -> Subspace:
     """Make the subspace that has no vectors yet."""
     return Subspace(centre, *np.zeros((2, 0, len(centre))))
 
 
-def seeds_of(host: Host, centre: np.ndarray, needs: Needs) -> np.ndarray:
+def seeds_of(host: Host, centre: Array, needs: Needs) -> np.ndarray:
     """Pick the leading directions among the starts, and among the other changes."""
 
-    def leading(rows: np.ndarray) -> Array:
+    def leading(rows: Array) -> Array:
         if len(rows) <= 1:
             return rows
         basis = leading_modes(rows, host.problem.model._inner, min(len(rows), MOST_VECTORS // 4))

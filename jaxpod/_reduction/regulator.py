@@ -103,7 +103,7 @@ def _two_sided(host: Host, seeds: np.ndarray) -> Subspace:
         forces = np.asarray(_adjoint_slopes(model, y, u, duals.T))
         return into_states(linear.T @ duals + tau * forces.T).T
 
-    def krylov(step: Callable[[Array], np.ndarray], first: np.ndarray) -> Subspace:
+    def krylov(step: Callable[..., np.ndarray], first: np.ndarray) -> Subspace:
         space, latest = origin(y), first
         while (size := space.size) < min(_EACH + _MORE * (len(first) - 1), _MOST) and len(latest):
             space = extended(host, space, latest)
@@ -126,7 +126,7 @@ def _linear_part(problem: Problem, space: Subspace) -> Problem:
     onto, size = projection(model, space), space.size
     rows = np.pad(onto.modes, ((0, model.inputs), (0, 0))), np.eye(size + model.inputs)[:, size:]
     slopes = onto.tests @ np.asarray(_slopes(model, rest.state, rest.control, *rows), float).T
-    A, B = small.model._A + slopes[:, :size], small.model._B + slopes[:, size:]
+    A, B = np.asarray(small.model._A) + slopes[:, :size], small.model._B + slopes[:, size:]
     linear = updated(small.model, _A=A, _B=B, _drift=-B @ rest.control)
     return without_stiff_modes(updated(small, model=linear))
 

@@ -54,7 +54,7 @@ def witnessed(
     held = runs.members(~is_lost)
     x = space.encode(held.states)
     return Witness(
-        measures, int(is_lost.sum()), held._replace(states=x), held.states - space.decode(x)
+        measures, int(is_lost.sum()), held._replace(states=x), np.asarray(held.states - space.decode(x))
     )
 
 
@@ -71,7 +71,7 @@ def _settled(problem: Problem, law: RegionLaw, runs: Ensemble) -> float:
     return float(np.mean(now <= near))
 
 
-def _slowest_rate(problem: Problem, law: RegionLaw, ends: np.ndarray) -> float:
+def _slowest_rate(problem: Problem, law: RegionLaw, ends: Array) -> float:
     """Find the slowest poles of the closed loop, beginning from where its runs have ended."""
     rest, plant = problem._rest, jax.device_put(discretise(problem))
     assert rest is not None
