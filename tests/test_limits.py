@@ -1,6 +1,7 @@
 """Limits on outputs, and on how fast a control may change."""
 
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +34,10 @@ def spring():
 
 @pytest.fixture(scope="module")
 def guarded(spring):
-    return solve(spring, Region(STARTS[32:]), sensors=Sensors(np.eye(2), 0.005))
+    with warnings.catch_warnings():
+        # Its margins cost about the 1% at which a solve warns. A test below bounds that.
+        warnings.filterwarnings("ignore", ".*price of its margin")
+        return solve(spring, Region(STARTS[32:]), sensors=Sensors(np.eye(2), 0.005))
 
 
 def test_the_constrained_optimum_is_slsqps():

@@ -69,16 +69,15 @@ class Spline:
 def blended(weights: Array, stacked: T) -> T:
     """Interpolate a stack of trees: in NumPy if it can, so that nothing compiles.
 
-    Only departures from the first are weighed, so that what all share stays exact, even infinity.
+    An entry that all of them share stays exact, even if it is infinite.
     """
     xp = numpy_for(weights, stacked)
 
     def blend(leaf: Array) -> Array:
         leaf = xp.asarray(leaf)
-        with np.errstate(invalid="ignore"):
-            return leaf[0] + xp.tensordot(
-                weights, xp.where(leaf == leaf[:1], 0, leaf - leaf[:1]), 1
-            )
+        is_shared = xp.all(leaf == leaf[:1], axis=0, keepdims=True)
+        mixture = xp.tensordot(weights, xp.where(is_shared, 0, leaf), 1)
+        return xp.where(is_shared[0], leaf[0], mixture)
 
     return jax.tree.map(blend, stacked)
 
