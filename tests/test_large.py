@@ -1,4 +1,4 @@
-"""Large sparse models: the first reduction, and hyper-reduction."""
+"""Large models: the first reduction, and hyper-reduction."""
 
 import dataclasses
 import importlib

@@ -43,7 +43,7 @@ class Report:
         settled: With no end: the share of held-back starts that came to rest.
         cost_with_sensors: The mean cost of held-back starts, with noisy sensors and disturbances.
         cost_with_state: The same, if the law is given the whole state.
-        reduction: For a large sparse model: how many vectors it was first reduced to, and whether
+        reduction: For a large model: how many vectors or modes it was first reduced to, and whether
             f and each part of a `Cost` became a tensor, were sampled, or were kept whole.
         gap_error: The standard error of `gap`, as an estimate for the whole family.
         excess: With `Limits`: the most by which a held-back start's run passes one, in that

@@ -54,7 +54,10 @@ def witnessed(
     held = runs.members(~is_lost)
     x = space.encode(held.states)
     return Witness(
-        measures, int(is_lost.sum()), held._replace(states=x), np.asarray(held.states - space.decode(x))
+        measures,
+        int(is_lost.sum()),
+        held._replace(states=x),
+        np.asarray(held.states - space.decode(x)),
     )
 
 
