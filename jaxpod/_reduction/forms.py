@@ -37,7 +37,7 @@ class Projected:
 
 @pytree
 class Polynomial:
-    """A quadratic: zᵀ tensor z, with z = (1, x, u). The tensor is symmetric in its first two axes."""
+    """A quadratic: zᵀ tensor z, with z = (1, x, u), along two symmetric axes of the tensor."""
 
     tensor: Array  # (1 + size + m, 1 + size + m, ...): the results last, for speed
 
