@@ -1,14 +1,12 @@
 """Stop the vortex shedding behind a cylinder, beside LQR and the published figures.
 
     python scripts/wake.py [--own-model] [--fewer 5] [--mesh FILE] [--figure PNG]
-    python scripts/wake.py --file cylinderwake__mats_NV5812_Re1.mat
 
 One solve gives the law and a filter for twelve probes. Both are scored from phases of the limit
-cycle that the solve never saw. The file is that of Behr, Benner and Heiland (arXiv:1707.08711).
+cycle that the solve never saw.
 """
 
 import argparse
-import dataclasses
 import resource
 import time
 
@@ -173,24 +171,6 @@ def the_wake(arguments: argparse.Namespace) -> None:
         on_another_mesh(wake, loop, unseen[0], arguments.mesh)
 
 
-def the_file(path: str) -> None:
-    model = jaxpod.read_system(path, reynolds=100).model
-    cost, forces = Quadratic(1e-3), Interval(-1, 1)
-    problem = Problem(
-        model, np.zeros(model.size), 8.0, 160, forces, cost, substeps=8, infinite=True
-    )
-    first = shedding(problem, 1.0)
-    states = np.vstack([first, runs(problem, 0.0, first[-1:]).states[0, 1:]])
-    problem, unseen = dataclasses.replace(problem, initial=states[-3]), states[21::59]
-    law = timed_solve(problem, states[::2])
-    ours, theirs = (
-        runs(problem, each, unseen).cost for each in (law, jaxpod.lqr(problem, clip=True))
-    )
-    print(f"{'‖y‖² at first':>14}{'ours':>12}{'clipped LQR':>13}")
-    for row in zip(model.norm(unseen) ** 2, ours, theirs, strict=True):
-        print("{:14.3e}{:12.4e}{:13.4e}".format(*row))
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--own-model", action="store_true", help="solve through semilinear_model")
@@ -201,9 +181,7 @@ def main() -> None:
     parser.add_argument("--mesh", help="another mesh to try the loop on")
     parser.add_argument("--figure", help="draw the wake before and after in this file")
     parser.add_argument("--save", help="keep the loop in this file")
-    parser.add_argument("--file", help="a Navier-Stokes file to control instead")
-    arguments = parser.parse_args()
-    the_file(arguments.file) if arguments.file else the_wake(arguments)
+    the_wake(parser.parse_args())
 
 
 if __name__ == "__main__":

@@ -60,11 +60,10 @@ def closed(small: Problem, full: Model, space: Subspace, seen: Snapshots) -> Pro
     has_products = isinstance(f, Polynomial) and len(x) > _PLENTY * space.size
     kernel += has_products * kernel**2
     # Each snapshot's error counts by its own size.
-    kernel += np.diag(_RIDGE * np.sum(features**2, axis=1) + 1e-12)
-    shares, rows = (
-        scipy.linalg.solve(kernel, misses, assume_a="pos"),
-        features @ whitening.T @ moving,
-    )
+    sizes = np.linalg.norm(features, axis=1, keepdims=True) + 1e-100
+    kernel = kernel / sizes / sizes.T + _RIDGE * np.eye(len(kernel))
+    shares = scipy.linalg.solve(kernel, misses / sizes, assume_a="pos") / sizes
+    rows = features @ whitening.T @ moving
     if has_products:
         assert isinstance(f, Polynomial)
         tensor, own = np.array(f.tensor), slice(1, 1 + space.size)
