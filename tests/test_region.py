@@ -1,6 +1,7 @@
 """One law for a family, judged from starts that it never saw."""
 
 import dataclasses
+import warnings
 
 import jax
 import matplotlib.pyplot as plt
@@ -185,3 +186,16 @@ def test_the_named_families_in_single_precision(name):
         float, python("-W", "error::UserWarning", "-c", code, JAX_ENABLE_X64="0").split()
     )
     assert total < 1e-3 and worst < 0.01
+
+
+@pytest.mark.long
+def test_few_modes_of_a_stable_structure_invent_no_growth(random):
+    """In positions and speeds a stiff chain is far from normal, and its projections may grow."""
+    K, eye = 900 * (2 * np.eye(20) - np.eye(20, k=1) - np.eye(20, k=-1)), np.eye(20)
+    A, B = np.block([[0 * eye, eye], [-K, -1e-3 * K - 0.1 * eye]]), np.eye(40)[20]
+    cost, starts = Quadratic(1.0, output=np.eye(40)[25]), np.outer(random.normal(size=64), B)
+    model = jaxpod.linear_model(A, B)
+    problem = Problem(model, B, 5.0, 50, Interval(-np.inf, np.inf), cost, infinite=True)
+    with warnings.catch_warnings(action="ignore", category=jaxpod.TrustWarning):
+        controller = solve(problem, Region(starts, modes=12, rounds=8))
+    assert simulate(problem, controller).cost < 1.5 * simulate(problem, jaxpod.lqr(problem)).cost

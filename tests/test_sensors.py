@@ -157,3 +157,18 @@ def test_a_loop_with_no_end_still_answers_a_kick_long_after_its_start(random):
     later = dataclasses.replace(problem, horizon=1050 * dt, steps=1050)
     assert abs(simulate(later, loop, disturbance=kick).states[-1]).max() < 0.05
     assert loop.report.slowest_rate < -0.3 and "given the state" in repr(loop)
+
+
+@pytest.mark.long
+def test_a_very_fine_sensor_does_as_well_in_single_precision(random):
+    """A covariance that is kept whole, and not as a root, turns indefinite here."""
+    A = [[0, 1, 0, 0], [-1, 0, 0.5, 0], [0, 0, 0, 1], [0.5, 0, -2, 0]]
+    model = jaxpod.linear_model(A, [0, 1, 0, 0])
+    problem = Problem(model, [1, 0, -0.5, 0.3], 10.0, 100, Interval(-99, 99), Quadratic(0.1))
+    loop = solve(problem, Region(random.normal(size=(64, 4))), sensors=Sensors([1, 0, 0, 0], 1e-4))
+    run = simulate(problem, loop)
+    with jax.enable_x64(False):
+        single = jax.device_put(jax.device_get(loop))
+        _, controls = jax.lax.scan(single.step, single.start(), np.float32(run.readings))
+    assert controls.dtype == np.float32
+    assert np.linalg.norm(controls - run.controls) < 0.02 * np.linalg.norm(run.controls)
