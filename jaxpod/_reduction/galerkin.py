@@ -1,5 +1,6 @@
 """The Galerkin projection of a problem: a small problem like any other."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from .._problem import Problem, with_rest
 from .._steady.rest import Rest
 from .._steady.riccati import Optimum
 from .._stepping.stability import levels_for_A
-from .._stepping.steppers import SIMPSON, stepper_for
+from .._stepping.steppers import FIXED, SIMPSON, stepper_for
 from .forms import projected
 from .norms import Chosen
 from .subspace import Subspace, with_memory
@@ -42,7 +43,7 @@ def galerkin(problem: Problem, space: Subspace) -> Problem:
     model = projected_model(problem.model, space, projection(problem.model, space))
     partition = problem._partition
     initial = space.encode(problem.initial)
-    if stepper_for(model, problem.scheme).rule == SIMPSON:
+    if stepper_for(model, problem.scheme).rule == SIMPSON and problem.scheme != FIXED:
         width = problem.horizon / (problem.steps * partition.panels)
         partition = partition._replace(levels=levels_for_A(model, initial, width))
     cost = projected_cost(problem._cost, space)
@@ -94,15 +95,15 @@ def projection(model: Model, space: Subspace) -> Projection:
     (S, D, P), duals = descriptor_parts(model), np.asarray(space.duals, float)
     centre, modes = P @ np.asarray(space.centre, float), P @ np.asarray(space.modes, float).T
     # P is a projector within the subspace only if that holds both parts of each of its states.
-    moving = _nearest_projector(duals @ modes)
+    moving = spectral_projector(duals @ modes, lambda real, imaginary: real > 0.5)
     rates = np.linalg.solve(duals @ modes @ moving + identity - moving, moving @ (S.T @ duals.T).T)
     tests = rates + (identity - moving) @ (D.T @ duals.T).T
     return Projection(tests, centre, (modes @ moving).T, moving, duals @ (centre - space.centre))
 
 
-def _nearest_projector(matrix: np.ndarray) -> np.ndarray:
-    """The matrix with its eigenvalues rounded to zero and one."""
-    T, Z, kept = scipy.linalg.schur(matrix, sort=lambda real, imaginary: real > 0.5)
+def spectral_projector(matrix: np.ndarray, is_kept: Callable[[float, float], bool]) -> np.ndarray:
+    """Project on the modes whose eigenvalues' two parts pass a test, along all the others."""
+    T, Z, kept = scipy.linalg.schur(matrix, sort=is_kept)
     if kept in (0, len(T)):
         return np.eye(len(T)) * bool(kept)
     coupling = scipy.linalg.solve_sylvester(T[:kept, :kept], -T[kept:, kept:], T[:kept, kept:])

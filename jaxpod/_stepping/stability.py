@@ -51,6 +51,13 @@ def first_partition(
     return Partition(panels, levels_for_A(model, initial, dt / panels))
 
 
+def fewest_panels(model: Model, state: Array, controls: Controls, dt: Array) -> Partition:
+    """Resolve a small model's f near that state, and only those decays that outrun a panel."""
+    panels = _panels_for_f(model, state, controls, dt)
+    stiffness = abs(np.linalg.eigvals(_rate_matrix(model)).real).max() * float(dt) / panels
+    return Partition(panels, math.ceil(math.log2(max(stiffness / _DOMINANT, 1))))
+
+
 def _whole_samples(sampling: Array, dt: Array, substeps: int | None) -> int:
     if is_traced(sampling, dt):
         if substeps is None:
@@ -81,7 +88,7 @@ def _panels_for_f(model: Model, initial: Array, controls: Controls, dt: Array) -
     with jax.core.eval_context():
         # f's stiffness does not depend on A or B, so those may be traced.
         A = model._mass if is_traced(model._A) else model._A
-        bare = updated(model, _A=A, _B=None, _weight=None)
+        bare = updated(model, _A=A, _B=np.zeros(model._B.shape), _weight=None)
         rate = _rate_of_f(bare, mass_inverse(bare), initial, u)
     if not np.isfinite(rate):
         raise ValueError("f or its derivative is NaN or infinite at the initial state. Check f.")

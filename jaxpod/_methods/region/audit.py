@@ -45,6 +45,7 @@ def tested(design: Design, bar: Any) -> Design:
     training, problem = design.training, design.optimiser.problem
     is_hopeful = training.has_settled and not training.is_hard and design.error < NOTICEABLE
     is_hopeful &= not is_estimate_noisy(design.reduced) and problem.model._f is not None
+    is_hopeful &= not design.spec.sequel.is_brief
     compared = _comparison(design, NOTICEABLE if is_hopeful else np.inf)
     is_given_up = compared.is_lost & (compared.costs > RUNAWAY * abs(compared.optima))
     if is_hopeful and (_surely(_gaps(design, compared)) > NOTICEABLE or is_given_up.any()):
@@ -59,6 +60,9 @@ def audited(design: Design) -> Solution:
     measures = _gaps(design, design.compared) | _excess(design) | from_initial(problem, law)
     measures |= stability(design.optimiser.problem, law, tests[:CHECKED])
     findings = _losses(design)
+    if (witness := design.witness) is not None:  # A large model has the last word.
+        measures |= _worse(measures, witness.measures)
+        findings = findings._replace(lost=max(findings.lost, witness.lost))
     report = summarise(
         np.array(design.windows.ends) * float(problem.horizon) / problem.steps,
         design.windows.bases,
@@ -71,6 +75,13 @@ def audited(design: Design) -> Solution:
     )
     findings = findings._replace(has_passed=measures.pop("excess", 0) > KEPT * _least(design.units))
     return Solution(law, report, list(doubts(problem, report, findings)))
+
+
+def _worse(reduced: dict[str, Any], full: dict[str, Any]) -> dict[str, Any]:
+    """Take the full model's measures. Its few runs can only add to an excess that is not forced."""
+    if "excess" not in full:
+        return full
+    return full | {"excess": max(reduced["excess"], 0.0 if reduced["forced"] else full["excess"])}
 
 
 def _surely(gaps: dict[str, Any]) -> float:
@@ -94,7 +105,11 @@ def _comparison(design: Design, enough: float) -> Comparison:
         # With several optima, a rare start may hold most of the gap: two batches at least.
         is_known = not gaps["gap_error"] > max(gaps["gap"] / 5, _SLIGHT / 2)
         is_known |= design.units is not None and gaps["gap"] + 3 * gaps["gap_error"] < NOTICEABLE
-        if (is_known and stream >= is_rough) or _surely(gaps) > enough:
+        if (
+            (is_known and stream >= is_rough)
+            or _surely(gaps) > enough
+            or design.spec.sequel.is_brief
+        ):
             break
     return whole
 
@@ -110,7 +125,9 @@ def _compared(
     optimiser, law = turned(design.optimiser, problem), updated(law, controls=relaxed(law.controls))
     runs = run_law(optimiser.problem, law, starts)
     is_lost = _is_lost(design, law, runs)
-    if not is_rough:
+    if design.spec.sequel.is_brief:  # A model from runs knows nothing of routes far from them.
+        (optima, optimiser), is_rough = optimiser.optimise(runs, _NEAREST, explore=False), False
+    elif not is_rough:
         optima, optimiser = optimiser.optimise(runs, _NEAREST, explore=False)
         least = np.array([each.cost for each in optima])
         rows = np.argsort(np.where(is_lost, 0, -abs(least)))[

@@ -22,6 +22,10 @@ _GAIN = 0.1  # of the estimated gap: a stage that gains less has stalled
 # A smooth family's estimated gap is far below this after so many stages, or still gains as much.
 _HARD, _PATIENCE = 0.01, 6
 _HARD_STAGES, _HARD_RATES, _HARD_WIDTH = 80, (6e-3, 2e-4), 128
+# The rates of a brief design; and how many times in a horizon its costate fades by e, since a
+# fitted model's gradients are not to be trusted far ahead.
+_BRIEF_RATES, _BRIEF_LOOKS = (6e-3, 3e-3, 1.5e-3, 7e-4), 4
+_ASTRAY, _ASTRAY_STAGES = 0.2, 16  # an estimated gap; and the most stages to get below it
 
 
 class Validation(NamedTuple):
@@ -124,6 +128,28 @@ def train(trainer: Trainer, training: Training) -> Training:
         if rate <= _LAST_RATE:
             break
         training = trainer.staged(training, rate)
+    return training
+
+
+def briefly(trainer: Trainer, training: Training) -> Training:
+    """Make a few stages at falling rates, on a model that will be renewed under the new law."""
+    blank, reduced = training, trainer.reduced
+    decay, rates = max(1 - _BRIEF_LOOKS / len(reduced.decay), 0.9), _BRIEF_RATES
+    training = trainer.staged(training, rates[0], decay)
+    if not np.asarray(blank.state.fit.network[-1]).any():
+        if training.history[0].gap <= _EXACT:
+            return training._replace(history=training.history[:1])
+        if training.history[0].gap > _HARD:  # The Riccati law gives way to the network far out.
+            scales = updated(reduced.scales, fade=np.float64(1))
+            trainer, training = trainer._replace(reduced=updated(reduced, scales=scales)), blank
+            training = trainer.staged(training, rates[0], decay)
+    # A law that has yet to find its way would show the full model nothing of use.
+    for _ in range(_ASTRAY_STAGES):
+        if training.history[-1].gap > _ASTRAY:
+            training = trainer.staged(training, rates[0], decay)
+    for rate in rates[1:]:
+        if training.best.gap > _GOOD_ENOUGH:
+            training = trainer.staged(training, rate, decay)
     return training
 
 
