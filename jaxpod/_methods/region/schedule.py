@@ -22,6 +22,7 @@ _GAIN = 0.1  # of the estimated gap: a stage that gains less has stalled
 # A smooth family's estimated gap is far below this after so many stages, or still gains as much.
 _HARD, _PATIENCE = 0.01, 6
 _HARD_STAGES, _HARD_RATES, _HARD_WIDTH = 80, (6e-3, 2e-4), 128
+_FALL = 0.03  # a rise in the held-back costs that is no mere noise
 # The rates of a brief design; and how many times in a horizon its costate fades by e, since a
 # fitted model's gradients are not to be trusted far ahead.
 _BRIEF_RATES, _BRIEF_LOOKS = (6e-3, 3e-3, 1.5e-3, 7e-4), 4
@@ -174,24 +175,22 @@ def afresh(trainer: Trainer, training: Training) -> Training:
     trainer = trainer._replace(reduced=updated(trainer.reduced, scales=scales))
     shortest = min(6 / training.best.progress.length, 0.5)
     training = training._replace(state=begin(trainer.reduced, wider, trainer.runs), is_hard=True)
-    stages = _HARD_STAGES * (1 + (len(first) <= 32))  # A small model's rounds are cheap.
-    decays = 1 - shortest * np.linspace(1, 0, 2 * stages // 5)
+    stages = _HARD_STAGES * (2 + (len(first) <= 32)) // 2  # A small model's rounds are cheap.
+    decays, earlier = 1 - shortest * np.linspace(1, 0, 2 * stages // 5), len(training.history)
     for decay in decays:
         training = trainer.staged(training, _HARD_RATES[0], decay)
-    # Looking further ahead, it may learn to skirt cliffs in the cost that no gradient shows. So it
-    # goes on from where it did best.
-    scores = np.convolve(
-        [each.score for each in training.history[-len(decays) :]], np.ones(3), "same"
-    )
-    chosen = 1 + np.argmin(scores[1:-1]) if len(scores) > 2 else 0
-    best = training.history[chosen - min(len(decays), len(scores))]
-    training = (
-        training._replace(state=begin(trainer.reduced, best.progress.policy, trainer.runs))
-        if best.progress.policy[0].shape == wider[0].shape
-        else training
-    )
-    for share in np.linspace(0, 1, stages - len(decays)):
-        if training.best.gap > _GOOD_ENOUGH:
-            rate = _HARD_RATES[0] ** (1 - share) * _HARD_RATES[1] ** share
-            training = trainer.staged(training, rate, 1 - (1 - decays[chosen]) * (1 - 0.7 * share))
+    if not training.has_settled:
+        return training
+    # Looking further ahead, a law may learn to skirt cliffs in the cost that no gradient shows. So
+    # it keeps the lookahead with which it did best, and goes back whenever it falls off.
+    scores = [each.score for each in training.history[earlier:]]
+    decay = decays[1 + np.argmin(np.convolve(scores, np.ones(3), "valid"))]
+    for rate in np.geomspace(*_HARD_RATES, stages - len(decays)):
+        best = training._replace(history=training.history[earlier:]).best
+        if best.gap <= _GOOD_ENOUGH:
+            break
+        if training.history[-1].score > best.score + _FALL:
+            state = begin(trainer.reduced, best.progress.policy, trainer.runs)
+            training = training._replace(state=state)
+        training = trainer.staged(training, rate, decay)
     return training
