@@ -222,10 +222,8 @@ def _check_limits(problem: Problem) -> None:
             missed = limits.output - limits.output @ inverse @ cost.output
             is_fixed = np.abs(missed).max(axis=1) <= 1e-6 * np.abs(limits.output).max(axis=1)
         lower, upper = np.where(is_fixed, [limits.lower, limits.upper], [[-np.inf], [np.inf]])
-        targets, limits = (
-            np.asarray(cost.targets) @ inverse.T,
-            updated(limits, lower=lower, upper=upper),
-        )
+        targets = np.asarray(cost.targets) @ inverse.T
+        limits = updated(limits, lower=lower, upper=upper)
     excess = excesses(limits, targets).max(axis=0)
     sizes = np.nan_to_num(abs(np.array([limits.lower, limits.upper])), posinf=0)
     if (beyond := np.argwhere(excess > 1e-6 * sizes)).size:

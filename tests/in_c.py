@@ -23,10 +23,8 @@ class Exported:
         if shutil.which("c++"):
             as_cpp = ["c++", "-std=c++11", *_STRICT, "-fsyntax-only", "-x", "c++", "law.c"]
             subprocess.run(as_cpp, cwd=folder, check=True)
-        self.library, self.real = (
-            ctypes.CDLL(str(folder / "law.so")),
-            getattr(ctypes, f"c_{precision}"),
-        )
+        self.library = ctypes.CDLL(str(folder / "law.so"))
+        self.real = getattr(ctypes, f"c_{precision}")
         self.inputs, self.memory = controller._law.inputs, np.zeros(20_000, self.real)
 
     def call(self, name, *arguments):

@@ -143,11 +143,9 @@ def _gains(plant: Plant, infinite: bool) -> Array:
     try:
         if infinite:
             return stationary(with_moves(linearised(plant, 0, y, u), plant), decay).gain[None]
-        value, step, gains = (
-            np.pad(np.asarray(_terminal_form(plant), float), (0, plant.memory)),
-            None,
-            [],
-        )
+        value = np.pad(np.asarray(_terminal_form(plant), float), (0, plant.memory))
+        step = None
+        gains = []
         for k in reversed(range(plant.steps)):
             step = linearised(plant, k, y, u, step if is_autonomous(plant.stepper.model) else None)
             optimum = minimised(with_moves(step, plant), decay * value)

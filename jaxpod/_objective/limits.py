@@ -61,10 +61,8 @@ def for_states(limits: Limits | None, size: int) -> Limits | None:
 
 def excesses(limits: Limits, states: Array) -> Array:
     """Tell by how much each output is below its lower limit and above its upper: (..., 2, q)."""
-    xp, outputs = (
-        numpy_for(limits, states),
-        states if limits.output is None else states @ limits.output.T,
-    )
+    xp = numpy_for(limits, states)
+    outputs = states if limits.output is None else states @ limits.output.T
     outputs = outputs[..., None, :] * xp.array([[-1.0], [1]]).reshape(
         (1,) * (states.ndim - 1) + (2, 1)
     )

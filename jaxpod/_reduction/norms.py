@@ -109,10 +109,8 @@ def without_false_growth(problem: Problem, spaces: Subspace) -> np.ndarray | Non
     if max(map(growth, spaces.duals @ rate @ spaces.modes.swapaxes(1, 2))) <= allowed:
         return None
     units = np.sqrt(matrices.diagonal(model._inner))
-    rate, inner = (
-        rate * np.outer(units, 1 / units),
-        matrices.to_dense(model._inner) / np.outer(units, units),
-    )
+    rate = rate * np.outer(units, 1 / units)
+    inner = matrices.to_dense(model._inner) / np.outer(units, units)
     if model.dt is None:
         inner = scipy.linalg.solve_continuous_lyapunov(
             rate.T - allowed * np.eye(len(rate)), -inner / horizon

@@ -48,10 +48,8 @@ def quantum() -> tuple[Problem, Draw]:
     """Six levels of an anharmonic oscillator, to be driven to the ground state by a field."""
     levels, turn = np.arange(6.0), np.array([[0, 1], [-1, 0]])
     lowering = np.diag(levels[1:] ** 0.5, 1)
-    A, dipole = (
-        np.kron(turn, np.diag(levels - 0.05 * levels**2)),
-        np.kron(turn, lowering + lowering.T),
-    )
+    A = np.kron(turn, np.diag(levels - 0.05 * levels**2))
+    dipole = np.kron(turn, lowering + lowering.T)
     model = jaxpod.general_model(A, lambda y, u, t: u[0] * (dipole @ y), 1)
 
     def draw(count: int, random: np.random.Generator) -> np.ndarray:

@@ -66,10 +66,8 @@ def fatrop(problem: jaxpod.Problem) -> Callable:
         parts = np.broadcast_to(state, n), [previous] * 2, control / UNITS
         return np.tile(np.concatenate(parts), LOOKAHEAD + 1)[:-2]
 
-    lower, upper = (
-        stacked(limits.lower, -np.inf, box.lower),
-        stacked(limits.upper, np.inf, box.upper),
-    )
+    lower = stacked(limits.lower, -np.inf, box.lower)
+    upper = stacked(limits.upper, np.inf, box.upper)
     lower[:n], upper[:n] = -np.inf, np.inf
     guess = stacked(problem.initial, 0.1, (box.lower + box.upper) / 2)
 

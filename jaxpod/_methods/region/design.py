@@ -67,10 +67,8 @@ def design(spec: Specification, bar: Any, old: RegionLaw | None = None) -> Desig
     # If the last doubling of the modes did not halve the error, that has another cause.
     while design.law.modes < most and _ERROR < design.error <= before / 2:
         found = found._replace(runs=renewed(found.runs, found.optimiser.problem, design.law))
-        before, design = (
-            design.error,
-            _trained(spec, found, bar, design.law, None, 2 * design.law.modes),
-        )
+        before = design.error
+        design = _trained(spec, found, bar, design.law, None, 2 * design.law.modes)
     return design if design.units is None else _within_limits(design, bar)
 
 
@@ -92,10 +90,8 @@ def _trained(
     spec, snapshots, windows, reduced = reduce(spec, found, previous, spaces, least)
     law = riccati_law(found.nominals, windows, reduced, spec.seed)
     law = updated(law, policy=carried_over(previous, law)) if previous else law
-    first, schedule = (
-        Training(begin(reduced, law.policy, spec.runs)),
-        briefly if spec.sequel.is_brief else train,
-    )
+    first = Training(begin(reduced, law.policy, spec.runs))
+    schedule = briefly if spec.sequel.is_brief else train
     training = schedule(_trainer(reduced, spec, bar), first)
     parts = found.optimiser, found.nominals, found.runs, found.units, snapshots, windows
     design = _after(Design(law, spec, *parts, reduced, training), training)

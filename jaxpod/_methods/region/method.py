@@ -117,10 +117,8 @@ class Region(Method):
         rows = [
             each / (np.linalg.norm(each) or 1) for each in (pushes, targets) if each is not None
         ]
-        starts, is_single = (
-            np.vstack([problem.initial, starts]),
-            self.targets is None and not self._make,
-        )
+        starts = np.vstack([problem.initial, starts])
+        is_single = self.targets is None and not self._make
         variants = tuple((p, self._make(p)) for p in self._extremes) if self._make else ()
         return Needs(starts, np.vstack(rows), variants, self.modes, problem.infinite and is_single)
 

@@ -24,12 +24,10 @@ _WIDTH, _FITS, _STEPS, _BATCH, _RATE = 48, 16, 150, 256, 8e-3
 
 def fit_motion(law: RegionLaw, reduced: Reduced, state: Iteration, seed: int) -> Motion:
     """Linearise the reduced step along the nominal run, and fit a network to the rest of it."""
-    plant, steps, size, own = (
-        unstacked(reduced.plants)[0],
-        max(law.steps, 1),
-        law.modes,
-        law.parameters,
-    )
+    plant = unstacked(reduced.plants)[0]
+    steps = max(law.steps, 1)
+    size = law.modes
+    own = law.parameters
     controls = np.clip(-law.riccati.gain[:steps, :, 0], *bounds(law.controls))
     nominal = law.riccati.state[:steps, :size], controls, np.tile(own, (steps, 1))
     linear = np.asarray(step_matrices(plant, *nominal), float)

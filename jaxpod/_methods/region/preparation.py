@@ -128,10 +128,8 @@ def reduce(
         state = own.state if spaces and len(own.state) > 1 else scales.state
         scales = updated(scales, state=state, control=own.control, usual=own.usual, fade=own.fade)
     if not spec.family.held:  # Drawn around very few samples, they may all be one, even the target.
-        random, rows = (
-            np.random.default_rng(spec.seed),
-            JITTER * scales.jitter[:, : first.size] @ first.modes,
-        )
+        random = np.random.default_rng(spec.seed)
+        rows = JITTER * scales.jitter[:, : first.size] @ first.modes
         held_back, tests = (
             y + random.standard_normal((len(y), len(rows))) @ rows
             for y in (spec.family.held_back, spec.tests)
@@ -178,10 +176,8 @@ def _previous_controls(problem: Problem, snapshots: Snapshots) -> np.ndarray:
     """List the controls that may come before a start. With no end, any step may be a start."""
     if problem._moves is None:
         return np.zeros((1, 0))
-    before, used = (
-        np.asarray(problem._moves.before),
-        snapshots.controls[:, : problem.steps // 4 + 1],
-    )
+    before = np.asarray(problem._moves.before)
+    used = snapshots.controls[:, : problem.steps // 4 + 1]
     used = np.clip(used[np.isfinite(used).all(axis=2)], *bounds(problem._controls))
     rows = np.tile(before, (509, 1))  # A prime, so that each sample meets several.
     if problem.infinite:
@@ -195,10 +191,8 @@ def riccati_law(
     """Make the first law, whose networks give zero, so that it is LQR about the nominal run."""
     problem, riccati, spline = nominals[0].problem, unstacked(reduced.riccati)[0], reduced.spline
     inputs, (steps, size) = problem.model.inputs, riccati.state.shape
-    features, width = (
-        size + inputs + riccati.context.shape[-1],
-        _WIDTH * (1 + (size + 4 * inputs > _WIDTH)),
-    )
+    features = size + inputs + riccati.context.shape[-1]
+    width = _WIDTH * (1 + (size + 4 * inputs > _WIDTH))
     if spline is not None:
         boxes = np.array([_box(each.problem) for each in nominals])
         spline = updated(

@@ -71,8 +71,6 @@ def fit_value(
         squares = jnp.mean(misses) ** 2 + (_SLOPES * (misses[1] - misses[0])) ** 2
         return jnp.sqrt(1 + 400 * squares)  # Linear in a large miss, so that no outlier rules.
 
-    pairs, (picks,) = (
-        jax.lax.map(pair, known, batch_size=256),
-        uniforms(key, (_FITS, _STEPS, _BATCH)),
-    )
+    pairs = jax.lax.map(pair, known, batch_size=256)
+    (picks,) = uniforms(key, (_FITS, _STEPS, _BATCH))
     return network.anneal(critic, error, pairs, filled * picks, _RATE), scales

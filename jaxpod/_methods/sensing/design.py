@@ -93,12 +93,10 @@ def _left_out(design: Design, motion: Motion) -> tuple[Array, Array]:
 
     Each is returned as rows that mix to its covariance.
     """
-    law, reduced, problem, size = (
-        design.law,
-        design.reduced,
-        design.optimiser.problem,
-        design.law.modes,
-    )
+    law = design.law
+    reduced = design.reduced
+    problem = design.optimiser.problem
+    size = design.law.modes
     space, runs = unstacked(law.spaces)[0], renewed(design.runs, problem, law)
     # The later runs are the Riccati law's, and are the only disturbed ones.
     runs = runs.members(

@@ -184,10 +184,8 @@ def _step(loop: Loop, memory: Memory, reading: Array) -> tuple[Memory, Array]:
     law, kalman, delay = loop._law, loop._filter, loop.sensors.delay
     k = jnp.round(memory.count).astype(jnp.int32)
     seen = k - delay  # the step that the reading shows
-    reading, belief = (
-        jnp.where(seen < 0, jnp.nan, reading),
-        kalman.constrained(memory.belief, law.parameters),
-    )
+    reading = jnp.where(seen < 0, jnp.nan, reading)
+    belief = kalman.constrained(memory.belief, law.parameters)
     belief = kalman.constrained(
         kalman.corrected(belief, reading, loop.sensors.noise), law.parameters
     )
@@ -223,15 +221,11 @@ def run_loop(
         return (after, u, memory, waiting[1:]), (*log, loop.estimate(memory))
 
     unread = jnp.full((sensors.delay, loop._readings), np.nan, float)
-    start, advance = (
-        (initial, plant.before, loop.start(), unread),
-        jax.checkpoint(advance, prevent_cse=False),
-    )
+    start = (initial, plant.before, loop.start(), unread)
+    advance = jax.checkpoint(advance, prevent_cse=False)
     (*final, memory, _), log = jax.lax.scan(advance, start, jnp.arange(plant.steps))
     states, controls, costs, outside, readings, estimates = log
-    times, states = (
-        plant.dt * jnp.arange(plant.steps + 1.0),
-        jnp.concatenate([initial[None], states]),
-    )
+    times = plant.dt * jnp.arange(plant.steps + 1.0)
+    states = jnp.concatenate([initial[None], states])
     cost = jnp.sum(costs) + plant.terminal_cost(*final)
     return Run(times, states, controls, cost, jnp.mean(outside), readings, estimates), memory
