@@ -22,7 +22,8 @@ from ._methods.sensing.loop import Loop
 from ._methods.sensing.sensors import Sensors
 from ._methods.solve import retune, solve
 from ._methods.tube.method import Tube
-from ._models.model import Model, general_model, linear_model, sampled_model, semilinear_model
+from ._models.constructors import general_model, linear_model, sampled_model, semilinear_model
+from ._models.model import Model
 from ._objective.controls import Finite, Interval
 from ._objective.costs import Cost, Quadratic
 from ._objective.limits import Limits

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from .._models.model import Model, NotANorm, linear_model, sampled_model
+from .._models.constructors import linear_model, sampled_model
+from .._models.model import Model, NotANorm
 from .._models.second_order import has_energy_norm, is_norm, second_order_model
 from .formats.values import MOST_FILLED
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from .._base.tree import Array, pytree, static
-from .._models.model import semilinear_model
+from .._models.constructors import semilinear_model
 from .._pdes.flows.steady import steady_flow
 from .building import Built
 from .formats.values import Unreadable, Variables, shown

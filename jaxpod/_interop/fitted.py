@@ -8,7 +8,8 @@ from jax.tree_util import Partial
 
 from .._base import checks
 from .._base.tree import Array, pytree, updated
-from .._models.model import Model, _timeless, linear_model
+from .._models.constructors import linear_model
+from .._models.model import Model, timeless
 from .linear import in_time_base, sampling_time
 
 
@@ -50,7 +51,7 @@ def from_opinf(system: Any, dt: Any) -> Model:
             "Convert rom.model to say that you have."
         )
     if rest.powers or rest.bilinear or rest.constant.any():
-        return updated(model, _f=Partial(_timeless, rest), _name="opinf")
+        return updated(model, _f=Partial(timeless, rest), _name="opinf")
     return model
 
 

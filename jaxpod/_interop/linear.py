@@ -8,7 +8,8 @@ import scipy.sparse.linalg
 
 from .._base import checks
 from .._base.memory import fits_in_memory
-from .._models.model import Model, NotANorm, linear_model, sampled_model
+from .._models.constructors import linear_model, sampled_model
+from .._models.model import Model, NotANorm
 from .._models.second_order import second_order_model
 
 

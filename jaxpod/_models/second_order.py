@@ -7,7 +7,8 @@ import scipy.sparse
 
 from .._base import checks
 from .._operators import matrices
-from .model import Model, linear_model
+from .constructors import linear_model
+from .model import Model
 
 
 def second_order_model(

@@ -12,7 +12,8 @@ from jaxtyping import Float
 
 from .._base import checks
 from .._base.tree import Array, Numbers, Scalar, is_traced
-from .._models.model import Model, assemble, node_coordinates
+from .._models.constructors import assemble
+from .._models.model import Model, node_coordinates
 from .._operators.matrices import Sparse, on_pattern
 from .actuators import Actuator, at_nodes
 from .axes import Axis, uniform_axes

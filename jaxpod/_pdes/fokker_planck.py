@@ -12,7 +12,8 @@ from jaxtyping import Float
 from .._base import checks
 from .._base.memory import fits_in_memory
 from .._base.tree import Array, Numbers, Scalar, given, is_traced, numpy_for, pytree, updated
-from .._models.model import Model, _timeless, general_model
+from .._models.constructors import general_model
+from .._models.model import Model, timeless
 from .actuators import Actuator, at_nodes
 from .axes import interval, uniform_axes
 from .pde import PDE, Basis, on_grid
@@ -88,7 +89,7 @@ def fokker_planck(
     A = _net_inflow(leftward, xp) - rate * dx * equilibrium[:, None]
     at_faces = (equilibrium[1:] + equilibrium[:-1]) / 2
     B = _net_inflow(tilts * at_faces[:, None], numpy_for(tilts, peclet))
-    f = Partial(_timeless, Partial(_drift, tilts))
+    f = Partial(timeless, Partial(_drift, tilts))
     model = general_model(A, f, B.shape[1], weight=dx * scipy.sparse.eye_array(size))
     model = updated(model, _B=B, _axes=(x,), _name="Fokker-Planck")
     pde = on_grid(model, [(start, stop)], [Basis("line", size, ("wall", "wall"))])

@@ -11,7 +11,8 @@ from jaxtyping import Float, Inexact
 
 from .._base import checks
 from .._base.tree import Array, Numbers, Scalar, is_traced, numpy_for
-from .._models.model import Model, assemble
+from .._models.constructors import assemble
+from .._models.model import Model
 from .actuators import Actuator, at_nodes
 from .axes import interval
 from .chebyshev import chebyshev

@@ -8,7 +8,8 @@ from jaxtyping import Float
 
 from .._base import checks
 from .._base.tree import Array, Numbers, Scalar, is_traced
-from .._models.model import Model, assemble
+from .._models.constructors import assemble
+from .._models.model import Model
 from .actuators import Actuator, at_nodes
 from .axes import interval
 from .pde import MOST_COLLOCATED, Basis, on_grid

@@ -10,7 +10,8 @@ import numpy as np
 from jax.tree_util import Partial
 
 from .._base.tree import Array, updated
-from .._models.model import Model, semilinear_model
+from .._models.constructors import semilinear_model
+from .._models.model import Model
 from .._objective.controls import Interval
 from .._objective.costs import Cost, Quadratic
 from .._pdes import fokker_planck, kuramoto_sivashinsky

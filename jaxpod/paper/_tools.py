@@ -15,7 +15,8 @@ from .._baselines.lqr import lqr
 from .._methods.alla_falcone.boxes import Boxes, box_frames
 from .._methods.alla_falcone.method import AllaFalcone, local_bases
 from .._methods.grid_law import GridLaw
-from .._models.model import Model, linear_model
+from .._models.constructors import linear_model
+from .._models.model import Model
 from .._objective.costs import Quadratic
 from .._operators import matrices
 from .._problem import Problem, check_problem, discretise

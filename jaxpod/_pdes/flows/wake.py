@@ -9,7 +9,7 @@ import scipy.sparse
 from ..._base import checks
 from ..._base.memory import fits_in_memory
 from ..._base.tree import updated
-from ..._models.model import semilinear_model
+from ..._models.constructors import semilinear_model
 from ..._operators.inverses import bordered, host_inverse
 from .channel import JET, RADIUS, own_mesh, users_mesh
 from .flow import Flow
