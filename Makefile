@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-long test-all lint docs benchmark
+.PHONY: demo test test-long test-all lint docs benchmark tables
 
 demo: $(VENV)/.demo
 	$(BIN)/jaxpod run bistable --out out/demo
@@ -26,6 +26,9 @@ docs: $(VENV)/.docs
 
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python scripts/benchmark.py
+
+tables: $(VENV)/.benchmark
+	$(BIN)/python scripts/tables.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+from benchmarks.timing import header, row
 
 import jaxpod
 
@@ -97,11 +98,13 @@ def main() -> None:
         "Nonlinear: allen-cahn": (nonlinear, nonlinear, True),
         "Ceiling: local-actuator, R = 1": (with_ceiling(linear), costly, True),
     }
-    print("| Case | Regional law | Clipped LQR | MPC |\n|---|---|---|---|")
+    header(
+        "Mean cost over 32 random smooth disturbances", "Case", "Regional law", "Clipped LQR", "MPC"
+    )
     for name, contest in contests.items():
         ours, *others = compare(*contest)
         cells = [f"{cost:.4g} ({cost / ours - 1:+z.2%})" for cost in others] + [""]
-        print(f"| {name} | {ours:.4g} | {' | '.join(cells[:2])} |", flush=True)
+        row(name, f"{ours:.4g}", *cells[:2])
 
 
 if __name__ == "__main__":

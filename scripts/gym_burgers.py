@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import scipy.signal
+from benchmarks.timing import header, row
 
 import jaxpod
 
@@ -70,10 +71,12 @@ def main(python: str) -> None:
             "linear design (LQG)": design(facts, starts, True),
             "jaxpod": design(facts, starts, False),
         }
-        print(f"Mean of the plant's own cost over {EPISODES} unseen episodes")
+        header(
+            f"controlgym's Burgers plant, over {EPISODES} unseen episodes", "Loop", "Its own cost"
+        )
         for name, loop in loops.items():
             costs = [episode(ask, loop, seed, facts) for seed in range(EPISODES)]
-            print(f"{name:22}{np.mean(costs):9.2f}", flush=True)
+            row(name, f"{np.mean(costs):.0f}")
 
 
 if __name__ == "__main__":

@@ -1,20 +1,21 @@
 """Stop the vortex shedding behind a cylinder, beside LQR and the published figures.
 
     python scripts/wake.py [--own-model] [--fewer 5] [--mesh FILE] [--figure PNG]
+    python scripts/wake.py --file cylinderwake__mats_NV5812_Re1.mat
 
 One solve gives the law and a filter for twelve probes. Both are scored from phases of the limit
 cycle that the solve never saw.
 """
 
 import argparse
-import resource
-import time
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import scipy.interpolate
+from benchmarks.timing import header, once, peak_gigabytes, row
 from jax.experimental.sparse import BCOO
 
 import jaxpod
@@ -23,7 +24,7 @@ from jaxpod import Interval, Problem, Quadratic, Region, Sensors, point_sensors
 NOISE = 0.01
 PLACES = np.array([[x, y] for x in (1.0, 2.0, 3.0, 4.5, 6.5, 9.0) for y in (-0.5, 0.5)])
 # The end of the recorded run of Rabault and others (2019), in our units.
-PUBLISHED = "published: 151 probes, drag 2.9465, flux 0.0043 r.m.s., and it never comes to rest"
+PUBLISHED = "Rabault and others, 151 probes", "", "", "2.9465", "0.0043"
 
 
 def wake_problem(model: jaxpod.Model, start: np.ndarray) -> Problem:
@@ -69,24 +70,21 @@ def own_model(wake: jaxpod.Model) -> jaxpod.Model:
     return jaxpod.semilinear_model(A, B, convection, mass, constraint=G)
 
 
-def timed_solve(problem: Problem, starts: np.ndarray, sensors: Sensors | None = None) -> object:
-    began = time.perf_counter()
-    result = jaxpod.solve(problem, Region(starts), sensors=sensors, progress=True)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"{problem.model}: solved in {time.perf_counter() - began:.0f} s, under {peak:.1f} GB")
-    print(result.report)
-    return result
+def timed_solve(problem: Problem, starts: np.ndarray, sensors: Sensors | None = None) -> tuple:
+    """Solve, and say what that took."""
+    method = Region(starts)
+    seconds, law = once(lambda: jaxpod.solve(problem, method, sensors=sensors, progress=True))
+    print(law.report)
+    size = problem.model.size
+    return law, f"{size:,} velocities, solved in {seconds:.0f} s and {peak_gigabytes():.1f} GB"
 
 
 def show(name: str, wake: jaxpod.Model, run: jaxpod.Run, level: float) -> None:
-    """Print the worst of some runs, beside the shedding's ‖y‖². Drag and flux are from t = 45."""
+    """Print the worst of some runs, with `level` as the unit of cost and of ‖y‖²."""
     left = np.max(wake.norm(run.states[:, -1]) ** 2) / level
     drag = np.max(wake.drag(run.states[:, -20:]).mean(axis=1))
     flux = np.sqrt(np.mean(run.controls[:, -20:] ** 2, axis=(1, 2))).max()
-    print(
-        f"{name:14} cost {np.max(run.cost) / level:5.2f} and ‖y‖² {left:7.1e} of the shedding's; "
-        f"drag {drag:.4f}, flux {flux:.4f}"
-    )
+    row(name, float(np.max(run.cost)) / level, f"{left:.1e}", f"{drag:.4f}", f"{flux:.4f}")
 
 
 def placed(
@@ -127,7 +125,7 @@ def on_another_mesh(wake: jaxpod.Model, loop: jaxpod.Loop, start: np.ndarray, me
     noise = NOISE * np.random.default_rng(0).standard_normal((200, len(C)))
     states, controls, costs = jax.lax.scan(advance, (jnp.asarray(start), loop.start()), noise)[1]
     run = jaxpod.Run(None, states[None], controls[None], costs.sum(), None)
-    show(f"{other.size} unknowns", other, run, float(other.norm(start) ** 2))
+    show(f"12 probes, on a mesh of {other.size:,}", other, run, float(other.norm(start) ** 2))
 
 
 def draw(problem: Problem, run: jaxpod.Run, path: str) -> None:
@@ -141,34 +139,52 @@ def draw(problem: Problem, run: jaxpod.Run, path: str) -> None:
 
 def the_wake(arguments: argparse.Namespace) -> None:
     wake = jaxpod.cylinder_wake(100, resolution=arguments.resolution)
-    problem = wake_problem(wake, np.zeros(wake.size))
-    states = shedding(problem, 0.02)
+    states = shedding(wake_problem(wake, np.zeros(wake.size)), 0.02)
     starts, unseen = states[:-14:2], states[[-1, -5, -9]]
     level = float(np.mean(wake.norm(states[-14:]) ** 2))
-    print(f"The shedding's ‖y‖² is {level:.1f}.")
-    problem = wake_problem(own_model(wake) if arguments.own_model else wake, starts[-1])
-    loop = timed_solve(problem, starts, Sensors(point_sensors(wake, PLACES), NOISE))
-    if arguments.save:
-        jaxpod.save(loop, arguments.save)
-
     problem = wake_problem(wake, starts[-1])
-    controlled = runs(problem, loop.controller, unseen)
-    show("whole state", wake, controlled, level)
+    if arguments.own_model:
+        law, title = timed_solve(wake_problem(own_model(wake), starts[-1]), starts)
+    else:
+        loop, title = timed_solve(problem, starts, Sensors(point_sensors(wake, PLACES), NOISE))
+        law = loop.controller
+    if arguments.save:
+        jaxpod.save(law if arguments.own_model else loop, arguments.save)
+
+    columns = "Cost", "‖y‖² at the end", "Drag", "Flux, r.m.s."
+    header(f"{title}. The shedding's ‖y‖² is {level:.1f}", "Law", *columns)
+    controlled = runs(problem, law, unseen)
+    show("From the whole state", wake, controlled, level)
+    show("On to t = 100", wake, runs(problem, law, controlled.states[:1, -1]), level)
     if arguments.figure:
         draw(problem, jax.tree.map(lambda part: part[0], controlled), arguments.figure)
-    later = runs(problem, loop.controller, controlled.states[:1, -1])
-    print(f"{'':14} by t = 100, ‖y‖² {float(wake.norm(later.states[0, -1])) ** 2 / level:.1e}")
+    if arguments.own_model:
+        return
     show("12 probes", wake, runs(problem, loop, unseen), level)
-    for count in arguments.fewer:
-        known = controlled.states[:, ::2].reshape(-1, wake.size)
-        places = placed(wake, loop.controller, known, count)
-        fewer = loop.with_sensors(Sensors(point_sensors(wake, places), NOISE))
-        show(f"{count} probes", wake, runs(problem, fewer, unseen[:2]), level)
-        print(f"{'':14} at {places.round(2).tolist()}")
-    show("clipped LQR", wake, runs(problem, jaxpod.lqr(problem, clip=True), unseen[:1]), level)
-    print(PUBLISHED)
     if arguments.mesh:
         on_another_mesh(wake, loop, unseen[0], arguments.mesh)
+    for count in arguments.fewer:
+        places = placed(wake, law, controlled.states[:, ::2].reshape(-1, wake.size), count)
+        print(f"Probes at {places.round(2).tolist()}")
+        fewer = loop.with_sensors(Sensors(point_sensors(wake, places), NOISE))
+        show(f"{count} probes, placed by gradient", wake, runs(problem, fewer, unseen[:2]), level)
+    show("Clipped LQR", wake, runs(problem, jaxpod.lqr(problem, clip=True), unseen[:1]), level)
+    row(*PUBLISHED)
+
+
+def the_file(path: str) -> None:
+    """Control a Navier-Stokes file's flow from starts on its way to the limit cycle."""
+    model = jaxpod.read_system(path, reynolds=100).model
+    settings = 8.0, 160, Interval(-1, 1), Quadratic(1e-3)
+    problem = Problem(model, 0.0, *settings, substeps=8, infinite=True)
+    first = shedding(problem, 1.0)
+    states = np.vstack([first, runs(problem, 0.0, first[-1:]).states[0, 1:]])
+    problem, unseen = dataclasses.replace(problem, initial=states[-3]), states[21::74]
+    law, title = timed_solve(problem, states[::2])
+    costs = [runs(problem, each, unseen).cost for each in (law, jaxpod.lqr(problem, clip=True))]
+    header(title, "‖y‖² at the start", "Our cost", "Clipped LQR's")
+    for cells in zip(model.norm(unseen) ** 2, *costs, strict=True):
+        row(*(f"{each:.4g}" for each in cells))
 
 
 def main() -> None:
@@ -181,7 +197,12 @@ def main() -> None:
     parser.add_argument("--mesh", help="another mesh to try the loop on")
     parser.add_argument("--figure", help="draw the wake before and after in this file")
     parser.add_argument("--save", help="keep the loop in this file")
-    the_wake(parser.parse_args())
+    parser.add_argument("--file", help="a Navier-Stokes file to control instead")
+    arguments = parser.parse_args()
+    if arguments.file:
+        the_file(arguments.file)
+    else:
+        the_wake(arguments)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Hard families and families with limits, judged from unseen starts. It runs in float32."""
+"""Families with runs that blow up, several optima or chaos, from three seeds. In float32."""
 
 import warnings
 
@@ -7,30 +7,28 @@ import numpy as np
 
 import jaxpod
 
+from . import families
 from .hard import HARD
-from .limited import LIMITED
 from .timing import afresh, header, once, row
 
 
-def measure(name: str, count: int, seed: int = 0) -> list:
-    (problem, draw), random = (HARD | LIMITED)[name](), np.random.default_rng(seed)
+def measure(name: str, seed: int) -> list:
+    problem, draw = HARD[name]() if name in HARD else families.build(name)
+    random = np.random.default_rng(seed)
     method = jaxpod.Region(draw(1024, random), seed=seed)
     with warnings.catch_warnings(record=True, action="always") as caught:
         cold, law = once(lambda: jaxpod.solve(problem, method))
-    verdict, report = jaxpod.assess(problem, law, draw(count, random)), law.report
-    runs = jax.vmap(lambda y: jaxpod.simulate(problem, law, y))(draw(512, random))
-    return [
-        f"{verdict.gap:z.2%}",
-        f"{report.gap:z.2%} ± {report.gap_error:.2%}",
-        len(caught),
-        int(np.sum(~np.isfinite(runs.cost))),
-        "" if problem.limits is None else f"{runs.excess.max():.4f}",
-        cold,
-    ]
+    with warnings.catch_warnings(action="ignore"):  # In chaos the optimiser may not converge.
+        verdict = jaxpod.assess(problem, law, draw(32, random))
+    costs = jax.vmap(lambda y: jaxpod.simulate(problem, law, y).cost)(draw(512, random))
+    gaps = f"{verdict.gap:z.2%}", f"{verdict.gaps.max():z.1%}"
+    reported = f"{law.report.gap:z.2%} ± {law.report.gap_error:.2%}"
+    return [*gaps, reported, "Yes" if caught else "No", int(np.sum(~np.isfinite(costs))), cold]
 
 
 def main() -> None:
-    columns = "Gap", "Reported", "Warnings", "Lost of 512", "Their worst excess", "Cold, s"
-    header("Hard families from 32 unseen starts, and limits from 8", "Family", *columns)
-    for name in "runaway", "swing", "quantum", *LIMITED:
-        row(name, *afresh(measure, name, 32 if name in HARD else 8, is_wide=False))
+    columns = "Seed", "Gap", "Worst start", "Reported gap", "Warns", "Lost of 512", "Cold, s"
+    header("From 32 unseen starts", "Family", *columns)
+    for name, seeds in {"runaway": 1, "swing": 3, "quantum": 3, "flame": 3}.items():
+        for seed in range(seeds):
+            row(name, seed, *afresh(measure, name, seed, is_wide=False))

@@ -1,7 +1,8 @@
-"""Families with runs that blow up, several local optima, or many inputs."""
+"""Families with runs that blow up, several local optima, many inputs, or a dear simulator."""
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 import jaxpod
 from jaxpod import Cost, Interval, Problem, Quadratic
@@ -73,6 +74,37 @@ def many() -> tuple[Problem, Draw]:
     )
     waves = 0.7 * np.cos(np.pi * np.outer(np.arange(20), cells + 0.5) / 96)
     return Problem(model, waves[3], 3.0, 60, Interval(-4, 4), Quadratic(0.05)), mixtures(waves)
+
+
+def spectral(side: int = 48, dt: float = 0.05) -> tuple[Problem, Draw]:
+    """Decaying vortices on a torus with four stirrers, by a pseudo-spectral midpoint step."""
+    x = 2 * np.pi * np.indices((side, side)) / side
+    k = np.stack(np.meshgrid(np.fft.fftfreq(side), np.fft.rfftfreq(side), indexing="ij")) * side
+    squares = np.sum(k**2, axis=0)
+    to_velocity = 1j * np.stack([k[1], -k[0]]) / np.maximum(squares, 1)
+    half_decay, is_kept = np.exp(-0.05 * squares * dt / 2), squares < (side / 3) ** 2
+
+    def waves(numbers: list) -> np.ndarray:
+        return np.array([f(np.tensordot(n, x, 1)) for n in numbers for f in (np.sin, np.cos)])
+
+    def forces(w: jnp.ndarray, u: jnp.ndarray) -> jnp.ndarray:
+        velocity, slope = (jnp.fft.irfft2(by * w[None]) for by in (to_velocity, 1j * k))
+        stirring = jnp.tensordot(u, waves([(1, 0), (0, 1)]), 1)
+        return is_kept * jnp.fft.rfft2(stirring - jnp.sum(velocity * slope, axis=0))
+
+    def step(y: jnp.ndarray, u: jnp.ndarray) -> jnp.ndarray:
+        w = jnp.fft.rfft2(y.reshape(side, side))
+        middle = half_decay * (w + dt / 2 * forces(w, u))
+        return jnp.fft.irfft2(half_decay * (half_decay * w + dt * forces(middle, u))).ravel()
+
+    shapes = waves([(1, 0), (0, 1), (1, 1), (1, -1)]).reshape(8, -1)
+    model = jaxpod.sampled_model(step, side**2, 4, dt, scipy.sparse.eye_array(side**2) / side**2)
+
+    def draw(count: int, random: np.random.Generator) -> np.ndarray:
+        return random.normal(size=(count, 8)) @ shapes
+
+    start = draw(1, np.random.default_rng(7))[0]
+    return Problem(model, start, 4.0, 40, Interval(-1, 1), Quadratic(0.2)), draw
 
 
 HARD = {"runaway": runaway, "swing": swing, "quantum": quantum, "many": many}

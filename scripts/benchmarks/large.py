@@ -11,6 +11,7 @@ import jaxpod
 from jaxpod import Interval, Problem, Quadratic
 
 from .families import allen_cahn_plate, spot
+from .hard import spectral
 from .timing import afresh, header, once, peak_gigabytes, race, row
 
 
@@ -95,6 +96,13 @@ def cube(side: int = 40) -> list:
     return [model.size, seconds, peak_gigabytes(), f"{controller.report.gap:z.3%}", ""]
 
 
+def simulator() -> list:
+    (problem, draw), random = spectral(), np.random.default_rng(0)
+    seconds, controller = once(lambda: jaxpod.solve(problem, jaxpod.Region(draw(256, random))))
+    peak, verdict = peak_gigabytes(), jaxpod.assess(problem, controller, draw(4, random))
+    return [problem.model.size, seconds, peak, f"{verdict.gap:z.3%}", ""]
+
+
 def main() -> None:
     header("Large models", "Model", "n", "Cold, s", "Peak, GB", "Gap", "Peer")
     row("plume, 127²", *afresh(plume, 128))
@@ -102,4 +110,5 @@ def main() -> None:
     if folder := os.environ.get("RAIL"):
         row("Steel rail", *afresh(rail, folder))
     row("2-D Allen-Cahn, a regional law", *afresh(plate))
+    row("A user's spectral simulator, float32", *afresh(simulator, is_wide=False))
     row("3-D heat, 40³", *afresh(cube))

@@ -113,7 +113,6 @@ def theirs(accuracy: str, nodes: int) -> tuple[float, np.ndarray]:
 
 def main() -> None:
     truth = true_values()
-    header("Against hj_reachability", "Solver", "Nodes", "Seconds", "Largest value error")
     entries = [("jaxpod.solve", n, partial(linear, n)) for n in (9, 13, 17, 23)]
     entries += [("jaxpod.hjb.solve", n, partial(general, n, 6)) for n in (7, 11, 15)]
     for accuracy, sizes in PEER_GRIDS.items():
@@ -124,15 +123,15 @@ def main() -> None:
     for name, nodes, work in entries:
         seconds, values = work()
         curves.setdefault(name, []).append((seconds, float(abs(values - truth).max())))
-        row(name, nodes, *curves[name][-1])
+        print(f"{name}, {nodes} nodes: {seconds:.3g} s, error {curves[name][-1][1]:.2g}")
 
     soonest = {
         name: min((seconds for seconds, error in curve if error <= GOAL), default=np.inf)
         for name, curve in curves.items()
     }
-    print(f"\nSeconds to an error of {GOAL:g}:")
+    header("Without compilation", "Solver", f"Seconds to a largest value error of {GOAL:g}")
     for name, seconds in soonest.items():
-        print(f"  {name}: {seconds:.2g}" if seconds < np.inf else f"  {name}: not reached")
+        row(name, f"{seconds:.2g}" if seconds < np.inf else "Not reached")
     figure = Figure((5.5, 3.8), layout="constrained")
     ax = figure.subplots()
     for name, curve in curves.items():

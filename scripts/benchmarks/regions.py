@@ -12,7 +12,7 @@ from jaxpod._methods.region import schedule
 from . import families
 from .timing import afresh, header, once, peak_gigabytes, profile, row
 
-NAMED = ["pulses", "ceiling", "bistable", "hjb_nn", "wells", "tt_hjb", "qrnet", "flame"]
+NAMED = ["pulses", "ceiling", "bistable", "hjb_nn", "wells", "tt_hjb", "qrnet"]
 
 
 def measure(name: str, samples: int, is_repeated: bool) -> list:

@@ -15,7 +15,6 @@ import jax
 # In seconds. The pause lets the last contestant free its memory, which slows the next by half.
 # A quick contestant repeats throughout its turn, so that it is not timed on waking cores.
 _PAUSE, _TURN = 0.5, 0.3
-PRINTED: list[str] = []  # the lines of the tables so far
 
 
 def once(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -76,18 +75,13 @@ def race(contestants: dict[str, Callable[[], Any]], rounds: int) -> tuple[dict, 
     return best, compiling, {name: answer for name, (_, answer) in first.items()}
 
 
-def _show(line: str) -> None:
-    PRINTED.append(line)
-    print(line, flush=True)
-
-
 def row(*cells: Any) -> None:
     """A row of a Markdown table."""
     shown = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
-    _show(f"| {' | '.join(shown)} |")
+    print(f"| {' | '.join(shown)} |", flush=True)
 
 
 def header(title: str, *columns: str) -> None:
-    _show(f"\n*{title}*\n")
+    print(f"\n*{title}*\n")
     row(*columns)
     row(*["---"] * len(columns))
