@@ -18,6 +18,7 @@ import jaxpod
 from jaxpod._methods.grid_law import design
 from jaxpod._methods.region import schedule
 from jaxpod._methods.tube import method as tube
+from jaxpod._operators import inverses
 
 FIXTURE = Path(__file__).parent / "data" / "format3.npz"
 
@@ -54,7 +55,9 @@ def first_stage():
 
 
 def export():
-    found = list(stages())
+    # A model chooses its sparse solver when it is built.
+    with mock.patch.object(inverses, "devices", on_cpu=lambda: False):
+        found = list(stages())
     for name, module in sys.modules.items():
         if name.startswith("jaxpod") and hasattr(module, "on_cpu"):
             module.on_cpu = lambda: False

@@ -135,9 +135,9 @@ def test_importing_jaxpod_imports_none_of_them():
 @pytree
 class FadingGain:
     dt: float
-    size, inputs = 2, 2
+    size, inputs, remembers = 2, 2, False
 
-    def __call__(self, y, t):
+    def __call__(self, y, t, previous=None):
         return -jnp.tanh(y) / (1 + t)
 
 

@@ -22,12 +22,26 @@ from .reduced import Reduced
 _STEEPEST = 100  # the value's relative slope is cut off here: beyond lies chaos, not information
 
 
+class Detour(NamedTuple):
+    """What acts in place of the law, from step `first` up to `last`: a control, or a mentor."""
+
+    first: Array
+    last: Array
+    control: Array
+    is_mentored: Array
+    gain: Array  # the share of the run's cost that it saves
+
+    def covers(self, k: Array) -> Array:
+        return (self.first <= k) & (k < self.last)
+
+
 class Draws(NamedTuple):
     """What differs between the runs of an ensemble."""
 
     starts: Array  # (runs, size)
     aims: Array  # (runs, targets): the weights of the spline's nodes
     disturbance: Array | None  # (runs, steps, size)
+    detour: Detour | None = None
 
 
 class Lookahead(NamedTuple):
@@ -55,12 +69,34 @@ class Runs(NamedTuple):
         return jnp.linalg.norm(self.features.inputs[..., : self.states.shape[-1]], axis=-1)
 
 
-def evaluate(reduced: Reduced, policy: Network, draws: Draws, lookahead: Lookahead) -> Runs:
+def evaluate(
+    reduced: Reduced,
+    policy: Network,
+    draws: Draws,
+    lookahead: Lookahead,
+    mentor: Network | None = None,
+) -> Runs:
     """Run the law forwards from each start, and carry the costate back by (4)."""
 
-    def along(start: Array, aim: Array, disturbance: Array | None) -> Runs:
+    return _each_run(_Characteristic.solve, reduced, policy, mentor, draws, lookahead)
+
+
+def total_costs(reduced: Reduced, policy: Network, draws: Draws, length: Index) -> Array:
+    """Run the law forwards from each start, and give only what that costs."""
+    return _each_run(_Characteristic.total, reduced, policy, None, draws, Lookahead(length, 1.0))
+
+
+def _each_run(
+    work: Callable,
+    reduced: Reduced,
+    policy: Network,
+    mentor: Network | None,
+    draws: Draws,
+    lookahead: Lookahead,
+) -> Any:
+    def along(start: Array, aim: Array, *own: Any) -> Any:
         first = reduced.plant_at(aim, 0)  # Once, or each step would copy it.
-        return _Characteristic(reduced, first, policy, aim, disturbance, *lookahead).solve(start)
+        return work(_Characteristic(reduced, first, policy, mentor, aim, *own, *lookahead), start)
 
     return shard(lambda batch: jax.vmap(along)(*batch), draws, 0)
 
@@ -71,10 +107,21 @@ class _Characteristic(NamedTuple):
     reduced: Reduced
     first: Plant  # of the first window
     policy: Network
+    mentor: Network | None
     aim: Array
     disturbance: Array | None
+    detour: Detour | None
     length: Any
     costate_decay: Scalar
+
+    def total(self, start: Array) -> Array:
+        def add(k: Array, state: tuple[tuple, Array]) -> tuple[tuple, Array]:
+            carry, (*_, cost) = self.advance(state[0], k)
+            return carry, state[1] + cost
+
+        carry = start, jnp.zeros(()), self.first.steps + jnp.zeros((), int)
+        (final, *_), cost = jax.lax.fori_loop(0, self.length, add, (carry, jnp.zeros(())))
+        return cost + self.terminal(final)
 
     def solve(self, start: Array) -> Runs:
         steps = jnp.arange(self.first.steps)
@@ -122,6 +169,13 @@ class _Characteristic(NamedTuple):
         scales = self.reduced.scales
         features = scales.features(self.riccati(k), self.reduced.window[k], x)
         wanted = scales.control_from(self.policy, features)
+        if (detour := self.detour) is not None:
+            other = detour.control
+            if self.mentor is not None:
+                other = jnp.where(
+                    detour.is_mentored, scales.control_from(self.mentor, features), other
+                )
+            wanted = jnp.where(detour.covers(k), other, wanted)
         return jnp.clip(wanted, *self.box(x)), features
 
     def box(self, x: Array) -> Array:

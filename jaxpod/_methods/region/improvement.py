@@ -112,13 +112,20 @@ def resampled(odds: Array, count: int, uniform: Array) -> tuple[Array, Array]:
 
 
 def examples(
-    reduced: Reduced, runs: Runs, minimisers: Array, savings: Array, count: int, uniform: Array
+    reduced: Reduced,
+    runs: Runs,
+    minimisers: Array,
+    savings: Array,
+    count: int,
+    uniform: Array,
+    emphasis: Scalar,
 ) -> Examples:
     """Draw examples, more often where much cost is still to come and where the law is poor."""
     odds = shares(runs, runs.costs) + 2 * shares(runs, savings)
     run, k = resampled(odds, count, uniform)
     sizes = jnp.einsum("kii,i->k", _curvatures(reduced), reduced.scales.control**2)
     weights = sizes[None] * _stiffening(reduced, runs) / cost_scales(runs) / (odds * len(odds))
+    weights *= emphasis
     everything = Examples(runs.features, minimisers, runs.boxes, jnp.where(odds > 0, weights, 0))
     return jax.tree.map(lambda part: part[run, k], everything)
 

@@ -11,6 +11,7 @@ from ..._base.devices import MESH, on_cpu
 from ..._base.network import Fit, Network
 from ..._base.randomness import as_normal, uniforms
 from ..._base.tree import Array, Index, Scalar
+from .detours import credited, with_detours
 from .evaluation import Draws, Lookahead, Runs, evaluate
 from .family import HELD_BACK
 from .improvement import Examples, cost_scales, examples, improve, newton_steps
@@ -18,9 +19,7 @@ from .law import Features
 from .reduced import Reduced
 from .value import Visits, visits
 
-CALM = (
-    16  # held-back runs with no disturbance and at the first node, to compare with the full model
-)
+CALM = 16  # held-back runs, undisturbed and at the first node, to compare with the full model
 JITTER = 0.03  # of the family's spread: along every mode, so that the law meets those it lacks
 _REPLAYED = 16  # the most rounds whose examples are kept
 _EXAMPLES, _VISITS = 32, 16  # kept from each run
@@ -38,6 +37,7 @@ class Iteration(NamedTuple):
     poorest: Draws  # the quarter of the last fresh starts from which the law did worst
     rounds: Index  # that have been learnt from
     share: Scalar  # of the replay buffer that is learnt from: the later half of those rounds
+    mentor: Network | None = None  # If there are several routes: an earlier law that did well.
 
 
 class Round(NamedTuple):
@@ -95,15 +95,20 @@ def one_round(reduced: Reduced, state: Iteration, settings: Round) -> tuple[Iter
     """Evaluate the law along fresh runs, then fit it to the Bellman minimisers that they show."""
     count, size = 4 * len(state.poorest.starts), state.poorest.starts.shape[1]
     pushes = count * (reduced.family.disturbance is not None), len(reduced.decay), size
-    shapes = (3, count), (count, 2 + size), pushes, (_STEPS, _BATCH * count), ()
-    *for_draws, picks, offset = uniforms(settings.key, *shapes)
+    detours = count * (state.mentor is not None), 2 + len(reduced.scales.control)
+    shapes = (3, count), (count, 2 + size), pushes, (_STEPS, _BATCH * count), (), detours
+    *for_draws, picks, offset, for_detours = uniforms(settings.key, *shapes)
     draws = _draw(reduced, state.poorest, settings.is_validation, *for_draws)
-    runs = evaluate(reduced, state.fit.network, draws, settings.lookahead)
+    if state.mentor is not None:
+        length = jnp.where(settings.is_validation, 0, settings.lookahead.length)
+        draws = with_detours(reduced, state.fit.network, state.mentor, draws, length, for_detours)
+    runs = evaluate(reduced, state.fit.network, draws, settings.lookahead, state.mentor)
     minimisers, savings = newton_steps(reduced, runs)
+    savings, emphasis = credited(draws.detour, runs, savings)
     progress = _progress(reduced, state.fit.network, runs, savings)
 
     def learn(state: Iteration) -> Iteration:
-        known = examples(reduced, runs, minimisers, savings, _EXAMPLES * count, offset)
+        known = examples(reduced, runs, minimisers, savings, _EXAMPLES * count, offset, emphasis)
         visited = visits(reduced, runs, draws.aims, _VISITS * count, offset)
         known, visited = jax.tree.map(_remembered, (known, visited), (state.examples, state.visits))
         # Only fresh starts are kept, or they would drift to the edge of what can be held.
@@ -111,7 +116,9 @@ def one_round(reduced: Reduced, state: Iteration, settings: Round) -> tuple[Iter
         poorest = Draws(draws.starts[rows], draws.aims[rows], None)
         share = jnp.minimum(state.rounds // 2 + 1, _REPLAYED) / _REPLAYED
         fit = improve(reduced, state.fit, known, share * picks, settings.rate)
-        return Iteration(fit, known, visited, poorest, state.rounds + 1, share.astype(float))
+        return Iteration(
+            fit, known, visited, poorest, state.rounds + 1, share.astype(float), state.mentor
+        )
 
     return jax.lax.cond(settings.is_validation, lambda same: same, learn, state), progress
 

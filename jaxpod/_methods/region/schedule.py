@@ -21,8 +21,7 @@ _EXACT = 1e-5  # A first law this good is kept, as a network could only add its 
 _GAIN = 0.1  # of the estimated gap: a stage that gains less has stalled
 # A smooth family's estimated gap is far below this after so many stages, or still gains as much.
 _HARD, _PATIENCE = 0.01, 6
-_HARD_STAGES, _HARD_RATES, _HARD_WIDTH = 80, (6e-3, 2e-4), 128
-_FALL = 0.03  # a rise in the held-back costs that is no mere noise
+_HARD_STAGES, _HARD_RATES, _HARD_WIDTH = 36, (6e-3, 2e-4), 96
 # The rates of a brief design; and how many times in a horizon its costate fades by e, since a
 # fitted model's gradients are not to be trusted far ahead.
 _BRIEF_RATES, _BRIEF_LOOKS = (6e-3, 3e-3, 1.5e-3, 7e-4), 4
@@ -34,8 +33,12 @@ class Validation(NamedTuple):
 
     progress: Progress
     fade: Scalar  # that of the law's `Scales`
-    score: float  # it moves by the mean relative change in their costs
     gap: float  # their mean, as (7) estimates it
+    score: float = np.inf  # it moves by the mean relative change in their costs
+
+    def scored(self, unit: float) -> "Validation":
+        costs = np.asarray(self.progress.costs, float)
+        return self._replace(score=float(np.arcsinh(costs / unit).mean()))
 
 
 class Training(NamedTuple):
@@ -81,13 +84,15 @@ class Trainer(NamedTuple):
         found = [
             each for each, is_so in zip(unstacked(progress), is_validation, strict=True) if is_so
         ]
-        unit = training.unit or 0.1 * float(np.median(abs(found[0].costs))) or 1.0
-        history += tuple(self.validation(each, unit) for each in found)
+        history += tuple(map(self.validation, found))
+        # The first law's costs may be too large by orders of magnitude, so the best law's count.
+        unit = 0.1 * min(float(np.median(abs(each.progress.costs))) for each in history) or 1.0
+        history = tuple(each.scored(unit) for each in history)
         rest = training.rounds + _ROUNDS, training.is_hard, True, progress.reach.max(axis=0)
         return Training(state, history, unit, *rest)
 
-    def validation(self, progress: Progress, unit: float) -> Validation:
-        reduced, score = self.reduced, np.arcsinh(np.asarray(progress.costs, float) / unit).mean()
+    def validation(self, progress: Progress) -> Validation:
+        reduced = self.reduced
         is_finite_set = isinstance(reduced.plants.controls, Finite)
         gap = np.where(progress.is_lost, 0, np.minimum(progress.gaps, 1)).mean()
         gap = min(gap, _HARD / 2) if is_estimate_noisy(reduced) else gap
@@ -97,9 +102,7 @@ class Trainer(NamedTuple):
         gap = 0.0 if is_lqr and not progress.is_saturated else gap
         # A lost run is worth more rounds, but need not mean a hard family: it may be past saving.
         gap += _HARD / 2 * progress.is_lost.any()
-        return Validation(
-            progress, np.asarray(reduced.scales.fade, float), float(score), float(gap)
-        )
+        return Validation(progress, np.asarray(reduced.scales.fade, float), float(gap))
 
 
 def is_estimate_noisy(reduced: Reduced) -> bool:
@@ -167,30 +170,31 @@ def adjusted(trainer: Trainer, training: Training) -> Training:
 def afresh(trainer: Trainer, training: Training) -> Training:
     """Begin again for a hard family, with a wider network that the Riccati law gives way to.
 
-    Looking only a short way ahead at first, it commits to fewer costly routes.
+    Looking only a short way ahead at first, it commits to fewer costly routes. Its best law so far
+    is its mentor, so that it forgets no good one.
     """
     first, *_, last = training.state.fit.network
     wider = network.blank([len(first) - 1, *[_HARD_WIDTH] * 3, last.shape[1]], trainer.seed)
     scales = updated(trainer.reduced.scales, fade=np.float64(1))
     trainer = trainer._replace(reduced=updated(trainer.reduced, scales=scales))
-    shortest = min(6 / training.best.progress.length, 0.5)
-    training = training._replace(state=begin(trainer.reduced, wider, trainer.runs), is_hard=True)
-    stages = _HARD_STAGES * (2 + (len(first) <= 32)) // 2  # A small model's rounds are cheap.
-    decays, earlier = 1 - shortest * np.linspace(1, 0, 2 * stages // 5), len(training.history)
+    state = begin(trainer.reduced, wider, trainer.runs)._replace(mentor=wider)
+    training, earlier = training._replace(state=state, is_hard=True), len(training.history)
+
+    def mentored(training: Training, rate: float, decay: float) -> Training:
+        training = trainer.staged(training, rate, decay)
+        best = min(training.history[earlier:] or training.history, key=lambda each: each.score)
+        return training._replace(state=training.state._replace(mentor=best.progress.policy))
+
+    decays = 1 - min(6 / len(trainer.reduced.decay), 0.5) * np.linspace(1, 0, _HARD_STAGES)
     for decay in decays:
-        training = trainer.staged(training, _HARD_RATES[0], decay)
+        training = mentored(training, _HARD_RATES[0], decay)
     if not training.has_settled:
         return training
-    # Looking further ahead, a law may learn to skirt cliffs in the cost that no gradient shows. So
-    # it keeps the lookahead with which it did best, and goes back whenever it falls off.
+    # In chaos the gradients of a long lookahead are noise, so it keeps the one that did best.
     scores = [each.score for each in training.history[earlier:]]
-    decay = decays[1 + np.argmin(np.convolve(scores, np.ones(3), "valid"))]
-    for rate in np.geomspace(*_HARD_RATES, stages - len(decays)):
-        best = training._replace(history=training.history[earlier:]).best
-        if best.gap <= _GOOD_ENOUGH:
-            break
-        if training.history[-1].score > best.score + _FALL:
-            state = begin(trainer.reduced, best.progress.policy, trainer.runs)
-            training = training._replace(state=state)
-        training = trainer.staged(training, rate, decay)
+    decay = float(decays[1 + np.argmin(np.convolve(scores, np.ones(3), "valid"))])
+    is_small = len(first) <= 32  # Its rounds are cheap.
+    for rate in np.geomspace(*_HARD_RATES, _HARD_STAGES * (3 + 2 * is_small) // 2):
+        if training.best.gap > _GOOD_ENOUGH:
+            training = mentored(training, rate, decay)
     return training
