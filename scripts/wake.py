@@ -22,7 +22,9 @@ import jaxpod
 from jaxpod import Interval, Problem, Quadratic, Region, Sensors, point_sensors
 
 NOISE = 0.01
-PLACES = np.array([[x, y] for x in (1.0, 2.0, 3.0, 4.5, 6.5, 9.0) for y in (-0.5, 0.5)])
+# Two lie beside the jets. With none there, the filter can lose the flow.
+PLACES = np.array([(x, y) for x in (0.3, 1.5, 2.0, 3.0) for y in (-0.55, 0.55)])
+PLACES = np.vstack([PLACES, [(2.0, 0.0), (4.0, -0.35), (6.0, 0.0), (6.0, 0.35)]])
 # The end of the recorded run of Rabault and others (2019), in our units.
 PUBLISHED = "Rabault and others, 151 probes", "", "", "2.9465", "0.0043"
 
@@ -100,7 +102,7 @@ def placed(
         return 1 - explained.sum() / jnp.sum(wanted**2)
 
     slope, adam = jax.jit(jax.grad(error)), optax.adam(optax.cosine_decay_schedule(0.05, 100))
-    places = jnp.asarray(PLACES[np.linspace(0, 9, count).round().astype(int)])
+    places = jnp.asarray(PLACES[np.linspace(0, 10, count).round().astype(int)])
     memory = adam.init(places)
     for _ in range(100):
         step, memory = adam.update(slope(places), memory)

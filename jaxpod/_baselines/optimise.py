@@ -23,7 +23,8 @@ from .paths import LANES, Path, follow_paths, hold
 _SMALL = 64  # up to this many unknowns, the feedback sees all of them
 _CAPTURED = 0.9999  # of the inputs' reach, in a model too large to take the curvature whole
 _CONSTANTS = 0.375, 0.625, 0.25, 0.75, 0.0, 1.0  # of the way across the bounds: the last resort
-_CHEAP = 5  # panels a step: so few are not worth another compilation to shed
+_CHEAP = 5  # panels a step: so few are not worth another compilation to shed, for a few starts
+_LEVELS = 0, *range(1, 30, 3)
 _TURN = 3  # iterations of one attempt, before it is compared with its rivals again
 
 
@@ -57,10 +58,11 @@ class Optimiser(NamedTuple):
         """
         size = problem.model.size
         problem = updated(problem, _controls=relaxed(problem._controls))
-        is_costly = len(problem._partition.rungs) > _CHEAP and not _is_convex(problem)
+        is_costly = len(problem._partition.rungs) > _CHEAP or len(starts) > LANES
+        is_costly &= not _is_convex(problem)
         if is_costly or size > _SMALL:
             runs = runs or hold(problem, starts, idle(problem._controls))
-            problem = coarsened(problem, runs, WORKING, range(1, 30, 3)) if is_costly else problem
+            problem = coarsened(problem, runs, WORKING, _LEVELS) if is_costly else problem
         if runs is None or size <= _SMALL:
             return cls(problem, Subspace(np.zeros(size), np.eye(size), np.eye(size)), with_values)
         problem, finite = in_common_units(problem, starts), np.flatnonzero(np.isfinite(runs.totals))
@@ -109,6 +111,10 @@ class Optimiser(NamedTuple):
 
         optima, problem = accurately(self.problem, work, WORKING)
         return optima, self._replace(problem=problem)
+
+    def hastened(self, runs: Ensemble) -> Self:
+        """Shed the panels that runs like these do not need, before much optimising."""
+        return self._replace(problem=coarsened(self.problem, runs, WORKING, _LEVELS))
 
     def follow(self, starts: np.ndarray, paths: list[Path]) -> Ensemble:
         return follow_paths(discretise(self.problem), self.duals, starts, paths)

@@ -144,7 +144,7 @@ def _compared(
             gap = np.sum((runs.totals - least)[~is_lost]) / abs(least[~is_lost]).sum()
             is_rough |= gap > 5 * _SLIGHT and design.units is None  # Margins have their price.
     if is_rough:
-        optima, optimiser = optimiser.optimise(runs, _THOROUGH)
+        optima, optimiser = optimiser.hastened(runs).optimise(runs, _THOROUGH)
     is_forced = np.zeros(len(starts), bool)
     if problem._limits is not None:
         states = np.array([each.plan.states for each in optima])
