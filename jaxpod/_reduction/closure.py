@@ -54,7 +54,9 @@ def closed(small: Problem, full: Model, space: Subspace, seen: Snapshots) -> Pro
     lengths = np.linalg.norm(features, axis=1, keepdims=True) + 1e-300
     squares, axes = np.linalg.eigh((features / lengths).T @ (features / lengths))
     whitening = axes / np.sqrt(np.maximum(squares, 0) + 1e-6 * squares[-1])
-    whitening /= np.quantile(np.linalg.norm(features @ whitening, axis=1), 0.8)
+    # The large snapshots get a length of about one, however many faint ones there are.
+    energies = np.sum((features @ whitening) ** 2, axis=1)
+    whitening /= np.sqrt(np.average(energies, weights=energies))
     features = features @ whitening
     kernel, f = features @ features.T, model._f
     has_products = isinstance(f, Polynomial) and len(x) > _PLENTY * space.size

@@ -195,6 +195,8 @@ def afresh(trainer: Trainer, training: Training) -> Training:
     decay = float(decays[1 + np.argmin(np.convolve(scores, np.ones(3), "valid"))])
     is_small = len(first) <= 32  # Its rounds are cheap.
     for rate in np.geomspace(*_HARD_RATES, _HARD_STAGES * (3 + 2 * is_small) // 2):
-        if training.best.gap > _GOOD_ENOUGH:
-            training = mentored(training, rate, decay)
+        is_idle = all(each is not training.best for each in training.history[-_HARD_STAGES:])
+        if training.best.gap <= (_HARD if is_idle else _GOOD_ENOUGH):
+            break
+        training = mentored(training, rate, decay)
     return training
