@@ -126,6 +126,8 @@ def _reduction_error(design: Design) -> float:
 
 def _within_limits(design: Design, bar: Any) -> Design:
     """Add the guard, then widen the margins until the full model keeps the limits."""
+    # Any noise that is left in the law would have to be paid for by a wider margin.
+    design = _after(design, adjusted(_trainer(design.reduced, design.spec, bar), design.training))
     law, spec, problem, reduced = design.law, design.spec, design.optimiser.problem, design.reduced
     motion = fit_motion(law, reduced, design.training.state, spec.seed)
     penalty, given = unstacked(reduced.plants)[0].penalty, problem._limits

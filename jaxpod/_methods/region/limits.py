@@ -134,20 +134,20 @@ def widen(
             np.logical_or.accumulate(shares <= 0, axis=1) & np.isfinite(shares), shares, -1
         )
 
+    def worst_of(shares: np.ndarray) -> float:
+        return np.quantile(shares, 1 - _RARE) if is_random else shares.max()
+
     shares = needs(state)
     for _ in range(attempts):
-        worst = np.quantile(shares, 1 - _RARE) if is_random else shares.max()
-        if worst <= KEPT / 4:
+        if (worst := worst_of(shares)) <= KEPT / 2:
             break
-        is_passing = shares.max(axis=1) > KEPT / 4
-        by = np.where(shares > 0, np.minimum(shares.clip(max=worst) + KEPT, _LONGEST_STEP), 0).max(
-            axis=0
-        )
-        tighter = tighten(state, by)
-        after = needs(tighter)
-        is_helped = after.max(axis=1) < np.maximum((shares - by / 4).max(axis=1), KEPT / 4)
-        if not (is_helped & is_passing).any():
-            break
+        by = np.minimum(shares.clip(max=worst) + KEPT, _LONGEST_STEP)
+        by = np.where(shares > 0, by, 0).max(axis=0)
+        after = needs(tighter := tighten(state, by))
+        is_helped = after.max(axis=1) < np.maximum((shares - by / 4).max(axis=1), KEPT / 2)
         is_futile = ~is_helped & (after.max(axis=1) > _LONGEST_STEP)
-        state, shares = tighter, np.where(is_futile[:, None], -1, after)
+        after = np.where(is_futile[:, None], -1, after)
+        if not is_helped[shares.max(axis=1) > KEPT / 2].any() or worst_of(after) >= worst:
+            break
+        state, shares = tighter, after
     return state
