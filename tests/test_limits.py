@@ -72,6 +72,13 @@ def test_the_constrained_optimum_is_slsqps():
     assert simulate(problem, free.controls).excess == approx(-0.4 - free.states[:, 1].min()) != 0
 
 
+def test_assess_counts_the_runs_that_break_a_bound_or_a_rate():
+    problem = Problem(jaxpod.linear_model([[-1]], [1]), 1.0, 1.0, 5, Interval(-1, 1, rate=2))
+    counts = [jaxpod.assess(problem, u, [1.0, 0.5]).inadmissible for u in (0.4, 0.5)]
+    free = dataclasses.replace(problem, controls=Interval(-1, 1))
+    assert counts == [0, 2] and "2 broke a bound" in repr(jaxpod.assess(free, -1.1, [1.0, 0.5]))
+
+
 def test_the_law_keeps_the_limits_that_lqr_passes_and_both_keep_the_rate(spring, guarded):
     ours, rival = (
         jax.vmap(lambda y, law=law: simulate(spring, law, y))(STARTS[:32])
@@ -122,6 +129,20 @@ def test_c_agrees_and_keeps_the_rate_exactly(precision, tolerance, spring, guard
     for y, previous in zip(2.5 * STARTS[:20], STARTS[20:40, :1], strict=True):
         expected = guarded.controller(y, 0.4, previous)
         np.testing.assert_allclose(code.call("control", y, 0.4, previous), expected, atol=tolerance)
+
+
+@pytest.mark.long
+def test_the_inputs_unit_does_not_matter_under_a_rate_and_a_limit():
+    A, limits = [[0, 1], [-1, -0.3]], Limits(-FASTEST, FASTEST, [0, 1])
+    costs = []
+    for unit in 1e-5, 1e5:
+        controls = Interval(-3 * unit, 3 * unit, rate=RATE * unit)
+        cost = Quadratic(0.05 / unit**2, output=[1, 0])
+        model = jaxpod.linear_model(A, [0, 1 / unit])
+        problem = Problem(model, [1.0, 0], 15 * STEP, 15, controls, cost, limits=limits)
+        law = solve(problem, Region(0.7 * STARTS[32:]))
+        costs.append(simulate(problem, law).cost)
+    assert costs == approx([jaxpod.open_loop(problem).cost] * 2, rel=0.01)
 
 
 def test_what_cannot_be_kept_is_refused_at_once(spring):

@@ -108,7 +108,9 @@ def real(name: str, value: Any, may_be_infinite: bool = False) -> Array:
         raise ValueError(f"{name} must be made of numbers, not {type(value).__name__}.{remedy}")
     array = array.astype(np.float64)
     is_finite = np.isfinite(array)
-    if np.isnan(array).any() or not (may_be_infinite or is_finite.all()):
+    if may_be_infinite and np.isnan(array).any():
+        raise ValueError(f"{name} contains NaN. Give numbers, or infinity for none.")
+    if not (may_be_infinite or is_finite.all()):
         raise ValueError(f"{name} contains NaN or infinity. Give finite numbers.")
     if np.abs(array).max(initial=0, where=is_finite) > float(jnp.finfo(jnp.result_type(float)).max):
         raise ValueError(f"{name} overflows float32. Rescale it, or set JAX_ENABLE_X64=1.")

@@ -14,6 +14,7 @@ from .._base.memory import available
 from .._base.progress import progress_bar
 from .._base.tree import Array, Numbers
 from .._models.starts import checked_starts
+from .._objective.controls import bounds
 from .._objective.limits import worst_excess
 from .._problem import Problem, check_solvable, discretise
 from .._simulation.accuracy import accurate_runs
@@ -36,11 +37,14 @@ class Verdict:
         gaps: Cost ÷ optimum − 1, as a fraction. Infinite where the law's run blew up.
         excess: With `Limits`, the most by which the law's run passed one. A run that passes them
             may cost less than the optimum that keeps them. Else None.
+        inadmissible: How many of the law's runs broke a bound or a rate. Its controls are applied
+            as they are, so those too may cost less than the optimum.
     """
 
     costs: Float[np.ndarray, " count"]
     optima: Float[np.ndarray, " count"]
     excess: Float[np.ndarray, " count"] | None = None
+    inadmissible: int = 0
 
     @property
     def gaps(self) -> Float[np.ndarray, " count"]:
@@ -57,6 +61,7 @@ class Verdict:
         return (
             f"Verdict({len(self.costs)} starts: the summed cost is {self.gap:z.3%} above the "
             f"optimum, the worst {self.gaps.max():z.3%}{excess}"
+            + (f"; {self.inadmissible} broke a bound or a rate" if self.inadmissible else "")
             + (f"; {lost} blew up)" if lost else ")")
         )
 
@@ -92,7 +97,7 @@ def assess(
     as_argument(controller, problem)  # Refuses a wrong one at once.
     fitting = available() / (1e3 * problem.steps * problem.model.size)
     size = int(np.clip(min(len(starts), fitting), 1, _LARGEST_BATCH))
-    costs, optima, excess, unsure, optimiser = [], [], [], 0, None
+    costs, optima, excess, unsure, inadmissible, optimiser = [], [], [], 0, 0, None
     with progress_bar("optima", len(starts), progress) as bar:
         for first in range(0, len(starts), size):
             # The last batch is filled up, so that it compiles nothing.
@@ -104,13 +109,9 @@ def assess(
             costs.append(runs.totals[:count])
             optima.append(optimiser.runs(problem, batch[:count], found).totals)
             if problem._limits is not None:
-                excess.append(
-                    np.nan_to_num(
-                        worst_excess(problem._limits, runs.states[:count]),
-                        nan=np.inf,
-                        posinf=np.inf,
-                    )
-                )
+                worst = worst_excess(problem._limits, runs.states[:count])
+                excess.append(np.nan_to_num(worst, nan=np.inf, posinf=np.inf))
+            inadmissible += sum(_is_inadmissible(problem, u) for u in runs.controls[:count])
             unsure += sum(bool(each.doubt) for each in found)
             bar.update(count)
     if unsure:
@@ -118,9 +119,20 @@ def assess(
             f"The optimiser had not converged from {unsure} of the {len(starts)} starts, so their "
             "gaps may be too small. Try open_loop on them, with more iterations."
         )
-    return Verdict(
-        np.concatenate(costs), np.concatenate(optima), np.concatenate(excess) if excess else None
-    )
+    excesses = np.concatenate(excess) if excess else None
+    return Verdict(np.concatenate(costs), np.concatenate(optima), excesses, inadmissible)
+
+
+def _is_inadmissible(problem: Problem, controls: Array) -> bool:
+    """Tell whether a run's controls pass a bound or a rate by more than round-off."""
+    if not np.isfinite(controls).all():  # It blew up, which is counted apart.
+        return False
+    lower, upper = bounds(problem._controls)
+    beyond = np.maximum(lower - controls, controls - upper)
+    if (moves := problem._moves) is not None:
+        changes = np.diff(np.vstack([moves.before, controls]), axis=0)
+        beyond = np.maximum(beyond, abs(changes) - moves.reach)
+    return bool((beyond > 1e-5 * abs(controls).max(axis=0)).any())
 
 
 def _runs(problem: Problem, controller: Any, starts: np.ndarray) -> Ensemble:

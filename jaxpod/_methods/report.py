@@ -48,7 +48,8 @@ class Report:
         gap_error: The standard error of `gap`, as an estimate for the whole family.
         excess: With `Limits`: the most by which a held-back start's run passes one, in that
             output's units, leaving out the `forced` starts. For a `Loop`, with its sensors.
-        forced: How many held-back starts must pass a limit, whatever the control.
+        forced: How many of 80 test starts must pass a limit, whatever the control. They are the
+            held-back samples, and draws like them.
         untold: For a `Loop` with parameters: the places in p of those that its sensors cannot tell.
     """
 
@@ -103,7 +104,7 @@ class Report:
             ("reduction error", self.reduction_error, "{:.3%} of the cost"),
             ("starts lost", self.lost or None, "{}"),
             ("worst excess", self.excess, "{:.3g} over a limit"),
-            ("must pass a limit", self.forced or None, "{} of the held-back starts"),
+            ("must pass a limit", self.forced or None, "{} of the test starts"),
             ("sensors miss", untold, "{}"),
             ("slowest rate", self.slowest_rate, "{:.4g}"),
             ("settled", self.settled, "{:.0%} of held-back starts"),

@@ -9,6 +9,7 @@ from ..._objective.controls import Finite
 from ..._problem import Problem
 from ..report import NOTICEABLE, Report
 from .closed_loop import AT_REST, HORIZONS
+from .family import TESTS
 
 _LARGE_ERROR = 0.02  # of the reduced model's costs: the gap is about its square
 _LARGE_FOR_ONE = 0.1  # Single starts scatter, by up to a few percent under a good law.
@@ -63,8 +64,9 @@ def doubts(problem: Problem, report: Report, found: Findings) -> Iterator[str]:
         )
     if report.forced:
         yield (
-            f"From {report.forced} held-back start(s) no control keeps the limits, and the law "
-            "brings them back as it can. Widen the bounds or the rate, or leave such starts out."
+            f"From {report.forced} of {TESTS} test starts no control keeps the limits, and the law "
+            "brings them back as it can. Widen the limits, the bounds or the rate, or leave such "
+            "starts out."
         )
     if report.slowest_rate is not None and report.settled is not None:
         yield from _of_the_rest(problem, report.slowest_rate, report.settled, found.lost)

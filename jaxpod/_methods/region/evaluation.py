@@ -162,7 +162,8 @@ class _Characteristic(NamedTuple):
         outwards = self.metric(k) @ (departure @ self.metric(k))
         outwards *= 2 * abs(to_go) / (outwards @ departure + 1e-30)
         size = abs(to_go) + abs(departure @ riccati.value[1:, 1:] @ departure)
-        costate = _clipped(jnp.where(is_lost, outwards, costate), departure, size)
+        costate, balance = jnp.where(is_lost, outwards, costate), self.reduced.balance
+        costate = balance * _clipped(costate / balance, departure * balance, size)
         return (to_go, costate), (to_go, costate, slope)
 
     def decide(self, k: Array, x: Array) -> tuple[Array, Features]:

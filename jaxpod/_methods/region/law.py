@@ -97,13 +97,18 @@ class Scales:
         level = riccati.value[0, 0] + 2 * riccati.value[0, 1:] @ departure
         return ValueFeatures(level + square, abs(square) + self.values[k], *features[1:])
 
-    @property
-    def jitter(self) -> Array:
-        """Rows that mix to a change of scaled length one, mostly along the family's main axes."""
+    def balance(self, modes: int) -> Array:
+        """Give factors that bring any previous control to the unit of the modes before it."""
         xp = numpy_for(self.state)
-        unscale = xp.linalg.pinv(self.state[0], 1e-3)
+        sizes = xp.linalg.norm(self.state[0], axis=1)
+        return xp.concatenate([xp.ones(modes), sizes[modes:] / sizes[:modes].min()])
+
+    def jitter(self, modes: int) -> Array:
+        """Give rows that mix to a change of scaled length one, mostly along the main axes."""
+        xp, balance = numpy_for(self.state), self.balance(modes)
+        unscale = xp.linalg.pinv(self.state[0] / balance[:, None], 1e-3)
         lengths = xp.linalg.norm(unscale, axis=1, keepdims=True)
-        return unscale * lengths / xp.linalg.norm(lengths)
+        return unscale * lengths / xp.linalg.norm(lengths) / balance[None]
 
 
 class Schedule(NamedTuple):
@@ -212,9 +217,9 @@ class RegionLaw(Law):
 
     def decode(self, x: Array, t: Scalar) -> Array:
         k = self.step_at(t)
-        unscale = jnp.linalg.pinv(self.scales.state[self.window[k]])
+        unscale = jnp.linalg.pinv(self.scales.state[self.window[k]][: self.modes])
         change = self.radii[k, 0] / 2 * x @ unscale[: self.modes]
-        return self.space_at(k).decode((self.riccati.state[k] + change)[: self.modes])
+        return self.space_at(k).decode(self.riccati.state[k, : self.modes] + change)
 
     def aimed(self, target: Any) -> "RegionLaw":
         if self.spline is None or not (count := self.spline.targets):
@@ -224,7 +229,7 @@ class RegionLaw(Law):
     def at(self, parameters: Any) -> "RegionLaw":
         if self.spline is None or not (count := self.spline.parameters):
             return super().at(parameters)  # type: ignore[return-value]
-        values = checks.vector("The parameters", parameters, count)
+        values = checks.vector("p", parameters, count)
         return self._moved(values, self.spline.targets, "These parameters lie", "parameters")
 
     def _moved(self, values: Array, first: int, subject: str, setting: str) -> "RegionLaw":
@@ -235,9 +240,12 @@ class RegionLaw(Law):
             spline, point = jax.device_get((spline, point))
         point = xp.concatenate([point[:first], values, point[first + len(values) :]])
         if not is_traced(spline, point) and not spline.holds(point):
+            own = spline.nodes[:, first : first + len(values)]
+            ends = own.min(axis=0), own.max(axis=0)
+            low, high = (np.array2string(each, precision=3, threshold=8) for each in ends)
             checks.warn(
-                f"{subject} beyond the samples that the law was solved for, so the law "
-                f"extrapolates. Widen Region's `{setting}`."
+                f"{subject} beyond the samples that the law was solved for, about {low} to "
+                f"{high}, so the law extrapolates. Widen Region's `{setting}`."
             )
         return self.scheduled(spline, point)
 

@@ -129,7 +129,7 @@ def reduce(
         scales = updated(scales, state=state, control=own.control, usual=own.usual, fade=own.fade)
     if not spec.family.held:  # Drawn around very few samples, they may all be one, even the target.
         random = np.random.default_rng(spec.seed)
-        rows = JITTER * scales.jitter[:, : first.size] @ first.modes
+        rows = JITTER * scales.jitter(first.size)[:, : first.size] @ first.modes
         held_back, tests = (
             y + random.standard_normal((len(y), len(rows))) @ rows
             for y in (spec.family.held_back, spec.tests)

@@ -52,6 +52,7 @@ class Reduced:
     family: Family  # in the first window's modes
     dimension: Scalar  # `family.dimension`
     jitter: Array  # `scales.jitter`
+    balance: Array  # `scales.balance`
     spread: Array | None  # (size, size): how a disturbance moves the next state
     response: Array | None  # (modes, m): likewise a control, if there are limits
     decay: Array  # (steps,): the discount that a stationary Riccati value leaves out, or ones
@@ -133,6 +134,7 @@ def assemble(
         spread = xp.pad(spread, (0, plants[0].memory))
     changes = xp.einsum("arn,bsn->abrs", spaces.modes, spaces.duals) if len(plants) > 1 else None
     rate = problem.infinite * problem.discount * plants[0].dt
+    balance = scales.balance(spaces.size)
     return Reduced(
         plants=stacked(plants),
         changes=changes,
@@ -144,8 +146,9 @@ def assemble(
         else spline.weights(variants.drawn(spline.nodes, _POINTS, [0])),
         scales=scales,
         family=family,
-        dimension=family.dimension,
-        jitter=scales.jitter,
+        dimension=updated(family, samples=family.samples * balance[None]).dimension,
+        jitter=scales.jitter(spaces.size),
+        balance=balance,
         spread=spread,
         response=response,
         decay=xp.exp(-rate * np.arange(float(problem.steps))),

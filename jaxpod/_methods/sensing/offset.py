@@ -21,7 +21,8 @@ def check_offset_free(problem: Problem, sensors: Sensors | None) -> None:
     """Refuse a problem whose outputs no loop could hold exactly on an unknown plant."""
     cost = problem._cost
     if sensors is None or not problem.infinite or not isinstance(cost, Tracking):
-        raise ValueError("offset_free needs sensors, infinite=True and a Quadratic cost.")
+        lack = "a Quadratic cost" if problem.infinite else "a Problem with infinite=True"
+        raise ValueError(f"offset_free needs {lack if sensors else 'solve(..., sensors=...)'}.")
     if cost.feedthrough is not None:
         raise ValueError("offset_free holds outputs that the sensors read. Remove the feedthrough.")
     if (outputs := cost.targets.shape[1]) > problem.model.inputs:
