@@ -1,5 +1,7 @@
 """What we ask of XLA: its options, and sums at sizes where jaxlib 0.10.2 gets them wrong."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,18 @@ def test_mapped_values_are_those_taken_one_at_a_time(problem, controller, random
     states = problem.initial * random.uniform(0.8, 1.2, (20_000, 1))
     values = jax.vmap(controller.value, (0, None))(states, 0.0)
     np.testing.assert_allclose(values[::500], [controller.value(y, 0.0) for y in states[::500]])
+
+
+@pytest.mark.long
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="It needs to pin a process.")
+def test_a_process_with_one_core_optimises_several_inputs():
+    code = (
+        "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]); import jaxpod\n"
+        "model = jaxpod.linear_model([[-1, 0], [1, -1]], [[1, 0], [0, 1]])\n"
+        "problem = jaxpod.Problem(model, 1.0, 1.0, 5, jaxpod.Interval(-1, 1))\n"
+        "print(jaxpod.open_loop(problem).cost < jaxpod.simulate(problem, 0.0).cost)"
+    )
+    assert python("-c", code).strip() == "True"
 
 
 def test_the_faulty_release_warns_on_import():

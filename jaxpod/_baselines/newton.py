@@ -11,6 +11,7 @@ import numpy as np
 from .._base.compiling import compiled
 from .._base.tree import Array, Scalar, numpy_for, pytree, static
 from .._objective.controls import bounds, following
+from .._operators.inverses import definite_inverse
 from .._reduction.subspace import with_memory
 from .._stepping.expansion import curvature, expand, off_zero, remembering
 from .._stepping.plant import Plant
@@ -136,7 +137,7 @@ def _dragged(K: Array, H: Array, beyond: Array, lower: Array, upper: Array, plan
     is_dragged = ((beyond < 0) & (lower > least)) | ((beyond > 0) & (upper < most))
     follows, is_free = jnp.diag(is_dragged.astype(float)), beyond == 0
     within = jnp.where(jnp.outer(is_free, is_free), H, jnp.eye(len(H)))
-    answers = jnp.nan_to_num(jnp.linalg.solve(within, is_free[:, None] * H @ follows))
+    answers = jnp.nan_to_num(definite_inverse(within) @ (is_free[:, None] * H @ follows))
     return K + jnp.pad(answers - follows, ((0, 0), (K.shape[1] - len(H), 0)))
 
 
@@ -167,7 +168,7 @@ def _bounded_step(
         is_free = (lower <= wanted) & (wanted <= upper) & (width > 0)
         held = jnp.where(is_free, 0, jnp.clip(wanted, lower, upper))
         both = jnp.outer(is_free, is_free)
-        inverse = jnp.linalg.inv(jnp.where(both, H * scales, jnp.eye(len(H))))
+        inverse = definite_inverse(jnp.where(both, H * scales, jnp.eye(len(H))))
         inverse = jnp.where(both, inverse * scales, 0)
         return held - inverse @ (slope + H @ held), inverse
 

@@ -1,4 +1,4 @@
-"""Families with runs that blow up, several optima or chaos, from three seeds. In float32."""
+"""Families with runs that blow up, several optima or chaos. It runs in float32."""
 
 import warnings
 
@@ -29,6 +29,6 @@ def measure(name: str, seed: int) -> list:
 def main() -> None:
     columns = "Seed", "Gap", "Worst start", "Reported gap", "Warns", "Lost of 512", "Cold, s"
     header("From 32 unseen starts", "Family", *columns)
-    for name, seeds in {"runaway": 1, "swing": 3, "quantum": 3, "flame": 3}.items():
+    for name, seeds in {"runaway": 1, "swing": 3, "quantum": 3, "flame": 1}.items():
         for seed in range(seeds):
             row(name, seed, *afresh(measure, name, seed, is_wide=False))

@@ -11,7 +11,12 @@ from .hard import HARD
 from .timing import afresh, header, once, row
 
 # For each family, the peer's steps and its rate: of those tried, the soonest to reach 0.1%.
-TUNED = {"bistable": (800, 1e-2), "forced": (800, 1e-2), "wells": (400, 1e-2), "many": (1500, 5e-3)}
+TUNED = {
+    "bistable": (300, 2e-2),
+    "forced": (2000, 2e-2),
+    "wells": (150, 2e-2),
+    "many": (1000, 1e-2),
+}
 
 
 def sampled(name: str, count: int = 16) -> tuple[jaxpod.Problem, np.ndarray, np.ndarray]:
