@@ -24,8 +24,7 @@ REFERENCE = {
 }
 
 
-MARKS = dict.fromkeys(["heat-smooth", "heat-kink", "sharp-pulse"], pytest.mark.slow)
-MARKS["plume"] = pytest.mark.long
+MARKS = dict.fromkeys(["heat-smooth", "heat-kink", "sharp-pulse", "plume"], pytest.mark.slow)
 
 
 @pytest.mark.parametrize("name", [pytest.param(n, marks=MARKS.get(n, ())) for n in REFERENCE])
@@ -58,8 +57,8 @@ def test_single_precision_is_enough_and_importing_changes_no_setting():
     assert dtype == "float32" and float(cost) == pytest.approx(0.019129, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [(1e3, 1, 1), (1, 1e-3, 1), (1, 1, 1e3), (1e-3, 1e3, 1e-3)])
-@pytest.mark.long
 def test_units_do_not_matter(units):
     (y, u, t), base = units, cases.problem("tracking")
     parts = base.model.matrices()

@@ -46,7 +46,7 @@ def on_one_device():
     return device_worker.numbers()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_four_devices_match_one_inside_set_mesh(on_one_device):
     output = python(WORKER, "solve", JAX_ENABLE_X64="1", JAX_NUM_CPU_DEVICES="4")
     np.testing.assert_allclose(numbers(output), on_one_device, rtol=1e-6)

@@ -79,6 +79,7 @@ def test_assess_counts_the_runs_that_break_a_bound_or_a_rate():
     assert counts == [0, 2] and "2 broke a bound" in repr(jaxpod.assess(free, -1.1, [1.0, 0.5]))
 
 
+@pytest.mark.long
 def test_the_law_keeps_the_limits_that_lqr_passes_and_both_keep_the_rate(spring, guarded):
     ours, rival = (
         jax.vmap(lambda y, law=law: simulate(spring, law, y))(STARTS[:32])
@@ -91,6 +92,7 @@ def test_the_law_keeps_the_limits_that_lqr_passes_and_both_keep_the_rate(spring,
     assert jaxpod.assess(spring, guarded.controller, STARTS[:6]).gap < 0.02
 
 
+@pytest.mark.long
 def test_noisy_sensors_seldom_pass_a_limit(spring, guarded):
     runs = jax.vmap(lambda y, seed: simulate(spring, guarded, y, seed=seed))(
         STARTS[:32], np.arange(32)
@@ -99,12 +101,14 @@ def test_noisy_sensors_seldom_pass_a_limit(spring, guarded):
     assert guarded.report.excess < 0.02
 
 
+@pytest.mark.long
 def test_a_start_beyond_a_limit_is_brought_back_at_the_full_rate(spring, guarded):
     run = simulate(spring, guarded.controller, [-1.0, 1.1])
     assert run.controls[0, 0] == approx(-RATE * STEP) and run.excess > 0.2
     assert run.states[3:, 1].max() < FASTEST + 0.01
 
 
+@pytest.mark.long
 def test_it_saves_whole_and_its_limits_are_drawn(spring, guarded, tmp_path):
     jaxpod.save(guarded, tmp_path / "loop.npz")
     again, run = jaxpod.load(tmp_path / "loop.npz"), simulate(spring, guarded)
@@ -119,6 +123,7 @@ def test_it_saves_whole_and_its_limits_are_drawn(spring, guarded, tmp_path):
     plt.close("all")
 
 
+@pytest.mark.long
 @needs_compiler
 @pytest.mark.parametrize("precision, tolerance", [("double", 1e-8), ("float", 2e-3)])
 def test_c_agrees_and_keeps_the_rate_exactly(precision, tolerance, spring, guarded, tmp_path):
@@ -131,7 +136,7 @@ def test_c_agrees_and_keeps_the_rate_exactly(precision, tolerance, spring, guard
         np.testing.assert_allclose(code.call("control", y, 0.4, previous), expected, atol=tolerance)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_inputs_unit_does_not_matter_under_a_rate_and_a_limit():
     A, limits = [[0, 1], [-1, -0.3]], Limits(-FASTEST, FASTEST, [0, 1])
     costs = []

@@ -24,7 +24,13 @@ def agrees(found, stated):
     return float(found) == pytest.approx(float(stated), rel=0.01, abs=1.01 * place * (place < 1))
 
 
-@pytest.mark.parametrize("page", MANUAL["PAGES"], ids=lambda page: page.stem)
+def as_case(page):
+    """Other tests solve problems like those of the slowest pages."""
+    is_slow = page.stem in ("parameters", "within-limits", "no-end", "family")
+    return pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * is_slow)
+
+
+@pytest.mark.parametrize("page", [as_case(page) for page in MANUAL["PAGES"]])
 def test_the_examples_print_what_the_manual_says(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for example, printed in MANUAL["results"](page):

@@ -51,7 +51,7 @@ def test_the_finite_element_example():
     assert abs(gap(problem, controller)) < 0.01 and abs(gap(problem, controller, 1.15)) < 0.01
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_nonlocal_model_with_its_own_cost_solves_and_saves(tmp_path):
     def running(y, u, t):
         return jnp.mean(y**2 + 20 * jnp.maximum(y - 0.5, 0) ** 2) + 0.05 * (1 + t) * u @ u
@@ -127,8 +127,8 @@ def test_lqr_costs_the_same_in_any_units(infinite, random):
     assert costs[0] == approx(costs[1], rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bound", [30, 1e6])
-@pytest.mark.long
 def test_a_start_with_a_poor_local_optimum_is_solved(bound):
     """A separate iLQR code finds 6.0515. Descent from no control ends at 7.27."""
     problem = jaxpod.cases.problem("tt_hjb")

@@ -123,7 +123,7 @@ def test_assess_takes_a_plain_python_law_and_counts_blow_ups():
     assert np.isfinite(verdict.optima).all() and "1 blew up" in repr(verdict)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_every_start_that_cooling_can_hold_is_held(monkeypatch, random):
     monkeypatch.syspath_prepend(ROOT / "scripts")
     from benchmarks.hard import runaway
@@ -133,6 +133,7 @@ def test_every_start_that_cooling_can_hold_is_held(monkeypatch, random):
     assert controller.report.lost == 0 and assess(problem, controller, draw(6, random)).gap < 2e-3
 
 
+@pytest.mark.slow
 def test_a_start_at_the_target_is_no_cause_for_doubt():
     problem = dataclasses.replace(oscillator(Interval(-9, 9), infinite=True), initial=0.0)
     assert solve(problem).report.reduction_error < 1e-3
@@ -143,7 +144,7 @@ def oscillator(controls, cost=None, **options):
     return Problem(model, 1.0, 4.0, 20, controls, cost or Quadratic(0.1), **options)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_two_inputs_with_one_sided_bounds_a_moving_output_and_discount(random):
     cost = Quadratic([0.1, 0.02], 1.0, target=np.sin, output=[1, 0])
     problem = oscillator(Interval([0, -0.5], [np.inf, 0.2]), cost, discount=0.3)

@@ -55,6 +55,7 @@ def test_a_missing_reading_is_no_reading(loop):
     assert slope[1] == 0 and np.isfinite(slope).all() and slope.any()
 
 
+@pytest.mark.slow
 def test_a_delay_or_a_lost_sensor_costs_little(bistable, loop, unseen):
     C, cost = loop.sensors.C, mean_cost(bistable, loop, unseen)
     late, fewer = (
@@ -125,6 +126,7 @@ def test_a_linear_loop_is_scipys_lqg():
     assert loop.report.slowest_rate == approx(np.log(max(poles)), rel=1e-3)
 
 
+@pytest.mark.long
 def test_sensors_that_cannot_see_an_unstable_mode_warn():
     with pytest.warns(jaxpod.TrustWarning) as caught:
         solve(LINEAR, Region(np.eye(3), 0.1 * np.eye(3)), sensors=Sensors([0, 1, 0], 0.2))
@@ -132,7 +134,7 @@ def test_sensors_that_cannot_see_an_unstable_mode_warn():
     assert "cannot see an unstable mode" in messages and "leaves it unstable" in messages
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_command_line_takes_sensors_from_a_file_and_exports(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scipy.io.savemat("plant.mat", {"A": A, "B": B, "C": [[1.0, 0, 0]], "Ts": 1.0})
@@ -147,7 +149,7 @@ def test_the_command_line_takes_sensors_from_a_file_and_exports(tmp_path, capsys
     assert main(["export", "controller.npz", "law.c"]) == 1
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_loop_with_no_end_still_answers_a_kick_long_after_its_start(random):
     A, dt = np.array([[0, 1], [-1, -0.02]]), 0.2
     problem = Problem(jaxpod.linear_model(A, [0, 1]), 1.0, 10.0, 50, Interval(-9, 9), infinite=True)

@@ -45,7 +45,7 @@ def test_a_users_functions_may_close_over_traced_numbers():
     np.testing.assert_allclose(jax.vmap(cost)(growths), exact(growths), 1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_gradients_match_finite_differences_taken_by_vmap():
     controller = jaxpod.solve(build(NOMINAL))
 
@@ -61,6 +61,7 @@ def test_gradients_match_finite_differences_taken_by_vmap():
     assert costs[-1] == pytest.approx(float(jaxpod.open_loop(build(1.2 * NOMINAL)).cost), rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_controller_and_its_value_map_and_differentiate(problem, controller):
     run = simulate(problem, controller)
     controls = jax.jit(jax.vmap(controller))(run.states[:-1], run.times[:-1])

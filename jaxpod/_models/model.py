@@ -117,9 +117,8 @@ def _norm(weight: Matrix, states: Array) -> Array:
 @compiled()
 def _consistent(model: Model, states: Array) -> Array:
     rows = states.reshape(-1, model.size)
-    return jax.vmap(lambda y: settled(model, y, jnp.zeros(model.inputs)))(rows).reshape(
-        states.shape
-    )
+    rows = jax.vmap(lambda y: settled(model, y, jnp.zeros(model.inputs)))(rows)
+    return rows.reshape(states.shape)
 
 
 def settled(model: Model, y: Array, u: Array, t: Scalar = 0.0, load: Array | None = None) -> Array:

@@ -29,9 +29,7 @@ class Tangent(NamedTuple):
     onto: np.ndarray  # the shortest step to a steady state
     along: np.ndarray  # the directions that keep it steady
     tests: np.ndarray  # those along which the best one is stationary, under a discount
-    multipliers: (
-        np.ndarray
-    )  # takes a cost's slopes along `frame` to the weights of f in its Lagrangian
+    multipliers: np.ndarray  # from a cost's slopes along `frame` to f's weights in the Lagrangian
     rate: np.ndarray  # E y' at z
     noise: np.ndarray  # the round-off in that
 

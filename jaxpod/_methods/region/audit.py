@@ -105,11 +105,8 @@ def _comparison(design: Design, enough: float) -> Comparison:
         # With several optima, a rare start may hold most of the gap: two batches at least.
         is_known = not gaps["gap_error"] > max(gaps["gap"] / 5, _SLIGHT / 2)
         is_known |= design.units is not None and gaps["gap"] + 3 * gaps["gap_error"] < NOTICEABLE
-        if (
-            (is_known and stream >= is_rough)
-            or _surely(gaps) > enough
-            or design.spec.sequel.is_brief
-        ):
+        is_known &= stream >= is_rough
+        if is_known or _surely(gaps) > enough or design.spec.sequel.is_brief:
             break
     return whole
 
@@ -130,17 +127,14 @@ def _compared(
     elif not is_rough:
         optima, optimiser = optimiser.optimise(runs, _NEAREST, explore=False)
         least = np.array([each.cost for each in optima])
-        rows = np.argsort(np.where(is_lost, 0, -abs(least)))[
-            : _PROBED if len(starts) == CHECKED else 1
-        ]
-        states, controls = (
-            np.array([vars(optima[i].plan)[part] for i in rows]) for part in ("states", "controls")
-        )
+        dearest = np.argsort(np.where(is_lost, 0, -abs(least)))
+        rows = dearest[: _PROBED if len(starts) == CHECKED else 1]
+        states = np.array([optima[row].plan.states for row in rows])
+        controls = np.array([optima[row].plan.controls for row in rows])
         others, _ = optimiser.optimise(Ensemble(states, controls, least[rows, None]), _NEAREST)
         with np.errstate(invalid="ignore"):
-            is_rough = bool(
-                np.any([each.cost for each in others] < least[rows] - _SLIGHT * abs(least[rows]))
-            )
+            gains = least[rows] - [each.cost for each in others]
+            is_rough = bool(np.any(gains > _SLIGHT * abs(least[rows])))
             gap = np.sum((runs.totals - least)[~is_lost]) / abs(least[~is_lost]).sum()
             is_rough |= gap > 5 * _SLIGHT and design.units is None  # Margins have their price.
     if is_rough:
@@ -219,10 +213,8 @@ def _losses(design: Design) -> Findings:
             [_is_lost(design, law, run_law(problem, law, each)) for each in batches]
         )
 
-    if (
-        not design.training.best.progress.is_lost.any()
-        and not lost(starts[furthest[: 2 * CHECKED]]).any()
-    ):
+    is_any_lost = design.training.best.progress.is_lost.any()
+    if not (is_any_lost or lost(starts[furthest[: 2 * CHECKED]]).any()):
         return found
     if not len(starts := starts[furthest][lost(starts[furthest])]):
         return found

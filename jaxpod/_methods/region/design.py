@@ -15,6 +15,7 @@ from ..._simulation.ensemble import Ensemble
 from . import limits
 from .basis import Windows
 from .closed_loop import CHECKED, renewed, run_law
+from .family import HELD_BACK
 from .law import RegionLaw
 from .motion import fit_motion
 from .nominal import Nominal, find_nominal
@@ -133,19 +134,12 @@ def _within_limits(design: Design, bar: Any) -> Design:
     penalty, given = unstacked(reduced.plants)[0].penalty, problem._limits
     assert penalty is not None and given is not None
     guard = limits.guard_for(motion, penalty)
-    starts = np.vstack(
-        [
-            spec.family.held_back,
-            spec.family.drawn(
-                2 * len(spec.family.held_back), design.snapshots.centre, [spec.seed, 10]
-            ),
-        ]
-    )
+    fresh = spec.family.drawn(2 * HELD_BACK, design.snapshots.centre, [spec.seed, 10])
+    starts = np.vstack([spec.family.held_back, fresh])
 
     def measure(design: Design) -> np.ndarray:
-        return limits.worst_shares(
-            given, design.units, run_trials(design, design.law, starts, 0).states
-        )
+        runs = run_trials(design, design.law, starts, 0)
+        return limits.worst_shares(given, design.units, runs.states)
 
     def tighten(design: Design, by: np.ndarray) -> Design:
         optimiser, family = design.optimiser, spec.family
@@ -164,12 +158,10 @@ def _within_limits(design: Design, bar: Any) -> Design:
     law, errors = updated(law, guard=guard), []
     for variant, there, batch, pushes in trials(design, law, starts[: 4 * CHECKED], 0):
         runs = run_law(variant, there, batch, pushes)
-        errors.append(
-            limits.unforeseen(there, runs, limits.worst_shares(given, design.units, runs.states))
-        )
-    design = design._replace(
-        law=updated(law, guard=updated(guard, margin=limits.margin_for(np.concatenate(errors))))
-    )
+        shares = limits.worst_shares(given, design.units, runs.states)
+        errors.append(limits.unforeseen(there, runs, shares))
+    guard = updated(guard, margin=limits.margin_for(np.concatenate(errors)))
+    design = design._replace(law=updated(law, guard=guard))
     return limits.widen(design, measure, tighten, spec.family.disturbance is not None, 4)
 
 

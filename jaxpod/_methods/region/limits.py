@@ -99,9 +99,8 @@ def stepped(motion: Motion, states: Array, controls: Array, parameters: Array) -
     """Predict each step of some runs, shape (runs, steps, size), from its start."""
     each_run = jax.vmap(motion.__call__, (None, 0, 0, 0))
     steps = jnp.arange(states.shape[1]), states.swapaxes(0, 1), controls.swapaxes(0, 1)
-    return jax.lax.map(lambda row: each_run(row[0], row[1], row[2], parameters), steps).swapaxes(
-        0, 1
-    )
+    after = jax.lax.map(lambda row: each_run(row[0], row[1], row[2], parameters), steps)
+    return after.swapaxes(0, 1)
 
 
 def worst_shares(limits: Limits, units: np.ndarray, states: Array) -> np.ndarray:

@@ -171,15 +171,17 @@ class Region(Method):
         watched = [rows for rows in (sensors, limited) if rows is not None]
         problem = in_common_units(problem, starts, np.vstack(watched) if watched else None)
         family, tests = split(starts, pushes, goal(problem, starts), self.seed)
-        settings = (
-            sensors,
-            size if sequel.is_brief else self.modes,
-            self.rounds,
-            runs,
-            self.seed,
-            sequel,
+        spec = Specification(
+            variants=self._variants(problem),
+            family=family,
+            tests=tests,
+            sensors=sensors,
+            modes=size if sequel.is_brief else self.modes,
+            rounds=self.rounds,
+            runs=runs,
+            seed=self.seed,
+            sequel=sequel,
         )
-        spec = Specification(self._variants(problem), family, tests, *settings)
         with progress_bar("rounds", None, progress) as bar:
             return design(spec, bar)
 

@@ -79,11 +79,8 @@ def survey(spec: Specification) -> Survey:
     def linear_laws(problems: list[Problem]) -> tuple[Optimiser, list[Nominal], Ensemble]:
         first, refined = find_nominal(problems[0], family.samples, optimiser)
         others = [find_nominal(each, family.samples, refined, first)[0] for each in problems[1:]]
-        return (
-            refined,
-            [first, *others],
-            first_runs([first, *others], starts, family, refined, seed),
-        )
+        nominals = [first, *others]
+        return refined, nominals, first_runs(nominals, starts, family, refined, seed)
 
     units = None
     if problem._limits is not None:
@@ -137,22 +134,13 @@ def reduce(
         spec = spec._replace(family=updated(spec.family, held_back=held_back), tests=tests)
     smalls = project(nominals, windows.spaces)
     if (reduced_limits := smalls[0]._limits) is not None:
-        outputs = limits.watched(
-            reduced_limits,
-            found.units,
-            first.encode(snapshots.centre + snapshots.departures.reshape(-1, problem.model.size)),
-        )
+        states = snapshots.centre + snapshots.departures.reshape(-1, problem.model.size)
+        outputs = limits.watched(reduced_limits, found.units, first.encode(states))
         smalls = [limits.restricted_to(each, outputs) for each in smalls]
     family = spec.family.encoded(first, _previous_controls(problem, snapshots))
     partition = coarsest_partition(smalls, windows.spaces, found.runs)
-    parts = (
-        windows.spaces,
-        window_of_each_time(windows.ends),
-        nominals,
-        found.spline,
-        scales,
-        family,
-    )
+    window = window_of_each_time(windows.ends)
+    parts = windows.spaces, window, nominals, found.spline, scales, family
     return spec, snapshots, windows, assemble(smalls, partition, *parts, spec.variants)
 
 

@@ -37,9 +37,8 @@ def audited(loop: Loop, design: Design) -> Solution:
     law, report, doubts, _ = audit.audited(design)
     assert report is not None
     problem, has_parameters = design.optimiser.problem, len(loop._law.parameters) > 0
-    starts = design.spec.tests[
-        : CHECKED * (1 + 3 * (has_parameters or problem._limits is not None))
-    ]
+    needs_more = has_parameters or problem._limits is not None
+    starts = design.spec.tests[: 4 * CHECKED if needs_more else CHECKED]
     runs, errors = run_with_sensors(loop, design, starts, 1)
     costs = np.array([runs.cost, run_trials(design, design.law, starts, 1).totals], float)
     costs = np.where(np.isfinite(costs), costs, np.inf)
@@ -52,9 +51,8 @@ def audited(loop: Loop, design: Design) -> Solution:
         )
     if problem._limits is not None and not report.forced:
         found["excess"] = float(np.nanmax(excesses(problem._limits, runs.states[:, 1:]), initial=0))
-        if (
-            share := np.mean(worst_shares(problem._limits, design.units, runs.states) > KEPT)
-        ) > _OFTEN:
+        share = np.mean(worst_shares(problem._limits, design.units, runs.states) > KEPT)
+        if share > _OFTEN:
             doubts.append(
                 f"With these sensors a limit is passed at {share:.1%} of the steps, by up to "
                 f"{found['excess']:.3g}. Add or move sensors, or tighten the limit."

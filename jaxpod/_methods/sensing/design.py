@@ -94,9 +94,7 @@ def _left_out(design: Design, motion: Motion) -> tuple[Array, Array]:
     Each is returned as rows that mix to its covariance.
     """
     law = design.law
-    reduced = design.reduced
-    problem = design.optimiser.problem
-    size = design.law.modes
+    reduced, problem, size = design.reduced, design.optimiser.problem, law.modes
     space, runs = unstacked(law.spaces)[0], renewed(design.runs, problem, law)
     # The later runs are the Riccati law's, and are the only disturbed ones.
     runs = runs.members(
@@ -108,9 +106,7 @@ def _left_out(design: Design, motion: Motion) -> tuple[Array, Array]:
     x, nodes = space.encode(states), np.arange(len(states)) % len(design.nominals)
     parameters = np.zeros((len(x), 0))
     if law.spline is not None:
-        parameters = np.array([law.spline.scaled_parameters(each) for each in law.spline.nodes])[
-            nodes
-        ]
+        parameters = np.array([law.spline.scaled_parameters(law.spline.nodes[i]) for i in nodes])
     errors = x[:, 1:] - np.asarray(stepped(motion, x[:, :-1], runs.controls, parameters))
     if runs.disturbance is not None:
         assert reduced.spread is not None
