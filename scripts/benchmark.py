@@ -8,8 +8,9 @@ import importlib
 
 import jax
 
-PARTS = ["regions", "peer", "difficult", "limits", "mpc", "mismatch", "solves", "sensors"]
-PARTS += ["decision", "large", "growth", "kernel", "reachability", "options", "slider", "paper"]
+PARTS = ["regions", "peer", "difficult", "limits", "chance", "mpc", "mismatch", "solves"]
+PARTS += ["sensors", "decision", "large", "growth", "kernel", "reachability", "options"]
+PARTS += ["slider", "paper"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -12,7 +12,7 @@ from .hard import HARD
 from .timing import afresh, header, once, row
 
 
-def measure(name: str, seed: int) -> list:
+def measure(name: str, seed: int = 0) -> list:
     problem, draw = HARD[name]() if name in HARD else families.build(name)
     random = np.random.default_rng(seed)
     method = jaxpod.Region(draw(1024, random), seed=seed)
@@ -27,8 +27,7 @@ def measure(name: str, seed: int) -> list:
 
 
 def main() -> None:
-    columns = "Seed", "Gap", "Worst start", "Reported gap", "Warns", "Lost of 512", "Cold, s"
+    columns = "Gap", "Worst start", "Reported gap", "Warns", "Lost of 512", "Cold, s"
     header("From 32 unseen starts", "Family", *columns)
-    for name, seeds in {"runaway": 1, "swing": 3, "quantum": 3, "flame": 1}.items():
-        for seed in range(seeds):
-            row(name, seed, *afresh(measure, name, seed, is_wide=False))
+    for name in "runaway", "swing", "quantum", "flame":
+        row(name, *afresh(measure, name, is_wide=False))

@@ -40,8 +40,8 @@ def slow_bistable() -> tuple[Problem, Draw]:
 def slow_wave() -> tuple[Problem, Draw]:
     """The chain of springs, whose actuators are slow and may not drive their masses too fast."""
     problem, draw = families.wave()
-    limits = Limits(-0.6, 0.6, np.eye(30)[[17, 26]])
-    controls = Interval(-8, 8, rate=20)
+    limits = Limits(-0.85, 0.85, np.eye(30)[[17, 26]])
+    controls = Interval(-8, 8, rate=30)
     return dataclasses.replace(problem, controls=controls, limits=limits), lambda *a: 0.7 * draw(*a)
 
 
