@@ -10,7 +10,7 @@ import jax
 
 PARTS = ["regions", "peer", "difficult", "limits", "chance", "mpc", "mismatch", "solves"]
 PARTS += ["sensors", "decision", "large", "growth", "kernel", "reachability", "options"]
-PARTS += ["slider", "paper"]
+PARTS += ["parameters", "slider", "paper"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -11,7 +11,7 @@ from helpers import python
 from jaxpod._base import compiling
 
 
-@pytest.mark.parametrize("option", (compiling.HASTE | compiling.SERIAL).items(), ids=str)
+@pytest.mark.parametrize("option", compiling.HASTE.items(), ids=str)
 def test_jax_knows_the_option(option):
     assert jax.jit(jnp.negative, compiler_options=dict([option]))(1.0) == -1
 

@@ -19,11 +19,6 @@ HASTE = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
 }
-# For many small operations, which take longer to hand between threads than to do.
-SERIAL = {
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
 # XLA 0.12 takes a long loop of gathers for a small one, and would run it on one thread.
 _PARALLEL = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
 
@@ -62,7 +57,7 @@ def compiled(
 
         @functools.cache
         def jitted(is_outermost: bool, is_hot: bool, is_parallel: bool) -> Any:
-            wanted = ({} if is_hot else HASTE) | (_PARALLEL if is_parallel else SERIAL)
+            wanted = ({} if is_hot else HASTE) | (_PARALLEL if is_parallel else {})
             # Only the outermost transformation may give the compiler options.
             options = _known(*wanted.items()) if is_outermost and on_cpu() else None
             names = ["_mesh", *static_names]

@@ -102,10 +102,11 @@ def _comparison(design: Design, enough: float) -> Comparison:
             found.append(compared)
         whole = Comparison(*map(np.concatenate, zip(*found, strict=True)))
         gaps = _gaps(design, whole)
-        # With several optima, a rare start may hold most of the gap: two batches at least.
+        # With several optima, a rare start may hold most of the gap: two batches at least. With
+        # parameters a batch meets only a few of their values, so then four.
         is_known = not gaps["gap_error"] > max(gaps["gap"] / 5, _SLIGHT / 2)
         is_known |= design.units is not None and gaps["gap"] + 3 * gaps["gap_error"] < NOTICEABLE
-        is_known &= stream >= is_rough
+        is_known &= stream >= (3 if design.spec.variants.parameters else is_rough)
         if is_known or _surely(gaps) > enough or design.spec.sequel.is_brief:
             break
     return whole

@@ -91,9 +91,11 @@ def _trained(
     spec, snapshots, windows, reduced = reduce(spec, found, previous, spaces, least)
     law = riccati_law(found.nominals, windows, reduced, spec.seed)
     law = updated(law, policy=carried_over(previous, law)) if previous else law
-    first = Training(begin(reduced, law.policy, spec.runs))
+    state = begin(reduced, law.policy, spec.runs)
+    if spec.variants.parameters and spec.variants.problem.model._f is not None:
+        state = state._replace(mentor=law.policy)  # The best route may change with the parameters.
     schedule = briefly if spec.sequel.is_brief else train
-    training = schedule(_trainer(reduced, spec, bar), first)
+    training = schedule(_trainer(reduced, spec, bar), Training(state))
     parts = found.optimiser, found.nominals, found.runs, found.units, snapshots, windows
     design = _after(Design(law, spec, *parts, reduced, training), training)
     return design._replace(error=_reduction_error(design))

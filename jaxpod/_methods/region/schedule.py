@@ -22,6 +22,7 @@ _GAIN = 0.1  # of the estimated gap: a stage that gains less has stalled
 # A smooth family's estimated gap is far below this after so many stages, or still gains as much.
 _HARD, _PATIENCE = 0.01, 6
 _HARD_STAGES, _HARD_RATES, _HARD_WIDTH = 36, (6e-3, 2e-4), 96
+_RARE_RATES = np.geomspace(4e-3, 4e-4, 20)
 # The rates of a brief design; and how many times in a horizon its costate fades by e, since a
 # fitted model's gradients are not to be trusted far ahead.
 _BRIEF_RATES, _BRIEF_LOOKS = (6e-3, 3e-3, 1.5e-3, 7e-4), 4
@@ -89,6 +90,11 @@ class Trainer(NamedTuple):
         unit = 0.1 * min(float(np.median(abs(each.progress.costs))) for each in history) or 1.0
         history = tuple(each.scored(unit) for each in history)
         rest = training.rounds + _ROUNDS, training.is_hard, True, progress.reach.max(axis=0)
+        if state.mentor is not None:  # It is the best so far of the laws with this network.
+            peers = [
+                each for each in history if _width(each.progress.policy) == _width(state.mentor)
+            ]
+            state = state._replace(mentor=min(peers, key=lambda each: each.score).progress.policy)
         return Training(state, history, unit, *rest)
 
     def validation(self, progress: Progress) -> Validation:
@@ -103,6 +109,10 @@ class Trainer(NamedTuple):
         # A lost run is worth more rounds, but need not mean a hard family: it may be past saving.
         gap += _HARD / 2 * progress.is_lost.any()
         return Validation(progress, np.asarray(reduced.scales.fade, float), float(gap))
+
+
+def _width(policy: network.Network) -> int:
+    return policy[0].shape[1]
 
 
 def is_estimate_noisy(reduced: Reduced) -> bool:
@@ -132,6 +142,10 @@ def train(trainer: Trainer, training: Training) -> Training:
         if rate <= _LAST_RATE:
             break
         training = trainer.staged(training, rate)
+    if is_blank and training.state.mentor is not None:  # Rare routes take long to be met.
+        for rate in _RARE_RATES:
+            if training.best.gap > _GOOD_ENOUGH:
+                training = trainer.staged(training, rate)
     return training
 
 
@@ -180,14 +194,9 @@ def afresh(trainer: Trainer, training: Training) -> Training:
     state = begin(trainer.reduced, wider, trainer.runs)._replace(mentor=wider)
     training, earlier = training._replace(state=state, is_hard=True), len(training.history)
 
-    def mentored(training: Training, rate: float, decay: float) -> Training:
-        training = trainer.staged(training, rate, decay)
-        best = min(training.history[earlier:] or training.history, key=lambda each: each.score)
-        return training._replace(state=training.state._replace(mentor=best.progress.policy))
-
     decays = 1 - min(6 / len(trainer.reduced.decay), 0.5) * np.linspace(1, 0, _HARD_STAGES)
     for decay in decays:
-        training = mentored(training, _HARD_RATES[0], decay)
+        training = trainer.staged(training, _HARD_RATES[0], decay)
     if not training.has_settled:
         return training
     # In chaos the gradients of a long lookahead are noise, so it keeps the one that did best.
@@ -198,5 +207,5 @@ def afresh(trainer: Trainer, training: Training) -> Training:
         is_idle = all(each is not training.best for each in training.history[-_HARD_STAGES:])
         if training.best.gap <= (_HARD if is_idle else _GOOD_ENOUGH):
             break
-        training = mentored(training, rate, decay)
+        training = trainer.staged(training, rate, decay)
     return training
