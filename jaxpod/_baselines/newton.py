@@ -11,7 +11,6 @@ import numpy as np
 from .._base.compiling import compiled
 from .._base.tree import Array, Scalar, numpy_for, pytree, static
 from .._objective.controls import bounds, following
-from .._operators.inverses import definite_inverse
 from .._reduction.subspace import with_memory
 from .._stepping.expansion import curvature, expand, off_zero, remembering
 from .._stepping.plant import Plant
@@ -70,8 +69,9 @@ def improve(landscape: Landscape, states: Array, controls: Array, damping: Scala
     """Plan a better run. The states need not obey the model, since the steps close any gaps."""
     plant, memory, n = landscape.plant, landscape.plant.memory, states.shape[1]
     modes, duals = (with_memory(each, memory) for each in (landscape.modes, landscape.duals))
-    size, previous = len(modes), jnp.concatenate([plant.before[None], controls])
-    joint = jnp.concatenate([states, previous[:, :memory]], axis=1)
+    size, previous = len(modes), jnp.concatenate([plant.before[None], controls])[:, :memory]
+    # Never slice `previous` back out of this. If it is empty, XLA on one core then fails.
+    joint = jnp.concatenate([states, previous], axis=1)
 
     def step(k: Array, y: Array, u: Array) -> tuple[Array, Array]:
         after, cost = plant.step(k, y[:n], u)
@@ -128,7 +128,7 @@ def improve(landscape: Landscape, states: Array, controls: Array, damping: Scala
     values = jax.tree.map(
         lambda early, last: jnp.concatenate([early, last[None]]), values, as_form(*final)
     )
-    return Plan(states, controls, joint[:, n:], steps, gains, curvatures, jnp.sum(expected), values)
+    return Plan(states, controls, previous, steps, gains, curvatures, jnp.sum(expected), values)
 
 
 def _dragged(K: Array, H: Array, beyond: Array, lower: Array, upper: Array, plant: Plant) -> Array:
@@ -137,7 +137,7 @@ def _dragged(K: Array, H: Array, beyond: Array, lower: Array, upper: Array, plan
     is_dragged = ((beyond < 0) & (lower > least)) | ((beyond > 0) & (upper < most))
     follows, is_free = jnp.diag(is_dragged.astype(float)), beyond == 0
     within = jnp.where(jnp.outer(is_free, is_free), H, jnp.eye(len(H)))
-    answers = jnp.nan_to_num(definite_inverse(within) @ (is_free[:, None] * H @ follows))
+    answers = jnp.nan_to_num(jnp.linalg.solve(within, is_free[:, None] * H @ follows))
     return K + jnp.pad(answers - follows, ((0, 0), (K.shape[1] - len(H), 0)))
 
 
@@ -168,7 +168,7 @@ def _bounded_step(
         is_free = (lower <= wanted) & (wanted <= upper) & (width > 0)
         held = jnp.where(is_free, 0, jnp.clip(wanted, lower, upper))
         both = jnp.outer(is_free, is_free)
-        inverse = definite_inverse(jnp.where(both, H * scales, jnp.eye(len(H))))
+        inverse = jnp.linalg.inv(jnp.where(both, H * scales, jnp.eye(len(H))))
         inverse = jnp.where(both, inverse * scales, 0)
         return held - inverse @ (slope + H @ held), inverse
 

@@ -1,8 +1,7 @@
-"""The inverses of sparse, bordered and small matrices, inside `jit` and on the host."""
+"""The inverses of sparse matrices, bordered or not, inside `jit` and on the host."""
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -14,20 +13,6 @@ from . import matrices
 from .cyclic import Band, factorise, find_band
 from .matrices import Sparse
 from .superlu import SuperLU
-
-
-def definite_inverse(matrix: Array) -> Array:
-    """Invert a small positive definite matrix by Gauss-Jordan elimination.
-
-    With LAPACK's inverse in a descent's loops, XLA fails in a process that has only one core.
-    """
-
-    def eliminate(index: Array, rows: jax.Array) -> jax.Array:
-        pivot_row = rows[index] / rows[index, index]
-        return (rows - jnp.outer(rows[:, index], pivot_row)).at[index].set(pivot_row)
-
-    size = len(matrix)
-    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
 
 
 def band_for(pattern: Any, pivots: Any) -> Band | None:
