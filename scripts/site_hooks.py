@@ -18,7 +18,9 @@ EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
 # A live `interact` swallows its callback's errors, and can stall a kernel that has no browser.
 PRELUDE = """
 import functools, ipywidgets, tqdm.auto
-ipywidgets.interact = lambda f, **sliders: f(**{k: s.value for k, s in sliders.items()})
+ipywidgets.interact = lambda f, **sliders: f(
+    **{name: each.value for name, each in sliders.items() if hasattr(each, "value")}
+)
 tqdm.auto.tqdm = lambda *_, bar=tqdm.auto.tqdm, **__: bar(disable=True)
 """
 

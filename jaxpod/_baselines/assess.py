@@ -146,7 +146,7 @@ def _is_inadmissible(problem: Problem, controls: Array) -> bool:
     if (moves := problem._moves) is not None:
         changes = np.diff(np.vstack([moves.before, controls]), axis=0)
         beyond = np.maximum(beyond, abs(changes) - moves.reach)
-    return bool((beyond > 1e-5 * abs(controls).max(axis=0)).any())
+    return bool((beyond > 1e-5 * np.abs(controls).max(axis=0)).any())
 
 
 def _runs(problem: Problem, controller: Any, starts: np.ndarray) -> Ensemble:

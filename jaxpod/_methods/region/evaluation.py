@@ -94,9 +94,10 @@ def _each_run(
     draws: Draws,
     lookahead: Lookahead,
 ) -> Any:
-    def along(start: Array, aim: Array, *own: Any) -> Any:
+    def along(start: Array, aim: Array, disturbance: Array | None, detour: Detour | None) -> Any:
         first = reduced.plant_at(aim, 0)  # Once, or each step would copy it.
-        return work(_Characteristic(reduced, first, policy, mentor, aim, *own, *lookahead), start)
+        run = _Characteristic(reduced, first, policy, mentor, aim, disturbance, detour, *lookahead)
+        return work(run, start)
 
     return shard(lambda batch: jax.vmap(along)(*batch), draws, 0)
 

@@ -240,7 +240,7 @@ class RegionLaw(Law):
             spline, point = jax.device_get((spline, point))
         point = xp.concatenate([point[:first], values, point[first + len(values) :]])
         if not is_traced(spline, point) and not spline.holds(point):
-            own = spline.nodes[:, first : first + len(values)]
+            own = np.asarray(spline.nodes)[:, first : first + len(values)]
             ends = own.min(axis=0), own.max(axis=0)
             low, high = (np.array2string(each, precision=3, threshold=8) for each in ends)
             checks.warn(

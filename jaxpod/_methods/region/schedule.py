@@ -87,7 +87,7 @@ class Trainer(NamedTuple):
         ]
         history += tuple(map(self.validation, found))
         # The first law's costs may be too large by orders of magnitude, so the best law's count.
-        unit = 0.1 * min(float(np.median(abs(each.progress.costs))) for each in history) or 1.0
+        unit = 0.1 * min(float(np.median(np.abs(each.progress.costs))) for each in history) or 1.0
         history = tuple(each.scored(unit) for each in history)
         rest = training.rounds + _ROUNDS, training.is_hard, True, progress.reach.max(axis=0)
         if state.mentor is not None:  # It is the best so far of the laws with this network.
