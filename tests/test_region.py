@@ -120,7 +120,8 @@ def test_assess_takes_a_plain_python_law_and_counts_blow_ups():
     )
     verdict = assess(problem, lambda y, t: 0 * float(y[0]), [-1.0, 1.0])
     assert verdict.costs[0] == approx(2 / 3, rel=1e-3) and verdict.gaps[1] == np.inf
-    assert np.isfinite(verdict.optima).all() and "1 blew up" in repr(verdict)
+    assert verdict.optima[1] == approx(jaxpod.open_loop(problem, 1.0).cost, rel=1e-3)
+    assert "1 blew up" in repr(verdict)
 
 
 @pytest.mark.slow

@@ -129,7 +129,7 @@ def _accurate_optima(
     """Integrate the optimal runs accurately, and find again any that needed coarser panels."""
     starts, costs = known.states[:, 0], np.array([each.cost for each in found])
     optima = np.array(optimiser.runs(problem, starts, found).totals)
-    rows = np.flatnonzero(optima > costs + 2 * WORKING * abs(costs))
+    rows = np.flatnonzero(~np.isfinite(optima) | (optima > costs + 2 * WORKING * abs(costs)))
     if len(rows) and len(optimiser.problem._partition.rungs) < len(problem._partition.rungs):
         finer = optimiser._replace(problem=repartitioned(optimiser.problem, problem._partition))
         again, finer = finer.optimise(known.members(rows), _AGAIN)
@@ -177,5 +177,7 @@ def _one_by_one(problem: Problem, controller: Any, starts: np.ndarray) -> Ensemb
             runs.append(alone(simulate(problem, controller, start, seed=seed)))
         except BlowUp:
             shapes = (problem.steps + 1, len(start)), (problem.steps, problem.model.inputs), (1,)
-            runs.append(Ensemble(*(np.full((1, *shape), np.inf) for shape in shapes)))
+            states, controls, costs = (np.full((1, *shape), np.inf) for shape in shapes)
+            states[0, 0] = start  # The optimiser begins from it.
+            runs.append(Ensemble(states, controls, costs))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *runs)
