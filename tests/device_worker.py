@@ -26,20 +26,20 @@ FIXTURE = Path(__file__).parent / "data" / "format3.npz"
 def stages():
     for name in "local-actuator", "allen-cahn", "plume":
         problem = jaxpod.cases.problem(name)
+        snapshots = np.zeros((12, problem.model.size))
+        yield lambda p: jaxpod.simulate(p, 0.0).cost, problem
+        yield lambda y, m: jaxpod.pod(y, 4, m).modes, snapshots, problem.model
+        if problem.model._is_sparse:  # Its law is designed on a small dense model.
+            continue
         shapes = design.lower(*caught(tube, "design", problem, jaxpod.Tube())).out_info[0]
         controller = jaxpod.Controller(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
-        yield lambda p: jaxpod.simulate(p, 0.0).cost, problem
-        yield (
-            lambda y, m: jaxpod.pod(y, 4, m).modes,
-            np.zeros((12, problem.model.size)),
-            problem.model,
-        )
         yield lambda c, p: jaxpod.retune(c, p)._law.ahead.table, controller, problem
         yield lambda c, y: c(y, 0.5), controller, problem.initial
     loop = jaxpod.load(FIXTURE)
     yield lambda loop, r: loop.step(loop.start(), r), loop, np.zeros(1)
     yield lambda c, y: c.aim(y[0]).value(y, 0.5), loop.controller, np.zeros(2)
-    yield schedule.stage, *first_stage()
+    reduced, state, rounds = first_stage()
+    yield schedule.stage, reduced, state._replace(mentor=state.fit.network), rounds
 
 
 def caught(module, name, problem, method):

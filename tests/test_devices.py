@@ -19,7 +19,7 @@ WORKER = ROOT / "tests" / "device_worker.py"
 @pytest.mark.long
 def test_every_stage_lowers_for_cuda(x64):
     modules = python(WORKER, "export", JAX_ENABLE_X64=x64).split("\0")[:-1]
-    assert len(modules) == 15
+    assert len(modules) == 13
     for module in modules:
         assert "callback" not in module and "lapack" not in module
         assert ("f64" in module) == (x64 == "1")

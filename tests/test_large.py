@@ -85,7 +85,7 @@ def test_a_function_takes_the_cheapest_form_that_reproduces_it(name, random):
         np.testing.assert_allclose(ours, true, atol=(1e-2 if is_cost else 1e-3) * abs(true).max())
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_fine_nonlinear_model_with_an_offset_is_solved_on_a_small_one():
     model = jaxpod.allen_cahn((-1, 1), 1 / 400, 0.2, actuator=spot(-0.2, 0.4, 1))
     problem = Problem(
@@ -152,7 +152,7 @@ def test_a_large_dense_model_is_reduced_first():
     assert controller.report.reduction.endswith("vectors") and gap(problem, controller) < 1e-3
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_slowest_rate_is_the_full_models():
     """The input and the starts are even, so no reduction holds the slow mode, which is odd."""
     x, line, _ = rod(601)

@@ -161,7 +161,7 @@ def test_a_loop_with_no_end_still_answers_a_kick_long_after_its_start(random):
     assert loop.report.slowest_rate < -0.3 and "given the state" in repr(loop)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_very_fine_sensor_does_as_well_in_single_precision(random):
     """A covariance that is kept whole, and not as a root, turns indefinite here."""
     A = [[0, 1, 0, 0], [-1, 0, 0.5, 0], [0, 0, 0, 1], [0.5, 0, -2, 0]]

@@ -89,7 +89,7 @@ def test_a_regional_law_and_its_filter():
     assert_same(work)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_set_point_is_reached_in_each_of_its_units():
     gains = np.array([300.0, 1])
     model = jaxpod.linear_model(np.diag([-1, -0.5]), np.diag(gains), weight=np.diag(gains**-2))
