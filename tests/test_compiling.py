@@ -13,6 +13,8 @@ from jaxpod._base import compiling
 
 @pytest.mark.parametrize("option", compiling.HASTE.items(), ids=str)
 def test_jax_knows_the_option(option):
+    if "fusion_emitters" in option[0] and jax.__version_info__ >= (0, 11):
+        pytest.skip("Later releases have dropped it, and `compiled` then leaves it out.")
     assert jax.jit(jnp.negative, compiler_options=dict([option]))(1.0) == -1
 
 
