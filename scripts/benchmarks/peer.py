@@ -10,7 +10,8 @@ from . import adam, families
 from .hard import HARD
 from .timing import afresh, header, once, row
 
-# For each family, the peer's steps and its rate: of those tried, the soonest to reach 0.1%.
+# For each family, the peer's steps and its rate: the fewest tried that come near 0.1%. On many it
+# was not tuned.
 TUNED = {
     "bistable": (300, 2e-2),
     "forced": (2000, 2e-2),
