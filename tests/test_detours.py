@@ -11,7 +11,7 @@ from jaxpod._methods.region.evaluation import Draws, Lookahead, evaluate
 
 def test_a_chosen_detour_saves_what_it_claims_and_a_good_mentor_is_followed(random):
     reduced, state, _ = jax.device_put(device_worker.first_stage())
-    good, steps = state.fit.network, len(reduced.decay)
+    good, steps = state.average, len(reduced.decay)
     biased = [*good[:-1], np.vstack([good[-1][:-1], [[3.0]]])]
     draws = Draws(reduced.family.held_back[:32], np.ones((32, 1)), None)
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._base.tree import Array, updated
+from .._base.tree import Array, Scalar, updated
 from .._objective.limits import Limits, Penalty, excesses, scales_of
 from .newton import Landscape
 
 KEPT = 1e-3  # of a limit's unit: a smaller excess counts as none
-_EXACT = 2e-5  # likewise, for an optimum
+_EXACT = 20  # times the cost's tolerance: likewise for an optimum, whose cost it hardly moves
 _STEEPNESS = 30  # the first penalty for an excess of one unit throughout, in units of the cost
 _GROWTH, _MOST_UPDATES = 3, 14
 
@@ -20,6 +20,7 @@ def within_limits(
     limits: Limits,
     guesses: list[tuple[Array, Array]],
     cost: float,
+    tolerance: Scalar,
     best: Callable[[Landscape, list], Any],
 ) -> Any:
     """Find the `best` of the guesses under ever better multipliers, until it keeps the limits.
@@ -44,7 +45,7 @@ def within_limits(
         # The shifts stand still only where each limit is kept, and binds wherever it pushes.
         history.append(np.max(abs(pushed - shifts)))
         is_hopeless = history[-1] > max(0.9 * history[-4], KEPT)
-        if history[-1] <= _EXACT or is_hopeless:
+        if history[-1] <= np.clip(_EXACT * tolerance, KEPT / 50, KEPT / 2) or is_hopeless:
             break
         growth = _GROWTH if history[-1] > history[-2] / 4 else 1
         weight, shifts = growth * weight, pushed / growth

@@ -93,6 +93,7 @@ class Optimiser(NamedTuple):
                     limits,
                     own,
                     sizes[row],
+                    stop.tolerance,
                     lambda *at, row=row: _best(at[0], starts[[row]], [at[1]], stop, bar)[0],
                 )
                 for row, own in zip(rows, guesses, strict=True)

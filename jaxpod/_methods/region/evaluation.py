@@ -23,12 +23,13 @@ _STEEPEST = 100  # the value's relative slope is cut off here: beyond lies chaos
 
 
 class Detour(NamedTuple):
-    """What acts in place of the law, from step `first` up to `last`: a control, or a mentor."""
+    """How a run departs from the law, from step `first` up to `last`."""
 
     first: Array
     last: Array
-    control: Array
-    is_mentored: Array
+    shift: Array  # The law acts as it would this far from the state.
+    control: Array  # If it is not NaN, it acts in place of the law.
+    is_mentored: Array  # Or else the mentor does.
     gain: Array  # the share of the run's cost that it saves
 
     def covers(self, k: Array) -> Array:
@@ -168,16 +169,16 @@ class _Characteristic(NamedTuple):
         return (to_go, costate), (to_go, costate, slope)
 
     def decide(self, k: Array, x: Array) -> tuple[Array, Features]:
-        scales = self.reduced.scales
-        features = scales.features(self.riccati(k), self.reduced.window[k], x)
-        wanted = scales.control_from(self.policy, features)
-        if (detour := self.detour) is not None:
-            other = detour.control
+        scales, detour = self.reduced.scales, self.detour
+        read = functools.partial(scales.features, self.riccati(k), self.reduced.window[k])
+        features = read(x)
+        seen = features if detour is None else read(x + detour.covers(k) * detour.shift)
+        wanted = scales.control_from(self.policy, seen)
+        if detour is not None:
+            is_held = detour.covers(k) & ~jnp.isnan(detour.control)
+            wanted = jnp.where(is_held, detour.control, wanted)
             if self.mentor is not None:
-                other = jnp.where(
-                    detour.is_mentored, scales.control_from(self.mentor, features), other
-                )
-            wanted = jnp.where(detour.covers(k), other, wanted)
+                wanted = jnp.where(detour.is_mentored, scales.control_from(self.mentor, seen), wanted)
         return jnp.clip(wanted, *self.box(x)), features
 
     def box(self, x: Array) -> Array:

@@ -99,7 +99,7 @@ def _by_rounds(old: RegionLaw, problem: Problem, rounds: int) -> RegionLaw:
     if spline is not None:
         spline = updated(spline, values=Schedule(reduced.riccati, None))
     law = updated(
-        old, riccati=riccati, scales=scales, policy=state.fit.network, critic=critic, spline=spline
+        old, riccati=riccati, scales=scales, policy=state.average, critic=critic, spline=spline
     )
     law = updated(
         law,

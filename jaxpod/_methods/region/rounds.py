@@ -1,16 +1,17 @@
 """Policy iteration as pure functions: one round, and a stage of rounds as one compiled scan."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from ..._base.compiling import compiled
 from ..._base.devices import MESH, on_cpu
 from ..._base.network import Fit, Network
 from ..._base.randomness import as_normal, uniforms
-from ..._base.tree import Array, Index, Scalar
+from ..._base.tree import Array, Index, Scalar, select
 from .detours import credited, with_detours
 from .evaluation import Draws, Lookahead, Runs, evaluate
 from .family import HELD_BACK
@@ -24,7 +25,9 @@ JITTER = 0.03  # of the family's spread: along every mode, so that the law meets
 _REPLAYED = 16  # the most rounds whose examples are kept
 _EXAMPLES, _VISITS = 32, 16  # kept from each run
 _STEPS, _BATCH = 100, 2  # of a round's descent; and the examples in a batch, for each run
+_LATEST = 6  # The average leans on about the last one in so many of the rounds.
 _SETTLED = 0.1  # of a run's furthest departure: within it, the Riccati value can end the run
+_FADING = 0.7  # of a start's gap, once it has been learnt from: it must be this much worse to stay
 _STRAGGLERS = 0.05  # the share of runs that may be cut short, so that a few do not lengthen all
 
 
@@ -32,6 +35,7 @@ class Iteration(NamedTuple):
     """All that one round hands to the next."""
 
     fit: Fit
+    average: Network  # of the fits of the later rounds. It is the law, as it has less of their noise.
     examples: Examples  # the replay buffer: those of the last rounds, newest first
     visits: Visits  # likewise
     poorest: Draws  # the quarter of the last fresh starts from which the law did worst
@@ -82,7 +86,7 @@ def begin(reduced: Reduced, policy: Network, runs: int) -> Iteration:
     starts = reduced.family.samples[np.arange(runs // 4) % len(reduced.family.samples)]
     poorest = Draws(starts, np.eye(targets)[[0] * len(starts)], None)
     visited = Visits(aims, steps.astype(np.int32), *rest)
-    return Iteration(Fit.of(policy), known, visited, poorest, np.int32(0), np.float64(0))
+    return Iteration(Fit.of(policy), policy, known, visited, poorest, np.int32(0), np.float64(0))
 
 
 @compiled()
@@ -95,30 +99,31 @@ def one_round(reduced: Reduced, state: Iteration, settings: Round) -> tuple[Iter
     """Evaluate the law along fresh runs, then fit it to the Bellman minimisers that they show."""
     count, size = 4 * len(state.poorest.starts), state.poorest.starts.shape[1]
     pushes = count * (reduced.family.disturbance is not None), len(reduced.decay), size
-    detours = count * (state.mentor is not None), 2 + len(reduced.scales.control)
-    shapes = (3, count), (count, 2 + size), pushes, (_STEPS, _BATCH * count), (), detours
+    detours = count * (state.mentor is not None), 3 + len(reduced.scales.control) + size
+    steps = _STEPS * (1 + (state.mentor is not None))  # A choice of routes takes longer to fit.
+    shapes = (3, count), (count, 2 + size), pushes, (steps, _BATCH * count), (), detours
     *for_draws, picks, offset, for_detours = uniforms(settings.key, *shapes)
     draws = _draw(reduced, state.poorest, settings.is_validation, *for_draws)
+    policy = select(settings.is_validation, state.average, state.fit.network)
     if state.mentor is not None:
         length = jnp.where(settings.is_validation, 0, settings.lookahead.length)
-        draws = with_detours(reduced, state.fit.network, state.mentor, draws, length, for_detours)
-    runs = evaluate(reduced, state.fit.network, draws, settings.lookahead, state.mentor)
+        draws = with_detours(reduced, policy, state.mentor, draws, length, for_detours)
+    runs = evaluate(reduced, policy, draws, settings.lookahead, state.mentor)
     minimisers, savings = newton_steps(reduced, runs)
     savings, emphasis = credited(draws.detour, runs, savings)
-    progress = _progress(reduced, state.fit.network, runs, savings)
+    progress = _progress(reduced, policy, runs, savings)
 
     def learn(state: Iteration) -> Iteration:
         known = examples(reduced, runs, minimisers, savings, _EXAMPLES * count, offset, emphasis)
         visited = visits(reduced, runs, draws.aims, _VISITS * count, offset)
         known, visited = jax.tree.map(_remembered, (known, visited), (state.examples, state.visits))
-        # Only fresh starts are kept, or they would drift to the edge of what can be held.
-        rows = count // 4 + jax.lax.top_k(progress.gaps[count // 4 :], count // 4)[1]
-        poorest = Draws(draws.starts[rows], draws.aims[rows], None)
+        poorest = _poorest(state.poorest, draws, progress.gaps)
         share = jnp.minimum(state.rounds // 2 + 1, _REPLAYED) / _REPLAYED
         fit = improve(reduced, state.fit, known, share * picks, settings.rate)
-        return Iteration(
-            fit, known, visited, poorest, state.rounds + 1, share.astype(float), state.mentor
-        )
+        weight = jnp.maximum(_LATEST / (_LATEST + state.rounds), 1 / _REPLAYED).astype(float)
+        average = cast(Network, optax.incremental_update(fit.network, state.average, weight))
+        counts = state.rounds + 1, share.astype(float)
+        return Iteration(fit, average, known, visited, poorest, *counts, state.mentor)
 
     return jax.lax.cond(settings.is_validation, lambda same: same, learn, state), progress
 
@@ -148,6 +153,15 @@ def _draw(
     if family.disturbance is None:
         return Draws(starts, aims, None)
     return Draws(starts, aims, ~is_calm[..., None] * as_normal(for_pushes) @ family.disturbance)
+
+
+def _poorest(earlier: Draws, draws: Draws, gaps: Array) -> Draws:
+    """Keep the starts from which the law did worst. The first of the `draws` lay near `earlier`."""
+    count = len(earlier.starts)
+    # Those stay where they were, or they would drift to the edge of what can be held.
+    starts = jnp.concatenate([earlier.starts, draws.starts[count:]])
+    rows = jax.lax.top_k(gaps.at[:count].multiply(_FADING), count)[1]
+    return Draws(starts[rows], draws.aims[rows], None)
 
 
 def _remembered(new: Array, old: Array) -> Array:

@@ -16,13 +16,13 @@ from .rounds import Iteration, Progress, Round, begin, stage
 _ROUNDS = 4  # of a stage, which then ends with a validation
 _FIRST_RATE = 0.012  # Half this takes more stages to reach the same gap.
 _LAST_RATE = _FIRST_RATE / 10  # After four halvings of the rate, what is left to gain is noise.
-_GOOD_ENOUGH = 1e-4  # an estimated gap: a tenth of the promised one, since it is only a mean
+_GOOD_ENOUGH = 1.5e-4  # an estimated gap: far below the promised 0.1%, since it is only a mean
 _EXACT = 1e-5  # A first law this good is kept, as a network could only add its own noise.
 _GAIN = 0.1  # of the estimated gap: a stage that gains less has stalled
 # A smooth family's estimated gap is far below this after so many stages, or still gains as much.
 _HARD, _PATIENCE = 0.01, 6
-_HARD_STAGES, _HARD_RATES, _HARD_WIDTH = 36, (6e-3, 2e-4), 96
-_RARE_RATES = np.geomspace(4e-3, 4e-4, 20)
+_HARD_STAGES, _HARD_RATES, _HARD_WIDTH = 24, (6e-3, 4e-4), 96
+_RARE_RATES = np.geomspace(4e-3, 6e-4, 12)
 # The rates of a brief design; and how many times in a horizon its costate fades by e, since a
 # fitted model's gradients are not to be trusted far ahead.
 _BRIEF_RATES, _BRIEF_LOOKS = (6e-3, 3e-3, 1.5e-3, 7e-4), 4
@@ -201,9 +201,9 @@ def afresh(trainer: Trainer, training: Training) -> Training:
         return training
     # In chaos the gradients of a long lookahead are noise, so it keeps the one that did best.
     scores = [each.score for each in training.history[earlier:]]
-    decay = float(decays[1 + np.argmin(np.convolve(scores, np.ones(3), "valid"))])
+    decay = float(decays[2 + np.argmin(np.convolve(scores, np.ones(3), "valid"))])
     is_small = len(first) <= 32  # Its rounds are cheap.
-    for rate in np.geomspace(*_HARD_RATES, _HARD_STAGES * (3 + 2 * is_small) // 2):
+    for rate in np.geomspace(*_HARD_RATES, _HARD_STAGES * (3 + is_small) // 2):
         is_idle = all(each is not training.best for each in training.history[-_HARD_STAGES:])
         if training.best.gap <= (_HARD if is_idle else _GOOD_ENOUGH):
             break
