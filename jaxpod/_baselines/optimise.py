@@ -117,6 +117,13 @@ class Optimiser(NamedTuple):
         """Shed the panels that runs like these do not need, before much optimising."""
         return self._replace(problem=coarsened(self.problem, runs, WORKING, _LEVELS))
 
+    def narrowed(self, count: int) -> Self:
+        """Take the curvature in so many leading directions, which makes more but cheaper steps."""
+        space = self.space
+        if self.problem.model.size <= _SMALL:  # Its directions are in no order.
+            return self
+        return self._replace(space=Subspace(space.centre, space.modes[:count], space.duals[:count]))
+
     def follow(self, starts: np.ndarray, paths: list[Path]) -> Ensemble:
         return follow_paths(discretise(self.problem), self.duals, starts, paths)
 

@@ -11,7 +11,7 @@ from .._base.tree import Array
 from .._methods.region.guard import WEAK, Guard, Motion, sweeps
 from .._methods.region.law import GATE, RegionLaw, Riccati
 from .._methods.region.spline import Spline
-from .._methods.sensing.kalman import RANGE
+from .._methods.sensing.kalman import FURTHEST, RANGE
 from .._methods.sensing.loop import Loop
 from .._objective.controls import Finite, bounds
 
@@ -103,6 +103,8 @@ def of_loop(loop: Loop) -> Part:
         "delay": loop.sensors.delay,
         "states": states,
         "range": RANGE,
+        "furthest": FURTHEST,
+        "fades": int(kalman.fading is not None),
     }
     tables = {
         "process": kalman.process,
@@ -113,6 +115,8 @@ def of_loop(loop: Loop) -> Part:
         "prior_root": kalman.prior.root,
         "before": np.zeros(law.inputs) if law.moves is None else law.moves.before,
     }
+    if (fading := kalman.fading) is not None:
+        tables |= {"fading": fading.shares, "departure": np.roll(fading.departure, -1, axis=0)}
     if law.point is not None:
         tables |= {"first_point": law.point, "first_told": np.append(kalman.is_told, 0).astype(int)}
     return Part(fields, tables)

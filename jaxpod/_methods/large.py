@@ -14,6 +14,7 @@ from .._baselines.paths import hold
 from .._objective.controls import idle
 from .._operators import matrices
 from .._problem import Problem, check_problem, discretise, repartitioned
+from .._reduction.forms import is_whole
 from .._reduction.galerkin import galerkin
 from .._reduction.intermediate import Needs
 from .._reduction.pod import leading_modes
@@ -65,7 +66,7 @@ def reduce_first(
             check_problem(small)
             is_from_runs = isinstance(reduction, FromRuns)
             seen = sensors and updated(sensors, C=sensors.C @ space.modes.T)
-            sequel = Sequel(_within(law, space), is_from_runs)
+            sequel = Sequel(_within(law, space), is_from_runs, is_from_runs or is_whole(small.model._f))
             draft = drafted(small, method._within(problem, space), seen, progress, sequel)
             law = draft.law.lifted(space, problem._cost)
             check = _checked(problem, law, small, draft, reduction, count)

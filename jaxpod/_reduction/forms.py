@@ -65,6 +65,11 @@ def _quadratic_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 _quadratic.defjvp(_quadratic_jvp, symbolic_zeros=True)
 
 
+def is_whole(function: Callable[..., Array] | None) -> bool:
+    """Tell whether a projected function still does all the work of a large model's."""
+    return isinstance(function, Projected) and not function.is_sampled
+
+
 def form_of(function: Callable[..., Array]) -> str:
     """In a few words, what a hyper-reduced function has become."""
     if isinstance(function, Polynomial):

@@ -57,6 +57,7 @@ REGION = {
     "sensors?": {"C": "r n", "noise": "r"},
     "filter?": {"offsets": "m D", "is_told": "q", "mean": "l+q+D", "root": "l+q+D l+q+D"}
     | {"process_root": "l+q+D l+q+D", "output": "r 1+l+q+D", "unmodelled": "r", "residual?": "o n"},
+    "fading?": {"shares": "l+q+D", "departure": "1+l l"},
     "motion?": {"linear": "M l 1+l+m+q", **_MOTION},
     **_CONTROLS,
     **_REPORT,

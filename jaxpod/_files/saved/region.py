@@ -11,7 +11,7 @@ from ..._methods.region.family import Family
 from ..._methods.region.guard import Guard, Motion
 from ..._methods.region.law import RegionLaw, Riccati, Scales, Schedule
 from ..._methods.region.spline import Spline
-from ..._methods.sensing.kalman import Belief, Filter
+from ..._methods.sensing.kalman import Belief, Fading, Filter
 from ..._methods.sensing.loop import Loop
 from ..._methods.sensing.sensors import Sensors
 from ..._objective.controls import Moves
@@ -51,6 +51,8 @@ def flattened(law: RegionLaw, loop: Loop | None) -> tuple[dict[str, Any], Groups
     groups["filter"] = (
         vars(kalman.prior) | _fields(kalman, *_FILTER) | {"process_root": kalman.process}
     )
+    if kalman.fading is not None:
+        groups["fading"] = vars(kalman.fading)
     return {"method": "region", "delay": loop.sensors.delay}, groups
 
 
@@ -82,17 +84,18 @@ def rebuilt(header: dict[str, Any], groups: Groups, controls: Any) -> Controller
         guard=Guard(_motion(groups), **groups["guard"]) if "guard" in groups else None,
         partition=_partition(*time["partition"].tolist()) if "partition" in time else None,
     )
-    is_bare = not groups.keys() & {"sensors", "filter"} and "delay" not in header
+    is_bare = not groups.keys() & {"sensors", "filter", "fading"} and "delay" not in header
     if is_bare and ("motion" in groups) == ("guard" in groups):
         return Controller(law)
     parts: dict[str, Any] = {"residual": None} | groups["filter"]
     prior, rest = Belief(parts["mean"], parts["root"]), {name: parts[name] for name in _FILTER}
-    kalman = Filter(_motion(groups), parts["process_root"], prior=prior, **rest)
+    fading = Fading(**groups["fading"]) if "fading" in groups else None
+    kalman = Filter(_motion(groups), parts["process_root"], prior=prior, fading=fading, **rest)
     return Loop(law, kalman, Sensors(**groups["sensors"], delay=header["delay"]))
 
 
 def migrated(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Bring the entries of format 2 to format 3."""
+    """Bring the entries of format 2 up to date. Those of format 3 need no change."""
     arrays = arrays | {"scales/fade": np.zeros(())}
     if "atlas/mean" in arrays:
         # The networks' context ends with the coordinates of the target that the law is aimed at.

@@ -24,6 +24,7 @@ from .schedule import is_estimate_noisy
 from .snapshots import RUNAWAY
 
 _NEAREST, _THOROUGH = Stop(tolerance=3e-5, iterations=10), Stop(tolerance=1e-4, iterations=40)
+_HASTY = Stop(tolerance=1e-4, iterations=6)  # where a step is dear
 _PROBED = 2  # of the dearest starts, from which the optimiser always tries its other guesses
 _SLIGHT = 1e-3  # a gap, or an error of one, that no user would act on
 
@@ -107,7 +108,7 @@ def _comparison(design: Design, enough: float) -> Comparison:
         is_known = not gaps["gap_error"] > max(gaps["gap"] / 5, _SLIGHT / 2)
         is_known |= design.units is not None and gaps["gap"] + 3 * gaps["gap_error"] < NOTICEABLE
         is_known &= stream >= (3 if design.spec.variants.parameters else is_rough)
-        if is_known or _surely(gaps) > enough or design.spec.sequel.is_brief:
+        if is_known or _surely(gaps) > enough or design.spec.sequel.is_dear:
             break
     return whole
 
@@ -126,13 +127,14 @@ def _compared(
     if design.spec.sequel.is_brief:  # A model from runs knows nothing of routes far from them.
         (optima, optimiser), is_rough = optimiser.optimise(runs, _NEAREST, explore=False), False
     elif not is_rough:
-        optima, optimiser = optimiser.optimise(runs, _NEAREST, explore=False)
+        stop = _HASTY if design.spec.sequel.is_dear else _NEAREST
+        optima, optimiser = optimiser.optimise(runs, stop, explore=False)
         least = np.array([each.cost for each in optima])
         dearest = np.argsort(np.where(is_lost, 0, -abs(least)))
         rows = dearest[: _PROBED if len(starts) == CHECKED else 1]
         states = np.array([optima[row].plan.states for row in rows])
         controls = np.array([optima[row].plan.controls for row in rows])
-        others, _ = optimiser.optimise(Ensemble(states, controls, least[rows, None]), _NEAREST)
+        others, _ = optimiser.optimise(Ensemble(states, controls, least[rows, None]), stop)
         with np.errstate(invalid="ignore"):
             gains = least[rows] - [each.cost for each in others]
             is_rough = bool(np.any(gains > _SLIGHT * abs(least[rows])))

@@ -23,7 +23,7 @@ from .preparation import Specification, Survey, carried_over, reduce, riccati_la
 from .reduced import Reduced
 from .rounds import CALM, begin
 from .scaling import radii
-from .schedule import Trainer, Training, adjusted, afresh, briefly, train
+from .schedule import DEAR_GOAL, Trainer, Training, adjusted, afresh, briefly, train
 from .snapshots import Snapshots
 from .value import fit_value
 
@@ -102,7 +102,8 @@ def _trained(
 
 
 def _trainer(reduced: Reduced, spec: Specification, bar: Any) -> Trainer:
-    return Trainer(jax.device_put(reduced), spec.runs, spec.rounds, spec.seed, bar)
+    trainer = Trainer(jax.device_put(reduced), spec.runs, spec.rounds, spec.seed, bar)
+    return trainer._replace(goal=DEAR_GOAL) if spec.sequel.is_dear else trainer
 
 
 def _after(design: Design, training: Training) -> Design:

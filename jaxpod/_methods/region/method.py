@@ -158,8 +158,7 @@ class Region(Method):
         sequel: Sequel | None = None,
     ) -> Design:
         size, sequel = problem.model.size, sequel or Sequel()
-        # A brief design has few rounds, of a model whose every step is dear.
-        runs = self.runs or ensemble_size() // (1 + 3 * sequel.is_brief)
+        runs = self.runs or ensemble_size() // (1 + 3 * sequel.is_dear)
         starts, pushes = self._checked(problem)
         modes = min(size, self.modes or SIZES[-1])
         fits_in_memory(

@@ -13,7 +13,7 @@ from ..._objective.limits import scales_of
 from ..._problem import Problem, repartitioned
 from ..._reduction.norms import without_false_growth
 from ..._reduction.pod import Basis
-from ..._reduction.subspace import Subspace, with_memory
+from ..._reduction.subspace import SIZES, Subspace, with_memory
 from ..._reduction.windows import window_of_each_time
 from ..._simulation.ensemble import Ensemble
 from . import limits
@@ -36,6 +36,7 @@ class Sequel(NamedTuple):
 
     previous: RegionLaw | None = None  # to carry on from
     is_brief: bool = False  # The model will be renewed: keep all its modes, and make few rounds.
+    is_dear: bool = False  # Its step is: make fewer runs, and ask less of the law and of its test.
 
 
 class Specification(NamedTuple):
@@ -75,6 +76,8 @@ def survey(spec: Specification) -> Survey:
     for row, each in enumerate(problems[1 : 1 + 8 * bool(spec.variants.make)]):
         changes[4 * row] = np.sum(each.model._B, axis=1)
     optimiser = Optimiser.around(problems[0], starts[:LANES], None, changes, not problem.infinite)
+    if spec.sequel.is_dear and not problem.infinite:
+        optimiser = optimiser.narrowed(SIZES[0] + problem.model.inputs)
 
     def linear_laws(problems: list[Problem]) -> tuple[Optimiser, list[Nominal], Ensemble]:
         first, refined = find_nominal(problems[0], family.samples, optimiser)

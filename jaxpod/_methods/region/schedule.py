@@ -17,6 +17,7 @@ _ROUNDS = 4  # of a stage, which then ends with a validation
 _FIRST_RATE = 0.012  # Half this takes more stages to reach the same gap.
 _LAST_RATE = _FIRST_RATE / 10  # After four halvings of the rate, what is left to gain is noise.
 _GOOD_ENOUGH = 1.5e-4  # an estimated gap: far below the promised 0.1%, since it is only a mean
+DEAR_GOAL = 1e-3  # likewise, where a round takes seconds
 _EXACT = 1e-5  # A first law this good is kept, as a network could only add its own noise.
 _GAIN = 0.1  # of the estimated gap: a stage that gains less has stalled
 # A smooth family's estimated gap is far below this after so many stages, or still gains as much.
@@ -64,6 +65,7 @@ class Trainer(NamedTuple):
     most: int  # rounds
     seed: int
     bar: Any
+    goal: float = _GOOD_ENOUGH  # an estimated gap
 
     def staged(self, training: Training, rate: float, decay: float = 1.0) -> Training:
         """Run one stage, and read its validations. The first stage begins with one, too."""
@@ -128,7 +130,7 @@ def train(trainer: Trainer, training: Training) -> Training:
     training = trainer.staged(training._replace(history=()), rate)
     if is_blank and training.history[0].gap <= _EXACT:
         return training._replace(history=training.history[:1])
-    while training.has_settled and training.best.gap > _GOOD_ENOUGH:
+    while training.has_settled and training.best.gap > trainer.goal:
         *earlier, latest = training.history
         best = training._replace(history=tuple(earlier)).best
         # Ever more is asked of a stage, so that a slow crawl ends too.
@@ -139,12 +141,12 @@ def train(trainer: Trainer, training: Training) -> Training:
         is_far = min(each.gap for each in training.history) > _HARD
         if is_blank and is_far and (is_stuck or rate <= _LAST_RATE):
             return afresh(trainer, training)
-        if rate <= _LAST_RATE:
+        if rate <= (_LAST_RATE if training.state.mentor is None else _RARE_RATES[0]):
             break
         training = trainer.staged(training, rate)
     if is_blank and training.state.mentor is not None:  # Rare routes take long to be met.
         for rate in _RARE_RATES:
-            if training.best.gap > _GOOD_ENOUGH:
+            if training.best.gap > trainer.goal:
                 training = trainer.staged(training, rate)
     return training
 
@@ -205,7 +207,7 @@ def afresh(trainer: Trainer, training: Training) -> Training:
     is_small = len(first) <= 32  # Its rounds are cheap.
     for rate in np.geomspace(*_HARD_RATES, _HARD_STAGES * (3 + is_small) // 2):
         is_idle = all(each is not training.best for each in training.history[-_HARD_STAGES:])
-        if training.best.gap <= (_HARD if is_idle else _GOOD_ENOUGH):
+        if training.best.gap <= (_HARD if is_idle else trainer.goal):
             break
         training = trainer.staged(training, rate, decay)
     return training

@@ -111,7 +111,8 @@ def _closed_loop(loop: Loop, A: np.ndarray, B: np.ndarray) -> np.ndarray:
     F, G = (np.asarray(each, float) for each in _slopes(kalman, rest, -law.riccati.gain[0, :, 0]))
     kept = np.delete(np.arange(len(F)), np.s_[size : size + count])
     F, G, H = F[np.ix_(kept, kept)], G[kept], kalman.output[:, 1 + kept]
-    L = _steady_gain(F, H, kalman.process[:, kept], loop.sensors.noise**2 + kalman.unmodelled)
+    variances = loop.sensors.noise**2 + kalman.unmodelled
+    L = _steady_gain(F, H, kalman.process_at_rest[:, kept], variances)
     K, carried = np.split(law.riccati.gain[0, :, 1:], [size], axis=1)
     carried = carried if law.remembers else np.zeros((inputs, inputs))
     K = np.hstack([K, (np.eye(inputs) + carried) @ kalman.offsets])

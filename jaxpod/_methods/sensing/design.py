@@ -12,7 +12,7 @@ from ..region.guard import Motion
 from ..region.limits import stepped, widen, worst_shares
 from ..region.motion import fit_motion
 from ..region.rounds import JITTER
-from .kalman import Belief, Filter
+from .kalman import Belief, Fading, Filter
 from .loop import Loop
 from .offset import directions
 from .runs import run_with_sensors
@@ -33,14 +33,15 @@ def with_filter(design: Design, sensors: Sensors, is_offset_free: bool) -> Loop:
         else fit_motion(law, reduced, design.training.state, design.spec.seed)
     )
     prior = _prior(design)
-    errors, residual = _left_out(design, motion)
+    (errors, residual, usual), others = _left_out(design, motion), np.zeros((0, law.modes))
     if (pushes := reduced.family.disturbance) is not None:
         assert reduced.spread is not None
-        errors = np.vstack([errors, (pushes @ reduced.spread.T)[:, : law.modes]])
+        others = (pushes @ reduced.spread.T)[:, : law.modes]
     elif not law.steps:
         # Told of no disturbance, a filter that runs for ever would stop listening to its sensors.
-        errors = np.vstack([errors, prior.root / (_RECURRENCE * steps) ** 0.5])
-    means, spreads, drifts = [prior.mean], [prior.root], [square_root(errors)]
+        others = prior.root / (_RECURRENCE * steps) ** 0.5
+    noise, shares = _pooled(errors, others)
+    means, spreads, drifts = [prior.mean], [prior.root], [noise]
     if count := len(law.parameters):
         assert law.spline is not None
         changes = np.array([law.spline.scaled_parameters(each) for each in law.spline.nodes])
@@ -63,6 +64,10 @@ def with_filter(design: Design, sensors: Sensors, is_offset_free: bool) -> Loop:
         drifts.append(spread / steps**0.5)
     process, root = (scipy.linalg.block_diag(*each) for each in (drifts, spreads))
     output = np.pad(biases, ((0, 0), (1 + law.modes + count, 0)))
+    fading = None
+    if not law.steps and law.spline is None and not is_offset_free and usual > 0:
+        lengths = law.scales.state[0][: law.modes, : law.modes] / usual
+        fading = Fading(shares, np.vstack([-law.riccati.state[0, : law.modes] @ lengths, lengths]))
     kalman = Filter(
         motion,
         process,
@@ -72,8 +77,20 @@ def with_filter(design: Design, sensors: Sensors, is_offset_free: bool) -> Loop:
         residual,
         offsets,
         np.zeros(count, bool),
+        fading,
     )
     return _within_limits(Loop(law, kalman, sensors)._reading(sensors), design)
+
+
+def _pooled(errors: Array, others: Array) -> tuple[np.ndarray, np.ndarray]:
+    """Find a root of two noises' sum, in whose rows they are both uncorrelated.
+
+    Each noise is given as rows that mix to it. Also returns the first one's share of each row.
+    """
+    first = square_root(errors)
+    mixing, root = np.linalg.qr(np.vstack([first, others]))
+    shares, axes = np.linalg.eigh(mixing[: len(first)].T @ mixing[: len(first)])
+    return axes.T @ root, shares.clip(0, 1)
 
 
 def _prior(design: Design) -> Belief:
@@ -88,10 +105,10 @@ def _prior(design: Design) -> Belief:
     return Belief(starts.mean(axis=0)[:size], square_root(spread[:, :size]))
 
 
-def _left_out(design: Design, motion: Motion) -> tuple[Array, Array]:
+def _left_out(design: Design, motion: Motion) -> tuple[Array, Array, float]:
     """Measure on full-model runs the error of the filter's step, and the state off the modes.
 
-    Each is returned as rows that mix to its covariance.
+    Each is returned as rows that mix to its covariance. Last comes those runs' usual distance.
     """
     law = design.law
     reduced, problem, size = design.reduced, design.optimiser.problem, law.modes
@@ -118,7 +135,8 @@ def _left_out(design: Design, motion: Motion) -> tuple[Array, Array]:
     missed = np.where(is_kept[..., None], (states - space.decode(x))[:, :-1], 0)
     basis = leading_modes(missed, problem.model._inner, RESIDUAL, weights)
     residual = basis.singular_values[: len(basis.modes), None] * basis.modes
-    return weights[is_kept, None] * errors[is_kept], residual
+    usual = float(np.cbrt(weights[is_kept] ** 2 @ distances[is_kept] ** 3))
+    return weights[is_kept, None] * errors[is_kept], residual, usual
 
 
 def _within_limits(loop: Loop, design: Design) -> Loop:

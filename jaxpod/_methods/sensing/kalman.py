@@ -10,6 +10,7 @@ from ..._base.tree import Array, Index, pytree
 from ..region.guard import Motion
 
 RANGE = 1.1  # of θ, whose samples span about ±1
+FURTHEST = 2  # usual distances. Beyond, the noise is held, or a blind filter's doubt would feed it.
 
 
 @pytree
@@ -18,6 +19,22 @@ class Belief:
 
     mean: Array  # (size,)
     root: Array  # (size, size)
+
+
+@pytree
+class Fading:
+    """How much of the process noise is the model's own error, which vanishes at rest: (13)."""
+
+    shares: Array  # (size,): of the variance of each row of the noise
+    departure: Array  # (1 + modes, modes): from (1, x) to a vector whose usual length is one
+
+    def factors(self, belief: Belief) -> Array:
+        """Give the factor of each row of the noise, for a state that is believed to be there."""
+        modes = self.departure.shape[1]
+        rows = jnp.concatenate([belief.mean[None], belief.root])[:, :modes] @ self.departure[1:]
+        square = jnp.sum(rows.at[0].add(self.departure[0]) ** 2)
+        distance = jnp.minimum(_root(square), FURTHEST)
+        return _root(1 + self.shares * (distance**3 - 1))
 
 
 @pytree
@@ -32,6 +49,7 @@ class Filter:
     residual: Array | None  # (rows, n): a root of the covariance of the state off the modes
     offsets: Array  # (m, len(d)): what the disturbances add to the inputs
     is_told: Array  # (len(θ),): which parameters are given, and not estimated
+    fading: Fading | None
 
     def parts(self, state: Array) -> tuple[Array, Array, Array]:
         """Split an estimate into x, θ, and what d adds to the inputs."""
@@ -73,9 +91,16 @@ class Filter:
     def advanced(self, belief: Belief, k: Array, u: Array) -> Belief:
         """Carry the belief over step k by (12)."""
         mean, change = jax.linearize(lambda state: self.moved(k, state, u), belief.mean)
-        return Belief(
-            mean, _triangle(jnp.concatenate([jax.vmap(change)(belief.root), self.process]))
-        )
+        process = self.process
+        if self.fading is not None:
+            process = self.fading.factors(belief)[:, None] * process
+        return Belief(mean, _triangle(jnp.concatenate([jax.vmap(change)(belief.root), process])))
+
+    @property
+    def process_at_rest(self) -> Array:
+        """The root of the covariance that a step adds, once the state is known to be at rest."""
+        shares = 0 if self.fading is None else self.fading.shares[:, None]
+        return (1 - shares) ** 0.5 * self.process
 
 
 def _triangle(rows: Array) -> Array:
