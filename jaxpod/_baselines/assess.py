@@ -16,14 +16,14 @@ from .._base.tree import Array, Numbers
 from .._models.starts import checked_starts
 from .._objective.controls import bounds
 from .._objective.limits import worst_excess
-from .._problem import Problem, check_solvable, discretise, repartitioned
-from .._simulation.accuracy import WORKING, accurate_runs
+from .._problem import Problem, check_solvable, discretise
+from .._simulation.accuracy import accurate_runs
 from .._simulation.ensemble import Ensemble, run_ensemble
 from .._simulation.simulate import BlowUp, OutputFeedback, alone, as_argument, control_at, simulate
 from .descent import Stop
-from .optimise import Optimiser, Optimum
+from .optimise import Optimiser
 
-_STOP, _AGAIN = Stop(tolerance=1e-6, iterations=300), Stop(tolerance=1e-5, iterations=60)
+_STOP = Stop(tolerance=1e-6, iterations=300)
 _LARGEST_BATCH = 16
 
 
@@ -107,7 +107,7 @@ def assess(
             optimiser = optimiser or Optimiser.around(problem, batch, runs)
             found, optimiser = optimiser.optimise(runs.members(slice(count)), _STOP)
             costs.append(runs.totals[:count])
-            optima.append(_accurate_optima(problem, optimiser, found, runs.members(slice(count))))
+            optima.append(optimiser.accurate(problem, runs.members(slice(count)), found).totals)
             if problem._limits is not None:
                 worst = worst_excess(problem._limits, runs.states[:count])
                 excess.append(np.nan_to_num(worst, nan=np.inf, posinf=np.inf))
@@ -121,20 +121,6 @@ def assess(
         )
     excesses = np.concatenate(excess) if excess else None
     return Verdict(np.concatenate(costs), np.concatenate(optima), excesses, inadmissible)
-
-
-def _accurate_optima(
-    problem: Problem, optimiser: Optimiser, found: list[Optimum], known: Ensemble
-) -> np.ndarray:
-    """Integrate the optimal runs accurately, and find again any that needed coarser panels."""
-    starts, costs = known.states[:, 0], np.array([each.cost for each in found])
-    optima = np.array(optimiser.runs(problem, starts, found).totals)
-    rows = np.flatnonzero(~np.isfinite(optima) | (optima > costs + 2 * WORKING * abs(costs)))
-    if len(rows) and len(optimiser.problem._partition.rungs) < len(problem._partition.rungs):
-        finer = optimiser._replace(problem=repartitioned(optimiser.problem, problem._partition))
-        again, finer = finer.optimise(known.members(rows), _AGAIN)
-        optima[rows] = np.minimum(optima[rows], finer.runs(problem, starts[rows], again).totals)
-    return optima
 
 
 def _is_inadmissible(problem: Problem, controls: Array) -> bool:

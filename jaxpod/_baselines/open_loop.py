@@ -58,7 +58,7 @@ def open_loop(
     optimiser = Optimiser.around(problem, start[None], known)
     with progress_bar("open loop", None, progress) as bar:
         optima, _ = optimiser.optimise(known, stop, explore=guess is None, bar=bar)
-    runs = optimiser.runs(problem, start[None], optima)
+    runs = optimiser.accurate(problem, known, optima)
     if np.isinf(runs.totals[0]):
         _explain_blow_up(problem, start, first)
         raise BlowUp("Every first guess blew up. Give open_loop a `guess` that holds the model.")

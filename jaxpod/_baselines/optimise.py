@@ -25,6 +25,7 @@ _CAPTURED = 0.9999  # of the inputs' reach, in a model too large to take the cur
 _CONSTANTS = 0.375, 0.625, 0.25, 0.75, 0.0, 1.0  # of the way across the bounds: the last resort
 _CHEAP = 5  # panels a step: so few are not worth another compilation to shed, for a few starts
 _LEVELS = 0, *range(1, 30, 3)
+_AGAIN = Stop(tolerance=1e-5, iterations=60)
 _TURN = 3  # iterations of one attempt, before it is compared with its rivals again
 
 
@@ -133,6 +134,20 @@ class Optimiser(NamedTuple):
         return accurate_runs(
             problem, lambda each: follow_paths(discretise(each), self.duals, starts, paths)
         )
+
+    def accurate(self, problem: Problem, known: Ensemble, optima: list[Optimum]) -> Ensemble:
+        """As `runs`, but optimise again from the `known` runs where one relied on coarse panels."""
+        starts, costs = known.states[:, 0], np.array([each.cost for each in optima])
+        runs = self.runs(problem, starts, optima)
+        rows = np.flatnonzero(~(runs.totals < costs + 2 * WORKING * abs(costs) + 1e-300))
+        if not len(rows) or len(self.problem._partition.rungs) >= len(problem._partition.rungs):
+            return runs
+        finer = self._replace(problem=repartitioned(self.problem, problem._partition))
+        again, finer = finer.optimise(known.members(rows), _AGAIN)
+        others, order = finer.runs(problem, starts[rows], again), np.arange(len(starts))
+        is_better = others.totals < runs.totals[rows]
+        order[rows[is_better]] = len(starts) + np.flatnonzero(is_better)
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[order], runs, others)
 
     @property
     def duals(self) -> Array:

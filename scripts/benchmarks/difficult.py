@@ -11,8 +11,10 @@ from . import families
 from .hard import HARD
 from .timing import afresh, header, once, row
 
+SEEDS = {"runaway": 1, "swing": 3, "quantum": 3, "flame": 3}
 
-def measure(name: str, seed: int = 0) -> list:
+
+def measure(name: str, seed: int) -> list:
     problem, draw = HARD[name]() if name in HARD else families.build(name)
     random = np.random.default_rng(seed)
     method = jaxpod.Region(draw(1024, random), seed=seed)
@@ -28,6 +30,7 @@ def measure(name: str, seed: int = 0) -> list:
 
 def main() -> None:
     columns = "Gap", "Worst start", "Reported gap", "Warns", "Lost of 512", "Cold, s"
-    header("From 32 unseen starts", "Family", *columns)
-    for name in "runaway", "swing", "quantum", "flame":
-        row(name, *afresh(measure, name, is_wide=False))
+    header("From 32 unseen starts", "Family", "Seed", *columns)
+    for name, seeds in SEEDS.items():
+        for seed in range(seeds):
+            row(name, seed, *afresh(measure, name, seed, is_wide=False))

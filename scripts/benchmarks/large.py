@@ -1,6 +1,7 @@
 """Large models, beside plain SciPy and pyMOR. Set RAIL to the folder of the 20,209-unknown rail."""
 
 import os
+from collections.abc import Iterable
 
 import numpy as np
 import scipy.linalg
@@ -13,6 +14,15 @@ from jaxpod import Interval, Problem, Quadratic
 from .families import allen_cahn_plate, spot
 from .hard import spectral
 from .timing import afresh, header, once, peak_gigabytes, race, row
+
+
+def gap_of(problem: Problem, law: jaxpod.Controller, starts: Iterable[np.ndarray]) -> str:
+    """Compare with the optima nearest the law's runs, since other guesses would take minutes."""
+    runs = [jaxpod.simulate(problem, law, y) for y in starts]
+    optima = [
+        jaxpod.open_loop(problem, r.states[0], guess=r.controls, tolerance=1e-5) for r in runs
+    ]
+    return f"{sum(run.cost for run in runs) / sum(run.cost for run in optima) - 1:z.3%}"
 
 
 def plume(cells: int) -> list:
@@ -32,13 +42,12 @@ def plume(cells: int) -> list:
     best, compiling, answers = race(
         {"ours": lambda: jaxpod.solve(problem), "SciPy": plain_run}, rounds=1
     )
-    peak, run = peak_gigabytes(), jaxpod.simulate(problem, answers["ours"])
-    gap = run.cost / jaxpod.open_loop(problem, guess=run.controls, tolerance=1e-5).cost - 1
+    peak, gap = peak_gigabytes(), gap_of(problem, answers["ours"], [problem.initial])
     peer = (
         f"One SciPy run: {best['SciPy']:.2g} s. "
         f"Warm, we take {best['ours'] / best['SciPy']:.2g} times that."
     )
-    return [model.size, best["ours"] + compiling["ours"], peak, f"{gap:z.3%}", peer]
+    return [model.size, best["ours"] + compiling["ours"], peak, gap, peer]
 
 
 def rail(folder: str) -> list:
@@ -99,8 +108,8 @@ def cube(side: int = 40) -> list:
 def simulator() -> list:
     (problem, draw), random = spectral(), np.random.default_rng(0)
     seconds, controller = once(lambda: jaxpod.solve(problem, jaxpod.Region(draw(256, random))))
-    peak, verdict = peak_gigabytes(), jaxpod.assess(problem, controller, draw(4, random))
-    return [problem.model.size, seconds, peak, f"{verdict.gap:z.3%}", ""]
+    peak, gap = peak_gigabytes(), gap_of(problem, controller, draw(8, random))
+    return [problem.model.size, seconds, peak, gap, ""]
 
 
 def main() -> None:

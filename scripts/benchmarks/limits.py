@@ -1,5 +1,7 @@
 """Families with limits on their outputs and rates, judged from unseen starts. In float32."""
 
+import warnings
+
 import jax
 import numpy as np
 
@@ -8,18 +10,28 @@ import jaxpod
 from .limited import LIMITED
 from .timing import afresh, header, once, row
 
+NEGLIGIBLE = 1e-3
+
 
 def measure(name: str) -> list:
+    warnings.simplefilter("ignore", jaxpod.TrustWarning)  # The table shows what it would say.
     (problem, draw), random = LIMITED[name](), np.random.default_rng(0)
     cold, law = once(lambda: jaxpod.solve(problem, jaxpod.Region(draw(1024, random))))
     verdict = jaxpod.assess(problem, law, draw(8, random))
-    runs = jax.vmap(lambda y: jaxpod.simulate(problem, law, y))(draw(128, random))
-    excess = "" if problem.limits is None else f"{runs.excess.max():.4f}"
-    return [f"{verdict.gap:z.2%}", f"{law.report.gap:z.2%}", excess, cold]
+    passed = ["", ""] if problem.limits is None else excesses(problem, law, draw(128, random))
+    return [f"{verdict.gap:z.2%}", f"{law.report.gap:z.2%}", *passed, cold]
+
+
+def excesses(problem: jaxpod.Problem, law: jaxpod.Controller, starts: np.ndarray) -> list:
+    """Count the starts from which even the optimum passes a limit, and give the rest's worst."""
+    own = np.asarray(jax.vmap(lambda y: jaxpod.simulate(problem, law, y).excess)(starts))
+    rows = np.flatnonzero(own > NEGLIGIBLE)
+    forced = [row for row in rows if jaxpod.open_loop(problem, starts[row]).excess > NEGLIGIBLE]
+    return [len(forced), f"{np.delete(own, forced).max():.4f}"]
 
 
 def main() -> None:
-    columns = "Gap from 8 starts", "Reported gap", "Worst excess from 128", "Cold, s"
+    columns = "Gap from 8", "Reported gap", "Must pass, of 128", "The rest's excess", "Cold, s"
     header("From unseen starts", "Family", *columns)
     for name in LIMITED:
         row(name, *afresh(measure, name, is_wide=False))

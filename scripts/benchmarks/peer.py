@@ -8,12 +8,12 @@ import jaxpod
 
 from . import adam, families
 from .hard import HARD
-from .timing import afresh, header, once, row
+from .timing import afresh, compilations, covered, header, once, row
 
-# For each family, the peer's steps and its rate: the fewest tried that come near 0.1%. On many it
-# was not tuned.
+# For each family, the peer's steps and its rate: the fewest tried that reach 0.1%. On many none did,
+# and this is the best of three rates.
 TUNED = {
-    "bistable": (300, 2e-2),
+    "bistable": (500, 2e-2),
     "forced": (2000, 2e-2),
     "wells": (150, 2e-2),
     "many": (1000, 1e-2),
@@ -27,10 +27,11 @@ def sampled(name: str, count: int = 16) -> tuple[jaxpod.Problem, np.ndarray, np.
     return problem, draw(1024, random), draw(count, random)
 
 
-def ours(name: str) -> tuple[float, str]:
+def ours(name: str) -> tuple[float, float, str]:
     problem, samples, starts = sampled(name)
-    seconds, law = once(lambda: jaxpod.solve(problem, jaxpod.Region(samples)))
-    return seconds, f"{jaxpod.assess(problem, law, starts).gap:z.3%}"
+    with compilations() as spans:
+        seconds, law = once(lambda: jaxpod.solve(problem, jaxpod.Region(samples)))
+    return seconds, covered(spans), f"{jaxpod.assess(problem, law, starts).gap:z.3%}"
 
 
 def theirs(name: str) -> tuple[float, str]:
@@ -48,7 +49,7 @@ def after_rounds(runs: int) -> list[str]:
 
 
 def main() -> None:
-    columns = "Ours, s", "Gap", "Adam, s", "Its gap", "Ratio"
+    columns = "Ours, s", "Of it compiling", "Gap", "Adam, s", "Its gap", "Ratio"
     header("Beside Adam: cold, float32, 16 unseen starts", "Family", *columns)
     for name in TUNED:
         own, peer = (afresh(each, name, is_wide=False) for each in (ours, theirs))

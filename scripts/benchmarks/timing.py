@@ -42,6 +42,28 @@ def profile(**parts: tuple[Any, str]) -> Iterator[dict[str, float]]:
         yield spent
 
 
+@contextlib.contextmanager
+def compilations() -> Iterator[list[tuple[float, float]]]:
+    """Record when each tracing, lowering and compilation begins and ends. They may be nested."""
+    spans = []
+
+    def record(event: str, start: float, end: float, **_: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            spans.append((start, end))
+
+    jax.monitoring.register_event_time_span_listener(record)
+    yield spans
+    jax.monitoring.unregister_event_time_span_listener(record)
+
+
+def covered(spans: list[tuple[float, float]]) -> float:
+    """Give the seconds that lie in at least one of the spans."""
+    total, reached = 0.0, 0.0
+    for start, end in sorted(spans):
+        total, reached = total + max(end - max(start, reached), 0), max(end, reached)
+    return total
+
+
 def afresh(work: Callable[..., Any], *arguments: Any, is_wide: bool = True) -> Any:
     """In a process of its own, where nothing is compiled yet and the peak memory is its own."""
     settings = {"initializer": _set_precision, "initargs": (is_wide,)}

@@ -92,8 +92,8 @@ def _trained(
     law = riccati_law(found.nominals, windows, reduced, spec.seed)
     law = updated(law, policy=carried_over(previous, law)) if previous else law
     state = begin(reduced, law.policy, spec.runs)
-    if spec.variants.parameters and spec.variants.problem.model._f is not None:
-        state = state._replace(mentor=law.policy)  # The best route may change with the parameters.
+    if spec.variants.may_change_route:
+        state = state._replace(mentor=law.policy)
     schedule = briefly if spec.sequel.is_brief else train
     training = schedule(_trainer(reduced, spec, bar), Training(state))
     parts = found.optimiser, found.nominals, found.runs, found.units, snapshots, windows

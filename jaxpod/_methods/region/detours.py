@@ -48,7 +48,9 @@ def with_detours(
     costs = jnp.vstack(
         [jax.vmap(costs_with)(stacked(own)), total_costs(reduced, mentor, draws, length)]
     )
-    candidates = stacked([*own, none._replace(last=zero + length, shift=0 * shift, is_mentored=~no)])
+    candidates = stacked(
+        [*own, none._replace(last=zero + length, shift=0 * shift, is_mentored=~no)]
+    )
     gains = jnp.nan_to_num((costs[:1] - costs) / abs(costs[:1]), posinf=0, neginf=0)
     winners = jnp.where(gains.max(axis=0) > _WORTHWHILE, gains.argmax(axis=0), 0)
     best = winners, jnp.arange(len(winners))

@@ -78,7 +78,6 @@ def evaluate(
     mentor: Network | None = None,
 ) -> Runs:
     """Run the law forwards from each start, and carry the costate back by (4)."""
-
     return _each_run(_Characteristic.solve, reduced, policy, mentor, draws, lookahead)
 
 
@@ -121,13 +120,13 @@ class _Characteristic(NamedTuple):
             carry, (*_, cost) = self.advance(state[0], k)
             return carry, state[1] + cost
 
-        carry = start, jnp.zeros(()), self.first.steps + jnp.zeros((), int)
-        (final, *_), cost = jax.lax.fori_loop(0, self.length, add, (carry, jnp.zeros(())))
+        (final, *_), cost = jax.lax.fori_loop(
+            0, self.length, add, (self.begun(start), jnp.zeros(()))
+        )
         return cost + self.terminal(final)
 
     def solve(self, start: Array) -> Runs:
-        steps = jnp.arange(self.first.steps)
-        carry = start, jnp.zeros(()), len(steps) + jnp.zeros((), int)
+        steps, carry = jnp.arange(self.first.steps), self.begun(start)
         (final, _, lost_at), (features, *run) = _scan(self.advance, carry, steps, self.length)
         end, is_lost = jax.value_and_grad(self.terminal)(off_zero(final)), steps >= lost_at
         _, found = _scan(self.retreat, end, (steps, *run, is_lost), self.length, reverse=True)
@@ -136,6 +135,10 @@ class _Characteristic(NamedTuple):
         return Runs(
             self.aim, run[0], features, run[1], boxes, to_go, costates, slopes, is_lost, is_used
         )
+
+    def begun(self, start: Array) -> tuple[Array, Array, Array]:
+        """Give what `advance` carries: the state, the last cost, and the step of any loss."""
+        return start, jnp.zeros(()), self.first.steps + jnp.zeros((), int)
 
     def advance(self, carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple, tuple]:
         """Take step k. A run that is lost stands still, and pays its last cost again and again."""
@@ -178,7 +181,9 @@ class _Characteristic(NamedTuple):
             is_held = detour.covers(k) & ~jnp.isnan(detour.control)
             wanted = jnp.where(is_held, detour.control, wanted)
             if self.mentor is not None:
-                wanted = jnp.where(detour.is_mentored, scales.control_from(self.mentor, seen), wanted)
+                wanted = jnp.where(
+                    detour.is_mentored, scales.control_from(self.mentor, seen), wanted
+                )
         return jnp.clip(wanted, *self.box(x)), features
 
     def box(self, x: Array) -> Array:

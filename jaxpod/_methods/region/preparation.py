@@ -120,7 +120,7 @@ def reduce(
         else _modes(spec, found, snapshots, least)
     )
     first, scales = unstacked(windows.spaces)[0], choose_scales(nominals, snapshots, windows)
-    if spec.variants.parameters and problem.model._f is not None:
+    if spec.variants.may_change_route:
         # Gains may differ by orders of magnitude between nodes, and then interpolate poorly.
         scales = updated(scales, fade=np.float64(1))
     if previous is not None:  # Its network speaks in its own scales of the controls.

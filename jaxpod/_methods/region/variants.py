@@ -31,6 +31,11 @@ class Variants(NamedTuple):
     def parameters(self) -> int:
         return self.samples.shape[1]
 
+    @property
+    def may_change_route(self) -> bool:
+        """Whether the parameters can change which local optimum is best, and the gains with it."""
+        return self.parameters > 0 and self.problem.model._f is not None
+
     def drawn(self, nodes: Array, count: int, seed: list[int]) -> Array:
         """Draw points between the nodes. Most take their parameters from near a sample instead.
 
