@@ -24,7 +24,7 @@ def test_a_chosen_detour_saves_what_it_claims_and_a_good_mentor_is_followed(rand
         )
         return chosen.detour, 1 - taken / own
 
-    detour, saved = compared(biased, good, random.random((32, 3)))
+    detour, saved = compared(biased, good, random.random((32, 6)))
     assert saved == approx(detour.gain, abs=1e-9) and np.mean(detour.is_mentored) > 0.7
-    detour, saved = compared(good, biased, random.random((32, 3)))
+    detour, saved = compared(good, biased, random.random((32, 6)))
     assert saved.min() > -1e-9 and not np.any(detour.is_mentored)

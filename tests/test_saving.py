@@ -1,5 +1,6 @@
 import json
 
+import jax
 import numpy as np
 import pytest
 from helpers import ROOT, python
@@ -12,6 +13,7 @@ FIXTURE = ROOT / "tests" / "data" / "format1.npz"
 FIXTURE_NUMBERS = [-0.47032781, 0.083826688]  # The control and the value when it was saved.
 FORMAT_2_NUMBERS = [-0.882954452, -0.30621703, 0.0194140369, 0.80934608]
 FORMAT_3_NUMBERS = [-0.728270393, 1.02551172, 0.160002144, 0.0184777614]
+FORMAT_4_NUMBERS = [-0.137738613, 0.754625326]
 
 
 def test_a_new_process_gives_the_same_control(problem, controller, tmp_path):
@@ -88,7 +90,7 @@ def test_a_file_that_does_not_fit_its_format_is_refused(cause, tmp_path):
         jaxpod.load(path)
 
 
-@given(st.sampled_from(["format1", "format2", "format3"]), st.integers(0, 1000), st.booleans())
+@given(st.sampled_from([f"format{n}" for n in (1, 2, 3, 4)]), st.integers(0, 1000), st.booleans())
 def test_any_entry_cut_short_or_left_out_is_refused(tmp_path_factory, fixture, index, is_cut):
     with np.load(FIXTURE.with_stem(fixture)) as archive:
         arrays = dict(archive)
@@ -118,6 +120,15 @@ def test_format_3_still_opens():
     law = loop.controller.at([0.8]).aim(0.1)
     numbers = [*u, *loop.parameters(memory), *law(y, 0.3, [0.1]), law.value(y, 0.3)]
     np.testing.assert_allclose(numbers, FORMAT_3_NUMBERS, 1e-5)
+
+
+def test_format_4_still_opens():
+    loop = jaxpod.load(FIXTURE.with_stem("format4"))
+    _, controls = jax.lax.scan(
+        loop.step, loop.start(), np.array([[0.2, 0.1], [0.1, 0.05], [0.02, 0]])
+    )
+    numbers = [*controls[-1], loop.controller.value(np.full(9, 0.3), 0.0)]
+    np.testing.assert_allclose(numbers, FORMAT_4_NUMBERS, 1e-6)
 
 
 def test_a_single_precision_file_loads_in_double(problem, controller, tmp_path):
