@@ -181,12 +181,15 @@ def the_file(path: str) -> None:
     problem = Problem(model, 0.0, *settings, substeps=8, infinite=True)
     first = shedding(problem, 1.0)
     states = np.vstack([first, runs(problem, 0.0, first[-1:]).states[0, 1:]])
-    problem, unseen = dataclasses.replace(problem, initial=states[-3]), states[21::74]
+    problem, unseen = (
+        dataclasses.replace(problem, initial=states[-3]),
+        states[[21, 51, 81, 111, 171, 315]],
+    )
     law, title = timed_solve(problem, states[::2])
     costs = [runs(problem, each, unseen).cost for each in (law, jaxpod.lqr(problem, clip=True))]
     header(title, "‖y‖² at the start", "Our cost", "Clipped LQR's")
     for cells in zip(model.norm(unseen) ** 2, *costs, strict=True):
-        row(*(f"{each:.4g}" for each in cells))
+        row(*(f"{each:.5g}" for each in cells))
 
 
 def main() -> None:

@@ -11,11 +11,11 @@ from jaxpod._base.tree import updated
 from jaxpod._methods.sensing.design import _pooled
 
 
-def rod():
+def rod(steps=20):
     """An unstable rod, of whose nine unknowns the saved loop knows only two modes."""
     A = 2 * (np.eye(9, k=1) + np.eye(9, k=-1)) - 3.4 * np.eye(9)
     model = jaxpod.semilinear_model(A, np.eye(9)[2] + np.eye(9)[3], lambda y: -(y**3))
-    return jaxpod.Problem(model, 0.8, 4.0, 20, jaxpod.Interval(-5, 5), infinite=True)
+    return jaxpod.Problem(model, 0.8, steps / 5, steps, jaxpod.Interval(-5, 5), infinite=True)
 
 
 @pytest.fixture(scope="module")
@@ -32,11 +32,11 @@ def test_the_pooled_rows_give_back_each_noise(random):
 
 def test_the_actuator_is_calmer_at_rest_and_the_loop_no_dearer(saved):
     constant = updated(saved, _filter=updated(saved._filter, fading=None))
-    problem = rod()
+    problem = rod(60)
 
     def measured(loop):
         runs = jax.vmap(lambda seed: jaxpod.simulate(problem, loop, seed=seed))(np.arange(16))
-        return np.std(runs.controls[:, -5:]), runs.cost.mean()
+        return np.std(runs.controls[:, -20:]), runs.cost.mean()
 
     (noise, cost), (other_noise, other_cost) = measured(saved), measured(constant)
     assert noise < 0.8 * other_noise and cost < 1.01 * other_cost

@@ -87,7 +87,7 @@ def reduce_first(
         check = _checked(problem, law, small, last, reduction, count)
     witness = None
     if isinstance(law, RegionLaw):
-        witness = witnessed(problem, law, small, space, check.runs)
+        witness = witnessed(problem, law, small, space, check.runs, not is_from_runs)
     solution = finished(last, method, seen, witness)
     solution = _lifted(solution, small, space, check, sensors, max(agreed, NOTICEABLE))
     return _with_missed(solution, check, witness.missed) if witness and is_from_runs else solution

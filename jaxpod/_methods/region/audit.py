@@ -131,7 +131,7 @@ def _compared(
         optima, optimiser = optimiser.optimise(runs, stop, explore=False)
         least = np.array([each.cost for each in optima])
         dearest = np.argsort(np.where(is_lost, 0, -abs(least)))
-        rows = dearest[: _PROBED if len(starts) == CHECKED else 1]
+        rows = dearest[: _PROBED if len(starts) == CHECKED and stop is _NEAREST else 1]
         states = np.array([optima[row].plan.states for row in rows])
         controls = np.array([optima[row].plan.controls for row in rows])
         others, _ = optimiser.optimise(Ensemble(states, controls, least[rows, None]), stop)
@@ -217,12 +217,19 @@ def _losses(design: Design) -> Findings:
         )
 
     is_any_lost = design.training.best.progress.is_lost.any()
-    if not (is_any_lost or lost(starts[furthest[: 2 * CHECKED]]).any()):
+    starts, is_lost = starts[furthest], np.zeros(len(starts), bool)
+    if is_any_lost or lost(starts[: 2 * CHECKED]).any():
+        is_lost = lost(starts)
+    # A large model may blow up where its reduction does not.
+    if (loses := design.witness and design.witness.loses) and (
+        is_lost.any() or loses(starts[:_PROBED]).any()
+    ):
+        is_lost[: 2 * CHECKED] |= loses(starts[: 2 * CHECKED])
+    if not len(starts := starts[is_lost]):
         return found
-    if not len(starts := starts[furthest][lost(starts[furthest])]):
-        return found
-    tried = starts[np.unique(np.linspace(0, len(starts) - 1, 8).astype(int))]
-    optima, _ = design.optimiser.optimise(run_law(problem, law, tried), _THOROUGH)
+    count, stop = (1, _HASTY) if design.spec.sequel.is_dear else (8, _THOROUGH)
+    tried = starts[np.unique(np.linspace(0, len(starts) - 1, count).astype(int))]
+    optima, _ = design.optimiser.optimise(run_law(problem, law, tried), stop)
     optimal = Ensemble(
         np.array([each.plan.states for each in optima]),
         np.zeros(0),

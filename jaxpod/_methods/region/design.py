@@ -1,6 +1,6 @@
 """From a family of starts to a law: the steps of the regional method, in order."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -38,6 +38,7 @@ class Witness(NamedTuple):
     lost: int
     runs: Ensemble  # the others, in the reduction's coordinates
     missed: np.ndarray  # (runs, steps + 1, n): what those leave out
+    loses: Callable[[Array], np.ndarray] | None  # tells which reduced starts it blows up from
 
 
 class Design(NamedTuple):

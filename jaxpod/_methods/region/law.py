@@ -72,7 +72,9 @@ class Scales:
     state: Array  # (windows, size, size): δ @ state has length about one among the starts
     control: Array  # (m,)
     usual: Array  # (m,): the mean control
-    floor: Scalar  # the gate's opening on the nominal run. With no end it is zero.
+    floor: (
+        Scalar  # e in (3). Above zero it opens the gate on the nominal run; below, shuts it nearby.
+    )
     values: Array  # (steps + 1,): the least size of the value's correction
     fade: Scalar  # φ in (3): one if the Riccati law gives way to the network far out, else zero
 
@@ -82,7 +84,7 @@ class Scales:
         linear = -riccati.gain[:, 0] - riccati.gain[:, 1:] @ departure
         pull = (linear - self.usual) / self.control
         inputs = jnp.concatenate([z, pull * jax.lax.rsqrt(1 + pull**2 / 9), riccati.context])
-        distance = jnp.sum(z * z) + self.floor
+        distance = jnp.maximum(jnp.sum(z * z) + self.floor, 0)
         gate = distance / (GATE + distance)
         return Features(linear - self.fade * gate * (linear - self.usual), inputs, gate)
 

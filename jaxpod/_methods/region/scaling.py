@@ -35,8 +35,10 @@ def choose_scales(nominals: list[Nominal], snapshots: Snapshots, windows: Window
     own = np.array([-each.gains[..., 0] for each in nominals])
     is_rough = (own <= lower).any() or (own >= upper).any() or isinstance(problem._controls, Finite)
     is_rough |= len(nominals) > 1 or problem._moves is not None or problem._limits is not None
-    is_open = not problem.infinite and (is_rough or snapshots.quiet < len(x))
-    floor, values = np.float64(GATE / 4 * is_open), np.zeros(len(nominals[0].states))
+    is_rough |= snapshots.quiet < len(x)
+    # With no end the gate is shut at rest; and near it too, where a network would only add noise.
+    floor = np.float64(GATE / 4 * (int(is_rough) - problem.infinite))
+    values = np.zeros(len(nominals[0].states))
     control = np.where(control > 0, control, 1)
     if problem._moves is not None:
         previous = np.diag(0.5 / control / len(control) ** 0.5)

@@ -24,8 +24,8 @@ _GAIN = 0.1  # of the estimated gap: a stage that gains less has stalled
 _HARD, _PATIENCE = 0.01, 6
 _HARD_STAGES, _HARD_RATES, _HARD_WIDTH = 24, (6e-3, 4e-4), 96
 _RARE_RATES = np.geomspace(4e-3, 6e-4, 12)
-# The rates of a brief design; and how many times in a horizon its costate fades by e, since a
-# fitted model's gradients are not to be trusted far ahead.
+# The rates of a brief design; and how many times in a horizon its costate fades by e, since
+# where LQR goes astray, a fitted model's gradients are not to be trusted far ahead.
 _BRIEF_RATES, _BRIEF_LOOKS = (6e-3, 3e-3, 1.5e-3, 7e-4), 4
 _ASTRAY, _ASTRAY_STAGES = 0.2, 16  # an estimated gap; and the most stages to get below it
 
@@ -154,13 +154,14 @@ def train(trainer: Trainer, training: Training) -> Training:
 def briefly(trainer: Trainer, training: Training) -> Training:
     """Make a few stages at falling rates, on a model that will be renewed under the new law."""
     blank, reduced = training, trainer.reduced
-    decay, rates = max(1 - _BRIEF_LOOKS / len(reduced.decay), 0.9), _BRIEF_RATES
+    short, rates = max(1 - _BRIEF_LOOKS / len(reduced.decay), 0.9), _BRIEF_RATES
+    decay = short if reduced.scales.fade else 1.0
     training = trainer.staged(training, rates[0], decay)
     if not np.asarray(blank.state.fit.network[-1]).any():
-        if training.history[0].gap <= _EXACT:
-            return training._replace(history=training.history[:1])
-        if training.history[0].gap > _HARD:  # The Riccati law gives way to the network far out.
-            scales = updated(reduced.scales, fade=np.float64(1))
+        if (first := training.history[0]).gap <= _EXACT:
+            return training._replace(history=(first,))
+        if first.gap + first.progress.is_lost.mean() > _ASTRAY:  # LQR must give way far out.
+            scales, decay = updated(reduced.scales, fade=np.float64(1)), short
             trainer, training = trainer._replace(reduced=updated(reduced, scales=scales)), blank
             training = trainer.staged(training, rates[0], decay)
     # A law that has yet to find its way would show the full model nothing of use.

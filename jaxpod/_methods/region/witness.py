@@ -25,6 +25,7 @@ from .snapshots import RUNAWAY
 
 _VECTORS = 100  # of Arnoldi's method, each of which takes a step of the full model
 _CONVERGED = 3e-3  # the residual of a pole. Far from normal, a larger one can be far out.
+_PAIR = 2  # runs in a batch, as in the check of a Krylov space, which has compiled them
 _SHRINKING = 0.9  # A run that a horizon does not bring this much nearer is not run on.
 
 
@@ -34,8 +35,15 @@ def witnessed(
     small: Problem,
     space: Subspace,
     runs: Ensemble,
+    may_run_more: bool,
 ) -> Witness:
     """Measure the full model's `runs` under the lifted law, and its stability with no end."""
+
+    def loses(starts: Array) -> np.ndarray:
+        rows = np.resize(np.arange(len(starts)), (-(-len(starts) // _PAIR), _PAIR))
+        totals = [run_law(problem, law, space.decode(starts[r]), False).totals for r in rows]
+        return np.isinf(np.concatenate(totals))[: len(starts)]
+
     with np.errstate(all="ignore"):
         norms = matrices.norms(problem.model._inner, runs.states - space.centre)
     is_lost = np.isinf(runs.totals)
@@ -58,6 +66,7 @@ def witnessed(
         int(is_lost.sum()),
         held._replace(states=x),
         np.asarray(held.states - space.decode(x)),
+        loses if may_run_more and problem.model._f is not None else None,
     )
 
 
