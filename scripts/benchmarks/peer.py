@@ -10,8 +10,8 @@ from . import adam, families
 from .hard import HARD
 from .timing import afresh, compilations, covered, header, once, row
 
-# For each family, the peer's steps and its rate: the fewest tried that reach 0.1%. On many none did,
-# and this is the best of three rates.
+# For each family, the peer's steps and its rate: the fewest tried that reach 0.1%. On many none
+# did, and this is the best of three rates.
 TUNED = {
     "bistable": (500, 2e-2),
     "forced": (2000, 2e-2),

@@ -7,6 +7,7 @@ from ..._reduction.subspace import Subspace
 
 HELD_BACK = 128  # the most samples to hold back; draws make up this number, so that it is fixed
 TESTS = 80  # starts that have no part in choosing the law
+_STRETCH = 0.15  # the deviation of a lone sample's distance from the goal, as a share of it
 _KEPT = 512  # samples that a law keeps, for `retune`
 
 
@@ -32,7 +33,12 @@ class Family:
         spacing = xp.maximum(6 * sparsity, self.count ** (-1 / dimension))
         angles = xp.minimum(spacing, 0.8) * normals[0, :, None]
         starts = mean + xp.cos(angles) * first + xp.sin(angles) * second
-        return goal[None] + (starts - goal[None]) * (1 + 0.15 * sparsity * normals[1, :, None])
+        return goal[None] + (starts - goal[None]) * (1 + _STRETCH * sparsity * normals[1, :, None])
+
+    def stretched(self, goal: Array) -> np.ndarray:
+        """Stretch each sample both ways. That has the draws' mean and spread, free of chance."""
+        changes, stretch = self.samples[: int(self.count)] - goal, _STRETCH * self.count**-0.5
+        return goal + np.vstack([(1 + stretch) * changes, (1 - stretch) * changes])
 
     @property
     def dimension(self) -> Scalar:

@@ -162,7 +162,7 @@ def _poorest(earlier: Draws, draws: Draws, gaps: Array) -> Draws:
     count = len(earlier.starts)
     # Those stay where they were, or they would drift to the edge of what can be held.
     starts = jnp.concatenate([earlier.starts, draws.starts[count:]])
-    rows = jax.lax.top_k(gaps.at[:count].multiply(_FADING), count)[1]
+    rows = jax.lax.top_k(jnp.append(_FADING * gaps[:count], gaps[count:]), count)[1]
     return Draws(starts[rows], draws.aims[rows], None)
 
 

@@ -33,7 +33,8 @@ def with_filter(design: Design, sensors: Sensors, is_offset_free: bool) -> Loop:
         else fit_motion(law, reduced, design.training.state, design.spec.seed)
     )
     prior = _prior(design)
-    (errors, residual, usual), others = _left_out(design, motion), np.zeros((0, law.modes))
+    errors, residual, usual = _left_out(design, motion)
+    others: Array = np.zeros((0, law.modes))
     if (pushes := reduced.family.disturbance) is not None:
         assert reduced.spread is not None
         others = (pushes @ reduced.spread.T)[:, : law.modes]
@@ -95,10 +96,10 @@ def _pooled(errors: Array, others: Array) -> tuple[np.ndarray, np.ndarray]:
 
 def _prior(design: Design) -> Belief:
     reduced, size = design.reduced, design.law.modes
-    ends = reduced.riccati.state[:, -1]
-    starts = reduced.family.drawn(1024, ends[0], [design.spec.seed, 8])
+    ends = np.asarray(reduced.riccati.state[:, -1])
+    starts = reduced.family.stretched(ends[0])
     if reduced.spline is not None and reduced.spline.targets:  # A run may begin at another target.
-        starts[::4] = np.resize(ends, starts[::4].shape)
+        starts = np.vstack([np.tile(starts, (3 * len(ends), 1)), np.tile(ends, (len(starts), 1))])
     spread = np.vstack(
         [(starts - starts.mean(axis=0)) / len(starts) ** 0.5, JITTER * reduced.jitter]
     )
