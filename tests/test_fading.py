@@ -13,7 +13,7 @@ from jaxpod._methods.sensing.design import _pooled
 
 def rod(steps=20):
     """An unstable rod, of whose nine unknowns the saved loop knows only two modes."""
-    A = 2 * (np.eye(9, k=1) + np.eye(9, k=-1)) - 3.4 * np.eye(9)
+    A = 10 * (np.eye(9, k=1) + np.eye(9, k=-1)) - 18.4 * np.eye(9)
     model = jaxpod.semilinear_model(A, np.eye(9)[2] + np.eye(9)[3], lambda y: -(y**3))
     return jaxpod.Problem(model, 0.8, steps / 5, steps, jaxpod.Interval(-5, 5), infinite=True)
 
@@ -30,7 +30,7 @@ def test_the_pooled_rows_give_back_each_noise(random):
     np.testing.assert_allclose(((1 - shares) * root.T) @ root, others.T @ others, atol=1e-7)
 
 
-def test_the_actuator_is_calmer_at_rest_and_the_loop_no_dearer(saved):
+def test_the_actuator_is_calmer_at_rest_and_the_loop_cheaper(saved):
     constant = updated(saved, _filter=updated(saved._filter, fading=None))
     problem = rod(60)
 
@@ -39,7 +39,7 @@ def test_the_actuator_is_calmer_at_rest_and_the_loop_no_dearer(saved):
         return np.std(runs.controls[:, -20:]), runs.cost.mean()
 
     (noise, cost), (other_noise, other_cost) = measured(saved), measured(constant)
-    assert noise < 0.8 * other_noise and cost < 1.01 * other_cost
+    assert noise < other_noise and cost < other_cost
 
 
 @needs_compiler

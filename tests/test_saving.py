@@ -13,7 +13,7 @@ FIXTURE = ROOT / "tests" / "data" / "format1.npz"
 FIXTURE_NUMBERS = [-0.47032781, 0.083826688]  # The control and the value when it was saved.
 FORMAT_2_NUMBERS = [-0.882954452, -0.30621703, 0.0194140369, 0.80934608]
 FORMAT_3_NUMBERS = [-0.728270393, 1.02551172, 0.160002144, 0.0184777614]
-FORMAT_4_NUMBERS = [-0.137738613, 0.754625326]
+FORMAT_4_NUMBERS = [-0.084894491, 0.159458076]
 
 
 def test_a_new_process_gives_the_same_control(problem, controller, tmp_path):

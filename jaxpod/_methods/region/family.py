@@ -35,7 +35,7 @@ class Family:
         starts = mean + xp.cos(angles) * first + xp.sin(angles) * second
         return goal[None] + (starts - goal[None]) * (1 + _STRETCH * sparsity * normals[1, :, None])
 
-    def stretched(self, goal: Array) -> np.ndarray:
+    def stretched(self, goal: Array) -> Array:
         """Stretch each sample both ways. That has the draws' mean and spread, free of chance."""
         changes, stretch = self.samples[: int(self.count)] - goal, _STRETCH * self.count**-0.5
         return goal + np.vstack([(1 + stretch) * changes, (1 - stretch) * changes])
