@@ -1,6 +1,6 @@
 """Stop the vortex shedding behind a cylinder, beside LQR and the published figures.
 
-    python scripts/wake.py [--own-model] [--fewer 5] [--mesh FILE] [--figure PNG]
+    python scripts/wake.py [--own-model] [--fewer 6 5] [--mesh FILE] [--figure PNG]
     python scripts/wake.py --file cylinderwake__mats_NV5812_Re1.mat
 
 One solve gives the law and a filter for twelve probes. Both are scored from phases of the limit
@@ -89,15 +89,19 @@ def show(name: str, wake: jaxpod.Model, run: jaxpod.Run, level: float) -> None:
     row(name, float(np.max(run.cost)) / level, f"{left:.1e}", f"{drag:.4f}", f"{flux:.4f}")
 
 
-def placed(
-    wake: jaxpod.Model, law: jaxpod.Controller, states: np.ndarray, count: int
-) -> np.ndarray:
-    """Move probes down the gradient of the error with which a linear fit to them gives u."""
-    wanted = jax.vmap(law, (0, None))(states, 0.0)
+def placed(wake: jaxpod.Model, loop: jaxpod.Loop, run: jaxpod.Run, count: int) -> np.ndarray:
+    """Move probes down the gradient of the error with which a linear fit to them gives u.
+
+    Each state of the `run` counts alike, so that the probes also see a flow that is nearly at rest.
+    """
+    states = run.states[:, ::2].reshape(-1, wake.size)
+    wanted = jax.vmap(loop.controller, (0, None))(states, 0.0)
+    weights = 1 / np.asarray(wake.norm(states))[:, None]
+    wanted = weights * wanted
 
     def error(places: jax.Array) -> jax.Array:
-        readings = states @ point_sensors(wake, places).T
-        moments = readings.T @ readings + len(states) * NOISE**2 * jnp.eye(2 * count)
+        readings = weights * (states @ point_sensors(wake, places).T)
+        moments = readings.T @ readings + np.sum(weights**2) * NOISE**2 * jnp.eye(2 * count)
         explained = wanted.T @ readings @ jnp.linalg.solve(moments, readings.T @ wanted)
         return 1 - explained.sum() / jnp.sum(wanted**2)
 
@@ -165,8 +169,9 @@ def the_wake(arguments: argparse.Namespace) -> None:
     show("12 probes", wake, runs(problem, loop, unseen), level)
     if arguments.mesh:
         on_another_mesh(wake, loop, unseen[0], arguments.mesh)
+    known = arguments.fewer and runs(problem, loop, starts[[-2, -5]])
     for count in arguments.fewer:
-        places = placed(wake, law, controlled.states[:, ::2].reshape(-1, wake.size), count)
+        places = placed(wake, loop, known, count)
         print(f"Probes at {places.round(2).tolist()}")
         fewer = loop.with_sensors(Sensors(point_sensors(wake, places), NOISE))
         show(f"{count} probes, placed by gradient", wake, runs(problem, fewer, unseen[:2]), level)

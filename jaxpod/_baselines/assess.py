@@ -105,13 +105,18 @@ def assess(
             count = min(size, len(starts) - first)
             runs = _runs(problem, controller, batch)
             optimiser = optimiser or Optimiser.around(problem, batch, runs)
-            found, optimiser = optimiser.optimise(runs.members(slice(count)), _STOP)
-            costs.append(runs.totals[:count])
-            optima.append(optimiser.accurate(problem, runs.members(slice(count)), found).totals)
+            runs = runs.members(slice(count))
+            found, optimiser = optimiser.optimise(runs, _STOP)
+            least = optimiser.accurate(problem, runs, found).totals
+            is_broken = np.array([_is_inadmissible(problem, u) for u in runs.controls])
+            inadmissible += int(is_broken.sum())
             if problem._limits is not None:
-                worst = worst_excess(problem._limits, runs.states[:count])
+                worst = worst_excess(problem._limits, runs.states)
                 excess.append(np.nan_to_num(worst, nan=np.inf, posinf=np.inf))
-            inadmissible += sum(_is_inadmissible(problem, u) for u in runs.controls[:count])
+                is_broken |= excess[-1] > 0
+            # An unstable run may stray when it is replayed. The law's own still bounds the optimum.
+            optima.append(np.where(is_broken, least, np.minimum(least, runs.totals)))
+            costs.append(runs.totals)
             unsure += sum(bool(each.doubt) for each in found)
             bar.update(count)
     if unsure:

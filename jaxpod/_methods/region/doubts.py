@@ -56,7 +56,13 @@ def doubts(problem: Problem, report: Report, found: Findings) -> Iterator[str]:
         remedy = "Part of that is the price of its margin from the limits. " + remedy
     elif found.is_hard:
         remedy = "The costs have several local optima. Try another `seed`, or a narrower family."
-    yield from _of_the_gaps(report, found.is_disturbed, remedy)
+    yield from (large := list(_of_the_gaps(report, found.is_disturbed, remedy)))
+    if found.is_hard and not large:
+        yield (
+            "The law had to be trained afresh, as happens where the costs have several local "
+            "optima. The optimiser may miss a better route too, and the gap is then far too small. "
+            "Solve with another `seed`, and keep the law that costs less."
+        )
     if found.has_passed:
         yield (
             f"From a held-back start the law passes a limit by {report.excess:.3g}, where the "
