@@ -66,9 +66,8 @@ def reduce_first(
             check_problem(small)
             is_from_runs = isinstance(reduction, FromRuns)
             seen = sensors and updated(sensors, C=sensors.C @ space.modes.T)
-            sequel = Sequel(
-                _within(law, space), is_from_runs, is_from_runs or is_whole(small.model._f)
-            )
+            is_dear = is_from_runs or is_whole(small.model._f)
+            sequel = Sequel(_within(law, space), is_from_runs, is_dear)
             draft = drafted(small, method._within(problem, space), seen, progress, sequel)
             law = draft.law.lifted(space, problem._cost)
             check = _checked(problem, law, small, draft, reduction, count)

@@ -23,7 +23,7 @@ from .preparation import Specification, Survey, carried_over, reduce, riccati_la
 from .reduced import Reduced
 from .rounds import CALM, begin
 from .scaling import radii
-from .schedule import DEAR_GOAL, Trainer, Training, adjusted, afresh, briefly, train
+from .schedule import DEAR_GOAL, Trainer, Training, adjusted, afresh, briefly, polished, train
 from .snapshots import Snapshots
 from .value import fit_value
 
@@ -132,7 +132,7 @@ def _reduction_error(design: Design) -> float:
 def _within_limits(design: Design, bar: Any) -> Design:
     """Add the guard, then widen the margins until the full model keeps the limits."""
     # Any noise that is left in the law would have to be paid for by a wider margin.
-    design = _after(design, adjusted(_trainer(design.reduced, design.spec, bar), design.training))
+    design = _after(design, polished(_trainer(design.reduced, design.spec, bar), design.training))
     law, spec, problem, reduced = design.law, design.spec, design.optimiser.problem, design.reduced
     motion = fit_motion(law, reduced, design.training.state, spec.seed)
     penalty, given = unstacked(reduced.plants)[0].penalty, problem._limits

@@ -36,7 +36,7 @@ class Sequel(NamedTuple):
 
     previous: RegionLaw | None = None  # to carry on from
     is_brief: bool = False  # The model will be renewed: keep all its modes, and make few rounds.
-    is_dear: bool = False  # Its step is: make fewer runs, and ask less of the law and of its test.
+    is_dear: bool = False  # A step takes long: make fewer runs, and ask less of the law.
 
 
 class Specification(NamedTuple):

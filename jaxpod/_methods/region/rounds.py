@@ -35,9 +35,7 @@ class Iteration(NamedTuple):
     """All that one round hands to the next."""
 
     fit: Fit
-    average: (
-        Network  # of the fits of the later rounds. It is the law, as it has less of their noise.
-    )
+    average: Network  # of the later rounds' fits. It is the law, as it has less of their noise.
     examples: Examples  # the replay buffer: those of the last rounds, newest first
     visits: Visits  # likewise
     poorest: Draws  # the quarter of the last fresh starts from which the law did worst

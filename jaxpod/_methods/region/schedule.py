@@ -174,13 +174,22 @@ def briefly(trainer: Trainer, training: Training) -> Training:
     return training
 
 
-def adjusted(trainer: Trainer, training: Training) -> Training:
+def adjusted(trainer: Trainer, training: Training, first: float = _FIRST_RATE / 6) -> Training:
     """Follow a small change in the problem, and end at a rate so low that little noise is left."""
     fit = training.state.fit._replace(network=training.best.progress.policy)
     state = training.state._replace(fit=fit, rounds=np.int32(0))
     training = training._replace(state=state, history=())
-    for rate in np.geomspace(_FIRST_RATE / 6, _FIRST_RATE / 100, 10):
+    for rate in np.geomspace(first, _FIRST_RATE / 100, 10):
         training = trainer.staged(training, rate)
+    return training
+
+
+def polished(trainer: Trainer, training: Training) -> Training:
+    """Adjust ever more gently while that gains much: a steep penalty can upset the first rates."""
+    for first in _FIRST_RATE / np.array([6, 15, 25, 40]):
+        training = adjusted(trainer, training, first)
+        if training.history[0].score - training.best.score < _HARD / 2:
+            break
     return training
 
 
