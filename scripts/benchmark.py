@@ -15,7 +15,7 @@ import jax
 
 PARTS = ["regions", "peer", "difficult", "limits", "chance", "mpc", "mismatch", "solves"]
 PARTS += ["sensors", "decision", "large", "growth", "kernel", "reachability", "options"]
-PARTS += ["parameters", "slider", "paper"]
+PARTS += ["parameters", "slider", "simulator", "paper"]
 
 
 def run_at(commit: str, part: str) -> None:

@@ -12,7 +12,6 @@ import jaxpod
 from jaxpod import Interval, Problem, Quadratic
 
 from .families import allen_cahn_plate, spot
-from .hard import spectral
 from .timing import afresh, header, once, peak_gigabytes, race, row
 
 
@@ -105,13 +104,6 @@ def cube(side: int = 40) -> list:
     return [model.size, seconds, peak_gigabytes(), f"{controller.report.gap:z.3%}", ""]
 
 
-def simulator() -> list:
-    (problem, draw), random = spectral(), np.random.default_rng(0)
-    seconds, controller = once(lambda: jaxpod.solve(problem, jaxpod.Region(draw(256, random))))
-    peak, gap = peak_gigabytes(), gap_of(problem, controller, draw(8, random))
-    return [problem.model.size, seconds, peak, gap, ""]
-
-
 def main() -> None:
     header("Large models", "Model", "n", "Cold, s", "Peak, GB", "Gap", "Peer")
     row("plume, 127²", *afresh(plume, 128))
@@ -119,5 +111,4 @@ def main() -> None:
     if folder := os.environ.get("RAIL"):
         row("Steel rail", *afresh(rail, folder))
     row("2-D Allen-Cahn, a regional law", *afresh(plate))
-    row("A user's spectral simulator, float32", *afresh(simulator, is_wide=False))
     row("3-D heat, 40³", *afresh(cube))
