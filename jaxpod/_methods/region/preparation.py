@@ -119,7 +119,8 @@ def reduce(
         if previous and spaces
         else _modes(spec, found, snapshots, least)
     )
-    first, scales = unstacked(windows.spaces)[0], choose_scales(nominals, snapshots, windows)
+    first = unstacked(windows.spaces)[0]
+    scales = choose_scales(nominals, snapshots, windows, spec.sequel.is_brief)
     if spec.variants.may_change_route:
         # Gains may differ by orders of magnitude between nodes, and then interpolate poorly.
         scales = updated(scales, fade=np.float64(1))

@@ -13,7 +13,9 @@ from .snapshots import Snapshots
 _FLATTEST = 1e-3  # of the first mode's spread: stretching a flatter one would magnify round-off
 
 
-def choose_scales(nominals: list[Nominal], snapshots: Snapshots, windows: Windows) -> Scales:
+def choose_scales(
+    nominals: list[Nominal], snapshots: Snapshots, windows: Windows, is_brief: bool
+) -> Scales:
     # The network sees one set of axes, whatever the window.
     problem, x = nominals[0].problem, snapshots.departures @ windows.whole.T
     axes = _half_whitening(x)
@@ -36,8 +38,9 @@ def choose_scales(nominals: list[Nominal], snapshots: Snapshots, windows: Window
     is_rough = (own <= lower).any() or (own >= upper).any() or isinstance(problem._controls, Finite)
     is_rough |= len(nominals) > 1 or problem._moves is not None or problem._limits is not None
     is_rough |= snapshots.quiet < len(x)
-    # With no end the gate is shut at rest; and near it too, where a network would only add noise.
-    floor = np.float64(GATE / 4 * (int(is_rough) - problem.infinite))
+    # With no end the gate is shut at rest; and near it too, if few rounds leave the network noisy.
+    opening = -int(is_brief and not is_rough) if problem.infinite else is_rough
+    floor = np.float64(GATE / 4 * opening)
     values = np.zeros(len(nominals[0].states))
     control = np.where(control > 0, control, 1)
     if problem._moves is not None:
