@@ -27,6 +27,7 @@ _RARE_RATES = np.geomspace(4e-3, 6e-4, 12)
 # The rates of a brief design; and how many times in a horizon its costate fades by e, since
 # where LQR goes astray, a fitted model's gradients are not to be trusted far ahead.
 _BRIEF_RATES, _BRIEF_LOOKS = (6e-3, 3e-3, 1.5e-3, 7e-4), 4
+_UPSET = 0.02  # a change of score, in the last small steps, that is no mere noise
 _ASTRAY, _ASTRAY_STAGES = 0.2, 16  # an estimated gap; and the most stages to get below it
 
 
@@ -185,10 +186,10 @@ def adjusted(trainer: Trainer, training: Training, first: float = _FIRST_RATE / 
 
 
 def polished(trainer: Trainer, training: Training) -> Training:
-    """Adjust ever more gently while that gains much: a steep penalty can upset the first rates."""
+    """Adjust ever more gently until the score is steady: a steep penalty can upset the fit."""
     for first in _FIRST_RATE / np.array([6, 15, 25, 40]):
         training = adjusted(trainer, training, first)
-        if training.history[0].score - training.best.score < _HARD / 2:
+        if np.ptp([each.score for each in training.history]) < _UPSET:
             break
     return training
 
