@@ -1,6 +1,7 @@
 """The cost of a step, however stiff, against closed forms and SciPy."""
 
 import dataclasses
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -169,3 +170,18 @@ def test_the_optimiser_finds_the_same_in_a_gpus_batches(monkeypatch):
     one_by_one = jaxpod.assess(problem, 0.0, [0.9, -0.3, 0.5]).optima
     monkeypatch.setattr(optimise, "on_cpu", lambda: False)
     assert jaxpod.assess(problem, 0.0, [0.9, -0.3, 0.5]).optima == approx(one_by_one, rel=1e-9)
+
+
+def test_no_optimum_is_dearer_than_the_laws_own_run():
+    """A replay that strays, as an unstable run's can, must not make a gap negative."""
+    model = jaxpod.linear_model([[1.0]], [1.0])
+    problem = jaxpod.Problem(model, 1.0, 1.0, 5, jaxpod.Interval(-3, 3))
+    replay = Optimiser.runs
+
+    def strayed(*arguments):
+        runs = replay(*arguments)
+        return runs._replace(costs=100 * runs.costs)
+
+    with mock.patch.object(Optimiser, "runs", strayed):
+        kept, broken = (jaxpod.assess(problem, u, [[1.0]]) for u in (-1.0, -4.0))
+    assert kept.gap == 0 and broken.inadmissible == 1 and broken.gap < 0
