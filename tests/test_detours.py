@@ -17,7 +17,7 @@ def test_a_chosen_detour_saves_what_it_claims_and_a_good_mentor_is_followed(rand
 
     @jax.jit
     def compared(policy, mentor, uniforms):
-        chosen = with_detours(reduced, policy, mentor, draws, steps, uniforms)
+        chosen = with_detours(reduced, policy, mentor, draws, steps, uniforms, False)
         own, taken = (
             evaluate(reduced, policy, each, Lookahead(steps, 1.0), mentor).costs[:, 0]
             for each in (draws, chosen)

@@ -232,7 +232,7 @@ def state_and_time(y: Any, t: Any, size: int) -> tuple[Array, Array]:
     if type(y) is np.ndarray or (isinstance(y, jax.Array) and not isinstance(y, jax.core.Tracer)):
         y = np.asarray(y)
         is_plain = y.shape == (size,) and y.dtype.kind == "f" and isinstance(t, float)
-        if is_plain and math.isfinite(y.sum() + t):
+        if is_plain and math.isfinite(np.vdot(y, y) + t):
             return y.astype(np.float64, copy=False), cast(Array, np.float64(t))
     y = real("The state", y)
     if y.shape not in [(size,), (size, 1), (1, size)]:

@@ -92,14 +92,3 @@ def _known(*options: tuple[str, Any]) -> dict[str, Any]:
         jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
         return dict(options)
     return {} if len(options) == 1 else dict(each for each in options if _known(each))
-
-
-def bound(method: Callable[..., Any], tree: Any) -> Callable[..., Any]:
-    """Fix the first argument of `method` and jit it, so that calls need not flatten it again."""
-    leaves, structure = jax.tree.flatten(tree)
-    return functools.partial(_on_leaves(method, structure), tuple(leaves))
-
-
-@functools.lru_cache(64)
-def _on_leaves(method: Callable[..., Any], structure: Any) -> Callable[..., Any]:
-    return jax.jit(lambda leaves, *args: precisely(method)(structure.unflatten(leaves), *args))

@@ -17,7 +17,7 @@ _SHARES = 1.0, 0.5, 0.25, 0.1, 0.03, 0.01, -1.0
 _FIRST_SHARES = 1.0, 0.3, 0.0, -1.0  # all are tried, since a guess need not obey the model
 # Gauss-Newton leaves out f's curvature, and may then creep. A longer step must repay its run.
 _LONGER_SHARE, _LONGEST_SHARE = 1.5, 4.0
-_SAME = 0.01  # of the cost: runs whose controls differ by less lie in one valley
+SAME = 0.01  # of the cost: runs whose controls differ by less lie in one valley
 _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e4
 _ROUND_OFF = 1e3  # in units of the last place: a gain that the cost's own noise can hide
 _HOPELESS = 30  # a guess is dropped when this many more of its steps would not catch the best
@@ -62,16 +62,22 @@ def descend(
     return jax.lax.while_loop(goes_on, iterate, (attempt, jax.tree.map(jnp.zeros_like, shapes)))
 
 
+def distance(plan: Plan, attempt: Attempt, rival: Attempt) -> Array:
+    """Price the difference between two runs' controls, as a share of the rival's cost."""
+    apart = attempt.controls - rival.controls
+    price = (apart[:, :, None] * plan.curvatures * apart[:, None]).sum()
+    return abs(price) / (abs(rival.cost) + 1e-30)
+
+
 def _is_over(attempt: Attempt, plan: Plan, rival: Attempt, tolerance: Scalar) -> Array:
     """Tell whether the plan promises too little, or the rival has the same or a far better run."""
-    gain, cost, apart = jnp.abs(plan.expected), attempt.cost, attempt.controls - rival.controls
+    gain, cost = jnp.abs(plan.expected), attempt.cost
     # At a cost of exactly zero, the derivatives are those of a point just beside it.
     has_converged = (
         gain <= tolerance * jnp.abs(cost) + (cost == 0) * jnp.finfo(gain.dtype).tiny ** 0.4
     )
-    distance = jnp.sum(apart[:, :, None] * plan.curvatures * apart[:, None])
     is_hopeless = (attempt.iterations > 2) & (cost - _HOPELESS * gain > rival.cost)
-    is_outrun = (rival.cost < cost) & (is_hopeless | (abs(distance) < _SAME * jnp.abs(rival.cost)))
+    is_outrun = (rival.cost < cost) & (is_hopeless | (distance(plan, attempt, rival) < SAME))
     return jnp.isinf(cost) | ((attempt.damping < _LEAST_DAMPING) & (has_converged | is_outrun))
 
 
@@ -87,7 +93,7 @@ def _searched(landscape: Landscape, attempt: Attempt, plan: Plan) -> Attempt:
     def try_share(state: tuple[Attempt, Array, Array]) -> tuple[Attempt, Array, Array]:
         best, tries, share = state
         states, controls, costs = plant.run(attempt.start, functools.partial(act, share))
-        cost = jnp.sum(costs)
+        cost = costs @ landscape.weight(np.arange(len(costs)))
         has_gained = (cost < best.cost) & jnp.isfinite(cost + jnp.sum(states[-1]))
         damping = best.damping * jnp.where(share >= 0.5, 0.1, 1)
         better = best._replace(states=states, controls=controls, cost=cost, damping=damping)

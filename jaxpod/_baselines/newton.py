@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.compiling import compiled
-from .._base.tree import Array, Scalar, numpy_for, pytree, static
+from .._base.tree import Array, Index, Scalar, numpy_for, pytree, static
 from .._objective.controls import bounds, following
+from .._objective.costs import Cost
 from .._reduction.subspace import with_memory
 from .._stepping.expansion import curvature, expand, off_zero, remembering
 from .._stepping.plant import Plant
 from .paths import Path
 
 _ACTIVE_SET_ROUNDS = 6
+_FADING = 30  # Costs out of sight fade but do not vanish, so that the late steps keep a feedback.
 
 
 @pytree
@@ -27,7 +29,13 @@ class Landscape:
     rough: Plant  # for the curvature, which the fastest decays hardly change
     modes: Array  # (size, n): the directions in which the curvature and the feedback are taken
     duals: Array
+    sight: Scalar  # the share of the horizon whose costs count in full
     with_values: bool = static()  # keep each plan's quadratic cost to go
+
+    def weight(self, k: Index) -> Array:
+        """Give the factor on step k's cost, where the terminal cost follows the last step."""
+        beyond = jnp.maximum(jnp.asarray(k, float) / self.plant.steps - self.sight, 0)
+        return jnp.exp(-_FADING * beyond)
 
 
 @pytree
@@ -75,7 +83,10 @@ def improve(landscape: Landscape, states: Array, controls: Array, damping: Scala
 
     def step(k: Array, y: Array, u: Array) -> tuple[Array, Array]:
         after, cost = plant.step(k, y[:n], u)
-        return plant.joint(after, u), cost + plant.move_cost(k, u, y[n:])
+        return plant.joint(after, u), landscape.weight(k) * (cost + plant.move_cost(k, u, y[n:]))
+
+    def convex(H: Array) -> Array:
+        return _without_negative_curvature(H) if isinstance(plant.cost, Cost) else H
 
     def expanded(k: Array, y: Array, u: Array) -> tuple[Array, Array]:
         ends, bend = expand(landscape.rough, k, y, u, landscape.modes)
@@ -100,7 +111,7 @@ def improve(landscape: Landscape, states: Array, controls: Array, damping: Scala
             motion, H = constant[0], constant[1] * plant.discounted(plant.dt * k.astype(float))
         else:
             motion, H = expanded(k, y[:n], u)
-        H += motion @ P @ motion.T
+        H = landscape.weight(k) * convex(H) + motion @ P @ motion.T
         Hxx, Hux, Huu = H[:size, :size], H[size:, :size], H[size:, size:]
         lower, upper = bounds(following(plant.controls, plant.moves, y[n:]))
         d, K, beyond, gains = _bounded_step(Huu, Hux, by_control, lower - u, upper - u, damping)
@@ -119,16 +130,35 @@ def improve(landscape: Landscape, states: Array, controls: Array, damping: Scala
         )
 
     def terminal(y: Array) -> Array:
-        return plant.terminal_cost(y[:n], y[n:])
+        return landscape.weight(plant.steps) * plant.terminal_cost(y[:n], y[n:])
 
     level, slope = jax.value_and_grad(terminal)(off_zero(joint[-1]))
-    final = level, slope / 2, curvature(terminal, joint[-1], modes)
+    final = level, slope / 2, convex(curvature(terminal, joint[-1], modes))
     _, found = jax.lax.scan(retreat, final, jnp.arange(plant.steps), reverse=True)
     steps, gains, curvatures, expected, values = found
     values = jax.tree.map(
         lambda early, last: jnp.concatenate([early, last[None]]), values, as_form(*final)
     )
     return Plan(states, controls, previous, steps, gains, curvatures, jnp.sum(expected), values)
+
+
+@jax.jit
+def _without_negative_curvature(H: Array) -> Array:
+    """Flatten a symmetric matrix along the directions in which it curves down.
+
+    A cost such as 1 − cos θ has those, and a step that trusted them would run away.
+    """
+    sizes = jnp.sqrt(abs(jnp.diagonal(H)))
+    units = jnp.outer(sizes, sizes)  # Each coordinate's own, so that the user's cannot matter.
+    scaled = jnp.where(units > 0, H / units, 0)
+
+    def flattened() -> Array:
+        values, vectors = jnp.linalg.eigh(scaled)
+        return units * (vectors * jnp.maximum(values, 0)[None] @ vectors.T)
+
+    ridge = jnp.finfo(H.dtype).eps ** 0.5 * jnp.eye(len(H))
+    is_convex = jnp.isfinite(jnp.linalg.cholesky(scaled + ridge)[-1, -1])  # It costs far less.
+    return jax.lax.cond(is_convex, lambda: units * scaled, flattened)
 
 
 def _dragged(K: Array, H: Array, beyond: Array, lower: Array, upper: Array, plant: Plant) -> Array:

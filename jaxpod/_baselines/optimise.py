@@ -5,8 +5,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from .._base.devices import on_cpu
-from .._base.tree import Array, stacked, unstacked, updated
+from .._base.tree import Array, stacked, updated
 from .._objective.controls import bounds, idle, relaxed
 from .._objective.costs import Tracking
 from .._problem import Problem, discretise, repartitioned
@@ -16,25 +15,17 @@ from .._simulation.accuracy import WORKING, accurate_runs, accurately, coarsened
 from .._simulation.ensemble import Ensemble
 from .._stepping.partition import Partition
 from .constrained import within_limits
-from .descent import Attempt, Stop, descend
-from .newton import Landscape, Plan
+from .contest import Optimum, contest, lengthened
+from .descent import Stop
+from .guesses import Guess, constants, regulators
+from .newton import Landscape
 from .paths import LANES, Path, follow_paths, hold
 
 _SMALL = 64  # up to this many unknowns, the feedback sees all of them
 _CAPTURED = 0.9999  # of the inputs' reach, in a model too large to take the curvature whole
-_CONSTANTS = 0.375, 0.625, 0.25, 0.75, 0.0, 1.0  # of the way across the bounds: the last resort
 _CHEAP = 5  # panels a step: so few are not worth another compilation to shed, for a few starts
 _LEVELS = 0, *range(1, 30, 3)
 _AGAIN = Stop(tolerance=1e-5, iterations=60)
-_TURN = 3  # iterations of one attempt, before it is compared with its rivals again
-
-
-class Optimum(NamedTuple):
-    """The best run from one start. If no finite run was found, the cost is infinite."""
-
-    plan: Plan
-    cost: float  # on the optimiser's partition
-    doubt: str
 
 
 class Optimiser(NamedTuple):
@@ -81,12 +72,11 @@ class Optimiser(NamedTuple):
         optima turned out to need.
         """
         starts = np.asarray(known.states[:, 0], float)
-        first = [self._guesses(known.members(row), explore) for row in range(len(starts))]
 
         def best(landscape: Landscape, rows: Any, guesses: list[list]) -> list[Optimum]:
             limits = self.problem._limits
             if limits is None or self.problem._penalty is not None:
-                return _best(landscape, starts[list(rows)], guesses, stop, bar)
+                return contest(landscape, starts[list(rows)], guesses, stop, bar)
             sizes = np.where(np.isfinite(known.totals) & (known.totals != 0), abs(known.totals), 1)
             return [
                 within_limits(
@@ -95,18 +85,21 @@ class Optimiser(NamedTuple):
                     own,
                     sizes[row],
                     stop.tolerance,
-                    lambda *at, row=row: _best(at[0], starts[[row]], [at[1]], stop, bar)[0],
+                    lambda *at, row=row: contest(at[0], starts[[row]], [at[1]], stop, bar)[0],
                 )
                 for row, own in zip(rows, guesses, strict=True)
             ]
 
         def work(problem: Problem, earlier: list[Optimum] | None) -> tuple[list[Optimum], Ensemble]:
             # A finer partition, if one is needed, carries on from the optima on the last.
-            guesses = [[(o.plan.states, o.plan.controls)] for o in earlier] if earlier else first
-            landscape = self._replace(problem=problem).landscape
-            optima = best(landscape, range(len(starts)), guesses)
-            for row in np.flatnonzero([explore and np.isinf(each.cost) for each in optima]):
-                if more := _constants(problem, starts[row]):
+            landscape, rows = self._replace(problem=problem).landscape, range(len(starts))
+            if earlier:
+                guesses = [[(each.plan.states, each.plan.controls)] for each in earlier]
+            else:
+                guesses = [self._guesses(landscape, known.members(row), explore) for row in rows]
+            optima = best(landscape, rows, guesses)
+            for row, found in enumerate(optima if explore else ()):
+                if more := _further_guesses(problem, landscape, starts[row], found):
                     (optima[row],) = best(landscape, [row], [more])
             runs = [Ensemble(o.plan.states, o.plan.controls, np.array([o.cost])) for o in optima]
             return optima, stacked(runs)
@@ -162,86 +155,30 @@ class Optimiser(NamedTuple):
         panels, levels = self.problem._partition
         if not _is_convex(self.problem) and levels > 1:
             rough = discretise(repartitioned(self.problem, Partition(panels, 1)))
-        return Landscape(plant, rough, self.space.modes, self.space.duals, self.with_values)
+        modes, duals = self.space.modes, self.space.duals
+        return Landscape(plant, rough, modes, duals, np.float64(1), self.with_values)
 
-    def _guesses(self, known: Ensemble, explore: bool) -> list[tuple[Array, Array]]:
+    def _guesses(self, landscape: Landscape, known: Ensemble, explore: bool) -> list[Guess]:
         others = regulators(self.problem, known.states[0])
         is_finite = np.isfinite(np.sum(known.costs) + np.sum(known.states[-1]))
         if (not is_finite and not explore) or (explore and _is_convex(self.problem)):
             return others[:1]
         own = [(known.states, np.clip(known.controls, *bounds(self.problem._controls)))]
-        return own * bool(is_finite) + others * explore
+        others = others + lengthened(landscape, known.states[0], others[:1]) if explore else []
+        return own * bool(is_finite) + others
 
 
-def _best(
-    landscape: Landscape, starts: np.ndarray, guesses: list[list], stop: Stop, bar: Any
-) -> list[Optimum]:
-    """Let the guesses of each start take turns to descend, and return the best of each."""
-    landscape, rows = jax.device_put(landscape), [r for r, g in enumerate(guesses) for _ in g]
-    attempts = [
-        Attempt(start, *(np.asarray(part, float) for part in guess))
-        for start, own in zip(starts, guesses, strict=True)
-        for guess in own
-    ]
-
-    def leader(row: int) -> int:
-        return min((i for i, r in enumerate(rows) if r == row), key=lambda i: attempts[i].cost)
-
-    plans, limit = {}, 0
-    while limit < stop.iterations and (
-        busy := [i for i, a in enumerate(attempts) if not a.is_done]
-    ):
-        limit = min(limit + max(_TURN, limit // 4), int(stop.iterations))
-        pairs = [(attempts[i], attempts[leader(rows[i])]) for i in busy]
-        turn = Stop(np.float64(stop.tolerance), np.int32(limit))
-        for i, found in zip(busy, _descents(landscape, pairs, turn), strict=True):
-            attempts[i], plans[i] = found
-        if bar is not None:
-            bar.update()
-    return [_optimum(attempts[i], plans[i], stop) for i in map(leader, range(len(starts)))]
-
-
-def _descents(landscape: Landscape, pairs: list, stop: Stop) -> list[tuple[Attempt, Plan]]:
-    """Run them in turn on a CPU, where an idle lane costs as much as a busy one; else at once."""
-    if on_cpu():
-        return jax.device_get([descend(landscape, own, rival, stop) for own, rival in pairs])
-    owns, rivals = stacked((pairs * 2)[: 2 ** (len(pairs) - 1).bit_length()])
-    found = jax.vmap(descend, (None, 0, 0, None))(landscape, owns, rivals, stop)
-    return unstacked(jax.device_get(found))[: len(pairs)]
-
-
-def _optimum(attempt: Attempt, plan: Plan, stop: Stop) -> Optimum:
-    doubt = "" if attempt.is_done else f"had not converged after {stop.iterations} iterations"
-    if np.isfinite(attempt.cost) and not np.isfinite(plan.expected):
-        doubt = "met a derivative of the model or the cost that is NaN or infinite"
-    if not attempt.is_done:  # Its last step has been taken already.
-        previous = np.vstack([plan.previous[:1], attempt.controls[:, : plan.previous.shape[1]]])
-        run = {"states": attempt.states, "controls": attempt.controls, "previous": previous}
-        plan = updated(plan, **run, steps=0 * plan.steps)
-    return Optimum(plan, float(attempt.cost), doubt)
+def _further_guesses(
+    problem: Problem, landscape: Landscape, start: np.ndarray, found: Optimum
+) -> list[Guess]:
+    """Look further if the first guesses all blew up, or showed that there are several optima."""
+    if np.isinf(found.cost):
+        return constants(problem, start, 0.375, 0.625, 0.25, 0.75, 0.0, 1.0)
+    if not found.has_rivals:
+        return []
+    others = constants(problem, start, 0.25, 0.75)
+    return [(found.plan.states, found.plan.controls), *lengthened(landscape, start, others)]
 
 
 def _is_convex(problem: Problem) -> bool:
     return problem.model._f is None and isinstance(problem._cost, Tracking)
-
-
-def regulators(problem: Problem, start: Array) -> list[tuple[Array, Array]]:
-    """Make guesses that sit at the goal and at the start. The first step from each is LQR."""
-    cost, rest, steps = problem._cost, problem._rest, problem.steps
-    goal: Array
-    u: Array
-    goal, u = np.zeros((1, len(start))), idle(problem._controls)
-    if rest is not None:
-        goal, u = rest.state[None], rest.control
-    elif isinstance(cost, Tracking) and cost.output is None:
-        goal = np.asarray(cost.targets)[:: len(cost.knots) - 1]
-    places = np.broadcast_to(goal, (steps + 1, len(start))), np.tile(start, (steps + 1, 1))
-    return [(states, np.tile(u, (steps, 1))) for states in places]
-
-
-def _constants(problem: Problem, start: np.ndarray) -> list[tuple[Array, Array]]:
-    """Make guesses of the runs under constant controls that stay finite."""
-    lower, upper = map(np.asarray, bounds(problem._controls))
-    shares = _CONSTANTS if np.isfinite(upper - lower).all() else ()
-    tries = [hold(problem, start[None], lower + share * (upper - lower)) for share in shares]
-    return [(run.states[0], run.controls[0]) for run in tries if np.isfinite(run.totals[0])]

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import checks
-from .._base.compiling import bound, compiled
+from .._base.binding import bound
+from .._base.compiling import compiled
 from .._base.tree import Array, Numbers, Scalar, is_traced, pytree
 from .._simulation.simulate import Feedback
 from .law import Law

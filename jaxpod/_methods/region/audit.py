@@ -15,8 +15,9 @@ from ..._simulation.ensemble import Ensemble
 from ..law import Solution
 from ..report import NOTICEABLE, summarise
 from .closed_loop import CHECKED, from_initial, run_law, stability
-from .design import Design, begun_again, trials
+from .design import Design, trials, with_error
 from .doubts import Findings, doubts
+from .hard import begun_again
 from .law import RegionLaw
 from .limits import worst_shares
 from .nominal import turned
@@ -50,7 +51,7 @@ def tested(design: Design, bar: Any) -> Design:
     compared = _comparison(design, NOTICEABLE if is_hopeful else np.inf)
     is_given_up = compared.is_lost & (compared.costs > RUNAWAY * abs(compared.optima))
     if is_hopeful and (_surely(_gaps(design, compared)) > NOTICEABLE or is_given_up.any()):
-        design = begun_again(design, bar)
+        design = with_error(begun_again(design, bar))
         compared = _comparison(design, np.inf)
     return design._replace(compared=compared)
 

@@ -9,9 +9,11 @@ import numpy as np
 
 from ..._base.tree import Array, stacked
 from ..._operators import matrices
+from ..._problem import Problem
 from ..._reduction.pod import Basis, leading_modes
 from ..._reduction.subspace import SIZES, Subspace, enough, spanned
 from ..._reduction.windows import halve, times
+from .law import RegionLaw
 from .snapshots import Snapshots
 
 _CAPTURED = 0.998  # of the singular values' sum, which leaves the cost within about 0.5%
@@ -68,3 +70,10 @@ def choose_modes(
     bases = [Basis(each.modes[:modes], each.singular_values) for each in map(basis, ends, ends[1:])]
     spaces = stacked([spanned(snapshots.centre, each.modes, inner) for each in bases])
     return Windows(spaces, ends, bases, matrices.apply(inner, basis(0, steps).modes[:modes]))
+
+
+def windows_of(law: RegionLaw, problem: Problem) -> Windows:
+    """Recover the windows and the modes that a law was designed on."""
+    ends = [0, *(np.flatnonzero(np.diff(law.window)) + 1).tolist(), problem.steps]
+    bases = [Basis(each, np.zeros(0)) for each in law.spaces.modes]
+    return Windows(law.spaces, ends, bases, np.asarray(law.spaces.duals[0]))

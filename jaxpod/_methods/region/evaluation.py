@@ -3,6 +3,7 @@
 Equations are numbered as in docs/method.md.
 """
 
+import enum
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,14 +23,24 @@ from .reduced import Reduced
 _STEEPEST = 100  # the value's relative slope is cut off here: beyond lies chaos, not information
 
 
+class Guide(enum.IntEnum):
+    """What decides the controls during a detour."""
+
+    LAW = 0  # as it would at a neighbouring state
+    HELD = 1
+    MENTOR = 2
+    LESSON = 3
+
+
 class Detour(NamedTuple):
     """How a run departs from the law, from step `first` up to `last`."""
 
     first: Array
     last: Array
-    shift: Array  # The law acts as it would this far from the state.
-    control: Array  # If it is not NaN, it acts in place of the law.
-    is_mentored: Array  # Or else the mentor does.
+    guide: Array
+    shift: Array  # from the state to that neighbour
+    control: Array  # that is held
+    lesson: Array  # the index of the one that is followed
     gain: Array  # the share of the run's cost that it saves
 
     def covers(self, k: Array) -> Array:
@@ -175,15 +186,17 @@ class _Characteristic(NamedTuple):
         scales, detour = self.reduced.scales, self.detour
         read = functools.partial(scales.features, self.riccati(k), self.reduced.window[k])
         features = read(x)
-        seen = features if detour is None else read(x + detour.covers(k) * detour.shift)
-        wanted = scales.control_from(self.policy, seen)
-        if detour is not None:
-            is_held = detour.covers(k) & ~jnp.isnan(detour.control)
-            wanted = jnp.where(is_held, detour.control, wanted)
-            if self.mentor is not None:
-                wanted = jnp.where(
-                    detour.is_mentored, scales.control_from(self.mentor, seen), wanted
-                )
+        if detour is None:
+            return jnp.clip(scales.control_from(self.policy, features), *self.box(x)), features
+        seen = read(x + detour.covers(k) * detour.shift)
+        wanted, others = scales.control_from(self.policy, seen), {Guide.HELD: detour.control}
+        if self.mentor is not None:
+            others[Guide.MENTOR] = scales.control_from(self.mentor, seen)
+        if self.reduced.lessons is not None:
+            lesson = jax.tree.map(lambda part: part[detour.lesson, k], self.reduced.lessons.paths)
+            others[Guide.LESSON] = lesson.controls - lesson.gains @ (x - lesson.states)
+        for guide, control in others.items():
+            wanted = jnp.where(detour.covers(k) & (detour.guide == guide), control, wanted)
         return jnp.clip(wanted, *self.box(x)), features
 
     def box(self, x: Array) -> Array:

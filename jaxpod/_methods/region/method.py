@@ -18,10 +18,11 @@ from ..._reduction.norms import in_common_units
 from ..._reduction.subspace import SIZES, Subspace
 from ..law import Method, Solution
 from .audit import audited, tested
-from .design import Design, Specification, design, with_value
+from .design import Design, with_value
+from .designing import design
 from .family import split
 from .nominal import goal
-from .preparation import Sequel
+from .preparation import Sequel, Specification
 from .rounds import ensemble_size
 from .snapshots import MEMBERS
 from .spline import AXES, choose_nodes

@@ -136,7 +136,7 @@ def find_nominal(
             yield hold(optimiser.problem, start[None], idle(problem._controls)), True
 
     for known, explore in guesses():
-        ((plan, cost, _),), refined = optimiser.optimise(known, STOP, explore)
+        ((plan, cost, *_),), refined = optimiser.optimise(known, STOP, explore)
         if np.isfinite(cost) and np.isfinite(np.asarray(plan.values)).all():
             return along(problem, plan, optimiser.space.duals), refined
     raise BlowUp(

@@ -12,8 +12,7 @@ from ..._objective.controls import bounds
 from ..._objective.limits import scales_of
 from ..._problem import Problem, repartitioned
 from ..._reduction.norms import without_false_growth
-from ..._reduction.pod import Basis
-from ..._reduction.subspace import SIZES, Subspace, with_memory
+from ..._reduction.subspace import SIZES, with_memory
 from ..._reduction.windows import window_of_each_time
 from ..._simulation.ensemble import Ensemble
 from . import limits
@@ -107,18 +106,14 @@ def survey(spec: Specification) -> Survey:
 def reduce(
     spec: Specification,
     found: Survey,
+    kept: Windows | None,
     previous: RegionLaw | None,
-    spaces: Subspace | None,
-    least: int,
+    least: int = 0,
 ) -> tuple[Specification, Snapshots, Windows, Reduced]:
-    """Project on at least so many modes, or on the `previous` law's own `spaces`."""
+    """Project on the modes that are `kept`, or on at `least` so many new ones."""
     problem, nominals = found.optimiser.problem, found.nominals
     snapshots = take_snapshots(problem, nominals, found.runs, spec.sensors)
-    windows = (
-        _windows_of(previous, problem)
-        if previous and spaces
-        else _modes(spec, found, snapshots, least)
-    )
+    windows = kept or _modes(spec, found, snapshots, least)
     first = unstacked(windows.spaces)[0]
     scales = choose_scales(nominals, snapshots, windows, spec.sequel.is_brief)
     if spec.variants.may_change_route:
@@ -126,7 +121,7 @@ def reduce(
         scales = updated(scales, fade=np.float64(1))
     if previous is not None:  # Its network speaks in its own scales of the controls.
         own = previous.scales
-        state = own.state if spaces and len(own.state) > 1 else scales.state
+        state = own.state if kept and len(own.state) > 1 else scales.state
         scales = updated(scales, state=state, control=own.control, usual=own.usual, fade=own.fade)
     if not spec.family.held:  # Drawn around very few samples, they may all be one, even the target.
         random = np.random.default_rng(spec.seed)
@@ -158,12 +153,6 @@ def _modes(spec: Specification, found: Survey, snapshots: Snapshots, least: int)
     return choose_modes(snapshots, inner, *settings)
 
 
-def _windows_of(old: RegionLaw, problem: Problem) -> Windows:
-    ends = [0, *(np.flatnonzero(np.diff(old.window)) + 1).tolist(), problem.steps]
-    bases = [Basis(each, np.zeros(0)) for each in old.spaces.modes]
-    return Windows(old.spaces, ends, bases, np.asarray(old.spaces.duals[0]))
-
-
 def _previous_controls(problem: Problem, snapshots: Snapshots) -> np.ndarray:
     """List the controls that may come before a start. With no end, any step may be a start."""
     if problem._moves is None:
@@ -178,13 +167,16 @@ def _previous_controls(problem: Problem, snapshots: Snapshots) -> np.ndarray:
 
 
 def riccati_law(
-    nominals: list[Nominal], windows: Windows, reduced: Reduced, seed: int
+    nominals: list[Nominal], windows: Windows, reduced: Reduced, seed: int, least: int = 0
 ) -> RegionLaw:
-    """Make the first law, whose networks give zero, so that it is LQR about the nominal run."""
+    """Make the first law, whose networks give zero, so that it is LQR about the nominal run.
+
+    Its policy's layers have at `least` so many units.
+    """
     problem, riccati, spline = nominals[0].problem, unstacked(reduced.riccati)[0], reduced.spline
     inputs, (steps, size) = problem.model.inputs, riccati.state.shape
     features = size + inputs + riccati.context.shape[-1]
-    width = _WIDTH * (1 + (size + 4 * inputs > _WIDTH))
+    width = max(least, _WIDTH * (1 + (size + 4 * inputs > _WIDTH)))
     if spline is not None:
         boxes = np.array([_box(each.problem) for each in nominals])
         spline = updated(

@@ -27,6 +27,7 @@ from ..._stepping.partition import Partition
 from ..._stepping.plant import Plant
 from .family import Family
 from .law import Riccati, Scales
+from .lessons import Lessons
 from .nominal import Nominal
 from .snapshots import RUNAWAY
 from .spline import Spline, blended
@@ -57,6 +58,7 @@ class Reduced:
     response: Array | None  # (modes, m): likewise a control, if there are limits
     decay: Array  # (steps,): the discount that a stationary Riccati value leaves out, or ones
     limit: Scalar  # of the scaled distance from the nominal run. A run beyond it is lost.
+    lessons: Lessons | None = None  # for a hard family
 
     def riccati_at(self, aim: Array, k: Array) -> Riccati:
         """Give step k's Riccati law, at the point that has the weights `aim` in the spline."""

@@ -17,7 +17,8 @@ from ..._reduction.pod import exact_pod
 from ..._reduction.subspace import Subspace
 from ..law import Solution
 from .audit import audited, tested
-from .design import design, with_value
+from .design import with_value
+from .designing import design
 from .evaluation import Lookahead
 from .family import TESTS
 from .law import RegionLaw, Riccati, Schedule

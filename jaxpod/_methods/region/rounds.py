@@ -22,6 +22,7 @@ from .value import Visits, visits
 
 CALM = 16  # held-back runs, undisturbed and at the first node, to compare with the full model
 JITTER = 0.03  # of the family's spread: along every mode, so that the law meets those it lacks
+_NEARBY = 0.1  # likewise: the furthest from the poorest starts that the next ones lie
 _REPLAYED = 16  # the most rounds whose examples are kept
 _EXAMPLES, _VISITS = 32, 16  # kept from each run
 _STEPS, _BATCH = 100, 2  # of a round's descent; and the examples in a batch, for each run
@@ -107,10 +108,11 @@ def one_round(reduced: Reduced, state: Iteration, settings: Round) -> tuple[Iter
     policy = select(settings.is_validation, state.average, state.fit.network)
     if state.mentor is not None:
         length = jnp.where(settings.is_validation, 0, settings.lookahead.length)
-        draws = with_detours(reduced, policy, state.mentor, draws, length, for_detours)
+        is_upset = (np.arange(count) >= count // 4) & (np.arange(count) % 4 == 2)
+        draws = with_detours(reduced, policy, state.mentor, draws, length, for_detours, is_upset)
     runs = evaluate(reduced, policy, draws, settings.lookahead, state.mentor)
     minimisers, savings = newton_steps(reduced, runs)
-    savings, emphasis = credited(draws.detour, runs, savings)
+    runs, savings, emphasis = credited(draws.detour, runs, savings)
     progress = _progress(reduced, policy, runs, savings)
 
     def learn(state: Iteration) -> Iteration:
@@ -147,7 +149,15 @@ def _draw(
             starts = jnp.where(rows[:, None] % 4 == 0, jnp.roll(aims @ ends, 1, axis=0), starts)
         aims = jnp.where(is_validation, aims, aims.at[:kept].set(poorest.aims))
         aims = jnp.where(is_calm, jnp.eye(1, len(ends)), aims)
-    jitter = jnp.where(rows[:, None] < kept, 0.1, JITTER) * normals[:, 2:] @ reduced.jitter
+    if (lessons := reduced.lessons) is not None:  # An eighth start where a lesson does.
+        chosen = (len(lessons.nodes) * uniform[0]).astype(int)
+        is_taught = (~is_validation & (rows >= kept) & (rows % 6 == 1))[:, None]
+        starts = jnp.where(is_taught, lessons.paths.states[chosen, 0], starts)
+        aims = jnp.where(is_taught, jnp.eye(len(ends))[lessons.nodes[chosen]], aims)
+    # Between two routes the law may fail in a thin layer alone, so there many lie far nearer.
+    nearby = _NEARBY * (1 if lessons is None else uniform[0] ** 3)
+    sizes = jnp.where(rows < kept, nearby, JITTER)
+    jitter = sizes[:, None] * normals[:, 2:] @ reduced.jitter
     starts = jnp.concatenate([poorest.starts, starts[kept:]]) + jitter
     starts = jnp.where(is_validation, family.held_back[rows % HELD_BACK], starts)
     if family.disturbance is None:

@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._base import network
 from ..._base.randomness import key_for
 from ..._base.tree import Scalar, unstacked, updated
 from ..._objective.controls import Finite
 from .evaluation import Lookahead
 from .reduced import Reduced
-from .rounds import Iteration, Progress, Round, begin, stage
+from .rounds import Iteration, Progress, Round, stage
 
 _ROUNDS = 4  # of a stage, which then ends with a validation
 _FIRST_RATE = 0.012  # Half this takes more stages to reach the same gap.
@@ -22,7 +21,6 @@ _EXACT = 1e-5  # A first law this good is kept, as a network could only add its 
 _GAIN = 0.1  # of the estimated gap: a stage that gains less has stalled
 # A smooth family's estimated gap is far below this after so many stages, or still gains as much.
 _HARD, _PATIENCE = 0.01, 6
-_HARD_STAGES, _HARD_RATES, _HARD_WIDTH = 24, (6e-3, 4e-4), 96
 _RARE_RATES = np.geomspace(4e-3, 6e-4, 12)
 # The rates of a brief design; and how many times in a horizon its costate fades by e, since
 # where LQR goes astray, a fitted model's gradients are not to be trusted far ahead.
@@ -49,7 +47,7 @@ class Training(NamedTuple):
     history: tuple[Validation, ...] = ()  # of the first law, and after each stage
     unit: float = 0.0  # a cost that is small among the family's
     rounds: int = 0  # so far
-    is_hard: bool = False  # it had to begin again
+    is_hard: bool = False  # the rounds are stuck far from any optimum, or once were
     has_settled: bool = True
     reach: np.ndarray = np.zeros(())  # at each step, the furthest of the last stage's runs
 
@@ -93,11 +91,8 @@ class Trainer(NamedTuple):
         unit = 0.1 * min(float(np.median(np.abs(each.progress.costs))) for each in history) or 1.0
         history = tuple(each.scored(unit) for each in history)
         rest = training.rounds + _ROUNDS, training.is_hard, True, progress.reach.max(axis=0)
-        if state.mentor is not None:  # It is the best so far of the laws with this network.
-            peers = [
-                each for each in history if _width(each.progress.policy) == _width(state.mentor)
-            ]
-            state = state._replace(mentor=min(peers, key=lambda each: each.score).progress.policy)
+        if state.mentor is not None:
+            state = state._replace(mentor=min(history, key=lambda each: each.score).progress.policy)
         return Training(state, history, unit, *rest)
 
     def validation(self, progress: Progress) -> Validation:
@@ -114,10 +109,6 @@ class Trainer(NamedTuple):
         return Validation(progress, np.asarray(reduced.scales.fade, float), float(gap))
 
 
-def _width(policy: network.Network) -> int:
-    return policy[0].shape[1]
-
-
 def is_estimate_noisy(reduced: Reduced) -> bool:
     """Tell whether chance or kinks inflate the estimated gap, by more than a network can fit."""
     is_rough = reduced.plants.penalty is not None or isinstance(reduced.plants.controls, Finite)
@@ -125,7 +116,7 @@ def is_estimate_noisy(reduced: Reduced) -> bool:
 
 
 def train(trainer: Trainer, training: Training) -> Training:
-    """Run stages of Howard's iteration until the held-back starts stop gaining."""
+    """Run stages of Howard's iteration until the held-back starts stop gaining, or prove hard."""
     is_blank = not np.asarray(training.state.fit.network[-1]).any()
     rate = _FIRST_RATE
     training = trainer.staged(training._replace(history=()), rate)
@@ -141,14 +132,20 @@ def train(trainer: Trainer, training: Training) -> Training:
         is_stuck = len(earlier) >= _PATIENCE and lately < training.best.gap / 2
         is_far = min(each.gap for each in training.history) > _HARD
         if is_blank and is_far and (is_stuck or rate <= _LAST_RATE):
-            return afresh(trainer, training)
+            return training._replace(is_hard=True)
         if rate <= (_LAST_RATE if training.state.mentor is None else _RARE_RATES[0]):
             break
         training = trainer.staged(training, rate)
     if is_blank and training.state.mentor is not None:  # Rare routes take long to be met.
-        for rate in _RARE_RATES:
-            if training.best.gap > trainer.goal:
-                training = trainer.staged(training, rate)
+        return at_rates(trainer, training, _RARE_RATES)
+    return training
+
+
+def at_rates(trainer: Trainer, training: Training, rates: Any, decay: float = 1.0) -> Training:
+    """Make a stage at each rate in turn, unless the goal is reached sooner."""
+    for rate in rates:
+        if not training.history or training.best.gap > trainer.goal:
+            training = trainer.staged(training, rate, decay)
     return training
 
 
@@ -169,10 +166,7 @@ def briefly(trainer: Trainer, training: Training) -> Training:
     for _ in range(_ASTRAY_STAGES):
         if training.history[-1].gap > _ASTRAY:
             training = trainer.staged(training, rates[0], decay)
-    for rate in rates[1:]:
-        if training.best.gap > _GOOD_ENOUGH:
-            training = trainer.staged(training, rate, decay)
-    return training
+    return at_rates(trainer._replace(goal=_GOOD_ENOUGH), training, rates[1:], decay)
 
 
 def adjusted(trainer: Trainer, training: Training, first: float = _FIRST_RATE / 6) -> Training:
@@ -191,34 +185,4 @@ def polished(trainer: Trainer, training: Training) -> Training:
         training = adjusted(trainer, training, first)
         if np.ptp([each.score for each in training.history]) < _UPSET:
             break
-    return training
-
-
-def afresh(trainer: Trainer, training: Training) -> Training:
-    """Begin again for a hard family, with a wider network that the Riccati law gives way to.
-
-    Looking only a short way ahead at first, it commits to fewer costly routes. Its best law so far
-    is its mentor, so that it forgets no good one.
-    """
-    first, *_, last = training.state.fit.network
-    wider = network.blank([len(first) - 1, *[_HARD_WIDTH] * 3, last.shape[1]], trainer.seed)
-    scales = updated(trainer.reduced.scales, fade=np.float64(1))
-    trainer = trainer._replace(reduced=updated(trainer.reduced, scales=scales))
-    state = begin(trainer.reduced, wider, trainer.runs)._replace(mentor=wider)
-    training, earlier = training._replace(state=state, is_hard=True), len(training.history)
-
-    decays = 1 - min(6 / len(trainer.reduced.decay), 0.5) * np.linspace(1, 0, _HARD_STAGES)
-    for decay in decays:
-        training = trainer.staged(training, _HARD_RATES[0], decay)
-    if not training.has_settled:
-        return training
-    # In chaos the gradients of a long lookahead are noise, so it keeps the one that did best.
-    scores = [each.score for each in training.history[earlier:]]
-    decay = float(decays[2 + np.argmin(np.convolve(scores, np.ones(3), "valid"))])
-    is_small = len(first) <= 32  # Its rounds are cheap.
-    for rate in np.geomspace(*_HARD_RATES, _HARD_STAGES * (3 + is_small) // 2):
-        is_idle = all(each is not training.best for each in training.history[-_HARD_STAGES:])
-        if training.best.gap <= (_HARD if is_idle else trainer.goal):
-            break
-        training = trainer.staged(training, rate, decay)
     return training

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._baselines.optimise import Optimiser, Optimum
+from ..._baselines.contest import Optimum
+from ..._baselines.optimise import Optimiser
 from ..._objective.controls import Controls, Finite, idle, widths
 from ..._simulation.ensemble import Ensemble
 

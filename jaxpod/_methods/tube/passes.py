@@ -5,8 +5,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._base.tree import Array
+from ..._baselines.contest import Optimum
 from ..._baselines.descent import Stop
-from ..._baselines.optimise import Optimiser, Optimum
+from ..._baselines.optimise import Optimiser
 from ..._baselines.paths import uncontrolled
 from ..._objective.controls import Finite, idle
 from ..._problem import Problem

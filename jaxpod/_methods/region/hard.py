@@ -1,0 +1,70 @@
+"""A second design, for a family whose costs have several local optima."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._base.tree import updated
+from .closed_loop import run_law
+from .design import Design, after, trainer_for
+from .lessons import LESSONS, Lessons, joined, optimised
+from .preparation import Survey, reduce, riccati_law
+from .rounds import begin
+from .schedule import Training, at_rates
+
+_FIRST_LESSONS = 16
+_WIDTH = 96  # of the network
+_GENTLE = 8  # a steepness that a network with the usual first weights soon learns
+_FIRST_RATES, _LAST_RATES = np.geomspace(8e-3, 4e-3, 12), (4e-3, 4e-4)
+_FEW = 4  # dimensions of a family. In more, hardly any start lies near enough a lesson to use it.
+
+
+def begun_again(old: Design, bar: Any) -> Design:
+    """Train a new network with the help of optimised runs, and keep the better of the two laws."""
+    runs, first = optimised(old.runs.members(slice(_FIRST_LESSONS)), old.nominals, old.optimiser)
+    # The Riccati law has gone astray, so its runs gave the wrong scales too.
+    found = Survey(old.optimiser, old.nominals, old.law.spline, runs, old.units)
+    spec, snapshots, _, reduced = reduce(old.spec, found, old.windows, None)
+    reduced = updated(reduced, scales=updated(reduced.scales, fade=np.float64(1)))
+    law = riccati_law(old.nominals, old.windows, reduced, spec.seed, _WIDTH)
+    design = _taught(old._replace(law=law, spec=spec, snapshots=snapshots, reduced=reduced), first)
+    design = _trained(design._replace(training=_blank(design, old.training)), _FIRST_RATES, bar)
+    if is_few := reduced.dimension <= _FEW:
+        design = _taught(design, first, _from_the_dearest(design))
+    design = _trained(design, np.geomspace(*_LAST_RATES, 64 if is_few else 28), bar)
+    if design.training.best.score < old.training.best.scored(design.training.unit).score:
+        return design
+    ending = {"is_hard": True, "has_settled": design.training.has_settled}
+    return old._replace(training=old.training._replace(**ending))
+
+
+def _taught(design: Design, *sets: Lessons) -> Design:
+    spaces, reduced = design.windows.spaces, design.reduced
+    lessons = joined(*sets).projected(design.optimiser.space, spaces, reduced.window)
+    return design._replace(reduced=updated(reduced, lessons=lessons))
+
+
+def _blank(design: Design, earlier: Training) -> Training:
+    """Begin with a first layer that bends about as sharply as the lessons' feedback asks."""
+    reduced, (first, *rest) = design.reduced, design.law.policy
+    assert reduced.lessons is not None
+    factor = max(reduced.lessons.steepness(reduced.scales) / _GENTLE, 1)
+    factors = np.where(np.arange(len(first)) < len(reduced.jitter), factor, 1)
+    factors[-1] = factor**0.7  # The biases spread those bends over the family.
+    policy = [factors[:, None] * first, *rest]
+    state = begin(reduced, policy, design.spec.runs)._replace(mentor=policy)
+    return Training(state, rounds=earlier.rounds, is_hard=True)
+
+
+def _trained(design: Design, rates: np.ndarray, bar: Any) -> Design:
+    trainer = trainer_for(design.reduced, design.spec, bar)
+    return after(design, at_rates(trainer, design.training, rates))
+
+
+def _from_the_dearest(design: Design) -> Lessons:
+    """Optimise from the fresh starts that cost most, where a wrong route is likeliest."""
+    spec, count = design.spec, LESSONS - _FIRST_LESSONS
+    starts = spec.family.drawn(3 * count, design.snapshots.centre, [spec.seed, 11])
+    runs = run_law(design.optimiser.problem, design.law, starts)
+    dearest = runs.members(np.argsort(-runs.totals)[:count])
+    return optimised(dearest, design.nominals[:1], design.optimiser)[1]
