@@ -6,12 +6,13 @@ import jax
 import numpy as np
 
 from .._base.devices import on_cpu
-from .._base.tree import stacked, unstacked, updated
+from .._base.tree import Array, stacked, unstacked, updated
 from .descent import SAME, Attempt, Stop, descend, distance
 from .guesses import Guess
 from .newton import Landscape, Plan
 
 _TURN = 3  # iterations of one attempt, before it is compared with its rivals again
+_APART = 5  # times the distance at which a guess is dropped, since the best moves on afterwards
 _SIGHTS = 0.25, 0.4, 0.55, 0.7  # shares of the horizon
 _GLANCE = Stop(tolerance=np.float64(1e-3), iterations=np.int32(6))  # at each of those
 
@@ -55,7 +56,7 @@ def contest(
     ]
 
 
-def lengthened(landscape: Landscape, start: np.ndarray, guesses: list[Guess]) -> list[Guess]:
+def lengthened(landscape: Landscape, start: Array, guesses: list[Guess]) -> list[Guess]:
     """Improve guesses while looking only a short way ahead, and then ever further.
 
     Over a long horizon an unstable model has many local optima: a pole may fall once, or twice,
@@ -70,7 +71,7 @@ def lengthened(landscape: Landscape, start: np.ndarray, guesses: list[Guess]) ->
     return guesses
 
 
-def _attempt(start: np.ndarray, guess: Guess) -> Attempt:
+def _attempt(start: Array, guess: Guess) -> Attempt:
     return Attempt(*(np.asarray(part, float) for part in (start, *guess)))
 
 
@@ -91,6 +92,6 @@ def _optimum(attempt: Attempt, plan: Plan, others: list[Attempt], stop: Stop) ->
         previous = np.vstack([plan.previous[:1], attempt.controls[:, : plan.previous.shape[1]]])
         run = {"states": attempt.states, "controls": attempt.controls, "previous": previous}
         plan = updated(plan, **run, steps=0 * plan.steps)
-    with np.errstate(all="ignore"):  # The best has moved on since the others joined its valley.
+    with np.errstate(all="ignore"):
         apart = [distance(plan, each, attempt) / SAME for each in others if np.isfinite(each.cost)]
-    return Optimum(plan, float(attempt.cost), doubt, max(apart, default=0) > 5)
+    return Optimum(plan, float(attempt.cost), doubt, bool(max(apart, default=0) > _APART))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.compiling import compiled
-from .._base.tree import Array, Index, Scalar, select
+from .._base.tree import Array, Index, Scalar, numpy_for, select
 from .._reduction.subspace import with_memory
 from .newton import Landscape, Plan, improve
 
@@ -66,7 +66,7 @@ def distance(plan: Plan, attempt: Attempt, rival: Attempt) -> Array:
     """Price the difference between two runs' controls, as a share of the rival's cost."""
     apart = attempt.controls - rival.controls
     price = (apart[:, :, None] * plan.curvatures * apart[:, None]).sum()
-    return abs(price) / (abs(rival.cost) + 1e-30)
+    return abs(price / (numpy_for(plan).abs(rival.cost) + 1e-30))
 
 
 def _is_over(attempt: Attempt, plan: Plan, rival: Attempt, tolerance: Scalar) -> Array:

@@ -24,9 +24,8 @@ def design(spec: Specification, bar: Any, old: RegionLaw | None = None) -> Desig
     found = survey(spec)
     if (previous := spec.sequel.previous) is not None:
         found = found._replace(runs=renewed(found.runs, found.optimiser.problem, previous))
-    design = _trained(
-        spec, found, bar, old or previous, old and windows_of(old, found.optimiser.problem)
-    )
+    kept = None if old is None else windows_of(old, found.optimiser.problem)
+    design = _trained(spec, found, bar, old or previous, kept)
     before, most = np.inf, 0 if old or spec.modes else min(SIZES[-1], design.law.size)
     # If the last doubling of the modes did not halve the error, that has another cause.
     while design.law.modes < most and _ERROR < design.error <= before / 2:

@@ -39,8 +39,9 @@ def with_detours(
     first = (length * jnp.maximum(uniforms[:, 0] - 0.5, 0)).astype(int)
     last = first + 1 + (length * _LONGEST * uniforms[:, 1]).astype(int)
     scales, zero = reduced.scales, 0 * first
-    push, shift = jnp.split(as_normal(uniforms[:, 3:]), [len(scales.control)], axis=1)
-    push, shift = _BOLDNESS * scales.control[None] * push, _NEIGHBOUR * shift @ reduced.jitter
+    normals = jnp.split(as_normal(uniforms[:, 3:]), [len(scales.control)], axis=1)
+    push = _BOLDNESS * scales.control[None] * normals[0]
+    shift = _NEIGHBOUR * normals[1] @ reduced.jitter
     guide = zero + jnp.where(uniforms[:, 2] < _BOLD, Guide.HELD, Guide.LAW)
     none = Detour(zero, zero, guide, 0 * shift, push, zero, jnp.zeros(len(first)))
     own = [none] + [

@@ -34,8 +34,8 @@ def begun_again(old: Design, bar: Any) -> Design:
     design = _trained(design, np.geomspace(*_LAST_RATES, 64 if is_few else 28), bar)
     if design.training.best.score < old.training.best.scored(design.training.unit).score:
         return design
-    ending = {"is_hard": True, "has_settled": design.training.has_settled}
-    return old._replace(training=old.training._replace(**ending))
+    has_settled = design.training.has_settled
+    return old._replace(training=old.training._replace(is_hard=True, has_settled=has_settled))
 
 
 def _taught(design: Design, *sets: Lessons) -> Design:

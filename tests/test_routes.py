@@ -1,0 +1,105 @@
+"""Several local optima: the search for better routes, by the optimiser and by the rounds."""
+
+from dataclasses import replace
+from unittest import mock
+
+import device_worker
+import jax
+import numpy as np
+import pytest
+from helpers import ROOT, approx, scipy_cost
+
+import jaxpod
+from jaxpod import Cost, Interval, Problem, Quadratic, Region
+from jaxpod._base.tree import take
+from jaxpod._methods.region.detours import with_detours
+from jaxpod._methods.region.evaluation import Detour, Draws, Guide, Lookahead, evaluate, total_costs
+from jaxpod._methods.region.hard import begun_again
+
+
+@pytest.fixture
+def swing(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    from benchmarks import hard
+
+    return hard.swing()
+
+
+def test_a_falling_pole_is_caught_the_first_time_that_it_comes_up(swing):
+    """Each further turn costs about 12, and plain descent settles for two or three."""
+    problem, start = swing[0], np.array([-0.2, -0.9, -0.1, -0.8])
+    run = jaxpod.open_loop(problem, start)
+    assert run.states[20:, 1] == approx(np.full(61, -2 * np.pi), abs=0.5) and run.cost < 13
+
+    def rate(y, u, t):
+        s, c = np.sin(y[1]), np.cos(y[1])
+        forces = [u[0] + 0.1 * s * y[3] ** 2, 9.81 * s]
+        return [*y[2:], *np.linalg.solve([[1.2, 0.1 * c], [c, 0.5]], forces)]
+
+    def running(y, u, t):
+        return y[0] ** 2 + 10 * (1 - np.cos(y[1])) + 0.1 * y[2:] @ y[2:] + 0.02 * u @ u
+
+    # Without feedback the pole stays up for only so long, but little cost is left by then.
+    assert run.cost == approx(scipy_cost(rate, running, start, run.controls[:40], 0.05), rel=2e-3)
+
+
+def test_a_cost_that_curves_down_in_the_state_still_has_its_exact_optimum():
+    """For y⁺ = y + u and the cost u² − y²/50, the total is a convex quadratic in the controls."""
+    model = jaxpod.sampled_model(([[1.0]], [[1.0]]), dt=1.0)
+    cost = Cost(lambda y, u, t: u @ u - y @ y / 50)
+    sums = np.tri(8, k=-1)
+    best = np.linalg.solve(50 * np.eye(8) - sums.T @ sums, sums.sum(axis=0))
+    run = jaxpod.open_loop(Problem(model, 1.0, 8.0, 8, Interval(-9, 9), cost))
+    assert run.cost == approx(best @ best - np.sum((1 + sums @ best) ** 2) / 50, rel=1e-5)
+
+
+def test_a_chosen_detour_saves_what_it_claims_and_a_good_mentor_is_followed(random):
+    reduced, state, _ = jax.device_put(device_worker.first_stage())
+    good, steps = state.average, len(reduced.decay)
+    biased = [*good[:-1], np.vstack([good[-1][:-1], [[3.0]]])]
+    draws = Draws(reduced.family.held_back[:32], np.ones((32, 1)), None)
+
+    @jax.jit
+    def compared(policy, mentor, uniforms):
+        chosen = with_detours(reduced, policy, mentor, draws, steps, uniforms, False)
+        own, taken = (
+            evaluate(reduced, policy, each, Lookahead(steps, 1.0), mentor).costs[:, 0]
+            for each in (draws, chosen)
+        )
+        return chosen.detour, 1 - taken / own
+
+    detour, saved = compared(biased, good, random.random((32, 6)))
+    assert saved == approx(detour.gain, abs=1e-9) and np.mean(detour.guide == Guide.MENTOR) > 0.7
+    detour, saved = compared(good, biased, random.random((32, 6)))
+    assert saved.min() > -1e-9 and not np.any(detour.guide == Guide.MENTOR)
+
+
+@pytest.mark.long
+def test_a_lesson_costs_what_its_own_set_point_does_at_best(random):
+    model = jaxpod.semilinear_model([[0.5, 1], [-1, 0]], [0, 1], lambda y: -(y**3))
+    cost = Quadratic(0.1, output=[1, 0], move_weight=0.05)
+    problem = Problem(model, 0.5, 2.0, 10, Interval(-1, 1), cost)
+    method = Region(random.normal(size=(64, 2)), targets=[[-0.5], [0.5]], rounds=8, runs=16)
+    old = method._design(problem, None, False)
+    poor = [each._replace(progress=each.progress._replace(costs=[1e9])) for each in old.training[1]]
+    design = begun_again(old._replace(training=old.training._replace(history=poor)), mock.Mock())
+    reduced, rows = jax.device_put(design.reduced), np.arange(4)
+    paths, nodes = jax.tree.map(lambda part: part[rows], design.reduced.lessons)
+    starts, zero = paths.states[:, 0], 0 * rows
+    led = Detour(zero, zero + 10, zero + Guide.LESSON, 0 * starts, np.zeros((4, 1)), rows, zero)
+    draws = Draws(starts, np.eye(len(design.nominals))[nodes], None, led)
+    costs = jax.jit(total_costs)(reduced, design.law.policy, draws, 10)
+    starts = take(design.law.spaces, 0).decode(starts[:, :2])
+    optima = [
+        jaxpod.open_loop(replace(problem, cost=replace(cost, target=target)), start).cost
+        for target, start in zip(design.law.spline.nodes[nodes], starts, strict=True)
+    ]
+    assert len(set(nodes)) > 1 and costs == approx(np.array(optima), rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_pole_is_swung_up_by_the_direct_route_from_most_starts(swing, random):
+    problem, draw = swing
+    with pytest.warns(jaxpod.TrustWarning, match="several local"):
+        controller = jaxpod.solve(problem, Region(draw(1024, random), seed=1))
+    assert np.quantile(jaxpod.assess(problem, controller, draw(32, random)).gaps, 0.8) < 0.01
