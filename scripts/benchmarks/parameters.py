@@ -23,7 +23,7 @@ def varied(name: str) -> list:
     method = Region(draw(1024, random), parameters=random.uniform(*box, (256, box.shape[1])))
     cold, law = once(lambda: jaxpod.solve(make, method))
     make = compiled_once(make)  # Or each p would compile the optimiser again.
-    points, starts = random.uniform(*box, (16, box.shape[1])), draw(16, random)
+    points, starts = random.uniform(*box, (64, box.shape[1])), draw(64, random)
     costs, optima = np.transpose(
         [
             (simulate(make(p), law.at(p), y).cost, jaxpod.open_loop(make(p), y).cost)
@@ -58,7 +58,7 @@ def estimated() -> list:
 
 def main() -> None:
     columns = "Gap", "Worst start", "Reported gap", "Cold, s", "Ratio to a plain solve"
-    header("Parameters: 16 unseen starts, each with its own p", "Family", *columns)
+    header("Parameters: 64 unseen starts, each with its own p", "Family", *columns)
     for name in VARIED:
         found = afresh(varied, name, is_wide=False)
         row(name, *found, found[-1] / afresh(plain_seconds, name, is_wide=False))

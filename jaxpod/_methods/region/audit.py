@@ -212,10 +212,8 @@ def _losses(design: Design) -> Findings:
     )
 
     def lost(starts: Array) -> np.ndarray:
-        batches = np.split(starts, range(8 * CHECKED, len(starts), 8 * CHECKED))
-        return np.concatenate(
-            [_is_lost(design, law, run_law(problem, law, each)) for each in batches]
-        )
+        parts = np.split(starts, range(8 * CHECKED, len(starts), 8 * CHECKED))  # to spare memory
+        return np.concatenate([_is_lost(design, law, run_law(problem, law, y)) for y in parts])
 
     is_any_lost = design.training.best.progress.is_lost.any()
     starts, is_lost = starts[furthest], np.zeros(len(starts), bool)

@@ -31,12 +31,16 @@ def run_law(
     bare = updated(law, **dict.fromkeys(["critic", "radii", "family", "partition"]))
     bare = updated(bare, spline=bare.spline and updated(bare.spline, values=None))
     plant, policy = jax.device_put((discretise(problem), Partial(_act, bare)))
-    rows = np.resize(np.arange(len(starts)), (-(-len(starts) // CHECKED), CHECKED))
     runs = [
         run_ensemble(plant, policy, *jax.tree.map(lambda x, r=r: x[r], (starts, pushes)))
-        for r in rows
+        for r in batches(len(starts), CHECKED)
     ]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(starts)], *runs)
+
+
+def batches(count: int, size: int) -> np.ndarray:
+    """Share out so many indices into rows of one size. The last row is filled up with repeats."""
+    return np.resize(np.arange(count), (-(-count // size), size))
 
 
 def _act(

@@ -60,8 +60,8 @@ def doubts(problem: Problem, report: Report, found: Findings) -> Iterator[str]:
     if found.is_hard and not large:
         yield (
             "The law had to be trained afresh, as happens where the costs have several local "
-            "optima. The optimiser may miss a better route too, and the gap is then far too small. "
-            "Solve with another `seed`, and keep the law that costs less."
+            "optima. A few starts may take a dear route, and the report may have met none of them. "
+            "Use assess on the starts that matter to you."
         )
     if found.has_passed:
         yield (

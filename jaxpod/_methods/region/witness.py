@@ -18,7 +18,7 @@ from ..._reduction.subspace import Subspace, with_memory
 from ..._simulation.ensemble import Ensemble
 from ..._stepping.expansion import off_zero
 from ..._stepping.plant import Plant
-from .closed_loop import AT_REST, HORIZONS, distances_from_rest, slowest_of
+from .closed_loop import AT_REST, HORIZONS, batches, distances_from_rest, slowest_of
 from .design import Witness
 from .law import RegionLaw
 from .snapshots import RUNAWAY
@@ -40,7 +40,7 @@ def witnessed(
     """Measure the full model's `runs` under the lifted law, and its stability with no end."""
 
     def loses(starts: Array) -> np.ndarray:
-        rows = np.resize(np.arange(len(starts)), (-(-len(starts) // _PAIR), _PAIR))
+        rows = batches(len(starts), _PAIR)
         totals = [run_law(problem, law, space.decode(starts[r]), False).totals for r in rows]
         return np.isinf(np.concatenate(totals))[: len(starts)]
 
