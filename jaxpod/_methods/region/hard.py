@@ -15,8 +15,10 @@ from .schedule import Training, at_rates
 _FIRST_LESSONS = 16
 _WIDTH = 96  # of the network
 _GENTLE = 8  # a steepness that a network with the usual first weights soon learns
-_FIRST_RATES, _LAST_RATES = np.geomspace(8e-3, 4e-3, 12), (4e-3, 4e-4)
 _FEW = 4  # dimensions of a family. In more, hardly any start lies near enough a lesson to use it.
+# The stages' rates. New lessons come between two terms.
+_TERMS = [np.geomspace(6e-3, 4e-4, 40)]
+_FEW_TERMS = np.split(np.geomspace(8e-3, 4e-4, 72), [18, 36])
 
 
 def begun_again(old: Design, bar: Any) -> Design:
@@ -28,10 +30,13 @@ def begun_again(old: Design, bar: Any) -> Design:
     reduced = updated(reduced, scales=updated(reduced.scales, fade=np.float64(1)))
     law = riccati_law(old.nominals, old.windows, reduced, spec.seed, _WIDTH)
     design = _taught(old._replace(law=law, spec=spec, snapshots=snapshots, reduced=reduced), first)
-    design = _trained(design._replace(training=_blank(design, old.training)), _FIRST_RATES, bar)
-    if is_few := reduced.dimension <= _FEW:
-        design = _taught(design, first, _from_the_dearest(design))
-    design = _trained(design, np.geomspace(*_LAST_RATES, 64 if is_few else 28), bar)
+    design, sets = design._replace(training=_blank(design, old.training)), [first]
+    for term, rates in enumerate(_FEW_TERMS if reduced.dimension <= _FEW else _TERMS):
+        if term:
+            sets.append(_from_the_dearest(design, term))
+            design = _taught(design, *sets)
+        trainer = trainer_for(design.reduced, spec, bar)
+        design = after(design, at_rates(trainer, design.training, rates))
     if design.training.best.score < old.training.best.scored(design.training.unit).score:
         return design
     has_settled = design.training.has_settled
@@ -56,15 +61,10 @@ def _blank(design: Design, earlier: Training) -> Training:
     return Training(state, rounds=earlier.rounds, is_hard=True)
 
 
-def _trained(design: Design, rates: np.ndarray, bar: Any) -> Design:
-    trainer = trainer_for(design.reduced, design.spec, bar)
-    return after(design, at_rates(trainer, design.training, rates))
-
-
-def _from_the_dearest(design: Design) -> Lessons:
+def _from_the_dearest(design: Design, term: int) -> Lessons:
     """Optimise from the fresh starts that cost most, where a wrong route is likeliest."""
-    spec, count = design.spec, LESSONS - _FIRST_LESSONS
-    starts = spec.family.drawn(3 * count, design.snapshots.centre, [spec.seed, 11])
+    spec, count = design.spec, (LESSONS - _FIRST_LESSONS) // 2
+    starts = spec.family.drawn(5 * count, design.snapshots.centre, [spec.seed, 11, term])
     runs = run_law(design.optimiser.problem, design.law, starts)
     dearest = runs.members(np.argsort(-runs.totals)[:count])
     return optimised(dearest, design.nominals[:1], design.optimiser)[1]
