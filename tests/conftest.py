@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -85,3 +86,12 @@ def compilations():
 @pytest.fixture
 def random():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_to_compile():
+    """Each compiled function keeps some memory maps, and Linux allows a process 65,530."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 35_000:
+        jax.clear_caches()
