@@ -1,6 +1,7 @@
 """One law for a range of parameters, and no offset on a plant that differs from its model."""
 
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -125,3 +126,20 @@ def test_too_few_sensors_or_inputs_are_named():
             method,
             sensors=Sensors(np.eye(2), 0.01),
         )
+
+
+@pytest.mark.long
+@jax.enable_x64(False)
+def test_a_bound_that_varies_is_never_passed_between_the_nodes(random):
+    def make(p):
+        model = jaxpod.linear_model(jnp.array([[p[0]]]), [1.0])
+        return Problem(model, 1.0, 1.0, 4, Interval(-(p[1] ** 2), p[1]), Quadratic(1e-3))
+
+    box = [-1, 1], [0, 2]
+    method = Region([[1.0], [-1.0]], parameters=random.uniform(*box, (256, 2)), rounds=0)
+    with warnings.catch_warnings(action="ignore"):
+        law = solve(make, method)
+    points = random.uniform(*box, (200, 2))
+    ends = jax.vmap(lambda p: jnp.hstack([law.at(p)([y], 0.0) for y in (1e2, -1e2)]))(points)
+    shares = np.asarray(ends) / np.stack([-(points[:, 1] ** 2), points[:, 1]], axis=1)
+    assert shares.max() <= 1 and shares.min() > 0.95

@@ -45,7 +45,7 @@ def _trained(
 ) -> Design:
     """Take the POD, project the problem, and iterate from the Riccati law or a `previous` one."""
     spec, snapshots, windows, reduced = reduce(spec, found, windows, previous, least)
-    law = riccati_law(found.nominals, windows, reduced, spec.seed)
+    law = riccati_law(found, windows, reduced, spec.seed)
     law = updated(law, policy=carried_over(previous, law)) if previous else law
     state = begin(reduced, law.policy, spec.runs)
     if spec.variants.may_change_route:

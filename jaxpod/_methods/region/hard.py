@@ -28,7 +28,7 @@ def begun_again(old: Design, bar: Any) -> Design:
     found = Survey(old.optimiser, old.nominals, old.law.spline, runs, old.units)
     spec, snapshots, _, reduced = reduce(old.spec, found, old.windows, None)
     reduced = updated(reduced, scales=updated(reduced.scales, fade=np.float64(1)))
-    law = riccati_law(old.nominals, old.windows, reduced, spec.seed, _WIDTH)
+    law = riccati_law(found, old.windows, reduced, spec.seed, _WIDTH)
     design = _taught(old._replace(law=law, spec=spec, snapshots=snapshots, reduced=reduced), first)
     design, sets = design._replace(training=_blank(design, old.training)), [first]
     for term, rates in enumerate(_FEW_TERMS if reduced.dimension <= _FEW else _TERMS):

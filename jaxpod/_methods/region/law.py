@@ -114,7 +114,7 @@ class Scales:
 class Schedule(NamedTuple):
     """The parts of a law that its spline interpolates."""
 
-    riccati: Riccati
+    riccati: Riccati | None  # None until the problem has been reduced
     box: Array | None  # (3, m): with parameters, the lower and upper bounds and a move's reach
 
 

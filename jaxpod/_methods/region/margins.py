@@ -40,7 +40,7 @@ def within_limits(design: Design, bar: Any) -> Design:
         found = Survey(optimiser, nominals, design.law.spline, design.runs, design.units)
         _, _, windows, reduced = reduce(spec, found, design.windows, design.law)
         reduced = updated(reduced, scales=design.law.scales)
-        first = riccati_law(nominals, windows, reduced, spec.seed)
+        first = riccati_law(found, windows, reduced, spec.seed)
         law = updated(design.law, riccati=first.riccati, spline=first.spline)
         training = adjusted(trainer_for(reduced, spec, bar), design.training)
         return after(design._replace(law=law, nominals=nominals, reduced=reduced), training)

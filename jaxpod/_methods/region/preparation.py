@@ -100,7 +100,8 @@ def survey(spec: Specification) -> Survey:
         return Survey(optimiser, nominals, None, runs, units)
     nodes = np.array(list(map(spec.variants.held, nodes, problems)))
     spline = through(nodes, target_sizes(problem), spec.variants.parameters)
-    return Survey(optimiser, nominals, spline, runs, units)
+    boxes = spec.variants.boxes(spline, [each.problem for each in nominals])
+    return Survey(optimiser, nominals, updated(spline, values=Schedule(None, boxes)), runs, units)
 
 
 def reduce(
@@ -167,21 +168,22 @@ def _previous_controls(problem: Problem, snapshots: Snapshots) -> np.ndarray:
 
 
 def riccati_law(
-    nominals: list[Nominal], windows: Windows, reduced: Reduced, seed: int, least: int = 0
+    found: Survey, windows: Windows, reduced: Reduced, seed: int, least: int = 0
 ) -> RegionLaw:
     """Make the first law, whose networks give zero, so that it is LQR about the nominal run.
 
     Its policy's layers have at `least` so many units.
     """
-    problem, riccati, spline = nominals[0].problem, unstacked(reduced.riccati)[0], reduced.spline
+    problem, riccati, spline = (
+        found.nominals[0].problem,
+        unstacked(reduced.riccati)[0],
+        found.spline,
+    )
     inputs, (steps, size) = problem.model.inputs, riccati.state.shape
     features = size + inputs + riccati.context.shape[-1]
     width = max(least, _WIDTH * (1 + (size + 4 * inputs > _WIDTH)))
     if spline is not None:
-        boxes = np.array([_box(each.problem) for each in nominals])
-        spline = updated(
-            spline, values=Schedule(reduced.riccati, boxes if np.any(boxes != boxes[0]) else None)
-        )
+        spline = updated(spline, values=spline.values._replace(riccati=reduced.riccati))
     return RegionLaw(
         spaces=windows.spaces,
         window=reduced.window[:steps],
@@ -200,13 +202,6 @@ def riccati_law(
         guard=None,
         partition=reduced.plants.partition,
     )
-
-
-def _box(problem: Problem) -> list[Array]:
-    reach = (
-        np.full(problem.model.inputs, np.inf) if problem._moves is None else problem._moves.reach
-    )
-    return [*bounds(problem._controls), reach]
 
 
 def carried_over(old: RegionLaw, new: RegionLaw) -> network.Network:

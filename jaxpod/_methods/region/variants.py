@@ -8,15 +8,17 @@ import jax
 import numpy as np
 
 from ..._base import checks
-from ..._base.compiling import precisely
+from ..._base.compiling import compiled, precisely
 from ..._base.tree import Array, updated
-from ..._objective.controls import Finite
+from ..._objective.controls import Finite, bounds
 from ..._objective.costs import Cost, Tracking
 from ..._operators import matrices
 from ..._problem import Problem, check_problem, with_target
-from .spline import between
+from .spline import Spline, between, blended
 
 Maker = Callable[[np.ndarray], Problem]
+
+_CHECKED = 64  # points between the nodes, at which interpolated bounds are compared with the true
 
 
 class Variants(NamedTuple):
@@ -61,10 +63,37 @@ class Variants(NamedTuple):
         check_problem(problem)
         return problem
 
+    def boxes(self, spline: Spline, problems: list[Problem]) -> np.ndarray | None:
+        """Stack the bounds and a move's reach of the nodes' `problems`, if any of those vary.
+
+        They are drawn in by the spline's error, so that what it interpolates keeps the true ones.
+        """
+        boxes = np.array(list(map(_box, problems)))
+        if np.all(boxes == boxes[0]):
+            return None
+        points = self.drawn(spline.nodes, _CHECKED, [1])
+        exact = np.array([_box(self.at(point)) for point in points])
+        with np.errstate(invalid="ignore"):
+            errors = abs(np.asarray(_interpolated(spline, boxes, points)) - exact)
+        margins = 3 * np.nan_to_num(errors).max(axis=0) * np.any(boxes != boxes[0], axis=0)
+        return boxes + margins * np.array([[1], [-1], [-1]])
+
     def held(self, point: Array, problem: Problem) -> np.ndarray:
         """Give the point of `problem`, whose target may have given way to one that can be held."""
         first = len(point) - self.parameters
         return np.append(problem._tracking.targets[0] if first else [], point[first:])
+
+
+@compiled()
+def _interpolated(spline: Spline, values: Array, points: Array) -> Array:
+    """Interpolate as a law does: on the device, whose round-off is part of the error."""
+    return jax.vmap(blended, (0, None))(spline.weights(points), values)
+
+
+def _box(problem: Problem) -> np.ndarray:
+    inputs, moves = problem.model.inputs, problem._moves
+    reach = np.full(inputs, np.inf) if moves is None else moves.reach
+    return np.array([*bounds(problem._controls), reach], float)
 
 
 def target_sizes(problem: Problem) -> np.ndarray | None:
