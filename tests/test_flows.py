@@ -150,7 +150,7 @@ def test_a_quadratic_term_may_have_millions_of_columns(random, tmp_path):
     np.testing.assert_allclose(model._f(y, None, None), -0.3 * y * np.roll(y, 1))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_command_line_controls_a_navier_stokes_file(random, tmp_path, capsys):
     scipy.io.savemat(tmp_path / "flow.mat", flow_file(8, random))
     flags = "--reynolds 20 --horizon 1 --steps 10 --bounds -1 1 --control-weight 0.1 --json"

@@ -141,7 +141,7 @@ def rod(size):
     return x, (size + 1) ** 2 * line, np.exp(-(((x - 0.4) / 0.1) ** 2))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_large_dense_model_is_reduced_first():
     x, line, heater = rod(520)
     problem = Problem(

@@ -26,7 +26,7 @@ def agrees(found, stated):
 
 def as_case(page):
     """Other tests solve problems like those of the slowest pages."""
-    is_slow = page.stem in ("parameters", "within-limits", "no-end", "family")
+    is_slow = page.stem in ("parameters", "within-limits", "no-end", "family", "sensors")
     return pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * is_slow)
 
 

@@ -91,7 +91,7 @@ def test_vibrations_get_more_modes_unless_their_number_is_given():
     assert any("12 modes capture only" in str(each.message) for each in caught)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_offset_in_the_state_narrows_the_tube_unless_its_spread_is_given():
     rod = jaxpod.advection_diffusion((0, 1), 0.02, 0.1, boundary="neumann", boundary_control="left")
     kelvin = Problem(rod, 293.0, 4.0, 50, Interval(0, 50), jaxpod.Quadratic(1e-3, 1.0, 300.0))
