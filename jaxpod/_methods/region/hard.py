@@ -32,7 +32,7 @@ def begun_again(old: Design, bar: Any) -> Design:
     design = _taught(old._replace(law=law, spec=spec, snapshots=snapshots, reduced=reduced), first)
     design, sets = design._replace(training=_blank(design, old.training)), [first]
     for term, rates in enumerate(_FEW_TERMS if reduced.dimension <= _FEW else _TERMS):
-        if term:
+        if term and design.training.has_settled:
             sets.append(_from_the_dearest(design, term))
             design = _taught(design, *sets)
         trainer = trainer_for(design.reduced, spec, bar)
