@@ -28,9 +28,10 @@ def measure(name: str, seed: int) -> list:
     return [*gaps, reported, "Yes" if caught else "No", int(np.sum(~np.isfinite(costs))), cold]
 
 
-def main() -> None:
+def main(*names: str) -> None:
+    """Print the rows of these families, or of all."""
     columns = "Gap", "Worst start", "Reported gap", "Warns", "Lost of 512", "Cold, s"
     header("From 32 unseen starts", "Family", "Seed", *columns)
-    for name, seeds in SEEDS.items():
-        for seed in range(seeds):
+    for name in names or SEEDS:
+        for seed in range(SEEDS[name]):
             row(name, seed, *afresh(measure, name, seed, is_wide=False))
