@@ -77,7 +77,7 @@ def _attempt(start: Array, guess: Guess) -> Attempt:
 
 def _descents(landscape: Landscape, pairs: list, stop: Stop) -> list[tuple[Attempt, Plan]]:
     """Run them in turn on a CPU, where an idle lane costs as much as a busy one; else at once."""
-    if on_cpu():
+    if on_cpu() or not pairs:
         return jax.device_get([descend(landscape, own, rival, stop) for own, rival in pairs])
     owns, rivals = stacked((pairs * 2)[: 2 ** (len(pairs) - 1).bit_length()])
     found = jax.vmap(descend, (None, 0, 0, None))(landscape, owns, rivals, stop)
