@@ -111,7 +111,7 @@ def reduce(
     previous: RegionLaw | None,
     least: int = 0,
 ) -> tuple[Specification, Snapshots, Windows, Reduced]:
-    """Project on the modes that are `kept`, or on at `least` so many new ones."""
+    """Project on the modes that are `kept`, or on new ones, no fewer than `least`."""
     problem, nominals = found.optimiser.problem, found.nominals
     snapshots = take_snapshots(problem, nominals, found.runs, spec.sensors)
     windows = kept or _modes(spec, found, snapshots, least)
@@ -172,13 +172,10 @@ def riccati_law(
 ) -> RegionLaw:
     """Make the first law, whose networks give zero, so that it is LQR about the nominal run.
 
-    Its policy's layers have at `least` so many units.
+    `least` is the fewest units that a hidden layer may have.
     """
-    problem, riccati, spline = (
-        found.nominals[0].problem,
-        unstacked(reduced.riccati)[0],
-        found.spline,
-    )
+    problem, spline = found.nominals[0].problem, found.spline
+    riccati = unstacked(reduced.riccati)[0]
     inputs, (steps, size) = problem.model.inputs, riccati.state.shape
     features = size + inputs + riccati.context.shape[-1]
     width = max(least, _WIDTH * (1 + (size + 4 * inputs > _WIDTH)))

@@ -91,9 +91,10 @@ class Trainer(NamedTuple):
         unit = 0.1 * min(float(np.median(np.abs(each.progress.costs))) for each in history) or 1.0
         history = tuple(each.scored(unit) for each in history)
         rest = training.rounds + _ROUNDS, training.is_hard, True, progress.reach.max(axis=0)
-        if state.mentor is not None:
-            state = state._replace(mentor=min(history, key=lambda each: each.score).progress.policy)
-        return Training(state, history, unit, *rest)
+        training = Training(state, history, unit, *rest)
+        if state.mentor is None:
+            return training
+        return training._replace(state=state._replace(mentor=training.best.progress.policy))
 
     def validation(self, progress: Progress) -> Validation:
         reduced = self.reduced
