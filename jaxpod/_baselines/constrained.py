@@ -30,7 +30,7 @@ def within_limits(
     """
     plant, units = landscape.plant, scales_of(limits, np.array([states for states, _ in guesses]))
     weight = np.float64(_STEEPNESS * cost / plant.steps)
-    shifts, history = np.zeros((plant.steps, *units.shape)), [np.inf] * 3
+    shifts, history, has_rivals = np.zeros((plant.steps, *units.shape)), [np.inf] * 3, False
     for _ in range(_MOST_UPDATES):
         penalty = Penalty(limits, units, weight, shifts)
         plants = (updated(each, penalty=penalty) for each in (plant, landscape.rough))
@@ -41,7 +41,8 @@ def within_limits(
             return found
         excess = excesses(limits, np.asarray(found.plan.states[1:], float)) / units
         pushed = np.maximum(excess + shifts, 0)
-        found = found._replace(cost=found.cost - weight * np.sum(pushed**2))
+        has_rivals |= found.has_rivals  # Only the first update has several guesses.
+        found = found._replace(cost=found.cost - weight * np.sum(pushed**2), has_rivals=has_rivals)
         # The shifts stand still only where each limit is kept, and binds wherever it pushes.
         history.append(np.max(abs(pushed - shifts)))
         is_hopeless = history[-1] > max(0.9 * history[-4], KEPT)

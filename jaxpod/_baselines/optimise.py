@@ -174,9 +174,8 @@ def _further_guesses(
     """Look further if the first guesses all blew up, or showed that there are several optima."""
     if np.isinf(found.cost):
         return constants(problem, start, 0.375, 0.625, 0.25, 0.75, 0.0, 1.0)
-    if not found.has_rivals:
+    if not (found.has_rivals and (others := constants(problem, start, 0.25, 0.75))):
         return []
-    others = constants(problem, start, 0.25, 0.75)
     return [(found.plan.states, found.plan.controls), *lengthened(landscape, start, others)]
 
 

@@ -49,6 +49,14 @@ def with_memory(rows: Array, memory: int) -> Array:
     return numpy_for(rows).pad(rows, [(0, 0)] * len(stack) + [(0, memory)] * 2) + corner
 
 
+def encoded_by_step(spaces: Subspace, window: Array, runs: Array) -> Array:
+    """Encode runs, shape (runs, times, n), in each time's window. Any previous control stays."""
+    xp = numpy_for(spaces, runs)
+    states, previous = xp.split(runs, [spaces.centre.shape[1]], axis=2)
+    states = xp.einsum("krn,lkn->lkr", spaces.duals[window], states - spaces.centre[None, :1])
+    return xp.concatenate([states, previous], axis=2)
+
+
 def spanned(centre: Array, modes: Array, inner: Matrix) -> Subspace:
     return Subspace(centre, modes, matrices.apply(inner, np.asarray(modes)))
 

@@ -107,6 +107,7 @@ def _comparison(design: Design, enough: float) -> Comparison:
         # With several optima, a rare start may hold most of the gap: two batches at least. With
         # parameters a batch meets only a few of their values, so then four.
         is_known = not gaps["gap_error"] > max(gaps["gap"] / 5, _SLIGHT / 2)
+        is_known |= _surely(gaps) > NOTICEABLE  # It will be warned of, whatever its digits.
         is_known |= design.units is not None and gaps["gap"] + 3 * gaps["gap_error"] < NOTICEABLE
         is_known &= stream >= (3 if design.spec.variants.parameters else is_rough)
         if is_known or _surely(gaps) > enough or design.spec.sequel.is_dear:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.tree import updated
+from ..report import NOTICEABLE
 from .closed_loop import run_law
 from .design import Design, after, trainer_for
 from .lessons import LESSONS, Lessons, joined, optimised
@@ -13,6 +14,7 @@ from .rounds import begin
 from .schedule import Training, at_rates
 
 _FIRST_LESSONS = 16
+_PROBED = 8  # of a later set's lessons, which tell whether the rest are worth their time
 _WIDTH = 96  # of the network
 _GENTLE = 8  # a steepness that a network with the usual first weights soon learns
 _FEW = 2  # dimensions of a family. In more, hardly any start lies near enough a lesson to use it.
@@ -30,11 +32,12 @@ def begun_again(old: Design, bar: Any) -> Design:
     reduced = updated(reduced, scales=updated(reduced.scales, fade=np.float64(1)))
     law = riccati_law(found, old.windows, reduced, spec.seed, _WIDTH)
     design = _taught(old._replace(law=law, spec=spec, snapshots=snapshots, reduced=reduced), first)
-    design, sets = design._replace(training=_blank(design, old.training)), [first]
+    design = design._replace(training=_blank(design, old.training))
+    sets, is_astray = [first], True
     for term, rates in enumerate(_FEW_TERMS if reduced.dimension <= _FEW else _TERMS):
-        if term and design.training.has_settled:
-            sets.append(_from_the_dearest(design, term))
-            design = _taught(design, *sets)
+        if term and is_astray and design.training.has_settled:
+            more, is_astray = _from_the_dearest(design, term)
+            design = _taught(design, *(sets := sets + more))
         trainer = trainer_for(design.reduced, spec, bar)
         design = after(design, at_rates(trainer, design.training, rates))
     if design.training.best.score < old.training.best.scored(design.training.unit).score:
@@ -61,10 +64,13 @@ def _blank(design: Design, earlier: Training) -> Training:
     return Training(state, rounds=earlier.rounds, is_hard=True)
 
 
-def _from_the_dearest(design: Design, term: int) -> Lessons:
-    """Optimise from the fresh starts that cost most, where a wrong route is likeliest."""
+def _from_the_dearest(design: Design, term: int) -> tuple[list[Lessons], bool]:
+    """Optimise from the fresh starts that cost most, and tell whether the law is astray there."""
     spec, count = design.spec, (LESSONS - _FIRST_LESSONS) // 2
     starts = spec.family.drawn(5 * count, design.snapshots.centre, [spec.seed, 11, term])
     runs = run_law(design.optimiser.problem, design.law, starts)
-    dearest = runs.members(np.argsort(-runs.totals)[:count])
-    return optimised(dearest, design.nominals[:1], design.optimiser)[1]
+    probed, rest = map(runs.members, np.split(np.argsort(-runs.totals)[:count], [_PROBED]))
+    better, lessons = optimised(probed, design.nominals[:1], design.optimiser)
+    if np.all(probed.totals <= better.totals + NOTICEABLE * abs(better.totals)):
+        return [lessons], False
+    return [lessons, optimised(rest, design.nominals[:1], design.optimiser)[1]], True

@@ -10,7 +10,7 @@ from ..._baselines.descent import Stop
 from ..._baselines.optimise import Optimiser
 from ..._baselines.paths import Path
 from ..._objective.controls import bounds
-from ..._reduction.subspace import Subspace, with_memory
+from ..._reduction.subspace import Subspace, encoded_by_step, with_memory
 from ..._simulation.ensemble import Ensemble
 from .law import Scales
 from .nominal import Nominal, turned
@@ -27,10 +27,10 @@ class Lessons(NamedTuple):
 
     def projected(self, own: Subspace, spaces: Subspace, window: Array) -> "Lessons":
         """Rewrite runs whose gains act on the directions `own` in each step's window's modes."""
-        states, previous = np.split(self.paths.states, [own.modes.shape[1]], axis=2)
-        states = np.einsum("krn,lkn->lkr", spaces.duals[window], states - spaces.centre[0])
-        change = with_memory(own.duals @ spaces.modes.swapaxes(1, 2), previous.shape[2])
-        states, gains = np.dstack([states, previous]), self.paths.gains @ change[window[:-1]]
+        states = encoded_by_step(spaces, window, self.paths.states)
+        memory = states.shape[2] - spaces.size
+        change = with_memory(own.duals @ spaces.modes.swapaxes(1, 2), memory)
+        gains = self.paths.gains @ change[window[:-1]]
         return self._replace(paths=self.paths._replace(states=states, gains=gains))
 
     def steepness(self, scales: Scales) -> float:

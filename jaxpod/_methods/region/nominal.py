@@ -15,7 +15,7 @@ from ..._objective.costs import Tracking
 from ..._operators import matrices
 from ..._problem import Problem, discretise, repartitioned
 from ..._reduction.galerkin import restricted
-from ..._reduction.subspace import Subspace, with_memory
+from ..._reduction.subspace import Subspace, encoded_by_step, with_memory
 from ..._simulation.ensemble import Ensemble
 from ..._simulation.simulate import BlowUp
 from ..._steady.rest import riccati_at
@@ -61,9 +61,7 @@ class Nominal(NamedTuple):
         """Restrict it to each window's modes. `aim` holds the coordinates of its target."""
         xp, window = numpy_for(self, spaces), window[: len(self.states)]
         memory = self.gains.shape[2] - 1 - len(self.duals)
-        states, previous = xp.split(self.states, [self.states.shape[1] - memory], axis=1)
-        states = xp.einsum("krn,kn->kr", spaces.duals[window], states - spaces.centre[:1])
-        states = xp.concatenate([states, previous], axis=1)
+        states = encoded_by_step(spaces, window, self.states[None])[0]
         modes = with_memory(spaces.modes @ self.duals.T, memory)[window]
         gains, values = restricted(self.gains, self.values, modes)
         context = xp.concatenate([clock(len(window) - 1), xp.tile(aim, (len(window), 1))], axis=1)
