@@ -61,6 +61,15 @@ def test_gradients_match_finite_differences_taken_by_vmap():
     assert costs[-1] == pytest.approx(float(jaxpod.open_loop(build(1.2 * NOMINAL)).cost), rel=0.01)
 
 
+def test_a_batch_of_laws_says_how_to_take_one_out(problem, controller):
+    laws, y = jax.vmap(lambda _: controller)(np.arange(2)), problem.initial
+    for use in lambda: laws(y, 0.0), lambda: laws.value(y, 0.0), lambda: simulate(problem, laws):
+        with pytest.raises(ValueError, match="batch of laws"):
+            use()
+    one = jax.tree.map(lambda x: x[1], laws)
+    np.testing.assert_allclose(one(y, 0.0), controller(y, 0.0))
+
+
 @pytest.mark.slow
 def test_the_controller_and_its_value_map_and_differentiate(problem, controller):
     run = simulate(problem, controller)

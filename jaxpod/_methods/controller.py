@@ -28,6 +28,15 @@ class Reported:
         """What `solve` found. None after `jit`, `vmap`, `aim`, `at`, or a grid law's `retune`."""
         return vars(self).get("_report")
 
+    def _single(self) -> Law:
+        """Give the law, unless it is a batch of them."""
+        if np.ndim(self._law.dt):
+            raise ValueError(
+                "This is a batch of laws, as vmap returns. Use it under jax.vmap, or take law i "
+                "out of it with jax.tree.map(lambda x: x[i], laws)."
+            )
+        return self._law
+
     def __getstate__(self) -> dict[str, object]:
         """Leave compiled code out of a pickle or a copy."""
         return {name: part for name, part in vars(self).items() if name != "_decide"}
@@ -66,7 +75,7 @@ class Controller(Reported, Feedback):
 
         Any previous control is taken to be the nominal run's, which at time zero is `before`.
         """
-        return _value(self._law, *checks.state_and_time(y, t, self._law.size))
+        return _value(self._single(), *checks.state_and_time(y, t, self._law.size))
 
     def aim(self, target: Float[Array, " p"] | Numbers) -> "Controller":
         """The law for another set-point, if it was solved with `Region(starts, targets=...)`.
@@ -86,10 +95,10 @@ class Controller(Reported, Feedback):
 
     @functools.cached_property
     def _decide(self) -> Callable[..., Array]:
-        return bound(type(self._law).__call__, self._law)
+        return bound(type(self._law).__call__, self._single())
 
     def _bare(self) -> Law:
-        return self._law
+        return self._single()
 
 
 def check_controller(controller: Controller) -> None:

@@ -14,6 +14,7 @@ from ..._reduction.subspace import Subspace
 from ..._simulation.simulate import OutputFeedback, Run
 from ..._stepping.plant import Plant
 from ..controller import Controller, Reported, with_report
+from ..law import Law
 from ..region.law import RegionLaw
 from .kalman import Belief, Filter
 from .sensors import Sensors, check_sensors
@@ -45,7 +46,7 @@ class Loop(Reported, OutputFeedback):
     def start(self) -> Memory:
         """The memory at time zero, which knows only the family of starts."""
         prior = self._filter.prior
-        past = jnp.zeros((self.sensors.delay, self._law.inputs))
+        past = jnp.zeros((self.sensors.delay, self._single().inputs))
         before = np.zeros(0) if self._law.moves is None else self._law.moves.before
         memory = Memory(np.zeros(()), prior, past, prior.mean, before)
         return jax.tree.map(lambda part: jnp.asarray(part, float), memory)
@@ -145,8 +146,8 @@ class Loop(Reported, OutputFeedback):
         kalman = updated(self._filter, residual=self._filter.residual @ space.modes)
         return Loop(law, kalman, sensors)._reading(sensors)
 
-    def _bare(self) -> RegionLaw:
-        return self._law
+    def _bare(self) -> Law:
+        return self._single()
 
     def _run(self, plant: Plant, initial: Array, disturbance: Array | None, seed: Index) -> Run:
         if (
