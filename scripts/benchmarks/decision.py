@@ -81,10 +81,14 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         library = in_c(loop, Path(folder))
     bare = jax.jit(lambda y, t: t * y[:1])
+    product, layer = jax.jit(lambda W, y, t: t * (W @ y)), jax.device_put(np.ones((64, len(y))))
     contestants = {
         "The law in C": lambda: library.repeat(CALLS, *pointers),
         "The law and its filter in C": lambda: library.repeat_steps(CALLS, *pointers),
         "A bare jitted function": lambda: [bare(y, 0.5).block_until_ready() for _ in range(CALLS)],
+        "A bare jitted product, 64 × 41": lambda: [
+            product(layer, y, 0.5).block_until_ready() for _ in range(CALLS)
+        ],
         "The law in Python": lambda: [law(y, 0.5).block_until_ready() for _ in range(CALLS)],
     }
     times = {name: seconds / CALLS for name, seconds in race(contestants, rounds=3)[0].items()}
