@@ -1,8 +1,7 @@
 """Hyper-reduction: what f adds to the linearised step, as a polynomial in each frame.
 
-DEIM needs to evaluate a few entries of f on their own, which a black-box f does not allow. Fitting
-the projected step itself works for any f, covers its substeps too, and leaves a controller that
-does not need f.
+Unlike DEIM, a fit of the projected step itself covers its substeps too, and leaves a controller
+that does not need f.
 """
 
 import functools

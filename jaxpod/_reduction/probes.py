@@ -87,7 +87,10 @@ def _impulses(seeds: Array, inputs: int) -> _Inputs:
 
 
 def _excursions(problem: Problem, starts: Array, effects: np.ndarray) -> _Inputs:
-    """With controls up to those that undo a start in one part, in which a unit has `effects`."""
+    """Draw random controls, up to a size that cancels a start within one part of the horizon.
+
+    `effects` says how far a unit of each input moves the state in that time.
+    """
     starts = np.resize(starts, (max(len(starts), _RUNS // 2), starts.shape[1]))
     size = np.linalg.norm(starts, axis=1).mean()
     strengths = np.divide(size, effects, np.ones(len(effects)), where=effects * size > 0)

@@ -25,7 +25,7 @@ from .schedule import is_estimate_noisy
 from .snapshots import RUNAWAY
 
 _NEAREST, _THOROUGH = Stop(tolerance=3e-5, iterations=10), Stop(tolerance=1e-4, iterations=40)
-_HASTY = Stop(tolerance=1e-4, iterations=6)  # where a step is dear
+_HASTY = Stop(tolerance=1e-4, iterations=6)  # where a step of the model is slow
 _PROBED = 2  # of the dearest starts, from which the optimiser always tries its other guesses
 _SLIGHT = 1e-3  # a gap, or an error of one, that no user would act on
 
@@ -75,7 +75,7 @@ def audited(design: Design) -> Solution:
         lost=findings.lost,
         **measures,
     )
-    findings = findings._replace(has_passed=measures.pop("excess", 0) > KEPT * _least(design.units))
+    findings = findings._replace(has_passed=measures.get("excess", 0) > KEPT * _least(design.units))
     return Solution(law, report, list(doubts(problem, report, findings)))
 
 
@@ -110,7 +110,7 @@ def _comparison(design: Design, enough: float) -> Comparison:
         is_known |= _surely(gaps) > NOTICEABLE  # It will be warned of, whatever its digits.
         is_known |= design.units is not None and gaps["gap"] + 3 * gaps["gap_error"] < NOTICEABLE
         is_known &= stream >= (3 if design.spec.variants.parameters else is_rough)
-        if is_known or _surely(gaps) > enough or design.spec.sequel.is_dear:
+        if is_known or _surely(gaps) > enough or design.spec.sequel.is_slow:
             break
     return whole
 
@@ -120,8 +120,8 @@ def _compared(
 ) -> tuple[Comparison, bool]:
     """Optimise from the law's own runs, and from other guesses too if the costs are rough.
 
-    They are, if the law is far from even the nearest optima, or another guess finds a better one. A
-    finite set is relaxed for the law as for the optimiser.
+    They count as rough if the law is 0.5% above even the nearest optima, or if another guess finds
+    a better one. A finite set is relaxed for the law as for the optimiser.
     """
     optimiser, law = turned(design.optimiser, problem), updated(law, controls=relaxed(law.controls))
     runs = run_law(optimiser.problem, law, starts)
@@ -129,7 +129,7 @@ def _compared(
     if design.spec.sequel.is_brief:  # A model from runs knows nothing of routes far from them.
         (optima, optimiser), is_rough = optimiser.optimise(runs, _NEAREST, explore=False), False
     elif not is_rough:
-        stop = _HASTY if design.spec.sequel.is_dear else _NEAREST
+        stop = _HASTY if design.spec.sequel.is_slow else _NEAREST
         optima, optimiser = optimiser.optimise(runs, stop, explore=False)
         least = np.array([each.cost for each in optima])
         dearest = np.argsort(np.where(is_lost, 0, -abs(least)))
@@ -227,7 +227,7 @@ def _losses(design: Design) -> Findings:
         is_lost[: 2 * CHECKED] |= loses(starts[: 2 * CHECKED])
     if not len(starts := starts[is_lost]):
         return found
-    count, stop = (1, _HASTY) if design.spec.sequel.is_dear else (8, _THOROUGH)
+    count, stop = (1, _HASTY) if design.spec.sequel.is_slow else (8, _THOROUGH)
     tried = starts[np.unique(np.linspace(0, len(starts) - 1, count).astype(int))]
     optima, _ = design.optimiser.optimise(run_law(problem, law, tried), stop)
     optimal = Ensemble(

@@ -19,7 +19,7 @@ from .preparation import Specification
 from .reduced import Reduced
 from .rounds import CALM
 from .scaling import radii
-from .schedule import DEAR_GOAL, Trainer, Training
+from .schedule import SLOW_GOAL, Trainer, Training
 from .snapshots import Snapshots
 from .value import fit_value
 
@@ -57,7 +57,7 @@ class Design(NamedTuple):
 def trainer_for(reduced: Reduced, spec: Specification, bar: Any) -> Trainer:
     """Put the reduced problem on the device, with the settings of its rounds."""
     trainer = Trainer(jax.device_put(reduced), spec.runs, spec.rounds, spec.seed, bar)
-    return trainer._replace(goal=DEAR_GOAL) if spec.sequel.is_dear else trainer
+    return trainer._replace(goal=SLOW_GOAL) if spec.sequel.is_slow else trainer
 
 
 def after(design: Design, training: Training) -> Design:
@@ -108,7 +108,7 @@ def trials(
     points = design.spec.variants.drawn(np.asarray(spline.nodes), len(starts), seed)
     for first in range(0, len(starts), size):
         variant, rows = design.spec.variants.at(points[first]), slice(first, first + size)
-        there = law.scheduled(spline, design.spec.variants.held(points[first], variant))
+        there = law.scheduled(spline, design.spec.variants.actual(points[first], variant))
         yield (
             repartitioned(variant, problem._partition),
             there,

@@ -17,7 +17,7 @@ _LONGEST = 0.2  # of the time in which the runs settle
 _NEIGHBOUR = 0.3  # of the family's spread: how far off the state whose route is followed lies
 _BOLD, _BOLDNESS = 0.3, 2.0  # the share that hold a control; and its size, beside the usual ones
 _WORTHWHILE = 0.01  # of a run's cost: a smaller gain is left to the gradients
-_EMPHASIS = 20  # for each share gained: a wrong route costs far more than H in (6) knows
+_EMPHASIS = 20  # times the share that a detour saves is added to its weight: H underrates a route
 
 
 def with_detours(

@@ -51,7 +51,7 @@ class Draws(NamedTuple):
     """What differs between the runs of an ensemble."""
 
     starts: Array  # (runs, size)
-    aims: Array  # (runs, targets): the weights of the spline's nodes
+    aims: Array  # (runs, nodes): the weights of the spline's nodes
     disturbance: Array | None  # (runs, steps, size)
     detour: Detour | None = None
 
@@ -70,7 +70,7 @@ class Runs(NamedTuple):
     controls: Array  # before any rounding to a finite set
     boxes: Array  # (2, m): the bounds that held for each
     costs: Array  # from each step to the end
-    costates: Array  # λ in (4): the gradient of those in the state
+    costates: Array  # μ in (4): the gradient of those in the state
     slopes: Array  # g in (4): their gradient in the control
     is_lost: Array
     is_used: Array  # neither lost nor beyond the length

@@ -44,7 +44,7 @@ class Guard:
     def corrected(
         self, k: Array, x: Array, parameters: Array, u: Array, box: tuple[Array, Array], H: Array
     ) -> Array:
-        """Lower (10) from the law's control u, by mending one limit after another."""
+        """Move the law's control u by damped projections (10), each on the worst limit."""
         after, change = jax.linearize(lambda u: self.motion(k, x, u, parameters), u)
         slopes = self.rows[:, 1:] @ jax.vmap(change, out_axes=1)(jnp.eye(len(u)))
         level, prices = self.rows @ jnp.append(1.0, after) + self.margin, jnp.diagonal(H)

@@ -18,7 +18,7 @@ _PROBED = 8  # of a later set's lessons, which tell whether the rest are worth t
 _WIDTH = 96  # of the network
 _GENTLE = 8  # a steepness that a network with the usual first weights soon learns
 _FEW = 2  # dimensions of a family. In more, hardly any start lies near enough a lesson to use it.
-# The stages' rates. New lessons come between two terms.
+# The stages' rates, in terms as at school: new lessons come between two of them.
 _TERMS = [np.geomspace(6e-3, 4e-4, 40)]
 _FEW_TERMS = np.split(np.geomspace(8e-3, 4e-4, 72), [18, 36])
 

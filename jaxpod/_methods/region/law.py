@@ -72,7 +72,7 @@ class Scales:
     state: Array  # (windows, size, size): δ @ state has length about one among the starts
     control: Array  # (m,)
     usual: Array  # (m,): the mean control
-    floor: Scalar  # e in (3): it opens the gate on the nominal run, or if negative shuts it nearby
+    floor: Scalar  # D₀ in (3): it opens the gate on the nominal run, or if negative shuts it near
     values: Array  # (steps + 1,): the least size of the value's correction
     fade: Scalar  # φ in (3): one if the Riccati law gives way to the network far out, else zero
 

@@ -159,7 +159,7 @@ class Region(Method):
         sequel: Sequel | None = None,
     ) -> Design:
         size, sequel = problem.model.size, sequel or Sequel()
-        runs = self.runs or ensemble_size() // (1 + 3 * sequel.is_dear)
+        runs = self.runs or ensemble_size() // (1 + 3 * sequel.is_slow)
         starts, pushes = self._checked(problem)
         modes = min(size, self.modes or SIZES[-1])
         fits_in_memory(

@@ -27,7 +27,7 @@ from .snapshots import MEMBERS, Snapshots, first_runs, take_snapshots
 from .spline import Spline, through
 from .variants import Variants, target_sizes
 
-_WIDTH = 64  # of the networks; twice that for a law with more to read and to decide than this
+_WIDTH = 64  # of the networks. The policy's doubles if the state and 4 for each input exceed it.
 
 
 class Sequel(NamedTuple):
@@ -35,7 +35,7 @@ class Sequel(NamedTuple):
 
     previous: RegionLaw | None = None  # to carry on from
     is_brief: bool = False  # The model will be renewed: keep all its modes, and make few rounds.
-    is_dear: bool = False  # A step takes long: make fewer runs, and ask less of the law.
+    is_slow: bool = False  # A step takes long: make fewer runs, and ask less of the law.
 
 
 class Specification(NamedTuple):
@@ -75,7 +75,7 @@ def survey(spec: Specification) -> Survey:
     for row, each in enumerate(problems[1 : 1 + 8 * bool(spec.variants.make)]):
         changes[4 * row] = np.sum(each.model._B, axis=1)
     optimiser = Optimiser.around(problems[0], starts[:LANES], None, changes, not problem.infinite)
-    if spec.sequel.is_dear and not problem.infinite:
+    if spec.sequel.is_slow and not problem.infinite:
         optimiser = optimiser.narrowed(SIZES[0] + problem.model.inputs)
 
     def linear_laws(problems: list[Problem]) -> tuple[Optimiser, list[Nominal], Ensemble]:
@@ -98,7 +98,7 @@ def survey(spec: Specification) -> Survey:
     optimiser = optimiser._replace(problem=updated(optimiser.problem, _penalty=None))
     if nodes is None:
         return Survey(optimiser, nominals, None, runs, units)
-    nodes = np.array(list(map(spec.variants.held, nodes, problems)))
+    nodes = np.array(list(map(spec.variants.actual, nodes, problems)))
     spline = through(nodes, target_sizes(problem), spec.variants.parameters)
     boxes = spec.variants.boxes(spline, [each.problem for each in nominals])
     return Survey(optimiser, nominals, updated(spline, values=Schedule(None, boxes)), runs, units)

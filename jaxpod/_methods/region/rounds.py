@@ -28,7 +28,7 @@ _EXAMPLES, _VISITS = 32, 16  # kept from each run
 _STEPS, _BATCH = 100, 2  # of a round's descent; and the examples in a batch, for each run
 _LATEST = 6  # The average leans on about the last one in so many of the rounds.
 _SETTLED = 0.1  # of a run's furthest departure: within it, the Riccati value can end the run
-_FADING = 0.7  # of a start's gap, once it has been learnt from: it must be this much worse to stay
+_FADING = 0.7  # A kept start is ranked by this share of its gap, so that fresh ones can replace it.
 _STRAGGLERS = 0.05  # the share of runs that may be cut short, so that a few do not lengthen all
 
 
@@ -75,7 +75,7 @@ def ensemble_size() -> int:
 
 def begin(reduced: Reduced, policy: Network, runs: int) -> Iteration:
     """Make the state before the first round, with an empty replay buffer."""
-    targets, _, size = reduced.riccati.state.shape
+    nodes, _, size = reduced.riccati.state.shape
     inputs, features = policy[-1].shape[1], len(policy[0]) - 1
 
     def zeros(count: int, *shapes: tuple[int, ...]) -> list[np.ndarray]:
@@ -83,9 +83,9 @@ def begin(reduced: Reduced, policy: Network, runs: int) -> Iteration:
 
     rows = zeros(_EXAMPLES, (inputs,), (features,), (), (inputs,), (2, inputs), ())
     known = Examples(Features(*rows[:3]), *rows[3:])
-    aims, steps, *rest = zeros(_VISITS, (targets,), (), (size,), (inputs,), (size,), (), (), ())
+    aims, steps, *rest = zeros(_VISITS, (nodes,), (), (size,), (inputs,), (size,), (), (), ())
     starts = reduced.family.samples[np.arange(runs // 4) % len(reduced.family.samples)]
-    poorest = Draws(starts, np.eye(targets)[[0] * len(starts)], None)
+    poorest = Draws(starts, np.eye(nodes)[[0] * len(starts)], None)
     visited = Visits(aims, steps.astype(np.int32), *rest)
     return Iteration(Fit.of(policy), policy, known, visited, poorest, np.int32(0), np.float64(0))
 

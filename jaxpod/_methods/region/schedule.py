@@ -16,10 +16,10 @@ _ROUNDS = 4  # of a stage, which then ends with a validation
 _FIRST_RATE = 0.012  # Half this takes more stages to reach the same gap.
 _LAST_RATE = _FIRST_RATE / 10  # After four halvings of the rate, what is left to gain is noise.
 _GOOD_ENOUGH = 1.5e-4  # an estimated gap: far below the promised 0.1%, since it is only a mean
-DEAR_GOAL = 1e-3  # likewise, where a round takes seconds
+SLOW_GOAL = 1e-3  # likewise, where a round takes seconds
 _EXACT = 1e-5  # A first law this good is kept, as a network could only add its own noise.
 _GAIN = 0.1  # of the estimated gap: a stage that gains less has stalled
-# A smooth family's estimated gap is far below this after so many stages, or still gains as much.
+# After so many stages, an estimated gap that stays above this marks the family as hard.
 _HARD, _PATIENCE = 0.01, 6
 _RARE_RATES = np.geomspace(4e-3, 6e-4, 12)
 # The rates of a brief design; and how many times in a horizon its costate fades by e, since

@@ -17,7 +17,7 @@ from .family import Family
 from .nominal import Nominal, turned
 
 MEMBERS = 64  # runs of the full model
-RUNAWAY = 8  # times the family's usual reach: a run beyond it is lost, or it would fill the modes
+RUNAWAY = 8  # times the family's usual reach: a run beyond it is lost. The modes see half as far.
 _NOISE = 0.3  # on their controls, as a share of those in use
 
 

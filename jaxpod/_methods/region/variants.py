@@ -78,8 +78,8 @@ class Variants(NamedTuple):
         margins = 3 * np.nan_to_num(errors).max(axis=0) * np.any(boxes != boxes[0], axis=0)
         return boxes + margins * np.array([[1], [-1], [-1]])
 
-    def held(self, point: Array, problem: Problem) -> np.ndarray:
-        """Give the point of `problem`, whose target may have given way to one that can be held."""
+    def actual(self, point: Array, problem: Problem) -> np.ndarray:
+        """Give `point` with the target of `problem`, which is the nearest that can be reached."""
         first = len(point) - self.parameters
         return np.append(problem._tracking.targets[0] if first else [], point[first:])
 

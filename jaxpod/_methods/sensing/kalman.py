@@ -10,7 +10,7 @@ from ..._base.tree import Array, Index, pytree
 from ..region.guard import Motion
 
 RANGE = 1.1  # of θ, whose samples span about ±1
-FURTHEST = 2  # usual distances. Beyond, the noise is held, or a blind filter's doubt would feed it.
+FURTHEST = 2  # The cap on κ in (13). Without it, doubt and process noise would inflate each other.
 
 
 @pytree
