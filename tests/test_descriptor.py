@@ -69,7 +69,7 @@ def circuit(copies=1):
     """
     sizes, eye = np.linspace(0.5, 1, copies), np.eye(copies)
     mass = sp.kron(sp.diags_array(sizes), [[1.0, -1], [-1, 1]])
-    A, B = sp.kron(eye, np.diag([-1, -0.5]), "csr"), np.tile([1.0, 0], copies)
+    A, B = sp.diags_array(np.tile([-1, -0.5], copies)).tocsr(), np.tile([1.0, 0], copies)
     model = linear_model(A, B, mass, sp.eye_array(2 * copies) / copies)
     C, D = np.kron(eye, [[1 / 3], [-2 / 3]]), np.full((2 * copies, 1), 2 / 3)
     return Case(model, np.diag(-1 / (3 * sizes)), 1 / (3 * sizes[:, None]), C, D)

@@ -66,6 +66,7 @@ def minmod(y, u, t):
         (lambda y, u, t: jnp.linalg.solve(np.eye(3), y[:3] * y[:3]), 2),
         (lambda y, u, t: jax.lax.fori_loop(0, 5, lambda _, z: jnp.roll(z, 1) + y * y, y), 2),
         (lambda y, u, t: jax.lax.fori_loop(0, 5, lambda _, z: z * y, y), math.inf),
+        (lambda y, u, t: jax.lax.scan(lambda z, e: (z + u[0] * e, z * e), 0.0, y)[1], 3),
         (lambda y, u, t: y**2 + jnp.maximum(y - 1e9, 0), math.inf),
         (lambda y, u, t: y**2 + jnp.where(t > 1e9, 1.0, 0.0), math.inf),
         (lambda y, u, t: y.astype(int) * y, math.inf),

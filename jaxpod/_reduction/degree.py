@@ -71,7 +71,7 @@ def _of_equation(equation: Any, operands: list[float]) -> float | list[float]:
         power = _exponent(equation)
         return power * operands[0] if power >= 1 and power % 1 == 0 else math.inf
     if name == "scan":
-        return _of_scan(params, operands)
+        return _of_scan(equation, operands)
     if name == "cond" and not operands[0]:
         return np.max([_of_jaxpr(each, operands[1:]) for each in params["branches"]], axis=0)
     linear = _LINEAR.get(name, slice(0))
@@ -90,12 +90,23 @@ def _exponent(equation: Any) -> float:
     return float(power.val) if isinstance(power, jax.extend.core.Literal) else 0
 
 
-def _of_scan(params: dict[str, Any], operands: list[float]) -> list[float]:
-    first, count = params["num_consts"], params["num_carry"]
+def _of_scan(equation: Any, operands: list[float]) -> list[float]:
+    """Iterate on the carry's degrees. The operands are the constants, the carry, then the scanned.
+
+    They are told apart by shape, since the parameters that count them differ between JAX releases.
+    """
+    body = equation.params["jaxpr"]
+    count = _unscanned(equation.outvars, body.out_avals)
+    first = _unscanned(equation.invars, body.in_avals) - count
     carried = operands[first : first + count]
     while True:
         operands[first : first + count] = carried
-        results = _of_jaxpr(params["jaxpr"], operands)
+        results = _of_jaxpr(body, operands)
         if (later := list(map(max, carried, results))) == carried:
             return carried + results[count:]
         carried = later
+
+
+def _unscanned(outside: Sequence, inside: Sequence) -> int:
+    """Count the arrays that have no more axes outside a scan than in its body."""
+    return sum(var.aval.ndim == aval.ndim for var, aval in zip(outside, inside, strict=True))
