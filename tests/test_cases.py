@@ -47,6 +47,7 @@ def test_a_finite_set_is_kept_to():
     assert run.cost <= 0.0202 and set(np.ravel(run.controls).tolist()) == {-1, 0, 1}
 
 
+@pytest.mark.long
 def test_single_precision_is_enough_and_importing_changes_no_setting():
     code = (
         "import jaxpod, sys; assert 'matplotlib' not in sys.modules\n"

@@ -27,6 +27,7 @@ def test_a_case_prints_its_rivals_and_writes_its_results(controller, tmp_path, c
     assert jaxpod.load(tmp_path / "controller.npz").report.converged
 
 
+@pytest.mark.long
 def test_a_file_gives_json_and_fills_the_cache(problem, file, tmp_path):
     np.savetxt(initial := tmp_path / "y0.csv", problem.initial)
     options = "--initial", initial, "--json", "--cache", "--no-baselines"

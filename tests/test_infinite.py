@@ -29,6 +29,7 @@ def sampled_riccati(dt, discount):
     return total[2, :2] / total[2, 2], P
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("discount", [0.5, 0])
 def test_a_linear_law_and_its_value_are_riccatis(discount):
     problem = Problem(

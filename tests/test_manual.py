@@ -27,7 +27,9 @@ def agrees(found, stated):
 def as_case(page):
     """Other tests solve problems like those of the slowest pages."""
     is_slow = page.stem in ("parameters", "within-limits", "no-end", "family", "sensors")
-    return pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * is_slow)
+    is_long = page.stem in ("README", "from-a-file", "gradients", "flows")
+    marks = [pytest.mark.slow] * is_slow + [pytest.mark.long] * is_long
+    return pytest.param(page, id=page.stem, marks=marks)
 
 
 @pytest.mark.parametrize("page", [as_case(page) for page in MANUAL["PAGES"]])

@@ -31,6 +31,7 @@ def adaptive():
     return solve(oscillator, method, sensors=Sensors(np.eye(2), 0.01))
 
 
+@pytest.mark.long
 def test_each_unseen_p_has_a_law_near_its_optimum(adaptive):
     law, cost = adaptive.controller, jax.jit(lambda p, law, y: simulate(oscillator(p), law, y).cost)
     optimum, trials = jax.jit(oscillator), list(zip(POINTS[:4], STARTS, strict=False))
@@ -39,6 +40,7 @@ def test_each_unseen_p_has_a_law_near_its_optimum(adaptive):
     assert own / least - 1 < 3e-3 < 0.01 < nominal / least - 1
 
 
+@pytest.mark.long
 def test_at_transforms_compiles_nothing_and_warns_outside_the_range(adaptive, compilations):
     law, p = adaptive.controller, POINTS[0]
 
@@ -56,6 +58,7 @@ def test_at_transforms_compiles_nothing_and_warns_outside_the_range(adaptive, co
         law.at([0, 3, 0.1])
 
 
+@pytest.mark.long
 def test_the_filter_learns_the_plant_and_says_what_it_cannot_tell(adaptive):
     run = simulate(oscillator(np.array([0.8, 0.7, 0.1])), adaptive)
     memory, _ = jax.lax.scan(adaptive.step, adaptive.start(), run.readings)
@@ -64,6 +67,7 @@ def test_the_filter_learns_the_plant_and_says_what_it_cannot_tell(adaptive):
 
 
 @needs_compiler
+@pytest.mark.long
 def test_it_saves_and_c_takes_parameters_while_it_runs(adaptive, tmp_path):
     jaxpod.save(adaptive, tmp_path / "loop.npz")
     tell = "void law_tell(law_memory *m, double p, double *u)"
