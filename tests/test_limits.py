@@ -79,6 +79,25 @@ def test_assess_counts_the_runs_that_break_a_bound_or_a_rate():
     assert counts == [0, 2] and "2 broke a bound" in repr(jaxpod.assess(free, -1.1, [1.0, 0.5]))
 
 
+def test_assess_warns_of_a_law_that_is_cheap_because_it_passes_a_limit():
+    model, limits = jaxpod.linear_model([[0, 1], [0, 0]], [0, 1]), Limits(-0.2, output=[0, 1])
+    cost, starts = Quadratic(0.02, output=[1, 0]), [[1.0, 0], [0.8, 0]]
+    problem = Problem(model, starts[0], 3.0, 10, Interval(-3, 3), cost, limits=limits)
+    with pytest.warns(jaxpod.TrustWarning, match="only because it passes a limit"):
+        assert jaxpod.assess(problem, jaxpod.lqr(problem, clip=True), starts).gap < 0
+    assert jaxpod.assess(problem, 0.0, starts).gap > 0
+
+
+@pytest.mark.long
+def test_the_warning_names_the_limit_that_is_passed_whatever_the_others_units(spring):
+    limits = Limits([-3000, -np.inf], [3000, FASTEST / 2], [[1000, 0], [0, 1]])
+    problem = dataclasses.replace(spring, limits=limits)
+    with pytest.warns(jaxpod.TrustWarning) as caught:
+        law = solve(problem, Region(STARTS[32:] * [1, 0.1], rounds=0))
+    named = f"upper limit of output 1 by {law.report.excess:.3g}"
+    assert any(named in str(each.message) for each in caught)
+
+
 @pytest.mark.long
 def test_the_law_keeps_the_limits_that_lqr_passes_and_both_keep_the_rate(spring, guarded):
     ours, rival = (

@@ -25,6 +25,7 @@ from .optimise import Optimiser
 
 _STOP = Stop(tolerance=1e-6, iterations=300)
 _LARGEST_BATCH = 16
+_UNEARNED = 0.01  # a gap this far below zero would make a law that passes its limits look best
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -125,7 +126,13 @@ def assess(
             "gaps may be too small. Try open_loop on them, with more iterations."
         )
     excesses = np.concatenate(excess) if excess else None
-    return Verdict(np.concatenate(costs), np.concatenate(optima), excesses, inadmissible)
+    verdict = Verdict(np.concatenate(costs), np.concatenate(optima), excesses, inadmissible)
+    if excesses is not None and excesses.max() > 0 and verdict.gap < -_UNEARNED:
+        checks.warn(
+            f"The law costs {-verdict.gap:.0%} less than the optimum only because it passes a "
+            f"limit, by up to {excesses.max():.3g}. Compare laws by their `excess` first."
+        )
+    return verdict
 
 
 def _is_inadmissible(problem: Problem, controls: Array) -> bool:

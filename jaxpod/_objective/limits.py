@@ -76,6 +76,11 @@ def worst_excess(limits: Limits, states: Array) -> Array:
     return excesses(limits, states[..., 1:, :]).max(axis=(-3, -2, -1), initial=0)
 
 
+def worst_by_limit(limits: Limits, runs: Array) -> np.ndarray:
+    """Give the most by which any of the runs passes each limit after its start: (2, q)."""
+    return np.asarray(excesses(limits, runs[:, 1:]).max(axis=(0, 1), initial=0))
+
+
 def scales_of(limits: Limits, states: Array) -> np.ndarray:
     """Give each limit a unit, shape (2, q): the furthest that these states lie from it."""
     states = np.asarray(states, float).reshape(-1, states.shape[-1])

@@ -8,7 +8,7 @@ from ..._base.tree import Array, updated
 from ..._baselines.constrained import KEPT
 from ..._baselines.descent import Stop
 from ..._objective.controls import relaxed
-from ..._objective.limits import worst_excess
+from ..._objective.limits import worst_by_limit
 from ..._operators import matrices
 from ..._problem import Problem
 from ..._simulation.ensemble import Ensemble
@@ -16,7 +16,7 @@ from ..law import Solution
 from ..report import NOTICEABLE, summarise
 from .closed_loop import CHECKED, from_initial, run_law, stability
 from .design import Design, trials, with_error
-from .doubts import Findings, doubts
+from .doubts import Findings, Passed, doubts
 from .hard import begun_again
 from .law import RegionLaw
 from .limits import worst_shares
@@ -59,12 +59,16 @@ def tested(design: Design, bar: Any) -> Design:
 def audited(design: Design) -> Solution:
     """Measure a law, and say whether to trust it."""
     problem, law, tests = design.spec.variants.problem, design.law, design.spec.tests
-    measures = _gaps(design, design.compared) | _excess(design) | from_initial(problem, law)
+    measures: dict[str, Any] = _gaps(design, design.compared) | _excess(design)
+    measures |= from_initial(problem, law)
     measures |= stability(design.optimiser.problem, law, tests[:CHECKED])
-    findings = _losses(design)
+    findings = _losses(design)._replace(is_from_runs=design.spec.sequel.is_brief)
     if (witness := design.witness) is not None:  # A large model has the last word.
         measures |= _worse(measures, witness.measures)
         findings = findings._replace(lost=max(findings.lost, witness.lost))
+    if design.units is not None:
+        findings = findings._replace(passed=_passed(measures["excess"], design.units))
+        measures["excess"] = float(measures["excess"].max())
     report = summarise(
         np.array(design.windows.ends) * float(problem.horizon) / problem.steps,
         design.windows.bases,
@@ -75,7 +79,6 @@ def audited(design: Design) -> Solution:
         lost=findings.lost,
         **measures,
     )
-    findings = findings._replace(has_passed=measures.get("excess", 0) > KEPT * _least(design.units))
     return Solution(law, report, list(doubts(problem, report, findings)))
 
 
@@ -83,7 +86,8 @@ def _worse(reduced: dict[str, Any], full: dict[str, Any]) -> dict[str, Any]:
     """Take the full model's measures. Its few runs can only add to an excess that is not forced."""
     if "excess" not in full:
         return full
-    return full | {"excess": max(reduced["excess"], 0.0 if reduced["forced"] else full["excess"])}
+    added = 0.0 if reduced["forced"] else full["excess"]
+    return full | {"excess": np.maximum(reduced["excess"], added)}
 
 
 def _surely(gaps: dict[str, Any]) -> float:
@@ -91,8 +95,11 @@ def _surely(gaps: dict[str, Any]) -> float:
     return gaps["gap"] - gaps["gap_error"]
 
 
-def _least(units: np.ndarray | None) -> float:
-    return np.inf if units is None else units.min()
+def _passed(excess: np.ndarray, units: np.ndarray) -> Passed | None:
+    """Find the limit that is passed furthest, each in its own unit, unless all are kept."""
+    side, output = np.unravel_index(np.argmax(excess / units), excess.shape)
+    passed = Passed(("lower", "upper")[side], int(output), float(excess[side, output]))
+    return passed if passed.excess > KEPT * units[side, output] else None
 
 
 def _comparison(design: Design, enough: float) -> Comparison:
@@ -169,10 +176,10 @@ def _gaps(design: Design, compared: Comparison) -> dict[str, Any]:
 
 
 def _excess(design: Design) -> dict[str, Any]:
-    """Find the worst excess over the limits from the test starts that need not pass them."""
+    """Find the worst excess over each limit, from the test starts that need not pass them."""
     if (limits := design.optimiser.problem._limits) is None:
         return {}
-    worst, forced = 0.0, 0
+    worst, forced = np.zeros((2, len(limits.lower))), 0
     for problem, law, starts, _ in trials(design, design.law, design.spec.tests, 1, False):
         runs = run_law(problem, law, starts)
         is_passing = worst_shares(limits, design.units, runs.states).max(axis=1) > KEPT
@@ -184,9 +191,9 @@ def _excess(design: Design) -> dict[str, Any]:
             states = np.array([each.plan.states for each in optima])
             is_forced[is_passing] = worst_shares(limits, design.units, states).max(axis=1) > KEPT
         is_counted = ~is_forced & np.isfinite(runs.totals)
-        worst = max(worst, float(worst_excess(limits, runs.states[is_counted]).max(initial=0)))
+        worst = np.maximum(worst, worst_by_limit(limits, runs.states[is_counted]))
         forced += int(is_forced.sum())
-    return {"excess": float(worst), "forced": forced}
+    return {"excess": worst, "forced": forced}
 
 
 def _is_lost(design: Design, law: RegionLaw, runs: Ensemble) -> np.ndarray:

@@ -16,6 +16,14 @@ _LARGE_FOR_ONE = 0.1  # Single starts scatter, by up to a few percent under a go
 _LARGE_IF_DISTURBED = 0.1  # Such a law is cautious, and so not optimal for undisturbed runs.
 
 
+class Passed(NamedTuple):
+    """A limit that the law passes, though it could have been kept."""
+
+    side: str
+    output: int
+    excess: float
+
+
 class Findings(NamedTuple):
     """What the audit has found besides the report."""
 
@@ -25,7 +33,8 @@ class Findings(NamedTuple):
     lost: int = 0
     tried: int = 0  # of those, by the optimiser
     holdable: int = 0  # of those
-    has_passed: bool = False  # a limit that could have been kept
+    passed: Passed | None = None
+    is_from_runs: bool = False  # The gaps are those of a large model's reduction to its own runs.
 
 
 def doubts(problem: Problem, report: Report, found: Findings) -> Iterator[str]:
@@ -52,8 +61,13 @@ def doubts(problem: Problem, report: Report, found: Findings) -> Iterator[str]:
     remedy = "Give more samples, or a narrower family."
     if is_misjudged or not report.converged:
         remedy = "Raise Region's `modes`." if is_misjudged else "Raise Region's `rounds`."
+    elif found.is_from_runs:
+        remedy = (
+            "That is on the reduced model, and on the full one single starts may be far dearer. "
+            "Simulate those that matter to you, beside lqr(problem, clip=True)."
+        )
     elif problem._limits is not None:
-        remedy = "Part of that is the price of its margin from the limits. " + remedy
+        remedy = "Part of that is the price of its margin from the limits. Try a narrower family."
     elif found.is_hard:
         remedy = "The costs have several local optima. Try another `seed`, or a narrower family."
     yield from (large := list(_of_the_gaps(report, found.is_disturbed, remedy)))
@@ -63,10 +77,11 @@ def doubts(problem: Problem, report: Report, found: Findings) -> Iterator[str]:
             "optima. A few starts may take a dear route, and the report may have met none of them. "
             "Use assess on the starts that matter to you."
         )
-    if found.has_passed:
+    if passed := found.passed:
         yield (
-            f"From a held-back start the law passes a limit by {report.excess:.3g}, where the "
-            "optimiser keeps it. Tighten the limit by that much, or give more samples."
+            f"From a held-back start the law passes the {passed.side} limit of output "
+            f"{passed.output} by {passed.excess:.3g}, where the optimiser keeps it. Tighten that "
+            "limit by at least as much."
         )
     if report.forced:
         yield (

@@ -11,7 +11,7 @@ import numpy as np
 from ..._base.compiling import compiled
 from ..._base.tree import Array, updated
 from ..._baselines.assess import run_law
-from ..._objective.limits import worst_excess
+from ..._objective.limits import worst_by_limit
 from ..._operators import matrices
 from ..._problem import Problem, discretise
 from ..._reduction.subspace import Subspace, with_memory
@@ -49,7 +49,7 @@ def witnessed(
     is_lost = np.isinf(runs.totals)
     measures: dict[str, Any] = {}
     if problem._limits is not None and not is_lost.all():
-        measures["excess"] = float(worst_excess(problem._limits, runs.states[~is_lost]).max())
+        measures["excess"] = worst_by_limit(problem._limits, runs.states[~is_lost])
     if problem._rest is not None and small._rest is not None:
         neutral = small._rest.neutral
         neutral = None if neutral is None else np.asarray(neutral)[:, : space.size] @ space.modes
