@@ -1,4 +1,4 @@
-"""Measure the manual's tables afresh. All of them take about two hours.
+"""Measure the manual's tables afresh. All of them take about three hours.
 
 Usage: python scripts/tables.py [WORD ...]
 
