@@ -167,6 +167,8 @@ def briefly(trainer: Trainer, training: Training) -> Training:
     for _ in range(_ASTRAY_STAGES):
         if training.history[-1].gap > _ASTRAY:
             training = trainer.staged(training, rates[0], decay)
+    if decay == 1:  # With whole gradients the rounds go on gaining, as long as the rate stays high.
+        training = at_rates(trainer._replace(goal=_HARD), training, np.repeat(rates[:2], 4))
     return at_rates(trainer._replace(goal=_GOOD_ENOUGH), training, rates[1:], decay)
 
 
