@@ -1,5 +1,7 @@
 """The filter's noises and its prior, from the family and from the reduced model's own errors."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 
@@ -21,6 +23,8 @@ from .sensors import Sensors
 _RECURRENCE = 3000  # horizons between new starts. At 100, the noise let in can cost 2% more.
 _DRIFT = 10  # horizons in which a parameter may wander across its range
 _MISMATCH, _BIAS = 0.1, 0.03  # of the controls and of the readings: what a horizon may add to each
+_WARINESS = 2, 4, 8  # factors to try on the step's errors
+_GAIN = 2e-3  # of the loop's cost: less may be the luck of a few runs
 RESIDUAL = 24  # directions off the modes that are remembered, for other sensors
 
 
@@ -41,8 +45,7 @@ def with_filter(design: Design, sensors: Sensors, is_offset_free: bool) -> Loop:
     elif not law.steps:
         # Told of no disturbance, a filter that runs for ever would stop listening to its sensors.
         others = prior.root / (_RECURRENCE * steps) ** 0.5
-    noise, shares = _pooled(errors, others)
-    means, spreads, drifts = [prior.mean], [prior.root], [noise]
+    means, spreads, drifts = [prior.mean], [prior.root], []
     if count := len(law.parameters):
         assert law.spline is not None
         changes = np.array([law.spline.scaled_parameters(each) for each in law.spline.nodes])
@@ -63,24 +66,40 @@ def with_filter(design: Design, sensors: Sensors, is_offset_free: bool) -> Loop:
         spread = np.diag(np.where(offsets.any(axis=0), _MISMATCH, _BIAS))
         means, spreads = [*means, np.zeros(len(spread))], [*spreads, spread]
         drifts.append(spread / steps**0.5)
-    process, root = (scipy.linalg.block_diag(*each) for each in (drifts, spreads))
+    prior = Belief(np.concatenate(means), scipy.linalg.block_diag(*spreads))
     output = np.pad(biases, ((0, 0), (1 + law.modes + count, 0)))
-    fading = None
+    departure, is_told = None, np.zeros(count, bool)
     if not law.steps and law.spline is None and not is_offset_free and usual > 0:
         lengths = law.scales.state[0][: law.modes, : law.modes] / usual
-        fading = Fading(shares, np.vstack([-law.riccati.state[0, : law.modes] @ lengths, lengths]))
-    kalman = Filter(
-        motion,
-        process,
-        output,
-        np.zeros(0),
-        Belief(np.concatenate(means), root),
-        residual,
-        offsets,
-        np.zeros(count, bool),
-        fading,
-    )
-    return _within_limits(Loop(law, kalman, sensors)._reading(sensors), design)
+        departure = np.vstack([-law.riccati.state[0, : law.modes] @ lengths, lengths])
+
+    def expecting(factor: float) -> Loop:
+        noise, shares = _pooled(factor * errors, others)
+        process = scipy.linalg.block_diag(noise, *drifts)
+        fading = None if departure is None else Fading(shares, departure)
+        parts = process, output, np.zeros(0), prior, residual, offsets, is_told, fading
+        return Loop(law, Filter(motion, *parts), sensors)._reading(sensors)
+
+    loop = expecting(1) if design.spec.sequel.is_slow else _wary_enough(expecting, design)
+    return _within_limits(loop, design)
+
+
+def _wary_enough(expecting: Callable[[float], Loop], design: Design) -> Loop:
+    """Expect ever larger errors of the step, while the full model's held-back runs gain by that.
+
+    Errors that persist from step to step add up, where a filter takes them to cancel.
+    """
+
+    def cost(loop: Loop) -> float:
+        runs, _ = run_with_sensors(loop, design, design.spec.family.held_back[:CHECKED], 0)
+        return float(np.nan_to_num(np.mean(runs.cost), nan=np.inf, posinf=np.inf))
+
+    least = cost(best := expecting(1))
+    for loop in map(expecting, _WARINESS):
+        if not (tried := cost(loop)) + _GAIN * abs(tried) < least:
+            break
+        best, least = loop, tried
+    return best
 
 
 def _pooled(errors: Array, others: Array) -> tuple[np.ndarray, np.ndarray]:
