@@ -43,6 +43,11 @@ def using(mesh: Mesh | None) -> Iterator[None]:
         yield
 
 
+def on_device(tree: T) -> T:
+    """Move the host's arrays. `device_put` alone refuses one that spans several processes."""
+    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
+
+
 def released(tree: T) -> T:
     """A result on the device that is tied to no mesh, so that it can be used under any."""
     if is_traced(tree):

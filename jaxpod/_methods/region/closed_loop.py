@@ -7,6 +7,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from ..._base.compiling import compiled
+from ..._base.devices import on_device
 from ..._base.tree import Array, updated
 from ..._baselines.paths import uncontrolled
 from ..._operators import matrices
@@ -30,7 +31,7 @@ def run_law(
     # Only what a decision needs, so that nothing else can recompile it.
     bare = updated(law, **dict.fromkeys(["critic", "radii", "family", "partition"]))
     bare = updated(bare, spline=bare.spline and updated(bare.spline, values=None))
-    plant, policy = jax.device_put((discretise(problem), Partial(_act, bare)))
+    plant, policy = on_device((discretise(problem), Partial(_act, bare)))
     runs = [
         run_ensemble(plant, policy, *jax.tree.map(lambda x, r=r: x[r], (starts, pushes)))
         for r in batches(len(starts), CHECKED)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..._base.devices import on_device
 from ..._base.randomness import key_for
 from ..._base.tree import Array, updated
 from ..._baselines.optimise import Optimiser
@@ -56,7 +57,7 @@ class Design(NamedTuple):
 
 def trainer_for(reduced: Reduced, spec: Specification, bar: Any) -> Trainer:
     """Put the reduced problem on the device, with the settings of its rounds."""
-    trainer = Trainer(jax.device_put(reduced), spec.runs, spec.rounds, spec.seed, bar)
+    trainer = Trainer(on_device(reduced), spec.runs, spec.rounds, spec.seed, bar)
     return trainer._replace(goal=SLOW_GOAL) if spec.sequel.is_slow else trainer
 
 
