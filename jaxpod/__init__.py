@@ -14,12 +14,12 @@ from ._files.saved.controller import load, save
 from ._files.system import read_system
 from ._interop.convert import as_model
 from ._interop.io_system import as_iosystem
+from ._laws.controller import Controller
+from ._laws.loop import Loop
+from ._laws.report import Report
+from ._laws.sensors import Sensors
 from ._methods.alla_falcone.method import AllaFalcone
-from ._methods.controller import Controller
 from ._methods.region.method import Region
-from ._methods.report import Report
-from ._methods.sensing.loop import Loop
-from ._methods.sensing.sensors import Sensors
 from ._methods.solve import retune, solve
 from ._methods.tube.method import Tube
 from ._models.constructors import general_model, linear_model, sampled_model, semilinear_model

@@ -13,9 +13,9 @@ from ._base import checks
 from ._base.compiling import compiled
 from ._base.tree import Array, Scalar
 from ._baselines.assess import Verdict
-from ._methods.controller import Controller, Reported
-from ._methods.law import Law
-from ._methods.sensing.loop import Loop
+from ._laws.controller import Controller, Reported
+from ._laws.law import Law
+from ._laws.loop import Loop
 from ._objective.limits import excesses, scales_of
 from ._pdes.flows.flow import Flow, triangulation, vorticity
 from ._pdes.pde import is_complex, is_planar

@@ -15,7 +15,7 @@ import numpy as np
 import psutil
 
 import jaxpod
-from jaxpod._methods.grid_law import design
+from jaxpod._laws.grid import design
 from jaxpod._methods.region import schedule
 from jaxpod._methods.tube import method as tube
 from jaxpod._operators import inverses

@@ -15,9 +15,9 @@ import jaxpod
 from jaxpod import Interval, Problem, Quadratic, simulate
 from jaxpod._base import devices
 from jaxpod._baselines import contest
-from jaxpod._baselines.descent import Stop
-from jaxpod._baselines.optimise import Optimiser
-from jaxpod._baselines.paths import uncontrolled
+from jaxpod._optimiser.descent import Stop
+from jaxpod._optimiser.optimise import Optimiser
+from jaxpod._optimiser.paths import uncontrolled
 
 BOX = Interval(-1, 1)
 

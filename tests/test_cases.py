@@ -9,7 +9,7 @@ from helpers import gap, python, spot
 
 import jaxpod
 from jaxpod import Interval, Quadratic, cases, simulate, solve
-from jaxpod._methods.report import doubts
+from jaxpod._laws.report import doubts
 
 # The cost with no control, the optimum, and the optimum from 1.15 y0.
 REFERENCE = {

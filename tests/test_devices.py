@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from helpers import ROOT, python
 
-from jaxpod._methods.region.rounds import stage
+from jaxpod._methods.region.training.rounds import stage
 
 WORKER = ROOT / "tests" / "device_worker.py"
 

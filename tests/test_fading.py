@@ -8,7 +8,7 @@ from in_c import Exported, needs_compiler
 
 import jaxpod
 from jaxpod._base.tree import updated
-from jaxpod._methods.sensing.design import _pooled
+from jaxpod._methods.region.finishing.filter import _pooled
 
 
 def rod(steps=20):

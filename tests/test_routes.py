@@ -12,9 +12,16 @@ from helpers import ROOT, approx, scipy_cost
 import jaxpod
 from jaxpod import Cost, Interval, Problem, Quadratic, Region
 from jaxpod._base.tree import take
-from jaxpod._methods.region.detours import with_detours
-from jaxpod._methods.region.evaluation import Detour, Draws, Guide, Lookahead, evaluate, total_costs
-from jaxpod._methods.region.hard import begun_again
+from jaxpod._methods.region.training.evaluation import (
+    Detour,
+    Draws,
+    Guide,
+    Lookahead,
+    evaluate,
+    total_costs,
+)
+from jaxpod._methods.region.training.exploration import with_detours
+from jaxpod._methods.region.training.restart import begun_again
 
 
 @pytest.fixture

@@ -95,20 +95,27 @@ def descend(
     return Fit(network, moments)
 
 
-def anneal(
-    network: Network,
-    error: Callable[[Network, Any], Array],
-    examples: Any,
-    picks: Array,
-    rate: float,
-) -> Network:
-    """Fit a network by several descents at falling rates. `picks` has an entry for each."""
+class Annealing(NamedTuple):
+    """A whole fit, by several descents at falling rates."""
 
-    def again(fit: Fit, at: tuple[Array, Array]) -> tuple[Fit, None]:
-        return descend(fit, error, examples, *at), None
+    descents: int = 8
+    steps: int = 100
+    batch: int = 128
+    rate: float = 0.012
 
-    rates = rate * np.linspace(1, 0.1, len(picks))
-    return jax.lax.scan(again, Fit.of(network), (picks, rates))[0].network
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the uniform numbers that pick the batches."""
+        return self.descents, self.steps, self.batch
+
+    def fitted(
+        self, network: Network, error: Callable[[Network, Any], Array], examples: Any, picks: Array
+    ) -> Network:
+        def again(fit: Fit, at: tuple[Array, Array]) -> tuple[Fit, None]:
+            return descend(fit, error, examples, *at), None
+
+        rates = self.rate * np.linspace(1, 0.1, self.descents)
+        return jax.lax.scan(again, Fit.of(network), (picks, rates))[0].network
 
 
 @jax.jit

@@ -138,3 +138,8 @@ def numpy_for(*trees: Any) -> Any:
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def concatenated(trees: Sequence[T]) -> T:
+    """Join trees of NumPy arrays along their leading axis."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)

@@ -4,24 +4,22 @@ import contextlib
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Float
 
 from .._base import checks
 from .._base.memory import available
 from .._base.progress import progress_bar
-from .._base.tree import Array, Numbers
+from .._base.tree import Array, Numbers, concatenated
 from .._models.starts import checked_starts
 from .._objective.controls import bounds
 from .._objective.limits import worst_excess
-from .._problem import Problem, check_solvable, discretise
-from .._simulation.accuracy import accurate_runs
-from .._simulation.ensemble import Ensemble, run_ensemble
-from .._simulation.simulate import BlowUp, OutputFeedback, alone, as_argument, control_at, simulate
-from .descent import Stop
-from .optimise import Optimiser
+from .._optimiser.descent import Stop
+from .._optimiser.optimise import Optimiser
+from .._problem import Problem, check_solvable
+from .._simulation.closed_loop import run_law
+from .._simulation.ensemble import Ensemble
+from .._simulation.simulate import BlowUp, OutputFeedback, alone, as_argument, simulate
 
 _STOP = Stop(tolerance=1e-6, iterations=300)
 _LARGEST_BATCH = 16
@@ -154,20 +152,6 @@ def _runs(problem: Problem, controller: Any, starts: np.ndarray) -> Ensemble:
     return _one_by_one(problem, controller, starts)
 
 
-def run_law(problem: Problem, law: Any, starts: Array, checked: bool = True) -> Ensemble:
-    """The runs under what `as_argument` returns; if `checked`, refined until they are accurate."""
-
-    def run(problem: Problem) -> Ensemble:
-        plant = discretise(problem)
-        return run_ensemble(plant, Partial(_apply, law, plant.dt), starts)
-
-    return accurate_runs(problem, run) if checked else run(problem)
-
-
-def _apply(law: Any, dt: Array, own: None, *at: Array) -> tuple[Array, None]:
-    return control_at(law, dt, *at), None
-
-
 def _one_by_one(problem: Problem, controller: Any, starts: np.ndarray) -> Ensemble:
     runs = []
     for seed, start in enumerate(starts):
@@ -178,4 +162,4 @@ def _one_by_one(problem: Problem, controller: Any, starts: np.ndarray) -> Ensemb
             states, controls, costs = (np.full((1, *shape), np.inf) for shape in shapes)
             states[0, 0] = start  # The optimiser begins from it.
             runs.append(Ensemble(states, controls, costs))
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *runs)
+    return concatenated(runs)

@@ -18,7 +18,8 @@ from .._simulation.accuracy import accurately
 from .._simulation.ensemble import Ensemble
 from .._simulation.simulate import Feedback, alone, run_plant
 from .._steady.rest import Rest, riccati_at
-from .._steady.riccati import linearised, minimised, stationary, with_moves
+from .._steady.riccati import for_whole_state, linearised, minimised, stationary
+from .._stepping.augmented import augmented
 from .._stepping.plant import Plant, step_at
 
 LARGEST_RICCATI = 5000
@@ -142,13 +143,13 @@ def _gains(plant: Plant, infinite: bool) -> Array:
         return _about(rest, (rest.optimum or riccati_at(plant, rest.state, rest.control)).gain)
     try:
         if infinite:
-            return stationary(with_moves(linearised(plant, 0, y, u), plant), decay).gain[None]
-        value = np.pad(np.asarray(_terminal_form(plant), float), (0, plant.memory))
+            return stationary(for_whole_state(linearised(plant, 0, y, u), plant), decay).gain[None]
+        value = np.pad(np.asarray(_terminal_form(plant), float), (0, augmented(plant).memory))
         step = None
         gains = []
         for k in reversed(range(plant.steps)):
             step = linearised(plant, k, y, u, step if is_autonomous(plant.stepper.model) else None)
-            optimum = minimised(with_moves(step, plant), decay * value)
+            optimum = minimised(for_whole_state(step, plant), decay * value)
             value = np.asarray(optimum.value)
             gains.append(optimum.gain)
         return np.stack(gains[::-1])

@@ -10,12 +10,12 @@ from .._base.tree import Array, Numbers
 from .._models.starts import checked_starts
 from .._objective.controls import bounds, idle
 from .._objective.limits import excesses, scales_of, worst_excess
+from .._optimiser.constrained import KEPT
+from .._optimiser.descent import Stop
+from .._optimiser.optimise import Optimiser
+from .._optimiser.paths import hold
 from .._problem import Problem, check_solvable
 from .._simulation.simulate import BlowUp, Run, for_each_step, simulate, with_excess
-from .constrained import KEPT
-from .descent import Stop
-from .optimise import Optimiser
-from .paths import hold
 
 
 def open_loop(

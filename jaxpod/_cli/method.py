@@ -8,7 +8,7 @@ import numpy as np
 from .. import cases
 from .._files.starts import read_starts
 from .._methods.alla_falcone.method import AllaFalcone
-from .._methods.law import Method
+from .._methods.method import Method
 from .._methods.region.method import Region
 from .._methods.tube.method import Tube
 from .._models.starts import checked_starts

@@ -11,7 +11,7 @@ from .. import cases
 from .._files.paths import as_path
 from .._files.starts import read_starts
 from .._files.system import System, read_system
-from .._methods.sensing.sensors import Sensors
+from .._laws.sensors import Sensors
 from .._objective.controls import Interval
 from .._objective.costs import Quadratic
 from .._objective.limits import Limits

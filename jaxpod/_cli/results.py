@@ -9,9 +9,9 @@ from .. import plots
 from .._baselines.assess import Verdict
 from .._files.paths import writing
 from .._files.saved.controller import save
-from .._methods.controller import Controller
-from .._methods.report import Report
-from .._methods.sensing.loop import Loop
+from .._laws.controller import Controller
+from .._laws.loop import Loop
+from .._laws.report import Report
 from .._pdes.pde import is_planar
 from .._problem import Problem
 from .._simulation.simulate import Run

@@ -11,9 +11,9 @@ import numpy as np
 from .._base import checks
 from .._base.tree import Array, is_traced
 from .._files.paths import PathLike, as_path, writing
-from .._methods.controller import Controller
-from .._methods.region.law import RegionLaw
-from .._methods.sensing.loop import Loop
+from .._laws.controller import Controller
+from .._laws.loop import Loop
+from .._laws.region import RegionLaw
 from . import parts
 
 # Each one's type, and the first guess at an inverse square root from its bits.

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.tree import Array
-from .._methods.region.guard import WEAK, Guard, Motion, sweeps
-from .._methods.region.law import GATE, RegionLaw, Riccati
-from .._methods.region.spline import Spline
-from .._methods.sensing.kalman import FURTHEST, RANGE
-from .._methods.sensing.loop import Loop
+from .._laws.guard import WEAK, Guard, Motion, sweeps
+from .._laws.kalman import FURTHEST, RANGE
+from .._laws.loop import Loop
+from .._laws.region import GATE, RegionLaw, Riccati
+from .._laws.spline import Spline
 from .._objective.controls import Finite, bounds
 
 

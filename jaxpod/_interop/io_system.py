@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from .._base import checks
 from .._base.compiling import compiled
 from .._base.tree import Array, is_traced
-from .._methods.controller import Controller
+from .._laws.controller import Controller
 
 
 def as_iosystem(controller: Any, *, name: str | None = None) -> Any:

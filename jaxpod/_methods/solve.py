@@ -3,26 +3,26 @@
 from collections.abc import Callable
 from typing import Any, cast, overload
 
+import numpy as np
 from jax.sharding import Mesh
 
 from .._base import checks
 from .._base.devices import released, using
-from .._base.tree import updated
-from .._models.model import LARGEST_DENSIFIED
+from .._base.monitor import monitored
+from .._laws.controller import Controller, check_controller, with_report
+from .._laws.grid import GridLaw
+from .._laws.loop import Loop
+from .._laws.region import RegionLaw
+from .._laws.sensors import Sensors, check_sensors
 from .._problem import Problem, check_problem, check_solvable
-from .controller import Controller, check_controller, with_report
-from .grid_law import GridLaw
-from .large import reduce_first
-from .law import Method, Solution
-from .region.law import RegionLaw
-from .region.method import Region, around_initial
-from .region.retune import retuned
-from .region.variants import compiled_once
-from .sensing.loop import Loop
-from .sensing.offset import check_offset_free
-from .sensing.sensors import Sensors, check_sensors
-from .stages import drafted, finished, tested, threads_for
+from . import grid
+from .method import Method, Solution
+from .pipeline import solved, threads_for
+from .region import retune as region
+from .region.method import Region
 from .tube.method import Tube
+
+_RETUNED: dict[type, Callable[..., Solution]] = {GridLaw: grid.retuned, RegionLaw: region.retuned}
 
 
 @overload
@@ -62,35 +62,29 @@ def solve(
             must be a `Region`, whose starts and disturbances tell the filter what to expect.
         mesh: Devices to spread the grid's nodes and the ensemble over. By default those of
             `jax.set_mesh`, if it is in force.
-        progress: Show a bar. By default it appears after a second, on a terminal or in Jupyter.
+        progress: Show the phase, the cost and the estimated gap. By default that appears after a
+            second on a terminal or in Jupyter, and after a minute in a log. False shows nothing.
     """
-    if isinstance(method, Region) and method.parameters is not None:
-        checks.instance(
-            "With parameters, problem", problem, Callable, "a function from p to a Problem"
-        )
-        make = compiled_once(cast(Callable, problem))
-        problem, method = make(method._parameters.mean(axis=0)), updated(method, _make=make)
-    elif callable(problem):
-        raise ValueError("A function of p needs its samples: Region(starts, parameters=samples).")
-    check_solvable("solve", problem)
     if method is None:
-        needs_region = problem.infinite or (sensors, problem._limits, problem._moves) != (None,) * 3
-        method = around_initial(problem) if needs_region else Tube()
+        method = _default_method(problem, sensors)
     checks.instance("method", method, Method, "Tube(), Region(starts) or AllaFalcone(...)")
+    problem, method = method._bound(problem)
+    check_solvable("solve", problem)
     if sensors is not None:
         check_sensors(sensors, problem.model.size)
         checks.concrete("solve", sensors)
-        checks.instance(
-            "With sensors, method", method, Region, "a Region(starts), for the filter's prior"
-        )
-    if isinstance(method, Region) and method.offset_free:
-        check_offset_free(problem, sensors)
-    with using(mesh):
-        needs = method._needs(problem) if problem.model.size > LARGEST_DENSIFIED else None
-        if needs is not None:
-            return _delivered(reduce_first(problem, method, needs, sensors, progress))
-        draft = tested(drafted(problem, method, sensors, progress), progress)
-        return _delivered(finished(draft, method, sensors))
+    method._check_sensors(problem, sensors)
+    with using(mesh), monitored(progress, method._seconds) as monitor:
+        return _delivered(solved(problem, method, sensors, monitor))
+
+
+def _default_method(problem: Any, sensors: Sensors | None) -> Method:
+    """Choose the tube if it can do the job. Otherwise a region's draws spread the one start."""
+    problem, tube = Tube()._bound(problem)
+    check_problem(problem)
+    checks.concrete("solve", problem)
+    needs_region = problem.infinite or (sensors, problem._limits, problem._moves) != (None,) * 3
+    return Region(np.asarray(problem.initial)[None]) if needs_region else tube
 
 
 def retune(
@@ -114,15 +108,11 @@ def retune(
     """
     check_controller(controller)
     check_problem(problem)
-    law = controller._law
     if rounds is not None:
         checks.count("rounds", rounds)
-        if isinstance(law, GridLaw):
-            raise ValueError("A grid law is retuned by one sweep, and takes no `rounds`.")
+    law = controller._law
     with using(mesh), threads_for(problem.model.size):
-        if isinstance(law, GridLaw):
-            return cast(Controller, _delivered(law.retuned(problem)))
-        return cast(Controller, _delivered(retuned(cast(RegionLaw, law), problem, rounds)))
+        return cast(Controller, _delivered(_RETUNED[type(law)](law, problem, rounds)))
 
 
 def _delivered(solution: Solution) -> Controller | Loop:

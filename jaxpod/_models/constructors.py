@@ -11,14 +11,7 @@ from jaxtyping import Float
 
 from .._base import checks
 from .._base.memory import fits_in_memory
-from .._base.tree import (
-    Array,
-    Numbers,
-    Scalar,
-    SparseMatrix,
-    is_traced,
-    updated,
-)
+from .._base.tree import Array, Numbers, Scalar, SparseMatrix, is_traced, updated
 from .._operators import matrices
 from .._operators.inverses import band_for, bordered
 from .._operators.matrices import Matrix, Terms

@@ -10,13 +10,7 @@ from jaxtyping import Float
 
 from .._base import checks
 from .._base.compiling import compiled
-from .._base.tree import (
-    Array,
-    Numbers,
-    Scalar,
-    pytree,
-    static,
-)
+from .._base.tree import Array, Numbers, Scalar, pytree, static
 from .._operators import matrices
 from .._operators.cyclic import Band
 from .._operators.matrices import Matrix, Sparse

@@ -1,20 +1,22 @@
 """The two ways to a small problem that stands for a large one. Each can be renewed from runs."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._base.tree import Array, updated
 from .._objective.costs import Cost, Tracking
 from .._operators import matrices
-from .._problem import Problem
+from .._problem import Problem, repartitioned
+from .._simulation.accuracy import accurately
 from .._simulation.ensemble import Ensemble
 from .._stepping.stability import fewest_panels
 from .._stepping.steppers import FIXED
 from . import renewal
 from .closure import Confined, closed
-from .forms import form_of
+from .effort import Effort
+from .forms import form_of, is_whole
 from .galerkin import galerkin
 from .hyper import Samples, hyper_reduced
 from .intermediate import MOST_VECTORS, Host, Needs, grown, missed, on_host, origin, seeds_of
@@ -31,6 +33,10 @@ _MODES = 64  # from runs, by default: a tensor's work grows as their cube
 _FORGETTING = 0.6  # the weight of each batch of runs, beside the next
 _STARTS, _PULSES = 0.3, 0.15  # and the weights of those, beside all the runs
 _RUNAWAY = 8  # times the furthest start: beyond it a run is lost, and would fill the modes
+# Where a step of the small problem is expensive.
+_SPARING = Effort(goal=2e-3, runs=0.25, probes=1, directions=16, filters=1)
+
+Runner: TypeAlias = Callable[[Problem], Ensemble]
 
 
 class FromKrylov(NamedTuple):
@@ -41,6 +47,29 @@ class FromKrylov(NamedTuple):
     space: Subspace
     probes: Probes
     seen: Ensemble | None = None  # closed-loop runs that an earlier space got wrong
+    tolerance: float = 3e-3  # of the cost. The full model's first panels may err by as much.
+    most_renewals: int = 2
+
+    def effort(self, small: Problem) -> Effort:
+        """Ask for less if each step still does the work of the full model's."""
+        return _SPARING if is_whole(small.model._f) else Effort()
+
+    def trial_starts(self, renewals: int) -> np.ndarray:
+        # A linear model that is right from one start is right from all that the space holds.
+        problem = self.host.problem
+        return self.needs.starts[: 1 if problem.model._f is None and problem._limits is None else 2]
+
+    def integrated(
+        self, problem: Problem, run: Runner, error_of: Callable[[Ensemble], float]
+    ) -> tuple[Problem, Ensemble]:
+        """Run the full model, and refine its panels if they may be why the two models differ."""
+        if error_of(first := run(problem)) <= self.tolerance:
+            return problem, first
+        runs, finer = accurately(problem, lambda p, last: (first if p is problem else run(p),) * 2)
+        return finer, runs
+
+    def observed(self, runs: Ensemble) -> None:
+        """Give nothing, since the small problem's own runs are as true, and far more."""
 
     def small(self) -> Problem:
         samples = _samples(self.probes.states, self.probes.controls, self.probes.times)
@@ -55,7 +84,7 @@ class FromKrylov(NamedTuple):
         # Variants share one compiled function, which a sample mesh for each would not allow.
         return small if self.needs.variants else _hyper_reduced(small, samples)
 
-    def renewed(self, runs: Ensemble) -> "FromKrylov | FromRuns | None":
+    def renewed(self, runs: Ensemble) -> "Projector | None":
         """Learn from closed-loop runs of the full model, unless there is no room to."""
         if self.needs.can_use_runs:
             return from_runs(self.host, self.needs).renewed(runs)
@@ -78,10 +107,43 @@ class FromRuns(NamedTuple):
     first: Snapshots  # the starts and the linear closed loop
     batches: tuple[Snapshots, ...]  # of runs, the newest last
     space: Subspace
+    tolerance: float = 0.05  # of the cost: below this, renewing so few modes gains about 1%
+    most_renewals: int = 5
+    trials: int = 4  # runs of the full model for each
 
     @property
     def host(self) -> Host:
         return self.norm.host
+
+    def effort(self, small: Problem) -> Effort:
+        """Keep the solver near the runs that the modes came from, since they know no others."""
+        return _SPARING._replace(patience=0.5, lookahead=0.25, probes=0, modes=self.space.size)
+
+    def trial_starts(self, renewals: int) -> np.ndarray:
+        """Take `problem.initial`, and other samples each time, mostly far out."""
+        initial, samples = np.split(self.needs.starts, [1])
+        odds = matrices.norms(self.host.problem.model._inner, samples - self.space.centre) + 1e-300
+        rows = np.random.default_rng(renewals).choice(
+            len(samples), min(self.trials - 1, len(samples)), replace=False, p=odds / odds.sum()
+        )
+        return np.vstack([initial, samples[rows]])
+
+    def integrated(
+        self, problem: Problem, run: Runner, error_of: Callable[[Ensemble], float]
+    ) -> tuple[Problem, Ensemble]:
+        """Run the full model. That is too expensive to refine, unless it blows up."""
+        runs, partition = run(problem), problem._partition
+        if np.isfinite(runs.totals).all() or problem.model.dt is not None:
+            return problem, runs
+        again = run(
+            finer := repartitioned(problem, partition._replace(panels=2 * partition.panels))
+        )
+        is_better = np.isinf(again.totals).sum() < np.isinf(runs.totals).sum()
+        return (finer, again) if is_better else (problem, runs)
+
+    def observed(self, runs: Ensemble) -> Ensemble | None:
+        """Encode the full model's runs, which show errors that the small problem's cannot."""
+        return runs._replace(states=self.space.encode(runs.states)) if len(runs.states) else None
 
     def small(self) -> Problem:
         problem, space = self.host.problem, self.space
@@ -114,7 +176,18 @@ class FromRuns(NamedTuple):
         )
 
 
-def first_reduction(problem: Problem, needs: Needs) -> FromKrylov | FromRuns:
+Projector: TypeAlias = FromKrylov | FromRuns
+
+
+def with_small_problem(basis: Projector) -> tuple[Projector, Problem]:
+    """Project the problem. If that has growth beyond its inputs' reach, try modes from runs."""
+    small = basis.small()
+    if small.infinite and small._rest is None and basis.needs.can_use_runs:
+        return (basis := from_runs(basis.host, basis.needs)), basis.small()
+    return basis, small
+
+
+def first_reduction(problem: Problem, needs: Needs) -> Projector:
     """Grow a Krylov space; or, if its probes go astray, begin on modes from runs."""
     host, (centre, targets) = on_host(problem), _centre(problem)
     needs = needs._replace(directions=np.vstack([needs.directions, targets]))

@@ -17,7 +17,7 @@ from .._models.model import Model
 from .._operators import matrices
 from .._problem import Problem, discretise
 from .._steady.rest import Rest, riccati_at
-from .._steady.riccati import Optimum, linearised, neutral_modes, with_moves
+from .._steady.riccati import Optimum, for_whole_state, linearised, neutral_modes
 from .._stepping.expansion import off_zero
 from .galerkin import galerkin, projection, restricted
 from .intermediate import Host, extended, on_host, origin
@@ -72,7 +72,7 @@ def regulator(host: Host, seeds: np.ndarray) -> Regulator:
     space = extended(host, _two_sided(host, seeds), seeds)
     small = _linear_part(problem, space)
     plant, x = discretise(small), np.zeros(space.size)
-    step = with_moves(linearised(plant, 0, x, rest.control), plant)
+    step = for_whole_state(linearised(plant, 0, x, rest.control), plant)
     optimum = riccati_at(plant, x, rest.control)
     neutral = neutral_modes(step, optimum, np.exp(-float(plant.discount * plant.dt)))
     return Regulator(space, optimum, step.motion[1:, 1:], rest.control, neutral)

@@ -39,7 +39,7 @@ class Subspace:
 
 
 def with_memory(rows: Array, memory: int) -> Array:
-    """Extend modes or duals, which may be stacked, by the coordinates of the previous control."""
+    """Extend modes or duals, which may be stacked, by the coordinates of a plant's memory."""
     if not memory:
         return rows
     *stack, size, n = rows.shape
@@ -50,7 +50,7 @@ def with_memory(rows: Array, memory: int) -> Array:
 
 
 def encoded_by_step(spaces: Subspace, window: Array, runs: Array) -> Array:
-    """Encode runs, shape (runs, times, n), in each time's window. Any previous control stays."""
+    """Encode runs, shape (runs, times, n), in each time's window. Any memory stays."""
     xp = numpy_for(spaces, runs)
     states, previous = xp.split(runs, [spaces.centre.shape[1]], axis=2)
     states = xp.einsum("krn,lkn->lkr", spaces.duals[window], states - spaces.centre[None, :1])

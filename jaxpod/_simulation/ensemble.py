@@ -44,3 +44,8 @@ def _run_ensemble(plant: Plant, policy: Policy, starts: Array, own: Any) -> Ense
         return Ensemble(*plant.run(start, lambda *at: policy(own, *at)))
 
     return shard(lambda batch: jax.vmap(member)(*batch), (starts, own), 0)
+
+
+def batches(count: int, size: int) -> np.ndarray:
+    """Share out so many indices into rows of one size. The last row is filled up with repeats."""
+    return np.resize(np.arange(count), (-(-count // size), size))

@@ -8,7 +8,7 @@ from .._objective.controls import bounds
 from .._objective.costs import Tracking
 from .._operators import matrices
 from .._stepping.plant import Plant
-from .riccati import Optimum, Step, linearised, neutral_modes, stationary, with_moves
+from .riccati import Optimum, Step, for_whole_state, linearised, neutral_modes, stationary
 from .steady import holds_target, steady_state
 
 # Beyond this many unknowns the Riccati equation is left to the reduced model.
@@ -76,7 +76,7 @@ def _step_at(plant: Plant, y: Array, u: Array) -> Step:
     step.motion[1:, 0] = 0  # It is steady, whatever round-off says.
     if isinstance(plant.cost, Tracking):
         step.form[0] = step.form[:, 0] = 0
-    return with_moves(step, plant)
+    return for_whole_state(step, plant)
 
 
 def _decay(plant: Plant) -> float:

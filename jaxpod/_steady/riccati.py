@@ -10,7 +10,8 @@ import scipy.linalg
 
 from .._base.compiling import compiled
 from .._base.tree import Array, Index, pytree, updated
-from .._stepping.expansion import expand, off_zero, remembering
+from .._stepping.augmented import augmented
+from .._stepping.expansion import expand, off_zero
 from .._stepping.plant import Plant
 from .tangent import reciprocal, round_off
 
@@ -59,12 +60,10 @@ def _gradient(plant: Plant, k: Index, y: Array, u: Array, is_beside: Array | boo
     return step(*(jnp.where(is_beside, off_zero(each), each) for each in (y, u)))
 
 
-def with_moves(step: Step, plant: Plant) -> Step:
-    """If a control is tied to the previous one, append that to x, as a departure like u."""
-    if plant.moves is None:
-        return step
-    motion, form = remembering(step.motion.T, step.form, np.asarray(plant.moves.weight, float))
-    return Step(np.array(motion.T), np.array(form))
+def for_whole_state(step: Step, plant: Plant) -> Step:
+    """Append the plant's memory to x, as a departure like the rest."""
+    motion, form = augmented(plant).expansion(step.motion.T, step.form, 1.0)
+    return Step(np.array(motion.T), np.array(form, float))
 
 
 def minimised(step: Step, ahead: np.ndarray) -> Optimum:

@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from .._base.tree import Array, Index, numpy_for
+from .._base.tree import Array, Index
 from .plant import Plant
 
 
@@ -40,19 +39,6 @@ def expand(plant: Plant, k: Index, y: Array, u: Array, directions: Array) -> tup
             lambda y: penalty(k, y), path[-1], changes[-1]
         )
     return changes[-1], bend
-
-
-def remembering(motion: Array, bend: Array, weight: Array) -> tuple[Array, Array]:
-    """Rewrite a step's expansion in (x, u) as one in (x, previous, u), with the cost of the move.
-
-    `motion` has a row for each of x and u, and gains a column for each input.
-    """
-    inputs, size = len(weight), len(bend) - len(weight)
-    spread = np.delete(np.eye(size + 2 * inputs), np.s_[size : size + inputs], axis=1)
-    control = np.eye(size + 2 * inputs, inputs, -size - inputs)
-    move = control - np.eye(size + 2 * inputs, inputs, -size)
-    motion = numpy_for(motion).concatenate([spread @ motion, control], axis=1)
-    return motion, spread @ bend @ spread.T + move @ weight @ move.T
 
 
 def curvature(function: Callable[[Array], Array], point: Array, directions: Array) -> Array:

@@ -49,11 +49,6 @@ class Plant:
         return self.is_linear and isinstance(self.cost, Tracking) and self.penalty is None
 
     @property
-    def memory(self) -> int:
-        """How many numbers a law must know besides the state: those of the previous control."""
-        return 0 if self.moves is None else self.inputs
-
-    @property
     def before(self) -> Array:
         """The control before the first step."""
         zero = jnp.zeros(self.inputs)
@@ -102,10 +97,6 @@ class Plant:
         if self.moves is None:
             return 0.0
         return self.discounted(self.dt * jnp.asarray(k, float)) * self.moves.cost(u, previous)
-
-    def joint(self, y: Array, previous: Array) -> Array:
-        """Append the previous control to the state, if the next one is tied to it."""
-        return y if self.moves is None else jnp.concatenate([y, previous])
 
     def terminal_cost(self, y: Array, previous: Array | None = None) -> Array:
         if self.tail is not None:

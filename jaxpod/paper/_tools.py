@@ -12,9 +12,9 @@ from .._base import checks
 from .._base.compiling import compiled
 from .._base.tree import Array, Index, Numbers, pytree
 from .._baselines.lqr import lqr
+from .._laws.grid import GridLaw
 from .._methods.alla_falcone.boxes import Boxes, box_frames
 from .._methods.alla_falcone.method import AllaFalcone, local_bases
-from .._methods.grid_law import GridLaw
 from .._models.constructors import linear_model
 from .._models.model import Model
 from .._objective.costs import Quadratic

@@ -12,17 +12,17 @@ import numpy as np
 from ..._base import checks
 from ..._base.memory import fits_in_memory
 from ..._base.tree import is_traced
-from ..._methods.controller import Controller, with_report
-from ..._methods.grid_law import GridLaw
-from ..._methods.region.law import RegionLaw
-from ..._methods.report import Report
-from ..._methods.sensing.loop import Loop
+from ..._laws.controller import Controller, with_report
+from ..._laws.grid import GridLaw
+from ..._laws.loop import Loop
+from ..._laws.region import RegionLaw
+from ..._laws.report import Report
 from ..._objective.controls import Finite, Interval
 from ..formats.arrays import declared
 from ..paths import PathLike, existing, reading, writing
 from . import grid, layout, region
 
-_FORMAT, _VERSION = "jaxpod-controller", 4
+_FORMAT, _VERSION = "jaxpod-controller", 5
 _KIND = "a saved controller"
 _LAYOUTS = {"tube": layout.GRID, "alla-falcone": layout.GRID, "region": layout.REGION}
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._base import checks
 from ..._base.tree import Array, as_pytree
-from ..._methods.grid_law import GridLaw
+from ..._laws.grid import GridLaw
 from ..._reduction.frames import Frames
 from ..._reduction.nonlinearity import Correction
 from ..._reduction.projection import LiftedCost, Reduced

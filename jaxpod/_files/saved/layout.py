@@ -12,6 +12,7 @@ _REPORT = {
 }
 MEASURES = ["gap", "worst_gap", "reduction_error", "lost", "slowest_rate", "settled"]
 MEASURES += ["cost_with_sensors", "cost_with_state", "gap_error", "excess", "forced"]
+MEASURES += ["gap_starts", "full_starts", "full_cost", "lqr_cost"]
 _NOTES = {"reduction": "", "untold": "U"}  # the later fields of a report that are no single number
 LATER = MEASURES + list(_NOTES)
 

@@ -1,43 +1,52 @@
 """A regional law, with or without its filter, as named arrays, and back."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from ..._base import checks
 from ..._base.network import Network
-from ..._methods.controller import Controller
-from ..._methods.region.family import Family
-from ..._methods.region.guard import Guard, Motion
-from ..._methods.region.law import RegionLaw, Riccati, Scales, Schedule
-from ..._methods.region.spline import Spline
-from ..._methods.sensing.kalman import Belief, Fading, Filter
-from ..._methods.sensing.loop import Loop
-from ..._methods.sensing.sensors import Sensors
+from ..._laws.controller import Controller
+from ..._laws.family import Family
+from ..._laws.guard import Guard, Motion
+from ..._laws.kalman import Belief, Fading, Filter
+from ..._laws.loop import Loop
+from ..._laws.region import RegionLaw, Riccati, Scales, Schedule
+from ..._laws.sensors import Sensors
+from ..._laws.spline import Spline
 from ..._objective.controls import Moves
 from ..._reduction.subspace import Subspace
 from ..._stepping.partition import Partition
 from .grid import Groups
 
+# For each group: its class, and its entries in the order of that class's fields. So a field can
+# be renamed without changing the format.
+_PARTS: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "spaces": (Subspace, ("centre", "modes", "duals")),
+    "anchors": (Riccati, ("state", "gain", "value", "curvature", "context")),
+    "scales": (Scales, ("state", "control", "usual", "floor", "values", "fade")),
+    "family": (Family, ("samples", "held_back", "count", "held", "disturbance")),
+    "moves": (Moves, ("reach", "weight", "before")),
+    "fading": (Fading, ("shares", "departure")),
+}
 _SPLINE = "mean", "units", "axes", "extent", "nodes", "solver"
 _FILTER = "output", "unmodelled", "residual", "offsets", "is_told"
 
 
 def flattened(law: RegionLaw, loop: Loop | None) -> tuple[dict[str, Any], Groups]:
     """Give the header's own fields, and the arrays by group."""
-    parts = {
-        "spaces": law.spaces,
-        "anchors": law.riccati,
-        "scales": law.scales,
-        "family": law.family,
-    }
-    groups = {name: vars(part) for name, part in (parts | {"moves": law.moves}).items() if part}
+    parts = law.spaces, law.riccati, law.scales, law.family, law.moves
+    groups = {name: _group(name, part) for name, part in zip(_PARTS, parts, strict=False) if part}
     groups["time"] = {"step": law.dt} | _fields(law, "discount", "window", "radii", "partition")
     groups |= {"policy": _numbered(law.policy), "critic": _numbered(law.critic)}
     if (spline := law.spline) is not None:
         places = np.arange(spline.targets, len(spline.mean))
         more = {"point": law.point, "parameters": places, "box": spline.values.box}
-        groups |= {"atlas": _fields(spline, *_SPLINE) | more, "nodes": vars(spline.values.riccati)}
+        groups |= {
+            "atlas": _fields(spline, *_SPLINE) | more,
+            "nodes": _group("anchors", spline.values.riccati),
+        }
     if law.guard is not None:
         groups["guard"] = _fields(law.guard, "rows", "margin", "softness")
     if (stepper := loop._filter if loop else law.guard) is not None:
@@ -49,38 +58,39 @@ def flattened(law: RegionLaw, loop: Loop | None) -> tuple[dict[str, Any], Groups
         return {"method": "region"}, groups
     kalman, groups["sensors"] = loop._filter, _fields(loop.sensors, "C", "noise")
     groups["filter"] = (
-        vars(kalman.prior) | _fields(kalman, *_FILTER) | {"process_root": kalman.process}
+        _fields(kalman.prior, "mean", "root")
+        | _fields(kalman, *_FILTER)
+        | {"process_root": kalman.process}
     )
     if kalman.fading is not None:
-        groups["fading"] = vars(kalman.fading)
+        groups["fading"] = _group("fading", kalman.fading)
     return {"method": "region", "delay": loop.sensors.delay}, groups
 
 
 def rebuilt(header: dict[str, Any], groups: Groups, controls: Any) -> Controller | Loop:
     time, atlas, spline = groups["time"], groups.get("atlas", {}), None
-    family: dict[str, Any] = {"disturbance": None} | groups["family"]
     if atlas:
-        values = Schedule(Riccati(**groups["nodes"]), atlas.get("box"))
+        values = Schedule(_part("anchors", groups["nodes"]), atlas.get("box"))
         spline = Spline(
             **{name: atlas[name] for name in _SPLINE},
             values=values,
             parameters=len(atlas["parameters"]),
         )
     law = RegionLaw(
-        spaces=Subspace(**groups["spaces"]),
+        spaces=_part("spaces", groups["spaces"]),
         window=time["window"],
-        riccati=Riccati(**groups["anchors"]),
-        scales=Scales(**groups["scales"]),
+        riccati=_part("anchors", groups["anchors"]),
+        scales=_part("scales", groups["scales"]),
         policy=_layers(groups["policy"]),
         critic=_layers(groups["critic"]),
         controls=controls,
         dt=time["step"],
         discount=time["discount"],
         radii=time["radii"],
-        family=Family(**family),
+        family=_part("family", groups["family"]),
         spline=spline,
         point=atlas.get("point"),
-        moves=Moves(**groups["moves"]) if "moves" in groups else None,
+        moves=_part("moves", groups["moves"]) if "moves" in groups else None,
         guard=Guard(_motion(groups), **groups["guard"]) if "guard" in groups else None,
         partition=_partition(*time["partition"].tolist()) if "partition" in time else None,
     )
@@ -89,7 +99,7 @@ def rebuilt(header: dict[str, Any], groups: Groups, controls: Any) -> Controller
         return Controller(law)
     parts: dict[str, Any] = {"residual": None} | groups["filter"]
     prior, rest = Belief(parts["mean"], parts["root"]), {name: parts[name] for name in _FILTER}
-    fading = Fading(**groups["fading"]) if "fading" in groups else None
+    fading = _part("fading", groups["fading"]) if "fading" in groups else None
     kalman = Filter(_motion(groups), parts["process_root"], prior=prior, fading=fading, **rest)
     return Loop(law, kalman, Sensors(**groups["sensors"], delay=header["delay"]))
 
@@ -127,6 +137,16 @@ def _motion(groups: Groups) -> Motion:
 def _partition(panels: Any, levels: Any) -> Partition:
     panels = checks.count("its panels", panels, 1, 10**6)
     return Partition(panels, checks.count("its levels", levels, 0, 99))
+
+
+def _group(name: str, part: Any) -> dict[str, Any]:
+    values = (getattr(part, field.name) for field in dataclasses.fields(part))
+    return dict(zip(_PARTS[name][1], values, strict=True))
+
+
+def _part(name: str, group: dict[str, Any]) -> Any:
+    kind, entries = _PARTS[name]
+    return kind(*map(group.get, entries))
 
 
 def _fields(node: object, *names: str) -> dict[str, Any]:

@@ -13,8 +13,10 @@ from jaxtyping import Float
 
 from ..._base import checks
 from ..._base.compiling import compiled
-from ..._base.progress import progress_bar
 from ..._base.tree import Array, Numbers
+from ..._laws.controller import Controller
+from ..._laws.grid import GridLaw
+from ..._laws.report import doubts, summarise
 from ..._objective.controls import Controls, Finite, bounds, idle
 from ..._problem import Problem, discretise
 from ..._reduction.norms import in_common_units
@@ -23,10 +25,8 @@ from ..._reduction.windows import halve, scan_forward, times
 from ..._simulation.simulate import simulate
 from ...hjb._sweep import MOST_CANDIDATES, check_grid_fits
 from ...hjb._value import Layout
-from ..controller import Controller
-from ..grid_law import GridLaw, check_suits_a_grid, design
-from ..law import Method, Solution
-from ..report import doubts, summarise
+from ..grid import GridDesign, check_suits_a_grid, design
+from ..method import Design, Method, Solution, Task
 from .boxes import box_frames, enclose
 
 _SPLITS = {"halving": halve, "forward": scan_forward, "single": lambda _, steps, __: [0, steps]}
@@ -77,7 +77,8 @@ class AllaFalcone(Method):
         checks.option("carry_value", self.carry_value, [False, True])
         checks.fraction("threshold", self.threshold)
 
-    def _solve(self, problem: Problem, progress: bool | None) -> Solution:
+    def _design(self, task: Task) -> Design:
+        problem, monitor = task.problem, task.monitor
         steps, controls = problem.steps // self.stride, problem._controls
         check_suits_a_grid(problem)
         if not np.isfinite(bounds(controls)).all():
@@ -88,26 +89,24 @@ class AllaFalcone(Method):
         problem = in_common_units(problem, np.asarray(problem.initial)[None])
         if self.spacing is None:
             check_grid_fits((self.nodes,) * min(self.rank, problem.model.size), steps, copies=1)
-        with progress_bar("bases, box, sweep", 3, progress) as bar:
-            ends, bases = local_bases(problem, self)
-            bar.update()
+        monitor.enter("taking snapshots")
+        ends, bases = local_bases(problem, self)
 
-            runs = [simulate(problem, u) for u in _constant_controls(controls, self.candidates)]
-            paths = np.stack([run.states for run in runs])[:, :: self.stride]
-            boxes = enclose(paths, ends, bases, problem.model._inner)
-            shape = (self.nodes,) * len(bases[0].modes)
-            if self.spacing is not None:
-                boxes, shape = boxes.on_lattice(self.spacing)
-                check_grid_fits(shape, steps, copies=1)
-            frames = box_frames(boxes, ends, bases, problem.model._inner, bounds(controls))
-            bar.update()
+        runs = [simulate(problem, u) for u in _constant_controls(controls, self.candidates)]
+        paths = np.stack([run.states for run in runs])[:, :: self.stride]
+        boxes = enclose(paths, ends, bases, problem.model._inner)
+        shape = (self.nodes,) * len(bases[0].modes)
+        if self.spacing is not None:
+            boxes, shape = boxes.on_lattice(self.spacing)
+            check_grid_fits(shape, steps, copies=1)
+        frames = box_frames(boxes, ends, bases, problem.model._inner, bounds(controls))
+        monitor.enter("sweeping")
 
-            restarts = np.isin(np.arange(1, steps + 1), [] if self.carry_value else ends[1:-1])
-            plant = discretise(problem, self.stride)
-            layout = Layout(len(shape), shape, quadratic=False)
-            law, _ = design(plant, frames, restarts, layout, self.candidates)
-            run = simulate(problem, Controller(law))
-            bar.update()
+        restarts = np.isin(np.arange(1, steps + 1), [] if self.carry_value else ends[1:-1])
+        plant = discretise(problem, self.stride)
+        layout = Layout(len(shape), shape, quadratic=False)
+        law, _ = design(plant, frames, restarts, layout, self.candidates)
+        run = simulate(problem, Controller(law))
 
         report = summarise(
             np.array(ends) * float(problem.horizon) / steps,
@@ -121,7 +120,7 @@ class AllaFalcone(Method):
             converged=True,
         )
         least_scale = 1e-3 * max(abs(float(each.cost)) for each in runs)
-        return Solution(law, report, doubts(report, least_scale, _REMEDY))
+        return GridDesign(Solution(law, report, doubts(report, least_scale, _REMEDY)))
 
 
 def local_bases(problem: Problem, method: AllaFalcone) -> tuple[list[int], list[Basis]]:

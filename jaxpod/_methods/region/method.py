@@ -1,14 +1,20 @@
 """`Region`: its settings, and the checks of what it is given."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Float
 
 from ..._base import checks
 from ..._base.memory import fits_in_memory
-from ..._base.progress import progress_bar
 from ..._base.tree import Array, Numbers, updated
+from ..._laws.family import split
+from ..._laws.region import RegionLaw
+from ..._laws.sensors import Sensors
+from ..._laws.spline import AXES, choose_nodes
+from ..._models.model import LARGEST_DENSIFIED
 from ..._models.starts import checked_starts
 from ..._objective.costs import Tracking
 from ..._problem import Problem
@@ -16,19 +22,14 @@ from ..._reduction.galerkin import galerkin, projected_cost
 from ..._reduction.intermediate import Needs
 from ..._reduction.norms import in_common_units
 from ..._reduction.subspace import SIZES, Subspace
-from ..law import Method, Solution
-from .audit import audited, tested
-from .design import Design, with_value
-from .designing import design
-from .family import split
-from .nominal import goal
-from .preparation import Sequel, Specification
-from .rounds import ensemble_size
-from .snapshots import MEMBERS
-from .spline import AXES, choose_nodes
-from .variants import Variants, checked_targets, target_sizes
-
-_MOST_MODES = 512
+from ..method import Design, Method, Task
+from .design import designed
+from .finishing.offset import check_offset_free
+from .preparation.nominal import goal
+from .preparation.snapshots import MEMBERS
+from .preparation.variants import Variants, checked_targets, compiled_once, target_sizes
+from .specification import Specification
+from .training.rounds import ensemble_size
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ class Region(Method):
         disturbance: Shape (rows, n). Each row is one deviation of d in y' = … + d, and a new
             Gaussian mixture of them is held over each step.
         targets: Samples of the fixed set-points to expect, each shaped like `Quadratic`'s target.
-            `controller.aim` then takes any within their range. The problem's own counts as one.
+            `controller.blend` then takes any within their range. The problem's own counts as one.
         seed: Of every random choice.
         modes: Exactly this many POD modes, up to 512. By default as many as the family needs, up
             to 128.
@@ -54,6 +55,11 @@ class Region(Method):
             `solve(make_problem, ...)`. `controller.at` then takes any within their range.
         offset_free: With sensors and no end: estimate a constant disturbance too, so that the
             cost's outputs settle on their set-point even on a plant that differs from its model.
+        goal: A gap that is good enough, as a fraction. The rounds stop once their estimate is
+            surely below it, and the solve warns if the report's gap is not. By default they aim
+            for about 0.03%.
+        seconds: The most time to take, not counting compilation. The result is then the best law
+            so far, with its report. The work before the first round cannot be cut short.
     """
 
     starts: Float[Array, "count n"] | Numbers = dataclasses.field(repr=False)
@@ -72,6 +78,8 @@ class Region(Method):
         default=None, repr=False
     )
     offset_free: bool = False
+    goal: float | None = None
+    seconds: float | None = None
 
     _make = None  # with parameters: from p to the problem
 
@@ -89,10 +97,15 @@ class Region(Method):
         checks.option("offset_free", self.offset_free, [False, True])
         checks.count("seed", self.seed, 0, 2**32 - 1)
         checks.count("rounds", self.rounds, 0)
+        checks.concrete("Region", self.goal, self.seconds)
+        if self.goal is not None and checks.positive("goal", self.goal) >= 1:
+            raise ValueError(f"goal is a fraction, such as 0.001 for 0.1%, but is {self.goal}.")
+        if self.seconds is not None:
+            checks.positive("seconds", self.seconds)
         if self.runs is not None and checks.count("runs", self.runs, 16) % 4:
             raise ValueError(f"runs must be a multiple of four, not {self.runs}.")
         if self.modes is not None:
-            checks.count("modes", self.modes, 1, _MOST_MODES)
+            checks.count("modes", self.modes, 1, LARGEST_DENSIFIED)
 
     @property
     def _parameters(self) -> np.ndarray:
@@ -104,10 +117,21 @@ class Region(Method):
             raise ValueError(f"parameters has shape {samples.shape}, but needs (count, q).")
         return samples.reshape(len(samples), -1)
 
-    def _solve(self, problem: Problem, progress: bool | None) -> Solution:
-        found = self._design(problem, None, progress)
-        with progress_bar("rounds", None, progress) as bar:
-            return audited(with_value(tested(found, bar)))
+    @property
+    def _seconds(self) -> float | None:
+        return self.seconds
+
+    def _bound(self, problem: Any) -> tuple[Problem, Method]:
+        if self.parameters is None:
+            return super()._bound(problem)
+        remedy = "a function from p to a Problem"
+        checks.instance("With parameters, problem", problem, Callable, remedy)
+        make = compiled_once(problem)
+        return make(self._parameters.mean(axis=0)), updated(self, _make=make)
+
+    def _check_sensors(self, problem: Problem, sensors: Sensors | None) -> None:
+        if self.offset_free:
+            check_offset_free(problem, sensors)
 
     def _needs(self, problem: Problem) -> Needs:
         starts, pushes = self._checked(problem)
@@ -151,39 +175,38 @@ class Region(Method):
         starts = checked_starts("starts", checks.rows("starts", self.starts, size), problem.model)
         return np.asarray(starts), pushes
 
-    def _design(
-        self,
-        problem: Problem,
-        sensors: Array | None,
-        progress: bool | None,
-        sequel: Sequel | None = None,
-    ) -> Design:
-        size, sequel = problem.model.size, sequel or Sequel()
-        runs = self.runs or ensemble_size() // (1 + 3 * sequel.is_slow)
+    def _design(self, task: Task) -> Design:
+        problem, size, sensors = task.problem, task.problem.model.size, task.sensors
+        runs = self.runs or int(task.effort.runs * ensemble_size())
         starts, pushes = self._checked(problem)
-        modes = min(size, self.modes or SIZES[-1])
         fits_in_memory(
             f"An ensemble of {size} unknowns over {problem.steps} steps",
-            problem.steps * (6.0 * MEMBERS * size + 8.0 * runs * modes),
+            problem.steps
+            * (6.0 * MEMBERS * size + 8.0 * runs * min(size, self.modes or SIZES[-1])),
             "Use fewer steps or runs.",
         )
-        limited = problem._limits.output if problem._limits else None
-        watched = [rows for rows in (sensors, limited) if rows is not None]
+        outputs = (
+            sensors.C if sensors else None,
+            problem._limits.output if problem._limits else None,
+        )
+        watched = [rows for rows in outputs if rows is not None]
         problem = in_common_units(problem, starts, np.vstack(watched) if watched else None)
         family, tests = split(starts, pushes, goal(problem, starts), self.seed)
         spec = Specification(
             variants=self._variants(problem),
             family=family,
             tests=tests,
-            sensors=sensors,
-            modes=size if sequel.is_brief else self.modes,
-            rounds=self.rounds,
+            monitor=task.monitor,
             runs=runs,
+            rounds=self.rounds,
+            effort=task.effort,
+            goal=self.goal,
+            modes=task.effort.modes or self.modes,
+            sensors=sensors,
+            offset_free=self.offset_free,
             seed=self.seed,
-            sequel=sequel,
         )
-        with progress_bar("rounds", None, progress) as bar:
-            return design(spec, bar)
+        return designed(spec, cast(RegionLaw | None, task.warm_start))
 
     def _variants(self, problem: Problem) -> Variants:
         if self.targets is None and self.parameters is None:
@@ -194,8 +217,3 @@ class Region(Method):
         samples = np.vstack([self._parameters.mean(axis=0), self._parameters])
         nodes = choose_nodes(targets, samples, target_sizes(problem), self.seed)
         return Variants(problem, nodes, self._make, samples)
-
-
-def around_initial(problem: Problem) -> Region:
-    """Make the default method with no end, or with sensors. Its draws spread the one start."""
-    return Region(np.asarray(problem.initial)[None])

@@ -4,33 +4,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._base.progress import progress_bar
+from ..._base.monitor import monitored
 from ..._base.randomness import key_for
 from ..._base.tree import Array, is_traced, take, unstacked, updated
-from ..._baselines.descent import Attempt, descend
-from ..._baselines.optimise import Optimiser
+from ..._laws.family import TESTS
+from ..._laws.region import RegionLaw, Riccati, Schedule
 from ..._objective.controls import bounds, relaxed
 from ..._operators import matrices
+from ..._optimiser.descent import Attempt, descend
+from ..._optimiser.optimise import Optimiser
 from ..._problem import Problem, with_target
+from ..._reduction.effort import Effort
 from ..._reduction.norms import in_common_units
 from ..._reduction.pod import exact_pod
 from ..._reduction.subspace import Subspace
-from ..law import Solution
-from .audit import audited, tested
-from .design import with_value
-from .designing import design
-from .evaluation import Lookahead
-from .family import TESTS
-from .law import RegionLaw, Riccati, Schedule
+from ..method import Solution
+from .design import designed
+from .finishing.value import fit_value
 from .method import Region
-from .nominal import STOP, Nominal, along, at_rest
-from .preparation import Specification
-from .reduced import assemble, project
-from .rounds import Round, begin, ensemble_size, stage
-from .value import fit_value
-from .variants import Variants, checked_targets
-
-_FIRST_RATE, _LAST_RATE = 1e-2, 2e-3
+from .preparation.basis import windows_of
+from .preparation.nominal import STOP, Nominal, along, at_rest
+from .preparation.reduced import assemble, project
+from .preparation.variants import Variants, checked_targets
+from .specification import Specification
+from .training.iteration import STAGE, PolicyIteration, stage
+from .training.rounds import ensemble_size
 
 
 def retuned(old: RegionLaw, problem: Problem, rounds: int | None) -> Solution:
@@ -68,15 +66,15 @@ def retuned(old: RegionLaw, problem: Problem, rounds: int | None) -> Solution:
     nodes = None if old.spline is None else checked_targets(problem, old.spline.nodes[1:])
     # The old law's own test starts were not kept, but it never learnt from these either.
     tests = family.held_back[-TESTS:]
-    spec = Specification(
-        Variants(problem, nodes), family, tests, None, None, Region.rounds, ensemble_size(), 0
-    )
-    with progress_bar("rounds", None, None) as bar:
-        return audited(with_value(tested(design(spec, bar, old), bar)))
+    with monitored(None) as monitor:
+        spec = Specification(
+            Variants(problem, nodes), family, tests, monitor, ensemble_size(), Region.rounds
+        )
+        return designed(spec, old, windows_of(old, problem)).finished(None).checked(None)
 
 
 def _by_rounds(old: RegionLaw, problem: Problem, rounds: int) -> RegionLaw:
-    """Renew the Riccati law, then make one stage of rounds. It is pure, and decides nothing.
+    """Renew the Riccati law, then make so many rounds. It is pure, and never stops early.
 
     Its derivative is zero, which at an optimal law is that of the cost through the law.
     """
@@ -89,18 +87,20 @@ def _by_rounds(old: RegionLaw, problem: Problem, rounds: int) -> RegionLaw:
     smalls = project(nominals, old.spaces)
     parts = old.spaces, window, nominals, old.spline, old.scales, old.family
     reduced = assemble(smalls, old.partition or smalls[0]._partition, *parts, Variants(problem))
-    lookahead = Lookahead(np.full(rounds, problem.steps, np.int32), np.ones(rounds))
-    rates = np.geomspace(_FIRST_RATE, _LAST_RATE, rounds)
-    settings = Round(key_for(0, np.arange(rounds)), rates, lookahead, np.zeros(rounds, bool))
-    state, progress = stage(reduced, begin(reduced, old.policy, ensemble_size()), settings)
-    critic, scales = fit_value(
-        reduced, old.critic, state.visits, state.share, progress.typical[-1], key_for(0, -1)
+    iteration = PolicyIteration(key_for(0, 0), Effort().goal)
+    # The first stage has no round, and so only validates the old law.
+    counts = np.diff([0, *range(0, rounds, STAGE), rounds]).astype(np.int32)
+    (learner, best, *_), _ = jax.lax.scan(
+        lambda training, count: (stage(iteration, reduced, training, count), None),
+        iteration.begin(reduced, old.policy, ensemble_size()),
+        counts,
     )
+    critic, scales = fit_value(reduced, old.critic, learner, best.typical, key_for(0, -1))
     riccati, spline = take(reduced.riccati, 0), old.spline
     if spline is not None:
         spline = updated(spline, values=Schedule(reduced.riccati, None))
     law = updated(
-        old, riccati=riccati, scales=scales, policy=state.average, critic=critic, spline=spline
+        old, riccati=riccati, scales=scales, policy=best.policy, critic=critic, spline=spline
     )
     law = updated(
         law,

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._baselines.contest import Optimum
-from ..._baselines.optimise import Optimiser
 from ..._objective.controls import Controls, Finite, idle, widths
+from ..._optimiser.multistart import Optimum
+from ..._optimiser.optimise import Optimiser
 from ..._simulation.ensemble import Ensemble
 
 # The first members run with no noise, from y0 and from 1 ± 1.5 × spread times it.

@@ -8,18 +8,17 @@ from jaxtyping import Float
 
 from ..._base import checks
 from ..._base.memory import fits_in_memory
-from ..._base.progress import progress_bar
 from ..._base.tree import Array, Numbers, updated
-from ..._baselines.optimise import Optimiser
+from ..._laws.report import NOTICEABLE, Report, doubts
+from ..._optimiser.optimise import Optimiser
 from ..._problem import Problem, discretise
 from ..._reduction.intermediate import Needs
 from ..._reduction.norms import in_common_units
 from ..._reduction.subspace import Subspace
 from ...hjb._sweep import MOST_CANDIDATES, check_grid_fits
 from ...hjb._value import Layout
-from ..grid_law import check_suits_a_grid, design
-from ..law import Method, Solution
-from ..report import NOTICEABLE, Report, doubts
+from ..grid import GridDesign, check_suits_a_grid, design
+from ..method import Design, Method, Solution, Task
 from .ensemble import Sampler
 from .frames import frame
 from .passes import Pass, optimal_run
@@ -94,37 +93,40 @@ class Tube(Method):
         checks.positive("noise", self.noise)
         checks.fraction("threshold", self.threshold)
 
-    def _solve(self, problem: Problem, progress: bool | None) -> Solution:
+    def _design(self, task: Task) -> Design:
+        problem, monitor = task.problem, task.monitor
         directions = self._needs(problem).directions[1:]
         shape, sizes = self._sizes(problem)
         problem = in_common_units(
             problem, np.vstack([problem.initial, problem.initial + directions])
         )
         model, optimiser = problem.model, Optimiser.around(problem, problem.initial[None])
-        with progress_bar("passes", None, progress) as bar:
-            optimum, optimiser, uncontrolled = optimal_run(problem, optimiser)
-            plant = updated(discretise(optimiser.problem), controls=problem._controls)
-            sampler = Sampler(
-                optimiser,
-                optimum,
-                problem._controls,
-                self.members,
-                directions,
-                self._origin,
-                self.seed,
-            )
+        monitor.enter("optimising")
+        optimum, optimiser, uncontrolled = optimal_run(problem, optimiser)
+        plant = updated(discretise(optimiser.problem), controls=problem._controls)
+        sampler = Sampler(
+            optimiser,
+            optimum,
+            problem._controls,
+            self.members,
+            directions,
+            self._origin,
+            self.seed,
+        )
 
-            def make_pass(spread: float, noise: float) -> Pass:
-                snapshots = sampler.snapshots(spread, noise)
-                framing = frame(snapshots, model._inner, sizes, self.threshold, self.windows)
-                bar.update()
-                layout = Layout(framing.frames.axes.shape[1], shape)
-                found = design(plant, framing.frames, None, layout, self.candidates)
-                return Pass.of(problem, *found, framing, snapshots)
+        def make_pass(spread: float, noise: float) -> Pass:
+            snapshots = sampler.snapshots(spread, noise)
+            framing = frame(snapshots, model._inner, sizes, self.threshold, self.windows)
+            monitor.enter("sweeping")
+            layout = Layout(framing.frames.axes.shape[1], shape)
+            found = design(plant, framing.frames, None, layout, self.candidates)
+            made = Pass.of(problem, *found, framing, snapshots)
+            monitor.show(made.achieved, made.gap(optimum.cost))
+            return made
 
-            best, costs, is_settled = self._narrow(make_pass, optimum.cost)
+        best, costs, is_settled = self._narrow(make_pass, optimum.cost)
         report = best.report(problem, optimum.cost, uncontrolled, costs, is_settled)
-        return Solution(best.law, report, list(self._doubts(problem, best, report)))
+        return GridDesign(Solution(best.law, report, list(self._doubts(problem, best, report))))
 
     def _narrow(
         self, make_pass: Callable[[float, float], Pass], optimum: float

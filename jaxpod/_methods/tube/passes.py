@@ -5,16 +5,16 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._base.tree import Array
-from ..._baselines.contest import Optimum
-from ..._baselines.descent import Stop
-from ..._baselines.optimise import Optimiser
-from ..._baselines.paths import uncontrolled
+from ..._laws.controller import Controller
+from ..._laws.grid import GridLaw
+from ..._laws.report import NOTICEABLE, Report, summarise
 from ..._objective.controls import Finite, idle
+from ..._optimiser.descent import Stop
+from ..._optimiser.multistart import Optimum
+from ..._optimiser.optimise import Optimiser
+from ..._optimiser.paths import uncontrolled
 from ..._problem import Problem
 from ..._simulation.simulate import simulate
-from ..controller import Controller
-from ..grid_law import GridLaw
-from ..report import NOTICEABLE, Report, summarise
 from .ensemble import Snapshots
 from .frames import Framing
 
@@ -66,6 +66,10 @@ class Pass(NamedTuple):
         """Of the cost."""
         return max(abs(self.achieved), _FLOOR * self.typical)
 
+    def gap(self, least: float) -> float:
+        excess = self.achieved - least
+        return excess / max(abs(least), self.scale - abs(excess), 1e-300)
+
     def is_within(self, tolerance: float, optimum: float) -> bool:
         """Of the optimum; and predicted, which says that the table resolves the tube."""
         is_predicted = abs(self.predicted - self.achieved) <= _PREDICTED * tolerance * self.scale
@@ -94,9 +98,6 @@ class Pass(NamedTuple):
     ) -> Report:
         if np.isinf(self.achieved):
             simulate(problem, Controller(self.law))  # Raises, with the cause.
-        gap = (self.achieved - least) / max(
-            abs(least), self.scale - abs(self.achieved - least), 1e-300
-        )
         return summarise(
             np.array(self.framing.ends) * float(problem.horizon) / problem.steps,
             self.framing.bases,
@@ -107,5 +108,5 @@ class Pass(NamedTuple):
             uncontrolled_cost=uncontrolled,
             outside=self.outside,
             converged=bool(is_settled),
-            gap=None if isinstance(problem._controls, Finite) else gap,
+            gap=None if isinstance(problem._controls, Finite) else self.gap(least),
         )

@@ -1,0 +1,69 @@
+"""The guard, which bends a control so that the next state keeps the limits.
+
+Equations are numbered as in docs/method.md.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from .._base import network
+from .._base.network import Network
+from .._base.tree import Array, Index, Scalar, pytree, take
+
+WEAK = 0.05  # of the power that all inputs have over a limit
+
+
+@pytree
+class Motion:
+    """A reduced step that needs no model (9): x⁺ = linear z + N(features z) reach.
+
+    There z = (1, x, u, θ), with θ for any parameters. A linear model needs no network N.
+    """
+
+    linear: Array  # (steps or 1, size, len(z))
+    features: Array | None  # (steps or 1, count, len(z))
+    network: Network | None
+    reach: Array | None  # (size, size)
+
+    def __call__(self, k: Index, x: Array, u: Array, parameters: Array) -> Array:
+        linear, features = take((self.linear, self.features), jnp.minimum(k, len(self.linear) - 1))
+        z = jnp.concatenate([jnp.ones(1), x, u, parameters])
+        if self.network is None:
+            return linear @ z
+        assert features is not None and self.reach is not None
+        return linear @ z + network.evaluate(self.network, features @ z) @ self.reach
+
+
+@pytree
+class Guard:
+    motion: Motion
+    rows: Array  # (limits, 1 + size): from (1, x) to the excess over each, in its own unit
+    margin: Scalar  # added to every excess
+    softness: Scalar  # 1 / ρ in (10)
+
+    def corrected(
+        self, k: Array, x: Array, parameters: Array, u: Array, box: tuple[Array, Array], H: Array
+    ) -> Array:
+        """Move the law's control u by damped projections (10), each on the worst limit."""
+        after, change = jax.linearize(lambda u: self.motion(k, x, u, parameters), u)
+        slopes = self.rows[:, 1:] @ jax.vmap(change, out_axes=1)(jnp.eye(len(u)))
+        level, prices = self.rows @ jnp.append(1.0, after) + self.margin, jnp.diagonal(H)
+
+        levers = slopes / jnp.where(prices > 0, prices, jnp.inf)[None]
+        # When the input that serves a limit is at its bound, a far weaker one must not stand in.
+        softness = self.softness + WEAK * jnp.sum(slopes * levers, axis=1)
+
+        def mend(_: Array, v: Array) -> Array:
+            excess = jnp.maximum(level + slopes @ (v - u), 0)
+            is_free = jnp.where(slopes > 0, (v > box[0])[None], (v < box[1])[None])
+            directions = is_free * levers
+            powers = jnp.sum(slopes * directions, axis=1)
+            pushes = excess / (powers + softness)
+            worst = jnp.argmax(excess * pushes * powers)
+            return jnp.clip(v - pushes[worst] * directions[worst], *box)
+
+        return jax.lax.fori_loop(0, sweeps(len(u)), mend, u)
+
+
+def sweeps(inputs: int) -> int:
+    return min(4 + 2 * inputs, 16)

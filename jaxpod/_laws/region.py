@@ -1,0 +1,299 @@
+"""The regional law: a Riccati law about a nominal run, plus a network that corrects it.
+
+Equations are numbered as in docs/method.md.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base import checks, network
+from .._base.compiling import precisely
+from .._base.network import Network
+from .._base.tree import Array, Scalar, is_traced, numpy_for, pytree, static, take, updated
+from .._objective.controls import Controls, Moves, bounds, following, nearest
+from .._objective.costs import Cost, Tracking
+from .._reduction.subspace import Subspace
+from .._stepping.partition import Partition
+from .._stepping.plant import step_at
+from .family import Family
+from .guard import Guard
+from .law import Law
+from .spline import Spline, blended
+
+GATE = 0.05  # c in (3): the squared distance from the nominal run at which half of N acts
+
+
+@pytree
+class Riccati:
+    """The optimum to second order about the nominal run, stacked by step.
+
+    With no end there is one step, at the steady state. The gain and the value act on (1, δ), where
+    δ is the departure from `state`. If each control is tied to the previous one, the state ends
+    with that.
+    """
+
+    state: Array  # (size,)
+    gain: Array  # (m, 1 + size): the control before clipping is −gain (1, δ)
+    value: Array  # (1 + size, 1 + size): the cost to go, as a quadratic form
+    curvature: Array  # (m, m): H in (5). A control that is off by e costs eᵀ H e more.
+    context: Array  # what the networks are told of the time and the target
+
+
+class Features(NamedTuple):
+    """The parts of the law (3) that do not depend on its network."""
+
+    linear: Array  # the Riccati law's control
+    inputs: Array  # of the network
+    gate: Array
+
+
+class ValueFeatures(NamedTuple):
+    """The parts of the value (8) that do not depend on its network."""
+
+    riccati: Array
+    size: Array  # of the correction
+    inputs: Array
+    gate: Array
+
+    def value(self, critic: Network) -> Array:
+        """Correct the Riccati value by a factor, since it may be off by orders of magnitude."""
+        exponent = self.gate * network.evaluate(critic, self.inputs)[0]
+        exponent *= jax.lax.rsqrt(1 + (exponent / 12) ** 2)
+        return self.riccati + self.size * jnp.expm1(exponent)
+
+
+@pytree
+class Scales:
+    """The scales that make the networks' inputs and outputs of order one."""
+
+    state: Array  # (windows, size, size): δ @ state has length about one among the starts
+    control: Array  # (m,)
+    usual: Array  # (m,): the mean control
+    floor: Scalar  # D₀ in (3): it opens the gate on the nominal run, or if negative shuts it near
+    values: Array  # (steps + 1,): the least size of the value's correction
+    fade: Scalar  # φ in (3): one if the Riccati law gives way to the network far out, else zero
+
+    def features(self, riccati: Riccati, window: Array, x: Array) -> Features:
+        departure = x - riccati.state
+        z = departure @ take(self.state, window if len(self.state) > 1 else 0)
+        linear = -riccati.gain[:, 0] - riccati.gain[:, 1:] @ departure
+        pull = (linear - self.usual) / self.control
+        inputs = jnp.concatenate([z, pull * jax.lax.rsqrt(1 + pull**2 / 9), riccati.context])
+        distance = jnp.maximum(jnp.sum(z * z) + self.floor, 0)
+        gate = distance / (GATE + distance)
+        return Features(linear - self.fade * gate * (linear - self.usual), inputs, gate)
+
+    def control_from(self, policy: Network, features: Features) -> Array:
+        """Evaluate the law (3), short of bringing its control into the admissible set."""
+        correction = self.control * network.evaluate(policy, features.inputs)
+        return features.linear + features.gate * correction
+
+    def value_features(self, riccati: Riccati, k: Array, window: Array, x: Array) -> ValueFeatures:
+        features, departure = self.features(riccati, window, x), x - riccati.state
+        square = departure @ riccati.value[1:, 1:] @ departure
+        level = riccati.value[0, 0] + 2 * riccati.value[0, 1:] @ departure
+        return ValueFeatures(level + square, abs(square) + self.values[k], *features[1:])
+
+    def balance(self, modes: int) -> Array:
+        """Give factors that bring any previous control to the unit of the modes before it."""
+        xp = numpy_for(self.state)
+        sizes = xp.linalg.norm(self.state[0], axis=1)
+        return xp.concatenate([xp.ones(modes), sizes[modes:] / sizes[:modes].min()])
+
+    def jitter(self, modes: int) -> Array:
+        """Give rows that mix to a change of scaled length one, mostly along the main axes."""
+        xp, balance = numpy_for(self.state), self.balance(modes)
+        unscale = xp.linalg.pinv(self.state[0] / balance[:, None], 1e-3)
+        lengths = xp.linalg.norm(unscale, axis=1, keepdims=True)
+        return unscale * lengths / xp.linalg.norm(lengths) / balance[None]
+
+
+class Schedule(NamedTuple):
+    """The parts of a law that its spline interpolates."""
+
+    riccati: Riccati | None  # None until the problem has been reduced
+    box: Array | None  # (3, m): with parameters, the lower and upper bounds and a move's reach
+
+
+@pytree
+class RegionLaw(Law):
+    spaces: Subspace  # stacked by window
+    window: Array  # (steps + 1,). With no end every stack has one step.
+    riccati: Riccati
+    scales: Scales
+    policy: Network  # N in (3)
+    critic: Network  # M in (8)
+    controls: Controls
+    dt: Array
+    discount: Scalar  # of a value with no end; any other is discounted already
+    radii: Array  # (steps + 1, 2): how far the runs went within the modes, and off them
+    family: Family  # in the first window's coordinates, for `retune`
+    spline: Spline | None  # of a `Schedule`, over the targets and the parameters
+    point: Array | None  # where in that spline the law is
+    moves: Moves | None
+    guard: Guard | None
+    partition: Partition | None = static(default=None)  # of the reduced step, for `retune`
+
+    @property
+    def size(self) -> int:
+        return self.spaces.modes.shape[-1]
+
+    @property
+    def inputs(self) -> int:
+        return self.scales.control.shape[-1]
+
+    @property
+    def modes(self) -> int:
+        return self.spaces.size
+
+    @property
+    def steps(self) -> int:
+        """The number of steps, or zero with no end."""
+        return self.window.shape[-1] - 1
+
+    @property
+    def remembers(self) -> bool:
+        return self.moves is not None
+
+    @property
+    def parameters(self) -> Array:
+        """θ in (9), which is empty for a law without parameters."""
+        if self.spline is None or self.point is None:
+            return np.zeros(0)
+        return self.spline.scaled_parameters(self.point)
+
+    def step_at(self, t: Scalar) -> Array:
+        return step_at(t, self.dt, self.steps) if self.steps else jnp.zeros((), jnp.int32)
+
+    def space_at(self, k: Array) -> Subspace:
+        return take(self.spaces, self.window[k] if len(self.spaces.modes) > 1 else 0)
+
+    def decide(self, k: Array, x: Array, previous: Array | None, offset: Scalar = 0.0) -> Array:
+        """Give step k's control at the coordinates x, for a plant that adds `offset` to it."""
+        riccati, controls = take(self.riccati, k), following(self.controls, self.moves, previous)
+        joint = (
+            x if self.moves is None or previous is None else jnp.concatenate([x, previous + offset])
+        )
+        features = self.scales.features(riccati, self.window[k], joint)
+        wanted = self.scales.control_from(self.policy, features) - offset
+        u = nearest(controls, wanted, riccati.curvature)
+        if self.guard is None:
+            return u
+        lower, upper = bounds(controls)
+        box = lower + offset, upper + offset
+        guarded = self.guard.corrected(k, x, self.parameters, u + offset, box, riccati.curvature)
+        return jnp.clip(guarded - offset, lower, upper)
+
+    def __call__(self, y: Array, t: Array, previous: Array | None = None) -> Array:
+        k = self.step_at(t)
+        return self.decide(k, self.space_at(k).encode(y), previous)
+
+    def _joint(self, k: Array, y: Array) -> Array:
+        """Encode y. Any previous control is taken to be the nominal run's."""
+        return jnp.concatenate([self.space_at(k).encode(y), self.riccati.state[k, self.modes :]])
+
+    def value(self, y: Array, t: Scalar) -> Array:
+        def at_step(k: Array) -> Array:
+            riccati, x = take(self.riccati, k), self._joint(k, y)
+            return self.scales.value_features(riccati, k, self.window[k], x).value(self.critic)
+
+        k = self.step_at(t)
+        if not self.steps:
+            return jnp.exp(-self.discount * t) * at_step(k)
+        now, later = jax.lax.map(at_step, jnp.stack([k, k + 1]))
+        return now + jnp.clip(t / self.dt - k.astype(float), 0, 1) * (later - now)
+
+    def is_outside(self, y: Array, t: Array) -> Array:
+        k = self.step_at(t)
+        space, x = self.space_at(k), self._joint(k, y)
+        z = (x - self.riccati.state[k]) @ self.scales.state[self.window[k]]
+        distances = jnp.stack(
+            [jnp.linalg.norm(z), jnp.linalg.norm(y - space.decode(x[: self.modes]))]
+        )
+        return ~jnp.all(distances <= self.radii[k])
+
+    def decode(self, x: Array, t: Scalar) -> Array:
+        k = self.step_at(t)
+        unscale = jnp.linalg.pinv(self.scales.state[self.window[k]][: self.modes])
+        change = self.radii[k, 0] / 2 * x @ unscale[: self.modes]
+        return self.space_at(k).decode(self.riccati.state[k, : self.modes] + change)
+
+    def aimed(self, target: Any) -> "RegionLaw":
+        if self.spline is None or not (count := self.spline.targets):
+            return super().aimed(target)  # type: ignore[return-value]
+        return self._moved(checks.vector("target", target, count), 0, "This target lies", "targets")
+
+    def at(self, parameters: Any) -> "RegionLaw":
+        if self.spline is None or not (count := self.spline.parameters):
+            return super().at(parameters)  # type: ignore[return-value]
+        values = checks.vector("p", parameters, count)
+        return self._moved(values, self.spline.targets, "These parameters lie", "parameters")
+
+    def _moved(self, values: Array, first: int, subject: str, setting: str) -> "RegionLaw":
+        """Put these values into the law's point, from its entry `first` on."""
+        assert self.spline is not None and self.point is not None
+        spline, point, xp = self.spline, self.point, numpy_for(self, values)
+        if xp is np:
+            spline, point = jax.device_get((spline, point))
+        point = xp.concatenate([point[:first], values, point[first + len(values) :]])
+        if not is_traced(spline, point) and not spline.holds(point):
+            own = np.asarray(spline.nodes)[:, first : first + len(values)]
+            ends = own.min(axis=0), own.max(axis=0)
+            low, high = (np.array2string(each, precision=3, threshold=8) for each in ends)
+            checks.warn(
+                f"{subject} beyond the samples that the law was solved for, about {low} to "
+                f"{high}, so the law extrapolates. Widen Region's `{setting}`."
+            )
+        return self.scheduled(spline, point)
+
+    @precisely
+    def scheduled(self, spline: Spline, point: Array) -> "RegionLaw":
+        """Interpolate the law's parts at a point of the spline."""
+        riccati, box = blended(spline.weights(point[None])[0], spline.values)
+        law = updated(self, riccati=riccati, point=point)
+        if box is None:
+            return law
+        moves = law.moves and updated(law.moves, reach=box[2])
+        return updated(law, controls=updated(law.controls, lower=box[0], upper=box[1]), moves=moves)
+
+    def lifted(self, space: Subspace, cost: Tracking | Cost) -> "RegionLaw":
+        centres, modes, duals = map(np.asarray, jax.tree.leaves(self.spaces))
+        spaces = Subspace(space.decode(centres), modes @ space.modes, duals @ space.duals)
+        # A reduced norm says little of a Euclidean one, so the modes' mean length converts.
+        stretch = np.sqrt(np.mean(np.sum(space.modes**2, axis=1)))
+        law = updated(self, spaces=spaces, radii=self.radii * np.array([1, stretch]))
+        if (spline := self.spline) is None or not (count := spline.targets):
+            return law
+        assert isinstance(cost, Tracking) and self.point is not None
+        C, axes, units = cost.output, spline.axes, spline.units
+
+        def lift(points: Array) -> np.ndarray:
+            targets, parameters = np.split(points, [count], axis=-1)
+            lifted = space.decode(targets) if C is None else targets + C @ space.centre
+            return np.concatenate([lifted, parameters], axis=-1)
+
+        if C is None:
+            axes = np.hstack([axes[:, :count] @ space.duals, axes[:, count:]])
+            units = np.append(np.full(len(space.centre), stretch * units[0]), units[count:])
+        spline = updated(
+            spline, mean=lift(spline.mean), nodes=lift(spline.nodes), axes=axes, units=units
+        )
+        return updated(law, spline=spline, point=lift(self.point))
+
+    def restricted(self, space: Subspace) -> "RegionLaw":
+        centres, modes, duals = map(np.asarray, jax.tree.leaves(self.spaces))
+        spaces = Subspace(space.encode(centres), modes @ space.duals.T, duals @ space.modes.T)
+        return updated(self, spaces=spaces)
+
+    def without_network(self) -> "RegionLaw":
+        """Give the clipped Riccati law that the rounds began from."""
+        policy = [*self.policy[:-1], 0 * self.policy[-1]]
+        return updated(self, policy=policy, scales=updated(self.scales, fade=0 * self.scales.fade))
+
+    def describe(self) -> str:
+        length = f"{self.steps} steps" if self.steps else "no end"
+        hidden = f"{len(self.policy) - 1} × {self.policy[0].shape[-1]}"
+        return f"{length}, {self.modes} modes, network {hidden}"

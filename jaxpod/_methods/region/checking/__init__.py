@@ -1,0 +1,1 @@
+"""The report on a finished law, and its warnings. Nothing here changes the law."""

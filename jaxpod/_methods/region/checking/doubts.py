@@ -1,0 +1,129 @@
+"""The reasons not to trust a regional law, each with its cause and what to change."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...._laws.family import TESTS
+from ...._laws.report import NOTICEABLE, Report
+from ...._objective.controls import Finite
+from ...._optimiser.constrained import KEPT
+from ...._problem import Problem
+from ..draft import Draft
+from .failures import Excess, Losses
+from .stability import Resting
+
+
+def doubts(draft: Draft, report: Report, losses: Losses, excess: Excess) -> Iterator[str]:
+    if losses.lost:
+        yield _of_losses(losses)
+    assert report.reduction_error is not None
+    remedy = "Give more samples, or a narrower family."
+    if draft.units is not None:
+        remedy = "Part of that is the price of its margin from the limits. Try a narrower family."
+    if draft.has_several_optima:
+        remedy = "The costs have several local optima. Try another `seed`, or a narrower family."
+    if not report.converged:
+        setting = "rounds" if draft.training.rounds >= draft.spec.rounds else "seconds"
+        remedy = f"Raise Region's `{setting}`."
+        if setting == "rounds":  # A user who limits the time expects to be cut short.
+            yield f"The held-back starts were still gaining at the last round. {remedy}"
+    if report.reduction_error > 2 * NOTICEABLE:  # The gap that it causes is about its square.
+        remedy = "Raise Region's `modes`."
+        yield (
+            f"The reduced model misjudges the cost by {report.reduction_error:.1%}. Raise Region's "
+            "`modes`, or give smoother starts."
+        )
+    yield from _of_the_gap(draft, report, remedy)
+    if draft.units is None:  # LQR would be cheap by passing a limit.
+        yield from _of_the_full_model(report)
+    yield from _of_the_limits(excess, draft.units)
+    if report.slowest_rate is not None and report.settled is not None:
+        problem = draft.spec.variants.problem
+        yield from _of_the_rest(problem, report.slowest_rate, report.settled, losses.lost)
+
+
+def _of_losses(losses: Losses) -> str:
+    cause = (
+        f"The optimiser holds none of the {losses.tried} that it tried either. Widen the bounds, "
+        "or leave those starts out."
+    )
+    if losses.holdable:
+        cause = (
+            f"The optimiser holds {losses.holdable} of the {losses.tried} that it tried, so the "
+            "law is at fault. Give more samples near them, or another `seed`."
+        )
+    elif not losses.tried:
+        cause = (
+            "Only the full model loses them, and not its reduction. Check that its own step is "
+            "stable there, or leave those starts out."
+        )
+    return (
+        f"The law does not hold {losses.lost} of the {losses.samples} starts: their runs grow "
+        f"without bound. It still serves the rest. {cause}"
+    )
+
+
+def _of_the_gap(draft: Draft, report: Report, remedy: str) -> Iterator[str]:
+    gap, error, worst, spec = report.gap, report.gap_error, report.worst_gap, draft.spec
+    assert gap is not None and error is not None and worst is not None
+    # Single starts scatter. A law for disturbances is cautious, and these runs are undisturbed.
+    wide, is_disturbed = 10 * spec.tolerated_gap, spec.family.disturbance is not None
+    is_missed = spec.goal is not None and gap > spec.goal and not is_disturbed
+    if is_missed or gap + 2 * error > (wide if is_disturbed else spec.tolerated_gap):
+        digits = 1 if gap > NOTICEABLE / 2 else 3
+        missed = f", and the goal was {spec.goal:.{digits}%}" if is_missed else ""
+        where = "" if report.full_starts is None else ", on the reduced model"
+        yield (
+            f"From held-back starts the law costs {gap:.{digits}%} ± {error:.{digits}%} more than "
+            f"optimised runs{where}{missed}. {remedy}"
+        )
+    elif worst > wide and not is_disturbed:
+        yield (
+            f"From one held-back start the law costs {worst:.0%} more than an optimised run. "
+            f"{remedy}"
+        )
+    elif draft.has_several_optima and draft.has_restarted:
+        yield (
+            "The costs have several local optima. A few starts may take an expensive route, and "
+            "the report may have met none of them. Use assess on the starts that matter to you."
+        )
+
+
+def _of_the_full_model(report: Report) -> Iterator[str]:
+    ours, rival = report.full_cost, report.lqr_cost
+    if ours is not None and rival is not None and ours > rival + NOTICEABLE * abs(rival):
+        yield (
+            f"On the full model the law costs {ours:.4g} from {report.full_starts} start(s), and "
+            f"clipped LQR only {rival:.4g}. Raise Region's `modes`, or use rounds=0 to keep LQR."
+        )
+
+
+def _of_the_limits(excess: Excess, units: np.ndarray) -> Iterator[str]:
+    if excess.worst is not None and (shares := excess.worst / units).max() > KEPT:
+        side, output = np.unravel_index(shares.argmax(), shares.shape)
+        yield (
+            f"From a held-back start the law passes the {('lower', 'upper')[side]} limit of output "
+            f"{output} by {excess.worst[side, output]:.3g}, where the optimiser keeps it. Tighten "
+            "that limit by at least as much."
+        )
+    if excess.forced:
+        yield (
+            f"From {excess.forced} of {TESTS} test starts no control keeps the limits, and the law "
+            "brings them back as it can. Widen the limits, the bounds or the rate, or leave such "
+            "starts out."
+        )
+
+
+def _of_the_rest(problem: Problem, rate: float, settled: float, lost: int) -> Iterator[str]:
+    should_settle = Resting().has_had_time(rate, problem) and not lost
+    if rate >= 0:
+        yield (
+            f"On the full model the closed loop is unstable at the target, with the rate "
+            f"{rate:.3g}. Raise Region's `modes`, or lower the discount."
+        )
+    elif settled < 1 and should_settle and not isinstance(problem.controls, Finite):
+        yield (
+            f"Only {settled:.0%} of the held-back starts settled at the target. Widen the bounds, "
+            "or lengthen the horizon."
+        )

@@ -1,0 +1,93 @@
+"""The starts that a law loses or takes beyond a limit, and whether any control does better."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...._base.monitor import Deadline
+from ...._base.tree import Array
+from ...._laws.family import BATCH, HELD_BACK, validation_count
+from ...._objective.limits import worst_by_limit
+from ...._operators import matrices
+from ...._optimiser.constrained import KEPT
+from ..draft import Draft, trials
+from ..optima import EXPLORING, NEAREST, compare, is_lost
+from ..preparation.nominal import turned
+from ..preparation.penalty import worst_shares
+from ..runs import run_law
+
+
+class Losses(NamedTuple):
+    samples: int
+    lost: int = 0
+    tried: int = 0  # of those, by the optimiser
+    holdable: int = 0  # of those
+
+
+class Excess(NamedTuple):
+    """How far the test starts pass the limits, leaving out those that must."""
+
+    worst: np.ndarray | None = None  # (2, outputs): below the lower limits, and above the upper
+    forced: int = 0
+
+    @property
+    def measures(self) -> dict[str, Any]:
+        """The report's fields."""
+        if self.worst is None:
+            return {}
+        return {"excess": float(self.worst.max()), "forced": self.forced}
+
+
+def furthest_first(draft: Draft) -> np.ndarray:
+    """List all the user's samples, by their distance from the nominal run's start."""
+    family, held = draft.spec.family, int(draft.spec.family.held)
+    chosen = validation_count(held)
+    starts = np.vstack(
+        [family.samples, family.held_back[:chosen], draft.spec.tests[: held - chosen]]
+    )
+    inner = draft.optimiser.problem.model._inner
+    return starts[np.argsort(-matrices.norms(inner, starts - draft.nominals[0].path[0]))]
+
+
+def count_losses(draft: Draft, deadline: Deadline) -> Losses:
+    """Count the samples that the law loses, and see whether the optimiser holds some.
+
+    If the furthest are held, and the reduced model lost none, the rest are not run.
+    """
+    problem, law, starts = draft.optimiser.problem, draft.law, furthest_first(draft)
+
+    def lost(starts: Array) -> np.ndarray:
+        parts = np.split(starts, range(HELD_BACK, len(starts), HELD_BACK))  # to spare memory
+        return np.concatenate([y[is_lost(draft, run_law(problem, law, y))] for y in parts])
+
+    if not (draft.training.best.is_lost.any() or len(lost(starts[: 2 * BATCH]))):
+        return Losses(len(starts))
+    failed, held = lost(starts), []
+    spread = np.random.default_rng(0).permutation(failed)[: BATCH // 2]
+    for rows in deadline.batches(len(spread), 1, 1):
+        held += [*compare(draft, draft.optimiser, law, spread[rows], EXPLORING).can_be_held]
+    return Losses(len(starts), len(failed), len(held), int(sum(held)))
+
+
+def find_excess(draft: Draft, deadline: Deadline) -> Excess:
+    """Run all the test starts, and optimise from those that pass a limit, the worst first.
+
+    One that there is no time to optimise from counts against the law.
+    """
+    if (limits := draft.optimiser.problem._limits) is None:
+        return Excess()
+    passing, worst, forced = [], np.zeros((2, len(limits.lower))), 0
+    for trial in trials(draft, draft.law, draft.spec.tests, 1):
+        runs = run_law(*trial[:3])
+        states = runs.states[np.isfinite(runs.totals)]
+        shares = worst_shares(limits, draft.units, states).max(axis=1) if len(states) else []
+        passing += [(share, trial, run) for share, run in zip(shares, states, strict=True)]
+    is_open = True  # until one turns out to be the law's own fault
+    for share, trial, run in sorted(passing, key=lambda each: -each[0]):
+        if share > KEPT and (is_open or deadline.left > 0):
+            optimiser = turned(draft.optimiser, trial.problem)
+            if compare(draft, optimiser, trial.law, run[:1], NEAREST).is_forced[0]:
+                forced += 1
+                continue
+        worst, is_open = np.maximum(worst, worst_by_limit(limits, run[None])), False
+    return Excess(worst, forced)

@@ -1,0 +1,74 @@
+"""The slowest poles of a closed loop that is too large for a dense eigenvalue solver."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...._base.compiling import compiled
+from ...._base.tree import Array
+from ...._laws.region import RegionLaw
+from ...._problem import Problem, discretise
+from ...._reduction.subspace import with_memory
+from ...._stepping.augmented import augmented
+from ...._stepping.expansion import off_zero
+from ...._stepping.plant import Plant
+from .stability import slowest_of
+
+
+class Arnoldi(NamedTuple):
+    """Arnoldi's method. Unlike ARPACK, it ends in a fixed time, however clustered the poles are."""
+
+    vectors: int = 100  # each of which takes a step of the full model
+    residual: float = 3e-3  # Far from normal, a pole with a larger one can be far out.
+
+    def poles(self, step: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.ndarray:
+        """Find the outer eigenvalues, or failing those the best estimate of one."""
+        basis, H = (
+            np.zeros((self.vectors + 1, len(start))),
+            np.zeros((self.vectors + 1, self.vectors)),
+        )
+        basis[0] = _unit(start)
+        for k in range(self.vectors):
+            vector = step(basis[k])
+            for _ in range(2):
+                H[:, k] += (shares := basis @ vector)
+                vector = vector - shares @ basis
+            H[k + 1, k], basis[k + 1] = np.linalg.norm(vector), _unit(vector)
+        poles, vectors = np.linalg.eig(H[:-1])
+        residuals = H[-1, -1] * abs(vectors[-1])
+        return poles[residuals <= max(self.residual, residuals.min())]
+
+
+def large_slowest_rate(problem: Problem, law: RegionLaw, ends: Array) -> float:
+    """Find the slowest poles of the closed loop, beginning from where its runs have ended."""
+    rest, plant = problem._rest, jax.device_put(discretise(problem))
+    assert rest is not None
+    memory = augmented(plant).memory
+    gain = np.asarray(law.riccati.gain)[0, :, 1:] @ with_memory(
+        np.asarray(law.spaces.duals)[0], memory
+    )
+    point = (off_zero(jnp.asarray(each, float)) for each in (rest.state, rest.control))
+    slopes = jax.linearize(functools.partial(_step, plant), *point)[1]
+
+    def step(z: np.ndarray) -> np.ndarray:
+        u = -gain @ z
+        y = slopes(*(jnp.asarray(each, float) for each in (z[: problem.model.size], u)))
+        return np.append(np.asarray(y, float), u[:memory])
+
+    # A random part, smoothed by a step, reaches the modes that those runs left alone.
+    noise = step(np.random.default_rng(0).standard_normal(gain.shape[1]))
+    left = np.nan_to_num(np.pad(np.sum(ends - rest.state, 0), (0, memory)), False, 0, 0, 0)
+    return slowest_of(Arnoldi().poles(step, _unit(left) + _unit(noise) / 100), problem)
+
+
+def _unit(vector: np.ndarray) -> np.ndarray:
+    return vector / (np.linalg.norm(vector) or 1)
+
+
+@compiled()
+def _step(plant: Plant, y: Array, u: Array) -> Array:
+    return plant.path(0, y, u)[-1]

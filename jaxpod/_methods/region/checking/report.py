@@ -1,0 +1,80 @@
+"""The report on a regional law, from starts that had no part in making or choosing it."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...._base.compiling import compiled
+from ...._base.tree import Array
+from ...._laws.family import BATCH
+from ...._laws.region import RegionLaw
+from ...._laws.report import summarise
+from ...._optimiser.paths import uncontrolled
+from ...._problem import Problem
+from ...._simulation.accuracy import accurate_runs
+from ...full_model import FullModel
+from ...method import Solution
+from ..draft import Draft
+from ..runs import run_law
+from .doubts import doubts
+from .failures import count_losses, find_excess
+from .full_model import lifted, on_full_model
+from .gap import measure_gap
+from .sensors import doubts_of_loop, with_sensors
+from .stability import stability
+
+
+def checked(draft: Draft, full: FullModel | None) -> Solution:
+    """Measure a finished law, and say whether to trust it.
+
+    What every report has comes first. The time that is left goes to more starts.
+    """
+    spec, law, deadline = draft.spec, draft.law, draft.spec.monitor.deadline_for_check()
+    problem = spec.variants.problem
+    measures: dict[str, Any] = _from_initial(problem, law)
+    measures |= stability(draft.optimiser.problem, law, spec.tests[:BATCH])
+    losses, excess = count_losses(draft, deadline.halfway()), find_excess(draft, deadline.halfway())
+    sensed, of_sensors = with_sensors(draft, excess) if draft.loop else ({}, [])
+
+    solution = Solution(law, None, [], draft.loop)
+    if full is not None:
+        solution = lifted(solution, full)
+        found = on_full_model(draft, solution, full, deadline.halfway())
+        measures, losses, excess = found.merged(measures, losses, excess)
+        sensed |= found.sensed(sensed)
+    measures |= measure_gap(draft, deadline) | excess.measures
+
+    report = summarise(
+        np.array(draft.windows.ends) * float(problem.horizon) / problem.steps,
+        draft.windows.bases,
+        "singular",
+        costs=np.array(draft.costs),
+        converged=bool(draft.training.has_converged),
+        reduction_error=draft.error,
+        lost=losses.lost,
+        **measures,
+    )
+    found_doubts = [*doubts(draft, report, losses, excess), *of_sensors]
+    report = dataclasses.replace(report, **sensed)
+    return solution._replace(report=report, doubts=[*found_doubts, *doubts_of_loop(draft, report)])
+
+
+def _from_initial(problem: Problem, law: RegionLaw) -> dict[str, float]:
+    """Measure the report's fields that are of the run from `problem.initial`."""
+    start = np.asarray(problem.initial)[None]
+    closed = accurate_runs(problem, lambda each: run_law(each, law, start))
+    predicted, outside = jax.device_get(_along(law, closed.states[0, :-1]))
+    return {
+        "predicted_cost": float(predicted),
+        "achieved_cost": float(closed.totals[0]),
+        "uncontrolled_cost": float(uncontrolled(problem).totals[0]),
+        "outside": float(np.mean(outside)),
+    }
+
+
+@compiled()
+def _along(law: RegionLaw, states: Array) -> tuple[Array, Array]:
+    times = law.dt * np.arange(float(len(states)))
+    return law.value(states[0], times[0]), jax.vmap(law.is_outside)(states, times)

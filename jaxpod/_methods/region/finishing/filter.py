@@ -1,0 +1,197 @@
+"""The filter's noises and its prior, from the family and from the reduced model's own errors."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ...._base.tree import Array, unstacked, updated
+from ...._laws.family import BATCH, HELD_BACK, square_root
+from ...._laws.guard import Motion
+from ...._laws.kalman import Belief, Fading, Filter
+from ...._laws.loop import Loop
+from ...._operators import matrices
+from ...._reduction.pod import leading_modes
+from ...._simulation.ensemble import Ensemble
+from ..draft import Draft
+from ..preparation.penalty import worst_shares
+from ..runs import renewed
+from ..sensed import run_with_sensors
+from ..training.sampling import SAMPLER
+from .margins import widen
+from .motion import fit_motion, stepped
+from .offset import directions
+
+
+class Noises(NamedTuple):
+    """What a filter expects, besides the errors that are measured."""
+
+    recurrence: float = 3000.0  # horizons between new starts. At 100, the noise can cost 2% more.
+    drift: float = 10.0  # horizons in which a parameter may wander across its range
+    mismatch: float = 0.1  # of the controls: what a horizon may add to the offset of each
+    bias: float = 0.03  # likewise, of the readings
+    luck: float = 2e-3  # of the loop's cost: a filter that gains less may be no better
+    directions: int = 24  # off the modes, that are remembered for other sensors
+
+    def residual(self, rows: Array, inner: matrices.Matrix) -> Array:
+        """Compress rows that mix to the covariance of the state off the modes."""
+        basis = leading_modes(rows, inner, self.directions, 1.0)
+        return basis.singular_values[: len(basis.modes), None] * basis.modes
+
+
+_NOISES = Noises()
+
+
+def with_filter(draft: Draft, observed: Ensemble | None) -> Draft:
+    """Put a Kalman filter between the sensors and the law. It learns from any `observed` runs."""
+    sensors, is_offset_free = draft.spec.sensors, draft.spec.offset_free
+    assert sensors is not None
+    law, reduced, steps = draft.law, draft.reduced, len(draft.reduced.decay)
+    motion = (
+        law.guard.motion
+        if law.guard
+        else fit_motion(law, reduced, draft.training.learner, draft.spec.seed)
+    )
+    prior = _prior(draft)
+    errors, residual, usual = _left_out(draft, motion, observed)
+    others: Array = np.zeros((0, law.modes))
+    if (pushes := reduced.family.disturbance) is not None:
+        assert reduced.spread is not None
+        others = (pushes @ reduced.spread.T)[:, : law.modes]
+    elif not law.steps:
+        # Told of no disturbance, a filter that runs for ever would stop listening to its sensors.
+        others = prior.root / (_NOISES.recurrence * steps) ** 0.5
+    means, spreads, drifts = [prior.mean], [prior.root], []
+    if count := len(law.parameters):
+        assert law.spline is not None
+        changes = np.array([law.spline.scaled_parameters(each) for each in law.spline.nodes])
+        # The nodes lie towards the ends of each range, and so vary more than the samples do.
+        spread = square_root((changes - law.parameters) / (1.5 * len(changes)) ** 0.5)
+        means, spreads = [*means, law.parameters], [*spreads, spread]
+        drifts.append(spread / (_NOISES.drift * steps) ** 0.5)
+    offsets: Array
+    biases: Array
+    offsets, biases = np.zeros((law.inputs, 0)), np.zeros((len(sensors.C), 0))
+    if is_offset_free:
+        units = np.hypot(
+            np.linalg.norm(prior.root @ law.spaces.modes[0] @ sensors.C.T, axis=0), sensors.noise
+        )
+        offsets, biases = directions(
+            draft.nominals[0].problem, law, motion.linear[0], sensors.C, units
+        )
+        spread = np.diag(np.where(offsets.any(axis=0), _NOISES.mismatch, _NOISES.bias))
+        means, spreads = [*means, np.zeros(len(spread))], [*spreads, spread]
+        drifts.append(spread / steps**0.5)
+    prior = Belief(np.concatenate(means), scipy.linalg.block_diag(*spreads))
+    output = np.pad(biases, ((0, 0), (1 + law.modes + count, 0)))
+    departure, is_told = None, np.zeros(count, bool)
+    if not law.steps and law.spline is None and not is_offset_free and usual > 0:
+        lengths = law.scales.state[0][: law.modes, : law.modes] / usual
+        departure = np.vstack([-law.riccati.state[0, : law.modes] @ lengths, lengths])
+
+    def expecting(factor: float) -> Loop:
+        noise, shares = _pooled(factor * errors, others)
+        process = scipy.linalg.block_diag(noise, *drifts)
+        fading = None if departure is None else Fading(shares, departure)
+        parts = process, output, np.zeros(0), prior, residual, offsets, is_told, fading
+        return Loop(law, Filter(motion, *parts), sensors)._reading(sensors)
+
+    loops = [expecting(2**power) for power in range(draft.spec.effort.filters)]
+    loop = _within_limits(_cheapest(loops, draft), draft)
+    return draft._replace(law=loop._law, loop=loop)
+
+
+def _cheapest(loops: list[Loop], draft: Draft) -> Loop:
+    """Try loops that expect ever larger errors of the step, while held-back runs gain by that.
+
+    Errors that persist from step to step add up, where a filter takes them to cancel.
+    """
+
+    @functools.cache
+    def cost(loop: Loop) -> float:
+        runs, _ = run_with_sensors(loop, draft, draft.spec.family.held_back[:BATCH], 0)
+        return float(np.nan_to_num(np.mean(runs.cost), nan=np.inf, posinf=np.inf))
+
+    best, *others = loops
+    for loop in others:
+        if not cost(loop) + _NOISES.luck * abs(cost(loop)) < cost(best):
+            break
+        best = loop
+    return best
+
+
+def _pooled(errors: Array, others: Array) -> tuple[np.ndarray, np.ndarray]:
+    """Find a root of two noises' sum, in whose rows they are both uncorrelated.
+
+    Each noise is given as rows that mix to it. Also returns the first one's share of each row.
+    """
+    first = square_root(errors)
+    mixing, root = np.linalg.qr(np.vstack([first, others]))
+    shares, axes = np.linalg.eigh(mixing[: len(first)].T @ mixing[: len(first)])
+    return axes.T @ root, shares.clip(0, 1)
+
+
+def _prior(draft: Draft) -> Belief:
+    reduced, size = draft.reduced, draft.law.modes
+    ends = np.asarray(reduced.riccati.state[:, -1])
+    starts = reduced.family.stretched(ends[0])
+    if reduced.spline is not None and reduced.spline.targets:  # A run may begin at another target.
+        starts = np.vstack([np.tile(starts, (3 * len(ends), 1)), np.tile(ends, (len(starts), 1))])
+    spread = np.vstack(
+        [(starts - starts.mean(axis=0)) / len(starts) ** 0.5, SAMPLER.jitter * reduced.jitter]
+    )
+    return Belief(starts.mean(axis=0)[:size], square_root(spread[:, :size]))
+
+
+def _left_out(
+    draft: Draft, motion: Motion, observed: Ensemble | None
+) -> tuple[Array, Array, float]:
+    """Measure on full-model runs the error of the filter's step, and the state off the modes.
+
+    Each is returned as rows that mix to its covariance. Last comes those runs' usual distance.
+    """
+    law = draft.law
+    reduced, problem, size = draft.reduced, draft.optimiser.problem, law.modes
+    space, runs = unstacked(law.spaces)[0], renewed(draft.runs, problem, law)
+    # The later runs are the Riccati law's, and are the only disturbed ones.
+    runs = runs.members(
+        slice(2 * BATCH if runs.disturbance is None and law.spline is None else None)
+    )
+    runs = observed or runs
+    states = np.nan_to_num(np.asarray(runs.states, float), posinf=0, neginf=0)
+    x, nodes = space.encode(states), np.arange(len(states)) % len(draft.nominals)
+    parameters = np.zeros((len(x), 0))
+    if law.spline is not None:
+        parameters = np.array([law.spline.scaled_parameters(law.spline.nodes[i]) for i in nodes])
+    errors = x[:, 1:] - np.asarray(stepped(motion, x[:, :-1], runs.controls, parameters))
+    if runs.disturbance is not None:
+        assert reduced.spread is not None
+        errors -= runs.disturbance @ space.duals.T @ reduced.spread[:size, :size].T
+    departures = x[:, :-1] - reduced.riccati.state[nodes, : errors.shape[1], :size]
+    distances = np.linalg.norm(departures @ law.scales.state[0][:size, :size], axis=2)
+    is_kept = (distances < reduced.limit / 2) & np.isfinite(runs.totals)[:, None]
+    weights = is_kept / max(is_kept.sum(), 1) ** 0.5
+    missed = np.where(is_kept[..., None], (states - space.decode(x))[:, :-1], 0)
+    residual = _NOISES.residual(weights[..., None] * missed, problem.model._inner)
+    usual = float(np.cbrt(weights[is_kept] ** 2 @ distances[is_kept] ** 3))
+    return weights[is_kept, None] * errors[is_kept], residual, usual
+
+
+def _within_limits(loop: Loop, draft: Draft) -> Loop:
+    """Widen the guard's margin by what the filter's errors make the full model pass the limits."""
+    if (limits := draft.optimiser.problem._limits) is None:
+        return loop
+
+    def measure(loop: Loop) -> np.ndarray:
+        starts = draft.spec.family.held_back[: HELD_BACK // 2]
+        return worst_shares(limits, draft.units, run_with_sensors(loop, draft, starts, 0)[0].states)
+
+    def tighten(loop: Loop, by: np.ndarray) -> Loop:
+        guard = loop._law.guard
+        assert guard is not None
+        return updated(
+            loop, _law=updated(loop._law, guard=updated(guard, margin=guard.margin + by.max()))
+        )
+
+    return widen(loop, measure, tighten, True, draft.spec.monitor)

@@ -1,0 +1,57 @@
+"""The value function (8): a fit to the last rounds' costs to go, and to their costates."""
+
+import jax
+import jax.numpy as jnp
+
+from ...._base.compiling import compiled
+from ...._base.network import Annealing, Network
+from ...._base.randomness import key_for, uniforms
+from ...._base.tree import Array, updated
+from ...._laws.region import Scales, ValueFeatures
+from ..draft import Draft
+from ..preparation.reduced import Reduced
+from ..preparation.scaling import radii
+from ..training.rounds import Learner
+from ..training.visits import Visits
+
+
+def with_value(draft: Draft) -> Draft:
+    """Fit the value, and measure how far the law's runs reach."""
+    law, (learner, best, *_), key = draft.law, draft.training, key_for(draft.spec.seed, -1)
+    critic, scales = fit_value(draft.reduced, law.critic, learner, best.typical, key)
+    scales, extent = (
+        updated(law.scales, values=scales.values),
+        radii(law, best.reach, draft.snapshots),
+    )
+    return draft._replace(law=updated(law, critic=critic, scales=scales, radii=extent))
+
+
+@compiled()
+def fit_value(
+    reduced: Reduced, critic: Network, learner: Learner, typical: Array, key: Array
+) -> tuple[Network, Scales]:
+    """Fit the critic to the latest visits. `typical` is each step's cost to go."""
+    # Away from a nominal run that is not smooth, the value may fall below its tangent there.
+    floors = jnp.abs(reduced.riccati.value[:, :, 0, 0]).mean(axis=0)
+    floors += 0.3 * (reduced.scales.floor > 0) * jnp.append(typical, 0)[: len(floors)]
+    scales, sides = updated(reduced.scales, values=floors), jnp.array([-0.5, 0.5])
+
+    def pair(visit: Visits) -> tuple[ValueFeatures, Array, Array]:
+        """Stand in for the gradient by two neighbours, which needs no second derivative."""
+        k, riccati = visit.steps, reduced.riccati_at(visit.blends, visit.steps)
+        at = riccati, jnp.minimum(k, len(floors) - 1), reduced.window[k]
+        points = visit.states[None] + sides[:, None] * visit.offsets[None]
+        features = jax.vmap(lambda x: scales.value_features(*at, x))(points)
+        return features, visit.costs + sides * visit.rises, visit.sizes
+
+    def error(critic: Network, example: tuple[ValueFeatures, Array, Array]) -> Array:
+        features, values, size = example
+        misses = (jax.vmap(ValueFeatures.value, (0, None))(features, critic) - values) / size
+        squares = (
+            jnp.mean(misses) ** 2 + (5 * (misses[1] - misses[0])) ** 2
+        )  # They lie close together.
+        return jnp.sqrt(1 + 400 * squares)  # Linear in a large miss, so that no outlier rules.
+
+    pairs = jax.lax.map(pair, learner.visits, batch_size=256)
+    (picks,) = uniforms(key, Annealing().shape)
+    return Annealing().fitted(critic, error, pairs, learner.visited_share * picks), scales

@@ -1,0 +1,116 @@
+"""A law's runs on the problem itself, beside the optimiser's from the same starts."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..._base.tree import Array, stacked, updated
+from ..._laws.region import RegionLaw
+from ..._laws.report import NOTICEABLE
+from ..._objective.controls import bounds, relaxed
+from ..._operators import matrices
+from ..._optimiser.constrained import KEPT
+from ..._optimiser.descent import Stop
+from ..._optimiser.multistart import Optimum
+from ..._optimiser.optimise import Optimiser, runs_of
+from ..._optimiser.paths import Path
+from ..._simulation.ensemble import Ensemble
+from .draft import Draft
+from .preparation.penalty import worst_shares
+from .preparation.snapshots import RUNAWAY
+from .runs import run_law
+
+
+class Search(NamedTuple):
+    """How far the optimiser goes from the law's own run, and then from any other guesses."""
+
+    nearest: Stop = Stop(tolerance=3e-5, iterations=10)  # A good law's run is nearly there.
+    others: Stop | None = None
+
+
+NEAREST, EXPLORING = Search(), Search(others=Stop(tolerance=1e-3, iterations=20))
+
+
+class Gap(NamedTuple):
+    summed: float  # of the summed cost
+    error: float  # its standard error
+    worst: float  # of any one start
+
+
+class Comparison(NamedTuple):
+    """An entry for each start."""
+
+    costs: np.ndarray  # under the law
+    is_lost: np.ndarray  # by the law
+    runs: Ensemble  # the optimal ones
+    paths: Path  # the same, with the feedback that holds them
+    can_be_held: np.ndarray
+    is_forced: np.ndarray  # the optimum passes a limit too
+    has_other: np.ndarray  # the optimiser found a better optimum than the one nearest the law's run
+
+    def gap(self, draft: Draft) -> Gap:
+        """Measure how far the law's costs are above the optimal ones.
+
+        Starts that are lost or must pass a limit are left out, since they are reported apart.
+        """
+        is_fair = ~self.is_lost & ~self.is_forced
+        rows = is_fair if is_fair.sum() > 1 else slice(None)
+        costs, optima, best = self.costs[rows], self.runs.totals[rows], draft.training.best
+        if np.isinf(costs).any():
+            return Gap(np.inf, 0.0, np.inf)
+        # Beside what disturbances cost, an undisturbed run may cost next to nothing.
+        is_disturbed = draft.spec.family.disturbance is not None
+        floor = abs(best.costs.mean()) if is_disturbed else best.unit / 10
+        excess, scales = np.maximum(costs - optima, 0), np.maximum(abs(optima), floor)
+        gap = excess.sum() / scales.sum()
+        error = np.std(excess - gap * scales) / scales.mean() / max(len(scales) - 1, 1) ** 0.5
+        return Gap(float(gap), float(error), float(max(excess / scales)))
+
+
+def compare(
+    draft: Draft, optimiser: Optimiser, law: RegionLaw, starts: Array, search: Search
+) -> Comparison:
+    """Optimise from the law's runs. A finite set is relaxed for the law as for the optimiser."""
+    law, monitor = updated(law, controls=relaxed(law.controls)), draft.spec.monitor
+    own = run_law(optimiser.problem, law, starts)
+    optima, refined = optimiser.optimise(own, search.nearest, False, monitor)
+    has_other = np.zeros(len(starts), bool)
+    if search.others is not None:
+        nearest, (optima, refined) = (
+            optima,
+            refined.optimise(runs_of(optima), search.others, True, monitor),
+        )
+        has_other = np.array(list(map(_are_two, nearest, optima)))
+    if refined.problem._partition != optimiser.problem._partition:
+        own = run_law(refined.problem, law, starts)
+
+    runs, box = runs_of(optima), bounds(optimiser.problem._controls)
+    paths = stacked([each.plan.replay(*box) for each in optima])
+    paths = jax.tree.map(lambda part: np.nan_to_num(part, posinf=0, neginf=0), paths)
+    is_forced = passes_a_limit(draft, runs.states)
+    return Comparison(
+        own.totals, is_lost(draft, own), runs, paths, ~is_lost(draft, runs), is_forced, has_other
+    )
+
+
+def _are_two(nearest: Optimum, best: Optimum) -> bool:
+    """Tell whether a descent that had converged is beaten by one that ended somewhere else."""
+    is_beaten = best.cost + NOTICEABLE * abs(best.cost) < nearest.cost < np.inf
+    return is_beaten and not nearest.doubt and best.has_rivals
+
+
+def passes_a_limit(draft: Draft, states: Array) -> np.ndarray:
+    """Tell which of these runs pass a limit."""
+    if (limits := draft.optimiser.problem._limits) is None:
+        return np.zeros(len(states), bool)
+    return worst_shares(limits, draft.units, states).max(axis=1) > KEPT
+
+
+def is_lost(draft: Draft, runs: Ensemble) -> np.ndarray:
+    """Tell which runs go far beyond the family's usual reach."""
+    inner, paths = draft.optimiser.problem.model._inner, draft.snapshots.paths
+    apart = matrices.norms(inner, paths - paths[:1])[: len(draft.nominals)].max()
+    with np.errstate(all="ignore"):
+        peaks = matrices.norms(inner, runs.states - draft.nominals[0].path[None]).max(axis=1)
+    return ~(peaks <= RUNAWAY * (draft.snapshots.reach + apart)) | np.isinf(runs.totals)

@@ -1,0 +1,76 @@
+"""The linear design that the rounds begin from: nominal runs, and LQR about them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...._base.tree import updated
+from ...._laws.region import Schedule
+from ...._laws.spline import Spline, through
+from ...._objective.limits import scales_of
+from ...._optimiser.optimise import Optimiser
+from ...._optimiser.paths import LANES
+from ...._problem import Problem, repartitioned
+from ...._simulation.ensemble import Ensemble
+from ..specification import Specification
+from .nominal import Nominal, find_nominal, goal
+from .penalty import penalised
+from .snapshots import MEMBERS, first_runs
+from .variants import target_sizes
+
+
+class LinearDesign(NamedTuple):
+    """The Riccati laws of the problem itself, and its runs under them."""
+
+    optimiser: Optimiser
+    nominals: list[Nominal]  # of the problems with their penalty, if they have limits
+    spline: Spline | None
+    runs: Ensemble
+    units: Any  # of the limits, if there are any
+
+
+def linear_design(spec: Specification) -> LinearDesign:
+    """Find the nominal run of each node, and run the full model under their Riccati laws."""
+    (problem, nodes, *_), family, seed = spec.variants, spec.family, spec.seed
+    problems = [problem, *map(spec.variants.at, () if nodes is None else nodes[1:])]
+    finest = max((each._partition for each in problems), key=lambda each: len(each.rungs))
+    problems = [repartitioned(each, finest) for each in problems]
+    starts = family.drawn(max(MEMBERS, 2 * len(problems)), goal(problem, family.samples), [seed, 2])
+    changes = starts - starts.mean(axis=0)
+    if (pushes := family.pushes(len(starts) // 2, 1, [seed, 5])) is not None:
+        changes[1::2] = pushes[:, 0]
+    for row, each in enumerate(problems[1 : 1 + 8 * bool(spec.variants.make)]):
+        changes[4 * row] = np.sum(each.model._B, axis=1)
+    optimiser = Optimiser.around(problems[0], starts[:LANES], None, changes, not problem.infinite)
+    if spec.effort.directions and not problem.infinite:
+        optimiser = optimiser.narrowed(spec.effort.directions + problem.model.inputs)
+
+    def linear_laws(problems: list[Problem]) -> tuple[Optimiser, list[Nominal], Ensemble]:
+        first, refined = find_nominal(problems[0], family.samples, optimiser, spec.monitor)
+        others = [
+            find_nominal(each, family.samples, refined, spec.monitor, first)[0]
+            for each in problems[1:]
+        ]
+        nominals = [first, *others]
+        return refined, nominals, first_runs(nominals, starts, family, refined, seed)
+
+    units = None
+    if problem._limits is not None:
+        # The penalty takes its size from the runs that ignore the limits.
+        ignored = penalised(problems[0], scales_of(problem._limits, starts), 0.0)
+        _, (nominal,), runs = linear_laws([ignored])
+        units = scales_of(problem._limits, np.vstack([starts, nominal.path]))
+        usual = float(np.quantile(abs(runs.totals), 0.5, method="lower"))
+        problems = [
+            penalised(each, units, usual if 0 < usual < np.inf else 1.0) for each in problems
+        ]
+    optimiser, nominals, runs = linear_laws(problems)
+    optimiser = optimiser._replace(problem=updated(optimiser.problem, _penalty=None))
+    if nodes is None:
+        return LinearDesign(optimiser, nominals, None, runs, units)
+    nodes = np.array(list(map(spec.variants.actual, nodes, problems)))
+    spline = through(nodes, target_sizes(problem), spec.variants.parameters)
+    boxes = spec.variants.boxes(spline, [each.problem for each in nominals])
+    return LinearDesign(
+        optimiser, nominals, updated(spline, values=Schedule(None, boxes)), runs, units
+    )

@@ -1,0 +1,184 @@
+"""The reduced problem, on which the rounds of policy iteration run."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...._base.compiling import compiled
+from ...._base.tree import (
+    Array,
+    Index,
+    Scalar,
+    is_traced,
+    numpy_for,
+    pytree,
+    stacked,
+    take,
+    unstacked,
+    updated,
+)
+from ...._laws.family import BATCH, HELD_BACK, Family
+from ...._laws.region import Riccati, Scales
+from ...._laws.report import NOTICEABLE
+from ...._laws.spline import Spline, blended
+from ...._objective.controls import Finite
+from ...._optimiser.optimise import LEVELS
+from ...._problem import Problem, discretise, repartitioned
+from ...._reduction.galerkin import galerkin
+from ...._reduction.subspace import Subspace, with_memory
+from ...._simulation.accuracy import TOLERANCE, coarsened
+from ...._simulation.ensemble import Ensemble
+from ...._stepping.augmented import augmented
+from ...._stepping.expansion import off_zero
+from ...._stepping.partition import Partition
+from ...._stepping.plant import Plant
+from .demonstrations import Demonstrations
+from .nominal import Nominal
+from .snapshots import RUNAWAY
+from .variants import Variants
+
+
+@pytree
+class Reduced:
+    """The Galerkin projection (2) of a problem and its family, for every window and node."""
+
+    plants: Plant  # stacked by window
+    changes: Array | None  # (windows, windows, size, size): from one window's modes to another's
+    window: Array  # (steps + 1,)
+    riccati: Riccati  # stacked by node, then by step
+    spline: Spline | None  # of the plant's leaves, with None for those that all nodes share
+    blends: Array  # (count, nodes): the nodes' weights at points that runs may be given
+    scales: Scales
+    family: Family  # in the first window's modes
+    dimension: Scalar  # `family.dimension`
+    jitter: Array  # `scales.jitter`
+    balance: Array  # `scales.balance`
+    spread: Array | None  # (size, size): how a disturbance moves the next state
+    response: Array | None  # (modes, m): likewise a control, if there are limits
+    decay: Array  # (steps,): the discount that a stationary Riccati value leaves out, or ones
+    limit: Scalar  # of the scaled distance from the nominal run. A run beyond it is lost.
+    demonstrations: Demonstrations | None = None  # after a restart
+
+    @property
+    def is_linear_quadratic(self) -> bool:
+        """Whether the Riccati law is optimal wherever it stays within the bounds."""
+        is_interpolated = self.spline is not None and self.spline.parameters > 0
+        is_rounded = isinstance(self.plants.controls, Finite)
+        return self.plants.is_linear_quadratic and not (is_interpolated or is_rounded)
+
+    def riccati_at(self, blend: Array, k: Array) -> Riccati:
+        """Give step k's Riccati law, at the point that has the weights `blend` in the spline."""
+        here = jax.tree.map(lambda leaf: leaf[:, jnp.minimum(k, leaf.shape[1] - 1)], self.riccati)
+        return blended(blend, here) if len(blend) > 1 else take(here, 0)
+
+    def plant_at(self, blend: Array, window: Index) -> Plant:
+        """Give a window's plant, at the point that has the weights `blend` in the spline."""
+        plant = take(self.plants, window)
+        if self.spline is None:
+            return plant
+        shared, structure = jax.tree.flatten(plant)
+        pairs = zip(shared, self.spline.values, strict=True)
+        return jax.tree.unflatten(
+            structure, [a if b is None else blended(blend, b) for a, b in pairs]
+        )
+
+    def parameters_at(self, blend: Array) -> Array:
+        return (
+            jnp.zeros(0)
+            if self.spline is None
+            else self.spline.scaled_parameters(blend @ self.spline.nodes)
+        )
+
+
+def project(nominals: list[Nominal], spaces: Subspace) -> list[Problem]:
+    """Project the problem on each window's modes; or, with one window, that of each node."""
+    return [galerkin(each.problem, space) for each in nominals for space in unstacked(spaces)]
+
+
+def coarsest_partition(smalls: list[Problem], spaces: Subspace, runs: Ensemble) -> Partition:
+    """Find the fewest panels with which every window's reduced model integrates these runs."""
+    # The law feels only the square of the error. A linear step is cheap, so it may be exact.
+    tolerance, found = TOLERANCE if smalls[0].model._f is None else NOTICEABLE, []
+    # Of many nodes, the first few are the most extreme.
+    for small, space in zip(
+        smalls, (unstacked(spaces) * 4)[: max(len(spaces.modes), 4)], strict=False
+    ):
+        encoded = runs._replace(states=space.encode(runs.states), disturbance=None)
+        found.append(coarsened(small, encoded, tolerance, (0, 1, 2, *LEVELS[2:]))._partition)
+    return max(found, key=lambda each: len(each.rungs))
+
+
+def assemble(
+    smalls: list[Problem],
+    partition: Partition,
+    spaces: Subspace,
+    window: Array,
+    nominals: list[Nominal],
+    spline: Spline | None,
+    scales: Scales,
+    family: Family,
+    variants: Variants,
+) -> Reduced:
+    """Put the reduced problem together, from the problems that `project` gives."""
+    problem, xp = nominals[0].problem, numpy_for(smalls, spaces, nominals)
+    plants = [discretise(repartitioned(each, partition)) for each in smalls]
+    blends = np.zeros((1, 0)) if spline is None else spline.coordinates(spline.nodes)
+    riccati = stacked(
+        [n.projected(spaces, window, a) for n, a in zip(nominals, blends, strict=True)]
+    )
+    if spline is not None:
+        leaves = zip(*map(jax.tree.leaves, plants), strict=True)
+        spline = updated(
+            spline, values=[None if _are_equal(each) else xp.stack(each) for each in leaves]
+        )
+        plants = plants[:1]
+    # Starts are drawn among the samples, and at the other targets.
+    starts = xp.concatenate([family.held_back, riccati.state[:, -1]])
+    distances = xp.linalg.norm(
+        (starts[:, None] - riccati.state[None, :, 0]) @ scales.state[0], axis=2
+    )
+    spread, response, rest = None, None, (riccati.state[0, -1, : spaces.size], scales.usual)
+    if plants[0].penalty is not None:
+        response = _response(plants[0], *rest)
+    if family.disturbance is not None:
+        spread = xp.asarray(_spread(plants[0], *rest))
+        spread = xp.pad(spread, (0, augmented(plants[0]).memory))
+    changes = xp.einsum("arn,bsn->abrs", spaces.modes, spaces.duals)
+    changes = with_memory(changes, augmented(plants[0]).memory) if len(plants) > 1 else None
+    rate = problem.infinite * problem.discount * plants[0].dt
+    balance = scales.balance(spaces.size)
+    return Reduced(
+        plants=stacked(plants),
+        changes=changes,
+        window=window,
+        riccati=riccati,
+        spline=spline,
+        blends=np.ones((1, 1))
+        if spline is None
+        else spline.weights(variants.drawn(spline.nodes, BATCH * HELD_BACK, [0])),
+        scales=scales,
+        family=family,
+        dimension=updated(family, samples=family.samples * balance[None]).dimension,
+        jitter=scales.jitter(spaces.size),
+        balance=balance,
+        spread=spread,
+        response=response,
+        decay=xp.exp(-rate * np.arange(float(problem.steps))),
+        limit=RUNAWAY * xp.maximum(distances.max(), 2.0),
+    )
+
+
+def _are_equal(leaves: tuple[Array, ...]) -> bool:
+    if is_traced(leaves):
+        return all(each is leaves[0] for each in leaves)
+    return all(np.array_equal(each, leaves[0]) for each in leaves)
+
+
+@compiled()
+def _response(plant: Plant, x: Array, u: Array) -> Array:
+    return jax.jacfwd(lambda u: plant.path(0, off_zero(x), u, None)[-1])(off_zero(u))
+
+
+@compiled()
+def _spread(plant: Plant, x: Array, u: Array) -> Array:
+    return jax.jacfwd(lambda push: plant.path(0, off_zero(x), u, push)[-1])(jnp.zeros_like(x))

@@ -1,0 +1,163 @@
+"""The problem at each point of a range of set-points and parameters."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ...._base import checks
+from ...._base.compiling import compiled, precisely
+from ...._base.tree import Array, updated
+from ...._laws.spline import Spline, between, blended
+from ...._objective.controls import Finite, bounds
+from ...._objective.costs import Cost, Tracking
+from ...._operators import matrices
+from ...._problem import Problem, check_problem, with_target
+
+Maker = Callable[[np.ndarray], Problem]
+
+_CHECKED = 64  # points between the nodes, at which interpolated bounds are compared with the true
+
+
+class Variants(NamedTuple):
+    """A problem, and the ways in which it may differ."""
+
+    problem: Problem
+    nodes: np.ndarray | None = None  # of the spline. The first is the problem's own point.
+    make: Maker | None = None
+    samples: np.ndarray = np.zeros((1, 0))  # of the parameters, which are a point's last entries
+
+    @property
+    def parameters(self) -> int:
+        return self.samples.shape[1]
+
+    @property
+    def may_change_route(self) -> bool:
+        """Whether the parameters can change which local optimum is best, and the gains with it."""
+        return self.parameters > 0 and self.problem.model._f is not None
+
+    def drawn(self, nodes: Array, count: int, seed: list[int]) -> Array:
+        """Draw points between the nodes. Most take their parameters from near a sample instead.
+
+        Chords alone would crowd the middle of a range in several dimensions.
+        """
+        uniforms = np.random.default_rng(seed).random((2, 3, count))
+        points = between(nodes, uniforms[0])
+        if self.parameters:
+            near = between(self.samples, uniforms[1] ** np.array([[1], [1], [12]]))
+            is_near = np.arange(count) % 4 < 3
+            points[is_near, -self.parameters :] = near[is_near]
+        return points
+
+    def at(self, point: Array) -> Problem:
+        target, parameters = np.split(np.asarray(point, float), [len(point) - self.parameters])
+        problem = self.problem
+        if self.make is not None:
+            problem = self.make(parameters)
+            _check_alike(problem, self.problem)
+            model = updated(problem.model, _inner=self.problem.model._inner)
+            problem = updated(problem, model=model)
+        problem = with_target(problem, target) if len(target) else problem
+        check_problem(problem)
+        return problem
+
+    def boxes(self, spline: Spline, problems: list[Problem]) -> np.ndarray | None:
+        """Stack the bounds and a move's reach of the nodes' `problems`, if any of those vary.
+
+        They are drawn in by the spline's error, so that what it interpolates keeps the true ones.
+        """
+        boxes = np.array(list(map(_box, problems)))
+        if np.all(boxes == boxes[0]):
+            return None
+        points = self.drawn(spline.nodes, _CHECKED, [1])
+        exact = np.array([_box(self.at(point)) for point in points])
+        with np.errstate(invalid="ignore"):
+            errors = abs(np.asarray(_interpolated(spline, boxes, points)) - exact)
+        margins = 3 * np.nan_to_num(errors).max(axis=0) * np.any(boxes != boxes[0], axis=0)
+        return boxes + margins * np.array([[1], [-1], [-1]])
+
+    def actual(self, point: Array, problem: Problem) -> np.ndarray:
+        """Give `point` with the target of `problem`, which is the nearest that can be reached."""
+        first = len(point) - self.parameters
+        return np.append(problem._tracking.targets[0] if first else [], point[first:])
+
+
+@compiled()
+def _interpolated(spline: Spline, values: Array, points: Array) -> Array:
+    """Interpolate as a law does: on the device, whose round-off is part of the error."""
+    return jax.vmap(blended, (0, None))(spline.weights(points), values)
+
+
+def _box(problem: Problem) -> np.ndarray:
+    inputs, moves = problem.model.inputs, problem._moves
+    reach = np.full(inputs, np.inf) if moves is None else moves.reach
+    return np.array([*bounds(problem._controls), reach], float)
+
+
+def target_sizes(problem: Problem) -> np.ndarray | None:
+    """Give the units of a target that is a state, by the model's norm. Outputs have their own."""
+    is_state = isinstance(problem._cost, Tracking) and problem._cost.output is None
+    return np.asarray(matrices.diagonal(problem.model._inner)) ** -0.5 if is_state else None
+
+
+def checked_targets(problem: Problem, samples: Any) -> np.ndarray:
+    """Stack the problem's own target on the checked samples."""
+    cost = problem._cost
+    if not isinstance(cost, Tracking) or len(cost.targets) > 1:
+        raise ValueError("targets needs a Quadratic cost with a fixed target.")
+    size, samples = cost.targets.shape[1], checks.real("targets", samples)
+    if samples.ndim == 1 and len(samples) != size:  # Each is one number for every unknown.
+        samples = np.tile(samples[:, None], size)
+    return np.concatenate([cost.targets, checks.rows("targets", samples, size)])
+
+
+def compiled_once(make_problem: Callable[[Array], Problem]) -> Maker:
+    """Make problems that share their functions, and so their compiled code, whatever p is.
+
+    Called plainly, `make_problem` would close a new f over each p. Traced once, it gives one f,
+    whose leaves are the numbers that it reads.
+    """
+
+    @jax.jit
+    @precisely
+    def traced(p: Array) -> Problem:
+        problem = make_problem(p)
+        checks.instance("What make_problem returns", problem, Problem, "a Problem")
+        cost: Any = problem.cost
+        if isinstance(cost, Cost):
+            cost = updated(problem._cost, terminal=cost.terminal and problem._cost.terminal)
+        elif callable(cost.target):  # It may read p, so it is left to a plain call.
+            cost = None
+        return updated(problem, cost=cost, _cost=None)
+
+    def make(p: np.ndarray) -> Problem:
+        try:
+            problem = jax.device_get(traced(p))
+        except checks.NOT_TRACEABLE as error:
+            raise ValueError(
+                "make_problem must take a traced p. Write what depends on p with jax.numpy, and "
+                "with no `if` or float()."
+            ) from error
+        problem = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, problem)
+        try:
+            return dataclasses.replace(problem, cost=problem.cost or make_problem(p).cost)
+        except ValueError as error:
+            raise ValueError(f"At the parameters {p}: {error}") from None
+
+    return make
+
+
+def _check_alike(problem: Problem, first: Problem) -> None:
+    def fixed(each: Problem) -> list[Array]:
+        members = each._controls if isinstance(each._controls, Finite) else None
+        limits = each._limits and (each._limits.lower, each._limits.upper, each._limits.output)
+        return jax.tree.leaves((each.horizon, each.discount, limits, members))
+
+    is_same = all(map(np.array_equal, fixed(problem), fixed(first)))
+    if not is_same or (problem._moves is None) != (first._moves is None):
+        raise ValueError(
+            "Parameters may enter the model, the cost, the bounds and the rate, but not the "
+            "horizon, the discount, the limits or a Finite set. Solve for each of those apart."
+        )

@@ -1,0 +1,44 @@
+"""Runs of a regional law on the full model."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from ..._base.devices import on_device
+from ..._base.tree import Array, concatenated, updated
+from ..._laws.family import BATCH
+from ..._laws.region import RegionLaw
+from ..._problem import Problem, discretise
+from ..._simulation.ensemble import Ensemble, batches, run_ensemble
+
+
+def run_law(
+    problem: Problem, law: RegionLaw, starts: Array, pushes: Array | None = None
+) -> Ensemble:
+    """Run the law from any number of starts, in batches of one size so that it compiles once."""
+    # Only what a decision needs, so that nothing else can recompile it.
+    bare = updated(law, **dict.fromkeys(["critic", "radii", "family", "partition"]))
+    bare = updated(bare, spline=bare.spline and updated(bare.spline, values=None))
+    plant, policy = on_device((discretise(problem), Partial(_act, bare)))
+    runs = [
+        run_ensemble(plant, policy, *jax.tree.map(lambda x, r=r: x[r], (starts, pushes)))
+        for r in batches(len(starts), BATCH)
+    ]
+    return concatenated(runs).members(slice(len(starts)))
+
+
+def _act(
+    law: RegionLaw, own: Array | None, k: Array, y: Array, previous: Array
+) -> tuple[Array, Any]:
+    return law(y, law.dt * k.astype(float), previous), None if own is None else own[k]
+
+
+def renewed(runs: Ensemble, problem: Problem, law: RegionLaw) -> Ensemble:
+    """Repeat the first runs under the trained law, whose routes may not be the Riccati law's."""
+    if law.spline is not None:
+        return runs
+    new = run_law(problem, law, runs.states[: 2 * BATCH, 0])
+    parts = zip(new[:3], runs.members(slice(2 * BATCH, None))[:3], strict=True)
+    return Ensemble(*map(np.concatenate, parts), runs.disturbance)  # type: ignore[call-arg]

@@ -1,0 +1,44 @@
+"""Runs of a loop on the full model, from held-back starts."""
+
+import jax
+import numpy as np
+
+from ..._base.compiling import compiled
+from ..._base.tree import Array, concatenated
+from ..._laws.loop import Loop, run_loop
+from ..._problem import discretise
+from ..._simulation.simulate import Run
+from ..._stepping.plant import Plant
+from .draft import Draft, trials
+
+
+def run_with_sensors(
+    loop: Loop, draft: Draft, starts: Array, stream: int
+) -> tuple[Run, np.ndarray]:
+    """Run with noise and any disturbances, on plants whose parameters the loop is not told.
+
+    Also returns by how much its last estimate of each θ errs.
+    """
+    found = []
+    for index, (problem, law, batch, pushes) in enumerate(trials(draft, loop._law, starts, stream)):
+        count = law.spline.targets if law.spline else 0
+        aimed = loop.aim(np.asarray(law.point)[:count]) if count else loop
+        seeds = np.arange(len(batch)) + len(batch) * index + 1000 * stream
+        run, parameters = jax.device_get(
+            runs_of_loop(discretise(problem), aimed, batch, pushes, seeds)
+        )
+        found.append((run, parameters - law.parameters[None]))
+    return concatenated(found)
+
+
+@compiled()
+def runs_of_loop(
+    plant: Plant, loop: Loop, starts: Array, pushes: Array | None, seeds: Array
+) -> tuple[Run, Array]:
+    """Run from each start. Also returns the last estimate of any parameters."""
+
+    def one(start: Array, push: Array | None, seed: Array) -> tuple[Run, Array]:
+        run, memory = run_loop(plant, loop, start, push, seed)
+        return run, loop._filter.parts(memory.estimate)[1]
+
+    return jax.vmap(one)(starts, pushes, seeds)

@@ -1,0 +1,31 @@
+"""What a regional law is designed for."""
+
+from typing import NamedTuple
+
+from ..._base.monitor import Monitor
+from ..._base.tree import Array
+from ..._laws.family import Family
+from ..._laws.report import NOTICEABLE
+from ..._laws.sensors import Sensors
+from ..._reduction.effort import Effort
+from .preparation.variants import Variants
+
+
+class Specification(NamedTuple):
+    variants: Variants
+    family: Family
+    tests: Array  # starts for the report, which have no other part in the law
+    monitor: Monitor
+    runs: int  # in a round
+    rounds: int  # the most
+    effort: Effort = Effort()
+    goal: float | None = None  # the user's own
+    modes: int | None = None  # exactly so many
+    sensors: Sensors | None = None
+    offset_free: bool = False
+    seed: int = 0
+
+    @property
+    def tolerated_gap(self) -> float:
+        """A gap that calls for neither a restart nor a warning."""
+        return max(NOTICEABLE, self.goal or 0)

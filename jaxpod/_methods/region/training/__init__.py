@@ -1,0 +1,1 @@
+"""Damped policy iteration on the reduced problem."""

@@ -1,0 +1,145 @@
+"""Damped policy iteration: try a stage of rounds, validate it, and keep it or undo it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...._base.compiling import compiled
+from ...._base.devices import on_device
+from ...._base.monitor import Monitor
+from ...._base.network import Network
+from ...._base.tree import Array, Index, Scalar, select
+from ..preparation.reduced import Reduced
+from .evaluation import Lookahead
+from .exploration import Exploration
+from .rounds import Learner, Round, one_round
+from .validation import Validation
+
+
+class Training(NamedTuple):
+    """The state of the iteration."""
+
+    learner: Learner
+    best: Validation  # of the law to deliver
+    damping: Scalar  # λ in (5), over the estimated gap
+    learning_rate: Scalar
+    rounds: Index  # so far, whether they were kept or undone
+    has_converged: Array | np.bool_
+
+
+class PolicyIteration(NamedTuple):
+    """The settings of the iteration. They are all traced, so new ones compile nothing."""
+
+    key: Array
+    goal: Scalar  # a gap that is good enough
+    patience: Scalar = 1.0  # stages without a gain, for each halving of the learning rate
+    lookahead: Scalar = np.inf  # the share of the horizon over which the costate fades by e
+    exploration: Exploration | None = None
+    learning_rate: Scalar = 0.012  # the first. Half of it takes more stages to the same gap.
+    least_rate: Scalar = 1e-4  # Even a steep penalty no longer upsets the fit at this.
+    damping: Scalar = 4.0  # the least, as a multiple of the estimated gap
+    progress: Scalar = 0.1  # of the estimated gap: a stage that gains less has stalled
+    usual: Scalar = 80.0  # rounds. After these ever more is asked of a stage, so a crawl ends too.
+
+    def begin(self, reduced: Reduced, policy: Network, runs: int) -> Training:
+        """Make the state before any stage. Its first law is yet to be validated."""
+        learner, unknown = Learner.of(reduced, policy, runs), Validation.of(reduced, policy, runs)
+        numbers = np.float64(self.damping), np.float64(self.learning_rate), np.int32(0)
+        return Training(learner, unknown, *numbers, np.False_)
+
+    def resume(self, reduced: Reduced, last: Training) -> Training:
+        """Carry on from the best law so far, on a problem that may have changed a little."""
+        first = self.begin(reduced, last.best.policy, len(last.best.costs))
+        fit = first.learner.fit._replace(moments=last.learner.fit.moments)
+        return first._replace(learner=first.learner._replace(fit=fit), rounds=last.rounds)
+
+    def judged(
+        self, before: Training, learner: Learner, new: Validation, rounds: Index
+    ) -> Training:
+        """Keep or undo a stage, as a trust region does, and adapt the next one to that."""
+        gains = before.best.gains_of(new)
+        gain, noise = gains.mean(), 2 * gains.std() / len(gains) ** 0.5
+        is_kept, best = gain >= -jnp.nan_to_num(noise), select(gain > 0, new, before.best)
+        worthwhile = jnp.minimum(self.progress * best.gap, 2 * self.goal)
+        worthwhile *= jnp.maximum(before.learner.rounds / (self.usual * self.patience), 1) ** 2
+        has_stalled = (rounds > 0) & ~(gain > worthwhile)
+        halvings = jnp.where(has_stalled, 1, -0.5 * (rounds > 0)) / self.patience
+        learning_rate = jnp.minimum(before.learning_rate * 0.5**halvings, self.learning_rate)
+        damping = jnp.where(
+            is_kept, jnp.maximum(before.damping / 2, self.damping), 4 * before.damping
+        )
+        is_still = has_stalled & is_kept & (jnp.abs(gains).mean() < self.progress * self.goal)
+        # The estimate rests on a rough curvature, so only half the goal is surely within it.
+        has_converged = (best.gap <= self.goal / 2) | is_still | (learning_rate < self.least_rate)
+        return Training(
+            learner=select(is_kept, learner, before.learner),
+            best=best,
+            damping=jnp.where(rounds > 0, damping, before.damping),
+            learning_rate=learning_rate,
+            rounds=before.rounds + rounds,
+            has_converged=has_converged,
+        )
+
+
+STAGE = 4  # rounds between validations
+
+
+@compiled()
+def stage(
+    iteration: PolicyIteration, reduced: Reduced, training: Training, rounds: Index
+) -> Training:
+    """Make so many rounds and then a validation, as one program on the device."""
+    steps, best = len(reduced.decay), training.best
+
+    def advance(index: Array, state: tuple[Learner, Validation]) -> tuple[Learner, Validation]:
+        is_validation = index == rounds
+        # Most runs stop once they have settled. The first round keeps the late steps in order.
+        length = jnp.where(is_validation | (index == 0), steps, best.length)
+        decay = jnp.where(is_validation, 1, jnp.exp(-1 / (iteration.lookahead * steps)))
+        # Every validation has the same key, so that all meet the same targets and disturbances.
+        stream = jnp.where(is_validation, 0, 1 + training.rounds + index)
+        settings = Round(
+            key=jax.random.fold_in(iteration.key, stream),
+            is_validation=is_validation,
+            lookahead=Lookahead(length, decay),
+            learning_rate=training.learning_rate,
+            # As in Levenberg and Marquardt's method, it vanishes with what is left to gain.
+            damping=jnp.where(is_validation, 0, training.damping * best.gap),
+            exploration=iteration.exploration,
+            incumbent=best.policy,
+        )
+        learner, found = one_round(reduced, state[0], settings)
+        return learner, found._replace(reach=jnp.maximum(found.reach, state[1].reach))
+
+    first = training.learner, best._replace(reach=0 * best.reach)
+    learner, found = jax.lax.fori_loop(0, rounds + 1, advance, first)
+    return iteration.judged(training, learner, found, rounds)
+
+
+def iterate(
+    iteration: PolicyIteration, reduced: Reduced, training: Training, most: int, monitor: Monitor
+) -> tuple[Training, list[float]]:
+    """Make stages until they converge, or the `most` rounds or the time run out.
+
+    Also returns the best law's mean cost, before the first stage and after each.
+    """
+    reduced, costs, pace = on_device(reduced), [], 0.0
+    while True:
+        best, rounds, has_converged = jax.device_get(
+            (training.best, training.rounds, training.has_converged)
+        )
+        costs.append(float(best.costs.mean()))
+        monitor.show(costs[-1], float(best.gap))
+        if has_converged or rounds >= most or not monitor.has_time(pace):
+            return training._replace(best=best, has_converged=has_converged), costs
+        began = monitor.spent()
+        training = stage(iteration, reduced, training, np.int32(min(STAGE, most - rounds)))
+        jax.block_until_ready(training)
+        pace = monitor.spent() - began
+
+
+def validated(iteration: PolicyIteration, reduced: Reduced, training: Training) -> Training:
+    """Validate the present law without a round, and take it as the best if it is."""
+    return stage(iteration, on_device(reduced), training, np.int32(0))

@@ -1,0 +1,145 @@
+"""One round of policy iteration, as a pure function: evaluate the law, and improve it."""
+
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from ...._base.devices import MESH, on_cpu
+from ...._base.network import Fit, Network
+from ...._base.randomness import uniforms
+from ...._base.tree import Array, Index, Scalar, select
+from ...._laws.family import HELD_BACK
+from ...._laws.region import Features
+from ..preparation.reduced import Reduced
+from .evaluation import Draws, Lookahead, evaluate
+from .exploration import Exploration
+from .improvement import Examples, cost_scales, damped_curvature, improve, newton_steps
+from .sampling import SAMPLER
+from .validation import Validation, summary
+from .visits import Visits, visits
+
+
+class Replay(NamedTuple):
+    """What is kept of the last rounds' runs, and how the network is fitted to it."""
+
+    rounds: int = 16  # the most that are kept
+    examples: int = 32  # from each run; and half as many visits
+    steps: int = 100  # of a round's descent, each on two examples for every run
+    averaged: int = 6  # The law is the mean of about the last one in so many of the rounds' fits.
+
+    def share(self, rounds: Index) -> Array:
+        """Give the share of the buffer to learn from: the later half of so many rounds."""
+        return jnp.minimum((rounds + 1) // 2, self.rounds).astype(float) / self.rounds
+
+    def weight(self, rounds: Index) -> Array:
+        """Give the next fit's weight in the mean of so many."""
+        return jnp.maximum(self.averaged / (self.averaged + rounds), 1 / self.rounds).astype(float)
+
+
+_REPLAY = Replay()
+
+
+class Learner(NamedTuple):
+    """All that one round hands to the next."""
+
+    fit: Fit
+    average: Network  # of the later rounds' fits. It is the law, as it has less of their noise.
+    examples: Examples  # the replay buffer, newest first
+    visits: Visits  # likewise, of the validations too
+    poorest: Draws  # the quarter of the last fresh starts from which the law did worst
+    rounds: Index  # that have been learnt from
+    ensembles: Index  # that have been run
+
+    @classmethod
+    def of(cls, reduced: Reduced, policy: Network, runs: int) -> "Learner":
+        """Make the state before the first round, with an empty replay buffer."""
+        nodes, _, size = reduced.riccati.state.shape
+        inputs, features = policy[-1].shape[1], len(policy[0]) - 1
+        count = _REPLAY.rounds * _REPLAY.examples * runs
+
+        def zeros(count: int, *shapes: tuple[int, ...]) -> list[np.ndarray]:
+            return [np.zeros((count, *shape)) for shape in shapes]
+
+        rows = zeros(count, (inputs,), (features,), (), (inputs,), (2, inputs), ())
+        known = Examples(Features(*rows[:3]), *rows[3:])
+        blends, steps, *rest = zeros(
+            count // 2, (nodes,), (), (size,), (inputs,), (size,), (), (), ()
+        )
+        starts = reduced.family.samples[np.arange(runs // 4) % len(reduced.family.samples)]
+        poorest = Draws(starts, np.eye(nodes)[[0] * len(starts)], None)
+        visited = Visits(blends, steps.astype(np.int32), *rest)
+        return cls(Fit.of(policy), policy, known, visited, poorest, np.int32(0), np.int32(0))
+
+    @property
+    def visited_share(self) -> Array:
+        """The share of `visits` that later fits should learn from."""
+        return _REPLAY.share(self.ensembles)
+
+
+class Round(NamedTuple):
+    """The settings of one round."""
+
+    key: Array
+    is_validation: Array  # it runs from the held-back starts, and the law learns nothing from them
+    lookahead: Lookahead
+    learning_rate: Scalar
+    damping: Scalar
+    exploration: Exploration | None
+    incumbent: Network  # the best law so far, which a run that explores may follow
+
+
+def ensemble_size() -> int:
+    """Choose how many runs a round makes: enough to keep every device busy."""
+    devices = 1 if (mesh := MESH.get()) is None else mesh.size
+    return max(HELD_BACK, devices * (32 if on_cpu() else 2048))
+
+
+def one_round(reduced: Reduced, state: Learner, settings: Round) -> tuple[Learner, Validation]:
+    """Evaluate the law along fresh runs, then fit it to the Bellman minimisers that they show."""
+    count, size = 4 * len(state.poorest.starts), state.poorest.starts.shape[1]
+    exploration, is_validation = settings.exploration, settings.is_validation
+    explores = exploration is not None
+    pushes = count * (reduced.family.disturbance is not None), len(reduced.decay), size
+    detours = count * explores, 3 + len(reduced.scales.control) + size
+    batches = _REPLAY.steps * (1 + explores), 2 * count  # A choice of routes takes longer to fit.
+    shapes = (3, count), (count, 2 + size), pushes, batches, (), detours
+    *for_draws, picks, offset, for_detours = uniforms(settings.key, *shapes)
+
+    draws = SAMPLER.draw(reduced, state.poorest, is_validation, *for_draws)
+    policy = select(is_validation, state.average, state.fit.network)
+    if exploration is not None:
+        length = jnp.where(is_validation, 0, settings.lookahead.length)
+        draws = exploration.chosen(reduced, policy, settings.incumbent, draws, length, for_detours)
+    runs = evaluate(reduced, policy, draws, settings.lookahead, settings.incumbent)
+    curvature = damped_curvature(reduced, runs, settings.damping)
+    minimisers, savings = newton_steps(reduced, runs, curvature)
+    emphasis: Scalar = 1.0
+    if exploration is not None:
+        runs, savings, emphasis = exploration.credited(draws, runs, savings)
+    gaps = savings.sum(axis=1) / cost_scales(runs)[:, 0]
+
+    def learn(state: Learner) -> Learner:
+        everything = Examples.of(reduced, runs, minimisers, curvature, emphasis)
+        new = everything.drawn(runs, savings, _REPLAY.examples * count, offset)
+        known, rounds = jax.tree.map(_remembered, new, state.examples), state.rounds + 1
+        chosen = _REPLAY.share(rounds) * picks
+        fit = improve(reduced, state.fit, known, curvature, chosen, settings.learning_rate)
+        average = optax.incremental_update(fit.network, state.average, _REPLAY.weight(state.rounds))
+        poorest = SAMPLER.poorest(state.poorest, draws, gaps)
+        return state._replace(
+            fit=fit, average=cast(Network, average), examples=known, poorest=poorest, rounds=rounds
+        )
+
+    visited = visits(reduced, runs, _REPLAY.examples * count // 2, offset)
+    visited = jax.tree.map(_remembered, visited, state.visits)
+    state = state._replace(visits=visited, ensembles=state.ensembles + 1)
+    state = jax.lax.cond(is_validation, lambda same: same, learn, state)
+    return state, summary(reduced, policy, runs, gaps)
+
+
+def _remembered(new: Array, old: Array) -> Array:
+    """Put a round's rows at the front of the replay buffer, and drop the oldest."""
+    return jnp.concatenate([new.astype(old.dtype), old[: -len(new)]])

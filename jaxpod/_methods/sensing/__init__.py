@@ -1,1 +1,0 @@
-"""Output feedback: a regional law fed by a Kalman filter on its reduced model."""

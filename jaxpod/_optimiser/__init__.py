@@ -1,0 +1,1 @@
+"""The trajectory optimiser: iterative LQR within bounds and limits, from several first guesses."""

@@ -1,0 +1,100 @@
+"""Several descents from each start, which take turns until the best is known."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._base.devices import on_cpu
+from .._base.tree import Array, stacked, unstacked, updated
+from .._stepping.augmented import augmented
+from .descent import SAME, Attempt, Stop, descend, distance
+from .guesses import Guess
+from .newton import Landscape, Plan
+
+_TURN = 3  # iterations of one attempt, before it is compared with its rivals again
+_APART = 5  # times the distance at which a guess is dropped, since the best moves on afterwards
+_SIGHTS = 0.25, 0.4, 0.55, 0.7  # shares of the horizon
+_GLANCE = Stop(tolerance=np.float64(1e-3), iterations=np.int32(6))  # at each of those
+
+
+class Optimum(NamedTuple):
+    """The best run from one start. If no finite run was found, the cost is infinite."""
+
+    plan: Plan
+    cost: float  # on the optimiser's partition
+    doubt: str
+    has_rivals: bool  # another guess ended in another valley
+
+
+def best_of(
+    landscape: Landscape, starts: np.ndarray, guesses: list[list[Guess]], stop: Stop, bar: Any
+) -> list[Optimum]:
+    """Let the guesses of each start take turns to descend, and return the best of each."""
+    landscape, rows = jax.device_put(landscape), [r for r, g in enumerate(guesses) for _ in g]
+    attempts = [
+        _attempt(start, guess) for start, own in zip(starts, guesses, strict=True) for guess in own
+    ]
+
+    def peers(row: int) -> list[int]:
+        """List a start's attempts, the best first."""
+        return sorted((i for i, r in enumerate(rows) if r == row), key=lambda i: attempts[i].cost)
+
+    plans, limit = {}, 0
+    while limit < stop.iterations and (
+        busy := [i for i, a in enumerate(attempts) if not a.is_done]
+    ):
+        limit = min(limit + max(_TURN, limit // 4), int(stop.iterations))
+        pairs = [(attempts[i], attempts[peers(rows[i])[0]]) for i in busy]
+        turn = Stop(np.float64(stop.tolerance), np.int32(limit))
+        for i, found in zip(busy, _descents(landscape, pairs, turn), strict=True):
+            attempts[i], plans[i] = found
+        if bar is not None:
+            bar.update()
+    return [
+        _optimum(landscape, attempts[best], plans[best], [attempts[i] for i in others], stop)
+        for best, *others in map(peers, range(len(starts)))
+    ]
+
+
+def lengthened(landscape: Landscape, start: Array, guesses: list[Guess]) -> list[Guess]:
+    """Improve guesses while looking only a short way ahead, and then ever further.
+
+    Over a long horizon an unstable model has many local optima: a pole may fall once, or twice,
+    before it is caught. Settling the early steps first keeps clear of those.
+    """
+    landscape = jax.device_put(landscape)
+    for sight in _SIGHTS:
+        pairs = [(_attempt(start, guess),) * 2 for guess in guesses]
+        nearer = updated(landscape, sight=jax.device_put(np.float64(sight)))
+        found = _descents(nearer, pairs, _GLANCE)
+        guesses = [(attempt.states, attempt.controls) for attempt, _ in found]
+    return guesses
+
+
+def _attempt(start: Array, guess: Guess) -> Attempt:
+    return Attempt(*(np.asarray(part, float) for part in (start, *guess)))
+
+
+def _descents(landscape: Landscape, pairs: list, stop: Stop) -> list[tuple[Attempt, Plan]]:
+    """Run them in turn on a CPU, where an idle lane costs as much as a busy one; else at once."""
+    if on_cpu() or not pairs:
+        return jax.device_get([descend(landscape, own, rival, stop) for own, rival in pairs])
+    owns, rivals = stacked((pairs * 2)[: 2 ** (len(pairs) - 1).bit_length()])
+    found = jax.vmap(descend, (None, 0, 0, None))(landscape, owns, rivals, stop)
+    return unstacked(jax.device_get(found))[: len(pairs)]
+
+
+def _optimum(
+    landscape: Landscape, attempt: Attempt, plan: Plan, others: list[Attempt], stop: Stop
+) -> Optimum:
+    doubt = "" if attempt.is_done else f"had not converged after {stop.iterations} iterations"
+    if np.isfinite(attempt.cost) and not np.isfinite(plan.expected):
+        doubt = "met a derivative of the model or the cost that is NaN or infinite"
+    if not attempt.is_done:  # Its last step has been taken already.
+        memories = augmented(landscape.plant).memories(attempt.controls)
+        run = {"states": attempt.states, "controls": attempt.controls, "memories": memories}
+        plan = updated(plan, **run, steps=0 * plan.steps)
+    with np.errstate(all="ignore"):
+        apart = [distance(plan, each, attempt) / SAME for each in others if np.isfinite(each.cost)]
+    return Optimum(plan, float(attempt.cost), doubt, bool(max(apart, default=0) > _APART))

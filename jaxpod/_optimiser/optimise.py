@@ -1,0 +1,187 @@
+"""The optimal runs from some starts: which guesses to try, and how finely to integrate."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from .._base.tree import Array, stacked, updated
+from .._objective.controls import bounds, idle, relaxed
+from .._objective.costs import Tracking
+from .._problem import Problem, discretise, repartitioned
+from .._reduction.norms import in_common_units
+from .._reduction.subspace import Subspace, reachable, with_memory
+from .._simulation.accuracy import WORKING, accurate_runs, accurately, coarsened
+from .._simulation.ensemble import Ensemble
+from .._stepping.partition import Partition
+from .constrained import within_limits
+from .descent import Stop
+from .guesses import Guess, constants, regulators
+from .multistart import Optimum, best_of, lengthened
+from .newton import Landscape
+from .paths import LANES, Path, follow_paths, hold
+
+_SMALL = 64  # up to this many unknowns, the feedback sees all of them
+_CAPTURED = 0.9999  # of the inputs' reach, in a model too large to take the curvature whole
+_CHEAP = 5  # panels a step: so few are not worth another compilation to shed, for a few starts
+LEVELS = 0, *range(1, 30, 3)
+_AGAIN = Stop(tolerance=1e-5, iterations=60)
+
+
+class Optimiser(NamedTuple):
+    """A problem as it is optimised: with a finite set relaxed to its box."""
+
+    problem: Problem
+    space: Subspace  # of the curvature and the feedback
+    with_values: bool  # keep each plan's quadratic cost to go
+
+    @classmethod
+    def around(
+        cls,
+        problem: Problem,
+        starts: Array,
+        runs: Ensemble | None = None,
+        seeds: np.ndarray | None = None,
+        with_values: bool = False,
+    ) -> Self:
+        """Prepare for runs like these, by default those with no control from `starts`.
+
+        The feedback sees what the inputs reach, and where `seeds`, as changes to a start, lead.
+        """
+        size = problem.model.size
+        problem = updated(problem, _controls=relaxed(problem._controls))
+        is_costly = len(problem._partition.rungs) > _CHEAP or len(starts) > LANES
+        is_costly &= not is_convex(problem)
+        if is_costly or size > _SMALL:
+            runs = runs or hold(problem, starts, idle(problem._controls))
+            problem = coarsened(problem, runs, WORKING, LEVELS) if is_costly else problem
+        if runs is None or size <= _SMALL:
+            return cls(problem, Subspace(np.zeros(size), np.eye(size), np.eye(size)), with_values)
+        problem, finite = in_common_units(problem, starts), np.flatnonzero(np.isfinite(runs.totals))
+        rows = finite[: 1 if problem.model._f is None else LANES]
+        paths = [(runs.states[row], runs.controls[row]) for row in rows]
+        paths = paths or regulators(problem, runs.states[0, 0])[1:]
+        return cls(problem, reachable(discretise(problem), paths, seeds, _CAPTURED), with_values)
+
+    def optimise(
+        self, known: Ensemble, stop: Stop, explore: bool = True, bar: Any = None
+    ) -> tuple[list[Optimum], Self]:
+        """Find the optimum from the start of each `known` run, which is itself one first guess.
+
+        `explore` tries other guesses too. Also returns the optimiser on the partition that the
+        optima turned out to need.
+        """
+        starts = np.asarray(known.states[:, 0], float)
+
+        def best(landscape: Landscape, rows: Any, guesses: list[list]) -> list[Optimum]:
+            limits = self.problem._limits
+            if limits is None or self.problem._penalty is not None:
+                return best_of(landscape, starts[list(rows)], guesses, stop, bar)
+            sizes = np.where(np.isfinite(known.totals) & (known.totals != 0), abs(known.totals), 1)
+            return [
+                within_limits(
+                    landscape,
+                    limits,
+                    own,
+                    sizes[row],
+                    stop.tolerance,
+                    lambda *at, row=row: best_of(at[0], starts[[row]], [at[1]], stop, bar)[0],
+                )
+                for row, own in zip(rows, guesses, strict=True)
+            ]
+
+        def work(problem: Problem, earlier: list[Optimum] | None) -> tuple[list[Optimum], Ensemble]:
+            # A finer partition, if one is needed, carries on from the optima on the last.
+            landscape, rows = self._replace(problem=problem).landscape, range(len(starts))
+            if earlier:
+                guesses = [[(each.plan.states, each.plan.controls)] for each in earlier]
+            else:
+                guesses = [self._guesses(landscape, known.members(row), explore) for row in rows]
+            optima = best(landscape, rows, guesses)
+            for row, found in enumerate(optima if explore else ()):
+                if more := _further_guesses(problem, landscape, starts[row], found):
+                    (optima[row],) = best(landscape, [row], [more])
+            return optima, runs_of(optima)
+
+        optima, problem = accurately(self.problem, work, WORKING)
+        return optima, self._replace(problem=problem)
+
+    def hastened(self, runs: Ensemble) -> Self:
+        """Shed the panels that runs like these do not need, before much optimising."""
+        return self._replace(problem=coarsened(self.problem, runs, WORKING, LEVELS))
+
+    def narrowed(self, count: int) -> Self:
+        """Take the curvature in so many leading directions, which makes more but cheaper steps."""
+        space = self.space
+        if self.problem.model.size <= _SMALL:  # Its directions are in no order.
+            return self
+        return self._replace(space=Subspace(space.centre, space.modes[:count], space.duals[:count]))
+
+    def follow(self, starts: np.ndarray, paths: list[Path]) -> Ensemble:
+        return follow_paths(discretise(self.problem), self.duals, starts, paths)
+
+    def runs(self, problem: Problem, starts: Array, optima: list[Optimum]) -> Ensemble:
+        """Integrate the optimal runs accurately. Their feedback holds an unstable model."""
+        paths = [each.plan.replay(*bounds(self.problem._controls)) for each in optima]
+        return accurate_runs(
+            problem, lambda each: follow_paths(discretise(each), self.duals, starts, paths)
+        )
+
+    def accurate(self, problem: Problem, known: Ensemble, optima: list[Optimum]) -> Ensemble:
+        """As `runs`, but optimise again from the `known` runs where one relied on coarse panels."""
+        starts, costs = known.states[:, 0], np.array([each.cost for each in optima])
+        runs = self.runs(problem, starts, optima)
+        rows = np.flatnonzero(~(runs.totals < costs + 2 * WORKING * abs(costs) + 1e-300))
+        if not len(rows) or len(self.problem._partition.rungs) >= len(problem._partition.rungs):
+            return runs
+        finer = self._replace(problem=repartitioned(self.problem, problem._partition))
+        again, finer = finer.optimise(known.members(rows), _AGAIN)
+        others, order = finer.runs(problem, starts[rows], again), np.arange(len(starts))
+        is_better = others.totals < runs.totals[rows]
+        order[rows[is_better]] = len(starts) + np.flatnonzero(is_better)
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[order], runs, others)
+
+    @property
+    def duals(self) -> Array:
+        """What takes a state, and any previous control, to the coordinates of a plan's gains."""
+        return with_memory(
+            self.space.duals, self.problem.model.inputs * (self.problem._moves is not None)
+        )
+
+    @property
+    def landscape(self) -> Landscape:
+        plant = rough = discretise(self.problem)
+        panels, levels = self.problem._partition
+        if not is_convex(self.problem) and levels > 1:
+            rough = discretise(repartitioned(self.problem, Partition(panels, 1)))
+        modes, duals = self.space.modes, self.space.duals
+        return Landscape(plant, rough, modes, duals, np.float64(1), self.with_values)
+
+    def _guesses(self, landscape: Landscape, known: Ensemble, explore: bool) -> list[Guess]:
+        others = regulators(self.problem, known.states[0])
+        is_finite = np.isfinite(np.sum(known.costs) + np.sum(known.states[-1]))
+        if (not is_finite and not explore) or (explore and is_convex(self.problem)):
+            return others[:1]
+        own = [(known.states, np.clip(known.controls, *bounds(self.problem._controls)))]
+        others = others + lengthened(landscape, known.states[0], others[:1]) if explore else []
+        return own * bool(is_finite) + others
+
+
+def runs_of(optima: list[Optimum]) -> Ensemble:
+    """Give the optimal runs, each with its whole cost in one column."""
+    return stacked([Ensemble(o.plan.states, o.plan.controls, np.array([o.cost])) for o in optima])
+
+
+def _further_guesses(
+    problem: Problem, landscape: Landscape, start: np.ndarray, found: Optimum
+) -> list[Guess]:
+    """Look further if the first guesses all blew up, or showed that there are several optima."""
+    if np.isinf(found.cost):
+        return constants(problem, start, 0.375, 0.625, 0.25, 0.75, 0.0, 1.0)
+    if not (found.has_rivals and (others := constants(problem, start, 0.25, 0.75))):
+        return []
+    return [(found.plan.states, found.plan.controls), *lengthened(landscape, start, others)]
+
+
+def is_convex(problem: Problem) -> bool:
+    return problem.model._f is None and isinstance(problem._cost, Tracking)

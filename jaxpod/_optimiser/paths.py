@@ -1,0 +1,88 @@
+"""Running the model along given paths, with feedback towards them.
+
+Replays, held controls and noisy ensembles are all such runs, and so share one compilation.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from .._base.devices import MESH, on_cpu
+from .._base.tree import Array, stacked, updated
+from .._objective.controls import idle
+from .._problem import Problem, discretise
+from .._simulation.accuracy import accurate_runs
+from .._simulation.ensemble import Ensemble, run_ensemble
+from .._stepping.augmented import Augmented, augmented
+from .._stepping.plant import Plant
+
+LANES = 4  # runs in a batch, on each device
+_LARGE = 4096  # from this many, an idle lane costs more than a compilation
+
+
+class Path(NamedTuple):
+    """u = clip(controls − gains · duals (y − states)) + noise, at each step."""
+
+    states: Array  # (steps + 1, n), each followed by the plant's memory
+    controls: Array  # (steps, m)
+    gains: Array  # (steps, m, size)
+    noise: Array  # (steps, m): not clipped, so that a saturated ensemble keeps its spread
+    disturbance: Array | None = None  # (steps, n)
+
+    def control(self, duals: Any, system: Augmented, k: Array, z: Array) -> Array:
+        """Give step k's control at state z. With no `duals`, the gains act on the whole state."""
+        departure = z - self.states[k]
+        feedback = self.gains[k] @ (departure if duals is None else duals @ departure)
+        return jnp.clip(self.controls[k] - feedback, *system.bounds(z)) + self.noise[k]
+
+
+def follow_paths(plant: Plant, duals: Any, starts: Array, paths: list[Path]) -> Ensemble:
+    mesh = MESH.get()
+    lanes = (LANES if starts.shape[1] < _LARGE else 1) * (1 if mesh is None else mesh.size)
+    lanes = lanes if on_cpu() else 2 ** (len(starts) - 1).bit_length()
+    if _sees_all(starts.shape[1], plant.inputs):
+        paths, duals = [path._replace(gains=path.gains @ duals) for path in paths], None
+    plant, policy = jax.device_put(
+        (plant, Partial(_follow, duals, updated(plant, stepper=None, cost=None, tail=None)))
+    )
+    # The last batch is filled up, so that it compiles nothing.
+    members = [*zip(starts, paths, strict=True), *[(starts[-1], paths[-1])] * (lanes - 1)]
+    batches = [
+        run_ensemble(plant, policy, *jax.tree.map(np.float64, stacked(members[i : i + lanes])))
+        for i in range(0, len(starts), lanes)
+    ]
+    runs = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(starts)], *batches)
+    if paths[0].disturbance is None:
+        return runs
+    return runs._replace(disturbance=np.array([path.disturbance for path in paths]))
+
+
+def hold(problem: Problem, starts: Array, controls: Array) -> Ensemble:
+    """The runs under given controls, shape (m,) or (steps, m)."""
+    plant, shape = discretise(problem), (problem.steps, problem.model.inputs)
+    size = problem.model.size + augmented(plant).memory
+    zeros = np.zeros((problem.steps + 1, size)), np.zeros((*shape, 1)), np.zeros(shape)
+    path = Path(zeros[0], np.broadcast_to(controls, shape), *zeros[1:])
+    return follow_paths(plant, np.zeros((1, size)), starts, [path] * len(starts))
+
+
+def uncontrolled(problem: Problem) -> Ensemble:
+    """From `problem.initial`. It is only a yardstick, and may run wild, so it never warns."""
+    start, u = np.asarray(problem.initial)[None], idle(problem._controls)
+    return accurate_runs(problem, lambda each: hold(each, start, u), warns=False)
+
+
+def _sees_all(size: int, inputs: int) -> bool:
+    """Whether gains on the whole state are small. They spare a compilation for each subspace."""
+    return size * inputs < _LARGE
+
+
+def _follow(
+    duals: Any, plant: Plant, path: Path, k: Array, *at: Array
+) -> tuple[Array, Array | None]:
+    system = augmented(plant)
+    u = path.control(duals, system, k, system.joined(*at))
+    return u, None if path.disturbance is None else path.disturbance[k]
