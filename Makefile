@@ -8,13 +8,12 @@ demo: $(VENV)/.demo
 	$(BIN)/jaxpod run bistable --out out/demo
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not long and not slow"
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not long"
 
 test-long: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "long and not slow"
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m long
 
-test-all: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 --dist loadgroup
+test-all: test test-long
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -10,6 +10,14 @@ from hypothesis import settings
 
 import jaxpod
 
+# The workers, and the processes that tests start, compile each program once between them.
+CACHE = {
+    "jax_compilation_cache_dir": str(Path(__file__).parent.parent / ".pytest_cache" / "jax"),
+    "jax_persistent_cache_min_compile_time_secs": 0.2,
+}
+for name, value in CACHE.items():
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Beside another worker, BLAS's threads spin on the cores that they are waiting for.
@@ -22,6 +30,7 @@ settings.load_profile("quick")
 # Files that share a solve or a compilation run on one worker.
 GROUPS = {
     "regional": ["region", "sensors", "export", "manual", "infinite"],
+    "iteration": ["iteration", "monitor"],
     "tube": [
         "cases",
         "bad_input",

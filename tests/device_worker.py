@@ -15,8 +15,9 @@ import numpy as np
 import psutil
 
 import jaxpod
-from jaxpod._laws.grid import design
-from jaxpod._methods.region import schedule
+from jaxpod._methods.grid import design
+from jaxpod._methods.region.training import iteration
+from jaxpod._methods.region.training.exploration import Exploration
 from jaxpod._methods.tube import method as tube
 from jaxpod._operators import inverses
 
@@ -38,8 +39,8 @@ def stages():
     loop = jaxpod.load(FIXTURE)
     yield lambda loop, r: loop.step(loop.start(), r), loop, np.zeros(1)
     yield lambda c, y: c.aim(y[0]).value(y, 0.5), loop.controller, np.zeros(2)
-    reduced, state, rounds = first_stage()
-    yield schedule.stage, reduced, state._replace(mentor=state.fit.network), rounds
+    settings, *others = first_stage()
+    yield iteration.stage, settings._replace(exploration=Exploration()), *others
 
 
 def caught(module, name, problem, method):
@@ -51,7 +52,7 @@ def caught(module, name, problem, method):
 
 
 def first_stage():
-    return caught(schedule, "stage", small(), jaxpod.Region(np.eye(2)))
+    return caught(iteration, "stage", small(), jaxpod.Region(np.eye(2)))
 
 
 def export():

@@ -14,7 +14,7 @@ from helpers import approx, dense, scipy_cost
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, simulate
 from jaxpod._base import devices
-from jaxpod._baselines import contest
+from jaxpod._optimiser import multistart
 from jaxpod._optimiser.descent import Stop
 from jaxpod._optimiser.optimise import Optimiser
 from jaxpod._optimiser.paths import uncontrolled
@@ -131,7 +131,7 @@ def test_a_mass_matrix_that_is_a_permutation(on_cpu, monkeypatch):
 
 @pytest.mark.parametrize(
     "on_cpu",
-    [True, pytest.param(False, marks=pytest.mark.slow)],
+    [True, pytest.param(False, marks=pytest.mark.long)],
     ids=["SuperLU", "cyclic reduction"],
 )
 def test_sparse_solves_map_and_differentiate(on_cpu, monkeypatch):
@@ -168,7 +168,7 @@ def test_an_optimum_replayed_on_other_steps_stays_on_its_bound():
 def test_the_optimiser_finds_the_same_in_a_gpus_batches(monkeypatch):
     problem = Problem(jaxpod.linear_model([[1]], [1]), 0.9, 2.0, 20, Interval(-1, 1))
     one_by_one = jaxpod.assess(problem, 0.0, [0.9, -0.3, 0.5]).optima
-    monkeypatch.setattr(contest, "on_cpu", lambda: False)
+    monkeypatch.setattr(multistart, "on_cpu", lambda: False)
     assert jaxpod.assess(problem, 0.0, [0.9, -0.3, 0.5]).optima == approx(one_by_one, rel=1e-9)
 
 

@@ -24,7 +24,7 @@ REFERENCE = {
 }
 
 
-MARKS = dict.fromkeys(["heat-smooth", "heat-kink", "sharp-pulse", "plume"], pytest.mark.slow)
+MARKS = dict.fromkeys(["heat-smooth", "heat-kink", "sharp-pulse", "plume"], pytest.mark.long)
 
 
 @pytest.mark.parametrize("name", [pytest.param(n, marks=MARKS.get(n, ())) for n in REFERENCE])
@@ -58,7 +58,7 @@ def test_single_precision_is_enough_and_importing_changes_no_setting():
     assert dtype == "float32" and float(cost) == pytest.approx(0.019129, rel=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("units", [(1e3, 1, 1), (1, 1e-3, 1), (1, 1, 1e3), (1e-3, 1e3, 1e-3)])
 def test_units_do_not_matter(units):
     (y, u, t), base = units, cases.problem("tracking")
@@ -109,7 +109,7 @@ def test_other_problems_come_within_a_percent(name):
     assert -1e-3 < gap(problem, controller) < 0.01 and gap(problem, controller, 1.15) < 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["boundary", "burgers"])
 def test_the_other_named_cases_come_within_a_percent(name):
     problem = cases.problem(name)

@@ -140,7 +140,7 @@ def test_a_run_is_that_of_the_ordinary_equation(name):
     assert run.cost == pytest.approx(cost, rel=5e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["sparse stokes", "sparse pressure"])
 def test_the_sparse_solver_of_a_gpu_takes_a_saddle_point(name, monkeypatch):
     monkeypatch.setattr(devices, "on_cpu", lambda: False)
@@ -169,7 +169,7 @@ def test_a_solved_law_is_optimal_and_can_be_saved(name, tmp_path):
     assert cost == pytest.approx(case.optimum(), rel=3e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["circuit", "stokes", "sparse pressure"])
 def test_a_regional_law_works_from_sensors(name, random):
     case = CASES[name]()

@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 from helpers import ROOT, python
 
-from jaxpod._methods.region.training.rounds import stage
+from jaxpod._methods.region.training.iteration import stage
 
 WORKER = ROOT / "tests" / "device_worker.py"
 
 
-@pytest.mark.parametrize("x64", ["0", pytest.param("1", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("x64", ["0", "1"])
 @pytest.mark.long
 def test_every_stage_lowers_for_cuda(x64):
     modules = python(WORKER, "export", JAX_ENABLE_X64=x64).split("\0")[:-1]
@@ -29,11 +29,12 @@ def test_every_stage_lowers_for_cuda(x64):
 
 
 def test_a_stage_of_rounds_needs_nothing_from_the_host():
-    reduced, state, rounds = jax.device_put(device_worker.first_stage())
+    iteration, reduced, training, none = jax.device_put(device_worker.first_stage())
+    four = jax.device_put(np.int32(4))
     with jax.transfer_guard("disallow"):
-        later, progress = stage(reduced, state, rounds)
-        again, _ = stage(reduced, state, rounds)
-    assert progress.costs[-1].mean() < progress.costs[0].mean()
+        first = stage(iteration, reduced, training, none)
+        later, again = (stage(iteration, reduced, first, four) for _ in range(2))
+    assert later.best.costs.mean() < first.best.costs.mean()
     jax.tree.map(np.testing.assert_array_equal, later, again)
 
 
@@ -46,13 +47,13 @@ def on_one_device():
     return device_worker.numbers()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_four_devices_match_one_inside_set_mesh(on_one_device):
     output = python(WORKER, "solve", JAX_ENABLE_X64="1", JAX_NUM_CPU_DEVICES="4")
     np.testing.assert_allclose(numbers(output), on_one_device, rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="Two processes would share one GPU.")
 def test_two_processes_match_one_and_stay_on_loopback(on_one_device):
     with socket.socket() as probe:

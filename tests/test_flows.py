@@ -1,6 +1,7 @@
 """A coarse cylinder wake, and Navier-Stokes files."""
 
 import dataclasses
+import functools
 import json
 
 import jax
@@ -16,6 +17,7 @@ import jaxpod
 from jaxpod import Interval, Problem, Quadratic, plots, point_sensors, simulate
 from jaxpod._cli import main
 from jaxpod._pdes.flows.channel import own_mesh
+from jaxpod._reduction import reductions
 
 JETS = Interval(-0.088, 0.088)
 
@@ -150,7 +152,7 @@ def test_a_quadratic_term_may_have_millions_of_columns(random, tmp_path):
     np.testing.assert_allclose(model._f(y, None, None), -0.3 * y * np.roll(y, 1))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_command_line_controls_a_navier_stokes_file(random, tmp_path, capsys):
     scipy.io.savemat(tmp_path / "flow.mat", flow_file(8, random))
     flags = "--reynolds 20 --horizon 1 --steps 10 --bounds -1 1 --control-weight 0.1 --json"
@@ -163,8 +165,8 @@ def test_the_command_line_controls_a_navier_stokes_file(random, tmp_path, capsys
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxpod.TrustWarning")  # So few modes are warned of.
 def test_feedback_stops_the_shedding_behind_a_cylinder(monkeypatch):
-    monkeypatch.setattr("jaxpod._methods.large._RENEWALS", 1)
-    monkeypatch.setattr("jaxpod._methods.large._RUNS", 2)
+    quicker = functools.partial(reductions.FromRuns, most_renewals=1, trials=2)
+    monkeypatch.setattr(reductions, "FromRuns", quicker)
     wake = jaxpod.cylinder_wake(100, resolution=0.4)
     problem = Problem(wake, 0.0, 40.0, 160, JETS, Quadratic(100.0), substeps=8, infinite=True)
     run = jax.jit(lambda law, start: simulate(problem, law, start).states)
@@ -208,7 +210,7 @@ def eddies(n, count):
     return y / y.std(axis=1, keepdims=True) * random.uniform(0.12, 0.6, (count, 1))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:From held-back starts the law costs")
 def test_the_law_gains_on_lqr_in_a_flow_that_lqr_holds_too():
     starts, forces = eddies(18, 320), Interval(-0.5, 0.5)

@@ -70,7 +70,7 @@ def test_the_tube_solves_and_saves(kind, tmp_path):
     assert gap(problem, jaxpod.load(tmp_path / "law.npz")) < 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("kind", PROBLEMS)
 def test_a_family_is_solved(kind, random):
     problem, starts = PROBLEMS[kind](), random.uniform(-1, 1, (264, 2))

@@ -107,7 +107,7 @@ def test_infinite_bounds_favour_no_scale_of_control():
         assert_allclose(solution(np.array([0.5]), 0.0) / units, [0, -0.5], atol=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_infinite_bounds_with_a_finite_horizon_and_a_gradient():
     def value(weight):
         cost, grid = Cost(Partial(effort, 1e4, weight)), {"box": (-1, 1), "nodes": 5}

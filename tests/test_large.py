@@ -85,7 +85,7 @@ def test_a_function_takes_the_cheapest_form_that_reproduces_it(name, random):
         np.testing.assert_allclose(ours, true, atol=(1e-2 if is_cost else 1e-3) * abs(true).max())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fine_nonlinear_model_with_an_offset_is_solved_on_a_small_one():
     model = jaxpod.allen_cahn((-1, 1), 1 / 400, 0.2, actuator=spot(-0.2, 0.4, 1))
     problem = Problem(
@@ -103,7 +103,7 @@ def test_a_fine_nonlinear_model_with_an_offset_is_solved_on_a_small_one():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_large_model_takes_sensors_set_points_and_no_end(random, tmp_path):
     model = jaxpod.advection_diffusion((0, 1), 1 / 700, 0.1, actuator=spot(0.4, 0.2, 3))
     C = jaxpod.point_sensors(model, [0.3, 0.6])
@@ -123,7 +123,7 @@ def test_a_large_model_takes_sensors_set_points_and_no_end(random, tmp_path):
     assert C[1] @ run.states[-1] == approx(0.45, abs=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_family_with_your_own_f_and_cost_is_solved_on_a_few_entries(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
     problem, starts = importlib.import_module("benchmarks.growth").reactor(2000)
@@ -141,7 +141,7 @@ def rod(size):
     return x, (size + 1) ** 2 * line, np.exp(-(((x - 0.4) / 0.1) ** 2))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_large_dense_model_is_reduced_first():
     x, line, heater = rod(520)
     problem = Problem(
@@ -152,7 +152,7 @@ def test_a_large_dense_model_is_reduced_first():
     assert controller.report.reduction.endswith("vectors") and gap(problem, controller) < 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_slowest_rate_is_the_full_models():
     """The input and the starts are even, so no reduction holds the slow mode, which is odd."""
     x, line, _ = rod(601)
@@ -160,6 +160,9 @@ def test_the_slowest_rate_is_the_full_models():
     problem = Problem(model, np.sin(np.pi * x), 8.0, 16, Interval(-9, 9), infinite=True)
     report = solve(problem, Region(np.outer([1, -0.5], problem.initial))).report
     assert report.slowest_rate == approx(0.3 - 0.01 * (2 * np.pi) ** 2, abs=5e-3)
+    # The law of a linear problem is LQR, and both were run on the full model.
+    assert report.full_cost == approx(report.lqr_cost, rel=1e-3)
+    assert f"from {report.full_starts} start(s)" in repr(report)
 
 
 def test_lqr_with_no_end_reduces_a_model_that_is_too_large(monkeypatch):
@@ -175,7 +178,7 @@ def test_lqr_with_no_end_reduces_a_model_that_is_too_large(monkeypatch):
     np.testing.assert_allclose(jaxpod.lqr(problem).gains, exact, atol=0.05 * abs(exact).max())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxpod.TrustWarning")  # It is given few rounds.
 def test_a_large_model_takes_parameters_and_limits(random):
     def make(p):

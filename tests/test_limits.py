@@ -155,7 +155,7 @@ def test_c_agrees_and_keeps_the_rate_exactly(precision, tolerance, spring, guard
         np.testing.assert_allclose(code.call("control", y, 0.4, previous), expected, atol=tolerance)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_inputs_unit_does_not_matter_under_a_rate_and_a_limit():
     A, limits = [[0, 1], [-1, -0.3]], Limits(-FASTEST, FASTEST, [0, 1])
     costs = []

@@ -14,7 +14,8 @@ import jaxpod
 MANUAL = runpy.run_path(str(ROOT / "scripts" / "manual.py"))
 NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]?\d+)?)")
 LAYERS = ["_base", "_operators", "_models", "_pdes", "_objective", "_stepping", "_steady"]
-LAYERS += ["_problem", "_simulation", "_reduction", "_baselines", "hjb", "_methods"]
+LAYERS += ["_problem", "_simulation", "_reduction", "_optimiser", "_baselines", "hjb", "_laws"]
+LAYERS += ["_methods"]
 LAYERS += ["_interop", "cases", "_files", "_export", "plots", "paper", "_cli"]
 
 
@@ -26,10 +27,9 @@ def agrees(found, stated):
 
 def as_case(page):
     """Other tests solve problems like those of the slowest pages."""
-    is_slow = page.stem in ("parameters", "within-limits", "no-end", "family", "sensors")
-    is_long = page.stem in ("README", "from-a-file", "gradients", "flows")
-    marks = [pytest.mark.slow] * is_slow + [pytest.mark.long] * is_long
-    return pytest.param(page, id=page.stem, marks=marks)
+    is_long = page.stem in ("parameters", "within-limits", "no-end", "family", "sensors")
+    is_long |= page.stem in ("README", "from-a-file", "gradients", "flows")
+    return pytest.param(page, id=page.stem, marks=[pytest.mark.long] * is_long)
 
 
 @pytest.mark.parametrize("page", [as_case(page) for page in MANUAL["PAGES"]])

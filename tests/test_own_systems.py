@@ -30,7 +30,7 @@ def test_the_infinite_horizon_gain_tends_to_the_continuous_one(random):
     np.testing.assert_allclose(jaxpod.lqr(problem, infinite=True)(y, 0.0), -B.T @ P @ y, rtol=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_seven_inputs_with_their_own_bounds_and_a_cost_on_outputs():
     actuators = [spot(middle, 0.12, 2) for middle in np.linspace(0.1, 0.9, 7)]
     model = jaxpod.advection_diffusion((0, 1), 1 / 30, 0.02, 0.3, actuator=actuators)
@@ -44,14 +44,14 @@ def test_seven_inputs_with_their_own_bounds_and_a_cost_on_outputs():
     assert controls.min() == -0.4 and (controls <= upper).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_finite_element_example():
     problem = runpy.run_path(str(ROOT / "scripts" / "finite_elements.py"))["build"]()
     controller = solve(problem)
     assert abs(gap(problem, controller)) < 0.01 and abs(gap(problem, controller, 1.15)) < 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_nonlocal_model_with_its_own_cost_solves_and_saves(tmp_path):
     def running(y, u, t):
         return jnp.mean(y**2 + 20 * jnp.maximum(y - 0.5, 0) ** 2) + 0.05 * (1 + t) * u @ u
@@ -82,7 +82,7 @@ def spring_chain():
     return Problem(model, initial, 8.0, 80, Interval(-20, 20), cost)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_vibrations_get_more_modes_unless_their_number_is_given():
     problem = spring_chain()
     assert abs(gap(problem, solve(problem))) < 0.01
@@ -91,7 +91,7 @@ def test_vibrations_get_more_modes_unless_their_number_is_given():
     assert any("12 modes capture only" in str(each.message) for each in caught)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_offset_in_the_state_narrows_the_tube_unless_its_spread_is_given():
     rod = jaxpod.advection_diffusion((0, 1), 0.02, 0.1, boundary="neumann", boundary_control="left")
     kelvin = Problem(rod, 293.0, 4.0, 50, Interval(0, 50), jaxpod.Quadratic(1e-3, 1.0, 300.0))
@@ -127,7 +127,7 @@ def test_lqr_costs_the_same_in_any_units(infinite, random):
     assert costs[0] == approx(costs[1], rel=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("bound", [30, 1e6])
 def test_a_start_with_a_poor_local_optimum_is_solved(bound):
     """A separate iLQR code finds 6.0515. Descent from no control ends at 7.27."""

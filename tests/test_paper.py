@@ -17,14 +17,14 @@ def results(tmp_path_factory):
     return json.loads((folder / "results.json").read_text())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_table_1(results):
     for norm, lqr, hjb in ("l1", 0.0221, 0.0204), ("l2", 0.0172, 0.0171):
         assert results["test2"]["pod_lqr"][norm] == pytest.approx(lqr, rel=0.1)
         assert results["test2"]["pod_hjb"][norm] <= 1.25 * hjb
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_advection_tests(results):
     assert results["test3"]["windows"] == [0, 0.744, 1.496, 3]
     assert results["test3"]["l2_error"] <= 0.0761
@@ -34,18 +34,18 @@ def test_the_advection_tests(results):
 
 
 @pytest.mark.xfail(strict=True, reason="Even the optimal control misses it: see docs/paper.md.")
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_published_error_of_test_4(results):
     assert results["test4"]["l2_error"] <= 0.09
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_default_method_costs_no_more(results):
     for name in "test1", "test2", "test3", "test4":
         assert results[name]["default"]["cost"] <= results[name]["cost"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_adaptive_rank_3_beats_fixed_rank_5(results):
     errors = results["example"]
     assert (errors["rank_3"], errors["rank_5"]) == pytest.approx((0.36, 0.093), rel=0.03)

@@ -132,7 +132,7 @@ def test_too_few_sensors_or_inputs_are_named():
         )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @jax.enable_x64(False)
 def test_a_bound_that_varies_is_never_passed_between_the_nodes(random):
     def make(p):

@@ -91,13 +91,13 @@ def test_a_sweep_of_retunes_is_one_call(bistable, law, unseen):
         assert new < 1.003 * least < old
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_few_samples_are_enough(bistable, unseen):
     controller = solve(bistable, Region(cases.starts("bistable", 64)))
     assert assess(bistable, controller, unseen).gap < 0.003
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_new_numbers_compile_nothing(bistable, compilations):
     solve(bistable, Region(cases.starts("bistable", 64, seed=2), seed=3))
     compilations.clear()
@@ -106,7 +106,7 @@ def test_new_numbers_compile_nothing(bistable, compilations):
     assert not compilations
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_law_that_is_cut_short_warns_of_its_true_gap(bistable, unseen):
     with pytest.warns(jaxpod.TrustWarning) as caught:
         controller = solve(bistable, Region(cases.starts("bistable"), rounds=0))
@@ -124,7 +124,7 @@ def test_assess_takes_a_plain_python_law_and_counts_blow_ups():
     assert "1 blew up" in repr(verdict)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_every_start_that_cooling_can_hold_is_held(monkeypatch, random):
     monkeypatch.syspath_prepend(ROOT / "scripts")
     from benchmarks.hard import runaway
@@ -134,7 +134,7 @@ def test_every_start_that_cooling_can_hold_is_held(monkeypatch, random):
     assert controller.report.lost == 0 and assess(problem, controller, draw(6, random)).gap < 2e-3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_start_at_the_target_is_no_cause_for_doubt():
     problem = dataclasses.replace(oscillator(Interval(-9, 9), infinite=True), initial=0.0)
     assert solve(problem).report.reduction_error < 1e-3
@@ -145,7 +145,7 @@ def oscillator(controls, cost=None, **options):
     return Problem(model, 1.0, 4.0, 20, controls, cost or Quadratic(0.1), **options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_inputs_with_one_sided_bounds_a_moving_output_and_discount(random):
     cost = Quadratic([0.1, 0.02], 1.0, target=np.sin, output=[1, 0])
     problem = oscillator(Interval([0, -0.5], [np.inf, 0.2]), cost, discount=0.3)
@@ -154,7 +154,7 @@ def test_two_inputs_with_one_sided_bounds_a_moving_output_and_discount(random):
     assert verdict.gap < 1e-3 < assess(problem, jaxpod.lqr(problem, clip=True), starts[:8]).gap
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_finite_set_is_kept_to_and_beats_rounded_lqr(random):
     problem, starts = oscillator(jaxpod.Finite([-0.5, 0, 0.5])), random.uniform(-2, 2, (320, 2))
     laws = solve(problem, Region(starts[64:])), jaxpod.lqr(problem, clip=True)
@@ -165,7 +165,7 @@ def test_a_finite_set_is_kept_to_and_beats_rounded_lqr(random):
     assert ours.cost.mean() < rounded.cost.mean()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_windows_save_modes_for_a_narrow_pulse(random):
     model = jaxpod.advection_diffusion((0, 10), 0.025, 0.0, 1.0, actuator=spot(5, 0.1, 4))
     problem = Problem(model, 0.0, 8.0, 80, Interval(-0.3, 0.3))
@@ -176,9 +176,10 @@ def test_windows_save_modes_for_a_narrow_pulse(random):
     assert len(controller.report.windows) > 2 and assess(problem, controller, starts[:4]).gap < 1e-3
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["pulses", "ceiling", "bistable", "hjb_nn", "tt_hjb", "wells"])
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["ceiling", "hjb_nn"])
 def test_the_named_families_in_single_precision(name):
+    """The benchmark's `regions` measures them all."""
     code = (
         f"import jaxpod as j; p = j.cases.problem({name!r})\n"
         f"c = j.solve(p, j.Region(j.cases.starts({name!r})))\n"

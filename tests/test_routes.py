@@ -1,7 +1,6 @@
 """Several local optima: the search for better routes, by the optimiser and by the rounds."""
 
 from dataclasses import replace
-from unittest import mock
 
 import device_worker
 import jax
@@ -11,17 +10,12 @@ from helpers import ROOT, approx, scipy_cost
 
 import jaxpod
 from jaxpod import Cost, Interval, Problem, Quadratic, Region
-from jaxpod._base.tree import take
-from jaxpod._methods.region.training.evaluation import (
-    Detour,
-    Draws,
-    Guide,
-    Lookahead,
-    evaluate,
-    total_costs,
-)
-from jaxpod._methods.region.training.exploration import with_detours
-from jaxpod._methods.region.training.restart import begun_again
+from jaxpod._base.monitor import monitored
+from jaxpod._base.tree import take, updated
+from jaxpod._methods.method import Task
+from jaxpod._methods.region.training import evaluation, restart
+from jaxpod._methods.region.training.evaluation import Detour, Draws, Guide, Lookahead, evaluate
+from jaxpod._methods.region.training.exploration import Exploration
 
 
 @pytest.fixture
@@ -60,42 +54,49 @@ def test_a_cost_that_curves_down_in_the_state_still_has_its_exact_optimum():
     assert run.cost == approx(best @ best - np.sum((1 + sums @ best) ** 2) / 50, rel=1e-5)
 
 
-def test_a_chosen_detour_saves_what_it_claims_and_a_good_mentor_is_followed(random):
-    reduced, state, _ = jax.device_put(device_worker.first_stage())
-    good, steps = state.average, len(reduced.decay)
+def test_a_chosen_detour_saves_what_it_claims_and_a_better_law_is_followed(random):
+    _, reduced, training, _ = jax.device_put(device_worker.first_stage())
+    good, steps = training.best.policy, len(reduced.decay)
     biased = [*good[:-1], np.vstack([good[-1][:-1], [[3.0]]])]
     draws = Draws(reduced.family.held_back[:32], np.ones((32, 1)), None)
 
     @jax.jit
-    def compared(policy, mentor, uniforms):
-        chosen = with_detours(reduced, policy, mentor, draws, steps, uniforms, False)
+    def compared(policy, incumbent, uniforms):
+        chosen = Exploration().chosen(reduced, policy, incumbent, draws, steps, uniforms)
         own, taken = (
-            evaluate(reduced, policy, each, Lookahead(steps, 1.0), mentor).costs[:, 0]
+            evaluate(reduced, policy, each, Lookahead(steps, 1.0), incumbent).costs[:, 0]
             for each in (draws, chosen)
         )
         return chosen.detour, 1 - taken / own
 
+    is_free = (np.arange(32) < 8) | (np.arange(32) % 4 != 2)  # The rest must take a detour.
     detour, saved = compared(biased, good, random.random((32, 6)))
-    assert saved == approx(detour.gain, abs=1e-9) and np.mean(detour.guide == Guide.MENTOR) > 0.7
+    assert (
+        saved == approx(detour.gain, abs=1e-9)
+        and np.mean(detour.guide[is_free] == Guide.INCUMBENT) > 0.7
+    )
     detour, saved = compared(good, biased, random.random((32, 6)))
-    assert saved.min() > -1e-9 and not np.any(detour.guide == Guide.MENTOR)
+    assert saved[is_free].min() > -1e-9 and not np.any(detour.guide == Guide.INCUMBENT)
 
 
 @pytest.mark.long
-def test_a_lesson_costs_what_its_own_set_point_does_at_best(random):
+def test_a_demonstration_costs_what_its_own_set_point_does_at_best(random):
     model = jaxpod.semilinear_model([[0.5, 1], [-1, 0]], [0, 1], lambda y: -(y**3))
     cost = Quadratic(0.1, output=[1, 0], move_weight=0.05)
     problem = Problem(model, 0.5, 2.0, 10, Interval(-1, 1), cost)
     method = Region(random.normal(size=(64, 2)), targets=[[-0.5], [0.5]], rounds=8, runs=16)
-    old = method._design(problem, None, False)
-    poor = [each._replace(progress=each.progress._replace(costs=[1e9])) for each in old.training[1]]
-    design = begun_again(old._replace(training=old.training._replace(history=poor)), mock.Mock())
-    reduced, rows = jax.device_put(design.reduced), np.arange(4)
-    paths, nodes = jax.tree.map(lambda part: part[rows], design.reduced.lessons)
+    with monitored(False) as monitor:
+        design = method._design(Task(problem, monitor)).draft
+        shown = restart._demonstrations(design)[1]
+    shown = shown.projected(design.optimiser.space, design.windows.spaces, design.reduced.window)
+    reduced, rows = jax.device_put(updated(design.reduced, demonstrations=shown)), np.arange(4)
+    paths, nodes = jax.tree.map(lambda part: part[rows], shown)
     starts, zero = paths.states[:, 0], 0 * rows
-    led = Detour(zero, zero + 10, zero + Guide.LESSON, 0 * starts, np.zeros((4, 1)), rows, zero)
+    led = Detour(
+        zero, zero + 10, zero + Guide.DEMONSTRATION, 0 * starts, np.zeros((4, 1)), rows, zero
+    )
     draws = Draws(starts, np.eye(len(design.nominals))[nodes], None, led)
-    costs = jax.jit(total_costs)(reduced, design.law.policy, draws, 10)
+    costs = jax.jit(evaluation.total_costs)(reduced, design.law.policy, draws, 10)
     starts = take(design.law.spaces, 0).decode(starts[:, :2])
     optima = [
         jaxpod.open_loop(replace(problem, cost=replace(cost, target=target)), start).cost
@@ -104,7 +105,7 @@ def test_a_lesson_costs_what_its_own_set_point_does_at_best(random):
     assert len(set(nodes)) > 1 and costs == approx(np.array(optima), rel=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_pole_is_swung_up_by_the_direct_route_from_most_starts(swing, random):
     problem, draw = swing
     with pytest.warns(jaxpod.TrustWarning, match="several local"):

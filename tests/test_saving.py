@@ -14,6 +14,7 @@ FIXTURE_NUMBERS = [-0.47032781, 0.083826688]  # The control and the value when i
 FORMAT_2_NUMBERS = [-0.882954452, -0.30621703, 0.0194140369, 0.80934608]
 FORMAT_3_NUMBERS = [-0.728270393, 1.02551172, 0.160002144, 0.0184777614]
 FORMAT_4_NUMBERS = [-0.084894491, 0.159458076]
+FORMAT_5_NUMBERS = [-0.137606978, 0.0161112114, 16, 65.277077]
 
 
 def test_a_new_process_gives_the_same_control(problem, controller, tmp_path):
@@ -58,7 +59,7 @@ def test_a_truncated_file_is_refused(share, tmp_path):
 def test_a_newer_or_incomplete_file_is_refused(tmp_path):
     with np.load(FIXTURE) as archive:
         arrays = dict(archive)
-    newer = json.dumps(json.loads(arrays["header"].item()) | {"version": 5})
+    newer = json.dumps(json.loads(arrays["header"].item()) | {"version": 6})
     np.savez(path := tmp_path / "law.npz", **arrays | {"header": newer})
     with pytest.raises(ValueError, match="Upgrade jaxpod"):
         jaxpod.load(path)
@@ -90,7 +91,9 @@ def test_a_file_that_does_not_fit_its_format_is_refused(cause, tmp_path):
         jaxpod.load(path)
 
 
-@given(st.sampled_from([f"format{n}" for n in (1, 2, 3, 4)]), st.integers(0, 1000), st.booleans())
+@given(
+    st.sampled_from([f"format{n}" for n in (1, 2, 3, 4, 5)]), st.integers(0, 1000), st.booleans()
+)
 def test_any_entry_cut_short_or_left_out_is_refused(tmp_path_factory, fixture, index, is_cut):
     with np.load(FIXTURE.with_stem(fixture)) as archive:
         arrays = dict(archive)
@@ -144,3 +147,9 @@ def test_another_archive_is_not_called_damaged(tmp_path):
     np.savez(tmp_path / "run.npz", states=[1])
     with pytest.raises(ValueError, match="not a saved controller: it holds states"):
         jaxpod.load(tmp_path / "run.npz")
+
+
+def test_format_5_still_opens():
+    law, y = jaxpod.load(FIXTURE.with_stem("format5")), np.full(520, 0.01)
+    numbers = [*law(y, 0.3), law.value(y, 0.3), law.report.full_starts, law.report.lqr_cost]
+    np.testing.assert_allclose(numbers, FORMAT_5_NUMBERS, 1e-6)

@@ -36,7 +36,7 @@ def test_three_sensors_do_as_well_as_a_full_order_filter(bistable, loop, monkeyp
     assert 1 < loop.report.cost_with_sensors / loop.report.cost_with_state < 1.05
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_so_do_they_where_the_errors_of_many_short_steps_add_up(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
     from benchmarks.sensors import full_order_costs
@@ -67,7 +67,7 @@ def test_a_missing_reading_is_no_reading(loop):
     assert slope[1] == 0 and np.isfinite(slope).all() and slope.any()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_delay_or_a_lost_sensor_costs_little(bistable, loop, unseen):
     C, cost = loop.sensors.C, mean_cost(bistable, loop, unseen)
     late, fewer = (
@@ -146,7 +146,7 @@ def test_sensors_that_cannot_see_an_unstable_mode_warn():
     assert "cannot see an unstable mode" in messages and "leaves it unstable" in messages
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_command_line_takes_sensors_from_a_file_and_exports(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scipy.io.savemat("plant.mat", {"A": A, "B": B, "C": [[1.0, 0, 0]], "Ts": 1.0})
@@ -161,7 +161,7 @@ def test_the_command_line_takes_sensors_from_a_file_and_exports(tmp_path, capsys
     assert main(["export", "controller.npz", "law.c"]) == 1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_loop_with_no_end_still_answers_a_kick_long_after_its_start(random):
     A, dt = np.array([[0, 1], [-1, -0.02]]), 0.2
     problem = Problem(jaxpod.linear_model(A, [0, 1]), 1.0, 10.0, 50, Interval(-9, 9), infinite=True)
@@ -173,7 +173,7 @@ def test_a_loop_with_no_end_still_answers_a_kick_long_after_its_start(random):
     assert loop.report.slowest_rate < -0.3 and "given the state" in repr(loop)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_very_fine_sensor_does_as_well_in_single_precision(random):
     """A covariance that is kept whole, and not as a root, turns indefinite here."""
     A = [[0, 1, 0, 0], [-1, 0, 0.5, 0], [0, 0, 0, 1], [0.5, 0, -2, 0]]

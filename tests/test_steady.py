@@ -177,7 +177,7 @@ def test_a_rod_holds_two_outputs_in_different_units(size):
     assert C @ y == approx(target, rel=1e-8) and abs(A @ y - y**3 + B @ u).max() < 1e-6
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_large_rod_rests_where_your_own_cost_is_least():
     model = jaxpod.advection_diffusion((0, 1), 1 / 3000, 0.1, actuator=spot(0.4, 0.1, 1))
     parts, cost = model.matrices(), Cost(lambda y, u, t: jnp.mean((y - 1) ** 2) + 0.1 * u @ u)

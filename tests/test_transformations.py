@@ -45,7 +45,7 @@ def test_a_users_functions_may_close_over_traced_numbers():
     np.testing.assert_allclose(jax.vmap(cost)(growths), exact(growths), 1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_gradients_match_finite_differences_taken_by_vmap():
     controller = jaxpod.solve(build(NOMINAL))
 
@@ -70,7 +70,7 @@ def test_a_batch_of_laws_says_how_to_take_one_out(problem, controller):
     np.testing.assert_allclose(one(y, 0.0), controller(y, 0.0))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_controller_and_its_value_map_and_differentiate(problem, controller):
     run = simulate(problem, controller)
     controls = jax.jit(jax.vmap(controller))(run.states[:-1], run.times[:-1])
@@ -83,7 +83,7 @@ def test_the_controller_and_its_value_map_and_differentiate(problem, controller)
     assert slope == pytest.approx(2 * float(run.cost), rel=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_descent_places_the_actuator_where_a_scan_does():
     script = runpy.run_path(str(ROOT / "scripts" / "place_actuator.py"))
     assert script["descend"]() == pytest.approx(script["scan"](np.arange(0, 2, 0.05)), abs=0.05)

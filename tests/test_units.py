@@ -89,7 +89,7 @@ def test_a_regional_law_and_its_filter():
     assert_same(work)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_set_point_is_reached_in_each_of_its_units():
     gains = np.array([300.0, 1])
     model = jaxpod.linear_model(np.diag([-1, -0.5]), np.diag(gains), weight=np.diag(gains**-2))
@@ -101,7 +101,7 @@ def test_a_set_point_is_reached_in_each_of_its_units():
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1e3])
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_linear_problem_needs_no_round_whatever_the_speeds_unit(unit):
     model = jaxpod.linear_model([[0, 1 / unit], [unit, -0.2]], [0, unit])
     cost, starts = Quadratic(0.1, output=np.diag([1, 1 / unit])), STARTS[:, :2] * [1, unit]

@@ -15,7 +15,6 @@ T = TypeVar("T")
 
 AXES = 8  # the most directions in which the targets may vary, and the most parameters
 _THIN = 1e-2  # of the widest direction: one this narrow is only a bend of the others
-_MARGIN = 0.05  # of the samples' extent: a spline holds about this far beyond them
 
 
 @pytree
@@ -51,8 +50,8 @@ class Spline:
         """Give θ: the point's parameters, in units that put their range at about ±1."""
         return ((point - self.mean) / self.units)[self.targets :]
 
-    def holds(self, point: np.ndarray) -> bool:
-        """Tell whether a point lies within the range of the nodes, and in their span."""
+    def holds(self, point: np.ndarray, margin: float = 0.05) -> bool:
+        """Tell whether a point lies in the nodes' span, and within a `margin` of their range."""
         (here,), nodes = self.coordinates(point[None]), self.coordinates(self.nodes)
         missed = (self.weights(point[None])[0] @ self.nodes - point) / self.units
         rises = np.append(here - nodes.max(axis=0), nodes.min(axis=0) - here)
@@ -63,7 +62,7 @@ class Spline:
             rises = np.append(
                 rises[of_targets], (ranges / np.tile(self.units, 2))[is_parameter] / 2
             )
-        return bool(max(rises.max(), np.linalg.norm(missed) / self.extent) <= _MARGIN)
+        return bool(max(rises.max(), np.linalg.norm(missed) / self.extent) <= margin)
 
 
 def blended(weights: Array, stacked: T) -> T:

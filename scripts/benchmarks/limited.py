@@ -45,11 +45,29 @@ def slow_wave() -> tuple[Problem, Draw]:
     return dataclasses.replace(problem, controls=controls, limits=limits), lambda *a: 0.7 * draw(*a)
 
 
+def _bicycle(y: jnp.ndarray, u: jnp.ndarray, t: jnp.ndarray) -> jnp.ndarray:
+    return 10 * jnp.stack([y[1], u[0] / 2.8])
+
+
+def _squares(y: jnp.ndarray, u: jnp.ndarray, t: jnp.ndarray) -> jnp.ndarray:
+    return y @ y + u @ u
+
+
+def lane_keeping(infinite: bool) -> tuple[Problem, Draw]:
+    """A car's offset and heading, with a wheel that turns at five degrees a second."""
+    model = jaxpod.general_model(np.zeros((2, 2)), _bicycle, 1)
+    controls = Interval(-0.6, 0.6, rate=np.radians(5))
+    problem = Problem(model, [1.0, 0], 5.0, 50, controls, jaxpod.Cost(_squares), infinite=infinite)
+    return problem, mixtures(np.diag([1.5, 0.05]))
+
+
 LIMITED = {
     "furnace": furnace,
     "slow furnace": lambda: furnace(10.0),
     "slow bistable": slow_bistable,
     "slow wave": slow_wave,
+    "steering": lambda: lane_keeping(False),
+    "steering, no end": lambda: lane_keeping(True),
 }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import jaxpod
 
 from .limited import LIMITED
-from .timing import afresh, header, once, row
+from .timing import afresh, header, row, solve_timed
 
 NEGLIGIBLE = 1e-3
 
@@ -16,10 +16,10 @@ NEGLIGIBLE = 1e-3
 def measure(name: str) -> list:
     warnings.simplefilter("ignore", jaxpod.TrustWarning)  # The table shows what it would say.
     (problem, draw), random = LIMITED[name](), np.random.default_rng(0)
-    cold, law = once(lambda: jaxpod.solve(problem, jaxpod.Region(draw(1024, random))))
+    cold, check, law = solve_timed(problem, jaxpod.Region(draw(1024, random)))
     verdict = jaxpod.assess(problem, law, draw(8, random))
     passed = ["", ""] if problem.limits is None else excesses(problem, law, draw(128, random))
-    return [f"{verdict.gap:z.2%}", f"{law.report.gap:z.2%}", *passed, cold]
+    return [f"{verdict.gap:z.2%}", f"{law.report.gap:z.2%}", *passed, cold, check]
 
 
 def excesses(problem: jaxpod.Problem, law: jaxpod.Controller, starts: np.ndarray) -> list:
@@ -32,6 +32,6 @@ def excesses(problem: jaxpod.Problem, law: jaxpod.Controller, starts: np.ndarray
 
 def main() -> None:
     columns = "Gap from 8", "Reported gap", "Must pass, of 128", "The rest's excess", "Cold, s"
-    header("From unseen starts", "Family", *columns)
+    header("From unseen starts", "Family", *columns, "Check")
     for name in LIMITED:
         row(name, *afresh(measure, name, is_wide=False))

@@ -30,7 +30,7 @@ def sampled(name: str, count: int = 16) -> tuple[jaxpod.Problem, np.ndarray, np.
 def ours(name: str) -> tuple[float, float, str]:
     problem, samples, starts = sampled(name)
     with compilations() as spans:
-        seconds, law = once(lambda: jaxpod.solve(problem, jaxpod.Region(samples)))
+        seconds, law = once(lambda: jaxpod.solve(problem, jaxpod.Region(samples, goal=1e-3)))
     return seconds, covered(spans), f"{jaxpod.assess(problem, law, starts).gap:z.3%}"
 
 
@@ -50,7 +50,7 @@ def after_rounds(runs: int) -> list[str]:
 
 def main() -> None:
     columns = "Ours, s", "Of it compiling", "Gap", "Adam, s", "Its gap", "Ratio"
-    header("Beside Adam: cold, float32, 16 unseen starts", "Family", *columns)
+    header("Beside Adam, with goal=1e-3: cold, float32, 16 unseen starts", "Family", *columns)
     for name in TUNED:
         own, peer = (afresh(each, name, is_wide=False) for each in (ours, theirs))
         row(name, *own, *peer, own[0] / peer[0])

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 import jaxpod
-from jaxpod._methods.region import schedule
+from jaxpod._methods.region.training import iteration
 
 from . import families
-from .timing import afresh, header, once, peak_gigabytes, profile, row
+from .timing import afresh, header, once, peak_gigabytes, profile, row, solve_timed
 
 NAMED = ["pulses", "ceiling", "bistable", "hjb_nn", "wells", "tt_hjb", "qrnet"]
 
@@ -19,7 +19,7 @@ def measure(name: str, samples: int, is_repeated: bool) -> list:
     (problem, draw), random = families.build(name), np.random.default_rng(0)
     method, starts = jaxpod.Region(draw(samples, random)), draw(16, random)
     warnings.simplefilter("ignore", jaxpod.TrustWarning)  # The table shows what it would say.
-    cold, controller = once(lambda: jaxpod.solve(problem, method))
+    cold, check, controller = solve_timed(problem, method)
     peak, warm = peak_gigabytes(), ""
     if is_repeated:
         compiled = []
@@ -28,7 +28,7 @@ def measure(name: str, samples: int, is_repeated: bool) -> list:
         )
         other = jaxpod.Region(draw(samples, random))
         moved = dataclasses.replace(problem, initial=starts[0])
-        with profile(rounds=(schedule, "stage")) as spent:
+        with profile(rounds=(iteration, "stage")) as spent:
             seconds, _ = once(lambda: jaxpod.solve(moved, other))
         parts = f"rounds {spent['rounds']:.1f}"
         warm = f"{seconds:.1f} ({parts}), compiling {sum(compiled)}"
@@ -39,6 +39,7 @@ def measure(name: str, samples: int, is_repeated: bool) -> list:
         *gaps,
         lqr_gap(problem, starts, verdict.optima),
         cold,
+        check,
         warm,
         peak,
     ]
@@ -64,6 +65,7 @@ def main() -> None:
         "Reported gap",
         "Clipped LQR",
         "Cold, s",
+        "Check",
         "Warm, s",
         "Peak, GB",
     )

@@ -12,6 +12,9 @@ from unittest import mock
 
 import jax
 
+import jaxpod
+from jaxpod._methods.region import design
+
 # In seconds. The pause lets the last contestant free its memory, which slows the next by half.
 # A quick contestant repeats throughout its turn, so that it is not timed on waking cores.
 _PAUSE, _TURN = 0.5, 0.3
@@ -62,6 +65,13 @@ def covered(spans: list[tuple[float, float]]) -> float:
     for start, end in sorted(spans):
         total, reached = total + max(end - max(start, reached), 0), max(end, reached)
     return total
+
+
+def solve_timed(problem: Any, method: Any) -> tuple[float, str, Any]:
+    """Solve, and give the seconds, the share of them that the check took, and the law."""
+    with profile(check=(design, "checked")) as spent:
+        seconds, law = once(lambda: jaxpod.solve(problem, method))
+    return seconds, f"{spent['check'] / seconds:.0%}", law
 
 
 def afresh(work: Callable[..., Any], *arguments: Any, is_wide: bool = True) -> Any:

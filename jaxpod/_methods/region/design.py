@@ -15,8 +15,8 @@ from ..method import Design, Solution, costs_to_horizon
 from .checking.report import checked
 from .draft import Draft, begun, trained
 from .finishing.filter import with_filter
-from .finishing.margins import within_limits
 from .finishing.value import with_value
+from .limits.margins import within_limits
 from .preparation.basis import TRUNCATION, Windows
 from .preparation.linear import LinearDesign, linear_design
 from .preparation.projection import carried_over, reduce, riccati_law

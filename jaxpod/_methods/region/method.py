@@ -26,7 +26,7 @@ from ..method import Design, Method, Task
 from .design import designed
 from .finishing.offset import check_offset_free
 from .preparation.nominal import goal
-from .preparation.snapshots import MEMBERS
+from .preparation.snapshots import Excitation
 from .preparation.variants import Variants, checked_targets, compiled_once, target_sizes
 from .specification import Specification
 from .training.rounds import ensemble_size
@@ -182,7 +182,7 @@ class Region(Method):
         fits_in_memory(
             f"An ensemble of {size} unknowns over {problem.steps} steps",
             problem.steps
-            * (6.0 * MEMBERS * size + 8.0 * runs * min(size, self.modes or SIZES[-1])),
+            * (6.0 * Excitation().runs * size + 8.0 * runs * min(size, self.modes or SIZES[-1])),
             "Use fewer steps or runs.",
         )
         outputs = (

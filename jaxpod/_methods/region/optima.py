@@ -17,7 +17,7 @@ from ..._optimiser.optimise import Optimiser, runs_of
 from ..._optimiser.paths import Path
 from ..._simulation.ensemble import Ensemble
 from .draft import Draft
-from .preparation.penalty import worst_shares
+from .limits.penalty import worst_shares
 from .preparation.snapshots import RUNAWAY
 from .runs import run_law
 

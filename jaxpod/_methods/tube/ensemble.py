@@ -12,8 +12,6 @@ from ..._simulation.ensemble import Ensemble
 
 # The first members run with no noise, from y0 and from 1 ± 1.5 × spread times it.
 _QUIET = np.array([0.0, 1.5, -1.5])
-_RUNAWAY = 100  # times the median cost: one such member would set the whole tube's width
-_LEAST_SHARE = 0.05  # of the busiest input's effect, as noise on one that the optimum leaves idle
 
 
 class Snapshots(NamedTuple):
@@ -24,13 +22,6 @@ class Snapshots(NamedTuple):
     controls: np.ndarray  # (steps, members, m), with their noise
     typical: float  # the size of a member's cost: a scale even where the optimum is zero
     outer: float  # the mean cost from the two noise-free starts beside y0
-
-
-def sound(costs: np.ndarray) -> np.ndarray:
-    """Which members have not run away. The first, which is the optimal run, always counts."""
-    typical = np.sort(costs)[len(costs) // 2]
-    is_sound = np.isfinite(costs) & (costs <= typical + _RUNAWAY * abs(typical))
-    return np.append(True, is_sound[1:])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,12 +35,14 @@ class Sampler:
     directions: np.ndarray  # (count, n), or no rows
     origin: np.ndarray | float
     seed: int
+    runaway: float = 100.0  # times the median cost: one such member would set the tube's width
+    least_share: float = 0.05  # of the busiest input's effect, as noise on one that is left idle
 
     def snapshots(self, spread: float, noise: float) -> Snapshots:
         quiet = self._run(spread, np.zeros(1), len(_QUIET))
         runs = self._run(spread, noise * self._span(quiet), self.members)
         costs = runs.totals
-        is_sound = sound(costs)
+        is_sound = self._sound(costs)
         states, controls = (
             np.where(is_sound[:, None, None], part, part[is_sound].mean(axis=0))
             for part in runs[:2]
@@ -59,6 +52,12 @@ class Sampler:
         deviations = (states - centres).swapaxes(0, 1)
         return Snapshots(centres, deviations, controls.swapaxes(0, 1), typical, costs[1:3].mean())
 
+    def _sound(self, costs: np.ndarray) -> np.ndarray:
+        """Which members have not run away. The first, which is the optimal run, always counts."""
+        typical = np.sort(costs)[len(costs) // 2]
+        is_sound = np.isfinite(costs) & (costs <= typical + self.runaway * abs(typical))
+        return np.append(True, is_sound[1:])
+
     def _span(self, quiet: Ensemble) -> np.ndarray:
         """The range of the controls that matter. Bounds that never bind say nothing of it."""
         width = widths(self.controls)
@@ -67,7 +66,7 @@ class Sampler:
         if isinstance(self.controls, Finite) or not span.any():
             return np.where(np.isfinite(width), width, 1.0)
         effects = np.sqrt(abs(np.diagonal(self.optimum.plan.curvatures.mean(axis=0))))
-        least = _LEAST_SHARE * np.max(span * effects) / np.where(effects > 0, effects, np.inf)
+        least = self.least_share * np.max(span * effects) / np.where(effects > 0, effects, np.inf)
         return np.minimum(np.maximum(span, least), width)
 
     def _run(self, spread: float, deviation: np.ndarray, count: int) -> Ensemble:

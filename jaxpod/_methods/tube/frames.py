@@ -12,7 +12,17 @@ from ..._reduction.pod import Basis, leading_modes
 from ..._reduction.windows import halve, times, window_of_each_time
 from .ensemble import Snapshots
 
-_ENOUGH = 0.98  # captured by every window's modes: with less, a wave's law is far from optimal
+
+class Modes(NamedTuple):
+    """How many modes a window has, and the share of its singular values that they capture."""
+
+    grown: int = 48  # the most that the default doubles to
+    most: int = 160  # The quadratic's fit takes memory as the fourth power.
+    enough: float = 0.98  # With less, a wave's law is far from optimal.
+    too_little: float = 0.95  # The run may then be right, but not those beside it.
+
+
+MODES = Modes()
 
 
 class Framing(NamedTuple):
@@ -36,7 +46,7 @@ def frame(
         captured = lambda *ends, size=size: basis(size, *ends).captured()  # noqa: E731
         ends = halve(captured, len(deviations) - 1, threshold, windows)
         bases = [basis(size, *window) for window in pairwise(ends)]
-        if min(each.captured() for each in bases) >= min(_ENOUGH, threshold):
+        if min(each.captured() for each in bases) >= min(MODES.enough, threshold):
             break
     # Padded to the most windows, so that their number is not a shape and recompiles nothing.
     modes = [each.modes for each in bases + bases[-1:] * (windows - len(bases))]

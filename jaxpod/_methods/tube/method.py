@@ -20,13 +20,9 @@ from ...hjb._value import Layout
 from ..grid import GridDesign, check_suits_a_grid, design
 from ..method import Design, Method, Solution, Task
 from .ensemble import Sampler
-from .frames import frame
-from .passes import Pass, optimal_run
+from .frames import MODES, frame
+from .passes import NARROWING, Pass, optimal_run
 
-_GROWN_MODES, _MOST_MODES = 48, 160  # the quadratic's fit takes memory as the fourth power
-_TOO_LITTLE = 0.95  # captured by a window's modes: the run may be right, but not those beside it
-_QUIETEST = 1 / 16  # of the noise: a narrower tube would hold no disturbed run
-_NARROWEST = 1e-3  # of the spread: enough for an offset of a thousand times the signal
 _REMEDY = (
     "Raise Tube's modes, nodes or rank. If the state has a large offset, lower Tube's spread. If "
     "the model is strongly nonlinear, use Region."
@@ -133,14 +129,16 @@ class Tube(Method):
     ) -> tuple[Pass, list[float], bool]:
         """Narrow the tube to an optimal law. Returns the best, every cost, and if they settled."""
         spread, noise = float(self.spread), self.noise
-        least_spread = _NARROWEST * spread if isinstance(self.spread, _DefaultSpread) else spread
+        least_spread = (
+            NARROWING.spread * spread if isinstance(self.spread, _DefaultSpread) else spread
+        )
         best = latest = make_pass(spread, noise)
         costs = [best.achieved]
         # Once narrowing gains nothing, the best so far is what there is to reach.
         while not best.is_within(self.tolerance, optimum if best is latest else best.achieved):
             if latest.is_lopsided and spread > 2 * least_spread:
                 spread /= 10
-            elif noise > _QUIETEST * self.noise:
+            elif noise > NARROWING.noise * self.noise:
                 noise /= 2
             else:
                 break
@@ -176,9 +174,9 @@ class Tube(Method):
             6.0 * self.members * size * steps + 2.0 * self.windows * self.modes * size,
             "Use fewer members, windows or steps.",
         )
-        modes = checks.count("modes", min(max(int(self.modes), rank), size), 1, _MOST_MODES)
+        modes = checks.count("modes", min(max(int(self.modes), rank), size), 1, MODES.most)
         fits_in_memory(f"A quadratic in {modes} modes", 3.0 * modes**4, "Use fewer modes.")
-        grown = [2 * modes, _GROWN_MODES] if isinstance(self.modes, _DefaultModes) else []
+        grown = [2 * modes, MODES.grown] if isinstance(self.modes, _DefaultModes) else []
         return (self.nodes,) * rank, sorted({min(each, size) for each in [modes, *grown]})
 
     def _doubts(self, problem: Problem, best: Pass, report: Report) -> Iterator[str]:
@@ -190,7 +188,7 @@ class Tube(Method):
         yield from doubts(report, best.scale, _REMEDY)
         if report.gap is not None and report.gap > NOTICEABLE:
             yield f"The controller costs {report.gap:.1%} more than the optimum. {_REMEDY}"
-        if (captured := report.captured.min()) < min(_TOO_LITTLE, self.threshold):
+        if (captured := report.captured.min()) < min(MODES.too_little, self.threshold):
             yield (
                 f"A window's {best.law.modes} modes capture only {captured:.0%} of the singular "
                 "values, so the law may be far from optimal. Raise Tube's modes."

@@ -19,10 +19,20 @@ from .ensemble import Snapshots
 from .frames import Framing
 
 _STOP = Stop(tolerance=1e-5, iterations=300)
-_FLOOR = 1e-3  # of the ensemble's typical cost: the scale of an optimum that is next to nothing
-_PREDICTED = 4  # tolerances: the value errs to first order in the table's error, the cost to second
-_WORTHWHILE = 0.1  # tolerances: a cost that differs by less is as good
-_LOPSIDED = 3  # times the cost from y0: starts beside it that cost more are another problem
+
+
+class Narrowing(NamedTuple):
+    """How far the passes may narrow the tube, and how they are judged."""
+
+    noise: float = 1 / 16  # the least share of the first: a narrower tube holds no disturbed run
+    spread: float = 1e-3  # likewise: enough for an offset of a thousand times the signal
+    floor: float = 1e-3  # of the ensemble's usual cost: the scale of an optimum near zero
+    predicted: float = 4.0  # tolerances: the value feels the table's error, the cost its square
+    worthwhile: float = 0.1  # tolerances: a cost that differs by less is as good
+    lopsided: float = 3.0  # times the cost from y0: starts that cost more are another problem
+
+
+NARROWING = Narrowing()
 
 
 def optimal_run(problem: Problem, optimiser: Optimiser) -> tuple[Optimum, Optimiser, float]:
@@ -64,7 +74,7 @@ class Pass(NamedTuple):
     @property
     def scale(self) -> float:
         """Of the cost."""
-        return max(abs(self.achieved), _FLOOR * self.typical)
+        return max(abs(self.achieved), NARROWING.floor * self.typical)
 
     def gap(self, least: float) -> float:
         excess = self.achieved - least
@@ -72,21 +82,25 @@ class Pass(NamedTuple):
 
     def is_within(self, tolerance: float, optimum: float) -> bool:
         """Of the optimum; and predicted, which says that the table resolves the tube."""
-        is_predicted = abs(self.predicted - self.achieved) <= _PREDICTED * tolerance * self.scale
-        is_optimal = self.achieved - optimum <= _WORTHWHILE * tolerance * self.scale < np.inf
+        is_predicted = (
+            abs(self.predicted - self.achieved) <= NARROWING.predicted * tolerance * self.scale
+        )
+        is_optimal = (
+            self.achieved - optimum <= NARROWING.worthwhile * tolerance * self.scale < np.inf
+        )
         return is_predicted and is_optimal
 
     def beats(self, other: Self, tolerance: float) -> bool:
         def badness(each: Pass) -> float:
             return each.achieved + NOTICEABLE * np.fmin(abs(each.predicted - each.achieved), np.inf)
 
-        return badness(self) < badness(other) - _WORTHWHILE * tolerance * self.scale
+        return badness(self) < badness(other) - NARROWING.worthwhile * tolerance * self.scale
 
     @property
     def is_lopsided(self) -> bool:
         """The spread of the initial state dominates the cost, and hides the run that matters."""
         is_off = not abs(self.predicted - self.achieved) <= NOTICEABLE * self.scale
-        return is_off and not self.outer <= _LOPSIDED * abs(self.achieved) < np.inf
+        return is_off and not self.outer <= NARROWING.lopsided * abs(self.achieved) < np.inf
 
     def report(
         self,

@@ -11,9 +11,9 @@ from ...._objective.limits import worst_by_limit
 from ...._operators import matrices
 from ...._optimiser.constrained import KEPT
 from ..draft import Draft, trials
+from ..limits.penalty import worst_shares
 from ..optima import EXPLORING, NEAREST, compare, is_lost
 from ..preparation.nominal import turned
-from ..preparation.penalty import worst_shares
 from ..runs import run_law
 
 

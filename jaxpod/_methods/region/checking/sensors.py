@@ -21,7 +21,7 @@ from ...._problem import discretise
 from ...._steady.riccati import linearised
 from ...._steady.tangent import round_off
 from ..draft import Draft, run_trials
-from ..preparation.penalty import worst_shares
+from ..limits.penalty import worst_shares
 from ..sensed import run_with_sensors
 from .failures import Excess
 from .stability import slowest_rate

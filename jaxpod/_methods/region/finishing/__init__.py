@@ -1,1 +1,1 @@
-"""What a trained law still lacks: its value, its guard and its Kalman filter."""
+"""What a trained law still lacks: its value, and any Kalman filter."""

@@ -15,12 +15,12 @@ from ...._operators import matrices
 from ...._reduction.pod import leading_modes
 from ...._simulation.ensemble import Ensemble
 from ..draft import Draft
-from ..preparation.penalty import worst_shares
+from ..limits.margins import widen
+from ..limits.penalty import worst_shares
+from ..motion import fit_motion, stepped
 from ..runs import renewed
 from ..sensed import run_with_sensors
 from ..training.sampling import SAMPLER
-from .margins import widen
-from .motion import fit_motion, stepped
 from .offset import directions
 
 

@@ -44,12 +44,13 @@ def fit_value(
         features = jax.vmap(lambda x: scales.value_features(*at, x))(points)
         return features, visit.costs + sides * visit.rises, visit.sizes
 
-    def error(critic: Network, example: tuple[ValueFeatures, Array, Array]) -> Array:
+    def error(
+        critic: Network, example: tuple[ValueFeatures, Array, Array], slopes: float = 5.0
+    ) -> Array:
+        """Weigh the error in the neighbours' difference by `slopes`, as they lie close together."""
         features, values, size = example
         misses = (jax.vmap(ValueFeatures.value, (0, None))(features, critic) - values) / size
-        squares = (
-            jnp.mean(misses) ** 2 + (5 * (misses[1] - misses[0])) ** 2
-        )  # They lie close together.
+        squares = jnp.mean(misses) ** 2 + (slopes * (misses[1] - misses[0])) ** 2
         return jnp.sqrt(1 + 400 * squares)  # Linear in a large miss, so that no outlier rules.
 
     pairs = jax.lax.map(pair, learner.visits, batch_size=256)

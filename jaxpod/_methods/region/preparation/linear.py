@@ -12,10 +12,10 @@ from ...._optimiser.optimise import Optimiser
 from ...._optimiser.paths import LANES
 from ...._problem import Problem, repartitioned
 from ...._simulation.ensemble import Ensemble
+from ..limits.penalty import penalised
 from ..specification import Specification
 from .nominal import Nominal, find_nominal, goal
-from .penalty import penalised
-from .snapshots import MEMBERS, first_runs
+from .snapshots import Excitation, first_runs
 from .variants import target_sizes
 
 
@@ -35,7 +35,9 @@ def linear_design(spec: Specification) -> LinearDesign:
     problems = [problem, *map(spec.variants.at, () if nodes is None else nodes[1:])]
     finest = max((each._partition for each in problems), key=lambda each: len(each.rungs))
     problems = [repartitioned(each, finest) for each in problems]
-    starts = family.drawn(max(MEMBERS, 2 * len(problems)), goal(problem, family.samples), [seed, 2])
+    starts = family.drawn(
+        max(Excitation().runs, 2 * len(problems)), goal(problem, family.samples), [seed, 2]
+    )
     changes = starts - starts.mean(axis=0)
     if (pushes := family.pushes(len(starts) // 2, 1, [seed, 5])) is not None:
         changes[1::2] = pushes[:, 0]

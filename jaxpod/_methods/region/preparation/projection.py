@@ -11,11 +11,11 @@ from ...._problem import Problem
 from ...._reduction.norms import without_false_growth
 from ...._reduction.subspace import with_memory
 from ...._reduction.windows import window_of_each_time
+from ..limits.penalty import restricted_to, watched
 from ..specification import Specification
 from ..training.sampling import SAMPLER
 from .basis import Windows, choose_modes
 from .linear import LinearDesign
-from .penalty import restricted_to, watched
 from .reduced import Reduced, assemble, coarsest_partition, project
 from .scaling import choose_scales
 from .snapshots import Snapshots, take_snapshots

@@ -16,9 +16,14 @@ from ...._reduction.subspace import observable
 from ...._simulation.ensemble import Ensemble
 from .nominal import Nominal, turned
 
-MEMBERS = 64  # runs of the full model
 RUNAWAY = 8  # times the family's usual reach: a run beyond it is lost. The modes see half as far.
-_NOISE = 0.3  # on their controls, as a share of those in use
+
+
+class Excitation(NamedTuple):
+    """The ensemble that the snapshots are taken from."""
+
+    runs: int = 64
+    noise: float = 0.3  # on their controls, as a share of those in use
 
 
 class Snapshots(NamedTuple):
@@ -52,7 +57,9 @@ def first_runs(
         used = np.where(np.isfinite(widths(controls)), widths(controls) / 10, 1.0)
     normals = np.random.default_rng([seed, 3]).standard_normal((len(starts), steps, len(used)))
     moves = optimiser.problem._moves
-    noise = _NOISE * (used if moves is None else np.minimum(used, moves.reach)) * normals
+    noise = (
+        Excitation().noise * (used if moves is None else np.minimum(used, moves.reach)) * normals
+    )
     paths = [law._replace(noise=each) for law, each in zip(laws, noise, strict=True)]
     if (pushes := family.pushes(len(starts), steps, [seed, 4])) is not None:
         pushes[: len(starts) // 2] = 0

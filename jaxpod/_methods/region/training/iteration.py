@@ -40,6 +40,7 @@ class PolicyIteration(NamedTuple):
     learning_rate: Scalar = 0.012  # the first. Half of it takes more stages to the same gap.
     least_rate: Scalar = 1e-4  # Even a steep penalty no longer upsets the fit at this.
     damping: Scalar = 4.0  # the least, as a multiple of the estimated gap
+    backoff: Scalar = 4.0  # its factor after a stage that is undone. One that is kept halves it.
     progress: Scalar = 0.1  # of the estimated gap: a stage that gains less has stalled
     usual: Scalar = 80.0  # rounds. After these ever more is asked of a stage, so a crawl ends too.
 
@@ -68,7 +69,7 @@ class PolicyIteration(NamedTuple):
         halvings = jnp.where(has_stalled, 1, -0.5 * (rounds > 0)) / self.patience
         learning_rate = jnp.minimum(before.learning_rate * 0.5**halvings, self.learning_rate)
         damping = jnp.where(
-            is_kept, jnp.maximum(before.damping / 2, self.damping), 4 * before.damping
+            is_kept, jnp.maximum(before.damping / 2, self.damping), self.backoff * before.damping
         )
         is_still = has_stalled & is_kept & (jnp.abs(gains).mean() < self.progress * self.goal)
         # The estimate rests on a rough curvature, so only half the goal is surely within it.

@@ -5,20 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from ...._base import network
-from ...._base.compiling import compiled
-from ...._base.network import Annealing
-from ...._base.randomness import as_normal, key_for, uniforms
-from ...._base.tree import Array, select, unstacked, updated
-from ...._laws.guard import Motion
-from ...._laws.region import RegionLaw
-from ...._objective.controls import bounds
-from ...._stepping.expansion import off_zero
-from ...._stepping.plant import Plant
-from ..preparation.nominal import clock
-from ..preparation.projection import WIDTH
-from ..preparation.reduced import Reduced
-from ..training.rounds import Learner
+from ..._base import network
+from ..._base.compiling import compiled
+from ..._base.network import Annealing
+from ..._base.randomness import as_normal, key_for, uniforms
+from ..._base.tree import Array, select, unstacked, updated
+from ..._laws.guard import Motion
+from ..._laws.region import RegionLaw
+from ..._objective.controls import bounds
+from ..._stepping.expansion import off_zero
+from ..._stepping.plant import Plant
+from .preparation.nominal import clock
+from .preparation.projection import WIDTH
+from .preparation.reduced import Reduced
+from .training.rounds import Learner
 
 _ANNEALING = Annealing(descents=16, steps=150, batch=256, rate=8e-3)  # A guard needs it precise.
 

@@ -14,9 +14,9 @@ from ...._objective.limits import Penalty
 from ...._optimiser.constrained import KEPT
 from ...._simulation.ensemble import Ensemble
 from ..draft import Draft, begun, run_trials, trained, trials
-from ..preparation.penalty import worst_shares
+from ..motion import fit_motion, stepped
 from ..runs import run_law
-from .motion import fit_motion, stepped
+from .penalty import worst_shares
 
 T = TypeVar("T")
 
