@@ -29,7 +29,8 @@ class Search(NamedTuple):
     others: Stop | None = None
 
 
-NEAREST, EXPLORING = Search(), Search(others=Stop(tolerance=1e-3, iterations=20))
+NEAREST, THOROUGH = Search(), Search(others=Stop(tolerance=1e-4, iterations=40))
+ROUGH = Search(others=Stop(tolerance=1e-3, iterations=20))  # The rounds refine a route they know.
 
 
 class Gap(NamedTuple):

@@ -12,7 +12,7 @@ from ...._operators import matrices
 from ...._optimiser.constrained import KEPT
 from ..draft import Draft, trials
 from ..limits.penalty import worst_shares
-from ..optima import EXPLORING, NEAREST, compare, is_lost
+from ..optima import NEAREST, ROUGH, compare, is_lost
 from ..preparation.nominal import turned
 from ..runs import run_law
 
@@ -65,7 +65,7 @@ def count_losses(draft: Draft, deadline: Deadline) -> Losses:
     failed, held = lost(starts), []
     spread = np.random.default_rng(0).permutation(failed)[: BATCH // 2]
     for rows in deadline.batches(len(spread), 1, 1):
-        held += [*compare(draft, draft.optimiser, law, spread[rows], EXPLORING).can_be_held]
+        held += [*compare(draft, draft.optimiser, law, spread[rows], ROUGH).can_be_held]
     return Losses(len(starts), len(failed), len(held), int(sum(held)))
 
 

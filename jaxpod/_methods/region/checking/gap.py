@@ -8,7 +8,7 @@ from ...._laws.family import BATCH
 from ...._laws.report import NOTICEABLE
 from ...._optimiser.paths import LANES
 from ..draft import Draft, trials
-from ..optima import EXPLORING, NEAREST, compare
+from ..optima import NEAREST, THOROUGH, compare
 from ..preparation.nominal import turned
 
 
@@ -25,7 +25,7 @@ class Precision(NamedTuple):
 def measure_gap(draft: Draft, deadline: Deadline) -> dict[str, Any]:
     """Give the report's fields on the gap."""
     tests, found = draft.spec.tests, []
-    search = EXPLORING if draft.has_several_optima or draft.has_restarted else NEAREST
+    search = THOROUGH if draft.has_several_optima or draft.has_restarted else NEAREST
     # Between two routes a rare start may hold most of the gap, so then no early figure is trusted.
     least = BATCH if draft.iteration.exploration is None else len(tests)
     optimiser = draft.optimiser if search is NEAREST else draft.optimiser.hastened(draft.runs)

@@ -14,7 +14,7 @@ from ...._optimiser.optimise import is_convex
 from ...._optimiser.paths import LANES
 from ...._simulation.ensemble import Ensemble
 from ..draft import Draft, begun, trained
-from ..optima import EXPLORING, Comparison, compare
+from ..optima import ROUGH, Comparison, compare
 from ..preparation.demonstrations import Demonstrations
 from ..preparation.nominal import turned
 from ..preparation.projection import reduce, riccati_law
@@ -79,7 +79,7 @@ def _probe(draft: Draft) -> Comparison:
     """Optimise from the held-back starts that cost most, where a better route is likeliest."""
     runs = run_law(draft.optimiser.problem, draft.law, draft.spec.family.held_back[:BATCH])
     rows = np.argsort(-np.nan_to_num(abs(runs.totals), posinf=0))[: draft.spec.effort.probes]
-    return compare(draft, draft.optimiser, draft.law, runs.states[rows, 0], EXPLORING)
+    return compare(draft, draft.optimiser, draft.law, runs.states[rows, 0], ROUGH)
 
 
 def _can_be_optimal(draft: Draft) -> bool:
@@ -96,7 +96,7 @@ def _demonstrations(draft: Draft) -> tuple[Comparison, Demonstrations]:
     for start, node in zip(draft.runs.states[:, :1], nodes, strict=False):
         law = draft.law if spline is None else draft.law.scheduled(spline, spline.nodes[node])
         found.append(
-            compare(draft, turned(optimiser, draft.nominals[node].problem), law, start, EXPLORING)
+            compare(draft, turned(optimiser, draft.nominals[node].problem), law, start, ROUGH)
         )
         if len(found) > 1 and not draft.spec.monitor.has_time():
             break

@@ -41,8 +41,8 @@ class Validation(NamedTuple):
     def gains_of(self, other: "Validation") -> Array:
         """Give the share by which the other law is cheaper from each start.
 
-        The shares are weighted half equally and half by cost, so that both single starts and the
-        sum count. To lose a start is worse than any run that is held, and to be NaN is worst of all.
+        The shares are weighted half equally and half by cost, so that single starts count as well
+        as the sum. To lose a start is worse than any run that is held, and NaN is worst of all.
         """
         xp = numpy_for(self, other)
         costs, is_lost = (xp.stack(pair) for pair in zip(self[2:4], other[2:4], strict=True))
