@@ -44,6 +44,8 @@ def test_starts_that_look_like_numbering_are_kept(tmp_path):
     assert read(tmp_path, "x\n1\n2\n3\n", 1) == [[1], [2], [3]]
     with pytest.warns(jaxpod.TrustWarning, match="taken for pandas' headings"):
         assert read(tmp_path, "0,1\n0.5,0.25\n", 2) == [[0.5, 0.25]]
+    with pytest.warns(jaxpod.TrustWarning, match="looks like pandas' headings"):
+        assert len(read(tmp_path, "0,1,2\n0.5,1,0.25\n")) == 2
 
 
 @pytest.mark.parametrize(

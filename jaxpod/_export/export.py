@@ -26,6 +26,12 @@ _KEYWORDS = frozenset(
     "inline int long register restrict return short signed sizeof static struct switch typedef "
     "union unsigned void volatile while".split()
 )
+# With its folder on the include path, a header of such a name would hide the system's.
+_SYSTEM_HEADERS = frozenset(
+    "assert complex ctype errno features fenv float inttypes iso646 limits locale math setjmp "  # noqa: SIM905
+    "signal stdalign stdarg stdatomic stdbool stddef stdint stdio stdlib stdnoreturn string "
+    "strings tgmath threads time uchar unistd wchar wctype".split()
+)
 
 
 def export(
@@ -68,6 +74,8 @@ def export(
             f"{source.name} must be a C identifier and then .c, such as law.c: ASCII letters, "
             "digits and underscores, with no digit first."
         )
+    if name.lower() in _SYSTEM_HEADERS:
+        raise ValueError(f"{name}.h would clash with a system header. Choose another name.")
     texts = _texts(jax.tree.map(np.asarray, controller), name, precision)
     with writing(source, overwrite) as code, writing(source.with_suffix(".h"), overwrite) as header:
         for file, text in zip((code, header), texts, strict=True):

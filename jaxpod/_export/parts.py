@@ -109,6 +109,7 @@ def of_loop(loop: Loop) -> Part:
     tables = {
         "process": kalman.process,
         "output": kalman.output,
+        "overload": kalman.overloads(loop.sensors.noise),
         "variance": loop.sensors.noise**2 + kalman.unmodelled,
         "offsets": np.pad(kalman.offsets.T, ((states - kalman.offsets.shape[1], 0), (0, 0))),
         "prior_mean": kalman.prior.mean,

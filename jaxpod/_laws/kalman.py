@@ -6,10 +6,11 @@ Equations are numbered as in docs/method.md.
 import jax
 import jax.numpy as jnp
 
-from .._base.tree import Array, Index, pytree
+from .._base.tree import Array, Index, numpy_for, pytree
 from .guard import Motion
 
 RANGE = 1.1  # of θ, whose samples span about ±1
+OVERLOAD = 1e5  # times the readings to expect: a meter gives 9.9e37 when it is out of range
 FURTHEST = 2  # The cap on κ in (13). Without it, doubt and process noise would inflate each other.
 
 
@@ -72,8 +73,17 @@ class Filter:
             jnp.asarray(belief.root).at[:, own].multiply(~self.is_told[None]),
         )
 
+    def overloads(self, noise: Array) -> Array:
+        """Give for each sensor the size of a reading that is no measurement, but a fault."""
+        xp, rows = numpy_for(self, noise), self.output[:, 1:]
+        level = self.output[:, 0] + rows @ self.prior.mean
+        spread = xp.vstack([self.prior.root, self.process]) @ rows.T
+        return OVERLOAD * (abs(level) + abs(spread).sum(axis=0) + abs(noise))
+
     def corrected(self, belief: Belief, reading: Array, noise: Array) -> Belief:
-        """Take in one sensor after another by Potter's update (11), but for non-finite readings."""
+        """Take in one sensor after another by Potter's update (11), but for missing readings."""
+
+        reading = jnp.where(abs(reading) < self.overloads(noise), reading, jnp.nan)
 
         def correct(belief: Belief, sensor: tuple[Array, Array, Array]) -> tuple[Belief, None]:
             output, reading, variance = sensor

@@ -60,10 +60,14 @@ class Loop(Reported, OutputFeedback):
 
         Args:
             memory: From `start`, or from the last step.
-            reading: Shape (p,). An entry that is NaN or masked counts as missing. The first
-                `delay` readings are of no state, and are ignored.
+            reading: Shape (p,). An entry counts as missing if it is NaN, masked, or 100,000 times
+                any that the starts would give. The first `delay` readings are ignored.
         """
         checks.instance("memory", memory, Memory, "what start() or the last step returned")
+        shapes = np.shape(memory.estimate), np.shape(memory.controls), np.size(memory.previous)
+        inputs, size = self._single().inputs, np.shape(self._filter.prior.mean)
+        if shapes != (size, (self.sensors.delay, inputs), inputs * self._law.remembers):
+            raise ValueError("This memory is another loop's, or a batch. Begin with loop.start().")
         return _step(self, memory, checks.reading(reading, self._readings))
 
     @precisely

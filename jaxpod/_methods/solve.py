@@ -110,7 +110,7 @@ def retune(
     check_problem(problem)
     if rounds is not None:
         checks.count("rounds", rounds)
-    law = controller._law
+    law = controller._single()
     with using(mesh), threads_for(problem.model.size):
         return cast(Controller, _delivered(_RETUNED[type(law)](law, problem, rounds)))
 

@@ -152,8 +152,10 @@ def nearest(controls: Controls, u: Array, metric: Array | None = None) -> Array:
     """The member of the set closest to `u`. A finite set is measured by `metric`, if given."""
     if isinstance(controls, Interval):
         return jnp.clip(u, controls.lower, controls.upper)
-    misses = controls.values - u[None]
-    distances = jnp.sum(misses * (misses if metric is None else misses @ metric), axis=1)
+    # Without the square of u, which is the same for all, and far out would swamp the rest.
+    members, wanted = controls.values - controls.values[:1], u - controls.values[0]
+    priced = members if metric is None else members @ metric
+    distances = jnp.sum(priced * (members - 2 * wanted[None]), axis=1)
     return jnp.where(jnp.isnan(u), u, jnp.asarray(controls.values)[jnp.argmin(distances)])
 
 

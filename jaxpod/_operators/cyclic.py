@@ -32,7 +32,8 @@ def find_band(pattern: Any, mass: Any) -> Band:
     """Blocks do not pivot among themselves, so large mass-matrix entries go on the diagonal."""
     sizes = abs(scipy.sparse.csr_array(mass))
     sizes.eliminate_zeros()
-    sizes.data = 1 + np.log(sizes.data.max() / sizes.data)
+    # SciPy's matching can cycle for ever on weights that differ by round-off, but not on integers.
+    sizes.data = 1 + np.rint(8 * np.log(sizes.data.max() / sizes.data))
     equations = np.argsort(min_weight_full_bipartite_matching(sizes)[1])
     order, width = narrow_order(pattern[equations])
     block = max(width, _SMALLEST_BLOCK)

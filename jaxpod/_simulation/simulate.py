@@ -207,13 +207,22 @@ def as_argument(controller: Any, problem: Problem) -> Any:
                     f"The controller was solved for steps of {solved:.4g}, but each control is "
                     f"held for {step:.4g}. To lengthen the horizon, raise the steps with it."
                 )
-        return law
+        return _on_steps_of(law, problem.horizon / problem.steps)
     if not callable(controller):
         return for_each_step("The array of controls", controller, problem.steps, model.inputs)
     if jax.tree_util.all_leaves([controller]):
         # A new function each time: a cached trace would miss a change to a variable that it reads.
         return Partial(_passing(_takes_previous(controller)), Partial(lambda *at: controller(*at)))
     return Partial(_passing(_takes_previous(controller)), controller)
+
+
+def _on_steps_of(law: Any, dt: Array) -> Any:
+    """Shorten a law's longest move with its step, so that its rate still holds."""
+    if (moves := getattr(law, "moves", None)) is None:
+        return law
+    xp, share = numpy_for(law, dt), dt / law.dt
+    reach = xp.asarray(moves.reach) * xp.where(share < 1 - 1e-6, share, 1)
+    return updated(law, moves=updated(moves, reach=reach))
 
 
 def _takes_previous(function: Callable[..., Any]) -> bool:

@@ -94,6 +94,14 @@ def _table(rows: Rows, separator: str | None, mark: str, size: int) -> Table:
         heading = rows.pop(number := next(iter(rows)))
         if len(heading) < 3:  # So few may well be a start.
             doubt = f"Line {number} is taken for pandas' headings. If it is a start, write 0.0."
+    elif (
+        not heading and len(rows) > 1 and (top := next(iter(rows.items())))[1] == _counted(size, 0)
+    ):
+        has_decimals = any(mark in cell for row in rows.values() for cell in row)
+        doubt = has_decimals * (
+            f"Line {top[0]} is taken for a start, though it looks like pandas' headings. If it is "
+            "those, write the file with header=False."
+        )
     if separator and len(heading) == size + (heading[:1] == [""]):  # A last column may be empty.
         width = max(width, len(heading))
     labels = [row[0] for row in rows.values()]

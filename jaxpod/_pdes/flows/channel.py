@@ -54,6 +54,8 @@ def users_mesh(mesh: Any) -> Mesh:
             f"The mesh has points of shape {points.shape} and triangles of shape "
             f"{triangles.shape}. It needs (count, 2), and (count, 3) with indices from zero."
         )
+    # A file lists a triangle once for each physical group that it is in.
+    triangles = triangles[np.sort(np.unique(np.sort(triangles), axis=0, return_index=True)[1])]
     used, triangles = np.unique(triangles.astype(int), return_inverse=True)
     points, triangles = points[used, :2], triangles.reshape(-1, 3)
     edges = np.sort(triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
@@ -76,12 +78,31 @@ def _read(path: Path) -> tuple[np.ndarray, np.ndarray]:
     try:
         # Left to choose, meshio tries ANSYS's format first, and prints its failure.
         mesh = meshio.gmsh.read(path) if path.suffix == ".msh" else meshio.read(path)
-        return mesh.points, mesh.cells_dict["triangle"]
     except (Exception, SystemExit) as error:
         raise ValueError(
-            f"meshio finds no three-node triangles in {path} ({error!r}). Export it again, or give "
-            "(points, triangles)."
+            f"meshio finds no three-node triangles in {path} ({error!r}). Export it again, without "
+            "Gmsh's SaveAll if it has physical groups, or give (points, triangles)."
         ) from None
+    cells = [_as_triangles(path, mesh.points, each) for each in mesh.cells if each.dim > 1]
+    if not cells:
+        raise ValueError(f"meshio finds no three-node triangles in {path}. Mesh its surface too.")
+    return mesh.points, np.vstack(cells)
+
+
+def _as_triangles(path: Path, points: np.ndarray, cells: Any) -> np.ndarray:
+    """Split each quadrilateral along the diagonal that leaves the larger least triangle."""
+    if cells.type not in ("triangle", "quad"):
+        raise ValueError(
+            f"{path} has cells of the kind {cells.type}. Export first-order triangles or "
+            "quadrilaterals in the plane."
+        )
+    if cells.type == "triangle":
+        return cells.data
+    splits = cells.data[:, [[[0, 1, 2], [2, 3, 0]], [[1, 2, 3], [3, 0, 1]]]]
+    corners = points[splits, :2]
+    areas = np.linalg.det(corners[..., 1:, :] - corners[..., :1, :])
+    areas *= np.sign(areas.sum(axis=2, keepdims=True))  # A concave one has one good split.
+    return splits[np.arange(len(splits)), areas.min(axis=2).argmax(axis=1)].reshape(-1, 3)
 
 
 def _spacing(points: np.ndarray) -> np.ndarray:

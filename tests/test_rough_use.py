@@ -1,0 +1,103 @@
+"""Overloaded meters, states far out, other steps, and meshes as they are really exported."""
+
+import dataclasses
+
+import jax
+import meshio
+import numpy as np
+import pytest
+from helpers import ROOT
+from in_c import Exported, needs_compiler
+from test_fading import rod
+
+import jaxpod
+from jaxpod import Interval, Problem, Quadratic
+from jaxpod._base import devices
+from jaxpod._base.tree import updated
+from jaxpod._pdes.flows.channel import own_mesh, users_mesh
+
+DATA = ROOT / "tests" / "data"
+
+
+@pytest.fixture(scope="module")
+def saved():
+    return jaxpod.load(DATA / "format4.npz")
+
+
+@needs_compiler
+def test_a_loop_recovers_from_any_one_reading_in_python_and_in_c(saved, tmp_path):
+    readings = np.array(jaxpod.simulate(rod(200), saved).readings)
+    code, expected = (
+        Exported(saved, tmp_path, "float"),
+        jax.lax.scan(saved.step, saved.start(), readings)[1],
+    )
+    for fault in 1e2, -1e4, 1e7, 1e20, -9.9e37:
+        readings[5, 0] = fault
+        for controls in jax.lax.scan(saved.step, saved.start(), readings)[1], code.run(readings):
+            assert np.isfinite(controls).all()
+            np.testing.assert_allclose(controls[-1], expected[-1], atol=1e-2)
+
+
+@needs_compiler
+@jax.enable_x64(False)
+def test_a_finite_law_is_the_same_however_far_out(tmp_path):
+    law = jaxpod.load(DATA / "format4.npz")._law
+    policy = [*law.policy[:-1], 0 * law.policy[-1]]
+    law = jaxpod.Controller(updated(law, controls=jaxpod.Finite([[-1], [0], [1]]), policy=policy))
+    code = Exported(law, tmp_path, "float")
+    for y in -1e3, -1e8, -1e12, 1e12:
+        state = np.full(9, y)
+        assert law(state, 0.0) == code.call("control", state, 0.0) == -np.sign(y)
+
+
+def test_a_rate_holds_on_shorter_steps():
+    model = jaxpod.linear_model([[0, 1], [-1, 0.2]], [0, 1])
+    problem = Problem(model, [2.0, 0], 4.0, 20, Interval(-1, 1, rate=0.5), Quadratic(0.1))
+    run = jaxpod.simulate(dataclasses.replace(problem, steps=80), jaxpod.lqr(problem, clip=True))
+    assert abs(np.diff(run.controls[:, 0])).max() / 0.05 == pytest.approx(0.5)
+
+
+def test_a_batch_and_another_loops_memory_are_named(saved):
+    with pytest.raises(ValueError, match="another loop's"):
+        saved.step(jaxpod.load(DATA / "format2.npz").start(), [0.0, 0.0])
+    with pytest.raises(ValueError, match="batch of laws"):
+        jaxpod.retune(jax.tree.map(lambda x: x[None], saved.controller), rod())
+
+
+@pytest.mark.parametrize("name", ["stdint", "features", "Math"])
+def test_a_system_headers_name_is_refused(name, saved, tmp_path):
+    with pytest.raises(ValueError, match="system header"):
+        jaxpod.export(saved, tmp_path / f"{name}.c")
+
+
+def test_no_cell_of_a_mesh_is_dropped_or_counted_twice(tmp_path):
+    points, triangles = own_mesh(0.4)
+    first = triangles[np.linalg.norm(points[triangles].mean(axis=1) - [5, 0], axis=1).argmin()]
+    pair = np.isin(triangles, first[:2]).sum(axis=1) == 2
+    (other,) = [each for each in triangles[pair] if first[2] not in each]
+    quad = [[first[0], *np.setdiff1d(other, first), first[1], first[2]]]
+    rest = triangles[~pair]
+
+    def area(*cells):
+        meshio.write_points_cells(tmp_path / "own.vtk", np.c_[points, 0 * points[:, 0]], cells)
+        mesh = users_mesh(tmp_path / "own.vtk")
+        corners = mesh.points[mesh.triangles]
+        return abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum()
+
+    whole = pytest.approx(area(("triangle", triangles)), rel=1e-12)
+    assert area(("triangle", np.vstack([triangles, triangles[:50, ::-1]]))) == whole
+    assert area(("triangle", rest), ("quad", quad)) == whole
+    with pytest.raises(ValueError, match="triangle6"):
+        area(("triangle", rest), ("triangle6", [[*first, *other]]))
+
+
+@pytest.mark.long
+def test_a_flow_steps_alike_with_the_sparse_solver_of_a_gpu(monkeypatch):
+    def cost():
+        wake = jaxpod.cylinder_wake(50, resolution=0.3)
+        problem = Problem(wake, 0.0, 0.5, 2, Interval(-1, 1), substeps=2)
+        return jax.jit(lambda u: jaxpod.simulate(problem, u).cost)(0.05)
+
+    expected = cost()
+    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+    assert cost() == pytest.approx(float(expected), rel=1e-6)
