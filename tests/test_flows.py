@@ -17,7 +17,7 @@ import jaxpod
 from jaxpod import Interval, Problem, Quadratic, plots, point_sensors, simulate
 from jaxpod._cli import main
 from jaxpod._pdes.flows.channel import own_mesh
-from jaxpod._reduction import reductions
+from jaxpod._reduction import projectors
 
 JETS = Interval(-0.088, 0.088)
 
@@ -165,8 +165,8 @@ def test_the_command_line_controls_a_navier_stokes_file(random, tmp_path, capsys
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxpod.TrustWarning")  # So few modes are warned of.
 def test_feedback_stops_the_shedding_behind_a_cylinder(monkeypatch):
-    quicker = functools.partial(reductions.FromRuns, most_renewals=1, trials=2)
-    monkeypatch.setattr(reductions, "FromRuns", quicker)
+    quicker = functools.partial(projectors.FromRuns, most_renewals=1, trials=2)
+    monkeypatch.setattr(projectors, "FromRuns", quicker)
     wake = jaxpod.cylinder_wake(100, resolution=0.4)
     problem = Problem(wake, 0.0, 40.0, 160, JETS, Quadratic(100.0), substeps=8, infinite=True)
     run = jax.jit(lambda law, start: simulate(problem, law, start).states)

@@ -80,9 +80,10 @@ class Monitor:
         compiling = _compilation().seconds - self.compiled
         return _agreed(time.perf_counter() - self.began - compiling)
 
-    def has_time(self, needed: float = 0.0) -> bool:
-        """Tell whether the design may go on for so many more seconds."""
-        return np.isinf(self.seconds) or self.spent() + needed < self.timing.design * self.seconds
+    def has_time(self, needed: float = 0.0, share: float = 1.0) -> bool:
+        """Tell whether the design may go on for so many seconds, within a `share` of its time."""
+        allowed = share * self.timing.design * self.seconds
+        return np.isinf(allowed) or self.spent() + needed < allowed
 
     def deadline_for_check(self) -> "Deadline":
         timing, elapsed = self.timing, _agreed(time.perf_counter() - self.began)
@@ -98,7 +99,6 @@ class Deadline(NamedTuple):
 
     @property
     def left(self) -> float:
-        self.monitor.update()
         return self.end - self.monitor.spent()
 
     def halfway(self) -> "Deadline":
@@ -112,6 +112,7 @@ class Deadline(NamedTuple):
         done, size, before = 0, least, self.left
         while size >= least and done < count:
             yield slice(done, done := min(done + size, count))
+            self.monitor.update()
             left = self.left
             fitting = max(left, 0) * done / max(before - left, np.finfo(float).eps)
             size = least * int(min(fitting, most - done % most) // least)

@@ -57,7 +57,7 @@ def open_loop(
         _explain_blow_up(problem, start, first)
     optimiser = Optimiser.around(problem, start[None], known)
     with progress_bar("open loop", None, progress) as bar:
-        optima, _ = optimiser.optimise(known, stop, explore=guess is None, bar=bar)
+        optima, _ = optimiser.optimise(known, stop, explore=guess is None, display=bar)
     runs = optimiser.accurate(problem, known, optima)
     if np.isinf(runs.totals[0]):
         _explain_blow_up(problem, start, first)

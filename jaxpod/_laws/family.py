@@ -8,7 +8,7 @@ from .._reduction.subspace import Subspace
 HELD_BACK = 128  # the most samples to hold back; draws make up this number, so that it is fixed
 BATCH = 16  # runs of the full model at a time
 TESTS = 80  # starts that have no part in choosing the law
-_STRETCH = 0.15  # the deviation of a lone sample's distance from the goal, as a share of it
+_STRETCH = 0.15  # the deviation of a lone sample's distance from where runs tend, as a share
 _KEPT = 512  # samples that a law keeps, for `retune`
 
 
@@ -22,8 +22,10 @@ class Family:
     held: Scalar  # how many samples are held back or kept for the test
     disturbance: Array | None  # (rows, n): the deviations that are mixed
 
-    def draw(self, goal: Array, uniforms: Array, normals: Array, dimension: Scalar = 1.0) -> Array:
-        """Turn samples towards each other, and stretch them from `goal`.
+    def draw(
+        self, destination: Array, uniforms: Array, normals: Array, dimension: Scalar = 1.0
+    ) -> Array:
+        """Turn samples towards each other, and stretch them from `destination`.
 
         The fewer they are for the `dimension` that they fill, the further. Turning keeps the
         family's mean and covariance. The random numbers have shape (2, count).
@@ -34,12 +36,17 @@ class Family:
         spacing = xp.maximum(6 * sparsity, self.count ** (-1 / dimension))
         angles = xp.minimum(spacing, 0.8) * normals[0, :, None]
         starts = mean + xp.cos(angles) * first + xp.sin(angles) * second
-        return goal[None] + (starts - goal[None]) * (1 + _STRETCH * sparsity * normals[1, :, None])
+        return destination[None] + (starts - destination[None]) * (
+            1 + _STRETCH * sparsity * normals[1, :, None]
+        )
 
-    def stretched(self, goal: Array) -> Array:
+    def stretched(self, destination: Array) -> Array:
         """Stretch each sample both ways. That has the draws' mean and spread, free of chance."""
-        changes, stretch = self.samples[: int(self.count)] - goal, _STRETCH * self.count**-0.5
-        return goal + np.vstack([(1 + stretch) * changes, (1 - stretch) * changes])
+        changes, stretch = (
+            self.samples[: int(self.count)] - destination,
+            _STRETCH * self.count**-0.5,
+        )
+        return destination + np.vstack([(1 + stretch) * changes, (1 - stretch) * changes])
 
     @property
     def dimension(self) -> Scalar:
@@ -49,11 +56,11 @@ class Family:
         moments /= xp.trace(moments) + 1e-30
         return xp.clip(1 / (xp.sum(moments**2) + 1e-30), 1, len(moments))
 
-    def drawn(self, count: int, goal: Array, seed: list[int]) -> np.ndarray:
+    def drawn(self, count: int, destination: Array, seed: list[int]) -> np.ndarray:
         """Draw `count` starts on the host."""
         random = np.random.default_rng(seed)
         uniforms, normals = random.random((2, count)), random.standard_normal((2, count))
-        return np.asarray(self.draw(goal, uniforms, normals))
+        return np.asarray(self.draw(destination, uniforms, normals))
 
     def pushes(self, count: int, steps: int, seed: list[int]) -> np.ndarray | None:
         """Draw disturbances on the host, shape (count, steps, n), if the family has any."""
@@ -99,7 +106,7 @@ class Family:
 
 
 def split(
-    starts: np.ndarray, disturbance: np.ndarray | None, goal: Array, seed: int
+    starts: np.ndarray, disturbance: np.ndarray | None, destination: Array, seed: int
 ) -> tuple[Family, np.ndarray]:
     """Hold back an eighth of the samples: some to choose among laws, and the rest to test the last.
 
@@ -113,7 +120,9 @@ def split(
 
     def made_up(part: np.ndarray, count: int, stream: int) -> np.ndarray:
         around = updated(family, samples=part, count=len(part)) if len(part) > 3 else family
-        return np.concatenate([part, around.drawn(count - len(part), goal, [seed, 1, stream])])
+        return np.concatenate(
+            [part, around.drawn(count - len(part), destination, [seed, 1, stream])]
+        )
 
     return updated(family, held_back=made_up(chosen, HELD_BACK, 0)), made_up(tested, TESTS, 1)
 

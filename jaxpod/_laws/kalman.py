@@ -83,7 +83,7 @@ class Filter:
     def corrected(self, belief: Belief, reading: Array, noise: Array) -> Belief:
         """Take in one sensor after another by Potter's update (11), but for missing readings."""
 
-        reading = jnp.where(abs(reading) < self.overloads(noise), reading, jnp.nan)
+        reading = jnp.where(jnp.abs(reading) < self.overloads(noise), reading, jnp.nan)
 
         def correct(belief: Belief, sensor: tuple[Array, Array, Array]) -> tuple[Belief, None]:
             output, reading, variance = sensor

@@ -17,8 +17,9 @@ class Report:
     """What a solve found. Every cost is of a run of the full model, unless it says otherwise.
 
     The fields from `gap` on are None where a method does not measure them. For a `Loop`, only
-    `cost_with_sensors` and `slowest_rate` include the filter: the rest are of its law, given the
-    whole state.
+    `cost_with_sensors`, `slowest_rate` and `excess` include the filter: the rest are of its law,
+    given the whole state. For a large model, the gaps are those of its reduction; and on a Krylov
+    space, so are the costs with no control and with sensors.
 
     Attributes:
         windows: The times at which the windows start and end, shape (windows + 1,).

@@ -16,12 +16,13 @@ def solved(problem: Problem, method: Method, sensors: Sensors | None, monitor: M
     monitor.enter("reducing")
     reduction: Reduction | None = reduction_of(problem, method, sensors)
     while reduction is not None:
+        began = monitor.spent()
         own, task = reduction.restated(method, sensors, monitor)
         with threads_for(task.problem.model.size):
             design = own._design(task)
         monitor.enter("comparing with the plant")
         compared = reduction.compared(design)
-        reduction = compared.renewed() if monitor.has_time() else None
+        reduction = compared.renewed() if monitor.has_time(monitor.spent() - began) else None
     with threads_for(task.problem.model.size):
         monitor.enter("finishing")
         design = design.finished(compared.observed)

@@ -13,7 +13,7 @@ from .._models.model import LARGEST_DENSIFIED
 from .._operators import matrices
 from .._problem import Problem, check_problem
 from .._reduction.galerkin import galerkin
-from .._reduction.reductions import Projector, described, first_reduction, with_small_problem
+from .._reduction.projectors import Projector, described, first_reduction, with_small_problem
 from .._simulation.closed_loop import run_law
 from .._simulation.ensemble import Ensemble
 from .full_model import FullModel
@@ -68,7 +68,7 @@ class Projected(Reduction):
 
     problem: Problem
     sensors: Sensors | None
-    basis: Projector
+    projector: Projector
     small: Problem
     renewals: int = 0
     full: FullModel | None = None  # under the last law
@@ -77,13 +77,13 @@ class Projected(Reduction):
         self, method: Method, sensors: Sensors | None, monitor: Monitor
     ) -> tuple[Method, Task]:
         check_problem(self.small)
-        space, effort = self.basis.space, self.basis.effort(self.small)
+        space, effort = self.projector.space, self.projector.effort(self.small)
         seen = sensors and updated(sensors, C=sensors.C @ space.modes.T)
         last = self.full and self.full.law.restricted(space)
         return method._within(self.problem, space), Task(self.small, monitor, seen, effort, last)
 
     def compared(self, design: Design) -> "Projected":
-        space, starts = self.basis.space, self.basis.trial_starts(self.renewals)
+        space, starts = self.projector.space, self.projector.trial_starts(self.renewals)
         law, expected = (
             design.law.lifted(space, self.problem._cost),
             design.costs(space.encode(starts)),
@@ -95,9 +95,9 @@ class Projected(Reduction):
         def run(problem: Problem) -> Ensemble:
             return run_law(problem, law, starts, checked=False)
 
-        problem, runs = self.basis.integrated(self.problem, run, error_of)
+        problem, runs = self.projector.integrated(self.problem, run, error_of)
         errors = [error_of(runs)]
-        for p, variant in self.basis.needs.variants:
+        for p, variant in self.projector.needs.variants:
             own = run_law(galerkin(variant, space), design.law.at(p), space.encode(starts[-1:]))
             other = run_law(variant, law.at(p), starts[-1:])
             errors.append(_relative_error(*(costs_to_horizon(problem, r) for r in (other, own))))
@@ -111,23 +111,25 @@ class Projected(Reduction):
             runs,
             len(starts),
             max(errors),
-            self.basis.tolerance,
+            self.projector.tolerance,
         )
         return dataclasses.replace(self, problem=problem, full=full)
 
     def renewed(self) -> "Projected | None":
         assert self.full is not None
-        if self.full.error <= self.full.tolerance or self.renewals >= self.basis.most_renewals:
+        if self.full.error <= self.full.tolerance or self.renewals >= self.projector.most_renewals:
             return None
-        if (basis := self.basis.renewed(self.full.runs)) is None:
+        if (projector := self.projector.renewed(self.full.runs)) is None:
             return None
-        basis, small = with_small_problem(basis)
-        return dataclasses.replace(self, basis=basis, small=small, renewals=self.renewals + 1)
+        projector, small = with_small_problem(projector)
+        return dataclasses.replace(
+            self, projector=projector, small=small, renewals=self.renewals + 1
+        )
 
     @property
     def observed(self) -> Ensemble | None:
         assert self.full is not None
-        return self.basis.observed(self.full.held)
+        return self.projector.observed(self.full.held)
 
     def checked(self, design: Design) -> Solution:
         full = self.full
@@ -160,7 +162,8 @@ def reduction_of(problem: Problem, method: Method, sensors: Sensors | None) -> R
 
 
 def _relative_error(costs: np.ndarray, others: np.ndarray) -> float:
-    if np.array_equal(costs, others):  # Both may be zero, or infinite.
+    if (agrees := costs == others).all():  # Both may be zero, or infinite.
         return 0.0
     with np.errstate(all="ignore"):
-        return float(np.nan_to_num(abs(costs - others).sum() / abs(costs).sum(), nan=np.inf))
+        error = abs(costs - others)[~agrees].sum() / abs(costs[np.isfinite(costs)]).sum()
+    return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf))

@@ -28,7 +28,7 @@ class Optimum(NamedTuple):
 
 
 def best_of(
-    landscape: Landscape, starts: np.ndarray, guesses: list[list[Guess]], stop: Stop, bar: Any
+    landscape: Landscape, starts: np.ndarray, guesses: list[list[Guess]], stop: Stop, display: Any
 ) -> list[Optimum]:
     """Let the guesses of each start take turns to descend, and return the best of each."""
     landscape, rows = jax.device_put(landscape), [r for r, g in enumerate(guesses) for _ in g]
@@ -49,8 +49,8 @@ def best_of(
         turn = Stop(np.float64(stop.tolerance), np.int32(limit))
         for i, found in zip(busy, _descents(landscape, pairs, turn), strict=True):
             attempts[i], plans[i] = found
-        if bar is not None:
-            bar.update()
+        if display is not None:
+            display.update()
     return [
         _optimum(landscape, attempts[best], plans[best], [attempts[i] for i in others], stop)
         for best, *others in map(peers, range(len(starts)))

@@ -64,7 +64,7 @@ class Optimiser(NamedTuple):
         return cls(problem, reachable(discretise(problem), paths, seeds, _CAPTURED), with_values)
 
     def optimise(
-        self, known: Ensemble, stop: Stop, explore: bool = True, bar: Any = None
+        self, known: Ensemble, stop: Stop, explore: bool = True, display: Any = None
     ) -> tuple[list[Optimum], Self]:
         """Find the optimum from the start of each `known` run, which is itself one first guess.
 
@@ -76,7 +76,7 @@ class Optimiser(NamedTuple):
         def best(landscape: Landscape, rows: Any, guesses: list[list]) -> list[Optimum]:
             limits = self.problem._limits
             if limits is None or self.problem._penalty is not None:
-                return best_of(landscape, starts[list(rows)], guesses, stop, bar)
+                return best_of(landscape, starts[list(rows)], guesses, stop, display)
             sizes = np.where(np.isfinite(known.totals) & (known.totals != 0), abs(known.totals), 1)
             return [
                 within_limits(
@@ -85,7 +85,7 @@ class Optimiser(NamedTuple):
                     own,
                     sizes[row],
                     stop.tolerance,
-                    lambda *at, row=row: best_of(at[0], starts[[row]], [at[1]], stop, bar)[0],
+                    lambda *at, row=row: best_of(at[0], starts[[row]], [at[1]], stop, display)[0],
                 )
                 for row, own in zip(rows, guesses, strict=True)
             ]

@@ -13,14 +13,14 @@ from ..._simulation.ensemble import Ensemble
 from ..full_model import FullModel
 from ..method import Design, Solution, costs_to_horizon
 from .checking.report import checked
-from .draft import Draft, begun, trained
+from .draft import Draft, trained, validated_first
 from .finishing.filter import with_filter
 from .finishing.value import with_value
 from .limits.margins import within_limits
 from .preparation.basis import TRUNCATION, Windows
 from .preparation.linear import LinearDesign, linear_design
-from .preparation.projection import carried_over, reduce, riccati_law
-from .runs import renewed, run_law
+from .preparation.projection import carried_over, on_pod_modes, riccati_law
+from .runs import rerun_under, run_in_batches
 from .specification import Specification
 from .training.exploration import Exploration
 from .training.iteration import PolicyIteration
@@ -38,7 +38,7 @@ class RegionDesign(Design):
     def costs(self, starts: Array) -> np.ndarray:
         problem = self.draft.spec.variants.problem
         return costs_to_horizon(
-            problem, accurate_runs(problem, lambda p: run_law(p, self.law, starts))
+            problem, accurate_runs(problem, lambda p: run_in_batches(p, self.law, starts))
         )
 
     def finished(self, observed: Ensemble | None) -> "RegionDesign":
@@ -66,14 +66,14 @@ def designed(
         draft = _on_modes(spec, linear, draft.law, None, 2 * draft.law.modes)
 
     draft = trained(Restart().if_needed(draft))
-    return RegionDesign(draft if draft.units is None else within_limits(draft))
+    return RegionDesign(within_limits(draft) if draft.has_limits else draft)
 
 
 def _under(linear: LinearDesign, law: RegionLaw | None) -> LinearDesign:
     """Take some of the snapshots under a trained law, whose routes may not be LQR's."""
     if law is None:
         return linear
-    return linear._replace(runs=renewed(linear.runs, linear.optimiser.problem, law))
+    return linear._replace(runs=rerun_under(linear.runs, linear.optimiser.problem, law))
 
 
 def _on_modes(
@@ -85,7 +85,7 @@ def _on_modes(
 ) -> Draft:
     """Take the POD, with at least so many modes, project the problem, and begin to train."""
     spec.monitor.enter("choosing the modes")
-    spec, snapshots, windows, reduced = reduce(spec, linear, windows, warm_start, least)
+    spec, snapshots, windows, reduced = on_pod_modes(spec, linear, windows, warm_start, least)
     law = riccati_law(linear, windows, reduced, spec.seed)
     law = updated(law, policy=carried_over(warm_start, law)) if warm_start else law
     effort = spec.effort
@@ -98,4 +98,4 @@ def _on_modes(
         iteration = iteration._replace(patience=2 * iteration.patience)
     training = iteration.begin(reduced, law.policy, spec.runs)
     draft = Draft(law, spec, linear, snapshots, windows, reduced, iteration, training)
-    return trained(begun(draft), Restart().after)
+    return trained(validated_first(draft), Restart().after)

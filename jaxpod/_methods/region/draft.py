@@ -18,9 +18,10 @@ from .preparation.linear import LinearDesign
 from .preparation.nominal import Nominal
 from .preparation.reduced import Reduced
 from .preparation.snapshots import Snapshots
-from .runs import run_law
+from .runs import run_in_batches
 from .specification import Specification
 from .training.iteration import PolicyIteration, Training, iterate, validated
+from .training.sampling import plain_runs
 
 
 class Draft(NamedTuple):
@@ -53,15 +54,21 @@ class Draft(NamedTuple):
         return self.linear.runs
 
     @property
+    def has_limits(self) -> bool:
+        return self.units is not None
+
+    @property
     def units(self) -> Any:
+        """Of the excess over each limit."""
         return self.linear.units
 
 
-def begun(draft: Draft) -> Draft:
-    """Validate the law that the draft's training begins from."""
+def validated_first(draft: Draft) -> Draft:
+    """Validate the law that the draft's training begins from, and choose its fade."""
     draft.spec.monitor.enter("training")
     reduced, training = draft.reduced, validated(draft.iteration, draft.reduced, draft.training)
-    if not (training.has_converged or draft.law.policy[-1].any() or reduced.scales.fade):
+    is_lqr = not (draft.law.policy[-1].any() or reduced.scales.fade)
+    if is_lqr and draft.spec.rounds and not training.has_converged:
         # Far from the nominal run, no feedback at all may be a better beginning than LQR's.
         training = validated(draft.iteration, _with_fade(reduced, 1), training)
         reduced = _with_fade(reduced, training.best.fade)
@@ -73,7 +80,9 @@ def trained(draft: Draft, until: float = np.inf) -> Draft:
     spec, reduced = draft.spec, draft.reduced
     spec.monitor.enter("training")
     most = int(min(spec.rounds, until))
-    training, costs = iterate(draft.iteration, reduced, draft.training, most, spec.monitor)
+    # Any margins are yet to be learnt, and need as much time again.
+    share = 0.5 if draft.has_limits and draft.law.guard is None else 1.0
+    training, costs = iterate(draft.iteration, reduced, draft.training, most, spec.monitor, share)
     law = updated(draft.law, policy=training.best.policy, scales=reduced.scales)
     draft = draft._replace(law=law, training=training, costs=(*draft.costs[:-1], *costs))
     return draft._replace(error=_reduction_error(draft))
@@ -87,9 +96,9 @@ def _reduction_error(draft: Draft) -> float:
     """Compare the two models' costs from held-back starts, by a median, which chaos cannot sway."""
     problem, best = draft.nominals[0].problem, draft.training.best
     problem = repartitioned(problem, draft.optimiser.problem._partition)
-    bare = updated(draft.law, guard=None)  # as in the rounds
-    full = run_law(problem, bare, draft.spec.family.held_back[:BATCH]).totals
-    costs, is_lost = np.asarray(best.costs[:BATCH], float), best.is_lost[:BATCH]
+    bare, count = updated(draft.law, guard=None), plain_runs(len(best.costs))  # as in the rounds
+    full = run_in_batches(problem, bare, draft.spec.family.held_back[:count]).totals
+    costs, is_lost = np.asarray(best.costs[:count], float), best.is_lost[:count]
     # Runs that both models lose say nothing. One that only the reduced model loses is all error.
     errors = np.where(is_lost, 1, abs(full - costs) / np.hypot(costs, best.unit))
     errors = errors[~(is_lost & ~(full < abs(costs)))]
@@ -122,4 +131,4 @@ def trials(draft: Draft, law: RegionLaw, starts: Array, stream: int) -> Iterator
 
 
 def run_trials(draft: Draft, law: RegionLaw, starts: Array, stream: int) -> Ensemble:
-    return concatenated([run_law(*each) for each in trials(draft, law, starts, stream)])
+    return concatenated([run_in_batches(*each) for each in trials(draft, law, starts, stream)])

@@ -25,7 +25,7 @@ from ..._reduction.subspace import SIZES, Subspace
 from ..method import Design, Method, Task
 from .design import designed
 from .finishing.offset import check_offset_free
-from .preparation.nominal import goal
+from .preparation.nominal import destination
 from .preparation.snapshots import Excitation
 from .preparation.variants import Variants, checked_targets, compiled_once, target_sizes
 from .specification import Specification
@@ -48,7 +48,7 @@ class Region(Method):
         seed: Of every random choice.
         modes: Exactly this many POD modes, up to 512. By default as many as the family needs, up
             to 128.
-        rounds: The most rounds of policy iteration.
+        rounds: The most rounds of policy iteration on one set of modes.
         runs: In each round: a multiple of four, from 16 up. By default 128 on a CPU, or 32 for
             each device of a larger mesh, and 2048 for each GPU.
         parameters: Samples of up to eight numbers p, shape (count, q), for
@@ -191,7 +191,7 @@ class Region(Method):
         )
         watched = [rows for rows in outputs if rows is not None]
         problem = in_common_units(problem, starts, np.vstack(watched) if watched else None)
-        family, tests = split(starts, pushes, goal(problem, starts), self.seed)
+        family, tests = split(starts, pushes, destination(problem, starts), self.seed)
         spec = Specification(
             variants=self._variants(problem),
             family=family,

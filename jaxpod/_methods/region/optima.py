@@ -19,7 +19,7 @@ from ..._simulation.ensemble import Ensemble
 from .draft import Draft
 from .limits.penalty import worst_shares
 from .preparation.snapshots import RUNAWAY
-from .runs import run_law
+from .runs import run_in_batches
 
 
 class Search(NamedTuple):
@@ -74,7 +74,7 @@ def compare(
 ) -> Comparison:
     """Optimise from the law's runs. A finite set is relaxed for the law as for the optimiser."""
     law, monitor = updated(law, controls=relaxed(law.controls)), draft.spec.monitor
-    own = run_law(optimiser.problem, law, starts)
+    own = run_in_batches(optimiser.problem, law, starts)
     optima, refined = optimiser.optimise(own, search.nearest, False, monitor)
     has_other = np.zeros(len(starts), bool)
     if search.others is not None:
@@ -84,7 +84,7 @@ def compare(
         )
         has_other = np.array(list(map(_are_two, nearest, optima)))
     if refined.problem._partition != optimiser.problem._partition:
-        own = run_law(refined.problem, law, starts)
+        own = run_in_batches(refined.problem, law, starts)
 
     runs, box = runs_of(optima), bounds(optimiser.problem._controls)
     paths = stacked([each.plan.replay(*box) for each in optima])

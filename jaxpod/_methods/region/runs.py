@@ -14,7 +14,7 @@ from ..._problem import Problem, discretise
 from ..._simulation.ensemble import Ensemble, batches, run_ensemble
 
 
-def run_law(
+def run_in_batches(
     problem: Problem, law: RegionLaw, starts: Array, pushes: Array | None = None
 ) -> Ensemble:
     """Run the law from any number of starts, in batches of one size so that it compiles once."""
@@ -35,10 +35,10 @@ def _act(
     return law(y, law.dt * k.astype(float), previous), None if own is None else own[k]
 
 
-def renewed(runs: Ensemble, problem: Problem, law: RegionLaw) -> Ensemble:
+def rerun_under(runs: Ensemble, problem: Problem, law: RegionLaw) -> Ensemble:
     """Repeat the first runs under the trained law, whose routes may not be the Riccati law's."""
     if law.spline is not None:
         return runs
-    new = run_law(problem, law, runs.states[: 2 * BATCH, 0])
+    new = run_in_batches(problem, law, runs.states[: 2 * BATCH, 0])
     parts = zip(new[:3], runs.members(slice(2 * BATCH, None))[:3], strict=True)
     return Ensemble(*map(np.concatenate, parts), runs.disturbance)  # type: ignore[call-arg]

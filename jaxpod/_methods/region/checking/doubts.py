@@ -19,7 +19,7 @@ def doubts(draft: Draft, report: Report, losses: Losses, excess: Excess) -> Iter
         yield _of_losses(losses)
     assert report.reduction_error is not None
     remedy = "Give more samples, or a narrower family."
-    if draft.units is not None:
+    if draft.has_limits:
         remedy = "Part of that is the price of its margin from the limits. Try a narrower family."
     if draft.has_several_optima:
         remedy = "The costs have several local optima. Try another `seed`, or a narrower family."
@@ -35,7 +35,7 @@ def doubts(draft: Draft, report: Report, losses: Losses, excess: Excess) -> Iter
             "`modes`, or give smoother starts."
         )
     yield from _of_the_gap(draft, report, remedy)
-    if draft.units is None:  # LQR would be cheap by passing a limit.
+    if not draft.has_limits:  # LQR would be cheap by passing a limit.
         yield from _of_the_full_model(report)
     yield from _of_the_limits(excess, draft.units)
     if report.slowest_rate is not None and report.settled is not None:
@@ -60,7 +60,7 @@ def _of_losses(losses: Losses) -> str:
         )
     return (
         f"The law does not hold {losses.lost} of the {losses.samples} starts: their runs grow "
-        f"without bound. It still serves the rest. {cause}"
+        f"without bound.{' It still serves the rest.' * (losses.lost < losses.samples)} {cause}"
     )
 
 
@@ -72,7 +72,7 @@ def _of_the_gap(draft: Draft, report: Report, remedy: str) -> Iterator[str]:
     is_missed = spec.goal is not None and gap > spec.goal and not is_disturbed
     if is_missed or gap + 2 * error > (wide if is_disturbed else spec.tolerated_gap):
         digits = 1 if gap > NOTICEABLE / 2 else 3
-        missed = f", and the goal was {spec.goal:.{digits}%}" if is_missed else ""
+        missed = f", and the goal was {100 * (spec.goal or 0):g}%" if is_missed else ""
         where = "" if report.full_starts is None else ", on the reduced model"
         yield (
             f"From held-back starts the law costs {gap:.{digits}%} ± {error:.{digits}%} more than "

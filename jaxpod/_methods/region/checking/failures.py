@@ -14,7 +14,7 @@ from ..draft import Draft, trials
 from ..limits.penalty import worst_shares
 from ..optima import NEAREST, ROUGH, compare, is_lost
 from ..preparation.nominal import turned
-from ..runs import run_law
+from ..runs import run_in_batches
 
 
 class Losses(NamedTuple):
@@ -58,7 +58,7 @@ def count_losses(draft: Draft, deadline: Deadline) -> Losses:
 
     def lost(starts: Array) -> np.ndarray:
         parts = np.split(starts, range(HELD_BACK, len(starts), HELD_BACK))  # to spare memory
-        return np.concatenate([y[is_lost(draft, run_law(problem, law, y))] for y in parts])
+        return np.concatenate([y[is_lost(draft, run_in_batches(problem, law, y))] for y in parts])
 
     if not (draft.training.best.is_lost.any() or len(lost(starts[: 2 * BATCH]))):
         return Losses(len(starts))
@@ -78,7 +78,7 @@ def find_excess(draft: Draft, deadline: Deadline) -> Excess:
         return Excess()
     passing, worst, forced = [], np.zeros((2, len(limits.lower))), 0
     for trial in trials(draft, draft.law, draft.spec.tests, 1):
-        runs = run_law(*trial[:3])
+        runs = run_in_batches(*trial[:3])
         states = runs.states[np.isfinite(runs.totals)]
         shares = worst_shares(limits, draft.units, states).max(axis=1) if len(states) else []
         passing += [(share, trial, run) for share, run in zip(shares, states, strict=True)]

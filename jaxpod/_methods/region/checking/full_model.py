@@ -15,7 +15,7 @@ from ...._objective.controls import idle
 from ...._objective.limits import worst_by_limit
 from ...._optimiser.paths import hold
 from ...._problem import Problem, discretise
-from ...._simulation.ensemble import Ensemble, batches
+from ...._simulation.ensemble import Ensemble
 from ...full_model import FullModel
 from ...method import Solution, costs_to_horizon
 from ..draft import Draft
@@ -41,7 +41,8 @@ class FullCheck(NamedTuple):
         """Add this to what the small problem showed. It cannot tell which excesses are forced."""
         if excess.worst is not None and self.excess is not None and not excess.forced:
             excess = excess._replace(worst=np.maximum(excess.worst, self.excess))
-        return measures | self.measures, losses._replace(lost=max(losses.lost, self.lost)), excess
+        lost = min(max(losses.lost, self.lost), losses.samples)
+        return measures | self.measures, losses._replace(lost=lost), excess
 
     def sensed(self, own: dict[str, Any]) -> dict[str, Any]:
         """Give the loop's fields. A large model may have slower modes than its reduction."""
@@ -134,13 +135,13 @@ def _blown_up(
 ) -> int:
     """Count the furthest samples from which the full model blows up, until a batch is held."""
     count, starts = 0, furthest_first(draft)
-    for rows in batches(len(starts), full.batch):
+    for batch in np.split(starts, range(full.batch, len(starts), full.batch)):
         if full.problem.model._f is None or deadline.left < pace:
             break
-        if not (lost := np.isinf(full.run(law, full.space.decode(starts[rows])).totals).sum()):
+        if not (lost := np.isinf(full.run(law, full.space.decode(batch)).totals).sum()):
             break
         count += int(lost)
-    return min(count, len(starts))
+    return count
 
 
 def _with_sensors(problem: Problem, loop: Loop, runs: Ensemble) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from ...._simulation.accuracy import accurate_runs
 from ...full_model import FullModel
 from ...method import Solution
 from ..draft import Draft
-from ..runs import run_law
+from ..runs import run_in_batches
 from .doubts import doubts
 from .failures import count_losses, find_excess
 from .full_model import lifted, on_full_model
@@ -64,7 +64,7 @@ def checked(draft: Draft, full: FullModel | None) -> Solution:
 def _from_initial(problem: Problem, law: RegionLaw) -> dict[str, float]:
     """Measure the report's fields that are of the run from `problem.initial`."""
     start = np.asarray(problem.initial)[None]
-    closed = accurate_runs(problem, lambda each: run_law(each, law, start))
+    closed = accurate_runs(problem, lambda each: run_in_batches(each, law, start))
     predicted, outside = jax.device_get(_along(law, closed.states[0, :-1]))
     return {
         "predicted_cost": float(predicted),

@@ -15,7 +15,7 @@ from ...._simulation.ensemble import Ensemble
 from ...._steady.riccati import for_whole_state, linearised
 from ...._steady.tangent import round_off
 from ...._stepping.augmented import augmented
-from ..runs import run_law
+from ..runs import run_in_batches
 
 
 class Resting(NamedTuple):
@@ -68,7 +68,7 @@ def stability(problem: Problem, law: RegionLaw, starts: Array) -> dict[str, Any]
     duals = with_memory(np.asarray(law.spaces.duals)[0], augmented(plant).memory)
     rate = slowest_rate(A - B @ np.asarray(law.riccati.gain)[0, :, 1:] @ duals, problem)
 
-    run = functools.partial(run_law, problem, law)
+    run = functools.partial(run_in_batches, problem, law)
     return {"slowest_rate": float(rate), "settled": Resting().share(problem, run(starts), run)}
 
 

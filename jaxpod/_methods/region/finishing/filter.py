@@ -18,7 +18,7 @@ from ..draft import Draft
 from ..limits.margins import widen
 from ..limits.penalty import worst_shares
 from ..motion import fit_motion, stepped
-from ..runs import renewed
+from ..runs import rerun_under
 from ..sensed import run_with_sensors
 from ..training.sampling import SAMPLER
 from .offset import directions
@@ -153,7 +153,7 @@ def _left_out(
     """
     law = draft.law
     reduced, problem, size = draft.reduced, draft.optimiser.problem, law.modes
-    space, runs = unstacked(law.spaces)[0], renewed(draft.runs, problem, law)
+    space, runs = unstacked(law.spaces)[0], rerun_under(draft.runs, problem, law)
     # The later runs are the Riccati law's, and are the only disturbed ones.
     runs = runs.members(
         slice(2 * BATCH if runs.disturbance is None and law.spline is None else None)

@@ -13,9 +13,9 @@ from ...._laws.region import RegionLaw
 from ...._objective.limits import Penalty
 from ...._optimiser.constrained import KEPT
 from ...._simulation.ensemble import Ensemble
-from ..draft import Draft, begun, run_trials, trained, trials
+from ..draft import Draft, run_trials, trained, trials, validated_first
 from ..motion import fit_motion, stepped
-from ..runs import run_law
+from ..runs import run_in_batches
 from .penalty import worst_shares
 
 T = TypeVar("T")
@@ -48,7 +48,7 @@ def within_limits(draft: Draft) -> Draft:
 
     errors = [np.zeros(1)]
     for trial in trials(draft, updated(law, guard=guard), starts[: HELD_BACK // 2], 0):
-        runs = run_law(*trial)
+        runs = run_in_batches(*trial)
         errors.append(_unforeseen(trial.law, runs, worst_shares(limits, draft.units, runs.states)))
     margin = np.maximum(np.quantile(np.concatenate(errors), 1 - _MARGINS.rare), 0)
     draft = draft._replace(law=updated(law, guard=updated(guard, margin=margin)))
@@ -71,14 +71,17 @@ def _tightened(draft: Draft, by: np.ndarray) -> Draft:
     plants, (first, *others) = draft.reduced.plants, draft.nominals
     reduced = updated(draft.reduced, plants=updated(plants, penalty=shifted(plants.penalty)))
     first = first._replace(problem=updated(first.problem, _penalty=shifted(first.problem._penalty)))
-    iteration = draft.iteration._replace(learning_rate=_MARGINS.learning_rate)
+    goal = min(
+        float(draft.iteration.goal), draft.spec.effort.goal
+    )  # A loose one would end it at once.
+    iteration = draft.iteration._replace(goal=goal, learning_rate=_MARGINS.learning_rate)
     draft = draft._replace(
         linear=draft.linear._replace(nominals=[first, *others]),
         reduced=reduced,
         iteration=iteration,
         training=iteration.resume(reduced, draft.training),
     )
-    return trained(begun(draft))
+    return trained(validated_first(draft))
 
 
 def _guard_for(motion: Motion, penalty: Penalty) -> Guard:
@@ -129,8 +132,8 @@ def widen(
         return np.quantile(shares, 1 - _MARGINS.rare) if is_random else shares.max()
 
     shares = needs(state)
-    for _ in range(_MARGINS.attempts):
-        if (worst := worst_of(shares)) <= KEPT / 2 or not monitor.has_time():
+    for attempt in range(_MARGINS.attempts):
+        if (worst := worst_of(shares)) <= KEPT / 2 or (attempt and not monitor.has_time()):
             break
         by = np.minimum(shares.clip(max=worst) + KEPT, _MARGINS.step)
         by = np.where(shares > 0, by, 0).max(axis=0)

@@ -14,7 +14,7 @@ from ...._problem import Problem, repartitioned
 from ...._simulation.ensemble import Ensemble
 from ..limits.penalty import penalised
 from ..specification import Specification
-from .nominal import Nominal, find_nominal, goal
+from .nominal import Nominal, destination, find_nominal
 from .snapshots import Excitation, first_runs
 from .variants import target_sizes
 
@@ -36,7 +36,7 @@ def linear_design(spec: Specification) -> LinearDesign:
     finest = max((each._partition for each in problems), key=lambda each: len(each.rungs))
     problems = [repartitioned(each, finest) for each in problems]
     starts = family.drawn(
-        max(Excitation().runs, 2 * len(problems)), goal(problem, family.samples), [seed, 2]
+        max(Excitation().runs, 2 * len(problems)), destination(problem, family.samples), [seed, 2]
     )
     changes = starts - starts.mean(axis=0)
     if (pushes := family.pushes(len(starts) // 2, 1, [seed, 5])) is not None:

@@ -80,7 +80,7 @@ def clock(steps: int) -> np.ndarray:
     )
 
 
-def goal(problem: Problem, starts: Array) -> Array:
+def destination(problem: Problem, starts: Array) -> Array:
     """Name a state that runs tend to, from which starts may be stretched."""
     cost = problem._cost
     if problem._rest is not None:
@@ -134,7 +134,9 @@ def find_nominal(
     def guesses() -> Iterator[tuple[Ensemble, bool]]:
         if like is not None:
             yield optimiser.follow(np.asarray(like.path[:1]), [like.law(optimiser)]), False
-        mildest = np.argsort(matrices.norms(problem.model._inner, samples - goal(problem, samples)))
+        mildest = np.argsort(
+            matrices.norms(problem.model._inner, samples - destination(problem, samples))
+        )
         for start in samples.mean(axis=0), *samples[mildest[:3]]:
             yield hold(optimiser.problem, start[None], idle(problem._controls)), True
 

@@ -23,7 +23,7 @@ from .snapshots import Snapshots, take_snapshots
 WIDTH = 64  # of the networks. The policy's doubles if the state and 4 for each input exceed it.
 
 
-def reduce(
+def on_pod_modes(
     spec: Specification,
     linear: LinearDesign,
     kept: Windows | None,
@@ -37,7 +37,7 @@ def reduce(
     )
     windows = kept or _modes(spec, linear, snapshots, least)
     first = unstacked(windows.spaces)[0]
-    scales = choose_scales(nominals, snapshots, windows, spec.effort.goal)
+    scales = choose_scales(nominals, snapshots, windows, min(spec.effort.goal, spec.goal or 1))
     if spec.variants.may_change_route:
         # Gains may differ by orders of magnitude between nodes, and then interpolate poorly.
         scales = updated(scales, fade=np.float64(1))
@@ -45,7 +45,8 @@ def reduce(
         own = previous.scales
         state = own.state if kept and len(own.state) > 1 else scales.state
         scales = updated(scales, state=state, control=own.control, usual=own.usual, fade=own.fade)
-    if not spec.family.held:  # Drawn around very few samples, they may all be one, even the target.
+    if not (spec.family.held or kept):
+        # Drawn around very few samples, the starts may all be one, even the target.
         random = np.random.default_rng(spec.seed)
         rows = SAMPLER.jitter * scales.jitter(first.size)[:, : first.size] @ first.modes
         held_back, tests = (

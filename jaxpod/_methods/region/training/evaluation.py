@@ -152,7 +152,9 @@ class _Characteristic(NamedTuple):
 
     def begun(self, start: Array) -> tuple[Array, Array, Array]:
         """Give what `advance` carries: the state, the last cost, and the step of any loss."""
-        return start, jnp.zeros(()), self.first.steps + jnp.zeros((), int)
+        riccati = self.riccati(jnp.zeros((), int))
+        z = jnp.append(1.0, start - riccati.state)  # A run that is lost at once must pay too.
+        return start, abs(z @ riccati.value @ z), self.first.steps + jnp.zeros((), int)
 
     def advance(self, carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple, tuple]:
         """Take step k. A run that is lost stands still, and pays its last cost again and again."""

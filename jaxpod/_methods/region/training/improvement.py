@@ -84,7 +84,8 @@ def _of_penalty(reduced: Reduced, runs: Runs, ahead: int = 3) -> Scalar:
         return 0.0
     assert reduced.response is not None and penalty.limits.output is not None
     states = runs.states[:, :, : len(reduced.response)]
-    shares = excesses(penalty.limits, states) / penalty.units[None, None] + penalty.shifts[None]
+    shifts = jnp.roll(penalty.shifts, 1, axis=0)  # A state is charged by the step that ends in it.
+    shares = excesses(penalty.limits, states) / penalty.units[None, None] + shifts[None]
     slopes = (penalty.limits.output @ reduced.response)[None] / penalty.units[..., None]
     added = jnp.einsum("rksq,sqi,i->rk", shares > 0, slopes**2, reduced.scales.control**2)
     added = jnp.pad(penalty.weight * added[:, 1:], ((0, 0), (0, ahead)), "edge")

@@ -23,7 +23,7 @@ class Training(NamedTuple):
 
     learner: Learner
     best: Validation  # of the law to deliver
-    damping: Scalar  # λ in (5), over the estimated gap
+    damping: Scalar  # η in (5), over the estimated gap
     learning_rate: Scalar
     rounds: Index  # so far, whether they were kept or undone
     has_converged: Array | np.bool_
@@ -120,9 +120,14 @@ def stage(
 
 
 def iterate(
-    iteration: PolicyIteration, reduced: Reduced, training: Training, most: int, monitor: Monitor
+    iteration: PolicyIteration,
+    reduced: Reduced,
+    training: Training,
+    most: int,
+    monitor: Monitor,
+    share: float,
 ) -> tuple[Training, list[float]]:
-    """Make stages until they converge, or the `most` rounds or the time run out.
+    """Make stages until they converge, or the `most` rounds or that `share` of the time run out.
 
     Also returns the best law's mean cost, before the first stage and after each.
     """
@@ -133,7 +138,7 @@ def iterate(
         )
         costs.append(float(best.costs.mean()))
         monitor.show(costs[-1], float(best.gap))
-        if has_converged or rounds >= most or not monitor.has_time(pace):
+        if has_converged or rounds >= most or not monitor.has_time(pace, share):
             return training._replace(best=best, has_converged=has_converged), costs
         began = monitor.spent()
         training = stage(iteration, reduced, training, np.int32(min(STAGE, most - rounds)))

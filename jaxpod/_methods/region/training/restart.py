@@ -13,12 +13,12 @@ from ...._objective.controls import Finite
 from ...._optimiser.optimise import is_convex
 from ...._optimiser.paths import LANES
 from ...._simulation.ensemble import Ensemble
-from ..draft import Draft, begun, trained
+from ..draft import Draft, trained, validated_first
 from ..optima import ROUGH, Comparison, compare
 from ..preparation.demonstrations import Demonstrations
 from ..preparation.nominal import turned
-from ..preparation.projection import reduce, riccati_law
-from ..runs import run_law
+from ..preparation.projection import on_pod_modes, riccati_law
+from ..runs import run_in_batches
 from .exploration import Exploration
 
 
@@ -50,12 +50,13 @@ class Restart(NamedTuple):
             return draft
         new = self._from_optimised_runs(draft, found.runs, shown)
         is_better = draft.training.best.gains_of(new.training.best).mean() > 0
-        return new if is_better else draft._replace(has_restarted=True)
+        training = draft.training._replace(rounds=new.training.rounds)
+        return new if is_better else draft._replace(training=training, has_restarted=True)
 
     def _from_optimised_runs(self, old: Draft, runs: Ensemble, shown: Demonstrations) -> Draft:
         # The Riccati law has gone astray, so its runs gave the wrong scales too.
         linear = old.linear._replace(runs=runs)
-        spec, snapshots, windows, reduced = reduce(old.spec, linear, old.windows, None)
+        spec, snapshots, windows, reduced = on_pod_modes(old.spec, linear, old.windows, None)
         shown = shown.projected(old.optimiser.space, windows.spaces, reduced.window)
         scales = updated(reduced.scales, fade=np.float64(1))
         reduced = updated(reduced, scales=scales, demonstrations=shown)
@@ -72,12 +73,12 @@ class Restart(NamedTuple):
         training = iteration.begin(reduced, law.policy, spec.runs)
         training = training._replace(rounds=old.training.rounds)
         new = new._replace(iteration=iteration, training=training, has_restarted=True)
-        return trained(begun(new))
+        return trained(validated_first(new))
 
 
 def _probe(draft: Draft) -> Comparison:
     """Optimise from the held-back starts that cost most, where a better route is likeliest."""
-    runs = run_law(draft.optimiser.problem, draft.law, draft.spec.family.held_back[:BATCH])
+    runs = run_in_batches(draft.optimiser.problem, draft.law, draft.spec.family.held_back[:BATCH])
     rows = np.argsort(-np.nan_to_num(abs(runs.totals), posinf=0))[: draft.spec.effort.probes]
     return compare(draft, draft.optimiser, draft.law, runs.states[rows, 0], ROUGH)
 
@@ -85,7 +86,7 @@ def _probe(draft: Draft) -> Comparison:
 def _can_be_optimal(draft: Draft) -> bool:
     """Tell whether a law could match the optimiser. Margins, caution and rounding have a price."""
     is_rounded = isinstance(draft.law.controls, Finite)
-    return draft.units is None and draft.spec.family.disturbance is None and not is_rounded
+    return not draft.has_limits and draft.spec.family.disturbance is None and not is_rounded
 
 
 def _demonstrations(draft: Draft) -> tuple[Comparison, Demonstrations]:

@@ -12,6 +12,11 @@ from ..preparation.reduced import Reduced
 from .evaluation import Draws
 
 
+def plain_runs(runs: int) -> int:
+    """Say how many of a validation's runs can be compared with the full model's."""
+    return min(BATCH, runs // 2)
+
+
 class Sampler(NamedTuple):
     """Draws fresh starts like the samples, and a quarter near those where the law was poorest."""
 
@@ -30,12 +35,15 @@ class Sampler(NamedTuple):
     ) -> Draws:
         """Draw a round's starts, or take the held-back ones for a validation.
 
-        The first `BATCH` of those are undisturbed and at the first node, as on the full model.
+        The first `plain_runs` of those are undisturbed and at the first node.
         """
         family, ends, normals = reduced.family, reduced.riccati.state[:, -1], as_normal(for_starts)
         starts = family.draw(ends[0], uniform[:2], normals[:, :2].T, reduced.dimension)
         rows = jnp.arange(len(starts))
-        is_plain, kept = (is_validation & (rows < BATCH))[:, None], len(poorest.starts)
+        is_plain, kept = (
+            (is_validation & (rows < plain_runs(len(rows))))[:, None],
+            len(poorest.starts),
+        )
         blends = reduced.blends[(len(reduced.blends) * uniform[2]).astype(int)]
         if (spline := reduced.spline) is not None:
             if spline.targets:  # A quarter start at another target, as after a change of set-point.

@@ -179,12 +179,12 @@ class FromRuns(NamedTuple):
 Projector: TypeAlias = FromKrylov | FromRuns
 
 
-def with_small_problem(basis: Projector) -> tuple[Projector, Problem]:
+def with_small_problem(projector: Projector) -> tuple[Projector, Problem]:
     """Project the problem. If that has growth beyond its inputs' reach, try modes from runs."""
-    small = basis.small()
-    if small.infinite and small._rest is None and basis.needs.can_use_runs:
-        return (basis := from_runs(basis.host, basis.needs)), basis.small()
-    return basis, small
+    small = projector.small()
+    if small.infinite and small._rest is None and projector.needs.can_use_runs:
+        return (projector := from_runs(projector.host, projector.needs)), projector.small()
+    return projector, small
 
 
 def first_reduction(problem: Problem, needs: Needs) -> Projector:
