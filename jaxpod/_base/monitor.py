@@ -62,6 +62,8 @@ class Monitor:
     def enter(self, phase: str) -> None:
         self.phase = phase
         self.update()
+        if not self.bar.disable and time.perf_counter() - self.began >= self.bar.delay:
+            self.bar.refresh()  # A phase may begin with a long wait, however soon after the last.
 
     def show(self, cost: float, gap: float) -> None:
         self.figures = f", cost {cost:.5g}, estimated gap {gap:.3%}"

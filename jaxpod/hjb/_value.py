@@ -85,8 +85,8 @@ def _sampled(
     count = math.prod(shape)
     probes = _probes(len(shape), extra)[0] if extra and layout.quadratic else None
     if probes is not None and count <= FEW_NODES:
-        nodes = np.indices(shape).reshape(-1, count) * 2 / (np.array(shape)[:, None] - 1) - 1
-        values = over(function, np.hstack([np.pad(nodes, ((0, extra), (0, 0))), probes]))
+        nodes = jnp.indices(shape).reshape(-1, count) * 2 / (np.array(shape)[:, None] - 1.0) - 1
+        values = over(function, jnp.hstack([jnp.pad(nodes, ((0, extra), (0, 0))), probes]))
         return values[:count].reshape(shape), values[count:]
     values = over(lambda index: function(node(index, shape)), jnp.arange(count, dtype=jnp.int32))
     return values.reshape(shape), None if probes is None else over(function, probes)

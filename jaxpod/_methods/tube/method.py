@@ -113,7 +113,7 @@ class Tube(Method):
         def make_pass(spread: float, noise: float) -> Pass:
             snapshots = sampler.snapshots(spread, noise)
             framing = frame(snapshots, model._inner, sizes, self.threshold, self.windows)
-            monitor.enter("sweeping")
+            monitor.enter("making passes")
             layout = Layout(framing.frames.axes.shape[1], shape)
             found = design(plant, framing.frames, None, layout, self.candidates)
             made = Pass.of(problem, *found, framing, snapshots)

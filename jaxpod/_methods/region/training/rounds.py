@@ -48,10 +48,9 @@ class Learner(NamedTuple):
     fit: Fit
     average: Network  # of the later rounds' fits. It is the law, as it has less of their noise.
     examples: Examples  # the replay buffer, newest first
-    visits: Visits  # likewise, of the validations too
+    visits: Visits  # likewise
     poorest: Draws  # the quarter of the last fresh starts from which the law did worst
     rounds: Index  # that have been learnt from
-    ensembles: Index  # that have been run
 
     @classmethod
     def of(cls, reduced: Reduced, policy: Network, runs: int) -> "Learner":
@@ -71,12 +70,12 @@ class Learner(NamedTuple):
         starts = reduced.family.samples[np.arange(runs // 4) % len(reduced.family.samples)]
         poorest = Draws(starts, np.eye(nodes)[[0] * len(starts)], None)
         visited = Visits(blends, steps.astype(np.int32), *rest)
-        return cls(Fit.of(policy), policy, known, visited, poorest, np.int32(0), np.int32(0))
+        return cls(Fit.of(policy), policy, known, visited, poorest, np.int32(0))
 
     @property
     def visited_share(self) -> Array:
         """The share of `visits` that later fits should learn from."""
-        return _REPLAY.share(self.ensembles)
+        return _REPLAY.share(jnp.maximum(self.rounds, 1))
 
 
 class Round(NamedTuple):
@@ -135,7 +134,9 @@ def one_round(reduced: Reduced, state: Learner, settings: Round) -> tuple[Learne
 
     visited = visits(reduced, runs, _REPLAY.examples * count // 2, offset)
     visited = jax.tree.map(_remembered, visited, state.visits)
-    state = state._replace(visits=visited, ensembles=state.ensembles + 1)
+    # The held-back starts are always the same, so they serve only for want of others.
+    is_fresh = ~is_validation | (state.rounds == 0)
+    state = state._replace(visits=select(is_fresh, visited, state.visits))
     state = jax.lax.cond(is_validation, lambda same: same, learn, state)
     return state, summary(reduced, policy, runs, gaps)
 
