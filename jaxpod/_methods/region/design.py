@@ -22,7 +22,6 @@ from .preparation.linear import LinearDesign, linear_design
 from .preparation.projection import carried_over, on_pod_modes, riccati_law
 from .runs import rerun_under, run_in_batches
 from .specification import Specification
-from .training.exploration import Exploration
 from .training.iteration import PolicyIteration
 from .training.restart import Restart
 
@@ -92,10 +91,7 @@ def _on_modes(
     goal = float(spec.goal or effort.goal)
     iteration = PolicyIteration(key_for(spec.seed, 0), goal, effort.patience, effort.lookahead)
     if spec.variants.may_change_route:
-        iteration = iteration._replace(exploration=Exploration())
-    if spec.variants.may_change_route or linear.units is not None:
-        # Rare starts matter: they take another route, or would call for a wider margin.
-        iteration = iteration._replace(patience=2 * iteration.patience)
+        iteration = Restart().exploring(iteration)
     training = iteration.begin(reduced, law.policy, spec.runs)
     draft = Draft(law, spec, linear, snapshots, windows, reduced, iteration, training)
     return trained(validated_first(draft), Restart().after)

@@ -11,6 +11,7 @@ from ...._base.devices import on_device
 from ...._base.monitor import Monitor
 from ...._base.network import Network
 from ...._base.tree import Array, Index, Scalar, select
+from ...._laws.report import NOTICEABLE
 from ..preparation.reduced import Reduced
 from .evaluation import Lookahead
 from .exploration import Exploration
@@ -34,13 +35,13 @@ class PolicyIteration(NamedTuple):
 
     key: Array
     goal: Scalar  # a gap that is good enough
-    patience: Scalar = 1.0  # stages without a gain, for each halving of the learning rate
+    patience: Scalar = 1.0  # the fewest stages without a gain that halve the learning rate
     lookahead: Scalar = np.inf  # the share of the horizon over which the costate fades by e
     exploration: Exploration | None = None
     learning_rate: Scalar = 0.012  # the first. Half of it takes more stages to the same gap.
     least_rate: Scalar = 1e-4  # Even a steep penalty no longer upsets the fit at this.
     damping: Scalar = 4.0  # the least, as a multiple of the estimated gap
-    backoff: Scalar = 4.0  # its factor after a stage that is undone. One that is kept halves it.
+    most_damping: Scalar = 64.0  # Beyond this, what is left of a step is lost in the fit's noise.
     progress: Scalar = 0.1  # of the estimated gap: a stage that gains less has stalled
     usual: Scalar = 80.0  # rounds. After these ever more is asked of a stage, so a crawl ends too.
 
@@ -66,11 +67,12 @@ class PolicyIteration(NamedTuple):
         worthwhile = jnp.minimum(self.progress * best.gap, 2 * self.goal)
         worthwhile *= jnp.maximum(before.learner.rounds / (self.usual * self.patience), 1) ** 2
         has_stalled = (rounds > 0) & ~(gain > worthwhile)
-        halvings = jnp.where(has_stalled, 1, -0.5 * (rounds > 0)) / self.patience
+        # While much is left to gain, a stall is more likely a step too long than the end.
+        patience = self.patience * (1 + jnp.minimum(best.gap / NOTICEABLE, 1))
+        halvings = jnp.where(has_stalled, 1, -0.5 * (rounds > 0)) / patience
         learning_rate = jnp.minimum(before.learning_rate * 0.5**halvings, self.learning_rate)
-        damping = jnp.where(
-            is_kept, jnp.maximum(before.damping / 2, self.damping), self.backoff * before.damping
-        )
+        factor = jnp.where(is_kept, jnp.where(has_stalled, 2, 0.5), 4)
+        damping = jnp.clip(factor * before.damping, self.damping, self.most_damping)
         is_still = has_stalled & is_kept & (jnp.abs(gains).mean() < self.progress * self.goal)
         # The estimate rests on a rough curvature, so only half the goal is surely within it.
         has_converged = (best.gap <= self.goal / 2) | is_still | (learning_rate < self.least_rate)

@@ -20,13 +20,21 @@ from ..preparation.nominal import turned
 from ..preparation.projection import on_pod_modes, riccati_law
 from ..runs import run_in_batches
 from .exploration import Exploration
+from .iteration import PolicyIteration
 
 
 class Restart(NamedTuple):
     after: int = 48  # rounds, in which LQR has led to a good law if it will
-    patience: float = 5.0  # A better route is met only now and then, so the rate falls slowly.
+    patience: float = 3.0  # A better route is met only now and then, so the rate falls slowly.
+    most_damping: float = 8.0  # For the same reason, a stall says little of a step's length.
     width: int = 96  # of the network, which must tell the routes apart
     steepness: float = 8.0  # of feedback that a network with the usual first weights soon learns
+
+    def exploring(self, iteration: PolicyIteration) -> PolicyIteration:
+        """Let the rounds look for better routes too."""
+        return iteration._replace(
+            exploration=Exploration(), patience=self.patience, most_damping=self.most_damping
+        )
 
     def if_needed(self, draft: Draft) -> Draft:
         """Keep the draft, or the better of it and one that has learnt from optimised runs."""
@@ -57,23 +65,28 @@ class Restart(NamedTuple):
         # The Riccati law has gone astray, so its runs gave the wrong scales too.
         linear = old.linear._replace(runs=runs)
         spec, snapshots, windows, reduced = on_pod_modes(old.spec, linear, old.windows, None)
-        shown = shown.projected(old.optimiser.space, windows.spaces, reduced.window)
-        scales = updated(reduced.scales, fade=np.float64(1))
-        reduced = updated(reduced, scales=scales, demonstrations=shown)
-        law = riccati_law(linear, windows, reduced, spec.seed, self.width)
+        reduced = updated(reduced, scales=updated(reduced.scales, fade=np.float64(1)))
+        law = riccati_law(linear, windows, reduced, spec.seed)
+        new = old._replace(spec=spec, snapshots=snapshots, reduced=reduced, law=law)
+        new = self._for_several_routes(new, shown) if old.has_several_optima else new
+        training = new.iteration.begin(new.reduced, new.law.policy, spec.runs)
+        training = training._replace(rounds=old.training.rounds)
+        return trained(validated_first(new._replace(training=training, has_restarted=True)))
 
+    def _for_several_routes(self, draft: Draft, shown: Demonstrations) -> Draft:
+        """Let the rounds explore, with a network that can tell the routes apart."""
+        windows, reduced = draft.windows, draft.reduced
+        shown = shown.projected(draft.optimiser.space, windows.spaces, reduced.window)
+        law = riccati_law(draft.linear, windows, reduced, draft.spec.seed, self.width)
         # The first layer bends about as sharply as the optimised runs' feedback asks.
-        (first, *rest), factor = law.policy, max(shown.steepness(scales) / self.steepness, 1)
+        (first, *rest), factor = law.policy, max(shown.steepness(law.scales) / self.steepness, 1)
         factors = np.where(np.arange(len(first)) < len(reduced.jitter), factor, 1)
         factors[-1] = factor**0.7  # The biases spread those bends over the family.
-        law = updated(law, policy=[factors[:, None] * first, *rest])
-
-        iteration = old.iteration._replace(exploration=Exploration(), patience=self.patience)
-        new = old._replace(spec=spec, snapshots=snapshots, reduced=reduced, law=law)
-        training = iteration.begin(reduced, law.policy, spec.runs)
-        training = training._replace(rounds=old.training.rounds)
-        new = new._replace(iteration=iteration, training=training, has_restarted=True)
-        return trained(validated_first(new))
+        return draft._replace(
+            law=updated(law, policy=[factors[:, None] * first, *rest]),
+            reduced=updated(reduced, demonstrations=shown),
+            iteration=self.exploring(draft.iteration),
+        )
 
 
 def _probe(draft: Draft) -> Comparison:
