@@ -15,7 +15,7 @@ import jax
 
 PARTS = ["regions", "peer", "difficult", "limits", "chance", "mpc", "mismatch", "solves"]
 PARTS += ["sensors", "decision", "large", "growth", "kernel", "reachability", "options"]
-PARTS += ["parameters", "slider", "simulator", "paper"]
+PARTS += ["parameters", "slider", "simulator", "kolmogorov", "paper"]
 
 
 def run_at(commit: str, part: str) -> None:

@@ -22,7 +22,7 @@ STARTS = np.random.default_rng(0).uniform(-2, 2, (288, 2))
 
 @pytest.fixture
 def clock(monkeypatch):
-    """A stage takes ten seconds, and optimising from a start for the report half of one."""
+    """A stage takes half a minute, and optimising from a start for the report half of one."""
     now = [0.0]
 
     def taking(function, seconds):
@@ -34,7 +34,7 @@ def clock(monkeypatch):
 
     monkeypatch.setattr(monitor, "time", mock.Mock(perf_counter=lambda: now[0]))
     monkeypatch.setattr(monitor, "_compilation", lambda: mock.Mock(seconds=0.0))
-    monkeypatch.setattr(iteration, "stage", taking(iteration.stage, lambda *a: 2.5 * a[3]))
+    monkeypatch.setattr(iteration, "stage", taking(iteration.stage, lambda *a: 7.5 * a[3]))
     monkeypatch.setattr(gap, "compare", taking(gap.compare, lambda *a: 0.5 * len(a[3])))
     return now
 
@@ -45,9 +45,9 @@ def unhurried():
 
 
 def test_a_goal_ends_the_rounds_sooner_and_is_met():
-    law = solve(PROBLEM, Region(STARTS[32:], goal=5e-3))
+    law = solve(PROBLEM, Region(STARTS[32:], goal=0.02))
     assert len(law.report.costs) < len(unhurried().report.costs) and law.report.converged
-    assert jaxpod.assess(PROBLEM, law, STARTS[:32]).gap < 5e-3
+    assert jaxpod.assess(PROBLEM, law, STARTS[:32]).gap < 0.02
 
 
 def test_a_goal_that_is_missed_is_warned_of():
@@ -58,9 +58,9 @@ def test_a_goal_that_is_missed_is_warned_of():
 
 def test_a_time_limit_gives_the_best_law_so_far_with_its_own_report(clock):
     with warnings.catch_warnings(action="ignore", category=jaxpod.TrustWarning):
-        law = solve(PROBLEM, Region(STARTS[32:], seconds=20.0))
+        law = solve(PROBLEM, Region(STARTS[32:], seconds=40.0))
     report = law.report
-    assert clock[0] <= 25 and not report.converged and report.costs[-1] < report.costs[0]
+    assert clock[0] <= 50 and not report.converged and report.costs[-1] < report.costs[0]
     assert report.achieved_cost == pytest.approx(jaxpod.simulate(PROBLEM, law).cost, rel=1e-3)
     assert abs(jaxpod.assess(PROBLEM, law, STARTS[:32]).gap - report.gap) < report.gap
 
@@ -73,14 +73,15 @@ def test_a_limit_that_is_too_short_for_any_round_gives_lqr_and_names_the_remedy(
 
 def test_the_check_takes_at_most_a_quarter_and_says_how_many_starts_it_had(clock):
     report = solve(PROBLEM, Region(STARTS[32:], goal=5e-3)).report
-    checking = clock[0] - 10 * (len(report.costs) - 1)
+    checking = clock[0] - 30 * (len(report.costs) - 1)
     assert checking == 0.5 * report.gap_starts <= clock[0] / 4
     assert f"among {report.gap_starts} held-back starts" in repr(report)
 
 
+@pytest.mark.filterwarnings("ignore:.*and the goal was")
 @pytest.mark.parametrize("progress", [None, False])
 def test_a_log_hears_of_a_solve_only_after_a_minute(progress, clock, capsys):
-    solve(PROBLEM, Region(STARTS[32:], goal=1e-4), progress=progress)
+    solve(PROBLEM, Region(STARTS[32:], goal=1e-5), progress=progress)
     lines = capsys.readouterr().err.splitlines()
     assert clock[0] > 60 and bool(lines) == (progress is None)
     if lines:

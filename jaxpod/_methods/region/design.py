@@ -88,7 +88,8 @@ def _on_modes(
     law = riccati_law(linear, windows, reduced, spec.seed)
     law = updated(law, policy=carried_over(warm_start, law)) if warm_start else law
     effort = spec.effort
-    goal = float(spec.goal or effort.goal)
+    # With limits, whatever error is left in the law has to be paid for again by a margin.
+    goal = float(spec.goal or effort.goal) / (1 if linear.units is None else 10)
     iteration = PolicyIteration(key_for(spec.seed, 0), goal, effort.patience, effort.lookahead)
     if spec.variants.may_change_route:
         iteration = Restart().exploring(iteration)

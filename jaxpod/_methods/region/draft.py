@@ -9,6 +9,7 @@ from ..._base.tree import Array, Scalar, concatenated, updated
 from ..._laws.family import BATCH
 from ..._laws.loop import Loop
 from ..._laws.region import RegionLaw
+from ..._laws.report import NOTICEABLE
 from ..._optimiser.optimise import Optimiser
 from ..._optimiser.paths import LANES
 from ..._problem import Problem, repartitioned
@@ -68,8 +69,9 @@ def validated_first(draft: Draft) -> Draft:
     draft.spec.monitor.enter("training")
     reduced, training = draft.reduced, validated(draft.iteration, draft.reduced, draft.training)
     is_lqr = not (draft.law.policy[-1].any() or reduced.scales.fade)
-    if is_lqr and draft.spec.rounds and not training.has_converged:
-        # Far from the nominal run, no feedback at all may be a better beginning than LQR's.
+    if is_lqr and draft.spec.rounds and training.best.gap > NOTICEABLE and not draft.has_limits:
+        # Far from the nominal run, no feedback at all may be a better beginning than LQR's. A
+        # penalty would sway that choice, though the first rounds soon remove it.
         training = validated(draft.iteration, _with_fade(reduced, 1), training)
         reduced = _with_fade(reduced, training.best.fade)
     return draft._replace(reduced=reduced, training=training, costs=())

@@ -26,7 +26,9 @@ def doubts(draft: Draft, report: Report, losses: Losses, excess: Excess) -> Iter
     if not report.converged:
         setting = "rounds" if draft.training.rounds >= draft.spec.rounds else "seconds"
         remedy = f"Raise Region's `{setting}`."
-        if setting == "rounds":  # A user who limits the time expects to be cut short.
+        remedy += " The costs have several local optima." * draft.has_several_optima
+        # A user who limits the time expects to be cut short.
+        if setting == "rounds" and draft.training.best.gap > draft.iteration.goal / 2:
             yield f"The held-back starts were still gaining at the last round. {remedy}"
     if report.reduction_error > 2 * NOTICEABLE:  # The gap that it causes is about its square.
         remedy = "Raise Region's `modes`."

@@ -115,7 +115,7 @@ def widen(
     is_random: bool,
     monitor: Monitor,
 ) -> T:
-    """Widen a margin by the excess that is measured, until that is gone or stops falling.
+    """Widen a margin by the excess that is measured, until that is gone or no run is helped.
 
     `measure(state)` gives `worst_shares`, and `tighten(state, by)` the state with a margin
     that is wider by so much at each step.
@@ -132,6 +132,7 @@ def widen(
         return np.quantile(shares, 1 - _MARGINS.rare) if is_random else shares.max()
 
     shares = needs(state)
+    best, least = state, worst_of(shares)
     for attempt in range(_MARGINS.attempts):
         if (worst := worst_of(shares)) <= KEPT / 2 or (attempt and not monitor.has_time()):
             break
@@ -141,7 +142,9 @@ def widen(
         is_helped = after.max(axis=1) < np.maximum((shares - by / 4).max(axis=1), KEPT / 2)
         is_futile = ~is_helped & (after.max(axis=1) > _MARGINS.step)
         after = np.where(is_futile[:, None], -1, after)
-        if not is_helped[shares.max(axis=1) > KEPT / 2].any() or worst_of(after) >= worst:
+        if not is_helped[shares.max(axis=1) > KEPT / 2].any():
             break
         state, shares = tighter, after
-    return state
+        if worst_of(shares) < least:  # One run may do worse by chance, which the next margin mends.
+            best, least = state, worst_of(shares)
+    return best

@@ -36,7 +36,7 @@ class PolicyIteration(NamedTuple):
     key: Array
     goal: Scalar  # a gap that is good enough
     patience: Scalar = 1.0  # the fewest stages without a gain that halve the learning rate
-    lookahead: Scalar = np.inf  # the share of the horizon over which the costate fades by e
+    lookahead: Scalar = np.inf  # horizons in which the costate fades by e, at a gap of one
     exploration: Exploration | None = None
     learning_rate: Scalar = 0.012  # the first. Half of it takes more stages to the same gap.
     least_rate: Scalar = 1e-4  # Even a steep penalty no longer upsets the fit at this.
@@ -74,8 +74,9 @@ class PolicyIteration(NamedTuple):
         factor = jnp.where(is_kept, jnp.where(has_stalled, 2, 0.5), 4)
         damping = jnp.clip(factor * before.damping, self.damping, self.most_damping)
         is_still = has_stalled & is_kept & (jnp.abs(gains).mean() < self.progress * self.goal)
-        # The estimate rests on a rough curvature, so only half the goal is surely within it.
-        has_converged = (best.gap <= self.goal / 2) | is_still | (learning_rate < self.least_rate)
+        # The estimate rests on a rough curvature, so a stage that gains little must confirm it.
+        is_within = (best.gap <= self.goal / 2) & (rounds > 0) & ~(gain > self.goal)
+        has_converged = is_within | (best.gap == 0) | is_still | (learning_rate < self.least_rate)
         return Training(
             learner=select(is_kept, learner, before.learner),
             best=best,
@@ -100,7 +101,7 @@ def stage(
         is_validation = index == rounds
         # Most runs stop once they have settled. The first round keeps the late steps in order.
         length = jnp.where(is_validation | (index == 0), steps, best.length)
-        decay = jnp.where(is_validation, 1, jnp.exp(-1 / (iteration.lookahead * steps)))
+        decay = jnp.where(is_validation, 1, jnp.exp(-best.gap / (iteration.lookahead * steps)))
         # Every validation has the same key, so that all meet the same targets and disturbances.
         stream = jnp.where(is_validation, 0, 1 + training.rounds + index)
         settings = Round(
