@@ -30,7 +30,8 @@ class Search(NamedTuple):
 
 
 NEAREST, THOROUGH = Search(), Search(others=Stop(tolerance=1e-4, iterations=40))
-ROUGH = Search(others=Stop(tolerance=1e-3, iterations=20))  # The rounds refine a route they know.
+# A poor law's run is far from its optimum. The rounds will refine any better route.
+ROUGH = Search(Stop(tolerance=1e-3, iterations=40), Stop(tolerance=1e-3, iterations=20))
 
 
 class Gap(NamedTuple):
