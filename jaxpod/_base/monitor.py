@@ -58,6 +58,7 @@ class Monitor:
         self.began, self.compiled = time.perf_counter(), _compilation().seconds
         self.next_line = self.timing.silence if is_logged else np.inf
         self.phase, self.figures = "", ""
+        self.pace = 0.0  # the seconds that the last stage of rounds took
 
     def enter(self, phase: str) -> None:
         self.phase = phase

@@ -134,19 +134,19 @@ def iterate(
 
     Also returns the best law's mean cost, before the first stage and after each.
     """
-    reduced, costs, pace = on_device(reduced), [], 0.0
+    reduced, costs = on_device(reduced), []
     while True:
         best, rounds, has_converged = jax.device_get(
             (training.best, training.rounds, training.has_converged)
         )
         costs.append(float(best.costs.mean()))
         monitor.show(costs[-1], float(best.gap))
-        if has_converged or rounds >= most or not monitor.has_time(pace, share):
+        if has_converged or rounds >= most or not monitor.has_time(monitor.pace, share):
             return training._replace(best=best, has_converged=has_converged), costs
         began = monitor.spent()
         training = stage(iteration, reduced, training, np.int32(min(STAGE, most - rounds)))
         jax.block_until_ready(training)
-        pace = monitor.spent() - began
+        monitor.pace = monitor.spent() - began
 
 
 def validated(iteration: PolicyIteration, reduced: Reduced, training: Training) -> Training:

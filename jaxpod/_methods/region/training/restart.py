@@ -39,7 +39,8 @@ class Restart(NamedTuple):
     def if_needed(self, draft: Draft) -> Draft:
         """Keep the draft, or the better of it and one that has learnt from optimised runs."""
         spec = draft.spec
-        can_go_on = draft.training.rounds < spec.rounds and spec.monitor.has_time()
+        # A restart needs as much time again as the first attempt.
+        can_go_on = draft.training.rounds < spec.rounds and spec.monitor.has_time(share=0.5)
         if not (can_go_on and spec.effort.probes) or is_convex(draft.optimiser.problem):
             return draft
         spec.monitor.enter("comparing with the optimiser")
