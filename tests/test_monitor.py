@@ -8,6 +8,7 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
+from helpers import approx
 
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, Region, solve
@@ -61,7 +62,7 @@ def test_a_time_limit_gives_the_best_law_so_far_with_its_own_report(clock):
         law = solve(PROBLEM, Region(STARTS[32:], seconds=40.0))
     report = law.report
     assert clock[0] <= 50 and not report.converged and report.costs[-1] < report.costs[0]
-    assert report.achieved_cost == pytest.approx(jaxpod.simulate(PROBLEM, law).cost, rel=1e-3)
+    assert report.achieved_cost == approx(jaxpod.simulate(PROBLEM, law).cost, rel=1e-3)
     assert abs(jaxpod.assess(PROBLEM, law, STARTS[:32]).gap - report.gap) < report.gap
 
 
