@@ -10,17 +10,18 @@ from jaxtyping import Float
 from ._base import checks
 from ._base.memory import fits_in_memory
 from ._base.tree import Array, Given, assign, given, is_traced, pytree, static, updated
-from ._models.model import Model
+from ._models.model import Model, is_autonomous
 from ._models.starts import checked_starts
-from ._objective.controls import Controls, Finite, Moves, for_inputs, moves_of
+from ._objective.controls import Controls, Finite, Moves, bounds, for_inputs, moves_of
 from ._objective.costs import Cost, Quadratic, Tracking, for_model, move_weight_of
 from ._objective.limits import Limits, Penalty, excesses, for_states
 from ._steady.rest import Rest, come_to_rest
 from ._stepping.multipliers import narrowed, with_multipliers, without_multipliers
 from ._stepping.partition import Partition
 from ._stepping.plant import Plant
+from ._stepping.pulses import panels_for_time
 from ._stepping.stability import MOST_SUBSTEPS, first_partition
-from ._stepping.steppers import Euler, make_stepper, stepper_for
+from ._stepping.steppers import SIMPSON, Euler, make_stepper, stepper_for
 
 _MOST_STEPS = 10**7
 _TRACED = (
@@ -74,6 +75,7 @@ class Problem:
     _limits: Limits | None = dataclasses.field(init=False)
     _penalty: Penalty | None = dataclasses.field(init=False)  # set by a method, for its own use
     _partition: Partition = static(init=False)
+    _panels_for_time: int = static(init=False)  # that resolve what f and the cost do in time
     _rest: Rest | None = dataclasses.field(init=False)
     _doubt: str = static(init=False)  # of the rest; with no rest, why there is none
 
@@ -110,6 +112,7 @@ class Problem:
         settings = self.horizon, self.steps, self.scheme, self.substeps
         partition = first_partition(self.model, self.initial, self._controls, *settings)
         assign(self, _partition=partition, _cost=_sampled_cost(self, partition))
+        assign(self, _panels_for_time=_panels_for_time(self))
         if self.infinite and is_traced(updated(self, initial=None)):
             assign(self, _doubt=_TRACED)  # Kept until it is used, so that it can be a variant.
         elif self.infinite:
@@ -199,6 +202,19 @@ def with_rest(problem: Problem) -> Problem:
 def _sampled_cost(problem: Problem, partition: Partition) -> Tracking | Cost:
     nodes, _ = partition.quadrature(stepper_for(problem.model, problem.scheme).rule)
     return for_model(problem.cost, problem.model, problem.horizon, problem.steps, nodes)
+
+
+def _panels_for_time(problem: Problem) -> int:
+    model, cost, controls = problem.model, problem._cost, problem._controls
+    if stepper_for(model, problem.scheme).rule != SIMPSON or is_traced(controls, problem.initial):
+        return 0
+    # Away from zero, or a factor of the state or of the control would hide what time does.
+    lower, upper = np.nan_to_num(bounds(controls), posinf=1, neginf=-1)
+    y, u = np.asarray(problem.initial), np.clip(0.3 * lower + 0.7 * upper, *bounds(controls))
+    y = np.where(y == 0, abs(y).max() or 1, y)
+    functions = [model._f] * (not is_autonomous(model)) + [cost.running] * isinstance(cost, Cost)
+    dt = problem.horizon / problem.steps
+    return max((panels_for_time(each, y, u, dt, problem.steps) for each in functions), default=0)
 
 
 def _check_limits(problem: Problem) -> None:

@@ -1,3 +1,4 @@
+import contextlib
 import os
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import threadpoolctl
 from hypothesis import settings
 
 import jaxpod
+from jaxpod._base import compiling
+from jaxpod._base.devices import as_accelerator
 
 # The workers, and the processes that tests start, compile each program once between them.
 CACHE = {
@@ -36,7 +39,6 @@ GROUPS = {
         "bad_input",
         "command_line",
         "compiling",
-        "devices",
         "interface",
         "plots",
         "saving",
@@ -79,9 +81,16 @@ def unseen():
     return jaxpod.cases.starts("bistable", 8, seed=1)
 
 
+@pytest.fixture(params=[contextlib.nullcontext, as_accelerator], ids=["CPU", "accelerator"])
+def either_path(request):
+    with request.param():
+        yield
+
+
 @pytest.fixture
-def compilations():
+def compilations(monkeypatch):
     """The functions compiled since the list was last cleared."""
+    monkeypatch.setattr(compiling, "_MOST_PROGRAMS", np.inf)
     names = []
 
     def listen(event, *_, **details):

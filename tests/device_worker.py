@@ -4,8 +4,8 @@ import contextlib
 import functools
 import ipaddress
 import os
+import runpy
 import sys
-import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -15,13 +15,14 @@ import numpy as np
 import psutil
 
 import jaxpod
+from jaxpod._base.devices import as_accelerator
 from jaxpod._methods.grid import design
 from jaxpod._methods.region.training import iteration
 from jaxpod._methods.region.training.exploration import Exploration
 from jaxpod._methods.tube import method as tube
-from jaxpod._operators import inverses
 
 FIXTURE = Path(__file__).parent / "data" / "format3.npz"
+PROBLEMS = runpy.run_path(str(Path(__file__).parent.parent / "scripts" / "gpu.py"))["PROBLEMS"]
 
 
 def stages():
@@ -56,16 +57,10 @@ def first_stage():
 
 
 def export():
-    # A model chooses its sparse solver when it is built.
-    with mock.patch.object(inverses, "devices", on_cpu=lambda: False):
-        found = list(stages())
-    for name, module in sys.modules.items():
-        if name.startswith("jaxpod") and hasattr(module, "on_cpu"):
-            module.on_cpu = lambda: False
-    jax.clear_caches()
-    for function, *arguments in found:
-        exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
-        print(exported.mlir_module(), end="\0")
+    with as_accelerator():
+        for function, *arguments in stages():
+            exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
+            print(exported.mlir_module(), end="\0")
 
 
 def small():
@@ -75,15 +70,8 @@ def small():
     )
 
 
-def numbers(mesh=None):
-    """Of a tube and of a regional law."""
-    problem, starts = small(), np.random.default_rng(0).uniform(-1, 1, (64, 2))
-    found = []
-    for method in jaxpod.Tube(), jaxpod.Region(starts, rounds=4):
-        with warnings.catch_warnings(action="ignore", category=jaxpod.TrustWarning):
-            controller = jaxpod.solve(problem, method, mesh=mesh)
-        found += [controller.report.achieved_cost, *np.asarray(controller([0.1, -0.1], 0.8))]
-    return found
+def numbers(names, mesh=None):
+    return [number for name in names.split(",") for number in PROBLEMS[name](mesh)]
 
 
 def join(port, process):
@@ -112,13 +100,13 @@ def check_loopback():
     assert hosts and all((getattr(h, "ipv4_mapped", None) or h).is_loopback for h in hosts), hosts
 
 
-def solve(*cluster):
+def solve(names, *cluster):
     if cluster:
         join(*cluster)
     assert jax.device_count() > 1
     mesh = jax.make_mesh((jax.device_count(),), ("any",))
     with contextlib.nullcontext() if cluster else jax.set_mesh(mesh):
-        print(*numbers(mesh))
+        print(*numbers(names, mesh))
     if cluster:
         check_loopback()
 

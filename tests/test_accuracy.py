@@ -14,7 +14,6 @@ from helpers import approx, dense, scipy_cost
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, simulate
 from jaxpod._base import devices
-from jaxpod._optimiser import multistart
 from jaxpod._optimiser.descent import Stop
 from jaxpod._optimiser.optimise import Optimiser
 from jaxpod._optimiser.paths import uncontrolled
@@ -117,9 +116,7 @@ def test_every_method_minimises_the_true_cost_of_a_stiff_step(is_own):
     assert laws[0].report.predicted_cost == approx(exact, rel=2e-3)
 
 
-@pytest.mark.parametrize("on_cpu", [True, False], ids=["SuperLU", "cyclic reduction"])
-def test_a_mass_matrix_that_is_a_permutation(on_cpu, monkeypatch):
-    monkeypatch.setattr(devices, "on_cpu", lambda: on_cpu)
+def test_a_mass_matrix_that_is_a_permutation(either_path):
     E = scipy.sparse.csr_array(np.roll(np.eye(600), 1, axis=0))
     A = scipy.sparse.diags_array([100.0, -200, 100], offsets=[-1, 0, 1], shape=(600, 600))
     model = jaxpod.linear_model(E @ A, np.ones(600), E, scipy.sparse.eye_array(600))
@@ -129,14 +126,8 @@ def test_a_mass_matrix_that_is_a_permutation(on_cpu, monkeypatch):
     assert simulate(Problem(model, start, 1.0, 20, BOX), 0.0).cost == approx(exact, rel=1e-6)
 
 
-@pytest.mark.parametrize(
-    "on_cpu",
-    [True, pytest.param(False, marks=pytest.mark.long)],
-    ids=["SuperLU", "cyclic reduction"],
-)
-def test_sparse_solves_map_and_differentiate(on_cpu, monkeypatch):
-    monkeypatch.setattr(devices, "on_cpu", lambda: on_cpu)
-
+@pytest.mark.long
+def test_sparse_solves_map_and_differentiate(either_path):
     def cost(diffusion):
         model = jaxpod.advection_diffusion(((0, 1), (0, 1)), 1 / 24, diffusion, (0.3, 0.1))
         return simulate(
@@ -165,11 +156,11 @@ def test_an_optimum_replayed_on_other_steps_stays_on_its_bound():
     assert replayed.totals[0] == approx(jaxpod.open_loop(problem, start[0] - 1e-3).cost, rel=1e-5)
 
 
-def test_the_optimiser_finds_the_same_in_a_gpus_batches(monkeypatch):
+def test_the_optimiser_finds_the_same_in_a_gpus_batches():
     problem = Problem(jaxpod.linear_model([[1]], [1]), 0.9, 2.0, 20, Interval(-1, 1))
     one_by_one = jaxpod.assess(problem, 0.0, [0.9, -0.3, 0.5]).optima
-    monkeypatch.setattr(multistart, "on_cpu", lambda: False)
-    assert jaxpod.assess(problem, 0.0, [0.9, -0.3, 0.5]).optima == approx(one_by_one, rel=1e-9)
+    with devices.as_accelerator():
+        assert jaxpod.assess(problem, 0.0, [0.9, -0.3, 0.5]).optima == approx(one_by_one, rel=1e-9)
 
 
 def test_no_optimum_is_dearer_than_the_laws_own_run():

@@ -142,8 +142,8 @@ def test_a_run_is_that_of_the_ordinary_equation(name):
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["sparse stokes", "sparse pressure"])
-def test_the_sparse_solver_of_a_gpu_takes_a_saddle_point(name, monkeypatch):
-    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+@devices.as_accelerator()
+def test_the_sparse_solver_of_a_gpu_takes_a_saddle_point(name):
     case = CASES[name]()
     problem = case.problem(substeps=16)
     run = jax.jit(lambda u: simulate(problem, u))(CONTROLS)

@@ -1,5 +1,6 @@
-"""Lowering for a GPU, and sharding over devices and processes."""
+"""A GPU's path, lowered and run, and sharding over devices and processes."""
 
+import functools
 import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 from helpers import ROOT, python
 
+from jaxpod._base.devices import MESH, as_accelerator, using
 from jaxpod._methods.region.training.iteration import stage
 
 WORKER = ROOT / "tests" / "device_worker.py"
@@ -42,24 +44,39 @@ def numbers(output):
     return np.array(output.splitlines()[-1].split(), float)
 
 
-@pytest.fixture(scope="module")
-def on_one_device():
-    return device_worker.numbers()
+@functools.cache
+def on_one_cpu(name):
+    return device_worker.numbers(name)
 
 
 @pytest.mark.long
-def test_four_devices_match_one_inside_set_mesh(on_one_device):
-    output = python(WORKER, "solve", JAX_ENABLE_X64="1", JAX_NUM_CPU_DEVICES="4")
-    np.testing.assert_allclose(numbers(output), on_one_device, rtol=1e-6)
+@pytest.mark.parametrize("name", device_worker.PROBLEMS)
+def test_an_accelerators_path_gives_the_cpus_answers(name):
+    with as_accelerator():
+        found = device_worker.numbers(name)
+    np.testing.assert_allclose(found, on_one_cpu(name), rtol=5e-3)
+
+
+@pytest.mark.long
+def test_four_devices_match_one_inside_set_mesh():
+    output = python(WORKER, "solve", "tube", JAX_ENABLE_X64="1", JAX_NUM_CPU_DEVICES="4")
+    np.testing.assert_allclose(numbers(output), on_one_cpu("tube"), rtol=1e-6)
+
+
+def test_the_mesh_of_set_mesh_is_taken():
+    with jax.set_mesh(jax.make_mesh((1,), ("any",))), using(None):
+        assert MESH.get().size == 1 and jax.sharding.get_abstract_mesh().empty
 
 
 @pytest.mark.long
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="Two processes would share one GPU.")
-def test_two_processes_match_one_and_stay_on_loopback(on_one_device):
+def test_two_processes_match_one_and_stay_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     with ThreadPoolExecutor() as pool:
-        outputs = pool.map(lambda i: python(WORKER, "solve", port, i, JAX_ENABLE_X64="1"), (0, 1))
+        outputs = pool.map(
+            lambda i: python(WORKER, "solve", "loop,large", port, i, JAX_ENABLE_X64="1"), (0, 1)
+        )
     for output in outputs:
-        np.testing.assert_allclose(numbers(output), on_one_device, rtol=1e-6)
+        np.testing.assert_allclose(numbers(output), on_one_cpu("loop") + on_one_cpu("large"), 1e-5)

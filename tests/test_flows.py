@@ -176,3 +176,12 @@ def test_feedback_stops_the_shedding_behind_a_cylinder(monkeypatch):
     assert "closed-loop runs; f: its exact tensor" in controller.report.reduction
     assert controller.report.slowest_rate < 0
     assert wake.norm(run(controller, states[-1])[-1]) ** 2 < 0.01 * wake.norm(states[-1]) ** 2
+
+
+@pytest.mark.parametrize("names", [["Arob", "Brob"], ["Abc"], ["Bwall"]])
+def test_a_flows_further_terms_are_not_dropped_in_silence(names, random, tmp_path):
+    more = {name: sp.eye_array(8, 8 if name[0] == "A" else 1) for name in names}
+    scipy.io.savemat(tmp_path / "flow.mat", flow_file(8, random) | more)
+    with pytest.warns(jaxpod.TrustWarning, match=f"{', '.join(names)} not used"):
+        jaxpod.read_system(tmp_path / "flow.mat", reynolds=20)
+    jaxpod.read_system(tmp_path / "flow.mat", reynolds=20, names=dict.fromkeys(names))

@@ -124,3 +124,49 @@ def test_a_penalty_that_the_first_runs_never_meet_is_paid():
         ).report
     assert report.achieved_cost == approx(0.50866, rel=1e-3)
     assert "running cost: " in report.reduction and report.reduction in repr(report)
+
+
+@jax.custom_vjp
+def opaque(x):
+    return 2 * x
+
+
+opaque.defvjp(lambda x: (2 * x, None), lambda _, change: (2 * change,))
+
+
+def through_a_reference(y, u, t):
+    reference = jax.new_ref(jnp.zeros(N))
+    reference[...] = y**3
+    return reference[...]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda y, u, t: jax.random.uniform(jax.random.key(0), (N,)) * y**3,
+        lambda y, u, t: opaque(jnp.asarray(X)) * y**3,
+        lambda y, u, t: jax.lax.scan(lambda y, _: (y, None), y**3, length=0)[0],
+        through_a_reference,
+        lambda y, u, t: jnp.take(y**3, np.arange(N) + 600, mode="fill", fill_value=0) + y**3,
+        lambda y, u, t: jnp.asarray(y**3).at[np.arange(N) * 2].get(mode="fill", fill_value=5) + y**3,
+        lambda y, u, t: jax.random.permutation(jax.random.key(1), y) ** 3,
+    ],
+)
+def test_what_cannot_be_analysed_is_right_or_kept_whole(function, random):
+    whole = Projected(Partial(function), 0 * X, MODES, MODES / N)
+    samples = random.standard_normal((64, 4)), np.zeros((64, 1)), np.zeros(64)
+    at = random.standard_normal(4), np.zeros(1), 0.0
+    exact = whole(*at)
+    np.testing.assert_allclose(
+        hyper_reduced(whole, samples)(*at), exact, atol=0.01 * max(abs(exact))
+    )
+
+
+def test_large_constants_are_arguments_of_the_compiled_code():
+    D = sparse.BCSR.from_scipy_sparse(
+        scipy.sparse.random_array((N, N), density=0.05, rng=0).tocsr()
+    )
+    model = jaxpod.semilinear_model(-scipy.sparse.eye_array(N), X, lambda y: y * (D @ y))
+    call = jax.jit(lambda model, y: model._f(y, 0.0, 0.0))
+    assert len(call.lower(model, X).as_text()) < 20_000
+    np.testing.assert_allclose(call(model, X), X * (D @ X))

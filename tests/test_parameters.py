@@ -12,6 +12,7 @@ from in_c import Exported, needs_compiler
 
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, Region, Sensors, simulate, solve
+from jaxpod._laws.spline import choose_nodes, through
 
 RANDOM = np.random.default_rng(0)
 STARTS, BOX = RANDOM.uniform(-1, 1, (320, 2)), np.array([[-0.5, 0.5, 0.05], [1, 2, 0.3]])
@@ -147,3 +148,67 @@ def test_a_bound_that_varies_is_never_passed_between_the_nodes(random):
     ends = jax.vmap(lambda p: jnp.hstack([law.at(p)([y], 0.0) for y in (1e2, -1e2)]))(points)
     shares = np.asarray(ends) / np.stack([-(points[:, 1] ** 2), points[:, 1]], axis=1)
     assert shares.max() <= 1 and shares.min() > 0.95
+
+
+def unpacking(p):
+    growth, gain = p
+    return spring([growth, gain])
+
+
+def spring(p, **options):
+    model = jaxpod.linear_model(jnp.array([[0, 1], [-1, p[0]]]), jnp.array([0, p[1]]))
+    return Problem(model, [1.0, 0], 1.6, 8, Interval(-1, 1, **options), Quadratic(0.1))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        spring,
+        lambda p: spring([p[0], 1], before=p[1]),
+        unpacking,
+    ],
+)
+def test_samples_that_are_too_short_are_refused(make):
+    with pytest.raises(ValueError, match=r"2 sample\(s\) of 1 number.*\(count, q\)"):
+        solve(make, Region(STARTS, parameters=[0.3, 0.8]))
+
+
+@pytest.mark.parametrize("size", [1e-6, 1, 1e6])
+def test_a_point_is_beyond_the_samples_only_if_it_is_far_from_them(size, random):
+    def spline(samples):
+        nodes = choose_nodes(np.zeros((1, 0)), size * np.array(samples), None, 0)
+        return through(nodes, None, nodes.shape[1])
+
+    line = [-0.5, 0.5] + 1.5 * random.random((256, 1)) + random.uniform(-0.03, 0.03, (256, 2))
+    assert spline(line).holds(size * np.array([0.3, 1.31]))
+    assert not spline(line).holds(size * np.array([0.95, 0.55]))
+    assert spline([[0.3, 0.8]]).holds(size * np.float32([0.3, 0.8]))
+    assert not spline([[0.3, 0.8]]).holds(size * np.array([0.3, 1.0]))
+    assert all(map(spline(box := random.random((1000, 6))).holds, 0.95 * size * box + 0.025 * size))
+
+
+@needs_compiler
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::jaxpod.TrustWarning")
+def test_the_control_before_the_first_step_may_be_a_parameter(tmp_path):
+    method = Region(STARTS, parameters=np.linspace(-0.5, 0.5, 9), rounds=0)
+    loop = solve(
+        lambda p: spring([0.2, 1], rate=0.5, before=p[0]), method, sensors=Sensors(np.eye(2), 0.01)
+    )
+    jaxpod.save(loop, tmp_path / "loop.npz")
+    for before in 0.4, -0.45:
+        told = jaxpod.load(tmp_path / "loop.npz").at([before])
+        _, (first,) = told.step(loop.start(), [1.0, 0])
+        assert abs(first - before) <= 0.1
+    assert Exported(told, tmp_path).run([[1.0, 0]])[0, 0] == approx(first, abs=1e-8)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::jaxpod.TrustWarning")
+def test_a_gain_that_offsets_would_explain_is_not_estimated():
+    method = Region(STARTS + 0.5, parameters=np.linspace(0.7, 1.3, 9), offset_free=True, rounds=0)
+    loop = solve(lambda p: tanks(p[0], infinite=True), method, sensors=Sensors(np.eye(2), 0.01))
+    run = simulate(tanks(0.8, 20_000), loop)
+    memory, _ = jax.lax.scan(loop.step, loop.start(), run.readings)
+    assert loop.parameters(memory) == approx([1]) and loop.report.untold.tolist() == [0]
+    assert run.states[10_000:, 1].mean() == approx(1, abs=3e-3)

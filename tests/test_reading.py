@@ -254,3 +254,24 @@ def test_overwriting_keeps_the_mode(tmp_path):
     with writing(path, overwrite=True) as file:
         file.write(b"new")
     assert (path.stat().st_mode & 0o777, path.read_bytes()) == (0o600, b"new")
+
+
+@pytest.mark.parametrize(
+    "text, fault",
+    [
+        ("State matrix, run 3\n\n-1,0.5,0\n0,-2,0\n0,0,-3\n", None),
+        ("A;;\n;;\n-1;0,5;0\n0;-2;0\n0;0;-3\n", None),
+        ("-1,0.5,0\n0,,0\n0,0,-3\n", "line 2 has an empty cell"),
+        ("Title\n-1 0.5 0\n0 -2 0\n0 0\n", "line 4 has an empty cell"),
+        ("0,1,2\n-1.0,0.5,0.0\n0.0,-2.0,0.0\n", "pandas' headings"),
+    ],
+)
+def test_a_matrix_is_read_below_a_title_and_a_gap_is_named(text, fault, tmp_path):
+    (tmp_path / "A.csv").write_text(text)
+    (tmp_path / "B.csv").write_text("1\n0\n1\n")
+    if fault:
+        with pytest.raises(ValueError, match=fault):
+            read_system(tmp_path)
+    else:
+        A = read_system(tmp_path).model.matrices()["A"]
+        np.testing.assert_array_equal(A, [[-1, 0.5, 0], [0, -2, 0], [0, 0, -3]])

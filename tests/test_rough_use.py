@@ -1,6 +1,8 @@
 """Overloaded meters, states far out, other steps, and meshes as they are really exported."""
 
 import dataclasses
+import subprocess
+from pathlib import Path
 
 import jax
 import meshio
@@ -12,7 +14,7 @@ from test_fading import rod
 
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic
-from jaxpod._base import devices
+from jaxpod._base import compiling
 from jaxpod._base.tree import updated
 from jaxpod._pdes.flows.channel import own_mesh, users_mesh
 
@@ -91,13 +93,40 @@ def test_no_cell_of_a_mesh_is_dropped_or_counted_twice(tmp_path):
         area(("triangle", rest), ("triangle6", [[*first, *other]]))
 
 
-@pytest.mark.long
-def test_a_flow_steps_alike_with_the_sparse_solver_of_a_gpu(monkeypatch):
-    def cost():
-        wake = jaxpod.cylinder_wake(50, resolution=0.3)
-        problem = Problem(wake, 0.0, 0.5, 2, Interval(-1, 1), substeps=2)
-        return jax.jit(lambda u: jaxpod.simulate(problem, u).cost)(0.05)
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="It counts memory maps.")
+def test_the_programs_of_a_long_sweep_are_let_go(monkeypatch):
+    monkeypatch.setattr(compiling, "PROGRAMS", compiling.Programs())
+    monkeypatch.setattr(compiling, "_MOST_PROGRAMS", 3)
+    maps = []
+    for _ in range(13):
+        model = jaxpod.semilinear_model([[-1]], [1], lambda y: -(y**3))
+        jaxpod.simulate(Problem(model, 1.0, 1.0, 2, Interval(-1, 1), scheme="euler"), 0.0)
+        maps.append(Path("/proc/self/maps").read_text().count("\n"))
+    assert maps[12] - maps[4] < 2 * (maps[2] - maps[1])
 
-    expected = cost()
-    monkeypatch.setattr(devices, "on_cpu", lambda: False)
-    assert cost() == pytest.approx(float(expected), rel=1e-6)
+
+@pytest.mark.parametrize("units", [1e-12, 1.0, 1e9])
+def test_a_circuits_index_does_not_depend_on_units(units):
+    """Capacitors in a loop with a source, and inductors in series, have index two."""
+    scales = np.array([1e-6, 1, 1e5, 1e-3, 1e8])
+    E = np.diag([2e-15, 0, 1e-9, 3e-7, 0])
+    A = np.array(
+        [
+            [-1e-3, 1, -1, 0, 0],
+            [1, 0, 0, 0, 0],
+            [1, 0, -50, 0, -1],
+            [0, 0, 0, 0, 1],
+            [0, 0, 1, -1, 0],
+        ]
+    )
+    jaxpod.linear_model(A * scales, [0, 0, 1, 0, 0], units * E * scales, np.eye(5))
+    with pytest.raises(ValueError, match="index three"):
+        jaxpod.linear_model(np.eye(3) * scales[:3], [0, 0, 1], units * np.eye(3, k=1), np.eye(3))
+
+
+@needs_compiler
+def test_the_filters_stack_is_as_the_manual_says(saved, tmp_path):
+    jaxpod.export(saved, tmp_path / "law.c")
+    subprocess.run(["cc", "-O2", "-fstack-usage", "-c", "law.c"], cwd=tmp_path, check=True)
+    used = sum(int(line.split()[-2]) for line in (tmp_path / "law.su").read_text().splitlines())
+    assert 24 * saved._law.modes**2 < used < 24 * saved._law.modes**2 + 10_000

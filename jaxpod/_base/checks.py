@@ -4,7 +4,7 @@ import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any, cast
 
 import jax
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from .tree import Array, as_pytree, is_traced
+from .tree import Array, is_traced
 
 # What JAX raises when a function needs concrete numbers, as NumPy calls and `if` do.
 NOT_TRACEABLE = (
@@ -241,46 +241,3 @@ def state_and_time(y: Any, t: Any, size: int) -> tuple[Array, Array]:
             "For several states, use jax.vmap."
         )
     return y.reshape(size), scalar("The time", t)
-
-
-def function(
-    name: str, given: Callable[..., Any], *shapes: tuple[int, ...], shape: Any
-) -> Callable[..., Any]:
-    """A user's function of arguments of `shapes`, checked to return a real array of `shape`.
-
-    The result is a pytree. Any traced numbers that the function closes over become its leaves, or
-    they would escape their transformation through a cache of compiled code.
-    """
-    given = as_pytree(given)
-    arguments = [jax.ShapeDtypeStruct(each, jnp.result_type(float)) for each in shapes]
-    try:
-        traced = jax.make_jaxpr(lambda f, *args: jnp.asarray(unmasked(name, f(*args))))(
-            given, *arguments
-        )
-    except NOT_TRACEABLE as error:
-        raise ValueError(
-            f"{name} cannot be traced by JAX. Write it with jax.numpy, with jnp.where in place of "
-            "`if`, and with jax.experimental.sparse.BCOO.from_scipy_sparse(D) for a SciPy matrix D."
-        ) from error
-    except (TypeError, ValueError, IndexError) as error:
-        takes = ", ".join("yut"[: len(shapes)])
-        raise ValueError(
-            f"{name} must take ({takes}), of shapes {shapes}, but fails: {error}"
-        ) from error
-    (result,) = traced.out_avals
-    if result.shape != shape or jnp.issubdtype(result.dtype, jnp.complexfloating):
-        raise ValueError(
-            f"{name} must return a real array of shape {shape}, "
-            f"not {result.dtype} of shape {result.shape}."
-        )
-    if not is_traced(traced.consts):
-        return given
-    jaxpr = traced.jaxpr
-
-    def evaluate(constants: list[Array], leaves: list[Array], *args: Array) -> Array:
-        closed = jax.extend.core.ClosedJaxpr(jaxpr, constants)
-        return jax.extend.core.jaxpr_as_fun(closed)(
-            *leaves, *(jnp.asarray(a, float) for a in args)
-        )[0]
-
-    return jax.tree_util.Partial(evaluate, list(traced.consts), jax.tree.leaves(given))

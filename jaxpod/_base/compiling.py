@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -9,6 +10,7 @@ import jax
 import jax.extend.core
 
 from .devices import MESH, on_cpu
+from .tree import is_outermost
 
 F = TypeVar("F", bound=Callable[..., Any])
 Test: TypeAlias = bool | Callable[..., bool]
@@ -22,8 +24,29 @@ HASTE = {
 # XLA 0.12 takes a long loop of gathers for a small one, and would run it on one thread.
 _PARALLEL = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
 
-_core: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
-_trace_state = _core.get_opaque_trace_state  # It moved in JAX 0.10.
+_MOST_PROGRAMS = 160  # Each keeps 5 MB and 100 memory maps, of which Linux allows 65,530.
+
+
+class Programs:
+    """The jitted functions, which are all let go once they hold too many compiled programs.
+
+    JAX would keep a program for each of a user's functions, and a sweep makes a new one each time.
+    """
+
+    def __init__(self) -> None:
+        self.jitted: dict[tuple, Any] = {}
+        self.traced = 0
+
+    def made_by(self, make: Callable[..., Any], *settings: Any) -> Any:
+        if self.traced > _MOST_PROGRAMS:
+            self.jitted, self.traced = {}, 0
+            gc.collect()  # They lie in cycles, and the collector does not see their size.
+        if (found := self.jitted.get(key := (make, *settings))) is None:
+            found = self.jitted[key] = make(*settings)
+        return found
+
+
+PROGRAMS = Programs()
 
 
 def precisely(function: F) -> F:
@@ -40,7 +63,7 @@ def precisely(function: F) -> F:
 def compiled(
     *static_names: str, is_hot: Test = False, is_parallel: Test = False
 ) -> Callable[[F], F]:
-    """`jax.jit`, `precisely`, and compiled once for each mesh.
+    """`jax.jit`, `precisely`, and compiled once for each mesh and each path.
 
     Args:
         static_names: Of the arguments that are not traced.
@@ -49,40 +72,37 @@ def compiled(
     """
 
     def decorate(function: F) -> F:
-        def precise(*args: Any, _mesh: Any, **kwargs: Any) -> Any:
-            return precisely(function)(*args, **kwargs)
-
-        precise.__name__ = function.__name__
         positions = [function.__code__.co_varnames.index(name) for name in static_names]
 
-        @functools.cache
-        def jitted(is_outermost: bool, is_hot: bool, is_parallel: bool) -> Any:
+        def jitted(has_options: bool, is_hot: bool, is_parallel: bool, *context: Any) -> Any:
+            def precise(*args: Any, **kwargs: Any) -> Any:
+                PROGRAMS.traced += has_options
+                return precisely(function)(*args, **kwargs)
+
+            precise.__name__ = function.__name__
             wanted = ({} if is_hot else HASTE) | (_PARALLEL if is_parallel else {})
             # Only the outermost transformation may give the compiler options.
-            options = _known(*wanted.items()) if is_outermost and on_cpu() else None
-            names = ["_mesh", *static_names]
+            is_for_cpu = has_options and jax.default_backend() == "cpu"
+            options = _known(*wanted.items()) if is_for_cpu else None
             return jax.jit(
-                precise, static_argnums=positions, static_argnames=names, compiler_options=options
+                precise,
+                static_argnums=positions,
+                static_argnames=static_names,
+                compiler_options=options,
             )
 
         def chosen(*args: Any) -> Any:
             tests = (each(*args) if callable(each) else each for each in (is_hot, is_parallel))
-            return jitted(_is_outermost(), *tests)
+            return PROGRAMS.made_by(jitted, is_outermost(), *tests, MESH.get(), on_cpu())
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            return chosen(*args)(*args, _mesh=MESH.get(), **kwargs)
+            return chosen(*args)(*args, **kwargs)
 
-        vars(call)["lower"] = lambda *args: chosen(*args).lower(*args, _mesh=MESH.get())
+        vars(call)["lower"] = lambda *args: chosen(*args).lower(*args)
         return cast(F, call)
 
     return decorate
-
-
-def _is_outermost() -> bool:
-    state = _trace_state()
-    with jax.core.eval_context():
-        return state == _trace_state()
 
 
 @functools.cache

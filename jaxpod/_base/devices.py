@@ -7,22 +7,38 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from . import checks
-from .tree import Array, is_traced
+from .tree import Array, is_outermost, is_traced
 
 T = TypeVar("T")
 
 MESH: contextvars.ContextVar[Mesh | None] = contextvars.ContextVar("mesh", default=None)
 
+_AS_ACCELERATOR = contextvars.ContextVar("as_accelerator", default=False)
 _AXIS = "batch"
 # A loop that splits evenly over the CPU's threads runs twice as fast as one that does not.
 _ROUND = 64
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    """Choose between the two paths: a CPU's, and the one that batches for an accelerator.
+
+    Every difference between them asks here: the sparse solver, the batches and the ensemble.
+    """
+    return jax.default_backend() == "cpu" and not _AS_ACCELERATOR.get()
+
+
+@contextlib.contextmanager
+def as_accelerator() -> Iterator[None]:
+    """Take an accelerator's path on any device. A model keeps the path that it was built on."""
+    token = _AS_ACCELERATOR.set(True)
+    try:
+        yield
+    finally:
+        _AS_ACCELERATOR.reset(token)
 
 
 @contextlib.contextmanager
@@ -32,11 +48,12 @@ def using(mesh: Mesh | None) -> Iterator[None]:
         checks.instance("mesh", mesh, Mesh, "a jax.sharding.Mesh")
     with contextlib.ExitStack() as stack:
         if not jax.sharding.get_abstract_mesh().empty:
-            try:
+            if is_outermost():
                 mesh = jax.sharding.get_mesh() if mesh is None else mesh
                 # The user's axes may be explicit, which would type every array of ours by them.
-                stack.enter_context(jax.set_mesh(None))
-            except ValueError:  # Under a transformation, which has fixed the devices already.
+                # Before JAX 0.10, None does not stand for this empty mesh.
+                stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
+            else:  # A transformation has fixed the devices already.
                 mesh = None
         flat = None if mesh is None else Mesh(mesh.devices.reshape(-1), (_AXIS,))
         stack.callback(MESH.reset, MESH.set(flat))

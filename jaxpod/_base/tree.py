@@ -15,6 +15,7 @@ from typing import (
 )
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -28,6 +29,8 @@ Numbers: TypeAlias = float | np.floating | np.integer | Sequence["Array | Number
 T = TypeVar("T")
 
 _LARGEST_FUSED = 2048
+_core: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+_trace_state = _core.get_opaque_trace_state  # It moved in JAX 0.10.
 
 
 class SparseMatrix(Protocol):
@@ -143,3 +146,10 @@ def is_traced(*trees: Any) -> bool:
 def concatenated(trees: Sequence[T]) -> T:
     """Join trees of NumPy arrays along their leading axis."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def is_outermost() -> bool:
+    """Tell whether no transformation of JAX is under way."""
+    state = _trace_state()
+    with jax.core.eval_context():
+        return state == _trace_state()

@@ -9,7 +9,7 @@ from .._base.progress import progress_bar
 from .._base.tree import Array, Numbers
 from .._models.starts import checked_starts
 from .._objective.controls import bounds, idle
-from .._objective.limits import excesses, scales_of, worst_excess
+from .._objective.limits import worst_excess
 from .._optimiser.constrained import KEPT
 from .._optimiser.descent import Stop
 from .._optimiser.optimise import Optimiser
@@ -69,14 +69,12 @@ def open_loop(
         )
     times = float(problem.horizon) * np.arange(steps + 1) / steps
     parts = times, runs.states[0], runs.controls[0], runs.totals[0], np.zeros(())
-    if (limits := problem._limits) is not None:
-        shares = excesses(limits, runs.states[0, 1:]) / scales_of(limits, runs.states)
-        if shares.max() > KEPT:
-            checks.warn(
-                "No control was found that keeps the limits from this start: the run passes one by "
-                f"{worst_excess(limits, runs.states[0]):.3g}. Widen the limits, the bounds or "
-                "the rate."
-            )
+    if problem._limits is not None and optima[0].excess > KEPT:
+        checks.warn(
+            "No control was found that keeps the limits from this start: the run passes one by "
+            f"{worst_excess(problem._limits, runs.states[0]):.3g}. Widen the limits, the bounds or "
+            "the rate."
+        )
     return with_excess(problem, Run(*jax.device_put(parts)))
 
 

@@ -104,6 +104,7 @@ def of_loop(loop: Loop) -> Part:
         "states": states,
         "range": RANGE,
         "furthest": FURTHEST,
+        "varies": int(law.spline is not None and law.spline.values.box is not None),
         "fades": int(kalman.fading is not None),
     }
     tables = {
@@ -125,16 +126,19 @@ def of_loop(loop: Loop) -> Part:
 
 def _box(law: RegionLaw) -> np.ndarray:
     reach = np.full(law.inputs, np.inf) if law.moves is None else law.moves.reach
-    return np.array([*bounds(law.controls), reach])
+    before = np.zeros(law.inputs) if law.moves is None else law.moves.before
+    return np.array([*bounds(law.controls), reach, before])
 
 
 def _rows(riccati: Riccati, box: Array, parameters: Array, real: Any) -> np.ndarray:
     """Lay out the schedule, a row for each step. Its bounds are finite, and rounded inwards."""
-    largest, inwards = float(np.finfo(real).max) / 4, np.array([[1], [-1], [-1]])
+    largest, inwards = float(np.finfo(real).max) / 4, np.array([[1], [-1], [-1], [0]])
     exact = np.clip(np.asarray(box, float), -largest, largest)
     rounded = exact.astype(real)
     is_outside = (inwards * (rounded - exact) < 0) & (exact[0] < exact[1])
-    rounded = np.where(is_outside, np.nextafter(rounded, real(inwards * np.inf)), rounded)
+    rounded = np.where(
+        is_outside, np.nextafter(rounded, real(np.copysign(np.inf, inwards))), rounded
+    )
     parts = riccati.state, _constant_last(-riccati.gain), riccati.context, riccati.curvature
     fixed = np.tile(np.append(rounded, parameters), (len(riccati.state), 1))
     return np.hstack([*(part.reshape(len(fixed), -1) for part in parts), fixed]).astype(float)

@@ -16,6 +16,7 @@ from .._models.constructors import semilinear_model
 from .._pdes.flows.steady import steady_flow
 from .building import Built
 from .formats.values import Unreadable, Variables, shown
+from .names import advice
 from .shapes import dense
 
 # The variables that have no role in a linear system, and those that describe the set-up.
@@ -80,6 +81,19 @@ def build_flow(
     equation = f"Navier-Stokes at Re = {reynolds:g}, with y the departure from the steady flow"
     built = Built(model, parts.get("C"), equation, "that of M")
     return built, steady, stokes - steady if "v_ss_stokes" in variables else None
+
+
+def further_terms(unused: Variables, size: int) -> list[str]:
+    """Warn of matrices that act on the velocities, such as those of a control on the boundary."""
+    shapes = {name: getattr(value, "shape", ()) for name, value in unused.items()}
+    names = [name for name, shape in shapes.items() if len(shape) == 2 and shape[0] == size]
+    if not (names := [name for name in names if shapes[name][1] > 1 or name.startswith("B")]):
+        return []
+    return [
+        f"{', '.join(names)} not used, but may be part of the equations. For a control on the "
+        "boundary by a Robin penalty α, save the file with A + Re Arob / α as A, and Brob / α as "
+        f"B. To go without, use {advice(names[0], None)}."
+    ]
 
 
 def _bilinear(H: Any) -> Bilinear:

@@ -20,7 +20,7 @@ from .folder import read_folder
 from .formats.values import Allowance, Unreadable, Variables, shown
 from .initial import initial_state
 from .names import parse_names
-from .navier_stokes import PRESSURES, TERMS, build_flow, is_flow
+from .navier_stokes import PRESSURES, TERMS, build_flow, further_terms, is_flow
 from .paths import PathLike, existing
 from .roles import Roles
 from .shapes import shaped
@@ -116,6 +116,7 @@ def read_system(
             free, about_nodes = np.ones(len(parts["B"]), bool), [_AS_STORED] * (reynolds is None)
             reynolds = 1.0 if reynolds is None else float(checks.positive("reynolds", reynolds))
             built, steady, stokes = build_flow(parts, terms, reynolds)
+            about_nodes += further_terms(roles.unused(), len(steady))
         else:
             free, about_nodes = free_nodes(parts)
             built, steady, stokes = build(restricted(parts, free)), None, None

@@ -167,7 +167,7 @@ def _point(loop: Loop, estimate: Array) -> Array:
     return jnp.concatenate([point[:first], spline.mean[first:] + spline.units[first:] * parameters])
 
 
-def _decide(loop: Loop, k: Array, estimate: Array, previous: Array) -> Array:
+def _decide(loop: Loop, k: Array, estimate: Array, previous: Array, is_first: Array) -> Array:
     law, (x, parameters, offset) = loop._law, loop._filter.parts(estimate)
     if (spline := law.spline) is not None and len(parameters):
         # Only step k is interpolated, and then stands for every step.
@@ -175,6 +175,8 @@ def _decide(loop: Loop, k: Array, estimate: Array, previous: Array) -> Array:
         law = law.scheduled(
             updated(spline, values=spline.values._replace(riccati=riccati)), _point(loop, estimate)
         )
+    if law.moves is not None and spline is not None and spline.values.box is not None:
+        previous = jnp.where(is_first, law.moves.before, previous)  # It may depend on p.
     return law.decide(k, x, previous, offset)
 
 
@@ -194,11 +196,11 @@ def _step(loop: Loop, memory: Memory, reading: Array) -> tuple[Memory, Array]:
         return jnp.where(step < 0, x, kalman.moved(jnp.maximum(step, 0), x, u)), None
 
     estimate, _ = jax.lax.scan(catch_up, belief.mean, (seen + jnp.arange(delay), memory.controls))
-    u = _decide(loop, jnp.minimum(k, max(law.steps - 1, 0)), estimate, memory.previous)
+    u = _decide(loop, jnp.minimum(k, max(law.steps - 1, 0)), estimate, memory.previous, k == 0)
     controls = jnp.concatenate([memory.controls, u[None]])
     later = kalman.advanced(belief, jnp.maximum(seen, 0), controls[0])
     belief = jax.tree.map(lambda now, later: jnp.where(seen < 0, now, later), belief, later)
-    count = jnp.minimum(memory.count + 1, law.steps + delay)
+    count = jnp.minimum(memory.count + 1, max(law.steps, 1) + delay)
     return Memory(count, belief, controls[1:], estimate, u[: len(memory.previous)]), u
 
 

@@ -115,7 +115,7 @@ class Schedule(NamedTuple):
     """The parts of a law that its spline interpolates."""
 
     riccati: Riccati | None  # None until the problem has been reduced
-    box: Array | None  # (3, m): with parameters, the lower and upper bounds and a move's reach
+    box: Array | None  # (4, m): with parameters, the bounds, a move's reach, and `before`
 
 
 @pytree
@@ -244,8 +244,9 @@ class RegionLaw(Law):
             ends = own.min(axis=0), own.max(axis=0)
             low, high = (np.array2string(each, precision=3, threshold=8) for each in ends)
             checks.warn(
-                f"{subject} beyond the samples that the law was solved for, about {low} to "
-                f"{high}, so the law extrapolates. Widen Region's `{setting}`."
+                f"{subject} beyond the samples that the law was solved for, or far from them all, "
+                f"so the law extrapolates. They lie within about {low} to {high}. Add some to "
+                f"Region's `{setting}`."
             )
         return self.scheduled(spline, point)
 
@@ -256,7 +257,7 @@ class RegionLaw(Law):
         law = updated(self, riccati=riccati, point=point)
         if box is None:
             return law
-        moves = law.moves and updated(law.moves, reach=box[2])
+        moves = law.moves and updated(law.moves, reach=box[2], before=box[3])
         return updated(law, controls=updated(law.controls, lower=box[0], upper=box[1]), moves=moves)
 
     def lifted(self, space: Subspace, cost: Tracking | Cost) -> "RegionLaw":

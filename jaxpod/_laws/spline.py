@@ -55,13 +55,13 @@ class Spline:
         (here,), nodes = self.coordinates(point[None]), self.coordinates(self.nodes)
         missed = (self.weights(point[None])[0] @ self.nodes - point) / self.units
         rises = np.append(here - nodes.max(axis=0), nodes.min(axis=0) - here)
-        if self.parameters:  # Their principal axes may lie at any angle to their own ranges.
+        if self.parameters:
+            # Samples may fill the corners of their ranges, which lie far out along principal axes.
             ranges = np.append(point - self.nodes.max(axis=0), self.nodes.min(axis=0) - point)
             is_parameter = np.tile(np.arange(len(point)) >= self.targets, 2)
             of_targets = np.tile(np.arange(len(here)) < len(here) - self.parameters, 2)
-            rises = np.append(
-                rises[of_targets], (ranges / np.tile(self.units, 2))[is_parameter] / 2
-            )
+            rises -= ~of_targets * np.tile(np.ptp(nodes, axis=0), 2) / 2
+            rises = np.append(rises, (ranges / np.tile(self.units, 2))[is_parameter] / 2)
         return bool(max(rises.max(), np.linalg.norm(missed) / self.extent) <= margin)
 
 
@@ -116,7 +116,7 @@ def through(nodes: np.ndarray, sizes: np.ndarray | None, parameters: int) -> Spl
     in its own range.
     """
     mean, (units, axes) = nodes.mean(axis=0), _chart(nodes, sizes, parameters)
-    extent = np.linalg.norm((nodes - mean) / units, axis=1).max() or 1.0
+    extent = np.linalg.norm((nodes - mean) / units, axis=1).max() if axes.any() else 1.0
     count = len(nodes) + 1 + len(axes)
     chart = mean, units, axes / units, np.float64(extent), nodes
     terms = Spline(*chart, np.eye(count), None).weights(nodes)

@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Float
 
 from .._base import checks
+from .._base.functions import checked_function
 from .._base.memory import fits_in_memory
 from .._base.tree import Array, Numbers, Scalar, SparseMatrix, is_traced, updated
 from .._operators import matrices
@@ -82,7 +83,7 @@ def general_model(
     A, inputs = matrices.square("A", A), checks.count("inputs", inputs, 1, _MOST_INPUTS)
     size = A.shape[0]
     checks.instance("f", f, Callable, "a function of (y, u, t)")
-    f = checks.function("f", f, (size,), (inputs,), (), shape=(size,))
+    f = checked_function("f", f, (size,), (inputs,), (), shape=(size,))
     B = np.zeros((size, inputs))
     return _stored([(1.0, A)], B, f, mass, weight, "general", (), constraint)
 
@@ -114,7 +115,7 @@ def sampled_model(
     if callable(step):
         size = checks.count("size", size, 1, MOST_UNKNOWNS)
         inputs = checks.count("inputs", inputs, 1, _MOST_INPUTS)
-        step = checks.function("step", step, (size,), (inputs,), shape=(size,))
+        step = checked_function("step", step, (size,), (inputs,), shape=(size,))
         A, B = scipy.sparse.csr_array((size, size)), np.zeros((size, inputs))
         f = Partial(timeless, step)
     elif isinstance(step, tuple | list) and len(step) == 2:
@@ -141,7 +142,7 @@ def assemble(
     size = checks.count("The number of unknowns", terms[0][1].shape[0], 1, MOST_UNKNOWNS)
     B, force = _input_matrix(B, size), None
     if f is not None:
-        force = Partial(of_state, checks.function("f", f, (size,), shape=(size,)))
+        force = Partial(of_state, checked_function("f", f, (size,), shape=(size,)))
     return _stored(terms, B, force, mass, weight, name, axes, constraint)
 
 

@@ -22,6 +22,7 @@ from .._operators.nullspace import (
     left_null_space,
     pivot_rows,
     without_noise,
+    without_units,
 )
 from .algebra import Algebra, Bordered, Coupling, Dense, Saddle, host_parts
 
@@ -165,7 +166,8 @@ def _pins(E: Any, A: Any, null: _Null, B: Array) -> Any:
 
 
 def _check_index(matrix: Any, E: Any, A: Any) -> None:
-    if not left_null_space(matrix).shape[1]:
+    # A matrix that is regular in some units is so in all.
+    if not (left_null_space(matrix).shape[1] and left_null_space(without_units(matrix)).shape[1]):
         return
     if left_null_space(np.e * abs(A).max() * E - (abs(E).max() or 1.0) * A).shape[1]:
         raise ValueError(_UNDETERMINED)

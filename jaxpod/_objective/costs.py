@@ -10,6 +10,7 @@ import scipy.sparse
 from jaxtyping import Float
 
 from .._base import checks
+from .._base.functions import checked_function
 from .._base.tree import (
     Array,
     Given,
@@ -226,8 +227,8 @@ def _check_cross(weight: Matrix, N: Array, R: Array) -> None:
 
 def checked_functions(cost: Cost, size: int, inputs: int) -> Cost:
     return Cost(
-        checks.function("The running cost", cost.running, (size,), (inputs,), (), shape=()),
-        checks.function("The terminal cost", cost.terminal or _free, (size,), shape=()),
+        checked_function("The running cost", cost.running, (size,), (inputs,), (), shape=()),
+        checked_function("The terminal cost", cost.terminal or _free, (size,), shape=()),
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._base import devices
+from .._base.devices import on_cpu
 from .._base.tree import Array, pytree, static
 from . import matrices
 from .cyclic import Band, factorise, find_band
@@ -17,7 +17,7 @@ from .superlu import SuperLU
 
 def band_for(pattern: Any, pivots: Any) -> Band | None:
     """The numbering that a GPU's solver needs, or None on a CPU."""
-    return None if devices.on_cpu() else find_band(pattern, pivots)
+    return None if on_cpu() else find_band(pattern, pivots)
 
 
 def inverse_of(matrix: Sparse, band: Band | None) -> Any:

@@ -100,3 +100,18 @@ def _of_block(block: Any, tolerance: float) -> np.ndarray:
         if rank or count >= rows:
             return vectors @ mixes[rank:].T
         count *= 4
+
+
+def without_units(matrix: Any) -> Any:
+    """Scale rows and columns so that the entries' logarithms are least (Curtis and Reid, 1972).
+
+    Unlike a balance of the largest entries, that gives one result whatever the units were.
+    """
+    entries = scipy.sparse.coo_array(matrix, dtype=float, copy=True)
+    entries.eliminate_zeros()
+    identity = scipy.sparse.eye_array(sum(matrix.shape), format="csr")
+    sums = identity[entries.row] + identity[matrix.shape[0] + entries.col]
+    normal = (sums.T @ sums + ROUND_OFF * identity).tocsc()
+    logarithms = scipy.sparse.linalg.spsolve(normal, sums.T @ np.log(abs(entries.data)))
+    entries.data /= np.exp(sums @ logarithms)
+    return entries.tocsr()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._base.tree import Array, Scalar, updated
-from .._objective.limits import Limits, Penalty, excesses, scales_of
+from .._objective.limits import Limits, Penalty, excesses
 from .newton import Landscape
 
 KEPT = 1e-3  # of a limit's unit: a smaller excess counts as none
@@ -18,6 +18,7 @@ _GROWTH, _MOST_UPDATES = 3, 14
 def within_limits(
     landscape: Landscape,
     limits: Limits,
+    units: np.ndarray,
     guesses: list[tuple[Array, Array]],
     cost: float,
     tolerance: Scalar,
@@ -28,7 +29,7 @@ def within_limits(
     `cost` is of about the optimum's size. Where no run can keep them, the one found passes them
     least, in the sense of least squares. Its cost leaves the penalty out.
     """
-    plant, units = landscape.plant, scales_of(limits, np.array([states for states, _ in guesses]))
+    plant = landscape.plant
     weight = np.float64(_STEEPNESS * cost / plant.steps)
     shifts, history, has_rivals = np.zeros((plant.steps, *units.shape)), [np.inf] * 3, False
     for _ in range(_MOST_UPDATES):
@@ -42,7 +43,8 @@ def within_limits(
         excess = excesses(limits, np.asarray(found.plan.states[1:], float)) / units
         pushed = np.maximum(excess + shifts, 0)
         has_rivals |= found.has_rivals  # Only the first update has several guesses.
-        found = found._replace(cost=found.cost - weight * np.sum(pushed**2), has_rivals=has_rivals)
+        bare = found.cost - weight * np.sum(pushed**2)
+        found = found._replace(cost=bare, has_rivals=has_rivals, excess=float(excess.max()))
         # The shifts stand still only where each limit is kept, and binds wherever it pushes.
         history.append(np.max(abs(pushed - shifts)))
         is_hopeless = history[-1] > max(0.9 * history[-4], KEPT)

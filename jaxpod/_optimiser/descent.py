@@ -73,10 +73,7 @@ def distance(plan: Plan, attempt: Attempt, rival: Attempt) -> Array:
 def _is_over(attempt: Attempt, plan: Plan, rival: Attempt, tolerance: Scalar) -> Array:
     """Tell whether the plan promises too little, or the rival has the same or a far better run."""
     gain, cost = jnp.abs(plan.expected), attempt.cost
-    # At a cost of exactly zero, the derivatives are those of a point just beside it.
-    has_converged = (
-        gain <= tolerance * jnp.abs(cost) + (cost == 0) * jnp.finfo(gain.dtype).tiny ** 0.4
-    )
+    has_converged = gain <= tolerance * jnp.abs(cost)
     is_hopeless = (attempt.iterations > 2) & (cost - _HOPELESS * gain > rival.cost)
     is_outrun = (rival.cost < cost) & (is_hopeless | (distance(plan, attempt, rival) < SAME))
     return jnp.isinf(cost) | ((attempt.damping < _LEAST_DAMPING) & (has_converged | is_outrun))

@@ -8,6 +8,7 @@ from .._base.tree import Array
 from .._objective.controls import bounds, idle
 from .._objective.costs import Tracking
 from .._problem import Problem
+from .newton import Plan
 from .paths import hold
 
 Guess: TypeAlias = tuple[Array, Array]
@@ -33,3 +34,22 @@ def constants(problem: Problem, start: np.ndarray, *shares: float) -> list[Guess
     shares = shares if np.isfinite(upper - lower).all() else ()
     tries = [hold(problem, start[None], lower + share * (upper - lower)) for share in shares]
     return [(run.states[0], run.controls[0]) for run in tries if np.isfinite(run.totals[0])]
+
+
+def out_of_flat_spots(problem: Problem, plan: Plan, cost: float) -> list[Guess]:
+    """Push the controls that have no slope, as in a dead band, far out to either side.
+
+    That is to a bound; or, if nearer, to where such a push at every step would cost as much as
+    the run. A last guess lets each input's weakest control fall back into the flat spot.
+    """
+    if problem.model._f is None or not plan.is_idle.any():
+        return []
+    lower, upper = bounds(problem._controls)
+    prices = problem.steps * abs(np.diagonal(plan.curvatures, axis1=1, axis2=2))
+    with np.errstate(all="ignore"):
+        reach = np.where(plan.is_idle, np.sqrt(abs(cost) / prices), 0)
+        pushed = [np.clip(plan.controls + side * reach, lower, upper) for side in (-1, 1)]
+    rest = idle(problem._controls)
+    efforts = np.where(plan.is_idle, np.inf, abs(plan.controls - rest))
+    pushed.append(np.where(efforts == efforts.min(axis=0), rest, plan.controls))
+    return [(plan.states, each) for each in pushed if np.isfinite(each).all()]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._base.devices import on_cpu
+from .._base.devices import on_cpu, on_device
 from .._base.tree import Array, stacked, unstacked, updated
 from .._stepping.augmented import augmented
 from .descent import SAME, Attempt, Stop, descend, distance
@@ -25,13 +25,14 @@ class Optimum(NamedTuple):
     cost: float  # on the optimiser's partition
     doubt: str
     has_rivals: bool  # another guess ended in another valley
+    excess: float = 0.0  # the most by which it passes a limit, in that limit's unit
 
 
 def best_of(
     landscape: Landscape, starts: np.ndarray, guesses: list[list[Guess]], stop: Stop, display: Any
 ) -> list[Optimum]:
     """Let the guesses of each start take turns to descend, and return the best of each."""
-    landscape, rows = jax.device_put(landscape), [r for r, g in enumerate(guesses) for _ in g]
+    landscape, rows = on_device(landscape), [r for r, g in enumerate(guesses) for _ in g]
     attempts = [
         _attempt(start, guess) for start, own in zip(starts, guesses, strict=True) for guess in own
     ]
@@ -63,10 +64,10 @@ def lengthened(landscape: Landscape, start: Array, guesses: list[Guess]) -> list
     Over a long horizon an unstable model has many local optima: a pole may fall once, or twice,
     before it is caught. Settling the early steps first keeps clear of those.
     """
-    landscape = jax.device_put(landscape)
+    landscape = on_device(landscape)
     for sight in _SIGHTS:
         pairs = [(_attempt(start, guess),) * 2 for guess in guesses]
-        nearer = updated(landscape, sight=jax.device_put(np.float64(sight)))
+        nearer = updated(landscape, sight=on_device(np.float64(sight)))
         found = _descents(nearer, pairs, _GLANCE)
         guesses = [(attempt.states, attempt.controls) for attempt, _ in found]
     return guesses

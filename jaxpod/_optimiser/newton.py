@@ -15,7 +15,7 @@ from .._base.tree import Array, Index, Scalar, numpy_for, pytree, static
 from .._objective.costs import Cost
 from .._reduction.subspace import with_memory
 from .._stepping.augmented import augmented
-from .._stepping.expansion import curvature, expand, off_zero
+from .._stepping.expansion import curvature, expand
 from .._stepping.plant import Plant
 from .paths import Path
 
@@ -54,6 +54,7 @@ class Plan:
     steps: Array  # (steps, m)
     gains: Array  # (steps, m, size)
     curvatures: Array  # (steps, m, m): a control that is off by e costs eᵀ curvature e more
+    is_idle: Array  # (steps, m): whether a small change of that control leaves the state as it is
     expected: Array  # the change in cost at α = 1
     values: Array | None  # (steps + 1, 1 + size, 1 + size): the cost to go, as forms in (1, x)
 
@@ -102,13 +103,14 @@ def improve(landscape: Landscape, states: Array, controls: Array, damping: Scala
         # The cost to go is level + 2 slope · δy + δxᵀ P δx.
         level, slope, P = ahead
         y, u = joint[k], controls[k]
-        (after, cost), pull_back = jax.vjp(lambda y, u: step(k, y, u), off_zero(y), off_zero(u))
+        (after, cost), pull_back = jax.vjp(lambda y, u: step(k, y, u), y, u)
         gap = duals @ (after - joint[k + 1])
         by_state, by_control = pull_back((slope + P @ gap @ duals, jnp.full((), 0.5, float)))
         if plant.is_linear_quadratic:
             motion, H = constant[0], constant[1] * plant.discounted(plant.dt * k.astype(float))
         else:
             motion, H = expanded(k, y[:n], u)
+        is_idle = ~motion[size:, : len(landscape.modes)].any(axis=1)
         H = landscape.weight(k) * convex(H) + motion @ P @ motion.T
         Hxx, Hux, Huu = H[:size, :size], H[size:, :size], H[size:, size:]
         lower, upper = system.bounds(y)
@@ -119,7 +121,7 @@ def improve(landscape: Landscape, states: Array, controls: Array, damping: Scala
         P = Hxx + K.T @ (Huu @ K - 2 * Hux)
         here = level + cost, slope, (P + P.T) / 2
         expected = d @ (2 * by_control + Huu @ d)
-        return here, (d + beyond, gains, Huu, expected, as_form(*here))
+        return here, (d + beyond, gains, Huu, is_idle, expected, as_form(*here))
 
     def as_form(level: Array, slope: Array, P: Array) -> Array | None:
         edge = jnp.append(level, modes @ slope)
@@ -130,14 +132,14 @@ def improve(landscape: Landscape, states: Array, controls: Array, damping: Scala
     def terminal(y: Array) -> Array:
         return landscape.weight(plant.steps) * system.terminal_cost(y)
 
-    level, slope = jax.value_and_grad(terminal)(off_zero(joint[-1]))
+    level, slope = jax.value_and_grad(terminal)(joint[-1])
     final = level, slope / 2, convex(curvature(terminal, joint[-1], modes))
     _, found = jax.lax.scan(retreat, final, jnp.arange(plant.steps), reverse=True)
-    steps, gains, curvatures, expected, values = found
+    *parts, expected, values = found
     values = jax.tree.map(
         lambda early, last: jnp.concatenate([early, last[None]]), values, as_form(*final)
     )
-    return Plan(states, controls, memories, steps, gains, curvatures, jnp.sum(expected), values)
+    return Plan(states, controls, memories, *parts, jnp.sum(expected), values)  # type: ignore[call-arg]
 
 
 @jax.jit

@@ -1,5 +1,6 @@
 """The optimal runs from some starts: which guesses to try, and how finely to integrate."""
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from .._base.tree import Array, stacked, updated
 from .._objective.controls import bounds, idle, relaxed
 from .._objective.costs import Tracking
+from .._objective.limits import scales_of
 from .._problem import Problem, discretise, repartitioned
 from .._reduction.norms import in_common_units
 from .._reduction.subspace import Subspace, reachable, with_memory
@@ -16,7 +18,7 @@ from .._simulation.ensemble import Ensemble
 from .._stepping.partition import Partition
 from .constrained import within_limits
 from .descent import Stop
-from .guesses import Guess, constants, regulators
+from .guesses import Guess, constants, out_of_flat_spots, regulators
 from .multistart import Optimum, best_of, lengthened
 from .newton import Landscape
 from .paths import LANES, Path, follow_paths, hold
@@ -24,6 +26,7 @@ from .paths import LANES, Path, follow_paths, hold
 _SMALL = 64  # up to this many unknowns, the feedback sees all of them
 _CAPTURED = 0.9999  # of the inputs' reach, in a model too large to take the curvature whole
 _CHEAP = 5  # panels a step: so few are not worth another compilation to shed, for a few starts
+_ESCAPES = 8  # from flat spots, each of which must gain
 LEVELS = 0, *range(1, 30, 3)
 _AGAIN = Stop(tolerance=1e-5, iterations=60)
 
@@ -73,6 +76,13 @@ class Optimiser(NamedTuple):
         """
         starts = np.asarray(known.states[:, 0], float)
 
+        @functools.cache
+        def units(row: int) -> np.ndarray:
+            """Measure the limits by runs that ignore them, since the optimum may lie on one."""
+            assert self.problem._limits is not None
+            guesses = self._guesses(self.landscape, known.members(row), explore)
+            return scales_of(self.problem._limits, np.array([states for states, _ in guesses]))
+
         def best(landscape: Landscape, rows: Any, guesses: list[list]) -> list[Optimum]:
             limits = self.problem._limits
             if limits is None or self.problem._penalty is not None:
@@ -82,6 +92,7 @@ class Optimiser(NamedTuple):
                 within_limits(
                     landscape,
                     limits,
+                    units(row),
                     own,
                     sizes[row],
                     stop.tolerance,
@@ -101,6 +112,15 @@ class Optimiser(NamedTuple):
             for row, found in enumerate(optima if explore else ()):
                 if more := _further_guesses(problem, landscape, starts[row], found):
                     (optima[row],) = best(landscape, [row], [more])
+            for row in rows:
+                for _ in range(_ESCAPES):
+                    last = optima[row]
+                    if not (more := out_of_flat_spots(problem, last.plan, last.cost)):
+                        break
+                    (found,) = best(landscape, [row], [more])
+                    if not found.cost < last.cost - stop.tolerance * abs(last.cost):
+                        break
+                    optima[row] = found
             return optima, runs_of(optima)
 
         optima, problem = accurately(self.problem, work, WORKING)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from .._base.devices import MESH, on_cpu
+from .._base.devices import MESH, on_cpu, on_device
 from .._base.tree import Array, stacked, updated
 from .._objective.controls import idle
 from .._problem import Problem, discretise
@@ -45,7 +45,7 @@ def follow_paths(plant: Plant, duals: Any, starts: Array, paths: list[Path]) -> 
     lanes = lanes if on_cpu() else 2 ** (len(starts) - 1).bit_length()
     if _sees_all(starts.shape[1], plant.inputs):
         paths, duals = [path._replace(gains=path.gains @ duals) for path in paths], None
-    plant, policy = jax.device_put(
+    plant, policy = on_device(
         (plant, Partial(_follow, duals, updated(plant, stepper=None, cost=None, tail=None)))
     )
     # The last batch is filled up, so that it compiles nothing.

@@ -40,7 +40,8 @@ def degree(function: Callable[..., Array], arguments: Sequence, degrees: Sequenc
 
     So it is for a function with a derivative rule of its own, which a polynomial's would replace.
     """
-    return _of_jaxpr(jax.make_jaxpr(lambda *a: function(*a))(*arguments), list(degrees))[0]
+    traced = jax.make_jaxpr(lambda *a: function(*a))(*arguments)
+    return _of_jaxpr(traced, list(degrees))[0]
 
 
 def _of_jaxpr(closed: Any, degrees: list[float]) -> list[float]:
@@ -52,6 +53,8 @@ def _of_jaxpr(closed: Any, degrees: list[float]) -> list[float]:
 
     for equation in jaxpr.eqns:
         operands = list(map(read, equation.invars))
+        if equation.effects:  # Through a reference, anything may come to depend on anything.
+            return [math.inf] * len(jaxpr.outvars)
         if not any(operands):
             continue
         found = np.broadcast_to(_of_equation(equation, operands), len(equation.outvars))

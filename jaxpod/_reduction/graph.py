@@ -62,8 +62,9 @@ class Graph:
 
 def trace(function: Callable[..., Array], *arguments: Array) -> Graph:
     """With its calls inlined and its loops unrolled."""
-    if _unrolled_length(jax.make_jaxpr(lambda *a: function(*a))(*arguments)) > _MOST_OPERATIONS:
-        raise Irreducible("The function is too long to unroll.")
+    traced = jax.make_jaxpr(lambda *a: function(*a))(*arguments)
+    if traced.effects or _unrolled_length(traced) > _MOST_OPERATIONS:
+        raise Irreducible("The function has side effects, or is too long to unroll.")
     builder = _Builder([Node(np.shape(each)) for each in arguments], {}, [], _ORDERS)
     (result,) = builder.inline(_unrolled(function, *arguments), range(len(arguments)))
     return Graph(builder.constants, tuple(builder.nodes), result, bool(builder.rules))

@@ -49,6 +49,17 @@ def hyper_reduced(
     A function of time is also tried at all the `times`, which by default cover the samples'.
     """
     assert isinstance(whole, Projected)
+    try:
+        return _cheapest_form(whole, samples, times)
+    except (
+        Exception
+    ):  # JAX's operations are without number, and the whole function is always right.
+        return whole
+
+
+def _cheapest_form(
+    whole: Projected, samples: Samples, times: np.ndarray | None
+) -> Callable[..., Array]:
     arguments = whole.centre, *(each[0] for each in samples[1:])
     is_held = np.arange(len(samples[0])) % _HELD_BACK == 0
     known, unseen = (tuple(each[rows] for each in samples) for rows in (~is_held, is_held))

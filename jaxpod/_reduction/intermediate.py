@@ -144,13 +144,14 @@ def missed(host: Host, space: Subspace, states: Array) -> Array:
 def extended(host: Host, space: Subspace, vectors: Array) -> Subspace:
     """Append what is new in these vectors, by Gram-Schmidt twice over."""
     lengths = np.sqrt(np.sum(vectors * (host.inner @ vectors.T).T, axis=1))
-    vectors = vectors[lengths > 0] / lengths[lengths > 0, None]
+    vectors = given = vectors[lengths > 0] / lengths[lengths > 0, None]
     for _ in range(2):
         vectors = vectors - vectors @ space.duals.T @ space.modes
     if host.moving is not None:
         # A descriptor system's two parts go in apart, so that the space holds each alone.
         moving = (host.moving @ vectors.T).T if len(vectors) else vectors
-        fixed = vectors - moving
+        # Not from what is left of them, whose round-off would pass for more algebraic directions.
+        fixed = given - (host.moving @ given.T).T if len(given) else given
         is_real = np.sum(fixed * (host.inner @ fixed.T).T, axis=1) > _INCONSISTENT**2
         vectors = np.vstack([moving, fixed[is_real]])
         vectors = vectors - vectors @ space.duals.T @ space.modes

@@ -12,7 +12,7 @@ from .._objective.controls import bounds, idle
 from .._objective.costs import Tracking
 from .._operators import matrices
 from .._problem import Problem, discretise
-from .._stepping.expansion import curvature, off_zero
+from .._stepping.expansion import curvature
 from .._stepping.plant import Plant
 from .subspace import Subspace
 
@@ -75,10 +75,10 @@ def _linearised(plant: Plant, y: Array, u: Array) -> tuple[Array, Array]:
         running = plant.dt * plant.cost.running(y, u, plant.dt * plant.steps / 2)
         return running + (plant.terminal_cost(y) / plant.steps if plant.tail is None else 0)
 
-    level, slope = jax.value_and_grad(cost)(off_zero(y))
+    level, slope = jax.value_and_grad(cost)(y)
     bends = abs(jnp.diagonal(curvature(cost, y, jnp.eye(len(y)))))
     charged = bends + (slope / 2) * jnp.where(level != 0, slope / 2 / abs(level), 0)
-    return jax.jacfwd(lambda y: plant.path(0, y, u)[-1])(off_zero(y)), charged
+    return jax.jacfwd(lambda y: plant.path(0, y, u)[-1])(y), charged
 
 
 def _gramian(step: np.ndarray, weights: np.ndarray, steps: int) -> np.ndarray:

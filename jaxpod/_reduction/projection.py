@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from .._base.tree import Array, Index, pytree
 from .._objective.costs import Tracking
 from .._operators import matrices
-from .._stepping.expansion import curvature, off_zero, responses
+from .._stepping.expansion import curvature, responses
 from .._stepping.plant import Plant
 from .frames import Frames
 from .nonlinearity import Correction, fit_correction
@@ -136,7 +136,7 @@ def _lifted(plant: Plant, k: Array, rows: Array, centre: Array) -> tuple[Array, 
         running = jax.vmap(plant.cost.running, (0, None, 0))
         return weights @ running(z @ rows, z[-plant.inputs :], times)
 
-    value, slope = jax.value_and_grad(missed)(off_zero(centre))
+    value, slope = jax.value_and_grad(missed)(centre)
     form = curvature(missed, centre, jnp.eye(len(centre)))
     form = jnp.asarray(form).at[0].set(slope / 2).at[:, 0].set(slope / 2).at[0, 0].set(value)
     shift = jnp.eye(len(centre)).at[1:, 0].set(-centre[1:])

@@ -18,7 +18,6 @@ from .._operators import matrices
 from .._problem import Problem, discretise
 from .._steady.rest import Rest, riccati_at
 from .._steady.riccati import Optimum, for_whole_state, linearised, neutral_modes
-from .._stepping.expansion import off_zero
 from .galerkin import galerkin, projection, restricted
 from .intermediate import Host, extended, on_host, origin
 from .stiffness import without_stiff_modes
@@ -138,12 +137,12 @@ def _force(model: Model, y: Array, u: Array) -> Array:
 @compiled()
 def _slopes(model: Model, y: Array, u: Array, changes: Array, pushes: Array) -> Array:
     def along(row: tuple[Array, Array]) -> Array:
-        return jax.jvp(lambda y, u: _force(model, y, u), (off_zero(y), off_zero(u)), row)[1]
+        return jax.jvp(lambda y, u: _force(model, y, u), (y, u), row)[1]
 
     return jax.lax.map(along, (changes, pushes))
 
 
 @compiled()
 def _adjoint_slopes(model: Model, y: Array, u: Array, rows: Array) -> Array:
-    pull_back = jax.vjp(lambda y: _force(model, y, u), off_zero(y))[1]
+    pull_back = jax.vjp(lambda y: _force(model, y, u), y)[1]
     return jax.lax.map(lambda row: pull_back(row)[0], rows)

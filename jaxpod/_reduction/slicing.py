@@ -121,10 +121,14 @@ def _moved(graph: Graph, node: Node, entries: np.ndarray) -> _Plan:
     sources = [node.operands[place] for place in places]
     starts = np.cumsum([0, *(graph.nodes[each].size for each in sources)])
     operands = [graph.constants.get(each, np.zeros(0)) for each in node.operands]
-    for place, source, start in zip(places, sources, starts, strict=False):
-        operands[place] = start + _numbered(graph.nodes[source]).astype(float)
-    origins = np.asarray(node.apply(*operands)).ravel()[entries]
-    if not np.isfinite(origins).all():
+
+    def moved(first: int) -> np.ndarray:
+        for place, source, start in zip(places, sources, starts, strict=False):
+            operands[place] = first + start + _numbered(graph.nodes[source]).astype(float)
+        return np.asarray(node.apply(*operands)).ravel()[entries]
+
+    # A value that fills a gap does not change with the numbering.
+    if not ((origins := moved(0)) + 1 == moved(1)).all():
         raise Irreducible(f"{node.primitive.name} reads beyond its array.")
     origins = origins.astype(int)
     owners = np.searchsorted(starts, origins, side="right") - 1

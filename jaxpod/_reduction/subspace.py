@@ -8,7 +8,6 @@ from .._base.compiling import compiled
 from .._base.tree import Array, numpy_for, pytree
 from .._operators import matrices
 from .._operators.matrices import Matrix
-from .._stepping.expansion import off_zero
 from .._stepping.plant import Plant
 from .pod import Basis, leading_modes
 
@@ -105,7 +104,7 @@ def observable(plant: Plant, y: Array, u: Array, rows: np.ndarray) -> np.ndarray
 
 @compiled()
 def _adjoints(plant: Plant, y: Array, u: Array, rows: Array) -> Array:
-    pull_back = jax.vjp(lambda y: plant.path(0, y, u)[-1], off_zero(y))[1]
+    pull_back = jax.vjp(lambda y: plant.path(0, y, u)[-1], y)[1]
 
     def respond(row: Array) -> Array:
         def retreat(adjoint: Array, _: None) -> tuple[Array, Array]:
@@ -130,7 +129,7 @@ def _responses(
     def respond(first: Array, push: Array) -> Array:
         def advance(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
             change, largest = carry
-            point, direction = (off_zero(states[k]), off_zero(controls[k])), (change, push[k])
+            point, direction = (states[k], controls[k]), (change, push[k])
             change = jax.jvp(lambda y, u: plant.path(k, y, u)[-1], point, direction)[1]
             largest = jnp.where(largest > 0, largest, _GROWTH * jnp.linalg.norm(change))
             change = _held_back(change, largest)

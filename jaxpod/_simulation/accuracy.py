@@ -20,7 +20,15 @@ from .._objective.costs import Cost, Tracking
 from .._operators import matrices
 from .._problem import Problem, repartitioned
 from .._stepping.partition import Partition
-from .._stepping.steppers import FIXED, SIMPSON, Exponential, Stepper, make_stepper, stepper_for
+from .._stepping.steppers import (
+    FIXED,
+    SIMPSON,
+    Exponential,
+    Stepper,
+    inside,
+    make_stepper,
+    stepper_for,
+)
 from .ensemble import Ensemble
 
 T = TypeVar("T")
@@ -66,7 +74,7 @@ def accurately(
     while True:
         partition, error = _sufficient(_Replays(problem, runs), tolerance)
         if partition == problem._partition:
-            warn_if_inaccurate(error * warns, tolerance)
+            warn_if_inaccurate(problem, error * warns, tolerance)
             return result, problem
         problem = repartitioned(problem, partition)
         result, runs = work(problem, result)
@@ -81,14 +89,27 @@ def accurate_runs(
 def error_of(problem: Problem, runs: Ensemble) -> float:
     if not _is_refinable(problem):
         return 0.0
-    return _Replays(problem, runs).distance(problem._partition, _finer(problem._partition))
+    return _Replays(problem, runs).error(problem._partition)
 
 
-def warn_if_inaccurate(error: float, tolerance: float = TOLERANCE) -> None:
-    if error > max(tolerance, _NOTICEABLE):
+def warn_if_inaccurate(problem: Problem, error: float, tolerance: float = TOLERANCE) -> None:
+    if not error > max(tolerance, _NOTICEABLE):
+        return
+    if problem._partition.panels < problem._panels_for_time:
+        checks.warn(
+            f"The integration is off by about {error:.2%} of the cost: f or the cost has a pulse "
+            "or a jump within a step. Choose `steps` so that jumps fall between steps, or smooth "
+            "them."
+        )
+    elif not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        checks.warn(
+            f"The integration is off by {error:.2%} of the cost or by far more, and float32 "
+            "cannot tell which. Set JAX_ENABLE_X64=1, or move stiff linear terms from f to A."
+        )
+    else:
         checks.warn(
             f"The integration may be off by {error:.2%} of the cost. Raise Problem's substeps or "
-            "steps, move stiff linear terms from f to A, or use float64."
+            "steps, or move stiff linear terms from f to A."
         )
 
 
@@ -125,17 +146,18 @@ def _sufficient(replays: "_Replays", tolerance: float) -> tuple[Partition, float
     """A partition that is accurate to `tolerance`, or the best that was found, and its error."""
     partition = best = replays.problem._partition
     least, stalls = np.inf, 0
-    while (error := replays.distance(partition, _finer(partition))) > tolerance:
+    while (error := replays.error(partition)) > tolerance:
         if error < least / 2:
             best, least, stalls = partition, error, 0
-        elif error < _ROUND_OFF:
+        elif error < _ROUND_OFF and partition.panels >= replays.problem._panels_for_time:
             stalls += 1
         panels, levels = partition
         if stalls > 2 or levels > _MOST_LEVELS or len(partition.rungs) > _MOST_PANELS:
             return best, least
         options = (Partition(panels, levels + 3), Partition(2 * panels, levels))
         finer = _finer(partition)
-        partition = min(options, key=lambda each: replays.distance(each, finer))
+        is_coarse = panels < replays.problem._panels_for_time
+        partition = min(options[is_coarse:], key=lambda each: replays.distance(each, finer))
     return partition, error
 
 
@@ -151,6 +173,13 @@ class _Replays:
         self.runs = runs.members(hardest[:_MOST_RUNS])
         self.problem = problem
         self.known: dict[Partition, tuple[np.ndarray, np.ndarray]] = {}
+
+    def error(self, partition: Partition) -> float:
+        """Compare with a finer partition, which is fine enough to show any pulse or jump."""
+        panels, levels = _finer(partition)
+        return self.distance(
+            partition, Partition(max(panels, self.problem._panels_for_time), levels)
+        )
 
     def distance(self, first: Partition, second: Partition) -> float:
         """How far a run's cost may differ between the two, as a share of it."""
@@ -188,7 +217,7 @@ class _Replays:
             dt, shape = float(problem.horizon) / problem.steps, runs.controls.shape[:2]
             stepper = make_stepper(problem.model, problem.scheme, dt, partition)
             costs, ends = np.zeros(shape), np.array(runs.states[:, :-1])
-            times = dt * np.arange(shape[1])
+            times, stops = dt * np.arange(shape[1]), dt * np.arange(1, shape[1] + 1)
             for rung, count in enumerate(np.bincount(partition.rungs)):
                 parts = stepper.sizes, stepper.operators
                 sizes, operators = jax.tree.map(lambda leaf, j=rung: leaf[j : j + 1], parts)
@@ -199,7 +228,10 @@ class _Replays:
                 )
                 for row in range(len(ends)):
                     run = runs.members(row)
-                    at, held = (times, ends[row], costs[row]), (run.controls, run.disturbance)
+                    at, held = (
+                        (times, stops, ends[row], costs[row]),
+                        (run.controls, run.disturbance),
+                    )
                     ends[row], costs[row] = _cross(*one, count, at, held)
                 times = times + count * sizes[0]
             self.known[partition] = ends, costs
@@ -210,22 +242,22 @@ class _Replays:
 def _cross(
     stepper: Stepper, cost: Tracking | Cost, discount: Array, count: Array, at: tuple, held: tuple
 ) -> tuple[Array, Array]:
-    """Every step's state and cost after `count` more panels, from its time, state and cost."""
+    """Every step's state and cost after `count` more panels, from its times, state and cost."""
     h = stepper.sizes[0]
 
     def cross(at: tuple, u: Array, disturbance: Array | None) -> tuple[Array, Array]:
-        start, y, so_far = at
+        start, stop, y, so_far = at
         load = stepper.load(u, disturbance)
 
         def panel(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             y, so_far = state
             times = start + h * (index.astype(float) + jnp.linspace(0, 1, len(stepper.rule)))
             path = jnp.concatenate([y[None], stepper.panel(0, times[0], y, u, load)])
-            rates = jax.vmap(cost.running, (0, None, 0))(path, u, times)
+            rates = jax.vmap(cost.running, (0, None, 0))(path, u, inside(times, stop))
             weights = h * jnp.array(stepper.rule) * jnp.exp(-discount * times)
             return path[-1], so_far + jnp.sum(weights * rates)
 
-        y = settled(stepper.model, y, u, start, load)
+        y = settled(stepper.model, y, u, inside(start, stop), load)
         return jax.lax.fori_loop(0, count, panel, (y, so_far))
 
     return jax.vmap(cross)(at, *held)

@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from .._base import checks
 from .._base.compiling import compiled
+from .._base.devices import on_device
 from .._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree, updated
 from .._models.starts import checked_starts
 from .._objective.costs import sample
@@ -143,9 +144,9 @@ def simulate(
         if is_traced(problem, initial, disturbance):
             raise
         # Such a law may have a memory, so it is run only once.
-        plant = jax.device_put(discretise(problem))
+        plant = on_device(discretise(problem))
         run = _run(plant, law, initial, disturbance, _python_scan)
-        warn_if_inaccurate(error_of(problem, alone(run, disturbance)))
+        warn_if_inaccurate(problem, error_of(problem, alone(run, disturbance)))
     if not is_traced(run):
         check_finite(run)
     return with_excess(problem, run)

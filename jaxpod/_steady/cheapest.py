@@ -11,11 +11,9 @@ from .._base.compiling import compiled
 from .._base.tree import Array
 from .._models.model import Model
 from .._objective.costs import Cost
-from .._stepping.expansion import off_zero
-from .search import ITERATIONS, LOST, Search
+from .search import HALVINGS, ITERATIONS, LOST, Search
 from .tangent import NULL, Tangent, reciprocal, round_off
 
-_HALVINGS = 20
 _BATCH = 8  # directions at a time, so that any number of them compiles once
 
 
@@ -30,7 +28,9 @@ def cheapest(
     descent, best, least = _Descent(search, cost, start), None, np.inf
     levels = np.array([descent.level(start), descent.level(0 * start)])
     tie = round_off() * abs(levels[np.isfinite(levels)]).max(initial=0)
-    for guess, ignores_model in (0 * start, True), (start, True), (start, False):
+    # A cost may have no value at zero, nor a model a slope that leads anywhere.
+    guesses = [(0 * start, True), (start, True), (start, False), (search.centred(start), False)]
+    for guess, ignores_model in guesses:
         try:
             z = descent.minimum(guess, is_free=True) if ignores_model else guess
             z = descent.minimum(z, is_free=False)
@@ -59,7 +59,7 @@ class _Descent(NamedTuple):
             step = self._downhill(z, tangent, is_free)
             level, gradient, _ = expanded(self.search.equations.model, self.cost, z, step[None])
             is_inside = is_free or self.search.tangent(self.search.clipped(z)).is_steady
-            for share in 0.5 ** np.arange(_HALVINGS):
+            for share in 0.5 ** np.arange(HALVINGS):
                 if tangent.length(share * step) <= round_off() * tangent.length(z):
                     return z
                 try:
@@ -75,10 +75,13 @@ class _Descent(NamedTuple):
         return z
 
     def discounted(self, z: np.ndarray, discount: float) -> tuple[np.ndarray, Tangent]:
-        """From a minimum to the stationary state beside it, whose multipliers start as its own."""
-        multipliers = self.search.tangent(z).multipliers
-        first = self.search.tangent(z, discount)._replace(multipliers=multipliers)
-        return self.search.newton(z + self._stationary(z, first), self._stationary, discount)
+        """Follow a minimum as the discount rises. The multipliers start as its own."""
+        tangent = self.search.tangent(z)
+        for rate in np.unique(discount * np.array([0.1, 0.3, 0.6, 1])):
+            first = self.search.tangent(z, rate)._replace(multipliers=tangent.multipliers)
+            z, _ = self.search.within_domain(z, self._stationary(z, first), rate)
+            z, tangent = self.search.newton(z, self._stationary, rate)
+        return z, tangent
 
     def _stationary(self, z: np.ndarray, tangent: Tangent) -> np.ndarray:
         """Newton's step to where the cost is level along the tangent's tests, or on a bound."""
@@ -164,7 +167,7 @@ def _derivatives(model: Model, cost: Cost, z: Array, rows: Array, weights: Array
         return weights @ model._f(z[: model.size], z[model.size :], jnp.zeros(()))
 
     def bent(function: Callable[[Array], Array]) -> Array:
-        return jax.vmap(lambda row: jax.jvp(jax.grad(function), (off_zero(z),), (row,))[1])(rows)
+        return jax.vmap(lambda row: jax.jvp(jax.grad(function), (z,), (row,))[1])(rows)
 
     level, gradient = jax.value_and_grad(running)(z)
     curved = 0 if model._f is None else jnp.nan_to_num(bent(forced), posinf=0, neginf=0)

@@ -10,6 +10,7 @@ from .._operators import matrices
 from .._stepping.plant import Plant
 from .riccati import Optimum, Step, for_whole_state, linearised, neutral_modes, stationary
 from .steady import holds_target, steady_state
+from .tangent import round_off
 
 # Beyond this many unknowns the Riccati equation is left to the reduced model.
 _LARGEST_RICCATI = 512
@@ -47,7 +48,7 @@ class Rest:
 def come_to_rest(plant: Plant) -> tuple[Plant, Rest, str]:
     """The plant with its cost measured from the steady state, that state, and any doubt of it."""
     cost, steady, doubt = plant.cost, steady_state(plant), ""
-    y, u, _ = steady
+    y, u, sizes = steady
     if isinstance(cost, Tracking):
         held = cost.observe(y, u)
         if not holds_target(cost, steady):
@@ -60,7 +61,9 @@ def come_to_rest(plant: Plant) -> tuple[Plant, Rest, str]:
         plant = updated(plant, cost=updated(cost, targets=held[None], hold=u))
     if len(y) > _LARGEST_RICCATI:
         return plant, Rest(y, u, None), doubt
-    step = _step_at(plant, y, u)
+    step = linearised(plant, 0, y, u)
+    _check_at_rest(step, sizes)
+    step = _at_rest(step, plant)
     optimum = _optimum(plant, step, u)
     neutral = neutral_modes(step, optimum, _decay(plant))
     return plant, Rest(y, u, optimum, neutral if len(neutral) else None), doubt
@@ -68,11 +71,20 @@ def come_to_rest(plant: Plant) -> tuple[Plant, Rest, str]:
 
 def riccati_at(plant: Plant, y: Array, u: Array) -> Optimum:
     """The best law and its value near the steady state (y, u), in the departures from it."""
-    return _optimum(plant, _step_at(plant, y, u), u)
+    return _optimum(plant, _at_rest(linearised(plant, 0, y, u), plant), u)
 
 
-def _step_at(plant: Plant, y: Array, u: Array) -> Step:
-    step = linearised(plant, 0, y, u)
+def _check_at_rest(step: Step, sizes: np.ndarray) -> None:
+    """Confirm by a step of the plant what the search found from its equations."""
+    drift, slopes = step.motion[1:, 0], step.motion[1:, 1:]
+    if not (abs(drift) <= round_off() ** 0.5 * (abs(slopes) @ sizes + sizes[: len(drift)])).all():
+        raise ValueError(
+            "The model moves away from the state that seemed steady. Smooth f there, give an "
+            "initial state near a steady one, or use a finite horizon."
+        )
+
+
+def _at_rest(step: Step, plant: Plant) -> Step:
     step.motion[1:, 0] = 0  # It is steady, whatever round-off says.
     if isinstance(plant.cost, Tracking):
         step.form[0] = step.form[:, 0] = 0

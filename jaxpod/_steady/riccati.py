@@ -11,7 +11,7 @@ import scipy.linalg
 from .._base.compiling import compiled
 from .._base.tree import Array, Index, pytree, updated
 from .._stepping.augmented import augmented
-from .._stepping.expansion import expand, off_zero
+from .._stepping.expansion import expand
 from .._stepping.plant import Plant
 from .tangent import reciprocal, round_off
 
@@ -40,9 +40,7 @@ def linearised(plant: Plant, k: int, y: Array, u: Array, like: Step | None = Non
     if like is None:
         ends, bend = (np.asarray(each, float) for each in _expansion(plant, k, y, u))
         like = Step(scipy.linalg.block_diag(1.0, ends.T), np.pad((bend + bend.T) / 2, (1, 0)))
-    (cost, after), slopes = jax.device_get(_gradient(plant, k, y, u, False))
-    if not np.isfinite(np.concatenate(slopes)).all():
-        slopes = jax.device_get(_gradient(plant, k, y, u, True))[1]
+    (cost, after), slopes = jax.device_get(_gradient(plant, k, y, u))
     motion, form = like.motion.copy(), like.form.copy()
     motion[1 : 1 + size, 0] = after - y
     form[0] = form[:, 0] = np.append(cost, np.concatenate(slopes) / 2)
@@ -55,9 +53,8 @@ def _expansion(plant: Plant, k: Index, y: Array, u: Array) -> tuple[Array, Array
 
 
 @compiled()
-def _gradient(plant: Plant, k: Index, y: Array, u: Array, is_beside: Array | bool) -> tuple:
-    step = jax.value_and_grad(lambda y, u: plant.step(k, y, u)[::-1], (0, 1), has_aux=True)
-    return step(*(jnp.where(is_beside, off_zero(each), each) for each in (y, u)))
+def _gradient(plant: Plant, k: Index, y: Array, u: Array) -> tuple:
+    return jax.value_and_grad(lambda y, u: plant.step(k, y, u)[::-1], (0, 1), has_aux=True)(y, u)
 
 
 def for_whole_state(step: Step, plant: Plant) -> Step:

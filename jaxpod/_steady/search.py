@@ -1,5 +1,6 @@
 """Newton's method on the steady states, within the bounds on the inputs."""
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import scipy.optimize
 
 from .tangent import NULL, Equations, Tangent, round_off
 
-ITERATIONS = 50
+ITERATIONS, HALVINGS = 50, 20
 LOST = FloatingPointError, np.linalg.LinAlgError  # A search has left the model's domain.
 
 
@@ -29,20 +30,36 @@ class Search(NamedTuple):
         y, u = np.split(z, [self.equations.size])
         return np.append(y, np.clip(u, self.lower, self.upper))
 
+    def centred(self, z: np.ndarray) -> np.ndarray:
+        """Put each input in the middle of its bounds, or a typical amount inside its only one."""
+        y, u = np.split(z, [self.equations.size])
+        middle, inset = (self.lower + self.upper) / 2, self.input_units
+        inside = np.clip(u, self.lower + inset, self.upper - inset)
+        return np.append(y, np.where(np.isfinite(middle), middle, inside))
+
     def newton(
         self, z: np.ndarray, move: Callable[[np.ndarray, Tangent], np.ndarray], discount: float = 0
     ) -> tuple[np.ndarray, Tangent]:
         """Until only round-off is left. `move` goes on from the nearest steady state."""
-        last = np.inf
+        last, tangent = np.inf, self.tangent(z, discount)
         for _ in range(ITERATIONS):
-            tangent = self.tangent(z, discount)
             step = tangent.onto + move(z + tangent.onto, tangent)
             length, whole = tangent.length(step), tangent.length(z)
             is_stalled = last / 2 <= length <= round_off() * whole
             if tangent.is_steady and (is_stalled or (abs(step) <= NULL * abs(z)).all()):
                 return z, tangent
-            z, last = np.where(abs(z + step) > NULL * abs(z), z + step, 0), length
-        return z, self.tangent(z, discount)
+            (z, tangent), last = self.within_domain(z, step, discount), length
+        return z, tangent
+
+    def within_domain(
+        self, z: np.ndarray, step: np.ndarray, discount: float
+    ) -> tuple[np.ndarray, Tangent]:
+        """Take the step, halved until it ends where f has a value, as a square root may not."""
+        for share in 0.5 ** np.arange(HALVINGS):
+            after = np.where(abs(z + share * step) > NULL * abs(z), z + share * step, 0)
+            with contextlib.suppress(FloatingPointError):
+                return after, self.tangent(after, discount)
+        raise FloatingPointError("The search has left the model's domain.")
 
     def bounded(self, z: np.ndarray, best: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The step `best` + c · `rows` from z with the shortest c that meets the bounds, if any.

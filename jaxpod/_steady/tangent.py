@@ -14,7 +14,6 @@ from .._base.compiling import compiled
 from .._base.tree import Array
 from .._models.model import Model
 from .._operators import matrices
-from .._stepping.expansion import off_zero
 
 NULL = 1e-11  # in these units, a singular value or an entry below this is round-off
 _PATIENCE = 100  # horizons, over which an input's effect is summed: an integrator's has no limit
@@ -123,11 +122,10 @@ class Equations:
         # One shape for each model, so that this compiles once.
         count = len(z) if self.factors is None else self.model.inputs + 1
         padded = np.pad(rows, ((0, count - len(rows)), (0, 0)))
-        for is_beside in False, True:
-            forces = np.asarray(_forces(self.model, z, padded, is_beside), float)[: 1 + len(rows)]
-            if np.isfinite(forces).all():
-                return forces / self.per
-        raise FloatingPointError("f or its derivative is not finite.")
+        forces = np.asarray(_forces(self.model, z, padded), float)[: 1 + len(rows)]
+        if not np.isfinite(forces).all():
+            raise FloatingPointError("f or its derivative is not finite.")
+        return forces / self.per
 
 
 def round_off() -> float:
@@ -163,11 +161,10 @@ def _flushed(rows: np.ndarray) -> np.ndarray:
 
 
 @compiled()
-def _forces(model: Model, z: Array, rows: Array, is_beside: Array | bool) -> Array:
+def _forces(model: Model, z: Array, rows: Array) -> Array:
     def force(z: Array) -> Array:
         assert model._f is not None
         return model._f(z[: model.size], z[model.size :], jnp.zeros(()))
 
-    point = jnp.where(is_beside, off_zero(z), z)
-    slopes = jax.vmap(lambda row: jax.jvp(force, (point,), (row,))[1])(rows)
+    slopes = jax.vmap(lambda row: jax.jvp(force, (z,), (row,))[1])(rows)
     return jnp.concatenate([force(z)[None], slopes])

@@ -22,7 +22,7 @@ def responses(plant: Plant, k: Index, y: Array, u: Array, directions: Array) -> 
 
 def expand(plant: Plant, k: Index, y: Array, u: Array, directions: Array) -> tuple[Array, Array]:
     """The next state's change, (count + m, n), and half the cost's Gauss-Newton Hessian."""
-    path, changes = responses(plant, k, off_zero(y), off_zero(u), directions)
+    path, changes = responses(plant, k, y, u, directions)
     count, inputs = len(directions), plant.inputs
     efforts = jnp.eye(count + inputs, inputs, -count)
 
@@ -43,11 +43,5 @@ def expand(plant: Plant, k: Index, y: Array, u: Array, directions: Array) -> tup
 
 def curvature(function: Callable[[Array], Array], point: Array, directions: Array) -> Array:
     """Half the Hessian of a scalar function, between the rows of `directions`."""
-    point = off_zero(point)
     bent = jax.vmap(lambda each: jax.jvp(jax.grad(function), (point,), (each,))[1])(directions)
     return directions @ bent.T / 2
-
-
-def off_zero(point: Array) -> Array:
-    """Where to differentiate: at exactly zero, JAX gives NaN for the likes of `y * norm(y)`."""
-    return jnp.where(point == 0, float(jnp.finfo(point.dtype).tiny) ** 0.25, point)

@@ -14,7 +14,7 @@ from .._objective.costs import Cost, Tracking
 from .._objective.limits import Penalty
 from .._operators.matrices import Matrix
 from .partition import Partition
-from .steppers import Stepper
+from .steppers import Stepper, inside
 
 
 @pytree
@@ -65,7 +65,7 @@ class Plant:
             return states[-1], states
 
         starts = self.dt * (jnp.asarray(k, float) + (np.cumsum(widths) - widths))
-        y = settled(self.stepper.model, y, u, starts[0], load)
+        y = settled(self.stepper.model, y, u, inside(starts[0], starts[0] + self.dt), load)
         if len(widths) == 1:  # A loop of one turn would still hinder the compiler.
             states = cross(y, (0, starts[0]))[1]
         else:
@@ -76,7 +76,7 @@ class Plant:
         """The times of step k's path, and their discounted weights."""
         nodes, weights = self.partition.quadrature(self.stepper.rule)
         times = self.dt * (jnp.asarray(k, float) + nodes)
-        return times, self.dt * weights * self.discounted(times)
+        return inside(times, times[-1]), self.dt * weights * self.discounted(times)
 
     def discounted(self, t: Array) -> Array:
         return jnp.exp(-self.discount * (t - self.present))

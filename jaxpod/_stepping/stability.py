@@ -16,7 +16,6 @@ from .._models.model import Model
 from .._objective.controls import Controls, idle
 from .._operators import matrices
 from .._operators.matrices import to_dense
-from .expansion import off_zero
 from .partition import Partition
 
 MOST_SUBSTEPS = 10**6
@@ -172,9 +171,7 @@ def _rate_of_f(model: Model, inverse: Any, y: Array, u: Array) -> Array:
         assert model._f is not None
         return model._f(y, u, jnp.zeros(()))
 
-    radius = _spectral_radius(
-        inverse, lambda change: jax.jvp(f, (off_zero(y),), (change,))[1], y.size, 20
-    )
+    radius = _spectral_radius(inverse, lambda change: jax.jvp(f, (y,), (change,))[1], y.size, 20)
     return radius + 0 * jnp.sum(f(y))
 
 

@@ -28,6 +28,15 @@ _DELTA = 1 - 0.5 / GAMMA
 _LARGEST_LINEAR, _LARGEST_NONLINEAR = 1024, 512
 
 
+def inside(t: Array, end: Array) -> Array:
+    """Move times by round-off into the interval that stops at `end`.
+
+    A table that steps at either end of it is then read on the right side.
+    """
+    slack = 4 * jnp.finfo(jnp.result_type(float)).eps
+    return jnp.minimum(t * (1 + slack), end * (1 - slack))
+
+
 @pytree
 class Stepper(abc.ABC):
     model: Model
@@ -48,11 +57,11 @@ class Stepper(abc.ABC):
         coupling = Coupling.NONE if model._algebra is None else model._algebra.coupling
 
         def settle(y: Array, s: Array) -> Array:
-            return settled(model, y, u, t + s, load)
+            return settled(model, y, u, inside(t + s, t + h), load)
 
         def f(y: Array, s: Array) -> Array | float:
             y = settle(y, s) if coupling >= Coupling.READS else y
-            return 0.0 if model._f is None else model._f(y, u, t + s)
+            return 0.0 if model._f is None else model._f(y, u, inside(t + s, t + h))
 
         states = self._cross(operator, h, y, load, f)
         if coupling is Coupling.NONE:

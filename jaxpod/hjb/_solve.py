@@ -12,6 +12,7 @@ from jaxtyping import Float
 from .._base import checks
 from .._base.compiling import compiled
 from .._base.devices import released, using
+from .._base.functions import checked_function
 from .._base.tree import Array, Numbers, Scalar, is_traced, pytree, static, take
 from .._objective.controls import Controls, Interval, for_inputs, has_rate
 from .._objective.costs import Cost, checked_functions
@@ -127,7 +128,7 @@ def solve(
         raise ValueError("With infinite=True there is no end, and no terminal cost. Remove it.")
     checks.instance("dynamics", dynamics, Callable, "a function of (x, u, t)")
     system = System(
-        dynamics=checks.function("dynamics", dynamics, (size,), (inputs,), (), shape=(size,)),
+        dynamics=checked_function("dynamics", dynamics, (size,), (inputs,), (), shape=(size,)),
         cost=checked_functions(cost, size, inputs),
         controls=for_inputs(controls, inputs),
         middle=(lower + upper) / 2,

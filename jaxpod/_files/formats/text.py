@@ -44,21 +44,56 @@ def read_vector(path: Path, sizes: Sequence[int]) -> np.ndarray:
 
 
 def read_table(path: Path, allowance: Allowance) -> Any:
-    """A matrix with no headings: with them, a column might be row numbers or an input."""
+    """A matrix, below any title. Under headings, a column might be row numbers or an input."""
     data = contents(path, MOST_TABLE_BYTES)
     if len(data) > _MOST_TYPED_BYTES:
         # With no point anywhere, a comma may be a decimal mark, and then this fails.
         separator = "," if b"," in data and b"." in data else None
-        stream = io.BytesIO(data)
-        table = np.loadtxt(stream, delimiter=separator, ndmin=2, encoding="latin-1")
-        return allowance.excess(table.shape) or table
+        with contextlib.suppress(ValueError):
+            table = np.loadtxt(io.BytesIO(data), delimiter=separator, ndmin=2, encoding="latin-1")
+            return allowance.excess(table.shape) or _unless_headed(table, data)
     lines = numbered_lines(data)
-    found, first = _tables(lines), next(iter(lines.values()), "")
-    if not found or not re.match(r'"?[-+]?\.?\d', first):
+    while len(lines) > 1 and _is_title(lines[first := next(iter(lines))]):
+        del lines[first]
+    found, top = _tables(lines), next(iter(lines.values()), "")
+    if not found or not re.match(r'"?[-+]?\.?\d', top):
+        fault = _first_fault(lines) or _first_gap(lines)
+        raise Refused(f"It is not a table of numbers alone{fault}. Remove headings and gaps.")
+    return allowance.excess(found[0].shape) or _unless_headed(_agreed(found), data)
+
+
+def _is_title(line: str) -> bool:
+    """Tell whether a line holds a few words in one cell, or nothing but separators."""
+    cells = [cell for cell in re.split(r"[,;\t](?! )", line) if cell.strip(' "')]
+    return not cells or (
+        len(cells) == 1 and bool(re.match(r"\W*(?!nan|inf)[^\W\d]", cells[0], re.I))
+    )
+
+
+def _unless_headed(table: np.ndarray, data: bytes) -> np.ndarray:
+    """Refuse a first row of 0, 1, 2, ... above decimals, which is how pandas heads its columns."""
+    top = next(iter(numbered_lines(data[:_MOST_TYPED_BYTES]).values()))
+    is_counted = len(table) > 1 and table[0, 0] == 0 and _counts(table[0]) and "." not in top
+    if is_counted and b"." in data:
         raise Refused(
-            f"It is not a table of numbers alone{_first_fault(lines)}. Remove headings and gaps."
+            "Its first line looks like pandas' headings. Write it with header=False; or, if that "
+            "line is a row of the matrix, write its 0 as 0.0."
         )
-    return allowance.excess(found[0].shape) or _agreed(found)
+    return table
+
+
+def _first_gap(lines: dict[int, str]) -> str:
+    """Name the first line with an empty cell, or with another length than most."""
+    text = "".join(lines.values())
+    separator = next((each for each in ";\t," if each in text), None)
+    rows = {number: line.rstrip(",;").split(separator) for number, line in lines.items()}
+    width = int(np.median([len(row) for row in rows.values()] or 0).round())
+    for number, row in rows.items():
+        if not all(cell.strip() for cell in row) or len(row) < width:
+            return f" (line {number} has an empty cell)"
+        if len(row) > width:
+            return f" (line {number} has {len(row)} cells, and most have {width})"
+    return ""
 
 
 def numbered_lines(data: bytes) -> dict[int, str]:

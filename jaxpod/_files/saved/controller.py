@@ -22,7 +22,7 @@ from ..formats.arrays import declared
 from ..paths import PathLike, existing, reading, writing
 from . import grid, layout, region
 
-_FORMAT, _VERSION = "jaxpod-controller", 5
+_FORMAT, _VERSION = "jaxpod-controller", 6
 _KIND = "a saved controller"
 _LAYOUTS = {"tube": layout.GRID, "alla-falcone": layout.GRID, "region": layout.REGION}
 
@@ -79,8 +79,8 @@ def load(path: PathLike, *, running: Callable[..., Any] | None = None) -> Any:
             "Pass it: load(path, running=function)."
         )
     with reading(file, _KIND):
-        if header["method"] == "region" and header["version"] < 3:
-            arrays = region.migrated(arrays)
+        if header["method"] == "region":
+            arrays = region.migrated(arrays, header["version"])
         layout.check(arrays, _LAYOUTS[header["method"]])
         groups: grid.Groups = {}
         for key, array in arrays.items():

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ..._base import checks
+from ..._base.functions import checked_function
 from ..._base.tree import Array, as_pytree
 from ..._laws.grid import GridLaw
 from ..._reduction.frames import Frames
@@ -61,7 +62,7 @@ def rebuilt(header: dict[str, Any], groups: Groups, controls: Any, running: Any)
 
 
 def check_running(law: GridLaw, running: Callable[..., Array], saved: np.ndarray) -> None:
-    checks.function("The running cost", running, (law.size,), (law.inputs,), (), shape=())
+    checked_function("The running cost", running, (law.size,), (law.inputs,), (), shape=())
     allowed = 1e-4 * np.abs(np.nan_to_num(saved)).max()
     if not np.allclose(_check_values(law, running), saved, 1e-3, allowed, equal_nan=True):
         raise ValueError(

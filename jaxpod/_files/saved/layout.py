@@ -52,7 +52,7 @@ REGION = {
     },
     "moves?": {"reach": "m", "weight": "m m", "before": "m"},
     "atlas?": {"mean": "p", "axes": "A p", "extent": "", "nodes": "C p", "solver": "C+1+A C"}
-    | {"units": "p", "point": "p", "parameters": "q", "box?": "C 3 m"},
+    | {"units": "p", "point": "p", "parameters": "q", "box?": "C 4 m"},
     "nodes?": {name: f"C K {shape}" for name, shape in _ANCHORS.items()},
     "guard?": {"rows": "G 1+l", "margin": "", "softness": ""},
     "sensors?": {"C": "r n", "noise": "r"},

@@ -104,8 +104,17 @@ def rebuilt(header: dict[str, Any], groups: Groups, controls: Any) -> Controller
     return Loop(law, kalman, Sensors(**groups["sensors"], delay=header["delay"]))
 
 
-def migrated(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Bring the entries of format 2 up to date. Those of format 3 need no change."""
+def migrated(arrays: dict[str, np.ndarray], version: int) -> dict[str, np.ndarray]:
+    """Bring the entries of an earlier format up to date."""
+    if version < 3:
+        arrays = _from_format_2(arrays)
+    if version < 6 and (boxes := arrays.get("atlas/box")) is not None:
+        before = np.broadcast_to(arrays.get("moves/before", 0.0), boxes[:, :1].shape)
+        arrays = arrays | {"atlas/box": np.concatenate([boxes, before], axis=1)}
+    return arrays
+
+
+def _from_format_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     arrays = arrays | {"scales/fade": np.zeros(())}
     if "atlas/mean" in arrays:
         # The networks' context ends with the coordinates of the target that the law is aimed at.

@@ -27,7 +27,13 @@ from .design import designed
 from .finishing.offset import check_offset_free
 from .preparation.nominal import destination
 from .preparation.snapshots import Excitation
-from .preparation.variants import Variants, checked_targets, compiled_once, target_sizes
+from .preparation.variants import (
+    Variants,
+    check_enough_parameters,
+    checked_targets,
+    compiled_once,
+    target_sizes,
+)
 from .specification import Specification
 from .training.rounds import ensemble_size
 
@@ -44,7 +50,7 @@ class Region(Method):
         disturbance: Shape (rows, n). Each row is one deviation of d in y' = … + d, and a new
             Gaussian mixture of them is held over each step.
         targets: Samples of the fixed set-points to expect, each shaped like `Quadratic`'s target.
-            `controller.blend` then takes any within their range. The problem's own counts as one.
+            `controller.aim` then takes any within their range. The problem's own counts as one.
         seed: Of every random choice.
         modes: Exactly this many POD modes, up to 512. By default as many as the family needs, up
             to 128.
@@ -55,6 +61,7 @@ class Region(Method):
             `solve(make_problem, ...)`. `controller.at` then takes any within their range.
         offset_free: With sensors and no end: estimate a constant disturbance too, so that the
             cost's outputs settle on their set-point even on a plant that differs from its model.
+            That explains any steady error, so `parameters` are then told, and not estimated.
         goal: A gap that is good enough, as a fraction. The rounds stop once their estimate is
             surely below it, and the solve warns if the report's gap is not. By default they aim
             for about 0.03%.
@@ -126,6 +133,7 @@ class Region(Method):
             return super()._bound(problem)
         remedy = "a function from p to a Problem"
         checks.instance("With parameters, problem", problem, Callable, remedy)
+        check_enough_parameters(problem, self._parameters)
         make = compiled_once(problem)
         return make(self._parameters.mean(axis=0)), updated(self, _make=make)
 

@@ -13,7 +13,6 @@ from ..._base.tree import Array, select, unstacked, updated
 from ..._laws.guard import Motion
 from ..._laws.region import RegionLaw
 from ..._objective.controls import bounds
-from ..._stepping.expansion import off_zero
 from ..._stepping.plant import Plant
 from .preparation.nominal import clock
 from .preparation.projection import WIDTH
@@ -105,7 +104,7 @@ def step_matrices(
             )
 
         z = jnp.concatenate(parts)
-        slopes = jax.jacfwd(step)(off_zero(z))
+        slopes = jax.jacfwd(step)(z)
         return jnp.concatenate([(step(z) - slopes @ z)[:, None], slopes], axis=1)
 
     return jax.lax.map(

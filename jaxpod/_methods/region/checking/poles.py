@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...._base.compiling import compiled
+from ...._base.devices import on_device
 from ...._base.tree import Array
 from ...._laws.region import RegionLaw
 from ...._problem import Problem, discretise
 from ...._reduction.subspace import with_memory
 from ...._stepping.augmented import augmented
-from ...._stepping.expansion import off_zero
 from ...._stepping.plant import Plant
 from .stability import slowest_of
 
@@ -45,13 +45,13 @@ class Arnoldi(NamedTuple):
 
 def large_slowest_rate(problem: Problem, law: RegionLaw, ends: Array) -> float:
     """Find the slowest poles of the closed loop, beginning from where its runs have ended."""
-    rest, plant = problem._rest, jax.device_put(discretise(problem))
+    rest, plant = problem._rest, on_device(discretise(problem))
     assert rest is not None
     memory = augmented(plant).memory
     gain = np.asarray(law.riccati.gain)[0, :, 1:] @ with_memory(
         np.asarray(law.spaces.duals)[0], memory
     )
-    point = (off_zero(jnp.asarray(each, float)) for each in (rest.state, rest.control))
+    point = (jnp.asarray(each, float) for each in (rest.state, rest.control))
     slopes = jax.linearize(functools.partial(_step, plant), *point)[1]
 
     def step(z: np.ndarray) -> np.ndarray:

@@ -68,6 +68,8 @@ def with_filter(draft: Draft, observed: Ensemble | None) -> Draft:
         changes = np.array([law.spline.scaled_parameters(each) for each in law.spline.nodes])
         # The nodes lie towards the ends of each range, and so vary more than the samples do.
         spread = square_root((changes - law.parameters) / (1.5 * len(changes)) ** 0.5)
+        # Offsets explain any steady error, so beside them an estimate would only drift.
+        spread = spread * (not is_offset_free)
         means, spreads = [*means, law.parameters], [*spreads, spread]
         drifts.append(spread / (_NOISES.drift * steps) ** 0.5)
     offsets: Array

@@ -7,7 +7,6 @@ from ...._base.tree import unstacked, updated
 from ...._laws.family import BATCH
 from ...._laws.region import RegionLaw
 from ...._objective.controls import bounds
-from ...._problem import Problem
 from ...._reduction.norms import without_false_growth
 from ...._reduction.subspace import with_memory
 from ...._reduction.windows import window_of_each_time
@@ -16,6 +15,7 @@ from ..specification import Specification
 from ..training.sampling import SAMPLER
 from .basis import Windows, choose_modes
 from .linear import LinearDesign
+from .nominal import Nominal
 from .reduced import Reduced, assemble, coarsest_partition, project
 from .scaling import choose_scales
 from .snapshots import Snapshots, take_snapshots
@@ -59,7 +59,7 @@ def on_pod_modes(
         states = snapshots.centre + snapshots.departures.reshape(-1, problem.model.size)
         outputs = watched(reduced_limits, linear.units, first.encode(states))
         smalls = [restricted_to(each, outputs) for each in smalls]
-    family = spec.family.encoded(first, _previous_controls(problem, snapshots))
+    family = spec.family.encoded(first, _previous_controls(nominals, snapshots))
     partition = coarsest_partition(smalls, windows.spaces, linear.runs)
     window = window_of_each_time(windows.ends)
     parts = windows.spaces, window, nominals, linear.spline, scales, family
@@ -76,14 +76,15 @@ def _modes(spec: Specification, linear: LinearDesign, snapshots: Snapshots, leas
     return choose_modes(snapshots, inner, *settings)
 
 
-def _previous_controls(problem: Problem, snapshots: Snapshots) -> np.ndarray:
+def _previous_controls(nominals: list[Nominal], snapshots: Snapshots) -> np.ndarray:
     """List the controls that may come before a start. With no end, any step may be a start."""
+    problem = nominals[0].problem
     if problem._moves is None:
         return np.zeros((1, 0))
-    before = np.asarray(problem._moves.before)
+    befores = np.array([each.problem._moves.before for each in nominals if each.problem._moves])
     used = snapshots.controls[:, : problem.steps // 4 + 1]
     used = np.clip(used[np.isfinite(used).all(axis=2)], *bounds(problem._controls))
-    rows = np.tile(before, (509, 1))  # A prime, so that each sample meets several.
+    rows = np.resize(befores, (509, befores.shape[1]))  # A prime: each sample meets several.
     if problem.infinite:
         rows[2 * BATCH :: 2] = np.random.default_rng(0).choice(used, len(rows[2 * BATCH :: 2]))
     return rows

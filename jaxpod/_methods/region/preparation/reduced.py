@@ -29,7 +29,6 @@ from ...._reduction.subspace import Subspace, with_memory
 from ...._simulation.accuracy import TOLERANCE, coarsened
 from ...._simulation.ensemble import Ensemble
 from ...._stepping.augmented import augmented
-from ...._stepping.expansion import off_zero
 from ...._stepping.partition import Partition
 from ...._stepping.plant import Plant
 from .demonstrations import Demonstrations
@@ -176,9 +175,9 @@ def _are_equal(leaves: tuple[Array, ...]) -> bool:
 
 @compiled()
 def _response(plant: Plant, x: Array, u: Array) -> Array:
-    return jax.jacfwd(lambda u: plant.path(0, off_zero(x), u, None)[-1])(off_zero(u))
+    return jax.jacfwd(lambda u: plant.path(0, x, u, None)[-1])(u)
 
 
 @compiled()
 def _spread(plant: Plant, x: Array, u: Array) -> Array:
-    return jax.jacfwd(lambda push: plant.path(0, off_zero(x), u, push)[-1])(jnp.zeros_like(x))
+    return jax.jacfwd(lambda push: plant.path(0, x, u, push)[-1])(jnp.zeros_like(x))

@@ -64,7 +64,7 @@ class Variants(NamedTuple):
         return problem
 
     def boxes(self, spline: Spline, problems: list[Problem]) -> np.ndarray | None:
-        """Stack the bounds and a move's reach of the nodes' `problems`, if any of those vary.
+        """Stack the bounds, a move's reach and `before` of the nodes' `problems`, if any vary.
 
         They are drawn in by the spline's error, so that what it interpolates keeps the true ones.
         """
@@ -76,7 +76,8 @@ class Variants(NamedTuple):
         with np.errstate(invalid="ignore"):
             errors = abs(np.asarray(_interpolated(spline, boxes, points)) - exact)
         margins = 3 * np.nan_to_num(errors).max(axis=0) * np.any(boxes != boxes[0], axis=0)
-        return boxes + margins * np.array([[1], [-1], [-1]])
+        margins[2] += margins[3]
+        return boxes + margins * np.array([[1], [-1], [-1], [0]])
 
     def actual(self, point: Array, problem: Problem) -> np.ndarray:
         """Give `point` with the target of `problem`, which is the nearest that can be reached."""
@@ -93,7 +94,8 @@ def _interpolated(spline: Spline, values: Array, points: Array) -> Array:
 def _box(problem: Problem) -> np.ndarray:
     inputs, moves = problem.model.inputs, problem._moves
     reach = np.full(inputs, np.inf) if moves is None else moves.reach
-    return np.array([*bounds(problem._controls), reach], float)
+    before = np.zeros(inputs) if moves is None else moves.before
+    return np.array([*bounds(problem._controls), reach, before], float)
 
 
 def target_sizes(problem: Problem) -> np.ndarray | None:
@@ -147,6 +149,19 @@ def compiled_once(make_problem: Callable[[Array], Problem]) -> Maker:
             raise ValueError(f"At the parameters {p}: {error}") from None
 
     return make
+
+
+def check_enough_parameters(make_problem: Callable[[Array], Problem], samples: np.ndarray) -> None:
+    """Refuse samples that are shorter than the p which is read. JAX would clamp the index."""
+    try:
+        make_problem(samples.mean(axis=0))
+    except Exception as error:  # Any other fault is met again, with a traced p.
+        if isinstance(error.__cause__ or error, IndexError) or "values to unpack" in str(error):
+            raise ValueError(
+                f"parameters is read as {len(samples)} sample(s) of {samples.shape[1]} number(s), "
+                f"which make_problem does not take: {error}. Give it the shape (count, q), such "
+                "as [[0.3, 2.0]] for one sample of two."
+            ) from error
 
 
 def _check_alike(problem: Problem, first: Problem) -> None:

@@ -17,7 +17,6 @@ from ...._base.tree import Array, Index, Scalar, take
 from ...._laws.region import Features, Riccati
 from ...._objective.controls import Finite, nearest
 from ...._stepping.augmented import augmented
-from ...._stepping.expansion import off_zero
 from ...._stepping.plant import Plant
 from ..preparation.reduced import Reduced
 
@@ -142,7 +141,7 @@ class _Characteristic(NamedTuple):
     def solve(self, start: Array) -> Runs:
         steps, carry = jnp.arange(self.first.steps), self.begun(start)
         (final, _, lost_at), (features, *run) = _scan(self.advance, carry, steps, self.length)
-        end, is_lost = jax.value_and_grad(self.terminal)(off_zero(final)), steps >= lost_at
+        end, is_lost = jax.value_and_grad(self.terminal)(final), steps >= lost_at
         _, found = _scan(self.retreat, end, (steps, *run, is_lost), self.length, reverse=True)
         to_go, costates, slopes = found
         boxes, is_used = jax.vmap(self.box)(run[0]), ~is_lost & (steps < self.length)
@@ -171,7 +170,7 @@ class _Characteristic(NamedTuple):
         """Take the cost to go and the costate one step back."""
         (to_go, costate), (k, x, u, cost, is_lost) = ahead, at
         riccati, to_go, applied = self.riccati(k), to_go + cost, self.applied(k, u)
-        _, through_step = jax.vjp(lambda x, u: self.step(k, x, u), off_zero(x), off_zero(applied))
+        _, through_step = jax.vjp(lambda x, u: self.step(k, x, u), x, applied)
         costate = self.costate_decay * (costate - self.noise_in_costate(k))
         by_state, slope = through_step((costate, jnp.ones(())))
         if applied is not u:  # The slope is carried from a finite set's member to the law's own.

@@ -1,0 +1,119 @@
+"""Small problems with random combinations of features, each held against a convex solver.
+
+Set COMBINATIONS to a number to draw that many, in place of the few that together have every feature.
+"""
+
+import os
+import warnings
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from in_c import Exported, needs_compiler
+
+import jaxpod
+from jaxpod import Interval, Limits, Problem, Quadratic, Region, Sensors
+
+FEATURES = "no end", "rate", "limits", "targets", "parameters", "sensors", "delay"
+DT, STEPS, BOUND, REACH, FASTEST, PRICE = 0.25, 12, 1.5, 0.9, 0.7, 0.1
+SEEDS = range(int(os.environ["COMBINATIONS"])) if "COMBINATIONS" in os.environ else [0, 3]
+
+
+class Drawn(NamedTuple):
+    """A mass on a spring. Its actuator's gain and its set-point may vary."""
+
+    features: set
+    A: np.ndarray
+
+    @classmethod
+    def of(cls, seed):
+        random = np.random.default_rng(seed)
+        features = {name for name in FEATURES if random.random() < 0.5}
+        features -= set() if "sensors" in features else {"delay"}
+        return cls(features, np.eye(2) + DT * np.array([[0, 1], random.uniform(-0.6, 0, 2)]))
+
+    def problem(self, p=(1.0,), target=0.0):
+        has = self.features.__contains__
+        model = jaxpod.sampled_model((self.A, DT * jnp.array([[0], [p[0]]])), dt=DT)
+        controls = Interval(-BOUND, BOUND, REACH / DT if has("rate") else np.inf)
+        limits = Limits(-FASTEST, FASTEST, [0, 1]) if has("limits") else None
+        cost = Quadratic(PRICE, target=[target], output=[1, 0])
+        return Problem(
+            model, [1, 0], STEPS * DT, STEPS, controls, cost, infinite=has("no end"), limits=limits
+        )
+
+    def optimum(self, start, gain, target):
+        """By SLSQP on the quadratic programme. Five horizons stand for no end."""
+        has = self.features.__contains__
+        steps, held = (
+            STEPS * (5 if has("no end") else 1),
+            -has("no end") * self.A[1, 0] / DT * target / gain,
+        )
+        states = [np.c_[start, np.zeros((2, steps))]]
+        for k in range(steps):
+            states.append(
+                self.A @ states[-1] + DT * gain * np.outer([0, 1], np.eye(steps + 1)[k + 1])
+            )
+        positions, speeds = np.transpose(states, (1, 0, 2))
+        rows = np.vstack([positions[:-1], PRICE**0.5 * np.eye(steps + 1)[1:]])
+        rows[:, 0] -= np.repeat([target, PRICE**0.5 * held], steps)
+        moves = np.eye(steps) - np.eye(steps, k=-1)
+        sides = -FASTEST - speeds[1:, 0], FASTEST - speeds[1:, 0]
+        constraints = [scipy.optimize.LinearConstraint(moves, -REACH, REACH)] * has("rate")
+        constraints += [scipy.optimize.LinearConstraint(speeds[1:, 1:], *sides)] * has("limits")
+
+        def cost(u):
+            errors = rows @ np.append(1, u)
+            return DT * errors @ errors, 2 * DT * errors @ rows[:, 1:]
+
+        options = {"bounds": [(-BOUND, BOUND)] * steps, "constraints": constraints, "tol": 1e-12}
+        return scipy.optimize.minimize(
+            cost, np.zeros(steps), jac=True, method="SLSQP", **options
+        ).fun
+
+
+def test_the_usual_draws_have_every_feature():
+    assert set().union(*(Drawn.of(seed).features for seed in SEEDS)) == set(FEATURES)
+
+
+@pytest.mark.long
+@needs_compiler
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_law_is_near_the_optimum_as_its_report_says_and_the_same_in_c(seed, tmp_path):
+    drawn, random = Drawn.of(seed), np.random.default_rng(seed)
+    has, starts = drawn.features.__contains__, random.uniform([-1.5, -0.3], [1.5, 0.3], (264, 2))
+    method = Region(
+        starts[8:],
+        targets=random.uniform(-0.4, 0.4, (32, 1)) if has("targets") else None,
+        parameters=random.uniform(0.8, 1.2, (32, 1)) if has("parameters") else None,
+    )
+    sensors = Sensors(np.eye(2), 0.002, delay=int(has("delay"))) if has("sensors") else None
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always")
+        found = jaxpod.solve(
+            drawn.problem if has("parameters") else drawn.problem(), method, sensors=sensors
+        )
+    report, gain, target = found.report, 1 + 0.1 * has("parameters"), 0.25 * has("targets")
+    found = found.at([gain]) if has("parameters") else found
+    found = found.aim([target]) if has("targets") else found
+    problem, law = drawn.problem([gain], target), found.controller if sensors else found
+
+    verdict = jaxpod.assess(problem, law, starts[:8])
+    optima = [drawn.optimum(start, gain, target) for start in starts[:8]]
+    print(drawn.features, verdict, report.gap, [str(each.message) for each in doubts])
+    np.testing.assert_allclose(verdict.optima, optima, rtol=2e-3, atol=1e-5)
+    assert verdict.gap < (0.03 if doubts else 0.01) and not verdict.inadmissible
+    assert verdict.gap < 3 * (report.gap + report.gap_error) + 1e-3
+    assert report.gap < 3 * max(verdict.gaps.max(), 0) + 1e-3
+    assert not has("limits") or verdict.excess.max() <= report.excess + 2e-3
+
+    run, code = jaxpod.simulate(problem, found, starts[0]), Exported(found, tmp_path)
+    if sensors:
+        np.testing.assert_allclose(code.run(run.readings), run.controls, atol=1e-7)
+    else:
+        for k in range(1, STEPS):
+            previous = [run.controls[k - 1]] * has("rate")
+            u = code.call("control", run.states[k], k * DT, *previous)
+            np.testing.assert_allclose(u, run.controls[k], atol=1e-7)
