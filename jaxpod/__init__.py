@@ -18,6 +18,9 @@ from ._laws.controller import Controller
 from ._laws.loop import Loop
 from ._laws.report import Report
 from ._laws.sensors import Sensors
+from ._learning.learn import learn
+from ._learning.model import fit_model
+from ._learning.simulator import Simulator, as_simulator
 from ._methods.alla_falcone.method import AllaFalcone
 from ._methods.region.method import Region
 from ._methods.solve import retune, solve
@@ -56,6 +59,7 @@ __all__ = [
     "Report",
     "Run",
     "Sensors",
+    "Simulator",
     "TrustWarning",
     "Tube",
     "Verdict",
@@ -63,16 +67,19 @@ __all__ = [
     "allen_cahn",
     "as_iosystem",
     "as_model",
+    "as_simulator",
     "assess",
     "burgers",
     "cases",
     "cylinder_wake",
     "export",
+    "fit_model",
     "fokker_planck",
     "general_model",
     "ginzburg_landau",
     "hjb",
     "kuramoto_sivashinsky",
+    "learn",
     "linear_model",
     "load",
     "lqr",

@@ -116,7 +116,7 @@ class Problem:
         if self.infinite and is_traced(updated(self, initial=None)):
             assign(self, _doubt=_TRACED)  # Kept until it is used, so that it can be a variant.
         elif self.infinite:
-            _check_stationary(self)
+            check_stationary(self)
             assign(self, **vars(with_rest(self)))
         _check_limits(self)
 
@@ -258,7 +258,7 @@ def _check_model(model: Model) -> None:
     checks.instance("model", model, Model, "a Model, such as linear_model(A, B)")
 
 
-def _check_stationary(problem: Problem) -> None:
+def check_stationary(problem: Problem) -> None:
     cost = problem.cost
     if cost.terminal_weight > 0 if isinstance(cost, Quadratic) else cost.terminal is not None:
         raise ValueError("With infinite=True there is no end, and no terminal cost. Remove it.")

@@ -148,7 +148,9 @@ def through_a_reference(y, u, t):
         lambda y, u, t: jax.lax.scan(lambda y, _: (y, None), y**3, length=0)[0],
         through_a_reference,
         lambda y, u, t: jnp.take(y**3, np.arange(N) + 600, mode="fill", fill_value=0) + y**3,
-        lambda y, u, t: jnp.asarray(y**3).at[np.arange(N) * 2].get(mode="fill", fill_value=5) + y**3,
+        lambda y, u, t: (
+            jnp.asarray(y**3).at[np.arange(N) * 2].get(mode="fill", fill_value=5) + y**3
+        ),
         lambda y, u, t: jax.random.permutation(jax.random.key(1), y) ** 3,
     ],
 )

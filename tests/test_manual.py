@@ -16,7 +16,7 @@ NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]?\d+)?)")
 LAYERS = ["_base", "_operators", "_models", "_pdes", "_objective", "_stepping", "_steady"]
 LAYERS += ["_problem", "_simulation", "_reduction", "_optimiser", "_baselines", "hjb", "_laws"]
 LAYERS += ["_methods"]
-LAYERS += ["_interop", "cases", "_files", "_export", "plots", "paper", "_cli"]
+LAYERS += ["_interop", "cases", "_files", "_export", "_learning", "plots", "paper", "_cli"]
 
 
 def agrees(found, stated):

@@ -46,7 +46,7 @@ def concrete(name: str, *trees: Any) -> None:
 
 def unmasked(name: str, value: Any) -> Any:
     """`value` with no mask, if that hides nothing. NumPy would use the numbers under it."""
-    value, is_missing = _with_nan_for_missing(value)
+    value, is_missing = with_nan_for_missing(value)
     if is_missing:
         raise ValueError(f"{name} has masked or missing entries. Fill them in, or leave them out.")
     return value
@@ -54,7 +54,7 @@ def unmasked(name: str, value: Any) -> Any:
 
 def reading(value: Any, size: int, name: str = "The reading") -> Array:
     """What `size` sensors read, with NaN for each entry that is masked or missing."""
-    value = _with_nan_for_missing(value)[0]
+    value = with_nan_for_missing(value)[0]
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         if array.dtype.kind == "c":
@@ -67,14 +67,14 @@ def reading(value: Any, size: int, name: str = "The reading") -> Array:
     return array.reshape(size)
 
 
-def _with_nan_for_missing(value: Any) -> tuple[Any, bool]:
+def with_nan_for_missing(value: Any) -> tuple[Any, bool]:
     """Masked arrays and pandas' tables as plain arrays, in lists too; and whether any had a gap."""
     if isinstance(value, np.ma.MaskedArray):
         if not np.ma.is_masked(value):
             return value.data, False
         return np.where(value.mask, np.nan, value.data), True
     if isinstance(value, list | tuple) and not set(map(type, value)) <= {int, float}:
-        parts, gaps = zip(*map(_with_nan_for_missing, value), strict=True)
+        parts, gaps = zip(*map(with_nan_for_missing, value), strict=True)
         return list(parts), any(gaps)
     if type(value).__module__.partition(".")[0] != "pandas":
         return value, False

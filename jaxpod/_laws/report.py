@@ -21,6 +21,10 @@ class Report:
     given the whole state. For a large model, the gaps are those of its reduction; and on a Krylov
     space, so are the costs with no control and with sensors.
 
+    From `learn`, the achieved cost, that with no control, `lost` and `excess` are the simulator's
+    own, over `full_starts` runs that were held back, and `costs` is its mean cost under each law.
+    The predicted cost is the fit's, for those runs. The gaps and the stability are on the fit.
+
     Attributes:
         windows: The times at which the windows start and end, shape (windows + 1,).
         captured: The share of the snapshots' energy in each window's modes, shape (windows,).
@@ -57,6 +61,9 @@ class Report:
             starts were run on the full model.
         full_cost: Their mean cost up to the horizon. Infinite if one blew up.
         lqr_cost: The same under clipped LQR about the nominal run, from which the rounds began.
+        fit_error: For a fitted model: its r.m.s. error over whole runs that it was not fitted to,
+            as a share of the states' spread.
+        simulator_steps: For `learn`: how many steps each law of `costs` had learnt from.
     """
 
     windows: Float[np.ndarray, " windows+1"]
@@ -85,12 +92,16 @@ class Report:
     full_starts: int | None = None
     full_cost: float | None = None
     lqr_cost: float | None = None
+    fit_error: float | None = None
+    simulator_steps: Int[np.ndarray, " passes"] | None = None
 
     def __repr__(self) -> str:
         def listed(values: np.ndarray, digits: int) -> str:
             return ", ".join(f"{value:.{digits}g}" for value in values)
 
-        given = "" if self.cost_with_sensors is None else ", given the state"
+        given = where = "" if self.cost_with_sensors is None else ", given the state"
+        if self.simulator_steps is not None:
+            given, where = f" on the simulator, over {self.full_starts} test runs", ", on the fit"
         until = "" if self.settled is None else " until the horizon"
         error = "" if self.gap_error is None else f" ± {self.gap_error:.3%}"
         count = "" if self.gap_starts is None else f"{self.gap_starts} "
@@ -98,6 +109,7 @@ class Report:
         untold = (
             None if self.untold is None else ", ".join(f"p[{i}]" for i in self.untold) or "none"
         )
+        steps = None if self.simulator_steps is None else listed(self.simulator_steps, 9)
         rows = [
             ("windows", listed(self.windows, 4), "{}"),
             ("captured energy", listed(self.captured, 4), "{}"),
@@ -106,14 +118,16 @@ class Report:
                 listed(self.costs, 5),
                 "{}" + " (not converged)" * (not self.converged),
             ),
+            ("after", steps, "{} steps of the simulator"),
             ("predicted cost", self.predicted_cost, "{:.5g}"),
             ("achieved cost", self.achieved_cost, "{:.5g}" + given),
             ("with no control", self.uncontrolled_cost, "{:.5g}" + until),
             ("outside", self.outside, "{:.0%} of the time"),
-            ("gap", self.gap, "{:z.3%}" + error + " above the optimum" + given),
+            ("gap", self.gap, "{:z.3%}" + error + " above the optimum" + where),
             ("worst gap", self.worst_gap, "{:z.3%}, among " + count + "held-back starts"),
             ("reduced to", self.reduction, "{}"),
             ("reduction error", self.reduction_error, "{:.3%} of the cost"),
+            ("fit error", self.fit_error, "{:.2%} over whole runs"),
             ("on the full model", self.full_cost, "{:.5g}" + on_average),
             ("with clipped LQR", self.lqr_cost, "{:.5g}" + on_average),
             ("starts lost", self.lost or None, "{}"),

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,10 @@ class Reduction(abc.ABC):
     def renewed(self) -> "Reduction | None":
         """Learn from those runs, unless the two models agreed or there is no more to learn."""
         return None
+
+    def is_setback_from(self, earlier: Any) -> bool:
+        """Tell whether those runs show that an earlier reduction's design is the one to deliver."""
+        return False
 
     @property
     def observed(self) -> Ensemble | None:
@@ -125,6 +130,11 @@ class Projected(Reduction):
         return dataclasses.replace(
             self, projector=projector, small=small, renewals=self.renewals + 1
         )
+
+    def is_setback_from(self, earlier: "Projected") -> bool:
+        """More vectors can give a projection a growth that the model does not have."""
+        assert self.full is not None and earlier.full is not None
+        return self.full.error > max(earlier.full.error, 1)
 
     @property
     def observed(self) -> Ensemble | None:

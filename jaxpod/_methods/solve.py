@@ -75,7 +75,7 @@ def solve(
         checks.concrete("solve", sensors)
     method._check_sensors(problem, sensors)
     with using(mesh), monitored(progress, method._seconds) as monitor:
-        return _delivered(solved(problem, method, sensors, monitor))
+        return delivered(solved(problem, method, sensors, monitor))
 
 
 def _default_method(problem: Any, sensors: Sensors | None) -> Method:
@@ -112,10 +112,10 @@ def retune(
         checks.count("rounds", rounds)
     law = controller._single()
     with using(mesh), threads_for(problem.model.size):
-        return cast(Controller, _delivered(_RETUNED[type(law)](law, problem, rounds)))
+        return cast(Controller, delivered(_RETUNED[type(law)](law, problem, rounds)))
 
 
-def _delivered(solution: Solution) -> Controller | Loop:
+def delivered(solution: Solution) -> Controller | Loop:
     for doubt in solution.doubts:
         checks.warn(doubt)
     controller = released(solution.loop or Controller(solution.law))

@@ -19,7 +19,7 @@ from .._operators.matrices import Matrix, Terms
 from . import index
 from .model import LARGEST_DENSIFIED, MOST_UNKNOWNS, Model, NotANorm, of_state, timeless
 
-_MOST_INPUTS = 1000
+MOST_INPUTS = 1000
 
 
 def linear_model(
@@ -80,7 +80,7 @@ def general_model(
     `f` is a pure JAX function of y, shape (n,), u, shape (inputs,), and t, to shape (n,). It is
     stepped explicitly, so keep stiff linear terms in `A`. The rest is as in `linear_model`.
     """
-    A, inputs = matrices.square("A", A), checks.count("inputs", inputs, 1, _MOST_INPUTS)
+    A, inputs = matrices.square("A", A), checks.count("inputs", inputs, 1, MOST_INPUTS)
     size = A.shape[0]
     checks.instance("f", f, Callable, "a function of (y, u, t)")
     f = checked_function("f", f, (size,), (inputs,), (), shape=(size,))
@@ -114,7 +114,7 @@ def sampled_model(
     B: Any
     if callable(step):
         size = checks.count("size", size, 1, MOST_UNKNOWNS)
-        inputs = checks.count("inputs", inputs, 1, _MOST_INPUTS)
+        inputs = checks.count("inputs", inputs, 1, MOST_INPUTS)
         step = checked_function("step", step, (size,), (inputs,), shape=(size,))
         A, B = scipy.sparse.csr_array((size, size)), np.zeros((size, inputs))
         f = Partial(timeless, step)
@@ -202,7 +202,7 @@ def _input_matrix(B: Any, size: int) -> Array:
         raise ValueError(
             f"B has shape {B.shape}, but needs {size} rows, like A, and a column for each input."
         )
-    checks.count("The number of inputs", B.shape[1], 1, _MOST_INPUTS)
+    checks.count("The number of inputs", B.shape[1], 1, MOST_INPUTS)
     return B
 
 

@@ -30,10 +30,12 @@ class Model:
     """E y' = A y + f(y, u, t) + B u, with n unknowns and m inputs.
 
     Build one with `linear_model`, `semilinear_model`, `general_model`, `sampled_model`,
-    `as_model` or a ready-made PDE.
+    `as_model`, `fit_model` or a ready-made PDE.
 
     Attributes:
         dt: The sampling time of a model in discrete time, y⁺ = A y + f(y, u) + B u. Else None.
+        fit_error: Of a model from `fit_model`: its r.m.s. error over whole runs that it was not
+            fitted to, as a share of the states' spread. Else None.
     """
 
     _A: Matrix
@@ -48,6 +50,7 @@ class Model:
     _drift: Array | None = None  # a constant on the right, left by a change of origin
     dt: Float[Array, ""] | None = None
     _algebra: Algebra | None = None  # of a singular mass matrix, or of a constraint
+    fit_error: Float[Array, ""] | np.floating | None = None
 
     @property
     def _is_sparse(self) -> bool:
@@ -100,7 +103,8 @@ class Model:
 
     def __repr__(self) -> str:
         sampling = "" if self.dt is None else f", dt={self.dt}"
-        return f"Model({self._name}, size={self.size}, inputs={self.inputs}{sampling})"
+        error = "" if self.fit_error is None else f", fit_error={self.fit_error:.3g}"
+        return f"Model({self._name}, size={self.size}, inputs={self.inputs}{sampling}{error})"
 
 
 @compiled()

@@ -46,10 +46,21 @@ def galerkin(problem: Problem, space: Subspace) -> Problem:
     if stepper_for(model, problem.scheme).rule == SIMPSON and problem.scheme != FIXED:
         width = problem.horizon / (problem.steps * partition.panels)
         partition = partition._replace(levels=levels_for_A(model, initial, width))
+    small = updated(on_small_model(problem, space, model, initial), _partition=partition)
+    if problem._rest is None:
+        return small
+    if problem._rest.optimum is None:
+        return with_rest(small)
+    rest, full = problem._rest, problem._rest.optimum
+    modes = with_memory(space.modes, full.gain.shape[1] - 1 - problem.model.size)
+    optimum = Optimum(*restricted(full.gain, full.value, modes), full.curvature)
+    return updated(small, _rest=Rest(space.encode(rest.state), rest.control, optimum))
+
+
+def on_small_model(problem: Problem, space: Subspace, model: Model, initial: Array) -> Problem:
+    """Give a problem a model of the coordinates in `space`, and project its cost and its limits."""
     cost = projected_cost(problem._cost, space)
-    small = updated(
-        problem, model=model, initial=initial, cost=None, _cost=cost, _partition=partition
-    )
+    small = updated(problem, model=model, initial=initial, cost=None, _cost=cost)
     if (limits := problem._limits) is not None:
         C, xp = limits.output, numpy_for(limits, space)
         output, level = (
@@ -67,14 +78,7 @@ def galerkin(problem: Problem, space: Subspace) -> Problem:
             _limits=limits,
             _penalty=problem._penalty and updated(problem._penalty, limits=limits),
         )
-    if problem._rest is None:
-        return small
-    if problem._rest.optimum is None:
-        return with_rest(small)
-    rest, full = problem._rest, problem._rest.optimum
-    modes = with_memory(space.modes, full.gain.shape[1] - 1 - problem.model.size)
-    optimum = Optimum(*restricted(full.gain, full.value, modes), full.curvature)
-    return updated(small, _rest=Rest(space.encode(rest.state), rest.control, optimum))
+    return small
 
 
 def restricted(gain: Array, value: Array, modes: Array) -> tuple[Array, Array]:

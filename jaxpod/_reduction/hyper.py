@@ -14,6 +14,8 @@ import numpy as np
 
 from .._base.compiling import compiled
 from .._base.tree import Array, updated
+from .._objective.costs import Cost
+from .._problem import Problem
 from .degree import degree
 from .deim import Irreducible, interpolation
 from .forms import BATCH, Projected, cheaper
@@ -22,6 +24,8 @@ from .slicing import sliced
 
 _FAITHFUL = 1e-2  # a form's error at any trial. The law feels its square.
 _HELD_BACK = 8  # one in so many samples, to measure that
+_SAMPLES = 320  # of the states that have been seen
+_TIMES_A_STEP = 8  # at which a function of time is tried
 _TIMES = 1024  # the fewest at which a function of time is tried
 # How far beyond the samples a function with branches is tried: a penalty may begin out there.
 _STRETCHES = 2.0 ** np.arange(1, 6)
@@ -39,6 +43,26 @@ class _Trials(NamedTuple):
     def passes(self, form: Callable[..., Array]) -> bool:
         found = _responses(form, self.points, self.directions)
         return all(map(_agree, found, self.exact))
+
+
+def hyper_reduced_problem(small: Problem, samples: Samples) -> Problem:
+    """Hyper-reduce each of a problem's functions that is projected."""
+    model, cost = small.model, small._cost
+    times = np.linspace(0, float(small.horizon), _TIMES_A_STEP * small.steps + 1)
+    if isinstance(model._f, Projected):
+        model = updated(model, _f=hyper_reduced(model._f, samples, times))
+    if isinstance(cost, Cost):
+        assert cost.terminal is not None
+        running = hyper_reduced(cost.running, samples, times)
+        cost = Cost(running, hyper_reduced(cost.terminal, samples[:1]))
+    return updated(small, model=model, _cost=cost)
+
+
+def samples_of(states: Array, controls: Array, times: Array) -> Samples:
+    """Pick a few of some runs' states and controls, shape (times, runs, ...), with their times."""
+    count, runs = states.shape[:2]
+    k, run = np.divmod(np.random.default_rng(0).permutation(count * runs)[:_SAMPLES], runs)
+    return tuple(map(np.asarray, (states[k, run], controls[k, run], times[k])))
 
 
 def hyper_reduced(

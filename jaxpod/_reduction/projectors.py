@@ -18,7 +18,7 @@ from .closure import Confined, closed
 from .effort import Effort
 from .forms import form_of, is_whole
 from .galerkin import galerkin
-from .hyper import Samples, hyper_reduced
+from .hyper import hyper_reduced_problem, samples_of
 from .intermediate import MOST_VECTORS, Host, Needs, grown, missed, on_host, origin, seeds_of
 from .probes import Probes
 from .regulator import regulator
@@ -26,9 +26,7 @@ from .renewal import Norm, Snapshots, joined, snapshots_of
 from .stiffness import without_stiff_modes
 from .subspace import Subspace
 
-_SAMPLES = 320  # of the states that have been seen, for hyper-reduction
 _FEW = 8  # starts of probes
-_TIMES_A_STEP = 8  # at which a hyper-reduced function of time is checked
 _MODES = 64  # from runs, by default: a tensor's work grows as their cube
 _FORGETTING = 0.6  # the weight of each batch of runs, beside the next
 _STARTS, _PULSES = 0.3, 0.15  # and the weights of those, beside all the runs
@@ -72,17 +70,17 @@ class FromKrylov(NamedTuple):
         """Give nothing, since the small problem's own runs are as true, and far more."""
 
     def small(self) -> Problem:
-        samples = _samples(self.probes.states, self.probes.controls, self.probes.times)
+        samples = samples_of(*self.probes)
         problem = self.host.problem
         if self.seen is not None and np.isfinite(self.seen.totals).any():
             seen = self.seen.members(np.isfinite(self.seen.totals))
             times = float(problem.horizon) * np.arange(problem.steps) / problem.steps
             states = self.space.encode(seen.states[:, :-1])
-            more = _samples(states.swapaxes(0, 1), seen.controls.swapaxes(0, 1), times)
+            more = samples_of(states.swapaxes(0, 1), seen.controls.swapaxes(0, 1), times)
             samples = tuple(map(np.concatenate, zip(samples, more, strict=True)))
         small = galerkin(problem, self.space)
         # Variants share one compiled function, which a sample mesh for each would not allow.
-        return small if self.needs.variants else _hyper_reduced(small, samples)
+        return small if self.needs.variants else hyper_reduced_problem(small, samples)
 
     def renewed(self, runs: Ensemble) -> "Projector | None":
         """Learn from closed-loop runs of the full model, unless there is no room to."""
@@ -149,8 +147,8 @@ class FromRuns(NamedTuple):
         problem, space = self.host.problem, self.space
         seen = joined([self.first, *self.batches])
         x = np.asarray(seen.departures @ space.duals.T, float)
-        samples = _samples(x[:, None], seen.controls[:, None], np.zeros(len(x)))
-        small = _hyper_reduced(galerkin(updated(problem, _rest=None), space), samples)
+        samples = samples_of(x[:, None], seen.controls[:, None], np.zeros(len(x)))
+        small = hyper_reduced_problem(galerkin(updated(problem, _rest=None), space), samples)
         small = without_stiff_modes(small)
         if small.model.dt is None:
             furthest = x[np.argmax(np.linalg.norm(x, axis=1))]
@@ -232,25 +230,6 @@ def _centre(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(size), np.zeros((0, size))
     targets = np.asarray(cost.targets)[:: len(cost.knots) - 1]
     return targets[-1], targets[:-1] - targets[-1]
-
-
-def _hyper_reduced(small: Problem, samples: Samples) -> Problem:
-    model, cost = small.model, small._cost
-    times = np.linspace(0, float(small.horizon), _TIMES_A_STEP * small.steps + 1)
-    if model._f is not None:
-        model = updated(model, _f=hyper_reduced(model._f, samples, times))
-    if isinstance(cost, Cost):
-        assert cost.terminal is not None
-        running = hyper_reduced(cost.running, samples, times)
-        cost = Cost(running, hyper_reduced(cost.terminal, samples[:1]))
-    return updated(small, model=model, _cost=cost)
-
-
-def _samples(states: Array, controls: Array, times: Array) -> Samples:
-    """Pick a few of some runs' states and controls, shape (times, runs, ...), with their times."""
-    count, runs = states.shape[:2]
-    k, run = np.divmod(np.random.default_rng(0).permutation(count * runs)[:_SAMPLES], runs)
-    return tuple(map(np.asarray, (states[k, run], controls[k, run], times[k])))
 
 
 def described(small: Problem, problem: Problem) -> str:

@@ -12,8 +12,8 @@ _REPORT = {
 }
 MEASURES = ["gap", "worst_gap", "reduction_error", "lost", "slowest_rate", "settled"]
 MEASURES += ["cost_with_sensors", "cost_with_state", "gap_error", "excess", "forced"]
-MEASURES += ["gap_starts", "full_starts", "full_cost", "lqr_cost"]
-_NOTES = {"reduction": "", "untold": "U"}  # the later fields of a report that are no single number
+MEASURES += ["gap_starts", "full_starts", "full_cost", "lqr_cost", "fit_error"]
+_NOTES = {"reduction": "", "untold": "U", "simulator_steps": "d"}  # the fields that are no number
 LATER = MEASURES + list(_NOTES)
 
 GRID = {

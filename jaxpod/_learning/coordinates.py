@@ -1,0 +1,100 @@
+"""A few coordinates for a simulator's states, from the snapshots of its runs.
+
+A POD keeps what is large. A second one, in the metric of the observability Gramian of a linear fit,
+keeps of that what the cost, the limits and the sensors come to see.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._operators import matrices
+from .._reduction.subspace import Subspace
+from .episode import Episode
+
+
+class Truncation(NamedTuple):
+    first: int = 160  # the most modes of the first POD
+    snapshots: int = 1200  # the most that it is taken from
+    sizes: tuple[int, ...] = (8, 12, 16, 24, 32, 48, 64)  # few, so that a renewal seldom compiles
+    lost: float = 2e-5  # of the energy
+    rows: int = 8  # the fewest steps to fit from, for each mode
+    plain: float = 0.02  # the weight of the first POD's own norm, for what a linear fit cannot see
+
+
+TRUNCATION = Truncation()
+
+
+def first_space(
+    runs: Sequence[Episode], centre: np.ndarray, weight: matrices.Matrix | None
+) -> Subspace:
+    """Take the POD in a definite `weight`; or, with none, in each unknown's own unit if they are few."""
+    stride = 1 + sum(len(each.states) for each in runs) // TRUNCATION.snapshots
+    rows = np.vstack(
+        [each.states[:1] for each in runs[: TRUNCATION.snapshots // 4]]
+        + [each.states[1 + i % stride :: stride] for i, each in enumerate(runs)]
+    )
+    rows = rows - centre
+    inner = matrices.Diagonal(np.ones(len(centre))) if weight is None else weight
+    if weight is None and len(centre) <= TRUNCATION.first:
+        squares = np.mean(rows**2, axis=0)
+        is_varied = squares > (1e-7 * centre) ** 2
+        inner = matrices.Diagonal(np.divide(1, squares, np.zeros(len(centre)), where=is_varied))
+    duals = matrices.apply(inner, rows)
+    squares, mixtures = (each[..., ::-1] for each in np.linalg.eigh(rows @ duals.T))
+    if not squares[0] > 0:
+        raise ValueError(
+            "The state never changed, whatever the control. Check that step applies u, and "
+            "returns the new state."
+        )
+    count = min(np.sum(squares > 1e-13 * squares[0]), TRUNCATION.first)
+    mixtures = (mixtures[:, :count] / np.sqrt(squares[:count])).T
+    return Subspace(centre, mixtures @ rows, mixtures @ duals)
+
+
+def with_history(now: np.ndarray, controls: np.ndarray, states: int, inputs: int) -> np.ndarray:
+    """Follow each row of a run by so many earlier rows, and by so many of the last controls.
+
+    Before the run, the state is taken to have stood still, under a control of zero.
+    """
+    times, padded = np.arange(len(now)), np.vstack([np.zeros((1, controls.shape[1])), controls])
+    earlier = [now[np.maximum(times - lag, 0)] for lag in range(states + 1)]
+    return np.hstack(earlier + [padded[np.maximum(times - lag, 0)] for lag in range(inputs)])
+
+
+def balanced(
+    runs: list[np.ndarray], controls: list[np.ndarray], forms: list[np.ndarray], least: int
+) -> Subspace:
+    """Choose directions in these runs' rows, by how much of the quadratic `forms` they come to cause."""
+    rows = np.vstack(runs)
+    moments, size = rows.T @ rows / len(rows), rows.shape[1]
+
+    def share(form: np.ndarray) -> np.ndarray:
+        return form / (np.sum(form * moments) or 1)
+
+    gramian = sum((share(np.pad(each, (0, size - len(each)))) for each in forms), 0 * moments)
+    step = _linear_step(runs, controls)
+    for _ in range((max(map(len, runs)) // 4).bit_length()):
+        gramian, step = gramian + step.T @ gramian @ step, step @ step
+    squares, axes = np.linalg.eigh(share(gramian) + TRUNCATION.plain * share(np.eye(size)))
+    root = axes * np.sqrt(squares)
+    energies, turns = (each[..., ::-1] for each in np.linalg.eigh(root.T @ moments @ root))
+    needed = np.sum(np.cumsum(energies[::-1]) > TRUNCATION.lost * energies.sum())
+    affordable = [each for each in TRUNCATION.sizes if each * TRUNCATION.rows <= len(rows)]
+    affordable = affordable or [TRUNCATION.sizes[0]]
+    count = next((each for each in affordable if each >= needed), affordable[-1])
+    turns = turns[:, : min(max(count, least), np.sum(energies > 1e-14 * energies[0]))]
+    return Subspace(np.zeros(size), np.linalg.solve(root.T, turns).T, (root @ turns).T)
+
+
+def _linear_step(runs: list[np.ndarray], controls: list[np.ndarray]) -> np.ndarray:
+    """Fit x⁺ = A x + B u + c by ridge regression, and give A, scaled so that nothing grows."""
+    before, after = np.vstack([each[:-1] for each in runs]), np.vstack([each[1:] for each in runs])
+    inputs = np.vstack(controls)
+    inputs = np.c_[inputs / (inputs.std(axis=0) + 1e-300), np.ones(len(inputs))]
+    before, after = (each - inputs @ np.linalg.lstsq(inputs, each)[0] for each in (before, after))
+    gram = before.T @ before
+    ridge = (TRUNCATION.lost * np.trace(gram) or 1) * np.eye(len(gram))
+    step = np.linalg.solve(gram + ridge, before.T @ after).T
+    return step / max(abs(np.linalg.eigvals(step)).max(), 1)

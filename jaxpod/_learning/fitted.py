@@ -1,0 +1,129 @@
+"""A fitted step as one more reduction, which renews itself from the simulator's runs."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.monitor import Monitor
+from .._base.tree import updated
+from .._laws.controller import Controller
+from .._laws.region import RegionLaw
+from .._laws.sensors import Sensors
+from .._methods.method import Design, Method, Solution, Task
+from .._methods.reductions import Reduction
+from .._methods.region.design import RegionDesign
+from .._reduction.effort import Effort
+from .._reduction.subspace import Subspace
+from .campaign import Campaign
+from .episode import Episode
+from .surrogate import Surrogate
+from .verdict import tested
+
+
+class Point(NamedTuple):
+    """A law's mean cost on the simulator, and the steps that it had learnt from."""
+
+    steps: int
+    cost: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitted(Reduction):
+    campaign: Campaign
+    runs: tuple[Episode, ...]  # all that have been made to learn from
+    surrogate: Surrogate
+    curve: tuple[Point, ...] = ()
+    warm_start: RegionLaw | None = None
+    law: RegionLaw | None = None  # the last that was designed on this surrogate
+    batch: tuple[Episode, ...] = ()  # its runs
+    patience: int = 2  # laws that gain nothing on the best before them
+    gain: float = 1e-3  # of the cost: less is nothing
+
+    @property
+    def steps(self) -> int:
+        return sum(each.calls for each in self.runs)
+
+    @property
+    def has_stalled(self) -> bool:
+        costs = [each.cost for each in self.curve]
+        best = min(costs[: -self.patience], default=np.inf)
+        return best < np.inf and min(costs[-self.patience :]) > best - self.gain * abs(best)
+
+    @property
+    def next_runs(self) -> range:
+        return range(0) if self.has_stalled else self.campaign.schedule.batch(len(self.runs))
+
+    def restated(
+        self, method: Method, sensors: Sensors | None, monitor: Monitor
+    ) -> tuple[Method, Task]:
+        """Ask less of a law that will only gather more runs."""
+        surrogate, fit = self.surrogate, self.surrogate.fit
+        starts, pushes = np.array([each[0] for each in fit.paths]), surrogate.disturbance
+        rounds = ROUNDS[not self.next_runs]
+        work = surrogate.small.steps * self.campaign.objective.repeats * fit.space.size
+        effort = Effort(
+            runs=1.0 if work < 4000 else 0.25, probes=0, modes=fit.space.size, filters=1
+        )
+        task = Task(surrogate.small, monitor, surrogate.sensors, effort, self.warm_start)
+        return updated(method, starts=starts, disturbance=pushes, rounds=rounds), task
+
+    def compared(self, design: Design) -> "Fitted":
+        assert isinstance(design, RegionDesign)
+        if not (numbers := self.next_runs):
+            return self
+        surrogate = self.surrogate
+        loop = design.finished(None).draft.loop if surrogate.sensors else None
+        law = loop or Controller(design.law)
+        batch, is_clean = self.campaign.explored(surrogate.lifted(law), numbers, self.runs)
+        # The starts differ from batch to batch, and the fit knows what that alone changes.
+        clean = [run for run, is_so in zip(batch, is_clean, strict=True) if is_so]
+        expected = surrogate.expected(
+            law, [*clean, *self.runs[: self.campaign.schedule.batch(0).stop]]
+        )
+        luck = expected[: len(clean)].mean() - expected[len(clean) :].mean()
+        cost = np.mean(list(map(surrogate.cost, clean))) - np.nan_to_num(luck, posinf=0, neginf=0)
+        curve = *self.curve, Point(self.steps, float(cost))
+        DEBUG and print(
+            "  ",
+            curve[-1],
+            "fit",
+            expected.mean(),
+            surrogate.described,
+            design.draft.training.rounds,
+            design.draft.training.best.gap,
+            self.campaign.runner.monitor.spent(),
+        )
+        return dataclasses.replace(self, curve=curve, law=design.law, batch=tuple(batch))
+
+    def renewed(self) -> "Fitted | None":
+        if self.law is None:
+            return None
+        self.campaign.runner.monitor.enter("fitting the step")
+        runs, old = self.runs + self.batch, self.surrogate
+        new = Surrogate.of(self.campaign.objective, runs, old.fit.space.size)
+        # The two sets of coordinates are matched along the runs.
+        before = np.vstack([old.fit.encode(each) for each in new.runs])
+        after = np.vstack(new.fit.paths)
+        modes = np.linalg.lstsq(np.c_[np.ones(len(before)), before], after, 1e-6)[0]
+        change = Subspace(modes[0], modes[1:], np.linalg.lstsq(after - modes[0], before, 1e-6)[0].T)
+        warm_start = self.law.lifted(change, new.small._cost)
+        return Fitted(self.campaign, runs, new, self.curve, warm_start)
+
+    def checked(self, design: Design) -> Solution:
+        steps, costs = np.reshape(self.curve, (-1, 2)).T
+        solution = tested(self.campaign, self.surrogate, design.checked(None))
+        assert solution.report is not None
+        report = dataclasses.replace(
+            solution.report,
+            costs=np.append(costs, solution.report.achieved_cost),
+            simulator_steps=np.append(steps, self.steps).astype(int),
+            converged=self.has_stalled,
+        )
+        return solution._replace(report=report)
+
+
+import os
+
+DEBUG = os.environ.get("V")
+ROUNDS = eval(os.environ.get("ROUNDS", "32, 1000"))

@@ -1,0 +1,140 @@
+"""What `learn` is asked for, stated on the simulator's own states and then on a fit's coordinates."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.tree_util import Partial
+
+from .._base.compiling import compiled
+from .._base.tree import Array, updated
+from .._models.constructors import sampled_model
+from .._models.model import LARGEST_DENSIFIED, Model, timeless
+from .._objective.costs import Cost, Tracking
+from .._operators import matrices
+from .._problem import Problem, check_stationary, discretise, with_rest
+from .._reduction.galerkin import on_small_model
+from .._reduction.hyper import hyper_reduced_problem, samples_of
+from .._reduction.norms import Chosen
+from .._reduction.subspace import Subspace
+from .._stepping.plant import Plant
+from .._stepping.steppers import inside
+from .episode import Episode
+from .fit import Fit
+from .simulator import Simulator
+
+
+class Objective(NamedTuple):
+    problem: Problem  # with a horizon, on a model that has the simulator's sizes but no motion
+    infinite: bool
+    has_weight: bool
+
+    @classmethod
+    def of(cls, plant: Simulator, start: np.ndarray, *arguments: Any, **fields: Any) -> "Objective":
+        """Check the `arguments` and `fields` of a `Problem`, which follow its initial state."""
+        still = scipy.sparse.csr_array((len(start),) * 2), np.zeros((len(start), plant.inputs))
+        model, infinite = (
+            sampled_model(still, dt=plant.dt, weight=plant.weight),
+            fields.pop("infinite", False),
+        )
+        problem = Problem(model, start, *arguments, **fields)
+        if infinite:
+            check_stationary(problem)
+        return cls(problem, infinite, plant.weight is not None)
+
+    @property
+    def repeats(self) -> int:
+        """The simulator's steps under each control."""
+        return self.problem._partition.panels
+
+    @property
+    def length(self) -> int:
+        """The simulator's steps in a run."""
+        return self.problem.steps * self.repeats
+
+    @property
+    def norm(self) -> matrices.Matrix | None:
+        """The user's weight, if it is a norm."""
+        model = self.problem.model
+        is_definite = np.array_equal(*map(matrices.diagonal, (model._weight, model._inner)))
+        return model._inner if self.has_weight and is_definite else None
+
+    def centre(self, runs: list[Episode]) -> np.ndarray:
+        """Choose the origin of the coordinates: a fixed target, or else the runs' mean."""
+        cost, mean = (
+            self.problem._cost,
+            np.mean([each.states.mean(axis=0, dtype=float) for each in runs], axis=0),
+        )
+        if isinstance(cost, Tracking) and cost.output is None and len(cost.targets) == 1:
+            return np.where(matrices.diagonal(cost.weight) > 0, cost.targets[0], mean)
+        return mean
+
+    def forms(self, space: Subspace) -> list[np.ndarray]:
+        """Give what the cost and the limits see of the coordinates, as quadratic forms."""
+        cost, limits, modes = self.problem._cost, self.problem._limits, np.asarray(space.modes)
+        seen = np.asarray(cost.observe(modes, None)) if isinstance(cost, Tracking) else modes
+        form = (
+            matrices.apply(cost.weight, seen) @ seen.T
+            if isinstance(cost, Tracking)
+            else np.eye(len(modes))
+        )
+        if limits is None:
+            return [form]
+        seen = modes if limits.output is None else modes @ limits.output.T
+        seen = seen[:, np.isfinite([limits.lower, limits.upper]).any(axis=0)]
+        return [form, seen @ seen.T]
+
+    def cost(self, run: Episode, hold: Array | None = None) -> float:
+        """Add up a run's cost, which is infinite if it ended early. The control `hold` is free."""
+        if len(run.controls) < self.length:
+            return np.inf
+        plant = discretise(self.problem)
+        if hold is not None:
+            plant = updated(plant, cost=updated(plant.cost, hold=hold))
+        return float(
+            np.nan_to_num(
+                _cost(plant, run.states.astype(float), run.controls), nan=np.inf, posinf=np.inf
+            )
+        )
+
+    def on(self, fit: Fit, controls: np.ndarray) -> Problem:
+        """Restate the problem on a fit, whose runs had these controls."""
+        problem, space = self.problem, fit.space
+        # A target's coordinates are those of the state that is nearest it in the cost's own norm.
+        duals = matrices.apply(problem.model._weight, np.asarray(space.modes))
+        duals = np.linalg.pinv(duals @ space.modes.T, 1e-10, hermitian=True) @ duals
+        model = fitted_model(fit, problem.model.dt)
+        small = on_small_model(problem, updated(space, duals=duals), model, fit.paths[0][0])
+        if isinstance(problem._cost, Cost) and problem.model.size > LARGEST_DENSIFIED:
+            x = np.vstack([each[:-1] for each in fit.paths])
+            times = np.concatenate([np.arange(len(each) - 1) for each in fit.paths]) * model.dt
+            small = hyper_reduced_problem(small, samples_of(x[:, None], controls[:, None], times))
+        if not self.infinite:
+            return small
+        with jax.enable_x64(True):  # Newton's method cannot settle in the round-off of float32.
+            return with_rest(updated(small, infinite=True))
+
+
+def fitted_model(fit: Fit, dt: Any) -> Model:
+    """Make a sampled model of a fit's coordinates."""
+    size, nonlinear = fit.space.size, fit.step.nonlinear
+    drift, A, B = np.split(fit.step.linear.T, [1, 1 + size], axis=1)
+    return updated(
+        sampled_model((A, B), dt=dt),
+        _f=nonlinear and Partial(timeless, nonlinear),
+        _drift=drift[:, 0],
+        _inner=Chosen(np.ones(size)),
+    )
+
+
+@compiled()
+def _cost(plant: Plant, states: Array, controls: Array) -> Array:
+    repeats = len(controls) // plant.steps
+    times = inside(plant.dt / repeats * jnp.arange(float(len(controls))), plant.dt * plant.steps)
+    rates = jax.lax.map(lambda row: plant.cost.running(*row), (states[:-1], controls, times))
+    held = jnp.vstack([plant.before, controls[::repeats]])
+    moves = jax.vmap(plant.move_cost)(jnp.arange(plant.steps), held[1:], held[:-1])
+    running = plant.dt / repeats * rates @ plant.discounted(times)
+    return running + jnp.sum(moves) + plant.terminal_cost(states[-1])

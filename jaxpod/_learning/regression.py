@@ -1,0 +1,170 @@
+"""Ridge regression of a step, with its features chosen by leaving out whole runs."""
+
+import itertools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from .features import Kernels, Nonlinearity, Pointwise
+
+
+class Regression(NamedTuple):
+    """x⁺ ≈ (1, z) linear + nonlinear(z), where z = (x, u)."""
+
+    linear: np.ndarray  # (1 + len(z), modes)
+    nonlinear: Nonlinearity | None
+    residuals: np.ndarray  # (rows, modes): each from a fit that did not see its run
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        found = self.linear[:1] + rows @ self.linear[1:]
+        return found if self.nonlinear is None else found + self.nonlinear.of_rows(rows)
+
+
+class Candidates(NamedTuple):
+    """The fits that are compared."""
+
+    lengths: tuple[float, ...] = (1.0, 2.5, 6.0)  # of the kernels, in the states' usual size
+    whitenings: tuple[float, ...] = (0.0, 0.5)  # powers of each coordinate's size in its length
+    ridges: tuple[float, ...] = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2)  # for each row
+    kernels: int = 192
+    points: int = 128
+    folds: int = 4
+    worthwhile: float = 0.9  # of the linear fit's error, since features make every step dearer
+    room: float = 0.25  # of each coordinate's range, on either side of it
+
+
+_CANDIDATES = Candidates()
+
+
+class _Solution(NamedTuple):
+    error: float
+    weights: np.ndarray
+    residuals: np.ndarray
+
+
+class Data(NamedTuple):
+    """Rows of z about their mean, and what is to be fitted by them."""
+
+    rows: np.ndarray
+    mean: np.ndarray
+    size: int  # of x
+    targets: np.ndarray
+    weights: np.ndarray  # (rows, 1)
+    folds: list[np.ndarray]
+
+    @classmethod
+    def of(cls, x: np.ndarray, u: np.ndarray, targets: np.ndarray, runs: np.ndarray) -> "Data":
+        """Rows with the same number in `runs` are left out together."""
+        # Far rows count by their relative error, so that a run which diverges rules nothing.
+        squares, rows = np.sum(x**2, axis=1), np.hstack([x, u])
+        weights = (1 + squares / (4 * np.quantile(squares, 0.75) or 1))[:, None] ** -0.5
+        mean, labels = (
+            np.average(rows, 0, weights[:, 0] ** 2),
+            np.unique(runs, return_inverse=True)[1],
+        )
+        if labels.max() + 1 < (count := _CANDIDATES.folds):  # Stretches stand in for whole runs.
+            labels = np.arange(len(runs)) * count // len(runs)
+        folds = [np.flatnonzero(labels % count == fold) for fold in range(count)]
+        return cls(rows - mean, mean, x.shape[1], targets, weights, folds)
+
+    @property
+    def spreads(self) -> np.ndarray:
+        return np.sqrt(np.mean((self.weights * self.rows) ** 2, axis=0))
+
+    def scales(self, whitening: float = 0.5) -> np.ndarray:
+        """Give x a usual length of one, and u, with each input in its own unit, half that."""
+        x, u = np.split(self.spreads, [self.size])
+        scales = np.maximum(x / (x.max() or 1), 1e-3) ** -whitening
+        controls = 0.5 / np.where(u > 0, u, np.inf) / max(len(u), 1) ** 0.5
+        return np.append(scales / (np.linalg.norm(scales * x) or 1), controls)
+
+    def kernels(self) -> list[Kernels]:
+        found = []
+        for scales in map(self.scales, _CANDIDATES.whitenings):
+            centres = _farthest(self.rows * scales, self.weights[:, 0], _CANDIDATES.kernels)
+            found += [Kernels(scales / each, centres / each) for each in _CANDIDATES.lengths]
+        return found
+
+    def pointwise(self, modes: np.ndarray, slopes: np.ndarray) -> list[Pointwise]:
+        """Read the unknowns in one unit, and each in its own, half way along a linear step."""
+        spreads = self.spreads[: self.size] + 1e-300
+        rows = modes.T * spreads
+        sizes, found = np.linalg.norm(rows, axis=1, keepdims=True), []
+        for units in sizes.mean(), sizes + 1e-3 * sizes.mean():
+            chosen = _farthest(rows / units, np.ones(len(rows)), min(_CANDIDATES.points, len(rows)))
+            points = (np.eye(*slopes.shape) + slopes) / 2 @ (chosen / spreads).T / 2
+            tests = np.linalg.svd(chosen, full_matrices=False)[0] * 2 / len(chosen) ** 0.5
+            found.append(Pointwise(points, tests))
+        return found
+
+    def solved(self, *features: Kernels | Pointwise) -> _Solution:
+        """Fit by a constant, z and these features, with the ridge that does best on the folds."""
+        parts = np.ones((len(self.rows), 1)), self.rows * self.scales()
+        rows = self.weights * np.hstack([*parts, *(each(self.rows) for each in features)])
+        targets = self.weights * self.targets
+        owns = [(rows[each].T @ rows[each], rows[each].T @ targets[each]) for each in self.folds]
+        gram, moments = (sum(each) for each in zip(*owns, strict=True))
+
+        def attempt(ridge: float) -> _Solution:
+            regular = gram + ridge * len(rows) * np.eye(len(gram))
+            residuals, weights = np.array(targets), _solve(regular, moments)
+            for each, (own, seen) in zip(self.folds, owns, strict=True):
+                residuals[each] -= rows[each] @ _solve(regular - own, moments - seen)
+            # Large weights that cancel would leave only round-off on the device.
+            terms = np.sqrt(np.sum(np.diagonal(gram) @ weights**2) / len(rows))
+            error = np.linalg.norm(residuals, axis=1).mean()
+            error += 10 * float(jnp.finfo(jnp.result_type(float)).eps) * terms
+            weights[1 : 1 + len(self.mean)] *= self.scales()[:, None]
+            return _Solution(np.nan_to_num(error, nan=np.inf), weights, residuals / self.weights)
+
+        return min(map(attempt, _CANDIDATES.ridges), key=lambda each: each.error)
+
+
+def regress(data: Data, modes: np.ndarray) -> Regression:
+    """Fit the next x by the best of: a linear map, pointwise features, kernels, and both."""
+
+    def best(options: list[tuple]) -> tuple[_Solution, tuple]:
+        return min(((data.solved(*each), each) for each in options), key=lambda each: each[0].error)
+
+    def affine(weights: np.ndarray) -> np.ndarray:
+        constant, slopes = weights[:1], weights[1 : 1 + len(data.mean)]
+        return np.vstack([constant - data.mean @ slopes, slopes])
+
+    linear = data.solved()
+    slopes = affine(linear.weights)[1:]
+    alone = [
+        best([(each,) for each in kind]) for kind in (data.pointwise(modes, slopes), data.kernels())
+    ]
+    parts = tuple(itertools.chain(*(used for _, used in alone)))
+    found, used = min([*alone, best([parts])], key=lambda each: each[0].error)
+    if not found.error < _CANDIDATES.worthwhile * linear.error:
+        return Regression(affine(linear.weights), None, linear.residuals)
+    # Both kinds are always there, so that another choice compiles nothing.
+    own = found.weights[1 + len(data.mean) :]
+    missing = [0 if each in used else each(data.rows[:1]).size for each in parts]
+    x, steady = data.rows[:, : data.size] + data.mean[: data.size], slopes[: data.size]
+    box = np.array([x.min(axis=0), x.max(axis=0)]) + np.outer(
+        [-1, 1], _CANDIDATES.room * np.ptp(x, axis=0)
+    )
+    beyond = (
+        steady / max(abs(np.linalg.eigvals(steady)).max(), 1) - found.weights[1 : 1 + data.size]
+    )
+    nonlinear = Nonlinearity(data.mean, *parts, np.pad(own, (missing, (0, 0))), box, beyond)
+    return Regression(affine(found.weights), nonlinear, found.residuals)
+
+
+def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return scipy.linalg.lu_solve(scipy.linalg.lu_factor(matrix, check_finite=False), right)
+
+
+def _farthest(rows: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Choose rows that cover the others, by taking the farthest each time."""
+    stride = 1 + len(rows) // (32 * count)
+    rows, weights = rows[::stride], weights[::stride]
+    chosen, distances = [int(weights.argmax())], np.full(len(rows), np.inf)
+    while len(chosen) < count:
+        distances = np.minimum(distances, np.sum((rows - rows[chosen[-1]]) ** 2, axis=1))
+        chosen.append(int((distances * weights**2).argmax()))
+    return rows[chosen]

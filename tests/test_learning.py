@@ -1,0 +1,280 @@
+"""Laws from simulators that JAX never sees, and models from logged runs."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import distributed
+import gymnasium
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from helpers import ROOT, approx
+from in_c import Exported, needs_compiler
+
+import jaxpod
+from jaxpod import Interval, Problem, Quadratic, Simulator, learn
+
+DT, STEPS = 0.1, 20
+X = np.linspace(0, 1, 12)
+SPRING, PUSH = scipy.linalg.expm(DT * np.array([[0, 1], [-1, 0.2]])), np.array([0, DT])
+SETTINGS = DT * STEPS, STEPS, Interval(-2, 2), Quadratic(0.1)
+
+
+def rod(y, u, xp=np):
+    """Allen-Cahn, with a heater on its left."""
+    ends = xp.concatenate([y[:1], y, y[-1:]])
+    return y + DT * (3 * (ends[2:] - 2 * y + ends[:-2]) + y - y**3 + (X < 0.5) * u[0])
+
+
+def bumps(random):
+    return random.uniform(-1, 1, 3) / [1, 2, 3] @ np.cos(np.pi * np.arange(3)[:, None] * X)
+
+
+def spring(y, u):
+    return SPRING @ y + PUSH * u[0]
+
+
+class Box:
+    def __init__(self, step=spring, draw=lambda random: random.uniform(-1, 1, 2), show=np.copy):
+        self.advance, self.draw, self.show, self.calls, self.seen = step, draw, show, 0, []
+
+    def reset(self, seed):
+        self.y = self.draw(np.random.default_rng(seed))
+        self.seen.append([])
+        return self.show(self.y)
+
+    def step(self, u):
+        self.calls, self.y = self.calls + 1, self.advance(self.y, u)
+        self.seen[-1].append(u[0])
+        return self.show(self.y)
+
+    def plant(self, **options):
+        return Simulator(self.reset, self.step, 1, DT, **options)
+
+
+def springs_cost(law, seeds=range(6), show=np.copy, **options):
+    """The law's, over the optimum's."""
+    problem = Problem(jaxpod.sampled_model((SPRING, PUSH), dt=DT), 0.0, *SETTINGS, **options)
+    ours = least = 0
+    for seed in seeds:
+        y, memory = np.random.default_rng(seed).uniform(-1, 1, 2), None
+        least += jaxpod.open_loop(problem, y).cost
+        for k in range(STEPS):
+            if isinstance(law, jaxpod.Loop):
+                memory, u = law.step(memory or law.start(), show(y))
+            else:
+                u = law(show(y), k * DT)
+            ours, y = ours + DT * (y @ y + 0.1 * u @ u), spring(y, np.asarray(u))
+    return ours / least
+
+
+@pytest.mark.long
+@needs_compiler
+def test_a_law_from_a_black_box_is_near_the_true_optimum(tmp_path):
+    box = Box(rod, bumps)
+    law = learn(box.plant(weight=np.eye(12) / 12), *SETTINGS, budget=32 * STEPS + 7)
+    assert box.calls <= 32 * STEPS and abs(np.concatenate(box.seen)).max() <= 2
+    model = jaxpod.sampled_model(lambda y, u: rod(y, u, jnp), 12, 1, DT, np.eye(12) / 12)
+    unseen = [bumps(np.random.default_rng(seed)) for seed in range(8)]
+    assert jaxpod.assess(Problem(model, 0.0, *SETTINGS), law, unseen).gap < 2e-3
+    report = law.report
+    assert report.predicted_cost == approx(report.achieved_cost, rel=0.02)
+    assert report.achieved_cost < report.uncontrolled_cost and "on the fit" in repr(report)
+    assert len(jaxpod.plots.learning(law).lines) >= 2
+    jaxpod.save(law, tmp_path / "law.npz")
+    assert repr(saved := jaxpod.load(tmp_path / "law.npz")) == repr(law)
+    assert Exported(saved, tmp_path).call("control", unseen[0], 0.5) == approx(law(unseen[0], 0.5))
+
+
+@pytest.fixture(scope="module")
+def plain():
+    box = Box()
+    return learn(box.plant(), *SETTINGS, budget=400 * STEPS), box.calls
+
+
+def test_it_stops_once_the_cost_no_longer_falls(plain):
+    law, calls = plain
+    assert law.report.converged and calls < 100 * STEPS and springs_cost(law) < 1.001
+
+
+def test_a_second_call_resumes_from_the_log(plain, tmp_path):
+    def interrupted(y, u):
+        if box.calls == 30 * STEPS + 5:
+            raise KeyboardInterrupt
+        return spring(y, u)
+
+    box = Box(interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        learn(box.plant(), *SETTINGS, budget=400 * STEPS, log=tmp_path)
+    box = Box()
+    law = learn(box.plant(), *SETTINGS, budget=400 * STEPS, log=tmp_path)
+    assert box.calls == plain[1] - 30 * STEPS and repr(law) == repr(plain[0])
+    with pytest.raises(ValueError, match="was logged with seed"):
+        learn(box.plant(), *SETTINGS, seed=1, log=tmp_path)
+    (tmp_path / "run-0000.npz").write_text("half")
+    with pytest.raises(ValueError, match="run-0000.npz is truncated"):
+        learn(box.plant(), *SETTINGS, log=tmp_path)
+
+
+def test_a_log_of_format_1_still_opens(tmp_path):
+    (tmp_path / "run-0000.npz").write_bytes((ROOT / "tests/data/run1.npz").read_bytes())
+    with pytest.raises(ValueError, match="in run run-0001"):
+        learn(Box(lambda y, u: 1 / 0).plant(), *SETTINGS, log=tmp_path)
+
+
+def test_threads_give_the_same_law_from_copies_of_the_simulator(plain):
+    with ThreadPoolExecutor(3) as pool:
+        law = learn((box := Box()).plant(), *SETTINGS, budget=400 * STEPS, executor=pool)
+    assert box.calls == 0 and repr(law) == repr(plain[0])
+
+
+@pytest.mark.long
+def test_a_dask_cluster_outlives_a_worker(tmp_path):
+    matrices, flag, state = (SPRING, PUSH), tmp_path / "died", {}
+
+    def reset(seed):
+        state["y"] = np.random.default_rng(seed).uniform(-1, 1, 2)
+        return state["y"]
+
+    def step(u):
+        if u.any() and not flag.exists():
+            flag.touch()
+            os._exit(1)
+        state["y"] = matrices[0] @ state["y"] + matrices[1] * u[0]
+        return state["y"]
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=2, **local) as cluster, cluster.get_client() as client:
+        plant = Simulator(reset, step, 1, DT)
+        law = learn(plant, *SETTINGS, budget=12 * STEPS, executor=client.get_executor())
+    assert flag.exists() and springs_cost(law) < 1.01
+
+
+class Spring(gymnasium.Env):
+    """It shows only its position, far from zero, and ends if that goes too far."""
+
+    action_space = gymnasium.spaces.Box(-2, 2, (1,))
+    observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (1,), float)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.y = self.np_random.uniform(-1, 1, 2)
+        return 300 + self.y[:1], {}
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        self.y = spring(self.y, action)
+        return 300 + self.y[:1], 0.0, bool(abs(self.y[0]) > 1.6), False, {}
+
+
+@pytest.mark.long
+@needs_compiler
+def test_a_gymnasium_environment_gives_a_loop_on_its_observations(tmp_path):
+    env = gymnasium.wrappers.TimeLimit(Spring(), STEPS)
+    plant = jaxpod.as_simulator(env, DT, lambda env: env.unwrapped.y)
+    loop = learn(plant, *SETTINGS, budget=24 * STEPS)
+    assert 1 < springs_cost(loop, show=lambda y: 300 + y[:1]) < 1.15
+    jaxpod.save(loop, tmp_path / "loop.npz")
+    code, (_, u) = Exported(jaxpod.load(tmp_path / "loop.npz"), tmp_path), loop.step(loop.start(), [300.2])
+    assert code.run([[300.2]])[0] == approx(u)
+
+
+def test_discrete_actions_and_the_end_of_an_episode_are_passed_on():
+    plant = jaxpod.as_simulator(gymnasium.make("CartPole-v1"), 0.02)
+    np.testing.assert_array_equal(plant.reset(3), plant.reset(3))
+    states = [plant.step(np.ones(1)) for _ in range(30)]
+    assert plant.inputs == 1 and states[5][1] > 0.5 and states[-1] is None
+    with pytest.raises(ValueError, match="Box or Discrete"):
+        jaxpod.as_simulator(object(), 0.1)
+
+
+@pytest.mark.long
+def test_the_history_of_a_reading_stands_for_the_state():
+    loop = learn(Box(show=lambda y: y[:1]).plant(), *SETTINGS, budget=40 * STEPS)
+    assert isinstance(loop, jaxpod.Loop) and "remembering" in loop.report.reduction
+    assert loop.report.achieved_cost < 0.7 * loop.report.uncontrolled_cost
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:On the fit")
+def test_rates_limits_no_end_and_a_control_held_over_several_steps():
+    box, limits = Box(draw=lambda random: [random.uniform(-1, 1), 0]), jaxpod.Limits(-0.4, 0.4, [0, 1])
+    settings = 4.0, 20, Interval(-2, 2, rate=5), Quadratic(0.1)
+    law = learn(box.plant(), *settings, budget=480, infinite=True, limits=limits)
+    assert max(abs(np.diff([0, *run])).max() for run in box.seen) <= 1 + 1e-9
+    assert law.report.excess < 2e-3 and law.report.slowest_rate < 0
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:On the fit")
+def test_a_hundred_thousand_entries_any_cost_and_a_finite_set():
+    shapes = np.cos(np.outer([1, 2], np.linspace(0, np.pi, 100_000))).astype(np.float32)
+    box = Box(show=lambda y: y.astype(np.float32) @ shapes)
+    cost = jaxpod.Cost(lambda y, u, t: 2 * jnp.mean(y**2) + 0.1 * u @ u)
+    law = learn(box.plant(), DT * STEPS, STEPS, jaxpod.Finite([-1, 0, 1]), cost, budget=10 * STEPS)
+    assert set(np.concatenate(box.seen)) == {-1, 0, 1}
+    assert springs_cost(law, range(3), lambda y: y @ shapes) < 1.3
+
+
+def test_a_run_that_blows_up_is_kept_as_far_as_it_is_sound():
+    box = Box(lambda y, u: spring(y, u) * (np.nan if abs(u[0]) > 1.5 and box.calls < 200 else 1))
+    law = learn(box.plant(), *SETTINGS, budget=400 * STEPS)
+    assert min(map(len, box.seen[1:])) < STEPS and springs_cost(law) < 1.001
+
+
+@pytest.mark.parametrize(
+    "box, options, message",
+    [
+        (Box(lambda y, u: {}["key"]), {}, r"step raised KeyError.* in run run-0000 .* at step 1\b"),
+        (Box(lambda y, u: np.append(y, 0)), {}, r"shape \(3,\), in run run-0000 .* at step 1\b"),
+        (Box(show=lambda y: (y, {})), {}, "as_simulator"),
+        (Box(lambda y, u: y * np.nan), {}, "blew up at once"),
+        (Box(lambda y, u: y, lambda _: np.ones(2)), {}, "never changed"),
+        (Box(), {"budget": 100}, "Raise the budget to 160"),
+        (Box(), {"modes": 3}, "Unknown setting 'modes'"),
+        (Box(), {"executor": 4}, "concurrent.futures"),
+    ],
+)
+def test_a_mistake_is_named(box, options, message):
+    with pytest.raises(ValueError, match=message):
+        learn(box.plant(), *SETTINGS, **options)
+
+
+def logged(random, lengths, policy=lambda y, random: random.normal(0, 0.7, 1)):
+    states, controls = [[bumps(random)] for _ in lengths], [[] for _ in lengths]
+    for y, u, length in zip(states, controls, lengths, strict=True):
+        for _ in range(length):
+            u.append(policy(y[-1], random))
+            y.append(rod(y[-1], u[-1]))
+    return list(map(np.array, states)), list(map(np.array, controls))
+
+
+def test_a_fitted_model_tells_its_error_over_unseen_runs(random):
+    states, controls = logged(random, range(15, 40))
+    states[3][7, 2] = np.nan
+    model, (truth, inputs) = jaxpod.fit_model(states, controls, DT), logged(random, [STEPS] * 8)
+    problem = Problem(model, 0.0, *SETTINGS)
+    runs = [jaxpod.simulate(problem, u, y[0]).states for y, u in zip(truth, inputs, strict=True)]
+    error = np.linalg.norm(np.subtract(runs, truth)) / np.linalg.norm(truth)
+    assert error < 3 * model.fit_error < 0.1 and "fit_error" in repr(model)
+
+
+@pytest.mark.long
+def test_a_law_on_a_large_fitted_model_has_its_error_in_the_report(random):
+    (states, controls), lift = logged(random, [STEPS] * 20), np.repeat(np.eye(12), 100, axis=1)
+    weight = scipy.sparse.eye_array(1200) / 100
+    model = jaxpod.fit_model([y @ lift for y in states], controls, DT, weight)
+    start, true = bumps(random), jaxpod.sampled_model(lambda y, u: rod(y, u, jnp), 12, 1, DT)
+    report = jaxpod.solve(Problem(model, start @ lift, *SETTINGS)).report
+    assert report.fit_error == approx(model.fit_error)
+    assert report.achieved_cost == approx(jaxpod.open_loop(Problem(true, start, *SETTINGS)).cost, rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:Over whole runs")
+@pytest.mark.parametrize("policy", [lambda y, _: np.ones(1), lambda y, _: -np.tanh(y[:1])])
+def test_controls_that_never_varied_are_warned_of(policy, random):
+    with pytest.warns(jaxpod.TrustWarning, match="never varied enough"):
+        jaxpod.fit_model(*logged(random, [STEPS] * 20, policy), DT)
