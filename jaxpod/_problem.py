@@ -14,7 +14,7 @@ from ._models.model import Model, is_autonomous
 from ._models.starts import checked_starts
 from ._objective.controls import Controls, Finite, Moves, bounds, for_inputs, moves_of
 from ._objective.costs import Cost, Quadratic, Tracking, for_model, move_weight_of
-from ._objective.limits import Limits, Penalty, excesses, for_states
+from ._objective.limits import Limits, Penalty, beyond, for_states
 from ._steady.rest import Rest, come_to_rest
 from ._stepping.multipliers import narrowed, with_multipliers, without_multipliers
 from ._stepping.partition import Partition
@@ -23,7 +23,7 @@ from ._stepping.pulses import panels_for_time
 from ._stepping.stability import MOST_SUBSTEPS, first_partition
 from ._stepping.steppers import SIMPSON, Euler, make_stepper, stepper_for
 
-_MOST_STEPS = 10**7
+_MOST_STEPS, _LONGEST_DELAY = 10**7, 100
 _TRACED = (
     "With infinite=True only the initial state may be traced, because the steady state is found "
     "by iteration. Differentiate a problem with a finite horizon."
@@ -53,8 +53,11 @@ class Problem:
         infinite: The cost runs for ever. `horizon / steps` is then the sampling time, and
             `horizon` is how long `simulate` runs. The target must be fixed, and a `Quadratic`
             charges for the control's departure from the one that holds the target.
-        limits: `Limits` on the state or its outputs. They, a `rate` and a `move_weight` need
-            `Region`.
+        limits: `Limits` on the state or its outputs. They, a `rate`, a `move_weight` and a
+            `delay` need `Region`.
+        delay: The steps before a control arrives, up to 100. A law's `previous` then has shape
+            (delay, m): the controls on their way, oldest first. A step is charged for the control
+            that arrives in it, and for the move that is decided in it.
     """
 
     model: Model
@@ -68,6 +71,7 @@ class Problem:
     substeps: int | None = static(default=None)
     infinite: bool = static(default=False)
     limits: Limits | None = None
+    delay: int = static(default=0)
 
     _controls: Controls = dataclasses.field(init=False)
     _cost: Tracking | Cost = dataclasses.field(init=False)
@@ -97,13 +101,17 @@ class Problem:
             steps=checks.count("steps", self.steps, 1, _MOST_STEPS),
             discount=checks.non_negative("discount", self.discount),
             _controls=for_inputs(self.controls, self.model.inputs),
-            _limits=for_states(self.limits, self.model.size),
+            _limits=for_states(self.limits, self.model.size, self.model.inputs),
             _penalty=None,
             _rest=None,
             _doubt="",
         )
         inputs, dt = self.model.inputs, self.horizon / self.steps
-        assign(self, _moves=moves_of(self.controls, move_weight_of(self.cost, inputs), inputs, dt))
+        weight, delay = (
+            move_weight_of(self.cost, inputs),
+            checks.count("delay", self.delay, 0, _LONGEST_DELAY),
+        )
+        assign(self, _moves=moves_of(self.controls, weight, inputs, dt, delay))
         fits_in_memory(
             f"A run of {self.model.size} unknowns over {self.steps} steps",
             4.0 * self.steps * (self.model.size + self.model.inputs),
@@ -125,7 +133,8 @@ class Problem:
             f"Problem({self.model}, horizon={self.horizon}, steps={self.steps},\n"
             f"        controls={self.controls}, cost={self.cost}, discount={self.discount}"
             f"{', infinite=True' * self.infinite}"
-            f"{f', limits={self.limits}' * (self.limits is not None)})"
+            f"{f', limits={self.limits}' * (self.limits is not None)}"
+            f"{f', delay={self.delay}' * bool(self.delay)})"
         )
 
     @property
@@ -224,6 +233,8 @@ def _check_limits(problem: Problem) -> None:
         return
     if isinstance(problem._controls, Finite):
         raise ValueError("Limits on outputs need an Interval of controls, not a Finite set.")
+    if callable(limits.output):
+        return
     if problem._rest is not None:
         targets = np.asarray(problem._rest.state)[None]
     elif not isinstance(cost, Tracking) or cost.feedthrough is not None:
@@ -240,10 +251,12 @@ def _check_limits(problem: Problem) -> None:
         lower, upper = np.where(is_fixed, [limits.lower, limits.upper], [[-np.inf], [np.inf]])
         targets = np.asarray(cost.targets) @ inverse.T
         limits = updated(limits, lower=lower, upper=upper)
-    excess = excesses(limits, targets).max(axis=0)
+    excess = beyond(limits, targets if limits.output is None else targets @ limits.output.T).max(
+        axis=0
+    )
     sizes = np.nan_to_num(abs(np.array([limits.lower, limits.upper])), posinf=0)
-    if (beyond := np.argwhere(excess > 1e-6 * sizes)).size:
-        side, row = beyond[0]
+    if (passed := np.argwhere(excess > 1e-6 * sizes)).size:
+        side, row = passed[0]
         raise ValueError(
             f"The target passes the {('lower', 'upper')[side]} limit of output {row} by "
             f"{excess[side, row]:.3g}. Move the target, or widen the limit."

@@ -16,10 +16,11 @@ from ._baselines.assess import Verdict
 from ._laws.controller import Controller, Reported
 from ._laws.law import Law
 from ._laws.loop import Loop
-from ._objective.limits import excesses, scales_of
+from ._objective.limits import beyond, units_of
 from ._pdes.flows.flow import Flow, triangulation, vorticity
 from ._pdes.pde import is_complex, is_planar
 from ._problem import Problem, check_problem
+from ._simulation.excess import limited_outputs
 from ._simulation.simulate import Run
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ __all__ = [
     "controls",
     "estimates",
     "gaps",
+    "learning",
     "limits",
     "overview",
     "singular_values",
@@ -103,21 +105,47 @@ def controls(run: Run, ax: Axes | None = None, *, label: str | None = None, **st
 
 
 def limits(problem: Problem, run: Run, ax: Axes | None = None) -> Axes:
-    """The outputs that come nearest to their `Limits`, up to four, against time."""
+    """The outputs that come nearest to their `Limits`, up to four, against time.
+
+    A function's values are drawn from the end of the first step on.
+    """
     check_problem(problem)
     _check_run(run)
     if (given := problem._limits) is None:
         raise ValueError("This problem has no limits. Give it limits=Limits(...).")
-    ax, states = _axes(ax), np.asarray(run.states)
-    outputs = states if given.output is None else states @ given.output.T
-    nearness = (excesses(given, states) / scales_of(given, states)[None]).max(axis=(0, 1))
-    shown = np.argsort(-nearness)[:4]
+    ax, states, first = _axes(ax), np.asarray(run.states), int(callable(given.output))
+    # A matrix's outputs are known at the start too.
+    states = states if first else np.vstack([states[:1], states])
+    values = np.asarray(limited_outputs(problem, states, np.asarray(run.controls)))
+    excess = beyond(given, values)
+    shown = np.argsort(-(excess / units_of(given, excess)[None]).max(axis=(0, 1)))[:4]
     for index in sorted(shown):
-        ax.plot(run.times, outputs[:, index], label=f"output {index}")
+        is_alone = np.isfinite(values[:, index]).sum() == 1
+        ax.plot(
+            run.times[first:], values[:, index], "o" if is_alone else "-", label=f"output {index}"
+        )
     levels = np.unique([given.lower[shown], given.upper[shown]])
     for count, level in enumerate(levels[np.isfinite(levels)]):
         ax.axhline(level, color="black", linestyle="--", lw=1, label=None if count else "limit")
     ax.set(xlabel="t", ylabel="output")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def learning(controller: Controller | Loop, ax: Axes | None = None) -> Axes:
+    """For a law from `learn`: each law's cost on the simulator, against the steps it learnt from.
+
+    The last is that of the test runs, whose starts differ from the others'.
+    """
+    _check_controller(controller)
+    if (report := controller.report) is None or (steps := report.simulator_steps) is None:
+        raise ValueError("This law has no runs of a simulator. Plot the one that learn returned.")
+    ax = _axes(ax)
+    ax.plot(steps[:-1], report.costs[:-1], "o-", label="while learning")
+    ax.plot(steps[-1], report.costs[-1], "s", label="test runs")
+    ax.plot(steps[-1], report.predicted_cost, "x", color="black", label="the fit's prediction")
+    ax.axhline(report.uncontrolled_cost, color="grey", linestyle="--", label="no control")
+    ax.set(xlabel="steps of the simulator", ylabel="cost", xlim=(0, None))
     ax.legend(fontsize="small")
     return ax
 

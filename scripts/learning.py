@@ -131,10 +131,10 @@ def beacon(name: str, budget: int, seed: int) -> Result:
     bare = jaxpod.as_simulator(env, env.dt_act, state)
     weight = scipy.sparse.diags_array(scale * is_scored / env.dt_act)
     plant = jaxpod.Simulator(bare.reset, bare.step, bare.inputs, bare.dt, weight, bare.read)
-    # Its rewards put no price on the control. This one is a thousandth of a unit error's.
-    cost = Quadratic(PRICE * weight.sum() / bare.inputs, target=target)
+    # Its rewards put no price on the control. This one is negligible.
+    cost = Quadratic(1e-5 * weight.sum() / bare.inputs, target=target)
     settings = env.n_act * env.dt_act, env.n_act, Interval(-1, 1), cost
-    seconds, loop = once(lambda: jaxpod.learn(plant, *settings, budget, seed, LOG and LOG + name))
+    seconds, loop = once(lambda: jaxpod.learn(plant, *settings, budget, seed))
     score = mean_return(env, loop, lambda seed: (bare.reset(seed), bare.read())[1])
     return loop, seconds, f"a return of {score:.3f}"
 
@@ -150,7 +150,6 @@ def gym(name: str, budget: int, seed: int) -> Result:
     return loop, seconds, f"a cost of {cost:.4g}"
 
 
-PRICE, LOG = float(os.environ.get("PRICE", 1e-5)), None
 PLANTS: dict[str, tuple[Callable[[str, int, int], Result], int]] = {
     "bistable": (family, 32),
     "2-D": (family, 32),

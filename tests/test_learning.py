@@ -178,7 +178,10 @@ def test_a_gymnasium_environment_gives_a_loop_on_its_observations(tmp_path):
     loop = learn(plant, *SETTINGS, budget=24 * STEPS)
     assert 1 < springs_cost(loop, show=lambda y: 300 + y[:1]) < 1.15
     jaxpod.save(loop, tmp_path / "loop.npz")
-    code, (_, u) = Exported(jaxpod.load(tmp_path / "loop.npz"), tmp_path), loop.step(loop.start(), [300.2])
+    code, (_, u) = (
+        Exported(jaxpod.load(tmp_path / "loop.npz"), tmp_path),
+        loop.step(loop.start(), [300.2]),
+    )
     assert code.run([[300.2]])[0] == approx(u)
 
 
@@ -201,7 +204,10 @@ def test_the_history_of_a_reading_stands_for_the_state():
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:On the fit")
 def test_rates_limits_no_end_and_a_control_held_over_several_steps():
-    box, limits = Box(draw=lambda random: [random.uniform(-1, 1), 0]), jaxpod.Limits(-0.4, 0.4, [0, 1])
+    box, limits = (
+        Box(draw=lambda random: [random.uniform(-1, 1), 0]),
+        jaxpod.Limits(-0.4, 0.4, [0, 1]),
+    )
     settings = 4.0, 20, Interval(-2, 2, rate=5), Quadratic(0.1)
     law = learn(box.plant(), *settings, budget=480, infinite=True, limits=limits)
     assert max(abs(np.diff([0, *run])).max() for run in box.seen) <= 1 + 1e-9
@@ -270,7 +276,9 @@ def test_a_law_on_a_large_fitted_model_has_its_error_in_the_report(random):
     start, true = bumps(random), jaxpod.sampled_model(lambda y, u: rod(y, u, jnp), 12, 1, DT)
     report = jaxpod.solve(Problem(model, start @ lift, *SETTINGS)).report
     assert report.fit_error == approx(model.fit_error)
-    assert report.achieved_cost == approx(jaxpod.open_loop(Problem(true, start, *SETTINGS)).cost, rel=0.02)
+    assert report.achieved_cost == approx(
+        jaxpod.open_loop(Problem(true, start, *SETTINGS)).cost, rel=0.02
+    )
 
 
 @pytest.mark.filterwarnings("ignore:Over whole runs")

@@ -217,14 +217,24 @@ def rows(name: str, value: Any, size: int) -> np.ndarray:
     return array
 
 
-def previous(value: Any, inputs: int) -> Array:
-    """Check the third argument of a law that ties each control to the one before."""
+def previous(value: Any, inputs: int, delay: int) -> Array:
+    """Check the third argument of a law that ties each control to those before, and flatten it."""
     if value is None:
         raise ValueError(
-            "This law keeps a rate or weighs its moves, so it needs the previous control. Call it "
-            "as controller(y, t, previous)."
+            "This law keeps a rate, weighs its moves or has a delay, so it needs the previous "
+            "control. Call it as controller(y, t, previous)."
         )
-    return vector("The previous control", value, inputs)
+    if not delay:
+        return vector("The previous control", value, inputs)
+    array = real("previous", value)
+    if array.shape != (delay, inputs) and not (
+        array.ndim < 2 and 1 in (delay, inputs) and array.size == delay * inputs
+    ):
+        raise ValueError(
+            f"previous has shape {array.shape}, but needs ({delay}, {inputs}): the controls on "
+            "their way, oldest first."
+        )
+    return array.reshape(-1)
 
 
 def state_and_time(y: Any, t: Any, size: int) -> tuple[Array, Array]:

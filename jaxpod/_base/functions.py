@@ -35,7 +35,7 @@ class Rewritten:
 def checked_function(
     name: str, given: Callable[..., Any], *shapes: tuple[int, ...], shape: Any
 ) -> Callable[..., Any]:
-    """Check that a function of arguments of `shapes` returns a real array of `shape`.
+    """Check that a function of arguments of `shapes` returns a real array of `shape`, if given.
 
     The result is a pytree. Any traced numbers that the function closes over become its leaves, or
     they would escape their transformation through a cache of compiled code. So do large arrays.
@@ -55,9 +55,9 @@ def checked_function(
             f"{name} must take ({takes}), of shapes {shapes}, but fails: {error}"
         ) from error
     (result,) = traced.out_avals
-    if result.shape != shape or jnp.issubdtype(result.dtype, jnp.complexfloating):
+    if shape not in (None, result.shape) or jnp.issubdtype(result.dtype, jnp.complexfloating):
         raise ValueError(
-            f"{name} must return a real array of shape {shape}, "
+            f"{name} must return a real array of shape {'(q,)' if shape is None else shape}, "
             f"not {result.dtype} of shape {result.shape}."
         )
     if isinstance(given, Rewritten):

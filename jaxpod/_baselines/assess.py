@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,14 @@ from .._base.progress import progress_bar
 from .._base.tree import Array, Numbers, concatenated
 from .._models.starts import checked_starts
 from .._objective.controls import bounds
-from .._objective.limits import worst_excess
 from .._optimiser.descent import Stop
 from .._optimiser.optimise import Optimiser
 from .._problem import Problem, check_solvable
 from .._simulation.closed_loop import run_law
 from .._simulation.ensemble import Ensemble
-from .._simulation.simulate import BlowUp, OutputFeedback, alone, as_argument, simulate
+from .._simulation.excess import worst_excess
+from .._simulation.signals import Varying
+from .._simulation.simulate import BlowUp, Feedback, OutputFeedback, alone, as_argument, simulate
 
 _STOP = Stop(tolerance=1e-6, iterations=300)
 _LARGEST_BATCH = 16
@@ -54,12 +56,18 @@ class Verdict:
         """The gap of the summed cost."""
         return float(_gap(self.costs.sum(), self.optima.sum()))
 
+    @property
+    def loss(self) -> float:
+        """The mean cost above the optimum, in the cost's units. No constant in it changes that."""
+        with np.errstate(invalid="ignore"):
+            return float(np.where(np.isinf(self.costs), np.inf, self.costs - self.optima).mean())
+
     def __repr__(self) -> str:
         lost = np.isinf(self.costs).sum()
         excess = "" if self.excess is None else f"; worst excess {self.excess.max():.3g}"
         return (
             f"Verdict({len(self.costs)} starts: the summed cost is {self.gap:z.3%} above the "
-            f"optimum, the worst {self.gaps.max():z.3%}{excess}"
+            f"optimum, the worst {self.gaps.max():z.3%}; a loss of {self.loss:z.3g} a start{excess}"
             + (f"; {self.inadmissible} broke a bound or a rate" if self.inadmissible else "")
             + (f"; {lost} blew up)" if lost else ")")
         )
@@ -72,11 +80,13 @@ def _gap(costs: Any, optima: Any) -> np.ndarray:
 
 
 def assess(
-    problem: Problem,
+    problem: Problem | Callable[[Any], Problem],
     controller: Any,
     starts: Float[Array, "count n"] | Numbers,
     *,
     progress: bool | None = None,
+    targets: Float[Array, "*count length p"] | Numbers | None = None,
+    parameters: Float[Array, "*count length q"] | Numbers | None = None,
 ) -> Verdict:
     """Run a law from each start on the full model, and compare with the optimum from there.
 
@@ -88,7 +98,30 @@ def assess(
         controller: Anything that `simulate` takes.
         starts: Shape (count, n).
         progress: As in `solve`.
+        targets: A signal as in `simulate`, or one for each start, shape (count, length, p). The
+            optimum knows all of it.
+        parameters: Likewise.
     """
+    if targets is None and parameters is None and isinstance(problem, Problem):
+        return _warned(_assessed(problem, controller, starts, progress))
+    varying, verdicts = Varying.of(problem), []
+    signals = [None if x is None else checks.real("A signal", x) for x in (targets, parameters)]
+    rows: Any = [starts]
+    if counts := {len(each) for each in signals if each is not None and each.ndim == 3}:
+        rows = np.asarray(checks.real("starts", starts)).reshape(len(starts), 1, -1)  # type: ignore[arg-type]
+        if counts != {len(rows)}:
+            raise ValueError(
+                f"There are {len(rows)} starts, and {counts.pop()} signals. Give one signal, or one for each."
+            )
+    for index, own in enumerate(rows):
+        each, read = varying.under(*(x if x is None or x.ndim < 3 else x[index] for x in signals))
+        law = controller._following(*read) if isinstance(controller, Feedback) else controller
+        verdicts.append(_assessed(each, law, own, progress))
+    costs, optima, excess = concatenated([(v.costs, v.optima, v.excess) for v in verdicts])
+    return _warned(Verdict(costs, optima, excess, sum(v.inadmissible for v in verdicts)))
+
+
+def _assessed(problem: Problem, controller: Any, starts: Any, progress: bool | None) -> Verdict:
     check_solvable("assess", problem)
     starts = np.asarray(
         checked_starts("starts", checks.rows("starts", starts, problem.model.size), problem.model)
@@ -110,7 +143,7 @@ def assess(
             is_broken = np.array([_is_inadmissible(problem, u) for u in runs.controls])
             inadmissible += int(is_broken.sum())
             if problem._limits is not None:
-                worst = worst_excess(problem._limits, runs.states)
+                worst = worst_excess(problem, runs.states, runs.controls)
                 excess.append(np.nan_to_num(worst, nan=np.inf, posinf=np.inf))
                 is_broken |= excess[-1] > 0
             # An unstable run may stray when it is replayed. The law's own still bounds the optimum.
@@ -124,7 +157,11 @@ def assess(
             "gaps may be too small. Try open_loop on them, with more iterations."
         )
     excesses = np.concatenate(excess) if excess else None
-    verdict = Verdict(np.concatenate(costs), np.concatenate(optima), excesses, inadmissible)
+    return Verdict(np.concatenate(costs), np.concatenate(optima), excesses, inadmissible)
+
+
+def _warned(verdict: Verdict) -> Verdict:
+    excesses = verdict.excess
     if excesses is not None and excesses.max() > 0 and verdict.gap < -_UNEARNED:
         checks.warn(
             f"The law costs {-verdict.gap:.0%} less than the optimum only because it passes a "

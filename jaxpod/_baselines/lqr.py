@@ -37,7 +37,7 @@ class Regulator(Feedback):
     dt: Array
     controls: Controls | None
     moves: Moves | None = None
-    carried: Array | None = None  # (steps or 1, m, m)
+    carried: Array | None = None  # (steps or 1, m, memory)
 
     @property
     def size(self) -> int:
@@ -53,7 +53,9 @@ class Regulator(Feedback):
         t: Scalar,
         previous: Float[Array, " m"] | Numbers | None = None,
     ) -> Float[Array, " m"]:
-        previous = None if self.moves is None else checks.previous(previous, self.inputs)
+        previous = (
+            None if self.moves is None else checks.previous(previous, self.inputs, self.moves.delay)
+        )
         return _regulate(self, *checks.state_and_time(y, t, self.size), previous)
 
     def _bare(self) -> "Regulator":
@@ -85,8 +87,8 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
     Args:
         problem: The problem.
         infinite: Use the constant gain of an infinite horizon. The target must then be fixed.
-        clip: Apply the nearest control in `problem.controls`, which keeps any rate. With a rate or
-            a move weight, call the law as `(y, t, previous)`. It knows nothing of `Limits`.
+        clip: Apply the nearest control in `problem.controls`, which keeps any rate. With a rate, a
+            move weight or a delay, call the law as `(y, t, previous)`. It knows nothing of `Limits`.
     """
     check_solvable("lqr", problem)
     size, cost = problem.model.size, problem._cost
@@ -121,7 +123,9 @@ def _regulator(problem: Problem, gains: Array, clip: bool) -> Regulator:
     moves, dt = problem._moves, problem.horizon / problem.steps
     offsets, gains, carried = np.split(gains, [1, 1 + problem.model.size], axis=-1)
     memory = (
-        (moves, carried) if moves is not None and (clip or np.any(moves.weight)) else (None, None)
+        (moves, carried)
+        if moves is not None and (clip or moves.delay or np.any(moves.weight))
+        else (None, None)
     )
     return Regulator(gains, -offsets[..., 0], dt, problem._controls if clip else None, *memory)
 
@@ -129,9 +133,7 @@ def _regulator(problem: Problem, gains: Array, clip: bool) -> Regulator:
 def _about(rest: Rest, gain: Array) -> Array:
     """Turn a gain on the departures from a steady state into one on the state."""
     gain = np.array(gain)
-    gain[:, 0] -= (
-        rest.control + gain[:, 1:] @ np.append(rest.state, rest.control)[: gain.shape[1] - 1]
-    )
+    gain[:, 0] -= rest.control + gain[:, 1:] @ rest.joint(gain.shape[1] - 1)
     return gain[None]
 
 

@@ -9,12 +9,12 @@ from .._base.progress import progress_bar
 from .._base.tree import Array, Numbers
 from .._models.starts import checked_starts
 from .._objective.controls import bounds, idle
-from .._objective.limits import worst_excess
 from .._optimiser.constrained import KEPT
 from .._optimiser.descent import Stop
 from .._optimiser.optimise import Optimiser
 from .._optimiser.paths import hold
 from .._problem import Problem, check_solvable
+from .._simulation.excess import worst_excess
 from .._simulation.simulate import BlowUp, Run, for_each_step, simulate, with_excess
 
 
@@ -72,7 +72,7 @@ def open_loop(
     if problem._limits is not None and optima[0].excess > KEPT:
         checks.warn(
             "No control was found that keeps the limits from this start: the run passes one by "
-            f"{worst_excess(problem._limits, runs.states[0]):.3g}. Widen the limits, the bounds or "
+            f"{worst_excess(problem, *runs[:2])[0]:.3g}. Widen the limits, the bounds or "
             "the rate."
         )
     return with_excess(problem, Run(*jax.device_put(parts)))

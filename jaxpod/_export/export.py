@@ -21,6 +21,7 @@ _PRECISIONS: dict[str, tuple[Any, str]] = {
     "double": (np.float64, "UINT64_C(0x5FE6EB50C7B537A9)"),
     "float": (np.float32, "UINT32_C(0x5F375A86)"),
 }
+_PREVIOUS = "the last step's control", "the controls on their way, oldest first"
 _KEYWORDS = frozenset(
     "auto break case char const continue default do double else enum extern float for goto if "  # noqa: SIM905
     "inline int long register restrict return short signed sizeof static struct switch typedef "
@@ -45,9 +46,11 @@ def export(
 
     The code needs no library, allocates nothing and has no global state. For "law.c" it declares
     `void law_control(const double *y, double t, double *u)`. A `Loop` adds the struct
-    `law_memory`, `law_start(memory)` and `law_step(memory, reading, u)`. A law with a rate or a
-    move weight takes `previous` before `u`. One with `targets` or `parameters` is written for its
-    own, and `law_control_at`, or the memory's `point`, changes them while it runs.
+    `law_memory`, `law_start(memory)` and `law_step(memory, reading, u)`. A law with a rate, a
+    move weight or a delay takes `previous` before `u`. One with `targets` or `parameters` is
+    written for its own, and
+    `law_control_at`, or the memory's `point`, changes them while it runs. With `ahead`,
+    `law_control_ahead` and `law_look` take a window of points.
 
     Args:
         controller: From `solve` with a `Region`, with or without sensors.
@@ -88,9 +91,14 @@ def _texts(controller: Controller | Loop, name: str, precision: str) -> tuple[st
     law, (real, magic) = controller._law, _PRECISIONS[precision]
     assert isinstance(law, RegionLaw)
     loop = controller if isinstance(controller, Loop) else None
-    stepper = loop._filter if loop else law.guard
+    motions = {"filter": (loop._filter.motion, law.modes)} if loop else {}
+    if law.guard is not None:
+        seen = law.guard.motion.linear.shape[2] - 1 - law.inputs - len(law.parameters)
+        motions["guard"] = law.guard.motion, seen
+    steps = [parts.of_motion(motion, role, seen) for role, (motion, seen) in motions.items()]
+    preview = law.preview if law.preview and law.preview.size else None
     needed = {
-        "motion": parts.of_motion(stepper.motion) if stepper else None,
+        "preview": parts.of_preview(preview, law.spline) if preview and law.spline else None,
         "guard": parts.of_guard(law.guard, law.inputs) if law.guard else None,
         "spline": parts.of_spline(law.spline, law, real) if law.spline else None,
         "loop": parts.of_loop(loop) if loop else None,
@@ -98,12 +106,15 @@ def _texts(controller: Controller | Loop, name: str, precision: str) -> tuple[st
     fields, tables = parts.of_law(law, real)
     for part in filter(None, needed.values()):
         fields, tables = fields | part.fields, tables | part.tables
+    for each in steps:
+        tables |= each.tables
+    fields["motion"] = "".join(_filled("motion.c.in", each.fields) for each in steps)
     fields |= {"name": name, "NAME": name.upper(), "real": precision, "magic": magic}
     fields |= {
         "bits": np.finfo(real).bits,
         "previous": f"const {precision} *previous, " * law.remembers,
         "passed": "previous" if law.remembers else 0,
-        "of_previous": "\n   `previous` is the last step's control." * law.remembers,
+        "of_previous": f"\n   `previous` is {_PREVIOUS[law.delay > 0]}." * law.remembers,
         "tables": "\n".join(_table(*each, real) for each in tables.items()),
     }
 
@@ -113,7 +124,7 @@ def _texts(controller: Controller | Loop, name: str, precision: str) -> tuple[st
         }
         return _filled(f"law.{kind}.in", fields | texts)
 
-    return filled("c", list(needed)), filled("h", ["spline", "loop"])
+    return filled("c", list(needed)), filled("h", ["spline", "loop", "preview"])
 
 
 def _table(name: str, array: Array, real: Any) -> str:

@@ -11,6 +11,7 @@ from .._base.tree import Array
 from .._laws.guard import WEAK, Guard, Motion, sweeps
 from .._laws.kalman import FURTHEST, RANGE
 from .._laws.loop import Loop
+from .._laws.preview import Preview
 from .._laws.region import GATE, RegionLaw, Riccati
 from .._laws.spline import Spline
 from .._objective.controls import Finite, bounds
@@ -43,6 +44,10 @@ def of_law(law: RegionLaw, real: type) -> Part:
         "floor": float(scales.floor),
         "fade": int(scales.fade),
         "gate": GATE,
+        "waiting": law.delay,
+        "memory": max(law.delay, 1) * law.inputs,
+        "ahead": law.ahead,
+        "coming": law.preview.size if law.preview else 0,
     }
     tables = {
         "window": law.window,
@@ -79,20 +84,38 @@ def of_spline(spline: Spline, law: RegionLaw, real: type) -> Part:
     return Part({"nodes": len(nodes), "axes": len(axes)}, tables)
 
 
-def of_motion(motion: Motion) -> Part:
+def of_motion(motion: Motion, role: str, states: int) -> Part:
+    """Its names in C begin with its `role`, since a filter and a guard each have their own."""
     tables: dict[str, Array] = {"linear": _constant_last(motion.linear)}
-    if motion.network is None:
-        return Part({"seen": 0, "hidden": 0}, tables)
-    assert motion.features is not None and motion.reach is not None
-    (first, second, last), mixing = motion.network, _constant_last(motion.features)
-    tables |= {"motion0": first, "motion1": second, "motion2": last @ motion.reach}
-    tables |= {"mixing": mixing, "entering": mixing[0, :-1] @ first[:-1]}
-    return Part({"seen": len(first) - 1, "hidden": first.shape[1]}, tables)
+    fields = {
+        "role": role,
+        "ROLE": role.upper(),
+        "state": states,
+        "outcome": motion.linear.shape[1],
+    }
+    fields |= {"seen": 0, "hidden": 0}
+    if motion.network is not None:
+        assert motion.features is not None and motion.reach is not None
+        (first, second, last), mixing = motion.network, _constant_last(motion.features)
+        tables |= {"layer0": first, "layer1": second, "layer2": last @ motion.reach}
+        tables |= {"mixing": mixing, "entering": mixing[0, :-1] @ first[:-1]}
+        fields |= {"seen": len(first) - 1, "hidden": first.shape[1]}
+    return Part(fields, {f"{role}_{name}": table for name, table in tables.items()})
+
+
+def of_preview(preview: Preview, spline: Spline) -> Part:
+    lens = np.asarray(spline.axes / spline.extent, float).T @ preview.lens
+    return Part({"directions": lens.shape[1]}, {"lens": lens, "first_changes": preview.changes})
 
 
 def of_guard(guard: Guard, inputs: int) -> Part:
     rows = guard.rows + guard.margin * np.eye(1, guard.rows.shape[1])
-    fields = {"sweeps": sweeps(inputs), "softness": float(guard.softness), "weak": WEAK}
+    fields = {
+        "sweeps": sweeps(inputs),
+        "softness": float(guard.softness),
+        "weak": WEAK,
+        "passes": guard.passes,
+    }
     return Part(fields, {"limits": _constant_last(rows)})
 
 

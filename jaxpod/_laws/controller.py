@@ -64,10 +64,11 @@ class Controller(Reported, Feedback):
         """The control at state `y`, shape (n,), and time `t`: shape (m,).
 
         Times outside the horizon get the first or the last step's law. A law with no end ignores t.
-        A law with a `rate` or a `move_weight` needs the `previous` control; others ignore it.
+        A law with a `rate` or a `move_weight` needs the `previous` control, and one with a `delay`
+        those on their way, shape (delay, m). Others ignore it.
         """
         law = self._law
-        previous = checks.previous(previous, law.inputs) if law.remembers else None
+        previous = checks.previous(previous, law.inputs, law.delay) if law.remembers else None
         return self._decide(*checks.state_and_time(y, t, law.size), previous)
 
     def value(self, y: Float[Array, " n"] | Numbers, t: Scalar) -> Float[Array, ""]:
@@ -77,25 +78,29 @@ class Controller(Reported, Feedback):
         """
         return _value(self._single(), *checks.state_and_time(y, t, self._law.size))
 
-    def aim(self, target: Float[Array, " p"] | Numbers) -> "Controller":
+    def aim(self, target: Float[Array, "*window p"] | Numbers) -> "Controller":
         """The law for another set-point, if it was solved with `Region(starts, targets=...)`.
 
         It solves and compiles nothing, and works under `jit`, `vmap` and `grad`. A target beyond
-        the samples raises a `TrustWarning`.
+        the samples raises a `TrustWarning`. With `ahead`, a window of shape (ahead + 1, p) gives
+        the present target and the coming ones. A single one is taken to stay.
         """
         return Controller(self._law.aimed(target))
 
-    def at(self, parameters: Float[Array, " q"] | Numbers) -> "Controller":
+    def at(self, parameters: Float[Array, "*window q"] | Numbers) -> "Controller":
         """The law for these parameters, if it was solved with `Region(starts, parameters=...)`.
 
         Like `aim`, it solves and compiles nothing, works under `jit`, `vmap` and `grad`, and warns
-        beyond the samples' range.
+        beyond the samples' range. It takes a window likewise.
         """
         return Controller(self._law.at(parameters))
 
     @functools.cached_property
     def _decide(self) -> Callable[..., Array]:
         return bound(type(self._law).__call__, self._single())
+
+    def _following(self, targets: Array | None, parameters: Array | None) -> "Controller":
+        return Controller(self._single().following(targets, parameters))
 
     def _bare(self) -> Law:
         return self._single()

@@ -3,12 +3,14 @@
 Equations are numbered as in docs/method.md.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from .._base import network
 from .._base.network import Network
-from .._base.tree import Array, Index, Scalar, pytree, take
+from .._base.tree import Array, Index, Scalar, pytree, static, take
 
 WEAK = 0.05  # of the power that all inputs have over a limit
 
@@ -36,33 +38,54 @@ class Motion:
 
 @pytree
 class Guard:
-    motion: Motion
-    rows: Array  # (limits, 1 + size): from (1, x) to the excess over each, in its own unit
+    """It foresees the excesses of the step in which a control arrives, from the state before it."""
+
+    motion: Motion  # to the excesses themselves, or to the state from which they follow
+    rows: Array  # (limits, 1 + size): from (1, that) to the excess over each, in its own unit
     margin: Scalar  # added to every excess
     softness: Scalar  # 1 / ρ in (10)
+    passes: int = static(default=1)  # each of which linearises the motion afresh
+
+    def excesses(self, k: Index, z: Array, u: Array, parameters: Array) -> Array:
+        seen = self.motion.linear.shape[-1] - 1 - len(u) - len(parameters)
+        return self.rows @ jnp.append(1.0, self.motion(k, z[:seen], u, parameters)) + self.margin
 
     def corrected(
-        self, k: Array, x: Array, parameters: Array, u: Array, box: tuple[Array, Array], H: Array
+        self,
+        k: Array,
+        z: Array,
+        parameters: Array,
+        u: Array,
+        box: tuple[Array, Array],
+        H: Array,
+        at: Array | None = None,
     ) -> Array:
-        """Move the law's control u by damped projections (10), each on the worst limit."""
-        after, change = jax.linearize(lambda u: self.motion(k, x, u, parameters), u)
-        slopes = self.rows[:, 1:] @ jax.vmap(change, out_axes=1)(jnp.eye(len(u)))
-        level, prices = self.rows @ jnp.append(1.0, after) + self.margin, jnp.diagonal(H)
+        """Move the law's control u by damped projections (10), each on the worst limit.
 
-        levers = slopes / jnp.where(prices > 0, prices, jnp.inf)[None]
-        # When the input that serves a limit is at its bound, a far weaker one must not stand in.
-        softness = self.softness + WEAK * jnp.sum(slopes * levers, axis=1)
+        If the result is known to lie near some control `at`, one pass from there is enough.
+        """
+        prices = jnp.diagonal(H)
 
-        def mend(_: Array, v: Array) -> Array:
-            excess = jnp.maximum(level + slopes @ (v - u), 0)
-            is_free = jnp.where(slopes > 0, (v > box[0])[None], (v < box[1])[None])
-            directions = is_free * levers
-            powers = jnp.sum(slopes * directions, axis=1)
-            pushes = excess / (powers + softness)
-            worst = jnp.argmax(excess * pushes * powers)
-            return jnp.clip(v - pushes[worst] * directions[worst], *box)
+        def projected(_: Any, at: Array) -> Array:
+            at = jax.lax.stop_gradient(at)  # The result hardly depends on it.
+            level, change = jax.linearize(lambda u: self.excesses(k, z, u, parameters), at)
+            slopes = jax.lax.stop_gradient(jax.vmap(change, out_axes=1)(jnp.eye(len(u))))
+            levers = slopes / jnp.where(prices > 0, prices, jnp.inf)[None]
+            # When the input that serves a limit is at its bound, a far weaker one must not stand in.
+            softness = self.softness + WEAK * jnp.sum(slopes * levers, axis=1)
 
-        return jax.lax.fori_loop(0, sweeps(len(u)), mend, u)
+            def mend(_: Array, v: Array) -> Array:
+                excess = jnp.maximum(level + slopes @ (v - at), 0)
+                is_free = jnp.where(slopes > 0, (v > box[0])[None], (v < box[1])[None])
+                directions = is_free * levers
+                powers = jnp.sum(slopes * directions, axis=1)
+                pushes = excess / (powers + softness)
+                worst = jnp.argmax(excess * pushes * powers)
+                return jnp.clip(v - pushes[worst] * directions[worst], *box)
+
+            return jax.lax.fori_loop(0, sweeps(len(u)), mend, u)
+
+        return jax.lax.fori_loop(0, self.passes, projected, u) if at is None else projected(0, at)
 
 
 def sweeps(inputs: int) -> int:

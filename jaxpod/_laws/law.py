@@ -30,8 +30,13 @@ class Law(abc.ABC):
 
     @property
     def remembers(self) -> bool:
-        """Whether each control is tied to the one before, by a rate or a move weight."""
+        """Whether each control is tied to the one before, by a rate, a move weight or a delay."""
         return False
+
+    @property
+    def delay(self) -> int:
+        """The steps before a control arrives."""
+        return 0
 
     @abc.abstractmethod
     def __call__(self, y: Array, t: Array, previous: Array | None = None) -> Array:
@@ -60,6 +65,10 @@ class Law(abc.ABC):
     def restricted(self, space: Subspace) -> "Law | None":
         """Undo `lifted` for another space, if a design there can carry on from this law."""
         return None
+
+    def following(self, targets: Array | None, parameters: Array | None) -> "Law":
+        """Give the law that reads these signals as time goes on, as far as it can."""
+        return self
 
     def aimed(self, target: Any) -> "Law":
         raise ValueError(

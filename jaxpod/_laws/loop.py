@@ -26,9 +26,9 @@ class Memory(NamedTuple):
     # Of the steps taken. It stops at the last that differs, and so cannot overflow.
     count: Array  # type: ignore[assignment]  # It hides `tuple.count`.
     belief: Belief  # of the state that the next reading will show
-    controls: Array  # (delay, m): those applied since that state
+    controls: Array  # (delay, m): those that have acted since that state
     estimate: Array  # (size,): of the state that the last control was for
-    previous: Array  # (m,): that control, if the next is tied to it; else empty
+    previous: Array  # that control if the next is tied to it, or those on their way
 
 
 @pytree
@@ -47,7 +47,8 @@ class Loop(Reported, OutputFeedback):
         """The memory at time zero, which knows only the family of starts."""
         prior = self._filter.prior
         past = jnp.zeros((self.sensors.delay, self._single().inputs))
-        before = np.zeros(0) if self._law.moves is None else self._law.moves.before
+        moves = self._law.moves
+        before = np.zeros(0) if moves is None else moves.held(moves.before).reshape(-1)
         memory = Memory(np.zeros(()), prior, past, prior.mean, before)
         return jax.tree.map(lambda part: jnp.asarray(part, float), memory)
 
@@ -66,7 +67,11 @@ class Loop(Reported, OutputFeedback):
         checks.instance("memory", memory, Memory, "what start() or the last step returned")
         shapes = np.shape(memory.estimate), np.shape(memory.controls), np.size(memory.previous)
         inputs, size = self._single().inputs, np.shape(self._filter.prior.mean)
-        if shapes != (size, (self.sensors.delay, inputs), inputs * self._law.remembers):
+        if shapes != (
+            size,
+            (self.sensors.delay, inputs),
+            self._law.moves.memory if self._law.moves else 0,
+        ):
             raise ValueError("This memory is another loop's, or a batch. Begin with loop.start().")
         return _step(self, memory, checks.reading(reading, self._readings))
 
@@ -85,19 +90,24 @@ class Loop(Reported, OutputFeedback):
         """The same law, for the whole state."""
         return with_report(Controller(self._law), self.report)
 
-    def aim(self, target: Float[Array, " p"] | Numbers) -> "Loop":
+    def aim(self, target: Float[Array, "*window p"] | Numbers) -> "Loop":
         """As `Controller.aim`. The memory carries over, so it may be called while running."""
         return Loop(self._law.aimed(target), self._filter, self.sensors)
 
-    def at(self, parameters: Float[Array, " q"] | Numbers) -> "Loop":
+    def at(self, parameters: Float[Array, "*window q"] | Numbers) -> "Loop":
         """The loop that is told these parameters. It still estimates those given as NaN.
 
         The memory carries over, so it may be called while running.
         """
-        given = checks.reading(parameters, len(self._own_parameters), "p")
+        count, rows = len(self._own_parameters), self._law.ahead + 1
+        is_window = rows > 1 and np.size(checks.with_nan_for_missing(parameters)[0]) == rows * count
+        given = checks.reading(parameters, count * (rows if is_window else 1), "p").reshape(
+            -1, count
+        )
         xp = numpy_for(given, self)
-        law = self._law.at(xp.where(xp.isnan(given), self._own_parameters, given))
-        return Loop(law, updated(self._filter, is_told=~xp.isnan(given)), self.sensors)
+        is_told = ~xp.isnan(given).any(axis=0)
+        law = self._law.at(xp.where(is_told[None], given, self._own_parameters[None]))
+        return Loop(law, updated(self._filter, is_told=is_told), self.sensors)
 
     def with_sensors(self, sensors: Sensors) -> "Loop":
         """The same law and model, read through other sensors. Works under `jit` and `grad`.
@@ -144,6 +154,15 @@ class Loop(Reported, OutputFeedback):
     def _space(self) -> Subspace:
         return jax.tree.map(lambda leaf: leaf[0], self._law.spaces)
 
+    def _following(self, targets: Array | None, parameters: Array | None) -> "Loop":
+        self._single()
+        is_told = self._filter.is_told | (parameters is not None)
+        law, kalman = (
+            self._law.following(targets, parameters),
+            updated(self._filter, is_told=is_told),
+        )
+        return Loop(law, kalman, self.sensors)
+
     def _bare(self) -> Law:
         return self._single()
 
@@ -167,17 +186,17 @@ def _point(loop: Loop, estimate: Array) -> Array:
     return jnp.concatenate([point[:first], spline.mean[first:] + spline.units[first:] * parameters])
 
 
-def _decide(loop: Loop, k: Array, estimate: Array, previous: Array, is_first: Array) -> Array:
+def _decide(loop: Loop, k: Array, estimate: Array, memory: Memory) -> tuple[Array, Array]:
+    """Give the control, and the previous ones that it follows."""
     law, (x, parameters, offset) = loop._law, loop._filter.parts(estimate)
+    previous = memory.previous
     if (spline := law.spline) is not None and len(parameters):
-        # Only step k is interpolated, and then stands for every step.
-        riccati = jax.tree.map(lambda leaf: leaf[:, k, None], spline.values.riccati)
-        law = law.scheduled(
-            updated(spline, values=spline.values._replace(riccati=riccati)), _point(loop, estimate)
-        )
-    if law.moves is not None and spline is not None and spline.values.box is not None:
-        previous = jnp.where(is_first, law.moves.before, previous)  # It may depend on p.
-    return law.decide(k, x, previous, offset)
+        law = law.at_step(k, _point(loop, estimate))
+        if law.moves is not None and spline.values.box is not None:  # `before` may depend on p.
+            previous = jnp.where(
+                memory.count == 0, jnp.ravel(law.moves.held(law.moves.before)), previous
+            )
+    return law.decide(k, x, previous, offset), previous
 
 
 @compiled(is_hot=True)
@@ -196,12 +215,13 @@ def _step(loop: Loop, memory: Memory, reading: Array) -> tuple[Memory, Array]:
         return jnp.where(step < 0, x, kalman.moved(jnp.maximum(step, 0), x, u)), None
 
     estimate, _ = jax.lax.scan(catch_up, belief.mean, (seen + jnp.arange(delay), memory.controls))
-    u = _decide(loop, jnp.minimum(k, max(law.steps - 1, 0)), estimate, memory.previous, k == 0)
-    controls = jnp.concatenate([memory.controls, u[None]])
+    u, previous = _decide(loop, jnp.minimum(k, max(law.steps - 1, 0)), estimate, memory)
+    acting = u if law.moves is None else law.moves.arriving(previous, u)
+    controls = jnp.concatenate([memory.controls, acting[None]])
     later = kalman.advanced(belief, jnp.maximum(seen, 0), controls[0])
     belief = jax.tree.map(lambda now, later: jnp.where(seen < 0, now, later), belief, later)
     count = jnp.minimum(memory.count + 1, max(law.steps, 1) + delay)
-    return Memory(count, belief, controls[1:], estimate, u[: len(memory.previous)]), u
+    return Memory(count, belief, controls[1:], estimate, jnp.append(previous, u)[len(u) :]), u
 
 
 @compiled()
@@ -215,11 +235,13 @@ def run_loop(
     def advance(carry: tuple[Array, Array, Memory, Array], k: Array) -> tuple[tuple, tuple]:
         y, previous, memory, waiting = carry
         waiting = jnp.concatenate([waiting, (sensors.C @ y + sensors.noise * noise[k])[None]])
-        memory, u = _step(loop, memory, waiting[0])
-        after, cost = plant.step(k, y, u, None if disturbance is None else disturbance[k])
+        now = updated(loop, _law=loop._law.reading_at(k))
+        memory, u = _step(now, memory, waiting[0])
+        push = None if disturbance is None else disturbance[k]
+        after, previous, cost = plant.advance(k, y, previous, u, push)
         is_outside = loop._law.is_outside(y, plant.dt * k.astype(float)).astype(float)
-        log = after, u, cost + plant.move_cost(k, u, previous), is_outside, waiting[0]
-        return (after, u, memory, waiting[1:]), (*log, loop.estimate(memory))
+        log = after, u, cost, is_outside, waiting[0]
+        return (after, previous, memory, waiting[1:]), (*log, loop.estimate(memory))
 
     unread = jnp.full((sensors.delay, loop._readings), np.nan, float)
     start = (initial, plant.before, loop.start(), unread)

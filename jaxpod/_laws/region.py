@@ -3,7 +3,7 @@
 Equations are numbered as in docs/method.md.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from .._stepping.plant import step_at
 from .family import Family
 from .guard import Guard
 from .law import Law
+from .preview import Preview
 from .spline import Spline, blended
 
 GATE = 0.05  # c in (3): the squared distance from the nominal run at which half of N acts
@@ -75,6 +76,7 @@ class Scales:
     floor: Scalar  # D₀ in (3): it opens the gate on the nominal run, or if negative shuts it near
     values: Array  # (steps + 1,): the least size of the value's correction
     fade: Scalar  # φ in (3): one if the Riccati law gives way to the network far out, else zero
+    attention: Array | None = None  # the weights of the context's squares in D, if it has a preview
 
     def features(self, riccati: Riccati, window: Array, x: Array) -> Features:
         departure = x - riccati.state
@@ -82,7 +84,8 @@ class Scales:
         linear = -riccati.gain[:, 0] - riccati.gain[:, 1:] @ departure
         pull = (linear - self.usual) / self.control
         inputs = jnp.concatenate([z, pull * jax.lax.rsqrt(1 + pull**2 / 9), riccati.context])
-        distance = jnp.maximum(jnp.sum(z * z) + self.floor, 0)
+        coming = 0 if self.attention is None else self.attention @ riccati.context**2
+        distance = jnp.maximum(jnp.sum(z * z) + coming + self.floor, 0)
         gate = distance / (GATE + distance)
         return Features(linear - self.fade * gate * (linear - self.usual), inputs, gate)
 
@@ -136,6 +139,8 @@ class RegionLaw(Law):
     moves: Moves | None
     guard: Guard | None
     partition: Partition | None = static(default=None)  # of the reduced step, for `retune`
+    preview: Preview | None = None
+    signal: Array | None = None  # (length, p): the points to read as time goes on, in a simulation
 
     @property
     def size(self) -> int:
@@ -159,6 +164,14 @@ class RegionLaw(Law):
         return self.moves is not None
 
     @property
+    def delay(self) -> int:
+        return 0 if self.moves is None else self.moves.delay
+
+    @property
+    def ahead(self) -> int:
+        return 0 if self.preview is None else self.preview.ahead
+
+    @property
     def parameters(self) -> Array:
         """θ in (9), which is empty for a law without parameters."""
         if self.spline is None or self.point is None:
@@ -174,9 +187,9 @@ class RegionLaw(Law):
     def decide(self, k: Array, x: Array, previous: Array | None, offset: Scalar = 0.0) -> Array:
         """Give step k's control at the coordinates x, for a plant that adds `offset` to it."""
         riccati, controls = take(self.riccati, k), following(self.controls, self.moves, previous)
-        joint = (
-            x if self.moves is None or previous is None else jnp.concatenate([x, previous + offset])
-        )
+        joint = x
+        if self.moves is not None and previous is not None:
+            joint = jnp.append(x, previous.reshape(-1, self.inputs) + jnp.reshape(offset, (1, -1)))
         features = self.scales.features(riccati, self.window[k], joint)
         wanted = self.scales.control_from(self.policy, features) - offset
         u = nearest(controls, wanted, riccati.curvature)
@@ -184,12 +197,58 @@ class RegionLaw(Law):
             return u
         lower, upper = bounds(controls)
         box = lower + offset, upper + offset
-        guarded = self.guard.corrected(k, x, self.parameters, u + offset, box, riccati.curvature)
+        guarded = self.guard.corrected(
+            k, joint, self.parameters, u + offset, box, riccati.curvature
+        )
         return jnp.clip(guarded - offset, lower, upper)
 
     def __call__(self, y: Array, t: Array, previous: Array | None = None) -> Array:
-        k = self.step_at(t)
-        return self.decide(k, self.space_at(k).encode(y), previous)
+        k, law = self.step_at(t), self
+        if self.signal is not None:
+            law = self.reading_at(step_at(t, self.dt, len(self.signal)))
+        return law.decide(k, self.space_at(k).encode(y), previous)
+
+    def following(self, targets: Array | None, parameters: Array | None) -> "RegionLaw":
+        if self.spline is None or self.point is None:
+            return self
+        first = self.spline.targets
+        own, xp = (self.point[:first], self.point[first:]), numpy_for(self, targets, parameters)
+        length = max(len(each) for each in (targets, parameters) if each is not None)
+        parts = []
+        for name, signal, point in zip(
+            ("targets", "parameters"), (targets, parameters), own, strict=True
+        ):
+            if signal is None or not len(point):
+                signal = xp.tile(point, (length, 1))
+            elif signal.shape[1] != len(point):
+                raise ValueError(
+                    f"{name} has {signal.shape[1]} columns, but the law reads {len(point)}."
+                )
+            parts.append(signal)
+        law = updated(self, signal=xp.hstack(parts))
+        law._warn_beyond(law.signal, "This signal goes", slice(None), "samples")
+        return law
+
+    def reading_at(self, k: Array) -> "RegionLaw":
+        """Give the law for step k alone, at the window of its signal from there on."""
+        if self.signal is None:
+            return self
+        window = jnp.asarray(self.signal)[
+            jnp.minimum(k + jnp.arange(self.ahead + 1), len(self.signal) - 1)
+        ]
+        preview = self.preview and updated(self.preview, changes=window[1:] - window[:1])
+        return updated(self, preview=preview, signal=None).at_step(k, window[0])
+
+    def at_step(self, k: Array, point: Array) -> "RegionLaw":
+        """Interpolate only step k, which then stands for every step."""
+        assert self.spline is not None
+        riccati = jax.tree.map(
+            lambda leaf: leaf[:, jnp.minimum(k, leaf.shape[1] - 1), None],
+            self.spline.values.riccati,
+        )
+        return self.scheduled(
+            updated(self.spline, values=self.spline.values._replace(riccati=riccati)), point
+        )
 
     def _joint(self, k: Array, y: Array) -> Array:
         """Encode y. Any previous control is taken to be the nominal run's."""
@@ -224,36 +283,68 @@ class RegionLaw(Law):
     def aimed(self, target: Any) -> "RegionLaw":
         if self.spline is None or not (count := self.spline.targets):
             return super().aimed(target)  # type: ignore[return-value]
-        return self._moved(checks.vector("target", target, count), 0, "This target lies", "targets")
+        return self._moved(self._window("target", target, count), 0, "This target lies", "targets")
 
     def at(self, parameters: Any) -> "RegionLaw":
         if self.spline is None or not (count := self.spline.parameters):
             return super().at(parameters)  # type: ignore[return-value]
-        values = checks.vector("p", parameters, count)
+        values = self._window("p", parameters, count)
         return self._moved(values, self.spline.targets, "These parameters lie", "parameters")
 
-    def _moved(self, values: Array, first: int, subject: str, setting: str) -> "RegionLaw":
-        """Put these values into the law's point, from its entry `first` on."""
+    def _window(self, name: str, value: Any, count: int) -> Array:
+        """Check one value or a window of them, and give the window."""
+        array, shape = checks.real(name, value), (self.ahead + 1, count)
+        if self.ahead and (array.shape == shape or (count == 1 and array.shape == shape[:1])):
+            return array.reshape(shape)
+        if self.ahead and array.size not in (1, count):
+            raise ValueError(
+                f"{name} has shape {array.shape}, but needs ({count},), or {shape} for the present "
+                "value and the coming ones."
+            )
+        return checks.vector(name, array, count)[None] * np.ones(shape)
+
+    def _moved(self, window: Array, first: int, subject: str, setting: str) -> "RegionLaw":
+        """Put a window's values into the law's point and its preview, from entry `first` on."""
         assert self.spline is not None and self.point is not None
-        spline, point, xp = self.spline, self.point, numpy_for(self, values)
+        law, xp, own = self, numpy_for(self, window), slice(first, first + window.shape[1])
         if xp is np:
-            spline, point = jax.device_get((spline, point))
-        point = xp.concatenate([point[:first], values, point[first + len(values) :]])
-        if not is_traced(spline, point) and not spline.holds(point):
-            own = np.asarray(spline.nodes)[:, first : first + len(values)]
-            ends = own.min(axis=0), own.max(axis=0)
+            law = updated(
+                law,
+                **jax.device_get(
+                    {name: vars(law)[name] for name in ("spline", "point", "preview")}
+                ),
+            )
+        spline, preview = cast(Spline, law.spline), law.preview
+
+        def placed(rows: Array, values: Array) -> Array:
+            return xp.hstack([rows[:, :first], values, rows[:, own.stop :]])
+
+        points = placed(xp.tile(law.point, (len(window), 1)), window)
+        law._warn_beyond(points, subject, own, f"`{setting}`")
+        if preview is not None:
+            preview = updated(preview, changes=placed(preview.changes, window[1:] - window[:1]))
+        return updated(self, preview=preview).scheduled(spline, points[0])
+
+    def _warn_beyond(self, points: Any, subject: str, own: slice, setting: str) -> None:
+        if is_traced(self.spline, points):
+            return
+        spline = jax.device_get(updated(self.spline, values=None))
+        if not all(map(spline.holds, np.unique(points, axis=0))):
+            ends = spline.nodes[:, own].min(axis=0), spline.nodes[:, own].max(axis=0)
             low, high = (np.array2string(each, precision=3, threshold=8) for each in ends)
             checks.warn(
                 f"{subject} beyond the samples that the law was solved for, or far from them all, "
                 f"so the law extrapolates. They lie within about {low} to {high}. Add some to "
-                f"Region's `{setting}`."
+                f"Region's {setting}."
             )
-        return self.scheduled(spline, point)
 
     @precisely
     def scheduled(self, spline: Spline, point: Array) -> "RegionLaw":
         """Interpolate the law's parts at a point of the spline."""
         riccati, box = blended(spline.weights(point[None])[0], spline.values)
+        if self.preview is not None:
+            changes = self.preview.changes @ spline.axes.T / spline.extent
+            riccati = updated(riccati, context=self.preview.told(riccati.context, changes))
         law = updated(self, riccati=riccati, point=point)
         if box is None:
             return law
@@ -282,7 +373,10 @@ class RegionLaw(Law):
         spline = updated(
             spline, mean=lift(spline.mean), nodes=lift(spline.nodes), axes=axes, units=units
         )
-        return updated(law, spline=spline, point=lift(self.point))
+        preview = self.preview and updated(
+            self.preview, changes=np.zeros((self.ahead, len(spline.mean)))
+        )
+        return updated(law, spline=spline, point=lift(self.point), preview=preview)
 
     def restricted(self, space: Subspace) -> "RegionLaw":
         centres, modes, duals = map(np.asarray, jax.tree.leaves(self.spaces))

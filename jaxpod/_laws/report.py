@@ -64,6 +64,8 @@ class Report:
         fit_error: For a fitted model: its r.m.s. error over whole runs that it was not fitted to,
             as a share of the states' spread.
         simulator_steps: For `learn`: how many steps each law of `costs` had learnt from.
+        loss: For `Region` with a `Cost`, in which a constant would change `gap`: the mean cost
+            above that of the optimised runs, in the cost's own units.
     """
 
     windows: Float[np.ndarray, " windows+1"]
@@ -94,6 +96,7 @@ class Report:
     lqr_cost: float | None = None
     fit_error: float | None = None
     simulator_steps: Int[np.ndarray, " passes"] | None = None
+    loss: float | None = None
 
     def __repr__(self) -> str:
         def listed(values: np.ndarray, digits: int) -> str:
@@ -124,6 +127,7 @@ class Report:
             ("with no control", self.uncontrolled_cost, "{:.5g}" + until),
             ("outside", self.outside, "{:.0%} of the time"),
             ("gap", self.gap, "{:z.3%}" + error + " above the optimum" + where),
+            ("loss", self.loss, "{:.3g} on average, in the cost's units"),
             ("worst gap", self.worst_gap, "{:z.3%}, among " + count + "held-back starts"),
             ("reduced to", self.reduction, "{}"),
             ("reduction error", self.reduction_error, "{:.3%} of the cost"),

@@ -41,8 +41,11 @@ class Spline:
 
     def weights(self, points: Array) -> Array:
         """Give each node's weight at each of the points."""
-        xp = numpy_for(self, points)
-        points, nodes = self.coordinates(points), self.coordinates(self.nodes)
+        return self.weights_at(self.coordinates(points))
+
+    def weights_at(self, points: Array) -> Array:
+        """The same, from the points' coordinates."""
+        xp, nodes = numpy_for(self, points), self.coordinates(self.nodes)
         squares = xp.sum((points[:, None] - nodes[None]) ** 2, axis=2)
         return xp.concatenate([squares**1.5, xp.ones((len(points), 1)), points], 1) @ self.solver
 

@@ -15,9 +15,12 @@ from .episode import Episode
 
 
 class Truncation(NamedTuple):
-    first: int = 160  # the most modes of the first POD
+    first: int = 320  # the most modes of the first POD
+    few: int = 128  # unknowns, which may well have units of their own
     snapshots: int = 1200  # the most that it is taken from
-    sizes: tuple[int, ...] = (8, 12, 16, 24, 32, 48, 64)  # few, so that a renewal seldom compiles
+    sizes: tuple[int, ...] = (8, 12, 16, 24, 32, 48, 64, 96)  # so that a renewal seldom compiles
+    nonlinear: int = 64  # the most, unless the step is linear and so is cheap
+    shown: float = 3.0  # the weight of what the sensors and the limits show, beside the cost's
     lost: float = 2e-5  # of the energy
     rows: int = 8  # the fewest steps to fit from, for each mode
     plain: float = 0.02  # the weight of the first POD's own norm, for what a linear fit cannot see
@@ -29,7 +32,7 @@ TRUNCATION = Truncation()
 def first_space(
     runs: Sequence[Episode], centre: np.ndarray, weight: matrices.Matrix | None
 ) -> Subspace:
-    """Take the POD in a definite `weight`; or, with none, in each unknown's own unit if they are few."""
+    """Take the POD in a definite `weight`; or with none, of few unknowns, in each one's own unit."""
     stride = 1 + sum(len(each.states) for each in runs) // TRUNCATION.snapshots
     rows = np.vstack(
         [each.states[:1] for each in runs[: TRUNCATION.snapshots // 4]]
@@ -37,7 +40,7 @@ def first_space(
     )
     rows = rows - centre
     inner = matrices.Diagonal(np.ones(len(centre))) if weight is None else weight
-    if weight is None and len(centre) <= TRUNCATION.first:
+    if weight is None and len(centre) <= TRUNCATION.few:
         squares = np.mean(rows**2, axis=0)
         is_varied = squares > (1e-7 * centre) ** 2
         inner = matrices.Diagonal(np.divide(1, squares, np.zeros(len(centre)), where=is_varied))
@@ -64,27 +67,35 @@ def with_history(now: np.ndarray, controls: np.ndarray, states: int, inputs: int
 
 
 def balanced(
-    runs: list[np.ndarray], controls: list[np.ndarray], forms: list[np.ndarray], least: int
+    runs: list[np.ndarray],
+    controls: list[np.ndarray],
+    forms: list[np.ndarray],
+    least: int,
+    most: int,
 ) -> Subspace:
-    """Choose directions in these runs' rows, by how much of the quadratic `forms` they come to cause."""
+    """Choose directions in these runs' rows, by quadratic forms of which the first is the cost's.
+
+    They count by how much of the cost they come to cause, and by how much of each form they show.
+    """
     rows = np.vstack(runs)
     moments, size = rows.T @ rows / len(rows), rows.shape[1]
 
     def share(form: np.ndarray) -> np.ndarray:
+        form = np.pad(form, (0, size - len(form)))
         return form / (np.sum(form * moments) or 1)
 
-    gramian = sum((share(np.pad(each, (0, size - len(each)))) for each in forms), 0 * moments)
-    step = _linear_step(runs, controls)
+    gramian, step = share(forms[0]), _linear_step(runs, controls)
     for _ in range((max(map(len, runs)) // 4).bit_length()):
         gramian, step = gramian + step.T @ gramian @ step, step @ step
-    squares, axes = np.linalg.eigh(share(gramian) + TRUNCATION.plain * share(np.eye(size)))
+    metric = share(gramian) + TRUNCATION.plain * share(np.eye(size))
+    squares, axes = np.linalg.eigh(metric + TRUNCATION.shown * sum(map(share, forms[1:])))
     root = axes * np.sqrt(squares)
     energies, turns = (each[..., ::-1] for each in np.linalg.eigh(root.T @ moments @ root))
     needed = np.sum(np.cumsum(energies[::-1]) > TRUNCATION.lost * energies.sum())
-    affordable = [each for each in TRUNCATION.sizes if each * TRUNCATION.rows <= len(rows)]
-    affordable = affordable or [TRUNCATION.sizes[0]]
-    count = next((each for each in affordable if each >= needed), affordable[-1])
-    turns = turns[:, : min(max(count, least), np.sum(energies > 1e-14 * energies[0]))]
+    most = max(min(most, len(rows) // TRUNCATION.rows), TRUNCATION.sizes[0])
+    affordable = [each for each in TRUNCATION.sizes if each <= most]
+    count = next((each for each in affordable if each >= max(needed, least)), affordable[-1])
+    turns = turns[:, : min(count, np.sum(energies > 1e-14 * energies[0]))]
     return Subspace(np.zeros(size), np.linalg.solve(root.T, turns).T, (root @ turns).T)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._laws.family import square_root
 from .._operators import matrices
 from .._reduction.subspace import Subspace
-from .coordinates import balanced, with_history
+from .coordinates import TRUNCATION, balanced, with_history
 from .episode import Episode
 from .regression import Data, Regression, regress
 
@@ -73,13 +73,17 @@ def fit_step(
     def history(now: np.ndarray, controls: np.ndarray, lags: Lags) -> np.ndarray:
         return with_history(now, (controls - inputs.mean(axis=0)) / spreads, *lags)
 
-    def attempt(lags: Lags) -> tuple[float, Fit]:
+    def attempt(lags: Lags, most: int = TRUNCATION.nonlinear) -> tuple[float, Fit]:
         rows = [history(*each, lags) for each in zip(now, controls, strict=True)]
-        inner = balanced(rows, controls, forms, least)
+        inner = balanced(rows, controls, forms, least, most)
         paths = [np.asarray(inner.encode(each)) for each in rows]
         before, after = np.vstack([x[:-1] for x in paths]), np.vstack([x[1:] for x in paths])
         shown = np.asarray(inner.modes)[:, : first.size]
-        step = regress(Data.of(before, inputs, after, numbers), modes := shown @ first.modes)
+        step = regress(
+            Data.of(before, inputs, after, numbers),
+            modes := shown @ first.modes,
+            most > TRUNCATION.nonlinear,
+        )
         changes = np.linalg.norm((after - before) @ shown, axis=1)
         error = np.linalg.norm(step.residuals @ shown, axis=1).mean() / (changes.mean() or 1)
         estimate = np.asarray(inner.duals)
@@ -99,6 +103,8 @@ def fit_step(
         if not smaller < History().gain * error:
             break
         error, best = smaller, other
+    if best.step.nonlinear is None and best.space.size == TRUNCATION.nonlinear:
+        return attempt(best.lags, TRUNCATION.sizes[-1])[1]
     return best
 
 

@@ -21,6 +21,18 @@ from .surrogate import Surrogate
 from .verdict import tested
 
 
+class Sparing(NamedTuple):
+    """How much to train on a fit, whose own error soon outweighs what more rounds gain."""
+
+    rounds: int = 32  # for a law that will only gather more runs
+    last: int = 128
+    work: int = 4000  # steps times modes, beyond which a round has a quarter of its usual runs
+
+    def rounds_and_runs(self, surrogate: Surrogate, is_last: bool) -> tuple[int, float]:
+        is_cheap = surrogate.objective.length * surrogate.fit.space.size < self.work
+        return self.last if is_last and is_cheap else self.rounds, 1.0 if is_cheap else 0.25
+
+
 class Point(NamedTuple):
     """A law's mean cost on the simulator, and the steps that it had learnt from."""
 
@@ -57,14 +69,10 @@ class Fitted(Reduction):
     def restated(
         self, method: Method, sensors: Sensors | None, monitor: Monitor
     ) -> tuple[Method, Task]:
-        """Ask less of a law that will only gather more runs."""
         surrogate, fit = self.surrogate, self.surrogate.fit
         starts, pushes = np.array([each[0] for each in fit.paths]), surrogate.disturbance
-        rounds = ROUNDS[not self.next_runs]
-        work = surrogate.small.steps * self.campaign.objective.repeats * fit.space.size
-        effort = Effort(
-            runs=1.0 if work < 4000 else 0.25, probes=0, modes=fit.space.size, filters=1
-        )
+        rounds, runs = Sparing().rounds_and_runs(surrogate, is_last=not self.next_runs)
+        effort = Effort(runs=runs, probes=0, modes=fit.space.size, filters=1)
         task = Task(surrogate.small, monitor, surrogate.sensors, effort, self.warm_start)
         return updated(method, starts=starts, disturbance=pushes, rounds=rounds), task
 
@@ -84,16 +92,6 @@ class Fitted(Reduction):
         luck = expected[: len(clean)].mean() - expected[len(clean) :].mean()
         cost = np.mean(list(map(surrogate.cost, clean))) - np.nan_to_num(luck, posinf=0, neginf=0)
         curve = *self.curve, Point(self.steps, float(cost))
-        DEBUG and print(
-            "  ",
-            curve[-1],
-            "fit",
-            expected.mean(),
-            surrogate.described,
-            design.draft.training.rounds,
-            design.draft.training.best.gap,
-            self.campaign.runner.monitor.spent(),
-        )
         return dataclasses.replace(self, curve=curve, law=design.law, batch=tuple(batch))
 
     def renewed(self) -> "Fitted | None":
@@ -121,9 +119,3 @@ class Fitted(Reduction):
             converged=self.has_stalled,
         )
         return solution._replace(report=report)
-
-
-import os
-
-DEBUG = os.environ.get("V")
-ROUNDS = eval(os.environ.get("ROUNDS", "32, 1000"))

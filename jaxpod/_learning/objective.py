@@ -19,6 +19,7 @@ from .._reduction.galerkin import on_small_model
 from .._reduction.hyper import hyper_reduced_problem, samples_of
 from .._reduction.norms import Chosen
 from .._reduction.subspace import Subspace
+from .._simulation.excess import limited_rows
 from .._stepping.plant import Plant
 from .._stepping.steppers import inside
 from .episode import Episode
@@ -82,7 +83,8 @@ class Objective(NamedTuple):
         )
         if limits is None:
             return [form]
-        seen = modes if limits.output is None else modes @ limits.output.T
+        rows = limited_rows(self.problem, space.centre)
+        seen = modes if rows is None else modes @ rows.T
         seen = seen[:, np.isfinite([limits.lower, limits.upper]).any(axis=0)]
         return [form, seen @ seen.T]
 

@@ -122,7 +122,7 @@ class Data(NamedTuple):
         return min(map(attempt, _CANDIDATES.ridges), key=lambda each: each.error)
 
 
-def regress(data: Data, modes: np.ndarray) -> Regression:
+def regress(data: Data, modes: np.ndarray, is_linear: bool) -> Regression:
     """Fit the next x by the best of: a linear map, pointwise features, kernels, and both."""
 
     def best(options: list[tuple]) -> tuple[_Solution, tuple]:
@@ -133,14 +133,17 @@ def regress(data: Data, modes: np.ndarray) -> Regression:
         return np.vstack([constant - data.mean @ slopes, slopes])
 
     linear = data.solved()
-    slopes = affine(linear.weights)[1:]
+    plain = Regression(affine(linear.weights), None, linear.residuals)
+    if is_linear:
+        return plain
+    slopes = plain.linear[1:]
     alone = [
         best([(each,) for each in kind]) for kind in (data.pointwise(modes, slopes), data.kernels())
     ]
     parts = tuple(itertools.chain(*(used for _, used in alone)))
     found, used = min([*alone, best([parts])], key=lambda each: each[0].error)
     if not found.error < _CANDIDATES.worthwhile * linear.error:
-        return Regression(affine(linear.weights), None, linear.residuals)
+        return plain
     # Both kinds are always there, so that another choice compiles nothing.
     own = found.weights[1 + len(data.mean) :]
     missing = [0 if each in used else each(data.rows[:1]).size for each in parts]

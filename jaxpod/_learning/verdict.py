@@ -11,8 +11,9 @@ from .._laws.family import BATCH
 from .._laws.loop import Loop
 from .._laws.report import NOTICEABLE, Report
 from .._methods.method import Solution
-from .._objective.limits import excesses, scales_of
+from .._objective.limits import units_of
 from .._optimiser.constrained import KEPT
+from .._simulation.excess import excesses
 from .campaign import Campaign
 from .episode import Episode
 from .fit import replay_error
@@ -61,15 +62,16 @@ def tested(campaign: Campaign, surrogate: Surrogate, on_fit: Solution) -> Soluti
 
 def _excess(surrogate: Surrogate, runs: list[Episode]) -> tuple[float | None, float]:
     """Give the most by which a limit is passed, and the share of the steps at which one is."""
-    limits, repeats = surrogate.objective.problem._limits, surrogate.objective.repeats
-    states = np.vstack([each.states[repeats::repeats] for each in runs])
-    if limits is None or not len(states):
+    problem, repeats = surrogate.objective.problem, surrogate.objective.repeats
+    whole = [each.until(len(each.controls) // repeats * repeats) for each in runs]
+    parts = [
+        (each.states[::repeats], each.controls[::repeats]) for each in whole if each.controls.size
+    ]
+    if problem._limits is None or not parts:
         return None, 0.0
-    beyond, units = (
-        excesses(limits, states),
-        scales_of(limits, np.vstack([each.states for each in runs])),
-    )
-    return float(beyond.max(initial=0)), float(np.mean((beyond > KEPT * units).any(axis=(1, 2))))
+    excess = np.vstack([excesses(problem, *each) for each in parts])
+    is_passed = (excess > KEPT * units_of(problem._limits, excess)).any(axis=(1, 2))
+    return float(excess.max(initial=0)), float(is_passed.mean())
 
 
 def _doubts(

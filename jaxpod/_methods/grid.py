@@ -47,8 +47,8 @@ def check_suits_a_grid(problem: Problem) -> None:
         raise ValueError("A grid law has an end. For infinite=True, solve with Region(starts).")
     if problem._limits is not None or problem._moves is not None:
         raise ValueError(
-            "A grid law cannot keep limits or a rate, or weigh moves. Solve with Region(starts), "
-            "or --method region."
+            "A grid law cannot keep limits or a rate, weigh moves or wait out a delay. Solve with "
+            "Region(starts), or --method region."
         )
 
 

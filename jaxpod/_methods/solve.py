@@ -57,7 +57,7 @@ def solve(
         problem: The problem. Or, for a `Region` with `parameters`, a function from p, which may be
             traced, to the problem.
         method: `Tube`, `Region` or `AllaFalcone`. By default `Tube()`; or, with no end, limits,
-            a rate, a move weight or sensors, a `Region` of starts around `problem.initial`.
+            a rate, a move weight, a delay or sensors, a `Region` around `problem.initial`.
         sensors: With these the result is a `Loop`, which needs only their readings. The method
             must be a `Region`, whose starts and disturbances tell the filter what to expect.
         mesh: Devices to spread the grid's nodes and the ensemble over. By default those of

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import checks
-from .._base.tree import Array, Given, assign, given, is_traced, numpy_for, pytree, updated
+from .._base.tree import Array, Given, assign, given, is_traced, numpy_for, pytree, static, updated
 
 _LARGEST_PRODUCT = 4096
 
@@ -22,8 +22,8 @@ class Interval:
         upper: Likewise.
         rate: Likewise, the most by which an input may change in a unit of time. A step's control
             then lies within rate × horizon / steps of the last.
-        before: The control before the first step, for `rate` and a cost's `move_weight`. By
-            default the admissible one nearest zero.
+        before: The control before the first step, for `rate`, a cost's `move_weight` and a
+            problem's `delay`. By default the admissible one nearest zero.
     """
 
     lower: Given[Float[Array, " #m"]]
@@ -74,14 +74,44 @@ Controls: TypeAlias = Interval | Finite
 
 @pytree
 class Moves:
-    """What ties a control to the one before it."""
+    """What ties a control to those before it: a rate, a price on its change, or a delay.
+
+    Their memory, `previous`, is the last control; or with a delay, those on their way, oldest first.
+    """
 
     reach: Array  # (m,): the most that each input may change in a step
-    weight: Array  # (m, m): S, for a charge of (u − previous)ᵀ S (u − previous) a step
+    weight: Array  # (m, m): S, for a charge of (u − last)ᵀ S (u − last) a step
     before: Array  # (m,)
+    delay: int = static(default=0)
+
+    @property
+    def memory(self) -> int:
+        """How many numbers `previous` holds."""
+        return max(self.delay, 1) * self.before.shape[-1]
+
+    def held(self, u: Array) -> Array:
+        """Give the memory after u has been held for long: shape (m,), or (delay, m)."""
+        return numpy_for(u).tile(u, (self.delay, 1)) if self.delay else u
+
+    def last(self, previous: Array) -> Array:
+        return previous.reshape(-1)[-len(self.before) :]
+
+    def arriving(self, previous: Array, u: Array) -> Array:
+        """Give the control that acts in a step for which u is decided."""
+        return previous.reshape(-1)[: len(u)] if self.delay else u
+
+    def after(self, previous: Array, u: Array) -> Array:
+        return jnp.append(previous, u)[len(u) :].reshape(previous.shape)
+
+    def arrived(self, controls: Array) -> Array:
+        """Turn the controls that runs decided, shape (..., steps, m), into those that acted."""
+        xp, (*runs, steps, inputs) = numpy_for(self, controls), controls.shape
+        first = xp.broadcast_to(self.before, (*runs, self.delay, inputs))
+        return xp.concatenate([first, controls], axis=-2)[..., :steps, :]
 
     def cost(self, u: Array, previous: Array) -> Array:
-        return jnp.sum((u - previous) * (self.weight @ (u - previous)))
+        move = u - self.last(previous)
+        return jnp.sum(move * (self.weight @ move))
 
 
 def has_rate(controls: Controls) -> bool:
@@ -89,10 +119,15 @@ def has_rate(controls: Controls) -> bool:
     return is_traced(rate) or bool(np.isfinite(np.asarray(rate)).any())
 
 
-def moves_of(controls: Controls, weight: Array | None, inputs: int, dt: Array) -> Moves | None:
-    """Check a rate and a move weight. With neither, a control is free of the one before."""
-    if not has_rate(controls) and weight is None:
+def moves_of(
+    controls: Controls, weight: Array | None, inputs: int, dt: Array, delay: int
+) -> Moves | None:
+    """Check a rate and a move weight. With neither, nor a delay, a control is free of the last."""
+    if not (has_rate(controls) or delay) and weight is None:
         return None
+    if weight is None and isinstance(controls, Finite):
+        before = idle(for_inputs(controls, inputs))
+        return Moves(np.full(inputs, np.inf), np.zeros((inputs, inputs)), before, delay)
     checks.instance("With a move_weight, controls", controls, Interval, "an Interval")
     assert isinstance(controls, Interval)
     lower, upper = bounds(for_inputs(controls, inputs))
@@ -102,15 +137,16 @@ def moves_of(controls: Controls, weight: Array | None, inputs: int, dt: Array) -
     if not is_traced(before, lower, upper) and ((before < lower) | (before > upper)).any():
         raise ValueError(f"before is {before}, which is beyond the bounds. Give one within them.")
     reach = dt * checks.vector(f"With {inputs} input(s), rate", controls.rate, inputs, True)
-    return Moves(reach, np.zeros((inputs, inputs)) if weight is None else weight, before)
+    return Moves(reach, np.zeros((inputs, inputs)) if weight is None else weight, before, delay)
 
 
 def following(controls: Controls, moves: Moves | None, previous: Array | None) -> Controls:
     """Narrow the set to the controls that may follow `previous`. The bounds outrank the rate."""
-    if moves is None:
+    if moves is None or isinstance(controls, Finite):
         return controls
     assert previous is not None
-    lower, upper = (jnp.clip(previous + d, *bounds(controls)) for d in (-moves.reach, moves.reach))
+    last = moves.last(previous)
+    lower, upper = (jnp.clip(last + d, *bounds(controls)) for d in (-moves.reach, moves.reach))
     return updated(controls, lower=lower, upper=upper)
 
 

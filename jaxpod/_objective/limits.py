@@ -1,15 +1,22 @@
 """Limits on the state or its outputs, and the penalty by which the methods keep them."""
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Float
 
 from .._base import checks
+from .._base.functions import checked_function
 from .._base.tree import (
     Array,
     Given,
     Index,
     Scalar,
+    as_pytree,
     assign,
     given,
     is_traced,
@@ -21,37 +28,47 @@ from .._base.tree import (
 
 @pytree
 class Limits:
-    """lower ≤ output @ y ≤ upper, at the end of every step.
+    """lower ≤ output ≤ upper, at the end of every step.
 
     Attributes:
         lower: One number for every output, or shape (q,). It may be infinite.
         upper: Likewise.
-        output: Shape (q, n), or (n,) for one output. By default every unknown is limited.
+        output: A matrix that acts on y: shape (q, n), or (n,) for one output. By default every
+            unknown is limited. Or a pure JAX function of (y, u, t), to one number or shape (q,).
+            It is given the state at the end of a step, the control that acted in it, and that time.
     """
 
     lower: Given[Float[Array, " #q"]] = given(default=-np.inf)
     upper: Given[Float[Array, " #q"]] = given(default=np.inf)
-    output: Given[Float[Array, "q n"] | None] = given(default=None)
+    output: Given[Float[Array, "q n"] | Callable[[Any, Any, Any], Any] | None] = given(default=None)
 
     def __post_init__(self) -> None:
         lower, upper = checks.interval("limit", self.lower, self.upper, "output")
-        output = None if self.output is None else checks.real("The limits' output", self.output)
+        if (output := self.output) is not None:
+            output = (
+                as_pytree(output) if callable(output) else checks.real("The limits' output", output)
+            )
         assign(self, lower=lower, upper=upper, output=output)
 
     def __repr__(self) -> str:
         return f"Limits({self.lower}, {self.upper}{', output=...' * (self.output is not None)})"
 
 
-def for_states(limits: Limits | None, size: int) -> Limits | None:
+def for_states(limits: Limits | None, size: int, inputs: int) -> Limits | None:
     """Give the limits explicit shapes. Those that limit nothing become None."""
     if limits is None:
         return None
     checks.instance("limits", limits, Limits, "a Limits(lower, upper, output)")
-    if (C := limits.output) is not None:
+    C, count = limits.output, size
+    if callable(C):
+        shapes = (size,), (inputs,), ()
+        C = Partial(_flat, checked_function("The limits' output", C, *shapes, shape=None))
+        (count,) = jax.eval_shape(lambda *at: C(*at), *map(jnp.zeros, shapes)).shape
+    elif C is not None:
         C = C.reshape(1, -1) if C.shape in [(size,), (size, 1)] else C
         if C.ndim != 2 or C.shape[1] != size or not len(C):
             raise ValueError(f"The limits' output has shape {C.shape}, but needs (q, {size}).")
-    count = size if C is None else len(C)
+        count = len(C)
     name = f"With {count} output(s), a limit"
     lower, upper = (checks.vector(name, side, count, True) for side in (limits.lower, limits.upper))
     if not is_traced(lower, upper) and np.isinf([lower, upper]).all():
@@ -59,34 +76,37 @@ def for_states(limits: Limits | None, size: int) -> Limits | None:
     return updated(limits, lower=lower, upper=upper, output=C)
 
 
-def excesses(limits: Limits, states: Array) -> Array:
-    """Tell by how much each output is below its lower limit and above its upper: (..., 2, q)."""
-    xp = numpy_for(limits, states)
-    outputs = states if limits.output is None else states @ limits.output.T
-    outputs = outputs[..., None, :] * xp.array([[-1.0], [1]]).reshape(
-        (1,) * (states.ndim - 1) + (2, 1)
+def _flat(function: Callable[..., Array], *arguments: Array) -> Array:
+    return jnp.ravel(function(*arguments)).astype(float)
+
+
+def outputs(limits: Limits, y: Array, u: Array, t: Scalar) -> Array:
+    """Give what is limited, for one state, shape (q,)."""
+    if callable(limits.output):
+        return limits.output(y, u, t)
+    return y if limits.output is None else limits.output @ y
+
+
+def beyond(limits: Limits, values: Array) -> Array:
+    """Tell by how much outputs, shape (..., q), are below and above their limits: (..., 2, q)."""
+    xp, shape = numpy_for(limits, values), (1,) * (values.ndim - 1) + (2, -1)
+    levels = xp.stack([-limits.lower, limits.upper]).reshape(shape)
+    # An infinite output is how a function says that its limit does not apply yet.
+    return xp.where(xp.isinf(levels), -np.inf, xp.stack([-values, values], axis=-2)) - xp.where(
+        xp.isinf(levels), 0, levels
     )
-    return outputs - xp.stack([-limits.lower, limits.upper]).reshape(
-        (1,) * (states.ndim - 1) + (2, -1)
-    )
 
 
-def worst_excess(limits: Limits, states: Array) -> Array:
-    """Give the most by which a run, shape (..., steps + 1, n), passes a limit after its start."""
-    return excesses(limits, states[..., 1:, :]).max(axis=(-3, -2, -1), initial=0)
+def end_of(k: Index, dt: Scalar) -> Array:
+    """Give the time at which step k ends, rounded up so that `t >= T` holds at the horizon."""
+    xp = numpy_for(k, dt)
+    return dt * (xp.asarray(k, float) + 1) * (1 + 4 * float(jnp.finfo(jnp.result_type(float)).eps))
 
 
-def worst_by_limit(limits: Limits, runs: Array) -> np.ndarray:
-    """Give the most by which any of the runs passes each limit after its start: (2, q)."""
-    return np.asarray(excesses(limits, runs[:, 1:]).max(axis=(0, 1), initial=0))
-
-
-def scales_of(limits: Limits, states: Array) -> np.ndarray:
-    """Give each limit a unit, shape (2, q): the furthest that these states lie from it."""
-    states = np.asarray(states, float).reshape(-1, states.shape[-1])
-    distances = np.abs(excesses(limits, states[np.isfinite(states).all(axis=1)])).max(
-        axis=0, initial=0
-    )
+def units_of(limits: Limits, excess: Array) -> np.ndarray:
+    """Give each limit a unit, shape (2, q): the furthest that these excesses lie from zero."""
+    excess = np.reshape(excess, (-1, *excess.shape[-2:]))
+    distances = np.abs(excess).max(axis=0, initial=0, where=np.isfinite(excess))
     sizes = np.where(distances > 0, distances, abs(np.array([limits.lower, limits.upper])))
     return np.where((sizes > 0) & np.isfinite(sizes), sizes, 1.0)
 
@@ -103,7 +123,14 @@ class Penalty:
     weight: Scalar
     shifts: Array  # (steps or 1, 2, q)
 
-    def __call__(self, k: Index, y: Array) -> Array:
-        shifts = jnp.asarray(self.shifts)[k if len(self.shifts) > 1 else 0]
-        excess = excesses(self.limits, jnp.asarray(y)) / self.units + shifts
-        return self.weight * jnp.sum(jnp.where(excess > 0, excess, 0) ** 2)
+    def shares(self, y: Array, u: Array, t: Scalar) -> Array:
+        """Give the excesses in their units."""
+        return beyond(self.limits, jnp.asarray(outputs(self.limits, y, u, t))) / self.units
+
+    def passed(self, k: Index, y: Array, u: Array, t: Scalar) -> Array:
+        """Give the terms that are squared."""
+        excess = self.shares(y, u, t) + jnp.asarray(self.shifts)[k if len(self.shifts) > 1 else 0]
+        return jnp.where(excess > 0, excess, 0)
+
+    def __call__(self, k: Index, y: Array, u: Array, t: Scalar) -> Array:
+        return self.weight * jnp.sum(self.passed(k, y, u, t) ** 2)

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._base.tree import Array, Scalar, updated
-from .._objective.limits import Limits, Penalty, excesses
+from .._objective.limits import Penalty
+from .._problem import Problem
+from .._simulation.excess import excesses
 from .newton import Landscape
 
 KEPT = 1e-3  # of a limit's unit: a smaller excess counts as none
@@ -17,7 +19,7 @@ _GROWTH, _MOST_UPDATES = 3, 14
 
 def within_limits(
     landscape: Landscape,
-    limits: Limits,
+    problem: Problem,
     units: np.ndarray,
     guesses: list[tuple[Array, Array]],
     cost: float,
@@ -29,7 +31,8 @@ def within_limits(
     `cost` is of about the optimum's size. Where no run can keep them, the one found passes them
     least, in the sense of least squares. Its cost leaves the penalty out.
     """
-    plant = landscape.plant
+    plant, limits = landscape.plant, problem._limits
+    assert limits is not None
     weight = np.float64(_STEEPNESS * cost / plant.steps)
     shifts, history, has_rivals = np.zeros((plant.steps, *units.shape)), [np.inf] * 3, False
     for _ in range(_MOST_UPDATES):
@@ -40,7 +43,7 @@ def within_limits(
         )
         if np.isinf(found.cost):
             return found
-        excess = excesses(limits, np.asarray(found.plan.states[1:], float)) / units
+        excess = excesses(problem, found.plan.states, found.plan.controls) / units
         pushed = np.maximum(excess + shifts, 0)
         has_rivals |= found.has_rivals  # Only the first update has several guesses.
         bare = found.cost - weight * np.sum(pushed**2)

@@ -42,14 +42,17 @@ def out_of_flat_spots(problem: Problem, plan: Plan, cost: float) -> list[Guess]:
     That is to a bound; or, if nearer, to where such a push at every step would cost as much as
     the run. A last guess lets each input's weakest control fall back into the flat spot.
     """
-    if problem.model._f is None or not plan.is_idle.any():
+    is_idle = np.pad(
+        plan.is_idle[problem.delay :], ((0, min(problem.delay, problem.steps)), (0, 0))
+    )
+    if problem.model._f is None or not is_idle.any():
         return []
     lower, upper = bounds(problem._controls)
     prices = problem.steps * abs(np.diagonal(plan.curvatures, axis1=1, axis2=2))
     with np.errstate(all="ignore"):
-        reach = np.where(plan.is_idle, np.sqrt(abs(cost) / prices), 0)
+        reach = np.where(is_idle, np.sqrt(abs(cost) / prices), 0)
         pushed = [np.clip(plan.controls + side * reach, lower, upper) for side in (-1, 1)]
     rest = idle(problem._controls)
-    efforts = np.where(plan.is_idle, np.inf, abs(plan.controls - rest))
+    efforts = np.where(is_idle, np.inf, abs(plan.controls - rest))
     pushed.append(np.where(efforts == efforts.min(axis=0), rest, plan.controls))
     return [(plan.states, each) for each in pushed if np.isfinite(each).all()]

@@ -54,7 +54,8 @@ class Plan:
     steps: Array  # (steps, m)
     gains: Array  # (steps, m, size)
     curvatures: Array  # (steps, m, m): a control that is off by e costs eᵀ curvature e more
-    is_idle: Array  # (steps, m): whether a small change of that control leaves the state as it is
+    slopes: Array  # (steps, m): half the cost's gradient
+    is_idle: Array  # (steps, m): whether a small change of the control that acts then does nothing
     expected: Array  # the change in cost at α = 1
     values: Array | None  # (steps + 1, 1 + size, 1 + size): the cost to go, as forms in (1, x)
 
@@ -109,8 +110,9 @@ def improve(landscape: Landscape, states: Array, controls: Array, damping: Scala
         if plant.is_linear_quadratic:
             motion, H = constant[0], constant[1] * plant.discounted(plant.dt * k.astype(float))
         else:
-            motion, H = expanded(k, y[:n], u)
-        is_idle = ~motion[size:, : len(landscape.modes)].any(axis=1)
+            motion, H = expanded(k, y[:n], system.arriving(y, u))
+        acting = len(landscape.modes) if system.delay else size  # the arriving control's rows
+        is_idle = ~motion[acting : acting + len(u), : len(landscape.modes)].any(axis=1)
         H = landscape.weight(k) * convex(H) + motion @ P @ motion.T
         Hxx, Hux, Huu = H[:size, :size], H[size:, :size], H[size:, size:]
         lower, upper = system.bounds(y)
@@ -121,7 +123,7 @@ def improve(landscape: Landscape, states: Array, controls: Array, damping: Scala
         P = Hxx + K.T @ (Huu @ K - 2 * Hux)
         here = level + cost, slope, (P + P.T) / 2
         expected = d @ (2 * by_control + Huu @ d)
-        return here, (d + beyond, gains, Huu, is_idle, expected, as_form(*here))
+        return here, (d + beyond, gains, Huu, by_control, is_idle, expected, as_form(*here))
 
     def as_form(level: Array, slope: Array, P: Array) -> Array | None:
         edge = jnp.append(level, modes @ slope)

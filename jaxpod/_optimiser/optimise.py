@@ -9,12 +9,13 @@ import numpy as np
 from .._base.tree import Array, stacked, updated
 from .._objective.controls import bounds, idle, relaxed
 from .._objective.costs import Tracking
-from .._objective.limits import scales_of
+from .._objective.limits import units_of
 from .._problem import Problem, discretise, repartitioned
 from .._reduction.norms import in_common_units
 from .._reduction.subspace import Subspace, reachable, with_memory
 from .._simulation.accuracy import WORKING, accurate_runs, accurately, coarsened
 from .._simulation.ensemble import Ensemble
+from .._simulation.excess import excesses
 from .._stepping.partition import Partition
 from .constrained import within_limits
 from .descent import Stop
@@ -81,17 +82,16 @@ class Optimiser(NamedTuple):
             """Measure the limits by runs that ignore them, since the optimum may lie on one."""
             assert self.problem._limits is not None
             guesses = self._guesses(self.landscape, known.members(row), explore)
-            return scales_of(self.problem._limits, np.array([states for states, _ in guesses]))
+            return units_of(self.problem._limits, excesses(self.problem, *stacked(guesses)))
 
         def best(landscape: Landscape, rows: Any, guesses: list[list]) -> list[Optimum]:
-            limits = self.problem._limits
-            if limits is None or self.problem._penalty is not None:
+            if self.problem._limits is None or self.problem._penalty is not None:
                 return best_of(landscape, starts[list(rows)], guesses, stop, display)
             sizes = np.where(np.isfinite(known.totals) & (known.totals != 0), abs(known.totals), 1)
             return [
                 within_limits(
                     landscape,
-                    limits,
+                    self.problem,
                     units(row),
                     own,
                     sizes[row],
@@ -164,9 +164,8 @@ class Optimiser(NamedTuple):
     @property
     def duals(self) -> Array:
         """What takes a state, and any previous control, to the coordinates of a plan's gains."""
-        return with_memory(
-            self.space.duals, self.problem.model.inputs * (self.problem._moves is not None)
-        )
+        moves = self.problem._moves
+        return with_memory(self.space.duals, 0 if moves is None else moves.memory)
 
     @property
     def landscape(self) -> Landscape:

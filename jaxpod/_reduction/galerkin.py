@@ -14,6 +14,7 @@ from .._models.algebra import Algebra, Dense
 from .._models.inverses import descriptor_parts, shifted_inverse
 from .._models.model import Model
 from .._objective.costs import Cost, Tracking
+from .._objective.limits import Limits
 from .._operators import matrices
 from .._problem import Problem, with_rest
 from .._steady.rest import Rest
@@ -62,16 +63,7 @@ def on_small_model(problem: Problem, space: Subspace, model: Model, initial: Arr
     cost = projected_cost(problem._cost, space)
     small = updated(problem, model=model, initial=initial, cost=None, _cost=cost)
     if (limits := problem._limits) is not None:
-        C, xp = limits.output, numpy_for(limits, space)
-        output, level = (
-            (space.modes.T, space.centre) if C is None else (C @ space.modes.T, C @ space.centre)
-        )
-        limits = updated(
-            limits,
-            output=xp.asarray(output),
-            lower=limits.lower - level,
-            upper=limits.upper - level,
-        )
+        limits = _projected_limits(limits, space)
         small = updated(
             small,
             limits=None,
@@ -79,6 +71,16 @@ def on_small_model(problem: Problem, space: Subspace, model: Model, initial: Arr
             _penalty=problem._penalty and updated(problem._penalty, limits=limits),
         )
     return small
+
+
+def _projected_limits(limits: Limits, space: Subspace) -> Limits:
+    if callable(C := limits.output):
+        return updated(limits, output=projected(C, space, None))
+    output, level = (
+        (space.modes.T, space.centre) if C is None else (C @ space.modes.T, C @ space.centre)
+    )
+    output = numpy_for(limits, space).asarray(output)
+    return updated(limits, output=output, lower=limits.lower - level, upper=limits.upper - level)
 
 
 def restricted(gain: Array, value: Array, modes: Array) -> tuple[Array, Array]:

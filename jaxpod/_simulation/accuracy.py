@@ -30,6 +30,7 @@ from .._stepping.steppers import (
     stepper_for,
 )
 from .ensemble import Ensemble
+from .excess import arrived
 
 T = TypeVar("T")
 
@@ -171,6 +172,7 @@ class _Replays:
         jumps = np.linalg.norm(states[:, 1] - states[:, 0], axis=1)[is_finite]
         hardest = np.flatnonzero(is_finite)[np.argsort(-jumps)]
         self.runs = runs.members(hardest[:_MOST_RUNS])
+        self.runs = self.runs._replace(controls=arrived(problem, self.runs.controls))
         self.problem = problem
         self.known: dict[Partition, tuple[np.ndarray, np.ndarray]] = {}
 

@@ -18,11 +18,12 @@ from .._base.devices import on_device
 from .._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree, updated
 from .._models.starts import checked_starts
 from .._objective.costs import sample
-from .._objective.limits import worst_excess
 from .._problem import Problem, check_problem, discretise
 from .._stepping.plant import Plant
 from .accuracy import accurately, error_of, warn_if_inaccurate
 from .ensemble import Ensemble
+from .excess import worst_excess
+from .signals import Varying
 
 _LONGER = 1.5  # held this much longer, a control that was optimal may overshoot
 
@@ -38,7 +39,7 @@ class Run:
     Attributes:
         times: Shape (steps + 1,).
         states: Shape (steps + 1, n).
-        controls: Shape (steps, m).
+        controls: Shape (steps, m): as they were decided, before any delay.
         cost: A scalar. With no end, it includes the Riccati value of the last state.
         outside: The fraction of the steps that began outside the controller's grid or family,
             where it extrapolates. Zero for any other law.
@@ -76,6 +77,10 @@ class Feedback(abc.ABC):
     def _bare(self) -> Any:
         """Give the law alone: a pytree that can be called as `(y, t, previous)`."""
 
+    def _following(self, targets: Array | None, parameters: Array | None) -> "Feedback":
+        """Give the law that reads these signals as time goes on, as far as it can."""
+        return self
+
 
 class OutputFeedback(Feedback):
     """A feedback law with a memory, which sees the state only through noisy readings."""
@@ -85,7 +90,7 @@ class OutputFeedback(Feedback):
 
 
 def simulate(
-    problem: Problem,
+    problem: Problem | Callable[[Any], Problem],
     controller: Any,
     initial: Float[Array, " n"] | Numbers | None = None,
     *,
@@ -94,6 +99,8 @@ def simulate(
     | Callable[[jax.Array], Array | Numbers]
     | None = None,
     seed: Index = 0,
+    targets: Float[Array, "length p"] | Numbers | None = None,
+    parameters: Float[Array, "length q"] | Numbers | None = None,
 ) -> Run:
     """Run the full model. Works under `jit`, `vmap` and `grad`.
 
@@ -103,16 +110,26 @@ def simulate(
         problem: The problem to run.
         controller: A `Loop`; any callable `(y, t) -> u`; controls of shape (steps, m); or one
             control to hold throughout. They are applied as they are, even outside
-            `problem.controls`. A callable `(y, t, previous) -> u` is given the last control too.
+            `problem.controls`. A callable `(y, t, previous) -> u` is given the last control too,
+            or with a delay those on their way.
         initial: Shape (n,). `problem.initial` by default.
         disturbance: d, added to y' and held over each step: shape (steps, n) or (n,), or a
             function of time, which is read at the middle of each step.
         seed: Of the noise on a `Loop`'s readings.
+        targets: A signal, with a row for each step, in place of a `Quadratic`'s target. Its last
+            row stays. A law that was solved for `targets` reads it, as far ahead as it can.
+        parameters: Likewise a signal of p, for which `problem` is the function of p.
 
     Raises:
         ValueError: If the model blows up. Under a JAX transformation nothing can be raised, and
             the cost is then not finite.
     """
+    if targets is not None or parameters is not None or callable(problem):
+        problem, signals = Varying.of(problem).under(targets, parameters)
+        controller = (
+            controller._following(*signals) if isinstance(controller, Feedback) else controller
+        )
+    assert isinstance(problem, Problem)
     check_problem(problem)
     size, steps = problem.model.size, problem.steps
     if initial is None:
@@ -155,8 +172,7 @@ def simulate(
 def with_excess(problem: Problem, run: Run) -> Run:
     if problem._limits is None:
         return run
-    states = run.states if is_traced(run, problem._limits) else np.asarray(run.states)
-    return updated(run, excess=worst_excess(problem._limits, states))
+    return updated(run, excess=worst_excess(problem, run.states, run.controls))
 
 
 def alone(run: Run, disturbance: Array | None = None) -> Ensemble:
@@ -200,6 +216,12 @@ def as_argument(controller: Any, problem: Problem) -> Any:
             raise ValueError(
                 f"The controller is for {law.size} unknowns and {law.inputs} input(s), but the "
                 f"model has {model.size} and {model.inputs}. Solve for this model."
+            )
+        moves = getattr(law, "moves", None)
+        if moves and moves.delay != problem.delay and not isinstance(controller, OutputFeedback):
+            raise ValueError(
+                f"The controller is for a delay of {moves.delay} step(s), but the problem has "
+                f"{problem.delay}. Solve for this delay."
             )
         if not is_traced(law.dt, problem.horizon):
             step, solved = float(problem.horizon) / problem.steps, float(law.dt)
@@ -268,7 +290,7 @@ def _run(
 
 
 def control_at(controller: Any, dt: Array, k: Array, y: Array, previous: Array) -> Array:
-    t, inputs = dt * jnp.asarray(k, float), len(previous)
+    t, inputs = dt * jnp.asarray(k, float), previous.shape[-1]
     u = controller(y, t, previous) if callable(controller) else controller[k]
     u = jnp.asarray(checks.unmasked("The controller's result", u), float)
     if u.size != inputs:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.tree import Array, pytree, updated
+from .._base.tree import Array, numpy_for, pytree, updated
 from .._objective.controls import bounds
 from .._objective.costs import Tracking
 from .._operators import matrices
@@ -32,8 +32,13 @@ class Rest:
         z = jnp.append(1.0, y - self.state)
         if len(z) < len(self.optimum.value):
             assert previous is not None
-            z = jnp.append(z, previous - self.control)
+            z = jnp.append(z, previous.reshape(-1, len(self.control)) - self.control[None])
         return z @ self.optimum.value @ z
+
+    def joint(self, size: int) -> Array:
+        """Give the state, and then the control as often as makes so many entries."""
+        xp, count = numpy_for(self), (size - len(self.state)) // len(self.control)
+        return xp.concatenate([self.state, *[self.control] * count])
 
     def modes_that_settle(self) -> np.ndarray:
         """Orthonormal rows Z that measure a state apart from its `neutral` modes.

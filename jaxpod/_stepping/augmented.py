@@ -33,6 +33,14 @@ class Augmented:
         """Give the state in which the control `previous` has led to y."""
         return y
 
+    def arriving(self, z: Array, u: Array) -> Array:
+        """Give the control that acts in a step for which u is decided."""
+        return u
+
+    @property
+    def delay(self) -> int:
+        return 0 if self.plant.moves is None else self.plant.moves.delay
+
     def bounds(self, z: Array) -> tuple[Array, Array]:
         """Give the least and the greatest control that are admissible in the state z."""
         return bounds(self.plant.controls)
@@ -61,20 +69,26 @@ class Augmented:
 
 
 @pytree
-class WithPreviousControl(Augmented):
-    """A plant that remembers its last control, for a rate or a move weight."""
+class WithPreviousControls(Augmented):
+    """A plant that remembers its last controls, for a rate, a move weight or a delay."""
 
     moves: Moves
 
     @property
     def memory(self) -> int:
-        return len(self.moves.before)
+        return self.moves.memory
 
     def memories(self, controls: Array) -> Array:
-        return numpy_for(self.moves, controls).vstack([self.moves.before, controls])
+        xp, moves = numpy_for(self.moves, controls), self.moves
+        sequence = xp.vstack([moves.held(moves.before), controls])
+        lags = range(len(sequence) - len(controls))
+        return xp.hstack([sequence[lag : lag + len(controls) + 1] for lag in lags])
 
     def joined(self, y: Array, previous: Array) -> Array:
-        return jnp.concatenate([y, previous])
+        return jnp.append(y, previous)
+
+    def arriving(self, z: Array, u: Array) -> Array:
+        return self.moves.arriving(z[-self.memory :], u)
 
     def bounds(self, z: Array) -> tuple[Array, Array]:
         return bounds(following(self.plant.controls, self.moves, z[-self.memory :]))
@@ -83,20 +97,23 @@ class WithPreviousControl(Augmented):
         self, k: Index, z: Array, u: Array, disturbance: Array | None = None
     ) -> tuple[Array, Array]:
         y, previous = jnp.split(z, [len(z) - self.memory])
-        after, cost = self.plant.step(k, y, u, disturbance)
-        return self.joined(after, u), cost + self.plant.move_cost(k, u, previous)
+        after, previous, cost = self.plant.advance(k, y, previous, u, disturbance)
+        return self.joined(after, previous), cost
 
     def terminal_cost(self, z: Array) -> Array:
         return self.plant.terminal_cost(*jnp.split(z, [len(z) - self.memory]))
 
     def expansion(self, motion: Array, form: Array, discount: Scalar) -> tuple[Array, Array]:
-        inputs, size = self.memory, len(form) - self.memory
-        y, previous, u = np.split(np.eye(size + 2 * inputs), [size, size + inputs], axis=1)
-        own, move = np.hstack([y, u]), u - previous
-        motion = numpy_for(motion).concatenate([own @ motion, u], axis=1)
+        inputs, size = self.plant.inputs, len(form) - self.plant.inputs
+        y, previous, u = np.split(
+            np.eye(len(form) + self.memory), [size, size + self.memory], axis=1
+        )
+        own = np.hstack([y, previous[:, :inputs] if self.moves.delay else u])
+        move = u - previous[:, -inputs:]
+        motion = numpy_for(motion).concatenate([own @ motion, previous[:, inputs:], u], axis=1)
         return motion, own @ form @ own.T + move @ (discount * self.moves.weight) @ move.T
 
 
 def augmented(plant: Plant) -> Augmented:
     """Wrap a plant with the memory that its problem needs."""
-    return Augmented(plant) if plant.moves is None else WithPreviousControl(plant, plant.moves)
+    return Augmented(plant) if plant.moves is None else WithPreviousControls(plant, plant.moves)

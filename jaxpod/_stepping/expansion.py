@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._base.tree import Array, Index
+from .._objective.limits import end_of
 from .plant import Plant
 
 
@@ -35,9 +36,11 @@ def expand(plant: Plant, k: Index, y: Array, u: Array, directions: Array) -> tup
     times, weights = plant.quadrature(k)
     bend = jnp.sum(jax.vmap(at_node)(path, changes, times, weights), axis=0)
     if (penalty := plant.penalty) is not None:
-        bend += plant.discounted(times[0]) * curvature(
-            lambda y: penalty(k, y), path[-1], changes[-1]
+        _, change = jax.linearize(
+            lambda y, u: penalty.passed(k, y, u, end_of(k, plant.dt)), path[-1], u
         )
+        slopes = jax.vmap(change)(changes[-1], efforts).reshape(len(efforts), -1)
+        bend += plant.discounted(times[0]) * penalty.weight * slopes @ slopes.T
     return changes[-1], bend
 
 

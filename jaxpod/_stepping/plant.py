@@ -11,7 +11,7 @@ from .._base.tree import Array, Index, Scalar, pytree, static
 from .._models.model import settled
 from .._objective.controls import Controls, Moves, nearest
 from .._objective.costs import Cost, Tracking
-from .._objective.limits import Penalty
+from .._objective.limits import Penalty, end_of
 from .._operators.matrices import Matrix
 from .partition import Partition
 from .steppers import Stepper, inside
@@ -50,10 +50,12 @@ class Plant:
 
     @property
     def before(self) -> Array:
-        """The control before the first step."""
+        """The control before the first step; with a delay, all those on their way."""
         zero = jnp.zeros(self.inputs)
         return (
-            nearest(self.controls, zero) if self.moves is None else jnp.asarray(self.moves.before)
+            nearest(self.controls, zero)
+            if self.moves is None
+            else jnp.asarray(self.moves.held(self.moves.before))
         )
 
     def path(self, k: Index, y: Array, u: Array, disturbance: Array | None = None) -> Array:
@@ -90,8 +92,18 @@ class Plant:
         rates = jax.vmap(self.cost.running, (0, None, 0))(path, u, times)
         cost = jnp.sum(weights * rates)
         if self.penalty is not None:
-            cost += self.discounted(times[0]) * self.penalty(k, path[-1])
+            cost += self.discounted(times[0]) * self.penalty(k, path[-1], u, end_of(k, self.dt))
         return path[-1], cost
+
+    def advance(
+        self, k: Index, y: Array, previous: Array, u: Array, disturbance: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """The state and the memory after step k, for which u is decided, and the whole cost."""
+        if (moves := self.moves) is None:
+            after, cost = self.step(k, y, u, disturbance)
+            return after, u, cost
+        after, cost = self.step(k, y, moves.arriving(previous, u), disturbance)
+        return after, moves.after(previous, u), cost + self.move_cost(k, u, previous)
 
     def move_cost(self, k: Index, u: Array, previous: Array) -> Scalar:
         if self.moves is None:
@@ -114,8 +126,8 @@ class Plant:
 
         def advance(carry: tuple[Array, Array], k: Array) -> tuple[tuple, tuple]:
             u, disturbance = act(k, *carry)
-            after, cost = self.step(k, carry[0], u, disturbance)
-            return (after, u), (after, u, cost + self.move_cost(k, u, carry[1]))
+            after, previous, cost = self.advance(k, *carry, u, disturbance)
+            return (after, previous), (after, u, cost)
 
         final, (states, controls, costs) = scan(
             advance, (initial, self.before), jnp.arange(self.steps)

@@ -97,7 +97,8 @@ def load(path: PathLike, *, running: Callable[..., Any] | None = None) -> Any:
     if isinstance(law, GridLaw) and law.reduced.lifted is not None:
         grid.check_running(law, law.reduced.lifted.running, arrays["lifted/check"])
     with reading(file, _KIND):
-        jax.eval_shape(type(law).__call__, law, np.zeros(law.size), 0.0, np.zeros(law.inputs))
+        previous = np.zeros(max(law.delay, 1) * law.inputs)
+        jax.eval_shape(type(law).__call__, law, np.zeros(law.size), 0.0, previous)
     fields = groups.get("report", {}) | groups.get("measures", {})
     fields = {name: part if part.ndim else part.item() for name, part in fields.items()}
     return with_report(jax.device_put(controller), Report(**fields) if "report" in groups else None)

@@ -12,7 +12,7 @@ _REPORT = {
 }
 MEASURES = ["gap", "worst_gap", "reduction_error", "lost", "slowest_rate", "settled"]
 MEASURES += ["cost_with_sensors", "cost_with_state", "gap_error", "excess", "forced"]
-MEASURES += ["gap_starts", "full_starts", "full_cost", "lqr_cost", "fit_error"]
+MEASURES += ["gap_starts", "full_starts", "full_cost", "lqr_cost", "fit_error", "loss"]
 _NOTES = {"reduction": "", "untold": "U", "simulator_steps": "d"}  # the fields that are no number
 LATER = MEASURES + list(_NOTES)
 
@@ -40,6 +40,7 @@ REGION = {
         "floor": "",
         "values": "K",
         "fade": "",
+        "attention?": "x",
     },
     "policy": {"0": "j+m+x+1 h", "1": "h+1 h", "2": "h+1 h", "3": "h+1 m"},
     "critic": {"0": "j+m+x+1 g", "1": "g+1 g", "2": "g+1 g", "3": "g+1 1"},
@@ -50,11 +51,14 @@ REGION = {
         "held": "",
         "disturbance?": "j j",
     },
-    "moves?": {"reach": "m", "weight": "m m", "before": "m"},
+    "moves?": {"reach": "m", "weight": "m m", "before": "m", "delay": ""},
+    "preview?": {"lens": "A V", "changes": "H p"},
     "atlas?": {"mean": "p", "axes": "A p", "extent": "", "nodes": "C p", "solver": "C+1+A C"}
     | {"units": "p", "point": "p", "parameters": "q", "box?": "C 4 m"},
     "nodes?": {name: f"C K {shape}" for name, shape in _ANCHORS.items()},
-    "guard?": {"rows": "G 1+l", "margin": "", "softness": ""},
+    "outlook?": {"linear": "M O I", "features?": "M F I", "0?": "F+1 E", "1?": "E+1 E"}
+    | {"2?": "E+1 O", "reach?": "O O"},
+    "guard?": {"rows": "G 1+O", "margin": "", "softness": "", "passes": ""},
     "sensors?": {"C": "r n", "noise": "r"},
     "filter?": {"offsets": "m D", "is_told": "q", "mean": "l+q+D", "root": "l+q+D l+q+D"}
     | {"process_root": "l+q+D l+q+D", "output": "r 1+l+q+D", "unmodelled": "r", "residual?": "o n"},
@@ -63,7 +67,7 @@ REGION = {
     **_CONTROLS,
     **_REPORT,
 }
-_MAY_BE_EMPTY = "x", "q", "D", "U"
+_MAY_BE_EMPTY = "x", "q", "D", "U", "V", "H"
 _WHOLE = "frames/window", "time/window"
 _MAY_BE_INFINITE = "interval/", "value/table", "moves/reach", "atlas/box"
 _MAY_BE_NAN = "report/", "measures/", "lifted/check"
@@ -91,7 +95,7 @@ def check(arrays: dict[str, np.ndarray], layout: dict[str, dict[str, str]]) -> d
     for key, shape in known.items():
         _check_shape(key, arrays[key].shape, shape.split(), sizes)
         _check_values(key, arrays[key], sizes)
-    if "j" in sizes and sizes["j"] != sizes["l"] + sizes["m"] * ("moves/reach" in arrays):
+    if "j" in sizes and "moves/reach" not in arrays and sizes["j"] != sizes["l"]:
         raise ValueError("its anchors do not suit its modes")
     return sizes
 

@@ -12,6 +12,7 @@ from ..._laws.family import Family
 from ..._laws.guard import Guard, Motion
 from ..._laws.kalman import Belief, Fading, Filter
 from ..._laws.loop import Loop
+from ..._laws.preview import Preview
 from ..._laws.region import RegionLaw, Riccati, Scales, Schedule
 from ..._laws.sensors import Sensors
 from ..._laws.spline import Spline
@@ -25,9 +26,10 @@ from .grid import Groups
 _PARTS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "spaces": (Subspace, ("centre", "modes", "duals")),
     "anchors": (Riccati, ("state", "gain", "value", "curvature", "context")),
-    "scales": (Scales, ("state", "control", "usual", "floor", "values", "fade")),
+    "scales": (Scales, ("state", "control", "usual", "floor", "values", "fade", "attention")),
     "family": (Family, ("samples", "held_back", "count", "held", "disturbance")),
     "moves": (Moves, ("reach", "weight", "before")),
+    "preview": (Preview, ("lens", "changes")),
     "fading": (Fading, ("shares", "departure")),
 }
 _SPLINE = "mean", "units", "axes", "extent", "nodes", "solver"
@@ -36,7 +38,7 @@ _FILTER = "output", "unmodelled", "residual", "offsets", "is_told"
 
 def flattened(law: RegionLaw, loop: Loop | None) -> tuple[dict[str, Any], Groups]:
     """Give the header's own fields, and the arrays by group."""
-    parts = law.spaces, law.riccati, law.scales, law.family, law.moves
+    parts = law.spaces, law.riccati, law.scales, law.family, law.moves, law.preview
     groups = {name: _group(name, part) for name, part in zip(_PARTS, parts, strict=False) if part}
     groups["time"] = {"step": law.dt} | _fields(law, "discount", "window", "radii", "partition")
     groups |= {"policy": _numbered(law.policy), "critic": _numbered(law.critic)}
@@ -47,15 +49,14 @@ def flattened(law: RegionLaw, loop: Loop | None) -> tuple[dict[str, Any], Groups
             "atlas": _fields(spline, *_SPLINE) | more,
             "nodes": _group("anchors", spline.values.riccati),
         }
+    if law.moves is not None:
+        groups["moves"]["delay"] = law.delay
     if law.guard is not None:
-        groups["guard"] = _fields(law.guard, "rows", "margin", "softness")
-    if (stepper := loop._filter if loop else law.guard) is not None:
-        motion = stepper.motion
-        groups["motion"] = _fields(motion, "linear", "features", "reach") | _numbered(
-            motion.network or []
-        )
+        groups["guard"] = _fields(law.guard, "rows", "margin", "softness", "passes")
+        groups["outlook"] = _of_motion(law.guard.motion)
     if loop is None:
         return {"method": "region"}, groups
+    groups["motion"] = _of_motion(loop._filter.motion)
     kalman, groups["sensors"] = loop._filter, _fields(loop.sensors, "C", "noise")
     groups["filter"] = (
         _fields(kalman.prior, "mean", "root")
@@ -90,17 +91,20 @@ def rebuilt(header: dict[str, Any], groups: Groups, controls: Any) -> Controller
         family=_part("family", groups["family"]),
         spline=spline,
         point=atlas.get("point"),
-        moves=_part("moves", groups["moves"]) if "moves" in groups else None,
-        guard=Guard(_motion(groups), **groups["guard"]) if "guard" in groups else None,
+        moves=_moves(groups) if "moves" in groups else None,
+        preview=_part("preview", groups["preview"]) if "preview" in groups else None,
+        guard=_guard(groups) if "guard" in groups else None,
         partition=_partition(*time["partition"].tolist()) if "partition" in time else None,
     )
     is_bare = not groups.keys() & {"sensors", "filter", "fading"} and "delay" not in header
-    if is_bare and ("motion" in groups) == ("guard" in groups):
+    if is_bare and "motion" not in groups:
         return Controller(law)
     parts: dict[str, Any] = {"residual": None} | groups["filter"]
     prior, rest = Belief(parts["mean"], parts["root"]), {name: parts[name] for name in _FILTER}
     fading = _part("fading", groups["fading"]) if "fading" in groups else None
-    kalman = Filter(_motion(groups), parts["process_root"], prior=prior, fading=fading, **rest)
+    kalman = Filter(
+        _motion(groups, "motion"), parts["process_root"], prior=prior, fading=fading, **rest
+    )
     return Loop(law, kalman, Sensors(**groups["sensors"], delay=header["delay"]))
 
 
@@ -108,9 +112,22 @@ def migrated(arrays: dict[str, np.ndarray], version: int) -> dict[str, np.ndarra
     """Bring the entries of an earlier format up to date."""
     if version < 3:
         arrays = _from_format_2(arrays)
-    if version < 6 and (boxes := arrays.get("atlas/box")) is not None:
+    return _from_format_5(dict(arrays)) if version < 6 else arrays
+
+
+def _from_format_5(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    if (boxes := arrays.get("atlas/box")) is not None:
         before = np.broadcast_to(arrays.get("moves/before", 0.0), boxes[:, :1].shape)
-        arrays = arrays | {"atlas/box": np.concatenate([boxes, before], axis=1)}
+        arrays["atlas/box"] = np.concatenate([boxes, before], axis=1)
+    if "moves/reach" in arrays:
+        arrays["moves/delay"] = np.array(0)
+    if "guard/rows" in arrays:  # It shared the filter's step.
+        arrays["guard/passes"], take = (
+            np.array(1),
+            arrays.get if "sensors/C" in arrays else arrays.pop,
+        )
+        for name in [each for each in arrays if each.startswith("motion/")]:
+            arrays[name.replace("motion/", "outlook/")] = take(name)  # type: ignore[assignment]
     return arrays
 
 
@@ -132,8 +149,29 @@ def _from_format_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _motion(groups: Groups) -> Motion:
-    parts = groups["motion"]
+def _of_motion(motion: Motion) -> dict[str, Any]:
+    return _fields(motion, "linear", "features", "reach") | _numbered(motion.network or [])
+
+
+def _moves(groups: Groups) -> Moves:
+    moves, joint = groups["moves"], groups["anchors"]["state"].shape[1]
+    found = Moves(
+        *map(moves.get, _PARTS["moves"][1]),
+        delay=checks.count("its delay", moves["delay"].item(), 0),
+    )
+    if joint != groups["spaces"]["modes"].shape[1] + found.memory:
+        raise ValueError("its anchors do not suit its delay")
+    return found
+
+
+def _guard(groups: Groups) -> Guard:
+    parts: dict[str, Any] = groups["guard"]
+    passes = checks.count("its guard's passes", parts["passes"].item(), 1, 99)
+    return Guard(_motion(groups, "outlook"), **parts | {"passes": passes})
+
+
+def _motion(groups: Groups, name: str) -> Motion:
+    parts = groups[name]
     if len(parts["linear"]) != max(len(groups["time"]["window"]) - 1, 1):
         raise ValueError("its motion and its law have different steps")
     if len(parts) == 1:
@@ -150,7 +188,7 @@ def _partition(panels: Any, levels: Any) -> Partition:
 
 def _group(name: str, part: Any) -> dict[str, Any]:
     values = (getattr(part, field.name) for field in dataclasses.fields(part))
-    return dict(zip(_PARTS[name][1], values, strict=True))
+    return dict(zip(_PARTS[name][1], values, strict=False))
 
 
 def _part(name: str, group: dict[str, Any]) -> Any:

@@ -16,6 +16,7 @@ from .checking.report import checked
 from .draft import Draft, trained, validated_first
 from .finishing.filter import with_filter
 from .finishing.value import with_value
+from .limits.guarding import GUARDING, idle_guard
 from .limits.margins import within_limits
 from .preparation.basis import TRUNCATION, Windows
 from .preparation.linear import LinearDesign, linear_design
@@ -64,8 +65,9 @@ def designed(
         before, linear = draft.error, _under(draft.linear, draft.law)
         draft = _on_modes(spec, linear, draft.law, None, 2 * draft.law.modes)
 
-    draft = trained(Restart().if_needed(draft))
-    return RegionDesign(within_limits(draft) if draft.has_limits else draft)
+    if draft.has_limits:
+        return RegionDesign(within_limits(draft))
+    return RegionDesign(trained(Restart().if_needed(draft)))
 
 
 def _under(linear: LinearDesign, law: RegionLaw | None) -> LinearDesign:
@@ -87,7 +89,10 @@ def _on_modes(
     spec, snapshots, windows, reduced = on_pod_modes(spec, linear, windows, warm_start, least)
     law = riccati_law(linear, windows, reduced, spec.seed)
     law = updated(law, policy=carried_over(warm_start, law)) if warm_start else law
-    effort = spec.effort
+    effort, until = spec.effort, Restart().after
+    if linear.units is not None:  # The first rounds only show the guard where to be fitted.
+        guard, until = idle_guard(law, reduced, spec.seed), GUARDING.after
+        law, reduced = updated(law, guard=guard), updated(reduced, guard=guard)
     # With limits, whatever error is left in the law has to be paid for again by a margin.
     goal = float(spec.goal or effort.goal) / (1 if linear.units is None else 10)
     iteration = PolicyIteration(key_for(spec.seed, 0), goal, effort.patience, effort.lookahead)
@@ -95,4 +100,4 @@ def _on_modes(
         iteration = Restart().exploring(iteration)
     training = iteration.begin(reduced, law.policy, spec.runs)
     draft = Draft(law, spec, linear, snapshots, windows, reduced, iteration, training)
-    return trained(validated_first(draft), Restart().after)
+    return trained(validated_first(draft), until)

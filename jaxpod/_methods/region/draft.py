@@ -82,8 +82,8 @@ def trained(draft: Draft, until: float = np.inf) -> Draft:
     spec, reduced = draft.spec, draft.reduced
     spec.monitor.enter("training")
     most = int(min(spec.rounds, until))
-    # Any margins are yet to be learnt, and need as much time again.
-    share = 0.5 if draft.has_limits and draft.law.guard is None else 1.0
+    # A guard that is yet to be fitted needs as much time again.
+    share = 0.5 if draft.law.guard and draft.law.guard.margin < 0 else 1.0
     training, costs = iterate(draft.iteration, reduced, draft.training, most, spec.monitor, share)
     law = updated(draft.law, policy=training.best.policy, scales=reduced.scales)
     draft = draft._replace(law=law, training=training, costs=(*draft.costs[:-1], *costs))
@@ -98,8 +98,8 @@ def _reduction_error(draft: Draft) -> float:
     """Compare the two models' costs from held-back starts, by a median, which chaos cannot sway."""
     problem, best = draft.nominals[0].problem, draft.training.best
     problem = repartitioned(problem, draft.optimiser.problem._partition)
-    bare, count = updated(draft.law, guard=None), plain_runs(len(best.costs))  # as in the rounds
-    full = run_in_batches(problem, bare, draft.spec.family.held_back[:count]).totals
+    count = plain_runs(len(best.costs))
+    full = run_in_batches(problem, draft.law, draft.spec.family.held_back[:count]).totals
     costs, is_lost = np.asarray(best.costs[:count], float), best.is_lost[:count]
     # Runs that both models lose say nothing. One that only the reduced model loses is all error.
     errors = np.where(is_lost, 1, abs(full - costs) / np.hypot(costs, best.unit))
@@ -117,17 +117,24 @@ class Trial(NamedTuple):
 
 
 def trials(draft: Draft, law: RegionLaw, starts: Array, stream: int) -> Iterator[Trial]:
-    """Share some starts among `BATCH` random points of the spline, if there is one."""
+    """Share some starts among `BATCH` random points of the spline, or signals, if there are any."""
     problem, spline, seed = draft.optimiser.problem, law.spline, [draft.spec.seed, 9, stream]
     pushes = draft.spec.family.pushes(len(starts), problem.steps, seed)
     if spline is None:
         yield Trial(problem, law, starts, pushes)
         return
     size = max(LANES, len(starts) // BATCH)
-    points = draft.spec.variants.drawn(np.asarray(spline.nodes), len(starts), seed)
-    for first in range(0, len(starts), size):
-        variant, rows = draft.spec.variants.at(points[first]), slice(first, first + size)
-        there = law.scheduled(spline, draft.spec.variants.actual(points[first], variant))
+    variants, firsts = draft.spec.variants, range(0, len(starts), size)
+    points = variants.drawn(np.asarray(spline.nodes), len(starts), seed)
+    for first in firsts:
+        rows = slice(first, first + size)
+        if variants.signals is None:
+            variant = variants.at(points[first])
+            there = law.scheduled(spline, variants.actual(points[first], variant))
+        else:
+            signal = variants.signals.unseen(stream, first // size)
+            variant = variants.under(signal)
+            there = updated(law.scheduled(spline, signal[problem.steps - 1]), signal=signal)
         own = None if pushes is None else pushes[rows]
         yield Trial(repartitioned(variant, problem._partition), there, starts[rows], own)
 

@@ -22,20 +22,20 @@ from ..._reduction.galerkin import galerkin, projected_cost
 from ..._reduction.intermediate import Needs
 from ..._reduction.norms import in_common_units
 from ..._reduction.subspace import SIZES, Subspace
+from ..._simulation.excess import limited_rows
+from ..._simulation.parameters import check_enough_parameters, compiled_once
+from ..._simulation.signals import padded
 from ..method import Design, Method, Task
 from .design import designed
 from .finishing.offset import check_offset_free
 from .preparation.nominal import destination
+from .preparation.signals import Signals
 from .preparation.snapshots import Excitation
-from .preparation.variants import (
-    Variants,
-    check_enough_parameters,
-    checked_targets,
-    compiled_once,
-    target_sizes,
-)
+from .preparation.variants import Variants, checked_targets, target_sizes
 from .specification import Specification
 from .training.rounds import ensemble_size
+
+_FURTHEST_AHEAD = 200
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,13 +67,15 @@ class Region(Method):
             for about 0.03%.
         seconds: The most time to take, not counting compilation. The result is then the best law
             so far, with its report. The work before the first round cannot be cut short.
+        ahead: The steps for which the law reads the coming `targets` and `parameters`. Those may be
+            sample signals, shape (count, length, size), with a row for each step from time zero.
     """
 
     starts: Float[Array, "count n"] | Numbers = dataclasses.field(repr=False)
     disturbance: Float[Array, "rows n"] | Numbers | None = dataclasses.field(
         default=None, repr=False
     )
-    targets: Float[Array, "targets p"] | Numbers | None = dataclasses.field(
+    targets: Float[Array, "targets *length p"] | Numbers | None = dataclasses.field(
         default=None, repr=False
     )
     seed: int = 0
@@ -81,12 +83,13 @@ class Region(Method):
     modes: int | None = None
     rounds: int = 1000
     runs: int | None = None
-    parameters: Float[Array, "count q"] | Numbers | None = dataclasses.field(
+    parameters: Float[Array, "count *length q"] | Numbers | None = dataclasses.field(
         default=None, repr=False
     )
     offset_free: bool = False
     goal: float | None = None
     seconds: float | None = None
+    ahead: int = 0
 
     _make = None  # with parameters: from p to the problem
 
@@ -104,6 +107,11 @@ class Region(Method):
         checks.option("offset_free", self.offset_free, [False, True])
         checks.count("seed", self.seed, 0, 2**32 - 1)
         checks.count("rounds", self.rounds, 0)
+        if checks.count("ahead", self.ahead, 0, _FURTHEST_AHEAD) and not self._has_signals:
+            raise ValueError(
+                "ahead needs sample signals as `targets` or `parameters`, of shape (count, length, "
+                "size). For a signal of one number, add the last axis with [..., None]."
+            )
         checks.concrete("Region", self.goal, self.seconds)
         if self.goal is not None and checks.positive("goal", self.goal) >= 1:
             raise ValueError(f"goal is a fraction, such as 0.001 for 0.1%, but is {self.goal}.")
@@ -120,9 +128,13 @@ class Region(Method):
         if self.parameters is None:
             return np.zeros((1, 0))
         samples = np.asarray(checks.real("parameters", self.parameters))
-        if samples.ndim not in (1, 2):
+        if samples.ndim not in (1, 2, 3):
             raise ValueError(f"parameters has shape {samples.shape}, but needs (count, q).")
-        return samples.reshape(len(samples), -1)
+        return samples.reshape(-1, samples.shape[-1] if samples.ndim > 1 else 1)
+
+    @property
+    def _has_signals(self) -> bool:
+        return 3 in map(np.ndim, (self.targets, self.parameters))  # type: ignore[arg-type]
 
     @property
     def _seconds(self) -> float | None:
@@ -168,7 +180,8 @@ class Region(Method):
             samples = updated(problem._cost, targets=checked_targets(problem, targets)[1:])
             cost = projected_cost(samples, space)
             assert isinstance(cost, Tracking)
-            targets = cost.targets
+            shape = np.shape(targets)[:2] if np.ndim(targets) == 3 else (-1,)
+            targets = np.reshape(cost.targets, (*shape, cost.targets.shape[1]))
         pushes = None if pushes is None else pushes @ space.duals.T
         make = self._make and (lambda p: galerkin(self._make(p), space))
         return updated(
@@ -195,7 +208,7 @@ class Region(Method):
         )
         outputs = (
             sensors.C if sensors else None,
-            problem._limits.output if problem._limits else None,
+            limited_rows(problem, starts.mean(axis=0)),
         )
         watched = [rows for rows in outputs if rows is not None]
         problem = in_common_units(problem, starts, np.vstack(watched) if watched else None)
@@ -224,4 +237,16 @@ class Region(Method):
         )
         samples = np.vstack([self._parameters.mean(axis=0), self._parameters])
         nodes = choose_nodes(targets, samples, target_sizes(problem), self.seed)
-        return Variants(problem, nodes, self._make, samples)
+        signals = self._signals(problem, targets[1:]) if self._has_signals else None
+        return Variants(problem, nodes, self._make, samples, signals)
+
+    def _signals(self, problem: Problem, targets: np.ndarray) -> Signals:
+        """Join the signals of the targets and the parameters, in pairs. A single value stays."""
+        parts = [
+            rows.reshape(len(given) if np.ndim(given) == 3 else len(rows), -1, rows.shape[1])
+            for given, rows in ((self.targets, targets), (self.parameters, self._parameters))
+            if given is not None
+        ]
+        count, length = np.max([each.shape[:2] for each in parts], axis=0)
+        joined = np.dstack([padded(each, length)[np.arange(count) % len(each)] for each in parts])
+        return Signals.of(joined, problem.steps, self.ahead, problem.infinite, self.seed)

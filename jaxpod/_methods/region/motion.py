@@ -1,17 +1,22 @@
 """Fitting the step (9) to the reduced model, so that a guard or a filter needs no model to run."""
 
+import abc
+from collections.abc import Callable
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jax.tree_util import Partial
 
 from ..._base import network
 from ..._base.compiling import compiled
 from ..._base.network import Annealing
 from ..._base.randomness import as_normal, key_for, uniforms
-from ..._base.tree import Array, select, unstacked, updated
+from ..._base.tree import Array, Scalar, pytree, select, unstacked, updated
 from ..._laws.guard import Motion
-from ..._laws.region import RegionLaw
+from ..._laws.region import RegionLaw, Scales
 from ..._objective.controls import bounds
 from ..._stepping.plant import Plant
 from .preparation.nominal import clock
@@ -22,67 +27,134 @@ from .training.rounds import Learner
 _ANNEALING = Annealing(descents=16, steps=150, batch=256, rate=8e-3)  # A guard needs it precise.
 
 
-def fit_motion(law: RegionLaw, reduced: Reduced, learner: Learner, seed: int) -> Motion:
-    """Linearise the reduced step along the nominal run, and fit a network to the rest of it."""
-    plant = unstacked(reduced.plants)[0]
-    steps = max(law.steps, 1)
-    size = law.modes
-    own = law.parameters
-    controls = np.clip(-law.riccati.gain[:steps, :, 0], *bounds(law.controls))
-    nominal = law.riccati.state[:steps, :size], controls, np.tile(own, (steps, 1))
-    linear = np.asarray(step_matrices(plant, *nominal), float)
-    if plant.is_linear and not len(own):
-        return Motion(linear, None, None, None)
+class Outcome(abc.ABC):
+    """What a motion foresees of a step."""
 
-    whitening, context = law.scales.state[0][:size, :size], clock(law.steps)[:steps]
+    spread: ClassVar[float] = 1.0  # of the examples about the law's runs
+    floor: ClassVar[float] = 0.01  # of the squared error, below which it counts as a square
+    keeps_slopes: ClassVar[bool] = (
+        True  # The linearisation is exact, so the network's own is undone.
+    )
+
+    def size(self, law: RegionLaw) -> int:
+        """Count the entries of the law's state that it is foreseen from."""
+        return law.modes
+
+    @abc.abstractmethod
+    def __call__(self, plant: Plant, k: Array, z: Array, u: Array) -> Array: ...
+
+    def is_linear(self, plant: Plant) -> bool:
+        return plant.is_linear
+
+    def whitening(self, scales: Scales, modes: int) -> Array:
+        """Give the matrix that brings errors of the outcome to one unit."""
+        return scales.state[0][:modes, :modes]
+
+    def importance(self, outcome: Array) -> Scalar:
+        """Give the odds of learning from an example."""
+        return 1.0
+
+
+@pytree
+class NextState(Outcome):
+    """The reduced state after a step, from the state before it and the control that acts."""
+
+    def __call__(self, plant: Plant, k: Array, z: Array, u: Array) -> Array:
+        return plant.path(k, z, u)[-1]
+
+
+def fit_motion(law: RegionLaw, reduced: Reduced, learner: Learner, seed: int) -> Motion:
+    """Fit the reduced step, for a filter."""
+    motion = linear_motion(law, reduced, NextState(), seed)
+    return (
+        motion
+        if motion.network is None
+        else with_network(motion, law, reduced, NextState(), learner, seed)
+    )
+
+
+def linear_motion(law: RegionLaw, reduced: Reduced, outcome: Outcome, seed: int) -> Motion:
+    """Linearise an outcome along the nominal run. Unless that is exact, add a blank network."""
+    plant, size, own = unstacked(reduced.plants)[0], outcome.size(law), law.parameters
+    nominal = _nominal(law, size)
+    linear = np.asarray(step_matrices(Partial(_exact, outcome, plant), *nominal), float)
+    if outcome.is_linear(plant) and not len(own):
+        return Motion(linear, None, None, None)
+    whitening, context = law.scales.state[0][:size, :size], clock(law.steps)[: len(linear)]
     scale = scipy.linalg.block_diag(whitening.T, np.diag(1 / law.scales.control), np.eye(len(own)))
-    features = np.zeros((steps, len(scale) + context.shape[1], 1 + len(scale)))
+    features = np.zeros((len(linear), len(scale) + context.shape[1], 1 + len(scale)))
     features[:, : len(scale), 1:] = scale
     features[:, :, 0] = np.hstack([-np.hstack(nominal) @ scale.T, context])
     width = 3 * WIDTH // 4 * (1 + bool(len(own)))
-    blank = network.blank([features.shape[1], width, width, size], seed)
-    motion = Motion(linear, features, blank, np.linalg.pinv(whitening))
-    motion = jax.device_get(_fitted(motion, reduced, learner, key_for(seed, -2)))
-    # The linearisation in x and u is exact, so the network's own is taken out again.
-    errors = np.array(step_matrices(motion, *nominal) - linear)
+    blank = network.blank([features.shape[1], width, width, linear.shape[1]], seed)
+    return Motion(linear, features, blank, np.linalg.pinv(outcome.whitening(law.scales, law.modes)))
+
+
+def with_network(
+    blank: Motion, law: RegionLaw, reduced: Reduced, outcome: Outcome, learner: Learner, seed: int
+) -> Motion:
+    """Fit the network of a `linear_motion` to the rest of the outcome."""
+    motion = jax.device_get(_fitted(blank, outcome, reduced, learner, key_for(seed, -2)))
+    if not outcome.keeps_slopes:
+        return motion
+    own, nominal = law.parameters, _nominal(law, outcome.size(law))
+    errors = np.array(step_matrices(motion, *nominal) - blank.linear)
     errors[:, :, 0] += errors[:, :, errors.shape[2] - len(own) :] @ own
     errors[:, :, errors.shape[2] - len(own) :] = 0
-    return updated(motion, linear=linear - errors)
+    return updated(motion, linear=blank.linear - errors)
+
+
+def _nominal(law: RegionLaw, size: int) -> tuple[Array, Array, Array]:
+    steps = max(law.steps, 1)
+    controls = np.clip(-law.riccati.gain[:steps, :, 0], *bounds(law.controls))
+    return law.riccati.state[:steps, :size], controls, np.tile(law.parameters, (steps, 1))
+
+
+def _exact(
+    outcome: Outcome, plant: Plant, k: Array, z: Array, u: Array, parameters: Array
+) -> Array:
+    return outcome(plant, k, z, u)
 
 
 @compiled(is_hot=True)
-def _fitted(motion: Motion, reduced: Reduced, learner: Learner, key: Array) -> Motion:
+def _fitted(
+    motion: Motion, outcome: Outcome, reduced: Reduced, learner: Learner, key: Array
+) -> Motion:
     """Learn from states and controls near the law's runs, as a filter's guesses will be."""
     assert motion.network is not None and motion.features is not None and motion.reach is not None
     features, known, share = motion.features, learner.visits, learner.visited_share
-    scales, size, (count, joint) = reduced.scales, motion.linear.shape[1], known.states.shape
+    scales, (count, joint) = reduced.scales, known.states.shape
     noise, picks = uniforms(key, (count, 3 + joint + len(scales.control)), _ANNEALING.shape)
 
-    def example(uniform: Array) -> tuple[Array, Array]:
+    def example(uniform: Array) -> tuple[Array, Array, Scalar]:
         rows, normals = (share * count * uniform[:2]).astype(int), as_normal(uniform[2:])
         visit, other = (jax.tree.map(lambda part, row=row: part[row], known) for row in rows)
-        x = (
-            visit.states
-            + 2 * normals[0] * visit.offsets
-            + 0.05 * normals[1 : 1 + joint] @ reduced.jitter
+        x = visit.states + outcome.spread * (
+            2 * normals[0] * visit.offsets + 0.05 * normals[1 : 1 + joint] @ reduced.jitter
         )
         # Half take the control and the parameters of another run, as after a wrong estimate.
-        u, blend = select(
-            rows[1] % 2 == 0, (other.controls, other.blends), (visit.controls, visit.blends)
+        is_other = rows[1] % 2 == 0
+        u, blend = select(is_other, (other.controls, other.blends), (visit.controls, visit.blends))
+        plant, parameters = reduced.plant_at(blend, 0), reduced.parameters_at(blend)
+        u += outcome.spread * 0.2 * scales.control * normals[1 + joint :]
+        u = jnp.clip(u, *bounds(plant.controls))
+        x = x[: motion.linear.shape[2] - 1 - len(u) - len(parameters)]
+        z, k = (
+            jnp.concatenate([jnp.ones(1), x, u, parameters]),
+            jnp.minimum(visit.steps, len(motion.linear) - 1),
         )
-        plant = reduced.plant_at(blend, 0)
-        u = jnp.clip(u + 0.2 * scales.control * normals[1 + joint :], *bounds(plant.controls))
-        z = jnp.concatenate([jnp.ones(1), x[:size], u, reduced.parameters_at(blend)])
-        k = jnp.minimum(visit.steps, len(motion.linear) - 1)
-        miss = plant.path(visit.steps, x[:size], u)[-1] - motion.linear[k] @ z
-        return features[k] @ z, jnp.nan_to_num(
-            miss @ scales.state[0][:size, :size], posinf=0, neginf=0
-        )
+        exact = outcome(plant, visit.steps, x, u)
+        miss = (exact - motion.linear[k] @ z) @ outcome.whitening(scales, len(plant.initial))
+        return features[k] @ z, jnp.nan_to_num(miss, posinf=0, neginf=0), outcome.importance(exact)
 
     def error(layers: network.Network, example: tuple[Array, Array]) -> Array:
-        return jnp.sqrt(0.01 + jnp.sum((network.evaluate(layers, example[0]) - example[1]) ** 2))
+        return jnp.sqrt(
+            outcome.floor + jnp.sum((network.evaluate(layers, example[0]) - example[1]) ** 2)
+        )
 
-    inputs, misses = jax.lax.map(example, noise, batch_size=512)
+    inputs, misses, odds = jax.lax.map(example, noise, batch_size=512)
+    rows = jnp.searchsorted(jnp.cumsum(odds), odds.sum() * (np.arange(count) + 0.5) / count)
+    inputs, misses = inputs[rows], misses[rows]
     usual = jnp.median(jnp.linalg.norm(misses, axis=1)) + 1e-30
     layers = _ANNEALING.fitted(motion.network, error, (inputs, misses / usual), picks)
     return updated(motion, network=layers, reach=usual * motion.reach)
@@ -90,18 +162,13 @@ def _fitted(motion: Motion, reduced: Reduced, learner: Learner, key: Array) -> M
 
 @compiled()
 def step_matrices(
-    system: Plant | Motion, states: Array, controls: Array, parameters: Array
+    system: Callable[..., Array], states: Array, controls: Array, parameters: Array
 ) -> Array:
     """Linearise each step about its state and control, as a matrix that acts on (1, x, u, θ)."""
 
     def at(k: Array, *parts: Array) -> Array:
         def step(z: Array) -> Array:
-            x, u, parameters = jnp.split(z, np.cumsum([len(part) for part in parts[:2]]))
-            return (
-                system(k, x, u, parameters)
-                if isinstance(system, Motion)
-                else system.path(k, x, u)[-1]
-            )
+            return system(k, *jnp.split(z, np.cumsum([len(part) for part in parts[:2]])))
 
         z = jnp.concatenate(parts)
         slopes = jax.jacfwd(step)(z)

@@ -38,6 +38,7 @@ class Gap(NamedTuple):
     summed: float  # of the summed cost
     error: float  # its standard error
     worst: float  # of any one start
+    loss: float  # the mean cost above the optimum, in the cost's own units
 
 
 class Comparison(NamedTuple):
@@ -60,14 +61,14 @@ class Comparison(NamedTuple):
         rows = is_fair if is_fair.sum() > 1 else slice(None)
         costs, optima, best = self.costs[rows], self.runs.totals[rows], draft.training.best
         if np.isinf(costs).any():
-            return Gap(np.inf, 0.0, np.inf)
+            return Gap(np.inf, 0.0, np.inf, np.inf)
         # Beside what disturbances cost, an undisturbed run may cost next to nothing.
         is_disturbed = draft.spec.family.disturbance is not None
         floor = abs(best.costs.mean()) if is_disturbed else best.unit / 10
         excess, scales = np.maximum(costs - optima, 0), np.maximum(abs(optima), floor)
         gap = excess.sum() / scales.sum()
         error = np.std(excess - gap * scales) / scales.mean() / max(len(scales) - 1, 1) ** 0.5
-        return Gap(float(gap), float(error), float(max(excess / scales)))
+        return Gap(float(gap), float(error), float(max(excess / scales)), float(excess.mean()))
 
 
 def compare(
@@ -90,7 +91,7 @@ def compare(
     runs, box = runs_of(optima), bounds(optimiser.problem._controls)
     paths = stacked([each.plan.replay(*box) for each in optima])
     paths = jax.tree.map(lambda part: np.nan_to_num(part, posinf=0, neginf=0), paths)
-    is_forced = passes_a_limit(draft, runs.states)
+    is_forced = passes_a_limit(draft, runs)
     return Comparison(
         own.totals, is_lost(draft, own), runs, paths, ~is_lost(draft, runs), is_forced, has_other
     )
@@ -102,11 +103,11 @@ def _are_two(nearest: Optimum, best: Optimum) -> bool:
     return is_beaten and not nearest.doubt and best.has_rivals
 
 
-def passes_a_limit(draft: Draft, states: Array) -> np.ndarray:
+def passes_a_limit(draft: Draft, runs: Ensemble) -> np.ndarray:
     """Tell which of these runs pass a limit."""
-    if (limits := draft.optimiser.problem._limits) is None:
-        return np.zeros(len(states), bool)
-    return worst_shares(limits, draft.units, states).max(axis=1) > KEPT
+    if not draft.has_limits:
+        return np.zeros(len(runs.states), bool)
+    return worst_shares(draft.optimiser.problem, draft.units, runs).max(axis=1) > KEPT
 
 
 def is_lost(draft: Draft, runs: Ensemble) -> np.ndarray:

@@ -39,10 +39,15 @@ def retuned(old: RegionLaw, problem: Problem, rounds: int | None) -> Solution:
             f"The problem's size, inputs and steps (0 for no end) are {given}, but the controller "
             f"needs {needed}. Use solve for a problem of another shape."
         )
-    if len(old.parameters) or old.remembers != (problem._moves is not None):
+    if (
+        len(old.parameters)
+        or old.remembers != (problem._moves is not None)
+        or old.delay != problem.delay
+        or old.preview
+    ):
         raise ValueError(
-            "retune cannot carry on from a law with parameters, nor add or remove a rate or a "
-            "move weight. Use the law's `at`, or solve."
+            "retune cannot carry on from a law with parameters or signals, nor add or remove a "
+            "rate, a move weight or a delay. Use the law's `at`, or solve."
         )
     if rounds is not None and (old.guard is not None or problem._limits is not None):
         raise ValueError("The margins of limits are measured as retune goes. Leave `rounds` out.")

@@ -20,7 +20,8 @@ def run_in_batches(
     """Run the law from any number of starts, in batches of one size so that it compiles once."""
     # Only what a decision needs, so that nothing else can recompile it.
     bare = updated(law, **dict.fromkeys(["critic", "radii", "family", "partition"]))
-    bare = updated(bare, spline=bare.spline and updated(bare.spline, values=None))
+    if bare.spline is not None and bare.signal is None:
+        bare = updated(bare, spline=updated(bare.spline, values=None))
     plant, policy = on_device((discretise(problem), Partial(_act, bare)))
     runs = [
         run_ensemble(plant, policy, *jax.tree.map(lambda x, r=r: x[r], (starts, pushes)))

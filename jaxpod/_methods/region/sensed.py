@@ -23,6 +23,8 @@ def run_with_sensors(
     for index, (problem, law, batch, pushes) in enumerate(trials(draft, loop._law, starts, stream)):
         count = law.spline.targets if law.spline else 0
         aimed = loop.aim(np.asarray(law.point)[:count]) if count else loop
+        if law.signal is not None:
+            aimed = loop._following(*np.split(law.signal, [count], axis=1))
         seeds = np.arange(len(batch)) + len(batch) * index + 1000 * stream
         run, parameters = jax.device_get(
             runs_of_loop(discretise(problem), aimed, batch, pushes, seeds)

@@ -7,9 +7,9 @@ import numpy as np
 from ...._base.monitor import Deadline
 from ...._base.tree import Array
 from ...._laws.family import BATCH, HELD_BACK, validation_count
-from ...._objective.limits import worst_by_limit
 from ...._operators import matrices
 from ...._optimiser.constrained import KEPT
+from ...._simulation.excess import excesses
 from ..draft import Draft, trials
 from ..limits.penalty import worst_shares
 from ..optima import NEAREST, ROUGH, compare, is_lost
@@ -79,15 +79,16 @@ def find_excess(draft: Draft, deadline: Deadline) -> Excess:
     passing, worst, forced = [], np.zeros((2, len(limits.lower))), 0
     for trial in trials(draft, draft.law, draft.spec.tests, 1):
         runs = run_in_batches(*trial[:3])
-        states = runs.states[np.isfinite(runs.totals)]
-        shares = worst_shares(limits, draft.units, states).max(axis=1) if len(states) else []
-        passing += [(share, trial, run) for share, run in zip(shares, states, strict=True)]
+        runs = runs.members(np.isfinite(runs.totals))
+        shares = worst_shares(trial.problem, draft.units, runs).max(axis=1)
+        passing += [(share, trial, runs.members(row)) for row, share in enumerate(shares)]
     is_open = True  # until one turns out to be the law's own fault
     for share, trial, run in sorted(passing, key=lambda each: -each[0]):
         if share > KEPT and (is_open or deadline.left > 0):
             optimiser = turned(draft.optimiser, trial.problem)
-            if compare(draft, optimiser, trial.law, run[:1], NEAREST).is_forced[0]:
+            if compare(draft, optimiser, trial.law, run.states[:1], NEAREST).is_forced[0]:
                 forced += 1
                 continue
-        worst, is_open = np.maximum(worst, worst_by_limit(limits, run[None])), False
+        own = excesses(trial.problem, run.states, run.controls).max(axis=0)
+        worst, is_open = np.maximum(worst, own), False
     return Excess(worst, forced)

@@ -12,10 +12,10 @@ from ...._laws.loop import Loop
 from ...._laws.region import RegionLaw
 from ...._laws.report import NOTICEABLE
 from ...._objective.controls import idle
-from ...._objective.limits import worst_by_limit
 from ...._optimiser.paths import hold
 from ...._problem import Problem, discretise
 from ...._simulation.ensemble import Ensemble
+from ...._simulation.excess import excesses
 from ...full_model import FullModel
 from ...method import Solution, costs_to_horizon
 from ..draft import Draft
@@ -107,9 +107,10 @@ def on_full_model(
         measures[name] = float(costs_to_horizon(problem, each).mean())
 
     runs = concatenated([runs, full.runs.members(slice(full.batch, None))])
-    held = runs.states[~_is_lost(problem, runs)]
-    excess = worst_by_limit(problem._limits, held) if problem._limits else None
-    return FullCheck(measures, max(lost, len(runs.states) - len(held)), excess, of_loop)
+    held, excess = runs.members(~_is_lost(problem, runs)), None
+    if problem._limits is not None and len(held.states):
+        excess = np.asarray(excesses(problem, *held[:2]).max(axis=(0, 1), initial=0))
+    return FullCheck(measures, max(lost, len(runs.states) - len(held.states)), excess, of_loop)
 
 
 def _with_neutral_modes(full: FullModel) -> Problem:

@@ -6,6 +6,7 @@ from ...._base.monitor import Deadline
 from ...._base.tree import concatenated
 from ...._laws.family import BATCH
 from ...._laws.report import NOTICEABLE
+from ...._objective.costs import Cost
 from ...._optimiser.paths import LANES
 from ..draft import Draft, trials
 from ..optima import NEAREST, THOROUGH, compare
@@ -32,7 +33,8 @@ def measure_gap(draft: Draft, deadline: Deadline) -> dict[str, Any]:
     for rows in deadline.batches(len(tests), LANES, BATCH):
         for problem, law, starts, _ in trials(draft, draft.law, tests[rows], 2 + rows.start):
             found.append(compare(draft, turned(optimiser, problem), law, starts, search))
-        gap, error, worst = concatenated(found).gap(draft)
+        gap, error, worst, loss = concatenated(found).gap(draft)
         if rows.stop >= least and Precision().is_met(gap, error):
             break
-    return {"gap": gap, "gap_error": error, "worst_gap": worst, "gap_starts": rows.stop}
+    measures = {"gap": gap, "gap_error": error, "worst_gap": worst, "gap_starts": rows.stop}
+    return measures | {"loss": loss if isinstance(draft.optimiser.problem._cost, Cost) else None}

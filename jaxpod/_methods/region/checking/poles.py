@@ -56,8 +56,10 @@ def large_slowest_rate(problem: Problem, law: RegionLaw, ends: Array) -> float:
 
     def step(z: np.ndarray) -> np.ndarray:
         u = -gain @ z
-        y = slopes(*(jnp.asarray(each, float) for each in (z[: problem.model.size], u)))
-        return np.append(np.asarray(y, float), u[:memory])
+        y, previous = np.split(z, [problem.model.size])
+        acting = previous[: len(u)] if problem.delay else u
+        y = np.asarray(slopes(*(jnp.asarray(each, float) for each in (y, acting))), float)
+        return np.append(y, np.append(previous, u)[len(u) :])
 
     # A random part, smoothed by a step, reaches the modes that those runs left alone.
     noise = step(np.random.default_rng(0).standard_normal(gain.shape[1]))

@@ -14,10 +14,10 @@ from ...._laws.kalman import Filter
 from ...._laws.loop import Loop
 from ...._laws.report import NOTICEABLE, Report
 from ...._objective.controls import bounds
-from ...._objective.limits import excesses
 from ...._operators import matrices
 from ...._optimiser.constrained import KEPT
 from ...._problem import discretise
+from ...._simulation.excess import excesses
 from ...._steady.riccati import linearised
 from ...._steady.tangent import round_off
 from ..draft import Draft, run_trials
@@ -51,8 +51,8 @@ def with_sensors(draft: Draft, excess: Excess) -> tuple[dict[str, Any], list[str
         allowed = Tolerances().estimate * spreads[: errors.shape[1]] + Tolerances().round_off
         found["untold"] = np.flatnonzero(np.sqrt(np.nanmean(errors**2, axis=0)) > allowed)
     if problem._limits is not None and not excess.forced:
-        found["excess"] = float(np.nanmax(excesses(problem._limits, runs.states[:, 1:]), initial=0))
-        share = np.mean(worst_shares(problem._limits, draft.units, runs.states) > KEPT)
+        found["excess"] = float(np.nanmax(excesses(problem, runs.states, runs.controls), initial=0))
+        share = np.mean(worst_shares(problem, draft.units, runs) > KEPT)
         if share > NOTICEABLE:  # Noise is bound to pass a limit now and then.
             doubts.append(
                 f"With these sensors a limit is passed at {share:.1%} of the steps, by up to "
@@ -123,15 +123,17 @@ def _closed_loop(loop: Loop, A: np.ndarray, B: np.ndarray) -> np.ndarray:
     L = _steady_gain(F, H, kalman.process_at_rest[:, kept], variances)
     K, carried = np.split(law.riccati.gain[0, :, 1:], [size], axis=1)
     carried = carried if law.remembers else np.zeros((inputs, inputs))
-    K = np.hstack([K, (np.eye(inputs) + carried) @ kalman.offsets])
+    K = np.hstack(
+        [K, (np.eye(inputs) + carried.reshape(inputs, -1, inputs).sum(axis=1)) @ kalman.offsets]
+    )
     # The loop's state is the plant's as the reading shows it, the belief, and the latest controls.
     y, x, queue = np.split(
-        np.eye(len(A) + len(F) + (delay + 1) * inputs), [len(A), len(A) + len(F)]
+        np.eye(len(A) + len(F) + (delay + 1 + law.delay) * inputs), [len(A), len(A) + len(F)]
     )
     x = estimate = x + L @ (loop.sensors.C @ y - H @ x)
-    for u in queue[inputs:].reshape(delay, inputs, y.shape[1]):
+    for u in queue[inputs:].reshape(delay + law.delay, inputs, y.shape[1])[:delay]:
         estimate = F @ estimate + G @ u
-    queue = np.vstack([queue[inputs:], -K @ estimate - carried @ queue[-inputs:]])
+    queue = np.vstack([queue[inputs:], -K @ estimate - carried @ queue[-len(carried.T) :]])
     return np.vstack([A @ y + B @ queue[:inputs], F @ x + G @ queue[:inputs], queue])
 
 

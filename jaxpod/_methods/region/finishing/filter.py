@@ -14,6 +14,7 @@ from ...._laws.loop import Loop
 from ...._operators import matrices
 from ...._reduction.pod import leading_modes
 from ...._simulation.ensemble import Ensemble
+from ...._simulation.excess import arrived
 from ..draft import Draft
 from ..limits.margins import widen
 from ..limits.penalty import worst_shares
@@ -48,11 +49,7 @@ def with_filter(draft: Draft, observed: Ensemble | None) -> Draft:
     sensors, is_offset_free = draft.spec.sensors, draft.spec.offset_free
     assert sensors is not None
     law, reduced, steps = draft.law, draft.reduced, len(draft.reduced.decay)
-    motion = (
-        law.guard.motion
-        if law.guard
-        else fit_motion(law, reduced, draft.training.learner, draft.spec.seed)
-    )
+    motion = fit_motion(law, reduced, draft.training.learner, draft.spec.seed)
     prior = _prior(draft)
     errors, residual, usual = _left_out(draft, motion, observed)
     others: Array = np.zeros((0, law.modes))
@@ -166,7 +163,9 @@ def _left_out(
     parameters = np.zeros((len(x), 0))
     if law.spline is not None:
         parameters = np.array([law.spline.scaled_parameters(law.spline.nodes[i]) for i in nodes])
-    errors = x[:, 1:] - np.asarray(stepped(motion, x[:, :-1], runs.controls, parameters))
+    errors = x[:, 1:] - np.asarray(
+        stepped(motion, x[:, :-1], arrived(problem, runs.controls), parameters)
+    )
     if runs.disturbance is not None:
         assert reduced.spread is not None
         errors -= runs.disturbance @ space.duals.T @ reduced.spread[:size, :size].T
@@ -182,12 +181,14 @@ def _left_out(
 
 def _within_limits(loop: Loop, draft: Draft) -> Loop:
     """Widen the guard's margin by what the filter's errors make the full model pass the limits."""
-    if (limits := draft.optimiser.problem._limits) is None:
+    if not draft.has_limits:
         return loop
 
     def measure(loop: Loop) -> np.ndarray:
         starts = draft.spec.family.held_back[: HELD_BACK // 2]
-        return worst_shares(limits, draft.units, run_with_sensors(loop, draft, starts, 0)[0].states)
+        return worst_shares(
+            draft.optimiser.problem, draft.units, run_with_sensors(loop, draft, starts, 0)[0]
+        )
 
     def tighten(loop: Loop, by: np.ndarray) -> Loop:
         guard = loop._law.guard

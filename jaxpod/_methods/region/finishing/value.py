@@ -39,7 +39,11 @@ def fit_value(
     def pair(visit: Visits) -> tuple[ValueFeatures, Array, Array]:
         """Stand in for the gradient by two neighbours, which needs no second derivative."""
         k, riccati = visit.steps, reduced.riccati_at(visit.blends, visit.steps)
-        at = riccati, jnp.minimum(k, len(floors) - 1), reduced.window[k]
+        at = (
+            updated(riccati, context=visit.contexts),
+            jnp.minimum(k, len(floors) - 1),
+            reduced.window[k],
+        )
         points = visit.states[None] + sides[:, None] * visit.offsets[None]
         features = jax.vmap(lambda x: scales.value_features(*at, x))(points)
         return features, visit.costs + sides * visit.rises, visit.sizes

@@ -1,4 +1,4 @@
-"""The last steps for a problem with limits: its guard, and margins that the full model sets."""
+"""Training within limits: with the guard in the rounds, and margins that the full model sets."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -6,16 +6,16 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ...._base.monitor import Monitor
-from ...._base.tree import unstacked, updated
+from ...._base.tree import Scalar, updated
 from ...._laws.family import HELD_BACK
-from ...._laws.guard import Guard, Motion
-from ...._laws.region import RegionLaw
 from ...._objective.limits import Penalty
 from ...._optimiser.constrained import KEPT
+from ...._problem import discretise
 from ...._simulation.ensemble import Ensemble
-from ..draft import Draft, run_trials, trained, trials, validated_first
-from ..motion import fit_motion, stepped
+from ...._stepping.augmented import augmented
+from ..draft import Draft, Trial, run_trials, trained, trials, validated_first
 from ..runs import run_in_batches
+from .guarding import GUARDING, fitted_guard, foreseen
 from .penalty import worst_shares
 
 T = TypeVar("T")
@@ -24,8 +24,6 @@ T = TypeVar("T")
 class Margins(NamedTuple):
     """How the margins from the limits are set. Excesses are in the limits' own units."""
 
-    steepness: float = 30.0  # of the guard beside the penalty: it looks only one step ahead
-    near: float = 0.1  # Only this near a limit does an error of the guard matter.
     rare: float = 0.003  # the share of steps at which chance may beat a margin
     step: float = 0.03  # the most to widen by: a larger excess may be one that no control avoids
     attempts: int = 4
@@ -36,27 +34,57 @@ _MARGINS = Margins()
 
 
 def within_limits(draft: Draft) -> Draft:
-    """Add the guard, then widen the margins until the full model keeps the limits."""
-    law, spec, problem, reduced = draft.law, draft.spec, draft.optimiser.problem, draft.reduced
-    spec.monitor.enter("fitting the guard")
-    motion = fit_motion(law, reduced, draft.training.learner, spec.seed)
-    penalty, limits = unstacked(reduced.plants)[0].penalty, problem._limits
-    assert penalty is not None and limits is not None
-    guard = _guard_for(motion, penalty)
+    """Train with the guard, which is fitted afresh once the runs have come to ride the limits.
+
+    Where a limit is beyond the guard's reach and is still passed, the penalty then moves inwards.
+    """
+    spec, problem = draft.spec, draft.optimiser.problem
     fresh = spec.family.drawn(2 * HELD_BACK, draft.snapshots.centre, [spec.seed, 10])
     starts = np.vstack([spec.family.held_back, fresh])
-
-    errors = [np.zeros(1)]
-    for trial in trials(draft, updated(law, guard=guard), starts[: HELD_BACK // 2], 0):
-        runs = run_in_batches(*trial)
-        errors.append(_unforeseen(trial.law, runs, worst_shares(limits, draft.units, runs.states)))
-    margin = np.maximum(np.quantile(np.concatenate(errors), 1 - _MARGINS.rare), 0)
-    draft = draft._replace(law=updated(law, guard=updated(guard, margin=margin)))
+    draft = _resumed(_guarded(draft, starts[: HELD_BACK // 2]), draft.iteration.learning_rate)
+    if draft.law.guard and draft.law.guard.motion.network is not None and spec.monitor.has_time():
+        draft = _resumed(_guarded(draft, starts[:HELD_BACK]), _MARGINS.learning_rate)
 
     def measure(draft: Draft) -> np.ndarray:
-        return worst_shares(limits, draft.units, run_trials(draft, draft.law, starts, 0).states)
+        return worst_shares(problem, draft.units, run_trials(draft, draft.law, starts, 0))
 
     return widen(draft, measure, _tightened, spec.family.disturbance is not None, spec.monitor)
+
+
+def _guarded(draft: Draft, starts: np.ndarray) -> Draft:
+    """Fit the guard, with a margin as wide as its error on the full model from these starts."""
+    draft.spec.monitor.enter("fitting the guard")
+    guard = fitted_guard(draft.law, draft.reduced, draft.training.learner, draft.spec.seed)
+    errors = [np.zeros(1)]
+    for trial in trials(draft, updated(draft.law, guard=guard), starts, 0):
+        errors.append(_unforeseen(trial, run_in_batches(*trial), draft.units))
+    guard = updated(
+        guard, margin=np.maximum(np.quantile(np.concatenate(errors), 1 - _MARGINS.rare), 0)
+    )
+    DEBUG and print(
+        "  guard",
+        guard.margin,
+        draft.training.rounds,
+        draft.training.best.gap,
+        draft.training.best.costs.mean(),
+        draft.spec.monitor.spent(),
+    )
+    return draft._replace(
+        law=updated(draft.law, guard=guard), reduced=updated(draft.reduced, guard=guard)
+    )
+
+
+def _resumed(draft: Draft, learning_rate: Scalar) -> Draft:
+    """Carry on training from the best law so far, after a change to the guard or the penalty."""
+    goal = min(float(draft.iteration.goal), draft.spec.effort.goal)  # A loose one would end it.
+    iteration = draft.iteration._replace(goal=goal, learning_rate=learning_rate)
+    training = iteration.resume(draft.reduced, draft.training)
+    return trained(validated_first(draft._replace(iteration=iteration, training=training)))
+
+
+import os
+
+DEBUG = os.environ.get("V")
 
 
 def _tightened(draft: Draft, by: np.ndarray) -> Draft:
@@ -71,41 +99,26 @@ def _tightened(draft: Draft, by: np.ndarray) -> Draft:
     plants, (first, *others) = draft.reduced.plants, draft.nominals
     reduced = updated(draft.reduced, plants=updated(plants, penalty=shifted(plants.penalty)))
     first = first._replace(problem=updated(first.problem, _penalty=shifted(first.problem._penalty)))
-    goal = min(
-        float(draft.iteration.goal), draft.spec.effort.goal
-    )  # A loose one would end it at once.
-    iteration = draft.iteration._replace(goal=goal, learning_rate=_MARGINS.learning_rate)
-    draft = draft._replace(
-        linear=draft.linear._replace(nominals=[first, *others]),
-        reduced=reduced,
-        iteration=iteration,
-        training=iteration.resume(reduced, draft.training),
+    linear = draft.linear._replace(nominals=[first, *others])
+    DEBUG and print(
+        "  tighten",
+        by.max(),
+        draft.training.rounds,
+        draft.training.best.gap,
+        draft.training.best.costs.mean(),
+        draft.spec.monitor.spent(),
     )
-    return trained(validated_first(draft))
+    return _resumed(draft._replace(linear=linear, reduced=reduced), _MARGINS.learning_rate)
 
 
-def _guard_for(motion: Motion, penalty: Penalty) -> Guard:
-    """Make a guard, as yet with no margin, for the limits of a reduced model's penalty."""
-    limits = penalty.limits
-    assert limits.output is not None
-    levels = np.concatenate([limits.lower, -limits.upper])
-    rows = np.column_stack(
-        [levels, np.vstack([-limits.output, limits.output])]
-    ) / penalty.units.reshape(-1, 1)
-    return Guard(
-        motion, rows[np.isfinite(levels)], np.float64(0), 1 / (_MARGINS.steepness * penalty.weight)
-    )
-
-
-def _unforeseen(law: RegionLaw, runs: Ensemble, shares: np.ndarray) -> np.ndarray:
-    """List by how much the guard underrated the true `worst_shares`, at the steps near a limit."""
-    assert law.guard is not None
-    x = unstacked(law.spaces)[0].encode(runs.states[:, :-1])
-    after = np.asarray(
-        stepped(law.guard.motion, x, runs.controls, np.tile(law.parameters, (len(x), 1)))
-    )
-    foreseen = (after @ law.guard.rows[:, 1:].T + law.guard.rows[:, 0]).max(axis=2)
-    return (shares - foreseen)[abs(shares) < _MARGINS.near]
+def _unforeseen(trial: Trial, runs: Ensemble, units: np.ndarray) -> np.ndarray:
+    """List by how much the guard underrated the worst excess, at the steps near a limit."""
+    system, delay = augmented(discretise(trial.problem)), trial.problem.delay
+    memories = np.array([system.memories(each) for each in runs.controls])
+    expected = np.asarray(foreseen(trial.law, runs.states, memories, runs.controls))
+    shares = worst_shares(trial.problem, units, runs)[:, delay:]
+    errors = shares - expected[:, : shares.shape[1]]
+    return errors[(abs(shares) < GUARDING.near) & np.isfinite(errors)]
 
 
 def widen(

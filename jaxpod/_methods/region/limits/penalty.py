@@ -1,13 +1,17 @@
 """The penalty by which the rounds keep limits on the outputs."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from ...._base.tree import Array, updated
-from ...._objective.limits import Limits, Penalty, excesses
+from ...._objective.limits import Penalty
 from ...._problem import Problem
+from ...._simulation.ensemble import Ensemble
+from ...._simulation.excess import excesses
+from ...._simulation.simulate import Run
 
 
 class Penalising(NamedTuple):
@@ -25,14 +29,14 @@ def penalised(problem: Problem, units: np.ndarray, cost: float) -> Problem:
     return updated(problem, _penalty=Penalty(problem._limits, units, weight, shifts))
 
 
-def watched(limits: Limits, units: np.ndarray, states: Array) -> np.ndarray:
-    """Choose a few outputs that stand for all along these states, the most unlike first."""
-    if units.shape[1] <= Penalising().outputs:
-        return np.arange(units.shape[1])
-    shares = np.maximum(
-        excesses(limits, states[:: 1 + len(states) // Penalising().outputs]) / units, -1
-    )
-    shares = shares.reshape(-1, units.shape[1]).T
+def watched(shares: Array) -> np.ndarray:
+    """Choose a few outputs that stand for all, the most unlike first.
+
+    `shares` are the excesses at some states, in the limits' units: (states, 2, q).
+    """
+    if (count := shares.shape[2]) <= Penalising().outputs:
+        return np.arange(count)
+    shares = np.maximum(shares, -1).reshape(-1, count).T
     chosen, distances = [int(shares.max(axis=1).argmax())], np.full(len(shares), np.inf)
     while len(chosen) < Penalising().outputs:
         distances = np.minimum(distances, abs(shares - shares[chosen[-1]]).max(axis=1))
@@ -42,20 +46,26 @@ def watched(limits: Limits, units: np.ndarray, states: Array) -> np.ndarray:
 
 def restricted_to(problem: Problem, outputs: np.ndarray) -> Problem:
     """Let a reduced problem's penalty see only these outputs."""
-    if (penalty := problem._penalty) is None:
+    if (penalty := problem._penalty) is None or len(outputs) == penalty.units.shape[1]:
         return problem
-    limits = jax.tree.map(lambda part: part[outputs], penalty.limits)
+    limits, output = penalty.limits, penalty.limits.output
+    assert output is not None
+    output = Partial(_picked, output, outputs) if callable(output) else output[outputs]
+    limits = updated(
+        limits, lower=limits.lower[outputs], upper=limits.upper[outputs], output=output
+    )
     penalty = Penalty(
         limits, penalty.units[:, outputs], penalty.weight, penalty.shifts[..., outputs]
     )
     return updated(problem, _penalty=penalty)
 
 
-def worst_shares(limits: Limits, units: np.ndarray, states: Array) -> np.ndarray:
+def _picked(function: Callable[..., Array], outputs: Array, *arguments: Array) -> Array:
+    return function(*arguments)[outputs]
+
+
+def worst_shares(problem: Problem, units: np.ndarray, runs: Ensemble | Run) -> np.ndarray:
     """Give each step's worst excess in the limits' units: (runs, steps), infinite if it blew up."""
-    with np.errstate(all="ignore"):
-        shares = [
-            (excesses(limits, run[1:]) / units).max(axis=(1, 2))
-            for run in np.asarray(states, float)
-        ]
-    return np.nan_to_num(shares, nan=np.inf, posinf=np.inf)
+    pairs = zip(runs.states, runs.controls, strict=True)  # One at a time, to spare memory.
+    shares = [(excesses(problem, *each) / units).max(axis=(1, 2)) for each in pairs]
+    return np.nan_to_num(np.reshape(shares, runs.controls.shape[:2]), nan=np.inf, posinf=np.inf)

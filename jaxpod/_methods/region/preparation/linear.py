@@ -1,5 +1,6 @@
 """The linear design that the rounds begin from: nominal runs, and LQR about them."""
 
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,11 +8,13 @@ import numpy as np
 from ...._base.tree import updated
 from ...._laws.region import Schedule
 from ...._laws.spline import Spline, through
-from ...._objective.limits import scales_of
+from ...._objective.controls import bounds
+from ...._objective.limits import units_of
 from ...._optimiser.optimise import Optimiser
 from ...._optimiser.paths import LANES
 from ...._problem import Problem, repartitioned
 from ...._simulation.ensemble import Ensemble
+from ...._simulation.excess import excesses, excesses_at
 from ..limits.penalty import penalised
 from ..specification import Specification
 from .nominal import Nominal, destination, find_nominal
@@ -59,14 +62,23 @@ def linear_design(spec: Specification) -> LinearDesign:
     units = None
     if problem._limits is not None:
         # The penalty takes its size from the runs that ignore the limits.
-        ignored = penalised(problems[0], scales_of(problem._limits, starts), 0.0)
+        limits, at_starts = problem._limits, excesses_at(problem, starts)
+        ignored = penalised(problems[0], units_of(limits, at_starts), 0.0)
         _, (nominal,), runs = linear_laws([ignored])
-        units = scales_of(problem._limits, np.vstack([starts, nominal.path]))
+        path = nominal.law(optimiser)
+        along = excesses(
+            problem,
+            path.states[:, : problem.model.size],
+            np.clip(path.controls, *bounds(problem._controls)),
+        )
+        units = units_of(limits, np.vstack([at_starts, along]))
         usual = float(np.quantile(abs(runs.totals), 0.5, method="lower"))
         problems = [
             penalised(each, units, usual if 0 < usual < np.inf else 1.0) for each in problems
         ]
     optimiser, nominals, runs = linear_laws(problems)
+    if units is not None and os.environ.get("H"):
+        nominals = [each._replace(curvatures=nominal.curvatures) for each in nominals]
     optimiser = optimiser._replace(problem=updated(optimiser.problem, _penalty=None))
     if nodes is None:
         return LinearDesign(optimiser, nominals, None, runs, units)

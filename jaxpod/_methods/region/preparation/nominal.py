@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._base.compiling import compiled
 from ...._base.monitor import Monitor
 from ...._base.tree import Array, numpy_for, updated
 from ...._laws.region import Riccati
-from ...._objective.controls import idle, relaxed
-from ...._objective.costs import Tracking
+from ...._objective.controls import idle, relaxed, widths
+from ...._objective.costs import Cost, Tracking
 from ...._operators import matrices
 from ...._optimiser.descent import Stop
 from ...._optimiser.newton import Plan
@@ -21,6 +22,7 @@ from ...._reduction.subspace import Subspace, encoded_by_step, with_memory
 from ...._simulation.ensemble import Ensemble
 from ...._simulation.simulate import BlowUp
 from ...._steady.rest import riccati_at
+from ...._stepping.expansion import curvature
 
 STOP = Stop(tolerance=np.float64(1e-5), iterations=np.int32(40))
 
@@ -101,7 +103,7 @@ def at_rest(problem: Problem) -> Nominal:
     assert rest is not None
     optimum = rest.optimum or riccati_at(discretise(problem), rest.state, rest.control)
     gain = optimum.gain - rest.control[:, None] * np.eye(1, len(optimum.value))
-    joint = numpy_for(rest).concatenate([rest.state, rest.control])[: len(optimum.value) - 1]
+    joint = rest.joint(len(optimum.value) - 1)
     parts = joint[None], gain[None], optimum.value[None], optimum.curvature[None]
     return Nominal(problem, *parts, np.eye(len(rest.state)))
 
@@ -143,8 +145,35 @@ def find_nominal(
     for known, explore in guesses():
         ((plan, cost, *_),), refined = optimiser.optimise(known, STOP, explore, monitor)
         if np.isfinite(cost) and np.isfinite(np.asarray(plan.values)).all():
-            return along(problem, plan, optimiser.space.duals), refined
+            return along(problem, _damped(problem, plan), optimiser.space.duals), refined
     raise BlowUp(
         "No control was found that keeps the model finite, from the mean start or the mildest "
         "ones. Widen the bounds, shorten the horizon, or check the model."
     )
+
+
+def _damped(problem: Problem, plan: Plan) -> Plan:
+    """Lend a curvature to each input whose cost has none, so that its usual slope spans its bounds.
+
+    Without one, the Riccati law would lie so far beyond a bound that no network could call it back.
+    """
+    k = problem.steps // 2
+    own = _own_curvature(problem._cost, plan.states[k], plan.controls[k], problem.horizon / 2)
+    ranges = widths(problem._controls)
+    added = (
+        (np.asarray(own) == 0)
+        * abs(plan.slopes).mean(axis=0)
+        / np.where(ranges > 0, ranges, np.inf)
+    )
+    if not added.any():
+        return plan
+    diagonals = np.maximum(np.diagonal(plan.curvatures, axis1=1, axis2=2), 0)
+    shares = np.divide(diagonals, diagonals + added, np.ones(diagonals.shape), where=added > 0)
+    steps = np.where(added > 0, -plan.slopes / (diagonals + added + 1e-300), plan.steps)
+    curvatures = plan.curvatures + np.diag(added)
+    return updated(plan, steps=steps, gains=shares[..., None] * plan.gains, curvatures=curvatures)
+
+
+@compiled()
+def _own_curvature(cost: Tracking | Cost, y: Array, u: Array, t: Array) -> Array:
+    return curvature(lambda u: cost.running(y, u, t), u, np.eye(len(u))).diagonal()

@@ -10,7 +10,8 @@ from ...._objective.controls import bounds
 from ...._reduction.norms import without_false_growth
 from ...._reduction.subspace import with_memory
 from ...._reduction.windows import window_of_each_time
-from ..limits.penalty import restricted_to, watched
+from ...._simulation.excess import excesses_at
+from ..limits.penalty import Penalising, restricted_to, watched
 from ..specification import Specification
 from ..training.sampling import SAMPLER
 from .basis import Windows, choose_modes
@@ -55,9 +56,10 @@ def on_pod_modes(
         )
         spec = spec._replace(family=updated(spec.family, held_back=held_back), tests=tests)
     smalls = project(nominals, windows.spaces)
-    if (reduced_limits := smalls[0]._limits) is not None:
+    if smalls[0]._limits is not None:
         states = snapshots.centre + snapshots.departures.reshape(-1, problem.model.size)
-        outputs = watched(reduced_limits, linear.units, first.encode(states))
+        states = first.encode(states[:: 1 + len(states) // Penalising().outputs])
+        outputs = watched(excesses_at(smalls[0], states) / linear.units)
         smalls = [restricted_to(each, outputs) for each in smalls]
     family = spec.family.encoded(first, _previous_controls(nominals, snapshots))
     partition = coarsest_partition(smalls, windows.spaces, linear.runs)
@@ -87,7 +89,7 @@ def _previous_controls(nominals: list[Nominal], snapshots: Snapshots) -> np.ndar
     rows = np.resize(befores, (509, befores.shape[1]))  # A prime: each sample meets several.
     if problem.infinite:
         rows[2 * BATCH :: 2] = np.random.default_rng(0).choice(used, len(rows[2 * BATCH :: 2]))
-    return rows
+    return np.tile(rows, max(problem.delay, 1))
 
 
 def riccati_law(
@@ -121,6 +123,7 @@ def riccati_law(
         moves=problem._moves,
         guard=None,
         partition=reduced.plants.partition,
+        preview=reduced.preview,
     )
 
 

@@ -18,10 +18,13 @@ from ...._base.tree import (
     updated,
 )
 from ...._laws.family import BATCH, HELD_BACK, Family
+from ...._laws.guard import Guard
+from ...._laws.preview import Preview
 from ...._laws.region import Riccati, Scales
 from ...._laws.report import NOTICEABLE
 from ...._laws.spline import Spline, blended
-from ...._objective.controls import Finite
+from ...._objective.controls import Finite, bounds
+from ...._objective.limits import end_of
 from ...._optimiser.optimise import LEVELS
 from ...._problem import Problem, discretise, repartitioned
 from ...._reduction.galerkin import galerkin
@@ -32,7 +35,8 @@ from ...._stepping.augmented import augmented
 from ...._stepping.partition import Partition
 from ...._stepping.plant import Plant
 from .demonstrations import Demonstrations
-from .nominal import Nominal
+from .nominal import Nominal, clock
+from .signals import Signals
 from .snapshots import RUNAWAY
 from .variants import Variants
 
@@ -53,15 +57,20 @@ class Reduced:
     jitter: Array  # `scales.jitter`
     balance: Array  # `scales.balance`
     spread: Array | None  # (size, size): how a disturbance moves the next state
-    response: Array | None  # (modes, m): likewise a control, if there are limits
+    response: Array | None  # (2, q, m): how a control moves the squares of the limits' excesses
     decay: Array  # (steps,): the discount that a stationary Riccati value leaves out, or ones
     limit: Scalar  # of the scaled distance from the nominal run. A run beyond it is lost.
     demonstrations: Demonstrations | None = None  # after a restart
+    guard: Guard | None = None
+    signals: Signals | None = None  # in the spline's coordinates
+    preview: Preview | None = None
 
     @property
     def is_linear_quadratic(self) -> bool:
         """Whether the Riccati law is optimal wherever it stays within the bounds."""
-        is_interpolated = self.spline is not None and self.spline.parameters > 0
+        is_interpolated = self.spline is not None and (
+            self.spline.parameters > 0 or self.signals is not None
+        )
         is_rounded = isinstance(self.plants.controls, Finite)
         return self.plants.is_linear_quadratic and not (is_interpolated or is_rounded)
 
@@ -81,6 +90,16 @@ class Reduced:
             structure, [a if b is None else blended(blend, b) for a, b in pairs]
         )
 
+    def guarded(
+        self, blend: Array, k: Array, z: Array, wanted: Array, box: Array, at: Array | None = None
+    ) -> Array:
+        """Bring a control within its bounds, shape (2, m), and past any guard."""
+        u = jnp.clip(wanted, *box)
+        if self.guard is None:
+            return u
+        H = self.riccati_at(blend, k).curvature
+        return self.guard.corrected(k, z, self.parameters_at(blend), u, (box[0], box[1]), H, at)
+
     def parameters_at(self, blend: Array) -> Array:
         return (
             jnp.zeros(0)
@@ -97,7 +116,9 @@ def project(nominals: list[Nominal], spaces: Subspace) -> list[Problem]:
 def coarsest_partition(smalls: list[Problem], spaces: Subspace, runs: Ensemble) -> Partition:
     """Find the fewest panels with which every window's reduced model integrates these runs."""
     # The law feels only the square of the error. A linear step is cheap, so it may be exact.
-    tolerance, found = TOLERANCE if smalls[0].model._f is None else NOTICEABLE, []
+    # Near a limit the error itself becomes a margin.
+    is_exact = smalls[0].model._f is None or smalls[0]._limits is not None
+    tolerance, found = TOLERANCE if is_exact else NOTICEABLE, []
     # Of many nodes, the first few are the most extreme.
     for small, space in zip(
         smalls, (unstacked(spaces) * 4)[: max(len(spaces.modes), 4)], strict=False
@@ -122,6 +143,13 @@ def assemble(
     problem, xp = nominals[0].problem, numpy_for(smalls, spaces, nominals)
     plants = [discretise(repartitioned(each, partition)) for each in smalls]
     blends = np.zeros((1, 0)) if spline is None else spline.coordinates(spline.nodes)
+    signals = preview = None
+    if variants.signals is not None and spline is not None:
+        signals, preview = variants.signals.charted(spline)
+        blends = np.pad(blends, ((0, 0), (0, preview.size)))
+        attention = np.zeros(clock(0 if problem.infinite else 1).shape[1] + blends.shape[1])
+        attention[len(attention) - preview.size :] = 1 / max(preview.size, 1)
+        scales = updated(scales, attention=attention)
     riccati = stacked(
         [n.projected(spaces, window, a) for n, a in zip(nominals, blends, strict=True)]
     )
@@ -138,7 +166,8 @@ def assemble(
     )
     spread, response, rest = None, None, (riccati.state[0, -1, : spaces.size], scales.usual)
     if plants[0].penalty is not None:
-        response = _response(plants[0], *rest)
+        nominal = riccati.state[0, :, : spaces.size], -riccati.gain[0, :, :, 0]
+        response = _response(plants[0], *(each[: problem.steps] for each in nominal))
     if family.disturbance is not None:
         spread = xp.asarray(_spread(plants[0], *rest))
         spread = xp.pad(spread, (0, augmented(plants[0]).memory))
@@ -164,6 +193,8 @@ def assemble(
         response=response,
         decay=xp.exp(-rate * np.arange(float(problem.steps))),
         limit=RUNAWAY * xp.maximum(distances.max(), 2.0),
+        signals=signals,
+        preview=preview,
     )
 
 
@@ -174,8 +205,19 @@ def _are_equal(leaves: tuple[Array, ...]) -> bool:
 
 
 @compiled()
-def _response(plant: Plant, x: Array, u: Array) -> Array:
-    return jax.jacfwd(lambda u: plant.path(0, x, u, None)[-1])(u)
+def _response(plant: Plant, states: Array, controls: Array) -> Array:
+    """Take the mean squares of the excesses' slopes in the control, along the nominal run."""
+
+    def slopes(row: tuple[Array, Array, Array]) -> Array:
+        def shares(u: Array) -> Array:
+            assert plant.penalty is not None
+            return plant.penalty.shares(plant.path(k, x, u)[-1], u, end_of(k, plant.dt))
+
+        k, x, u = row
+        return jax.jacfwd(shares)(jnp.clip(u, *bounds(plant.controls)))
+
+    squares = jax.lax.map(slopes, (jnp.arange(len(states)), states, controls)) ** 2
+    return squares.sum(axis=0) / jnp.maximum((squares > 0).sum(axis=0), 1)
 
 
 @compiled()

@@ -43,9 +43,11 @@ def choose_scales(
     values = np.zeros(len(nominals[0].states))
     control = np.where(control > 0, control, 1)
     if problem._moves is not None:
-        previous = np.diag(0.5 / control / len(control) ** 0.5)
+        previous = np.diag(
+            0.5 / np.ravel(problem._moves.held(control)) / problem._moves.memory**0.5
+        )
         state = np.stack([scipy.linalg.block_diag(each, previous) for each in state])
-    return Scales(state, control, usual, floor, values, np.float64(0))
+    return Scales(state, control, usual, floor, values, np.float64(0), None)
 
 
 def _half_whitening(x: np.ndarray) -> np.ndarray:

@@ -1,22 +1,21 @@
 """The problem at each point of a range of set-points and parameters."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ...._base import checks
-from ...._base.compiling import compiled, precisely
+from ...._base.compiling import compiled
 from ...._base.tree import Array, updated
 from ...._laws.spline import Spline, between, blended
 from ...._objective.controls import Finite, bounds
-from ...._objective.costs import Cost, Tracking
+from ...._objective.costs import Tracking
 from ...._operators import matrices
 from ...._problem import Problem, check_problem, with_target
-
-Maker = Callable[[np.ndarray], Problem]
+from ...._simulation.parameters import Maker
+from ...._simulation.signals import Varying
+from .signals import Signals
 
 _CHECKED = 64  # points between the nodes, at which interpolated bounds are compared with the true
 
@@ -28,6 +27,7 @@ class Variants(NamedTuple):
     nodes: np.ndarray | None = None  # of the spline. The first is the problem's own point.
     make: Maker | None = None
     samples: np.ndarray = np.zeros((1, 0))  # of the parameters, which are a point's last entries
+    signals: Signals | None = None  # of points
 
     @property
     def parameters(self) -> int:
@@ -62,6 +62,12 @@ class Variants(NamedTuple):
         problem = with_target(problem, target) if len(target) else problem
         check_problem(problem)
         return problem
+
+    def under(self, signal: Array) -> Problem:
+        """Give the problem whose point follows a signal."""
+        parts = np.split(np.asarray(signal), [signal.shape[1] - self.parameters], axis=1)
+        found = Varying(self.problem, self.make).under(*(x if x.size else None for x in parts))[0]
+        return updated(found, model=updated(found.model, _inner=self.problem.model._inner))
 
     def boxes(self, spline: Spline, problems: list[Problem]) -> np.ndarray | None:
         """Stack the bounds, a move's reach and `before` of the nodes' `problems`, if any vary.
@@ -110,58 +116,10 @@ def checked_targets(problem: Problem, samples: Any) -> np.ndarray:
     if not isinstance(cost, Tracking) or len(cost.targets) > 1:
         raise ValueError("targets needs a Quadratic cost with a fixed target.")
     size, samples = cost.targets.shape[1], checks.real("targets", samples)
+    samples = samples.reshape(-1, samples.shape[2]) if samples.ndim == 3 else samples
     if samples.ndim == 1 and len(samples) != size:  # Each is one number for every unknown.
         samples = np.tile(samples[:, None], size)
     return np.concatenate([cost.targets, checks.rows("targets", samples, size)])
-
-
-def compiled_once(make_problem: Callable[[Array], Problem]) -> Maker:
-    """Make problems that share their functions, and so their compiled code, whatever p is.
-
-    Called plainly, `make_problem` would close a new f over each p. Traced once, it gives one f,
-    whose leaves are the numbers that it reads.
-    """
-
-    @jax.jit
-    @precisely
-    def traced(p: Array) -> Problem:
-        problem = make_problem(p)
-        checks.instance("What make_problem returns", problem, Problem, "a Problem")
-        cost: Any = problem.cost
-        if isinstance(cost, Cost):
-            cost = updated(problem._cost, terminal=cost.terminal and problem._cost.terminal)
-        elif callable(cost.target):  # It may read p, so it is left to a plain call.
-            cost = None
-        return updated(problem, cost=cost, _cost=None)
-
-    def make(p: np.ndarray) -> Problem:
-        try:
-            problem = jax.device_get(traced(p))
-        except checks.NOT_TRACEABLE as error:
-            raise ValueError(
-                "make_problem must take a traced p. Write what depends on p with jax.numpy, and "
-                "with no `if` or float()."
-            ) from error
-        problem = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, problem)
-        try:
-            return dataclasses.replace(problem, cost=problem.cost or make_problem(p).cost)
-        except ValueError as error:
-            raise ValueError(f"At the parameters {p}: {error}") from None
-
-    return make
-
-
-def check_enough_parameters(make_problem: Callable[[Array], Problem], samples: np.ndarray) -> None:
-    """Refuse samples that are shorter than the p which is read. JAX would clamp the index."""
-    try:
-        make_problem(samples.mean(axis=0))
-    except Exception as error:  # Any other fault is met again, with a traced p.
-        if isinstance(error.__cause__ or error, IndexError) or "values to unpack" in str(error):
-            raise ValueError(
-                f"parameters is read as {len(samples)} sample(s) of {samples.shape[1]} number(s), "
-                f"which make_problem does not take: {error}. Give it the shape (count, q), such "
-                "as [[0.3, 2.0]] for one sample of two."
-            ) from error
 
 
 def _check_alike(problem: Problem, first: Problem) -> None:

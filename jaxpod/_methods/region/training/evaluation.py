@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from ...._base.devices import shard
 from ...._base.network import Network
-from ...._base.tree import Array, Index, Scalar, take
+from ...._base.tree import Array, Index, Scalar, take, updated
 from ...._laws.region import Features, Riccati
 from ...._objective.controls import Finite, nearest
 from ...._stepping.augmented import augmented
@@ -52,6 +52,7 @@ class Draws(NamedTuple):
     blends: Array  # (runs, nodes): the weights of the spline's nodes
     disturbance: Array | None  # (runs, steps, size)
     detour: Detour | None = None
+    signals: Array | None = None  # (runs, length, axes): in place of constant blends
 
 
 class Lookahead(NamedTuple):
@@ -61,7 +62,7 @@ class Lookahead(NamedTuple):
 
 
 class Runs(NamedTuple):
-    """An ensemble under the law. Each field but the first has the leading shape (runs, steps)."""
+    """An ensemble under the law. Each field has the leading shape (runs, steps)."""
 
     blends: Array
     states: Array
@@ -104,10 +105,16 @@ def _each_run(
     draws: Draws,
     lookahead: Lookahead,
 ) -> Any:
-    def along(start: Array, blend: Array, disturbance: Array | None, detour: Detour | None) -> Any:
+    def along(
+        start: Array,
+        blend: Array,
+        disturbance: Array | None,
+        detour: Detour | None,
+        signal: Array | None,
+    ) -> Any:
         first = reduced.plant_at(blend, 0)  # Once, or each step would copy it.
         run = _Characteristic(
-            reduced, first, policy, incumbent, blend, disturbance, detour, *lookahead
+            reduced, first, policy, incumbent, blend, disturbance, detour, signal, *lookahead
         )
         return work(run, start)
 
@@ -124,6 +131,7 @@ class _Characteristic(NamedTuple):
     blend: Array
     disturbance: Array | None
     detour: Detour | None
+    signal: Array | None
     length: Any
     costate_decay: Scalar
     steepest: float
@@ -146,7 +154,16 @@ class _Characteristic(NamedTuple):
         to_go, costates, slopes = found
         boxes, is_used = jax.vmap(self.box)(run[0]), ~is_lost & (steps < self.length)
         return Runs(
-            self.blend, run[0], features, run[1], boxes, to_go, costates, slopes, is_lost, is_used
+            jax.vmap(self.blend_at)(steps),
+            run[0],
+            features,
+            run[1],
+            boxes,
+            to_go,
+            costates,
+            slopes,
+            is_lost,
+            is_used,
         )
 
     def begun(self, start: Array) -> tuple[Array, Array, Array]:
@@ -176,7 +193,7 @@ class _Characteristic(NamedTuple):
         if applied is not u:  # The slope is carried from a finite set's member to the law's own.
             slope += 2 * self.reduced.decay[k] * riccati.curvature @ (u - applied)
         slope = jnp.where(is_lost, 0, slope)
-        costate = by_state + jax.vjp(lambda x: self.decide(k, x)[0], x)[1](slope)[0]
+        costate = by_state + jax.vjp(lambda x: self.decide(k, x, u)[0], x)[1](slope)[0]
         # A lost run's cost goes on as a quadratic's would, which tells earlier steps the way back.
         departure = x - riccati.state
         outwards = self.metric(k) @ (departure @ self.metric(k))
@@ -186,12 +203,13 @@ class _Characteristic(NamedTuple):
         costate = balance * _clipped(costate / balance, departure * balance, size, self.steepest)
         return (to_go, costate), (to_go, costate, slope)
 
-    def decide(self, k: Array, x: Array) -> tuple[Array, Features]:
+    def decide(self, k: Array, x: Array, known: Array | None = None) -> tuple[Array, Features]:
+        """Give the control. If it is `known` already, a guard need not search for it."""
         scales, detour = self.reduced.scales, self.detour
         read = functools.partial(scales.features, self.riccati(k), self.reduced.window[k])
         features = read(x)
         if detour is None:
-            return jnp.clip(scales.control_from(self.policy, features), *self.box(x)), features
+            return self.admitted(k, x, scales.control_from(self.policy, features), known), features
         seen = read(x + detour.covers(k) * detour.shift)
         wanted, others = scales.control_from(self.policy, seen), {Guide.HELD: detour.control}
         if self.incumbent is not None:
@@ -205,7 +223,10 @@ class _Characteristic(NamedTuple):
             )
         for guide, control in others.items():
             wanted = jnp.where(detour.covers(k) & (detour.guide == guide), control, wanted)
-        return jnp.clip(wanted, *self.box(x)), features
+        return self.admitted(k, x, wanted, known), features
+
+    def admitted(self, k: Array, x: Array, wanted: Array, known: Array | None) -> Array:
+        return self.reduced.guarded(self.blend_at(k), k, x, wanted, self.box(x), known)
 
     def box(self, x: Array) -> Array:
         return jnp.stack(augmented(self.first).bounds(x))
@@ -239,10 +260,21 @@ class _Characteristic(NamedTuple):
 
     def plant(self, k: Index) -> Plant:
         reduced = self.reduced
+        if self.signal is not None:
+            return reduced.plant_at(self.blend_at(k), 0)
         return self.first if reduced.changes is None else take(reduced.plants, reduced.window[k])
 
     def riccati(self, k: Array) -> Riccati:
-        return self.reduced.riccati_at(self.blend, k)
+        riccati, preview = self.reduced.riccati_at(self.blend_at(k), k), self.reduced.preview
+        if self.signal is None or preview is None:
+            return riccati
+        window = jax.lax.dynamic_slice_in_dim(self.signal, k, preview.ahead + 1)
+        return updated(riccati, context=preview.told(riccati.context, window[1:] - window[:1]))
+
+    def blend_at(self, k: Index) -> Array:
+        if self.signal is None or self.reduced.spline is None:
+            return self.blend
+        return self.reduced.spline.weights_at(self.signal[k][None])[0]
 
     def metric(self, k: Array) -> Array:
         state = self.reduced.scales.state

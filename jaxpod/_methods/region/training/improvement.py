@@ -13,7 +13,8 @@ from ...._base.network import Fit, Network
 from ...._base.tree import Array, Scalar, take
 from ...._laws.region import Features
 from ...._laws.report import NOTICEABLE
-from ...._objective.limits import excesses
+from ...._objective.limits import end_of
+from ...._stepping.augmented import augmented
 from ..preparation.reduced import Reduced
 from .evaluation import Runs
 
@@ -71,25 +72,35 @@ def damped_curvature(reduced: Reduced, runs: Runs, damping: Scalar) -> Curvature
 
 def _by_node(reduced: Reduced, runs: Runs) -> Scalar:
     """Give the factor by which a run's own set-point and parameters change the curvature."""
-    if runs.blends.shape[1] == 1:
+    if runs.blends.shape[2] == 1:
         return 1.0
     sizes = jnp.einsum("nkii,i->nk", reduced.riccati.curvature, reduced.scales.control**2) + 1e-30
     sizes = jnp.log(sizes / sizes.mean(axis=0, keepdims=True))[:, : len(reduced.decay)]
-    return jnp.exp(runs.blends @ sizes)
+    return jnp.exp(jnp.einsum("rkn,nk->rk", runs.blends, sizes))
 
 
 def _of_penalty(reduced: Reduced, runs: Runs, ahead: int = 3) -> Scalar:
-    """Give the curvature of the penalty on the limits that the few states `ahead` pass."""
-    if (penalty := take(reduced.plants, 0).penalty) is None:
+    """Give the curvature of the penalty on the limits that the few steps `ahead` pass."""
+    if (penalty := (plant := take(reduced.plants, 0)).penalty) is None:
         return 0.0
-    assert reduced.response is not None and penalty.limits.output is not None
-    states = runs.states[:, :, : len(reduced.response)]
-    shifts = jnp.roll(penalty.shifts, 1, axis=0)  # A state is charged by the step that ends in it.
-    shares = excesses(penalty.limits, states) / penalty.units[None, None] + shifts[None]
-    slopes = (penalty.limits.output @ reduced.response)[None] / penalty.units[..., None]
-    added = jnp.einsum("rksq,sqi,i->rk", shares > 0, slopes**2, reduced.scales.control**2)
-    added = jnp.pad(penalty.weight * added[:, 1:], ((0, 0), (0, ahead)), "edge")
-    return jax.lax.reduce_window(added, 0.0, jax.lax.max, (1, ahead), (1, 1), "VALID")
+    system = augmented(plant)
+
+    def added(k: Array, z: Array, u: Array, after: Array) -> Array:
+        assert reduced.response is not None
+        at = after[: len(plant.initial)], system.arriving(z, u), end_of(k, plant.dt)
+        return jnp.sum(
+            (penalty.passed(k, *at) > 0) * (reduced.response @ reduced.scales.control**2)
+        )
+
+    steps = (
+        jnp.arange(plant.steps - 1),
+        runs.states[:, :-1],
+        runs.controls[:, :-1],
+        runs.states[:, 1:],
+    )
+    found = penalty.weight * jax.vmap(jax.vmap(added), (None, 0, 0, 0))(*steps)
+    found = jnp.pad(found, ((0, 0), (0, ahead + system.delay)))[:, system.delay :]
+    return jax.lax.reduce_window(found, 0.0, jax.lax.max, (1, ahead), (1, 1), "VALID")
 
 
 def newton_steps(
@@ -126,6 +137,38 @@ def newton_steps(
     rows = runs.slopes, runs.controls, runs.boxes, curvature.factors
     found = jax.vmap(at_step, (0, 1, 1, 1, 1), 1)(curvature.matrices, *rows)
     return jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), found)
+
+
+def guarded_savings(reduced: Reduced, runs: Runs, curvature: Curvature, minimisers: Array) -> Array:
+    """Estimate (7) again, for as much of each Newton step as the guard lets through."""
+
+    def at(
+        k: Array,
+        H: Array,
+        z: Array,
+        blend: Array,
+        u: Array,
+        slope: Array,
+        box: Array,
+        best: Array,
+        factor: Array,
+    ) -> Array:
+        move = reduced.guarded(blend, k, z, best, box, u) - u
+        return jnp.maximum(-move @ (slope + factor * H @ move), 0)
+
+    rows = (
+        runs.states,
+        runs.blends,
+        runs.controls,
+        runs.slopes,
+        runs.boxes,
+        minimisers,
+        curvature.factors,
+    )
+    each_run = jax.vmap(jax.vmap(at), (None, None, *[0] * len(rows)))
+    return jnp.nan_to_num(
+        each_run(jnp.arange(len(reduced.decay)), curvature.matrices, *rows), posinf=0
+    )
 
 
 def cost_scales(runs: Runs) -> Array:

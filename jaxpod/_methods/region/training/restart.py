@@ -53,7 +53,7 @@ class Restart(NamedTuple):
 
         found, shown = _demonstrations(draft)
         draft = draft._replace(has_several_optima=draft.has_several_optima or any(found.has_other))
-        gap, error, _ = found.gap(draft)
+        gap, error, *_ = found.gap(draft)
         is_poor = gap - error > spec.tolerated_gap or np.any(found.is_lost & found.can_be_held)
         if not (is_poor and spec.monitor.has_time()):
             return draft
@@ -98,9 +98,10 @@ def _probe(draft: Draft) -> Comparison:
 
 
 def _can_be_optimal(draft: Draft) -> bool:
-    """Tell whether a law could match the optimiser. Margins, caution and rounding have a price."""
+    """Tell whether a law could match the optimiser. Caution and rounding have a price."""
     is_rounded = isinstance(draft.law.controls, Finite)
-    return not draft.has_limits and draft.spec.family.disturbance is None and not is_rounded
+    is_uncertain = draft.spec.family.disturbance is not None or draft.law.preview is not None
+    return not (is_uncertain or is_rounded)
 
 
 def _demonstrations(draft: Draft) -> tuple[Comparison, Demonstrations]:

@@ -16,7 +16,14 @@ from ...._laws.region import Features
 from ..preparation.reduced import Reduced
 from .evaluation import Draws, Lookahead, evaluate
 from .exploration import Exploration
-from .improvement import Examples, cost_scales, damped_curvature, improve, newton_steps
+from .improvement import (
+    Examples,
+    cost_scales,
+    damped_curvature,
+    guarded_savings,
+    improve,
+    newton_steps,
+)
 from .sampling import SAMPLER
 from .validation import Validation, summary
 from .visits import Visits, visits
@@ -65,7 +72,16 @@ class Learner(NamedTuple):
         rows = zeros(count, (inputs,), (features,), (), (inputs,), (2, inputs), ())
         known = Examples(Features(*rows[:3]), *rows[3:])
         blends, steps, *rest = zeros(
-            count // 2, (nodes,), (), (size,), (inputs,), (size,), (), (), ()
+            count // 2,
+            (nodes,),
+            (),
+            (size,),
+            (inputs,),
+            (size,),
+            (),
+            (),
+            (),
+            reduced.riccati.context.shape[2:],
         )
         starts = reduced.family.samples[np.arange(runs // 4) % len(reduced.family.samples)]
         poorest = Draws(starts, np.eye(nodes)[[0] * len(starts)], None)
@@ -115,6 +131,8 @@ def one_round(reduced: Reduced, state: Learner, settings: Round) -> tuple[Learne
     runs = evaluate(reduced, policy, draws, settings.lookahead, settings.incumbent)
     curvature = damped_curvature(reduced, runs, settings.damping)
     minimisers, savings = newton_steps(reduced, runs, curvature)
+    if reduced.guard is not None:
+        savings = jnp.minimum(savings, guarded_savings(reduced, runs, curvature, minimisers))
     emphasis: Scalar = 1.0
     if exploration is not None:
         runs, savings, emphasis = exploration.credited(draws, runs, savings)

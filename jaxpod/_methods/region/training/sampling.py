@@ -62,10 +62,16 @@ class Sampler(NamedTuple):
         jitter = sizes[:, None] * normals[:, 2:] @ reduced.jitter
         starts = jnp.concatenate([poorest.starts, starts[kept:]]) + jitter
         starts = jnp.where(is_validation, family.held_back[rows % HELD_BACK], starts)
-        if family.disturbance is None:
-            return Draws(starts, blends, None)
-        pushes = ~is_plain[..., None] * as_normal(for_pushes) @ family.disturbance
-        return Draws(starts, blends, pushes)
+        pushes = signals = None
+        if family.disturbance is not None:
+            pushes = ~is_plain[..., None] * as_normal(for_pushes) @ family.disturbance
+        if (bank := reduced.signals) is not None and spline is not None:
+            signals = bank.samples[(len(bank.samples) * uniform[2]).astype(int)]
+            signals = jnp.where(is_validation, bank.held_back[rows % len(bank.held_back)], signals)
+            signals = jnp.where(
+                is_plain[..., None], spline.coordinates(spline.nodes[:1])[None], signals
+            )
+        return Draws(starts, blends, pushes, signals=signals)
 
     def poorest(self, earlier: Draws, draws: Draws, gaps: Array) -> Draws:
         """Keep the starts from which the law did worst. The first `draws` lay near `earlier`."""

@@ -22,6 +22,7 @@ class Visits(NamedTuple):
     costs: Array  # to go
     rises: Array  # of the cost to go, along the offset
     sizes: Array  # that the errors are measured by
+    contexts: Array  # what the networks were told of the time, the set-point and what is coming
 
 
 def visits(reduced: Reduced, runs: Runs, count: int, uniform: Array) -> Visits:
@@ -35,4 +36,6 @@ def visits(reduced: Reduced, runs: Runs, count: int, uniform: Array) -> Visits:
     costs, rises = runs.costs[run, k], jnp.sum(runs.costates[run, k] * offsets, axis=1)
     sizes = abs(costs) + NOTICEABLE * cost_scales(runs)[run, 0]
     undiscounted = jnp.stack([costs, rises, sizes]) / jnp.maximum(reduced.decay[k], 1e-20)[None]
-    return Visits(runs.blends[run], k, states, runs.controls[run, k], offsets, *undiscounted)
+    contexts = runs.features.inputs[run, k, states.shape[1] + runs.controls.shape[2] :]
+    parts = runs.blends[run, k], k, states, runs.controls[run, k], offsets
+    return Visits(*parts, *undiscounted, contexts)  # type: ignore[call-arg]

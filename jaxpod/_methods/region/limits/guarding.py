@@ -1,0 +1,122 @@
+"""The guard in the rounds: what it foresees, how it is fitted, and the margin for its error."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...._base.compiling import compiled
+from ...._base.tree import Array, Scalar, pytree, unstacked, updated
+from ...._laws.guard import Guard
+from ...._laws.region import RegionLaw, Scales
+from ...._objective.limits import Penalty, end_of
+from ...._reduction.degree import degree
+from ...._stepping.augmented import augmented
+from ...._stepping.plant import Plant
+from ..motion import Outcome, linear_motion, with_network
+from ..preparation.reduced import Reduced
+from ..training.rounds import Learner
+
+
+class Guarding(NamedTuple):
+    """Excesses are in the limits' own units."""
+
+    steepness: float = 30.0  # of the guard beside the penalty: it looks only one step ahead
+    passes: int = 3  # of Newton's method, where the excess is not linear in the control
+    near: float = 0.1  # Only this near a limit does an error of the guard matter.
+    after: int = 16  # rounds with the penalty alone
+    idle: float = -1e6  # a margin with which it does nothing
+
+
+GUARDING = Guarding()
+
+
+@pytree
+class Arrival(Outcome):
+    """The reduced state after the step in which a control arrives, from the whole state before."""
+
+    spread, floor, keeps_slopes = 0.3, 1.0, False
+
+    def size(self, law: RegionLaw) -> int:
+        return law.riccati.state.shape[1] if law.delay else law.modes
+
+    def __call__(self, plant: Plant, k: Array, z: Array, u: Array) -> Array:
+        y, previous = jnp.split(z, [len(plant.initial)])
+
+        def advance(y: Array, at: tuple[Array, Array]) -> tuple[Array, None]:
+            return plant.path(at[0], y, at[1])[-1], None
+
+        controls = jnp.append(previous, u).reshape(-1, len(u))
+        return jax.lax.scan(advance, y, (k + jnp.arange(len(controls)), controls))[0]
+
+
+@pytree
+class Excesses(Arrival):
+    """The excesses over some of the limits' sides, after that step."""
+
+    sides: Array  # places among the excesses of a `Penalty`
+
+    def __call__(self, plant: Plant, k: Array, z: Array, u: Array) -> Array:
+        assert plant.penalty is not None
+        arrival = k + augmented(plant).delay
+        y = Arrival.__call__(self, plant, k, z, u)
+        shares = plant.penalty.shares(y, u, end_of(arrival, plant.dt)).ravel()[self.sides]
+        applies = (shares != -np.inf) & ((arrival < plant.steps) | (plant.tail is not None))
+        return jnp.where(applies, shares, -1)
+
+    def is_linear(self, plant: Plant) -> bool:
+        assert plant.penalty is not None
+        output, at = plant.penalty.limits.output, (plant.initial, np.zeros(plant.inputs), 0.0)
+        return plant.is_linear and (not callable(output) or degree(output, at, (1, 1, 0)) <= 1)
+
+    def whitening(self, scales: Scales, modes: int) -> Array:
+        return np.eye(len(self.sides))
+
+    def importance(self, outcome: Array) -> Scalar:
+        return 0.02 + jnp.nan_to_num(1 / (1 + (outcome.max() / GUARDING.near) ** 2))
+
+
+def idle_guard(law: RegionLaw, reduced: Reduced, seed: int) -> Guard:
+    """Make a guard that does nothing yet, but has the shapes of the one that will be fitted."""
+    outcome, rows, penalty = _foreseen(law, reduced)
+    motion = linear_motion(law, reduced, outcome, seed)
+    softness = 1 / (GUARDING.steepness * penalty.weight)
+    passes = 1 if motion.network is None else GUARDING.passes
+    return Guard(motion, rows, np.float64(GUARDING.idle), softness, passes)
+
+
+def fitted_guard(law: RegionLaw, reduced: Reduced, learner: Learner, seed: int) -> Guard:
+    """Fit a guard near the states that the rounds have visited. It has no margin yet."""
+    guard = idle_guard(law, reduced, seed)
+    if (motion := guard.motion).network is not None:
+        motion = with_network(motion, law, reduced, _foreseen(law, reduced)[0], learner, seed)
+    return updated(guard, motion=motion, margin=np.float64(0))
+
+
+def _foreseen(law: RegionLaw, reduced: Reduced) -> tuple[Outcome, np.ndarray, Penalty]:
+    """Choose the excesses themselves; or the state, if it is shorter and they are linear in it."""
+    penalty = unstacked(reduced.plants)[0].penalty
+    assert penalty is not None and (C := (limits := penalty.limits).output) is not None
+    levels = np.concatenate([limits.lower, -limits.upper])
+    sides = np.flatnonzero(np.isfinite(levels))
+    if callable(C) or len(sides) <= law.modes:
+        return Excesses(sides), np.eye(len(sides), 1 + len(sides), 1), penalty
+    rows = np.column_stack([levels, np.vstack([-C, C])]) / penalty.units.reshape(-1, 1)
+    return Arrival(), rows[sides], penalty
+
+
+@compiled()
+def foreseen(law: RegionLaw, states: Array, memories: Array, controls: Array) -> Array:
+    """Give the worst excess that the guard expects of each of some runs' controls: (runs, steps)."""
+
+    def at(k: Array, y: Array, previous: Array, u: Array) -> Array:
+        now = law.reading_at(k)
+        assert now.guard is not None
+        z = jnp.append(now.space_at(k).encode(y), previous)
+        return jnp.max(now.guard.excesses(k, z, u, now.parameters) - now.guard.margin)
+
+    steps = jnp.arange(controls.shape[1])
+    return jax.vmap(jax.vmap(at), (None, 0, 0, 0))(
+        steps, states[:, :-1], memories[:, :-1], controls
+    )
