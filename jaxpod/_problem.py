@@ -1,6 +1,7 @@
 """An optimal control problem, as the user states it."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ._base import checks
+from ._base.functions import check_differentiable
 from ._base.memory import fits_in_memory
 from ._base.tree import Array, Given, assign, given, is_traced, pytree, static, updated
 from ._models.model import Model, is_autonomous
@@ -154,6 +156,10 @@ def check_solvable(name: str, problem: Problem) -> None:
     """For the functions that design a control."""
     check_problem(problem)
     checks.concrete(name, problem)
+    if (f := problem.model._f) is not None:
+        check_differentiable(
+            "the model", f, problem.initial, np.zeros(problem.model.inputs), np.zeros(())
+        )
     if problem._doubt:
         checks.warn(problem._doubt)
 
@@ -221,7 +227,9 @@ def _panels_for_time(problem: Problem) -> int:
     lower, upper = np.nan_to_num(bounds(controls), posinf=1, neginf=-1)
     y, u = np.asarray(problem.initial), np.clip(0.3 * lower + 0.7 * upper, *bounds(controls))
     y = np.where(y == 0, abs(y).max() or 1, y)
-    functions = [model._f] * (not is_autonomous(model)) + [cost.running] * isinstance(cost, Cost)
+    functions: list[Any] = [model._f] * (not is_autonomous(model)) + [cost.running] * isinstance(
+        cost, Cost
+    )
     dt = problem.horizon / problem.steps
     return max((panels_for_time(each, y, u, dt, problem.steps) for each in functions), default=0)
 
@@ -233,7 +241,7 @@ def _check_limits(problem: Problem) -> None:
         return
     if isinstance(problem._controls, Finite):
         raise ValueError("Limits on outputs need an Interval of controls, not a Finite set.")
-    if callable(limits.output):
+    if callable(C := limits.output):
         return
     if problem._rest is not None:
         targets = np.asarray(problem._rest.state)[None]
@@ -243,17 +251,15 @@ def _check_limits(problem: Problem) -> None:
         targets = np.asarray(cost.targets)
     else:  # The targets fix only those limited outputs that are combinations of the cost's.
         inverse = np.linalg.pinv(cost.output)
-        if limits.output is None:
+        if C is None:
             is_fixed = np.sum(inverse * cost.output.T, axis=1) > 1 - 1e-6
         else:
-            missed = limits.output - limits.output @ inverse @ cost.output
-            is_fixed = np.abs(missed).max(axis=1) <= 1e-6 * np.abs(limits.output).max(axis=1)
+            missed = C - C @ inverse @ cost.output
+            is_fixed = np.abs(missed).max(axis=1) <= 1e-6 * np.abs(C).max(axis=1)
         lower, upper = np.where(is_fixed, [limits.lower, limits.upper], [[-np.inf], [np.inf]])
         targets = np.asarray(cost.targets) @ inverse.T
         limits = updated(limits, lower=lower, upper=upper)
-    excess = beyond(limits, targets if limits.output is None else targets @ limits.output.T).max(
-        axis=0
-    )
+    excess = beyond(limits, targets if C is None else targets @ C.T).max(axis=0)
     sizes = np.nan_to_num(abs(np.array([limits.lower, limits.upper])), posinf=0)
     if (passed := np.argwhere(excess > 1e-6 * sizes)).size:
         side, row = passed[0]

@@ -62,7 +62,7 @@ class BlackBox:
 
 
 def sampled(name: str, cost: Quadratic | None = None) -> tuple[Problem, np.ndarray, np.ndarray]:
-    """A family in discrete time, so that its optimum has the simulator's own cost; and its starts."""
+    """A family in discrete time, whose optimum has the simulator's own cost; and its starts."""
     problem, draw = build(name)
     starts, model = draw(1040, np.random.default_rng(0)), problem.model
     box, weight = BlackBox(problem, starts), model.matrices()["weight"]

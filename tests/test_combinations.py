@@ -1,6 +1,6 @@
 """Small problems with random combinations of features, each held against a convex solver.
 
-Set COMBINATIONS to a number to draw that many, in place of the few that together have every feature.
+Set COMBINATIONS to draw that many, in place of the few that together have every feature.
 """
 
 import os

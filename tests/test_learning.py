@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import distributed
 import gymnasium
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -114,7 +115,7 @@ def test_a_second_call_resumes_from_the_log(plain, tmp_path):
     with pytest.raises(ValueError, match="was logged with seed"):
         learn(box.plant(), *SETTINGS, seed=1, log=tmp_path)
     (tmp_path / "run-0000.npz").write_text("half")
-    with pytest.raises(ValueError, match="run-0000.npz is truncated"):
+    with pytest.raises(ValueError, match=r"run-0000\.npz is truncated"):
         learn(box.plant(), *SETTINGS, log=tmp_path)
 
 
@@ -286,3 +287,20 @@ def test_a_law_on_a_large_fitted_model_has_its_error_in_the_report(random):
 def test_controls_that_never_varied_are_warned_of(policy, random):
     with pytest.warns(jaxpod.TrustWarning, match="never varied enough"):
         jaxpod.fit_model(*logged(random, [STEPS] * 20, policy), DT)
+
+
+def through_a_callback(y, u):
+    return jax.pure_callback(spring, jax.ShapeDtypeStruct(y.shape, y.dtype), y, u)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: jaxpod.sampled_model(lambda y, u: np.asarray(y), 2, 1, DT),
+        lambda: jaxpod.sampled_model(through_a_callback, 2, 1, DT),
+        lambda: jaxpod.general_model(np.eye(2), lambda y, u, t: through_a_callback(y, u), 1),
+    ],
+)
+def test_what_jax_cannot_trace_or_differentiate_points_here(make):
+    with pytest.raises(ValueError, match=r"jaxpod\.learn"):
+        jaxpod.solve(Problem(make(), 1.0, *SETTINGS))

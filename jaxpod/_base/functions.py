@@ -12,6 +12,7 @@ from .checks import NOT_TRACEABLE, unmasked
 from .slopes import with_finite_slopes
 from .tree import Array, as_pytree, is_traced, pytree
 
+_LEARN = "For a simulator outside JAX, use jaxpod.learn, or jaxpod.fit_model on its logged runs."
 _LARGE = 2**15  # entries: XLA takes seconds to fold larger constants, in every program anew
 
 
@@ -48,6 +49,7 @@ def checked_function(
         raise ValueError(
             f"{name} cannot be traced by JAX. Write it with jax.numpy, with jnp.where in place of "
             "`if`, and with jax.experimental.sparse.BCOO.from_scipy_sparse(D) for a SciPy matrix D."
+            f" {_LEARN}"
         ) from error
     except (TypeError, ValueError, IndexError) as error:
         takes = ", ".join("yut"[: len(shapes)])
@@ -68,6 +70,24 @@ def checked_function(
     if any(np.size(each) > _LARGE for each in traced.consts):
         return Rewritten(given, [_plain(each) for each in traced.consts])
     return given if finite is traced.jaxpr else Rewritten(given, None)
+
+
+def check_differentiable(name: str, function: Callable[..., Array], *arguments: Array) -> None:
+    """Refuse a function that lacks either mode of differentiation in its first two arguments."""
+    *point, t = arguments
+
+    def both(*point: Array) -> Any:
+        value, change = jax.linearize(lambda *at: function(*at, t), *point)
+        return jax.jvp(lambda *at: function(*at, t), point, point), jax.linear_transpose(
+            change, *point
+        )(value)
+
+    try:
+        jax.eval_shape(both, *point)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise ValueError(
+            f"JAX cannot differentiate {name} both forwards and in reverse: {error} {_LEARN}"
+        ) from error
 
 
 def _traced(function: Callable[..., Any], *arguments: Any, name: str = "The result") -> Any:

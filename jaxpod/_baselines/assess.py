@@ -99,7 +99,7 @@ def assess(
         starts: Shape (count, n).
         progress: As in `solve`.
         targets: A signal as in `simulate`, or one for each start, shape (count, length, p). The
-            optimum knows all of it.
+            optimum knows all of it. With no end, it stays from the horizon on.
         parameters: Likewise.
     """
     if targets is None and parameters is None and isinstance(problem, Problem):
@@ -111,10 +111,12 @@ def assess(
         rows = np.asarray(checks.real("starts", starts)).reshape(len(starts), 1, -1)  # type: ignore[arg-type]
         if counts != {len(rows)}:
             raise ValueError(
-                f"There are {len(rows)} starts, and {counts.pop()} signals. Give one signal, or one for each."
+                f"There are {len(rows)} starts, and {counts.pop()} signals. Give one signal, or "
+                "one for each."
             )
     for index, own in enumerate(rows):
-        each, read = varying.under(*(x if x is None or x.ndim < 3 else x[index] for x in signals))
+        each, whole = varying.under(*(x if x is None or x.ndim < 3 else x[index] for x in signals))
+        read = [x if x is None or not each.infinite else x[: each.steps + 1] for x in whole]
         law = controller._following(*read) if isinstance(controller, Feedback) else controller
         verdicts.append(_assessed(each, law, own, progress))
     costs, optima, excess = concatenated([(v.costs, v.optima, v.excess) for v in verdicts])

@@ -88,7 +88,8 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
         problem: The problem.
         infinite: Use the constant gain of an infinite horizon. The target must then be fixed.
         clip: Apply the nearest control in `problem.controls`, which keeps any rate. With a rate, a
-            move weight or a delay, call the law as `(y, t, previous)`. It knows nothing of `Limits`.
+            move weight or a delay, call the law as `(y, t, previous)`. It knows nothing of
+            `Limits`.
     """
     check_solvable("lqr", problem)
     size, cost = problem.model.size, problem._cost

@@ -85,7 +85,7 @@ def build_flow(
 
 def further_terms(unused: Variables, size: int) -> list[str]:
     """Warn of matrices that act on the velocities, such as those of a control on the boundary."""
-    shapes = {name: getattr(value, "shape", ()) for name, value in unused.items()}
+    shapes: dict[str, Any] = {name: getattr(value, "shape", ()) for name, value in unused.items()}
     names = [name for name, shape in shapes.items() if len(shape) == 2 and shape[0] == size]
     if not (names := [name for name in names if shapes[name][1] > 1 or name.startswith("B")]):
         return []

@@ -71,7 +71,7 @@ class Guard:
             level, change = jax.linearize(lambda u: self.excesses(k, z, u, parameters), at)
             slopes = jax.lax.stop_gradient(jax.vmap(change, out_axes=1)(jnp.eye(len(u))))
             levers = slopes / jnp.where(prices > 0, prices, jnp.inf)[None]
-            # When the input that serves a limit is at its bound, a far weaker one must not stand in.
+            # When the input that serves a limit is at its bound, a far weaker must not stand in.
             softness = self.softness + WEAK * jnp.sum(slopes * levers, axis=1)
 
             def mend(_: Array, v: Array) -> Array:

@@ -32,7 +32,7 @@ TRUNCATION = Truncation()
 def first_space(
     runs: Sequence[Episode], centre: np.ndarray, weight: matrices.Matrix | None
 ) -> Subspace:
-    """Take the POD in a definite `weight`; or with none, of few unknowns, in each one's own unit."""
+    """Take the POD in a definite `weight`; with none, few unknowns each get their own unit."""
     stride = 1 + sum(len(each.states) for each in runs) // TRUNCATION.snapshots
     rows = np.vstack(
         [each.states[:1] for each in runs[: TRUNCATION.snapshots // 4]]

@@ -83,7 +83,7 @@ class _Policy:
 
     def __init__(self, order: Order, dt: float) -> None:
         self.order, self.dt = order, dt
-        self.previous = None if order.moves is None else np.asarray(order.moves.before)
+        self.previous: Any = None if order.moves is None else np.asarray(order.moves.before)
         self.memory = order.law.start() if isinstance(order.law, Loop) else None
 
     def __call__(self, k: int, y: np.ndarray, reading: np.ndarray) -> np.ndarray:

@@ -77,11 +77,11 @@ def usual_control(objective: Objective, pilot: Episode) -> np.ndarray:
     problem = objective.problem
     cost, u = problem._cost, np.asarray(idle(problem._controls), float)
     states = pilot.states[:: 1 + len(pilot.states) // 8].astype(float)
-    level = abs(np.median([cost.running(y, u, np.float64(0)) for y in states]))
+    level = abs(np.median([cost.running(y, u, np.zeros(())) for y in states]))
     if isinstance(cost, Tracking):
         prices = np.diagonal(cost.control_weight)
     else:
-        bend = curvature(lambda u: cost.running(states[0], u, np.float64(0)), u, np.eye(len(u)))
+        bend = curvature(lambda u: cost.running(states[0], u, np.zeros(())), u, np.eye(len(u)))
         prices = np.diagonal(bend)
     with np.errstate(all="ignore"):
         priced = np.sqrt(level / (len(u) * prices))

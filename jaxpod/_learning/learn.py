@@ -69,11 +69,7 @@ def learn(
     checks.count("seed", seed, 0, 2**32 - 1)
     for name in fields:
         checks.option("setting", name, _FIELDS)
-    if (
-        executor is not None
-        and not hasattr(executor, "submit")
-        or hasattr(executor, "get_executor")
-    ):
+    if hasattr(executor, "get_executor") or not (executor is None or hasattr(executor, "submit")):
         raise ValueError(
             "executor must be one of concurrent.futures. For a Dask client, give "
             "client.get_executor()."
@@ -85,12 +81,8 @@ def learn(
             f"A run takes {objective.length} steps, and learn needs {FEWEST_RUNS} runs. Raise the "
             f"budget to {FEWEST_RUNS * objective.length}, or shorten the horizon."
         )
-    entries = 1.0 * budget * start.nbytes / 4
-    fits_in_memory(
-        f"Keeping {budget} states of {len(start)} entries",
-        entries / (1 + jax.config.jax_enable_x64),
-        "Lower the budget.",
-    )  # type: ignore[attr-defined]
+    floats = budget * start.nbytes / jax.dtypes.canonicalize_dtype(float).itemsize
+    fits_in_memory(f"Keeping {budget} states of {len(start)} entries", floats, "Lower the budget.")
     kept = None if log is None else Log(output_folder(log), plant.dt, plant.read is not None)
     with using(None), monitored(progress) as monitor:
         runner = Runner(plant, kept, executor, monitor)

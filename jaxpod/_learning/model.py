@@ -5,20 +5,17 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax.tree_util import Partial
 from jaxtyping import Float
 
 from .._base import checks
 from .._base.tree import Array, Numbers, SparseMatrix, updated
-from .._models.constructors import sampled_model
 from .._models.model import Model
-from .._operators import matrices
 from .._reduction.forms import Projected
 from .coordinates import first_space
 from .episode import Episode
 from .fit import Fit, fit_step, replay_error
-from .objective import fitted_model
+from .objective import fitted_model, motionless, norm_of
 from .regression import Data
 
 _HELD_BACK = 5  # one run in so many
@@ -46,16 +43,12 @@ def fit_model(
         weight: As in `linear_model`.
     """
     runs = _episodes(states, controls)
-    size, inputs = runs[0].states.shape[1], runs[0].controls.shape[1]
-    still = scipy.sparse.csr_array((size, size)), np.zeros((size, inputs))
-    model = sampled_model(still, dt=dt, weight=weight)
-    is_norm = weight is not None and np.array_equal(
-        *map(matrices.diagonal, (model._weight, model._inner))
-    )
+    model = motionless(runs[0].states.shape[1], runs[0].controls.shape[1], dt, weight)
+    norm = None if weight is None else norm_of(model)
 
     def fitted(runs: list[Episode]) -> Fit:
         centre = np.mean([each.states.mean(axis=0, dtype=float) for each in runs], axis=0)
-        first = first_space(runs, centre, model._inner if is_norm else None)
+        first = first_space(runs, centre, norm)
         return fit_step(runs, first, [np.eye(first.size)])
 
     known, unseen = _split(runs)
@@ -76,6 +69,7 @@ def fit_model(
 
 def _step(small: Model, x: Array, u: Array, t: Array) -> Array:
     """Give the next coordinates, and then a one for the centre."""
+    assert small._drift is not None
     after = small._A @ x + small._B @ u + small._drift
     return jnp.append(after if small._f is None else after + small._f(x, u, t), 1)
 
@@ -86,7 +80,7 @@ def _episodes(states: Any, controls: Any) -> list[Episode]:
         states, controls = [states], [controls]
     if len(states) != len(controls):
         raise ValueError(
-            f"There are {len(states)} runs of states, and {len(controls)} of controls. Give as many."
+            f"There are {len(states)} runs of states, and {len(controls)} of controls. Pair them."
         )
     runs, widths = [], set()
     for index, parts in enumerate(zip(states, controls, strict=True)):
@@ -98,7 +92,8 @@ def _episodes(states: Any, controls: Any) -> list[Episode]:
         if len(u) not in (len(y) - 1, len(y)) or len(widths) > 1:
             raise ValueError(
                 f"Run {index} has states of shape {y.shape}, and controls of shape {u.shape}. Give "
-                "a row for each time, one control fewer than states, and the same columns in every run."
+                "a row for each time, one control fewer than states, and the same columns in "
+                "every run."
             )
         is_known = np.isfinite(y).all(axis=1)
         is_step = is_known[:-1] & is_known[1:] & np.isfinite(u[: len(y) - 1]).all(axis=1)
@@ -112,7 +107,7 @@ def _episodes(states: Any, controls: Any) -> list[Episode]:
 def _is_one_run(states: Any) -> bool:
     """Tell a table from a list of tables, or of one unknown's runs of different lengths."""
     if hasattr(states, "ndim"):
-        return states.ndim < 3 and getattr(states, "dtype", None) != object
+        return states.ndim < 3 and np.asarray(states).dtype.kind != "O"
     checks.instance("states", states, Sequence, "an array, or a list of arrays")
     return bool(len(states)) and np.ndim(states[0]) < 2 and len(set(map(np.shape, states))) == 1
 
@@ -130,7 +125,10 @@ def _split(runs: list[Episode]) -> tuple[list[Episode], list[Episode]]:
         held = range(_HELD_BACK // 2, len(runs), _HELD_BACK)
         return [each for i, each in enumerate(runs) if i not in held], [runs[i] for i in held]
     cuts = [(each, each.calls - each.calls // _HELD_BACK) for each in runs]
-    tails = [Episode(*(part[cut:] for part in each[:3]), 0) for each, cut in cuts]
+    tails = [
+        Episode(each.states[cut:], each.controls[cut:], each.readings[cut:], 0)
+        for each, cut in cuts
+    ]
     return [each.until(cut) for each, cut in cuts], tails
 
 
@@ -146,7 +144,7 @@ def _check_excitation(fit: Fit, runs: list[Episode]) -> None:
     if squares[0] < _FAINT**2:
         inputs = np.flatnonzero(abs(mixtures[:, 0]) > 0.3)
         checks.warn(
-            f"The controls never varied enough to show what they do: input {', '.join(map(str, inputs))} "
-            "is constant, or follows from the state or from other inputs. Log runs with some "
-            "independent noise on each."
+            "The controls never varied enough to show what they do: input "
+            f"{', '.join(map(str, inputs))} is constant, or follows from the state or from other "
+            "inputs. Log runs with some independent noise on each."
         )

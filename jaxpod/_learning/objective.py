@@ -1,4 +1,4 @@
-"""What `learn` is asked for, stated on the simulator's own states and then on a fit's coordinates."""
+"""What `learn` is asked for, on the simulator's own states and on a fit's coordinates."""
 
 from typing import Any, NamedTuple
 
@@ -35,11 +35,8 @@ class Objective(NamedTuple):
     @classmethod
     def of(cls, plant: Simulator, start: np.ndarray, *arguments: Any, **fields: Any) -> "Objective":
         """Check the `arguments` and `fields` of a `Problem`, which follow its initial state."""
-        still = scipy.sparse.csr_array((len(start),) * 2), np.zeros((len(start), plant.inputs))
-        model, infinite = (
-            sampled_model(still, dt=plant.dt, weight=plant.weight),
-            fields.pop("infinite", False),
-        )
+        model = motionless(len(start), plant.inputs, plant.dt, plant.weight)
+        infinite = fields.pop("infinite", False)
         problem = Problem(model, start, *arguments, **fields)
         if infinite:
             check_stationary(problem)
@@ -58,9 +55,7 @@ class Objective(NamedTuple):
     @property
     def norm(self) -> matrices.Matrix | None:
         """The user's weight, if it is a norm."""
-        model = self.problem.model
-        is_definite = np.array_equal(*map(matrices.diagonal, (model._weight, model._inner)))
-        return model._inner if self.has_weight and is_definite else None
+        return norm_of(self.problem.model) if self.has_weight else None
 
     def centre(self, runs: list[Episode]) -> np.ndarray:
         """Choose the origin of the coordinates: a fixed target, or else the runs' mean."""
@@ -76,7 +71,7 @@ class Objective(NamedTuple):
         """Give what the cost and the limits see of the coordinates, as quadratic forms."""
         cost, limits, modes = self.problem._cost, self.problem._limits, np.asarray(space.modes)
         seen = np.asarray(cost.observe(modes, None)) if isinstance(cost, Tracking) else modes
-        form = (
+        form: Any = (
             matrices.apply(cost.weight, seen) @ seen.T
             if isinstance(cost, Tracking)
             else np.eye(len(modes))
@@ -111,12 +106,27 @@ class Objective(NamedTuple):
         small = on_small_model(problem, updated(space, duals=duals), model, fit.paths[0][0])
         if isinstance(problem._cost, Cost) and problem.model.size > LARGEST_DENSIFIED:
             x = np.vstack([each[:-1] for each in fit.paths])
-            times = np.concatenate([np.arange(len(each) - 1) for each in fit.paths]) * model.dt
+            times = np.concatenate([np.arange(len(each) - 1) for each in fit.paths]) * float(
+                model.dt or 0
+            )
             small = hyper_reduced_problem(small, samples_of(x[:, None], controls[:, None], times))
         if not self.infinite:
             return small
         with jax.enable_x64(True):  # Newton's method cannot settle in the round-off of float32.
             return with_rest(updated(small, infinite=True))
+
+
+def motionless(size: int, inputs: int, dt: float, weight: Any) -> Model:
+    """Make a sampled model that has these sizes and this weight, and no terms."""
+    return sampled_model(
+        (scipy.sparse.csr_array((size, size)), np.zeros((size, inputs))), dt=dt, weight=weight
+    )
+
+
+def norm_of(model: Model) -> matrices.Matrix | None:
+    """Give a model's weight, if that is definite."""
+    is_definite = np.array_equal(matrices.diagonal(model._weight), matrices.diagonal(model._inner))
+    return model._inner if is_definite else None
 
 
 def fitted_model(fit: Fit, dt: Any) -> Model:

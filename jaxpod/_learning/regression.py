@@ -105,7 +105,7 @@ class Data(NamedTuple):
         rows = self.weights * np.hstack([*parts, *(each(self.rows) for each in features)])
         targets = self.weights * self.targets
         owns = [(rows[each].T @ rows[each], rows[each].T @ targets[each]) for each in self.folds]
-        gram, moments = (sum(each) for each in zip(*owns, strict=True))
+        gram, moments = (np.sum(each, axis=0) for each in zip(*owns, strict=True))
 
         def attempt(ridge: float) -> _Solution:
             regular = gram + ridge * len(rows) * np.eye(len(gram))
@@ -154,7 +154,9 @@ def regress(data: Data, modes: np.ndarray, is_linear: bool) -> Regression:
     beyond = (
         steady / max(abs(np.linalg.eigvals(steady)).max(), 1) - found.weights[1 : 1 + data.size]
     )
-    nonlinear = Nonlinearity(data.mean, *parts, np.pad(own, (missing, (0, 0))), box, beyond)
+    nonlinear = Nonlinearity(
+        data.mean, parts[0], parts[1], np.pad(own, (missing, (0, 0))), box, beyond
+    )
     return Regression(affine(found.weights), nonlinear, found.residuals)
 
 

@@ -21,13 +21,14 @@ class Runner(NamedTuple):
 
     def run(self, orders: list[Order]) -> list[Episode]:
         """Give each order's run. A new one is in the log before the next is waited for."""
-        found = {each.name: self.log and self.log.read(each) for each in orders}
-        for order, episode in self._made([each for each in orders if found[each.name] is None]):
-            if self.log is not None:
-                self.log.write(order, episode)
+        log = self.log
+        found = {each.name: run for each in orders if log and (run := log.read(each))}
+        for order, episode in self._made([each for each in orders if each.name not in found]):
+            if log is not None:
+                log.write(order, episode)
             found[order.name] = episode
             self.monitor.update()
-        return [episode for each in orders if (episode := found[each.name]) is not None]
+        return [found[each.name] for each in orders]
 
     def _made(self, orders: list[Order]) -> Iterator[tuple[Order, Episode]]:
         if self.executor is None:

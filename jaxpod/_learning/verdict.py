@@ -113,5 +113,5 @@ def _misses_the_target(surrogate: Surrogate) -> bool:
     states = surrogate.fit.space.decode(
         np.array([small._rest.state, *(x[0] for x in surrogate.fit.paths)])
     )
-    levels = [cost.running(y, 0 * small._rest.control, np.float64(0)) for y in states[: 1 + BATCH]]
+    levels = [cost.running(y, 0 * small._rest.control, np.zeros(())) for y in states[: 1 + BATCH]]
     return bool(levels[0] > NOTICEABLE * np.mean(levels[1:]))

@@ -25,7 +25,7 @@ def solved(problem: Problem, method: Method, sensors: Sensors | None, monitor: M
 def solved_on(
     first: Reduction, method: Method, sensors: Sensors | None, monitor: Monitor
 ) -> Solution:
-    """Design on a reduction and on its renewals, and deliver the last design that was no setback."""
+    """Design on a reduction and its renewals, and deliver the last design that was no setback."""
     reduction: Reduction | None = first
     kept: tuple[Reduction, Design, int] | None = None
     while reduction is not None:

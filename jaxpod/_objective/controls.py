@@ -76,7 +76,7 @@ Controls: TypeAlias = Interval | Finite
 class Moves:
     """What ties a control to those before it: a rate, a price on its change, or a delay.
 
-    Their memory, `previous`, is the last control; or with a delay, those on their way, oldest first.
+    Their memory, `previous`, is the last one; or with a delay, those on their way, oldest first.
     """
 
     reach: Array  # (m,): the most that each input may change in a step
@@ -126,8 +126,8 @@ def moves_of(
     if not (has_rate(controls) or delay) and weight is None:
         return None
     if weight is None and isinstance(controls, Finite):
-        before = idle(for_inputs(controls, inputs))
-        return Moves(np.full(inputs, np.inf), np.zeros((inputs, inputs)), before, delay)
+        first = idle(for_inputs(controls, inputs))
+        return Moves(np.full(inputs, np.inf), np.zeros((inputs, inputs)), first, delay)
     checks.instance("With a move_weight, controls", controls, Interval, "an Interval")
     assert isinstance(controls, Interval)
     lower, upper = bounds(for_inputs(controls, inputs))

@@ -62,8 +62,10 @@ def for_states(limits: Limits | None, size: int, inputs: int) -> Limits | None:
     C, count = limits.output, size
     if callable(C):
         shapes = (size,), (inputs,), ()
-        C = Partial(_flat, checked_function("The limits' output", C, *shapes, shape=None))
-        (count,) = jax.eval_shape(lambda *at: C(*at), *map(jnp.zeros, shapes)).shape
+        C = function = Partial(
+            _flat, checked_function("The limits' output", C, *shapes, shape=None)
+        )
+        (count,) = jax.eval_shape(lambda *at: function(*at), *map(np.zeros, shapes)).shape
     elif C is not None:
         C = C.reshape(1, -1) if C.shape in [(size,), (size, 1)] else C
         if C.ndim != 2 or C.shape[1] != size or not len(C):

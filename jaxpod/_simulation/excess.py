@@ -25,8 +25,8 @@ def limited_outputs(problem: Problem, states: Array, controls: Array) -> Array:
     if not callable(limits.output):
         return ends if limits.output is None else ends @ limits.output.T
     times = end_of(np.arange(ends.shape[-2]) % problem.steps, problem.horizon / problem.steps)
-    runs = (each.reshape(-1, *each.shape[-2:]) for each in (ends, arrived(problem, controls)))
-    found = _along(limits, *runs, times).reshape(*ends.shape[:-1], -1)
+    y, u = (each.reshape(-1, *each.shape[-2:]) for each in (ends, arrived(problem, controls)))
+    found = _along(limits, y, u, times).reshape(*ends.shape[:-1], -1)
     return found if is_traced(found) else np.asarray(found, float)
 
 
@@ -49,7 +49,7 @@ def excesses_at(problem: Problem, states: Array) -> np.ndarray:
 
 
 def limited_rows(problem: Problem, y: Array) -> Array | None:
-    """Give the matrix of the limited outputs, or a function's slopes at y. None for the identity."""
+    """Give the matrix of the limited outputs, or a function's slopes at y. None is the identity."""
     limits = problem._limits
     if limits is None or not callable(limits.output):
         return limits and limits.output  # type: ignore[return-value]

@@ -97,8 +97,8 @@ class WithPreviousControls(Augmented):
         self, k: Index, z: Array, u: Array, disturbance: Array | None = None
     ) -> tuple[Array, Array]:
         y, previous = jnp.split(z, [len(z) - self.memory])
-        after, previous, cost = self.plant.advance(k, y, previous, u, disturbance)
-        return self.joined(after, previous), cost
+        after, memory, cost = self.plant.advance(k, y, previous, u, disturbance)
+        return self.joined(after, memory), cost
 
     def terminal_cost(self, z: Array) -> Array:
         return self.plant.terminal_cost(*jnp.split(z, [len(z) - self.memory]))

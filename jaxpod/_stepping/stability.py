@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from .._base.compiling import compiled
+from .._base.functions import check_differentiable
 from .._base.tree import Array, Scalar, is_traced, updated
 from .._models.inverses import descriptor_parts, mass_inverse, shifted_inverse
 from .._models.model import Model
@@ -88,7 +89,11 @@ def _panels_for_f(model: Model, initial: Array, controls: Controls, dt: Array) -
         # f's stiffness does not depend on A or B, so those may be traced.
         A = model._mass if is_traced(model._A) else model._A
         bare = updated(model, _A=A, _B=np.zeros(model._B.shape), _weight=None)
-        rate = _rate_of_f(bare, mass_inverse(bare), initial, u)
+        try:
+            rate = _rate_of_f(bare, mass_inverse(bare), initial, u)
+        except (TypeError, ValueError, NotImplementedError):
+            check_differentiable("f", model._f, initial, u, np.zeros(()))  # It names the remedy.
+            raise
     if not np.isfinite(rate):
         raise ValueError("f or its derivative is NaN or infinite at the initial state. Check f.")
     panels = 2 ** math.ceil(math.log2(np.clip(float(rate) * float(dt) / 2, 1, _MOST_PANELS)))

@@ -175,19 +175,16 @@ def chain() -> tuple[Problem, Draw]:
 
 
 def building() -> tuple:
-    """A room and its walls over a day, in hours and °C, heated at a price that is known ahead."""
-    A = np.array([[-0.55, 0.5], [0.05, -0.055]])
-    model = jaxpod.semilinear_model(
-        A, [0.5, 0], lambda y: -5.0 * A.sum(axis=1)
-    )  # It is 5 °C outside.
+    """A room and its walls, in hours and in degrees above the 5 °C outside, heated at a tariff."""
+    model = jaxpod.linear_model([[-0.55, 0.5], [0.05, -0.055]], [0.5, 0])
 
     def comfort(y: jax.Array, u: jax.Array, t: jax.Array) -> jax.Array:
         is_occupied = (t >= 7) & (t < 22.5)
-        return jnp.stack([jnp.where(is_occupied, 20, 17) - y[0], y[0] - 24])
+        return jnp.stack([jnp.where(is_occupied, 15, 12) - y[0], y[0] - 19])
 
     def make(p: jax.Array) -> Problem:
         cost, limits = Cost(lambda y, u, t: p[0] * u[0]), Limits(upper=0, output=comfort)
-        return Problem(model, [19, 18.0], 24.0, 24, Interval(0, 10), cost, limits=limits)
+        return Problem(model, [14, 13.0], 24.0, 24, Interval(0, 10), cost, limits=limits)
 
     def tariffs(count: int, random: np.random.Generator) -> np.ndarray:
         """A level, a peak in the morning and one in the evening, and a dip at noon."""
@@ -196,7 +193,7 @@ def building() -> tuple:
         times = random.uniform([7, 12, 17], [9, 14, 20], (count, 3))[..., None]
         return (level + np.sum(sizes * np.exp(-(((hours - times) / 2) ** 2)), axis=1))[..., None]
 
-    return make, families.mixtures(np.array([[1, 0], [0.5, 0.5]]), np.array([19, 18.0])), tariffs
+    return make, families.mixtures(np.array([[1, 0], [0.5, 0.5]]), np.array([14, 13.0])), tariffs
 
 
 RIDDEN = {"epidemic": epidemic, "tubular": tubular, "cell": cell, "chain": chain}

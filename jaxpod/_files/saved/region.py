@@ -155,10 +155,8 @@ def _of_motion(motion: Motion) -> dict[str, Any]:
 
 def _moves(groups: Groups) -> Moves:
     moves, joint = groups["moves"], groups["anchors"]["state"].shape[1]
-    found = Moves(
-        *map(moves.get, _PARTS["moves"][1]),
-        delay=checks.count("its delay", moves["delay"].item(), 0),
-    )
+    delay = checks.count("its delay", moves["delay"].item(), 0)
+    found = Moves(moves["reach"], moves["weight"], moves["before"], delay)
     if joint != groups["spaces"]["modes"].shape[1] + found.memory:
         raise ValueError("its anchors do not suit its delay")
     return found
@@ -167,7 +165,9 @@ def _moves(groups: Groups) -> Moves:
 def _guard(groups: Groups) -> Guard:
     parts: dict[str, Any] = groups["guard"]
     passes = checks.count("its guard's passes", parts["passes"].item(), 1, 99)
-    return Guard(_motion(groups, "outlook"), **parts | {"passes": passes})
+    return Guard(
+        _motion(groups, "outlook"), parts["rows"], parts["margin"], parts["softness"], passes
+    )
 
 
 def _motion(groups: Groups, name: str) -> Motion:

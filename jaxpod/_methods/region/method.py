@@ -134,7 +134,7 @@ class Region(Method):
 
     @property
     def _has_signals(self) -> bool:
-        return 3 in map(np.ndim, (self.targets, self.parameters))  # type: ignore[arg-type]
+        return any(map(_signal_count, (self.targets, self.parameters)))
 
     @property
     def _seconds(self) -> float | None:
@@ -180,7 +180,7 @@ class Region(Method):
             samples = updated(problem._cost, targets=checked_targets(problem, targets)[1:])
             cost = projected_cost(samples, space)
             assert isinstance(cost, Tracking)
-            shape = np.shape(targets)[:2] if np.ndim(targets) == 3 else (-1,)
+            shape = (_signal_count(targets), -1) if _signal_count(targets) else (-1,)
             targets = np.reshape(cost.targets, (*shape, cost.targets.shape[1]))
         pushes = None if pushes is None else pushes @ space.duals.T
         make = self._make and (lambda p: galerkin(self._make(p), space))
@@ -243,10 +243,15 @@ class Region(Method):
     def _signals(self, problem: Problem, targets: np.ndarray) -> Signals:
         """Join the signals of the targets and the parameters, in pairs. A single value stays."""
         parts = [
-            rows.reshape(len(given) if np.ndim(given) == 3 else len(rows), -1, rows.shape[1])
+            rows.reshape(_signal_count(given) or len(rows), -1, rows.shape[1])
             for given, rows in ((self.targets, targets), (self.parameters, self._parameters))
             if given is not None
         ]
         count, length = np.max([each.shape[:2] for each in parts], axis=0)
         joined = np.dstack([padded(each, length)[np.arange(count) % len(each)] for each in parts])
         return Signals.of(joined, problem.steps, self.ahead, problem.infinite, self.seed)
+
+
+def _signal_count(samples: Any) -> int:
+    """Count the samples if they are signals. Otherwise give zero."""
+    return len(samples) if np.ndim(samples) == 3 else 0

@@ -78,7 +78,7 @@ def linear_motion(law: RegionLaw, reduced: Reduced, outcome: Outcome, seed: int)
     plant, size, own = unstacked(reduced.plants)[0], outcome.size(law), law.parameters
     nominal = _nominal(law, size)
     linear = np.asarray(step_matrices(Partial(_exact, outcome, plant), *nominal), float)
-    if outcome.is_linear(plant) and not len(own):
+    if outcome.is_linear(plant) and not reduced.has_varied_step:
         return Motion(linear, None, None, None)
     whitening, context = law.scales.state[0][:size, :size], clock(law.steps)[: len(linear)]
     scale = scipy.linalg.block_diag(whitening.T, np.diag(1 / law.scales.control), np.eye(len(own)))

@@ -1,6 +1,6 @@
 """The guard in the rounds: what it foresees, how it is fitted, and the margin for its error."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,7 @@ class Arrival(Outcome):
     def __call__(self, plant: Plant, k: Array, z: Array, u: Array) -> Array:
         y, previous = jnp.split(z, [len(plant.initial)])
 
-        def advance(y: Array, at: tuple[Array, Array]) -> tuple[Array, None]:
+        def advance(y: Any, at: tuple[Array, Array]) -> tuple[Any, None]:
             return plant.path(at[0], y, at[1])[-1], None
 
         controls = jnp.append(previous, u).reshape(-1, len(u))
@@ -97,7 +97,8 @@ def fitted_guard(law: RegionLaw, reduced: Reduced, learner: Learner, seed: int) 
 def _foreseen(law: RegionLaw, reduced: Reduced) -> tuple[Outcome, np.ndarray, Penalty]:
     """Choose the excesses themselves; or the state, if it is shorter and they are linear in it."""
     penalty = unstacked(reduced.plants)[0].penalty
-    assert penalty is not None and (C := (limits := penalty.limits).output) is not None
+    assert penalty is not None and penalty.limits.output is not None
+    limits, C = penalty.limits, penalty.limits.output
     levels = np.concatenate([limits.lower, -limits.upper])
     sides = np.flatnonzero(np.isfinite(levels))
     if callable(C) or len(sides) <= law.modes:
@@ -108,7 +109,7 @@ def _foreseen(law: RegionLaw, reduced: Reduced) -> tuple[Outcome, np.ndarray, Pe
 
 @compiled()
 def foreseen(law: RegionLaw, states: Array, memories: Array, controls: Array) -> Array:
-    """Give the worst excess that the guard expects of each of some runs' controls: (runs, steps)."""
+    """Give the worst excess that the guard expects of each control of some runs: (runs, steps)."""
 
     def at(k: Array, y: Array, previous: Array, u: Array) -> Array:
         now = law.reading_at(k)

@@ -61,14 +61,6 @@ def _guarded(draft: Draft, starts: np.ndarray) -> Draft:
     guard = updated(
         guard, margin=np.maximum(np.quantile(np.concatenate(errors), 1 - _MARGINS.rare), 0)
     )
-    DEBUG and print(
-        "  guard",
-        guard.margin,
-        draft.training.rounds,
-        draft.training.best.gap,
-        draft.training.best.costs.mean(),
-        draft.spec.monitor.spent(),
-    )
     return draft._replace(
         law=updated(draft.law, guard=guard), reduced=updated(draft.reduced, guard=guard)
     )
@@ -80,11 +72,6 @@ def _resumed(draft: Draft, learning_rate: Scalar) -> Draft:
     iteration = draft.iteration._replace(goal=goal, learning_rate=learning_rate)
     training = iteration.resume(draft.reduced, draft.training)
     return trained(validated_first(draft._replace(iteration=iteration, training=training)))
-
-
-import os
-
-DEBUG = os.environ.get("V")
 
 
 def _tightened(draft: Draft, by: np.ndarray) -> Draft:
@@ -100,14 +87,6 @@ def _tightened(draft: Draft, by: np.ndarray) -> Draft:
     reduced = updated(draft.reduced, plants=updated(plants, penalty=shifted(plants.penalty)))
     first = first._replace(problem=updated(first.problem, _penalty=shifted(first.problem._penalty)))
     linear = draft.linear._replace(nominals=[first, *others])
-    DEBUG and print(
-        "  tighten",
-        by.max(),
-        draft.training.rounds,
-        draft.training.best.gap,
-        draft.training.best.costs.mean(),
-        draft.spec.monitor.spent(),
-    )
     return _resumed(draft._replace(linear=linear, reduced=reduced), _MARGINS.learning_rate)
 
 

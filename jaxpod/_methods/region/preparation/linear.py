@@ -1,6 +1,5 @@
 """The linear design that the rounds begin from: nominal runs, and LQR about them."""
 
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,8 +76,6 @@ def linear_design(spec: Specification) -> LinearDesign:
             penalised(each, units, usual if 0 < usual < np.inf else 1.0) for each in problems
         ]
     optimiser, nominals, runs = linear_laws(problems)
-    if units is not None and os.environ.get("H"):
-        nominals = [each._replace(curvatures=nominal.curvatures) for each in nominals]
     optimiser = optimiser._replace(problem=updated(optimiser.problem, _penalty=None))
     if nodes is None:
         return LinearDesign(optimiser, nominals, None, runs, units)

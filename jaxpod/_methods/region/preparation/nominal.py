@@ -162,7 +162,7 @@ def _damped(problem: Problem, plan: Plan) -> Plan:
     ranges = widths(problem._controls)
     added = (
         (np.asarray(own) == 0)
-        * abs(plan.slopes).mean(axis=0)
+        * np.abs(plan.slopes).mean(axis=0)
         / np.where(ranges > 0, ranges, np.inf)
     )
     if not added.any():

@@ -74,6 +74,12 @@ class Reduced:
         is_rounded = isinstance(self.plants.controls, Finite)
         return self.plants.is_linear_quadratic and not (is_interpolated or is_rounded)
 
+    @property
+    def has_varied_step(self) -> bool:
+        """Whether parameters enter the motion, and not only the cost or the bounds."""
+        count = len(jax.tree.leaves(self.plants.stepper))  # A plant's leaves begin with those.
+        return self.spline is not None and any(x is not None for x in self.spline.values[:count])
+
     def riccati_at(self, blend: Array, k: Array) -> Riccati:
         """Give step k's Riccati law, at the point that has the weights `blend` in the spline."""
         here = jax.tree.map(lambda leaf: leaf[:, jnp.minimum(k, leaf.shape[1] - 1)], self.riccati)

@@ -24,11 +24,13 @@ class Signals:
     def of(cls, given: np.ndarray, steps: int, ahead: int, infinite: bool, seed: int) -> "Signals":
         """Hold back a quarter, if there are enough. With no end, a long signal gives several."""
         length, random = steps + ahead + 1, np.random.default_rng([seed, 11])
-        firsts = range(0, max(given.shape[1] - length, 0) * infinite + 1, steps)
-        pieces = np.vstack([padded(given[:, first:], length) for first in firsts])
+        firsts = range(0, max(given.shape[1] - steps, 0) * infinite + 1, steps)
+        # The Riccati value at the horizon presumes that the signal stays from there on.
+        seen = steps + 1 if infinite else length
+        pieces = np.vstack([padded(given[:, first : first + seen], length) for first in firsts])
         pieces, held = random.permutation(pieces), min(len(pieces) // 8, HELD_BACK)
         chosen, tests, samples = np.split(pieces, [held, 2 * held])
-        return cls(samples, *(each if held else samples for each in (chosen, tests)), ahead)
+        return cls(samples, chosen, tests, ahead) if held else cls(samples, samples, samples, ahead)
 
     def unseen(self, stream: int, index: int) -> Array:
         """Pick a held-back signal for stream 0, which tunes the law, and otherwise a test's."""

@@ -36,7 +36,7 @@ class Variants(NamedTuple):
     @property
     def may_change_route(self) -> bool:
         """Whether the parameters can change which local optimum is best, and the gains with it."""
-        return self.parameters > 0 and self.problem.model._f is not None
+        return self.parameters > 0 and self.problem.model._f is not None and self.signals is None
 
     def drawn(self, nodes: Array, count: int, seed: list[int]) -> Array:
         """Draw points between the nodes. Most take their parameters from near a sample instead.
