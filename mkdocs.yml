@@ -17,7 +17,9 @@ nav:
       - no-end.md
       - sensors.md
       - within-limits.md
+      - preview.md
       - parameters.md
+      - simulator.md
       - from-a-file.md
       - flows.md
       - export.md

@@ -135,7 +135,7 @@ def limits(problem: Problem, run: Run, ax: Axes | None = None) -> Axes:
 def learning(controller: Controller | Loop, ax: Axes | None = None) -> Axes:
     """For a law from `learn`: each law's cost on the simulator, against the steps it learnt from.
 
-    The last is that of the test runs, whose starts differ from the others'.
+    The last is that of the test runs. The fit has corrected the others to the same starts.
     """
     _check_controller(controller)
     if (report := controller.report) is None or (steps := report.simulator_steps) is None:

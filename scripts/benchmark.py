@@ -13,8 +13,8 @@ from pathlib import Path
 
 import jax
 
-PARTS = ["regions", "peer", "difficult", "limits", "chance", "mpc", "mismatch", "solves"]
-PARTS += ["sensors", "decision", "large", "growth", "kernel", "reachability", "options"]
+PARTS = ["regions", "peer", "difficult", "limits", "ridden", "chance", "mpc", "mismatch"]
+PARTS += ["solves", "sensors", "decision", "large", "growth", "kernel", "reachability", "options"]
 PARTS += ["parameters", "slider", "simulator", "kolmogorov", "paper"]
 
 

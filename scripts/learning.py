@@ -1,9 +1,9 @@
 """Learn laws from simulators that JAX never sees, and score them on runs that they never saw.
 
-Usage: python scripts/learning.py [--seed N] [PLANT ...]
+Usage: python scripts/learning.py [--seed N] [--beacon PATH] [PLANT ...]
 
-Beacon's flows need BEACON, the path of a clone of github.com/jviquerat/beacon, with Numba and NumPy
-2.2 or older. controlgym's plants need that package.
+Beacon's flows need a clone of github.com/jviquerat/beacon, whose path is $BEACON by default, with
+Numba and NumPy 2.2 or older. controlgym's plants need that package.
 """
 
 import argparse
@@ -147,7 +147,7 @@ def gym(name: str, budget: int, seed: int) -> Result:
     settings = env.n_steps * dt, env.n_steps, Interval(-np.inf, np.inf), Quadratic(env.R / dt)
     seconds, loop = once(lambda: jaxpod.learn(plant, *settings, budget, seed))
     cost = -mean_return(env, loop, lambda seed: env.reset(seed=seed)[0])
-    return loop, seconds, f"a cost of {cost:.4g}"
+    return loop, seconds, f"a cost of {cost:.4g}, and {loop.report.uncontrolled_cost:.4g} unaided"
 
 
 PLANTS: dict[str, tuple[Callable[[str, int, int], Result], int]] = {
@@ -160,11 +160,12 @@ PLANTS: dict[str, tuple[Callable[[str, int, int], Result], int]] = {
     "Beacon's burgers": (beacon, 5000),
     "Beacon's shkadov": (beacon, 10_000),
     "controlgym's burgers": (gym, 10_000),
+    "controlgym's fisher": (gym, 10_000),
 }
 
 
 def measure(name: str, seed: int) -> tuple:
-    work, budget = PLANTS.get(name, (gym, 10_000))
+    work, budget = PLANTS[name]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jaxpod.TrustWarning)
         law, seconds, score = work(name, budget, seed)
@@ -180,7 +181,9 @@ if __name__ == "__main__":
     )
     parser.add_argument("plants", nargs="*", help="words from the plants' names; all by default")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--beacon", default=os.environ.get("BEACON", "beacon"))
     arguments = parser.parse_args()
+    os.environ["BEACON"] = os.path.abspath(arguments.beacon)
     header("Laws learnt from simulators", "Plant", "Budget", "Seconds", "On unseen runs", "Warned")
     for name in PLANTS:
         if any(word in name for word in arguments.plants or [""]):

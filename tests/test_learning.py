@@ -211,7 +211,7 @@ def test_rates_limits_no_end_and_a_control_held_over_several_steps():
     )
     settings = 4.0, 20, Interval(-2, 2, rate=5), Quadratic(0.1)
     law = learn(box.plant(), *settings, budget=480, infinite=True, limits=limits)
-    assert max(abs(np.diff([0, *run])).max() for run in box.seen) <= 1 + 1e-9
+    assert max(abs(np.diff([0, *run])).max() for run in box.seen[1:]) <= 1 + 1e-9
     assert law.report.excess < 2e-3 and law.report.slowest_rate < 0
 
 
@@ -227,7 +227,7 @@ def test_a_hundred_thousand_entries_any_cost_and_a_finite_set():
 
 
 def test_a_run_that_blows_up_is_kept_as_far_as_it_is_sound():
-    box = Box(lambda y, u: spring(y, u) * (np.nan if abs(u[0]) > 1.5 and box.calls < 200 else 1))
+    box = Box(lambda y, u: spring(y, u) * (np.nan if abs(u[0]) > 0.5 and box.calls < 200 else 1))
     law = learn(box.plant(), *SETTINGS, budget=400 * STEPS)
     assert min(map(len, box.seen[1:])) < STEPS and springs_cost(law) < 1.001
 
@@ -275,11 +275,13 @@ def test_a_law_on_a_large_fitted_model_has_its_error_in_the_report(random):
     weight = scipy.sparse.eye_array(1200) / 100
     model = jaxpod.fit_model([y @ lift for y in states], controls, DT, weight)
     start, true = bumps(random), jaxpod.sampled_model(lambda y, u: rod(y, u, jnp), 12, 1, DT)
-    report = jaxpod.solve(Problem(model, start @ lift, *SETTINGS)).report
-    assert report.fit_error == approx(model.fit_error)
-    assert report.achieved_cost == approx(
-        jaxpod.open_loop(Problem(true, start, *SETTINGS)).cost, rel=0.02
+    law, problem = (
+        jaxpod.solve(Problem(model, start @ lift, *SETTINGS)),
+        Problem(true, start, *SETTINGS),
     )
+    assert law.report.fit_error == approx(model.fit_error)
+    cost = jaxpod.simulate(problem, lambda y, t: law(y @ lift, t)).cost
+    assert cost == approx(jaxpod.open_loop(problem).cost, rel=0.01)
 
 
 @pytest.mark.filterwarnings("ignore:Over whole runs")

@@ -46,7 +46,7 @@ def first_space(
         inner = matrices.Diagonal(np.divide(1, squares, np.zeros(len(centre)), where=is_varied))
     duals = matrices.apply(inner, rows)
     squares, mixtures = (each[..., ::-1] for each in np.linalg.eigh(rows @ duals.T))
-    if not squares[0] > 0:
+    if not any(np.ptp(each.states, axis=0).any() for each in runs):
         raise ValueError(
             "The state never changed, whatever the control. Check that step applies u, and "
             "returns the new state."

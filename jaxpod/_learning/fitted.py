@@ -8,6 +8,7 @@ import numpy as np
 from .._base.monitor import Monitor
 from .._base.tree import updated
 from .._laws.controller import Controller
+from .._laws.loop import Loop
 from .._laws.region import RegionLaw
 from .._laws.sensors import Sensors
 from .._methods.method import Design, Method, Solution, Task
@@ -86,11 +87,8 @@ class Fitted(Reduction):
         batch, is_clean = self.campaign.explored(surrogate.lifted(law), numbers, self.runs)
         # The starts differ from batch to batch, and the fit knows what that alone changes.
         clean = [run for run, is_so in zip(batch, is_clean, strict=True) if is_so]
-        expected = surrogate.expected(
-            law, [*clean, *self.runs[: self.campaign.schedule.batch(0).stop]]
-        )
-        luck = expected[: len(clean)].mean() - expected[len(clean) :].mean()
-        cost = np.mean(list(map(surrogate.cost, clean))) - np.nan_to_num(luck, posinf=0, neginf=0)
+        luck = self._luck(law, surrogate.expected(law, clean).mean())
+        cost = np.mean(list(map(surrogate.cost, clean))) - luck
         curve = *self.curve, Point(self.steps, float(cost))
         return dataclasses.replace(self, curve=curve, law=design.law, batch=tuple(batch))
 
@@ -110,12 +108,18 @@ class Fitted(Reduction):
 
     def checked(self, design: Design) -> Solution:
         steps, costs = np.reshape(self.curve, (-1, 2)).T
-        solution = tested(self.campaign, self.surrogate, design.checked(None))
+        solution = tested(self.campaign, self.surrogate, on_fit := design.checked(None))
         assert solution.report is not None
+        luck = self._luck(on_fit.loop or Controller(on_fit.law), solution.report.predicted_cost)
         report = dataclasses.replace(
             solution.report,
-            costs=np.append(costs, solution.report.achieved_cost),
+            costs=np.append(costs + luck, solution.report.achieved_cost),
             simulator_steps=np.append(steps, self.steps).astype(int),
             converged=self.has_stalled,
         )
         return solution._replace(report=report)
+
+    def _luck(self, law: Controller | Loop, expected: float) -> float:
+        """Tell by how much a cost exceeds what the fit expects from the first batch's starts."""
+        usual = self.surrogate.expected(law, self.runs[: self.campaign.schedule.batch(0).stop])
+        return np.nan_to_num(float(expected) - float(usual.mean()), posinf=0, neginf=0)

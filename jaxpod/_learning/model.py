@@ -140,6 +140,8 @@ def _check_excitation(fit: Fit, runs: list[Episode]) -> None:
     numbers = np.repeat(np.arange(len(runs)), [len(each.controls) for each in runs])
     data = Data.of(x, u[:, :0], u, numbers)
     left = min(map(data.solved, data.kernels()), key=lambda each: each.error).residuals
+    # Where a fit has to extrapolate, its error is no sign of noise.
+    left = left[np.argsort(np.linalg.norm(left, axis=1))[: 9 * len(left) // 10]]
     squares, mixtures = np.linalg.eigh(left.T @ left / len(left))
     if squares[0] < _FAINT**2:
         inputs = np.flatnonzero(abs(mixtures[:, 0]) > 0.3)

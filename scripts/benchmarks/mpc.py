@@ -15,30 +15,32 @@ import numpy as np
 
 import jaxpod
 
-from . import tank
+from . import cell, tank
 from .timing import header, race, row
 
 CALLS, LOOKAHEAD = 2000, 20
 UNITS = np.array([100, 2000.0])  # of the controls
+FATROP = {"fatrop": {"print_level": 0, "mu_init": 1e-4, "tol": 1e-5}, "print_time": False}
+FATROP |= {"jit": True, "compiler": "shell", "jit_options": {"flags": ["-O2"]}}
 TIMED = """
 #include "law.h"
 void repeat(int calls, const double *y, double *u) {
-    const double previous[2] = {u[0], u[1]};
-    while (calls--) law_control(y, LAW_DT * (calls % 50), previous, u);
+    const double previous[2] = {u[0], u[LAW_INPUTS - 1]};
+    while (calls--) law_control(y, LAW_DT * (calls % 25), PREVIOUS u);
 }
 """
 
 
+def runge_kutta(change: Callable, y: Any) -> Any:
+    """Take one classical step, where `change` is the rate times the step's length."""
+    a = change(y)
+    b = change(y + a / 2)
+    c = change(y + b / 2)
+    return y + (a + 2 * b + 2 * c + change(y + c)) / 6
+
+
 def step(y: Any, u: Any) -> Any:
-    """Take one classical Runge-Kutta step of the tank."""
-
-    def f(y: Any) -> Any:
-        return tank.STEP * casadi.vertcat(*tank.rates(y, u, casadi.exp))
-
-    a = f(y)
-    b = f(y + a / 2)
-    c = f(y + b / 2)
-    return y + (a + 2 * b + 2 * c + f(y + c)) / 6
+    return runge_kutta(lambda y: tank.STEP * casadi.vertcat(*tank.rates(y, u, casadi.exp)), y)
 
 
 def fatrop(problem: jaxpod.Problem) -> Callable:
@@ -57,9 +59,7 @@ def fatrop(problem: jaxpod.Problem) -> Callable:
         )
         unknowns, x = [*unknowns, x, v], after
     z, g = casadi.vertcat(*unknowns, x), casadi.vertcat(*gaps)
-    options = {"structure_detection": "auto", "equality": [True] * g.shape[0], "print_time": False}
-    options |= {"fatrop": {"print_level": 0, "mu_init": 1e-4, "tol": 1e-5}, "jit": True}
-    options |= {"compiler": "shell", "jit_options": {"flags": ["-O2"]}}
+    options = FATROP | {"structure_detection": "auto", "equality": [True] * g.shape[0]}
     solver = casadi.nlpsol("mpc", "fatrop", {"x": z, "p": given, "f": cost, "g": g}, options)
 
     def stacked(state: Any, previous: Any, control: Any) -> np.ndarray:
@@ -103,11 +103,35 @@ def do_mpc_tank(problem: jaxpod.Problem) -> Callable:
     return lambda y, previous: np.clip(mpc.make_step(y[:, None]).ravel(), *box)
 
 
+def fatrop_cell(lookahead: int = 3, substeps: int = 6) -> Callable:
+    """Make MPC by single shooting. The greedy current is optimal, so it need not look far."""
+    start, currents = casadi.SX.sym("y", 13), casadi.SX.sym("u", lookahead)
+    y, cost, excesses, h = start, 0, [], 60 / substeps
+    for u in casadi.vertsplit(currents):
+
+        def f(y: Any, u: Any = u) -> Any:
+            return h * (cell.A @ y + cell.charging(y, u, 0, np))
+
+        for _ in range(substeps):
+            y = runge_kutta(f, y)
+            cost += 1800 * cell.emptiness(y, u, 0)
+        excesses += cell.excesses(y, u, 0, np)
+    programme = {"x": currents, "p": start, "f": cost, "g": casadi.vertcat(*excesses)}
+    solver, guess = casadi.nlpsol("mpc", "fatrop", programme, FATROP), np.ones(lookahead)
+
+    def decide(y: np.ndarray, previous: np.ndarray) -> np.ndarray:
+        guess[:] = solver(x0=guess, p=y, lbx=0, ubx=12, ubg=0)["x"].full().ravel()
+        return np.clip(guess[:1], 0, 12)
+
+    return decide
+
+
 def in_c(controller: jaxpod.Controller, y: np.ndarray, u: np.ndarray) -> float:
     """Time one decision of the exported law, with its guard."""
     with tempfile.TemporaryDirectory() as folder:
         jaxpod.export(controller, Path(folder, "law.c"))
-        Path(folder, "timed.c").write_text(TIMED)
+        has_moves = "*previous" in Path(folder, "law.h").read_text()
+        Path(folder, "timed.c").write_text(TIMED.replace("PREVIOUS", "previous," * has_moves))
         command = "cc -std=c99 -O3 -march=native -fPIC -shared law.c timed.c -o law.so"
         subprocess.run(command.split(), cwd=folder, check=True)
         library = ctypes.CDLL(str(Path(folder, "law.so")))
@@ -119,7 +143,7 @@ def in_c(controller: jaxpod.Controller, y: np.ndarray, u: np.ndarray) -> float:
 def timed_run(problem: jaxpod.Problem, decide: Callable) -> tuple[jaxpod.Run, float]:
     spent = []
 
-    def timed(y: np.ndarray, t: float, previous: np.ndarray) -> np.ndarray:
+    def timed(y: np.ndarray, t: float, previous: Any = ()) -> np.ndarray:
         y, previous, begun = np.asarray(y), np.asarray(previous), time.perf_counter()
         u = decide(y, previous)
         spent.append(time.perf_counter() - begun)
@@ -128,16 +152,25 @@ def timed_run(problem: jaxpod.Problem, decide: Callable) -> tuple[jaxpod.Run, fl
     return jaxpod.simulate(problem, timed), float(np.mean(spent))
 
 
-def main() -> None:
-    # The law looks as far beyond the 50 steps that are scored as MPC does.
-    (problem, draw), scored = tank.tank(50 + LOOKAHEAD), tank.tank(50)[0]
-    controller = jaxpod.solve(problem, jaxpod.Region(draw(1024, np.random.default_rng(0))))
-    run = jaxpod.simulate(scored, controller)
-    results = {"The law in C": (run, in_c(controller, run.states[5], run.controls[4]))}
+def compare(
+    plant: str, problem: jaxpod.Problem, law: jaxpod.Controller, **rivals: Callable
+) -> None:
+    run = jaxpod.simulate(problem, law)
+    results = {"The law in C": (run, in_c(law, run.states[5], run.controls[4]))}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        results["CasADi and fatrop, compiled"] = timed_run(scored, fatrop(scored))
-        results["do-mpc and IPOPT"] = timed_run(scored, do_mpc_tank(scored))
-    header("One decision on the stirred tank", "By", "Microseconds", "Ratio to C", "Cost", "Excess")
+        results |= {by: timed_run(problem, make(problem)) for by, make in rivals.items()}
+    header(f"One decision on the {plant}", "By", "Microseconds", "Ratio to C", "Cost", "Excess")
     for by, (run, seconds) in results.items():
         times = f"{1e6 * seconds:,.1f}", f"{seconds / results['The law in C'][1]:,.0f}"
         row(by, *times, f"{run.cost:.5g}", f"{run.excess:.1g}")
+
+
+def main() -> None:
+    # The law looks as far beyond the 50 steps that are scored as MPC does.
+    (problem, draw), compiled = tank.tank(50 + LOOKAHEAD), "CasADi and fatrop, compiled"
+    law = jaxpod.solve(problem, jaxpod.Region(draw(1024, np.random.default_rng(0))))
+    rivals = {compiled: fatrop, "do-mpc and IPOPT": do_mpc_tank}
+    compare("stirred tank", tank.tank(50)[0], law, **rivals)
+    problem, draw = cell.cell()
+    law = jaxpod.solve(problem, jaxpod.Region(draw(1024, np.random.default_rng(0))))
+    compare("cell", problem, law, **{compiled: lambda _: fatrop_cell()})

@@ -1,17 +1,21 @@
 """Problems whose best operation lies on a limit, follows a signal, or waits for its actuator."""
 
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 
 import jaxpod
 from jaxpod import Cost, Interval, Limits, Problem, Quadratic
 
 from . import families
+from .cell import cell
 from .families import Draw
+from .timing import afresh, header, once, row
 
 
 def epidemic() -> tuple[Problem, Draw]:
@@ -89,94 +93,19 @@ def moving_reference() -> tuple[Problem, Draw, Draw]:
     return Problem(model, start, 120.0, 60, controls, cost, delay=2), draw, signals
 
 
-class _Electrode:
-    """A sphere in six shells, with the parameters of Chen and others (2020) for the LG M50."""
-
-    def __init__(
-        self, radius: float, diffusivity: float, solid: float, thickness: float, most: float
-    ) -> None:
-        edges, differences = np.linspace(0, radius, 7), np.diff(np.eye(6), axis=0)
-        volumes, faces = np.diff(edges**3) / 3, diffusivity * edges[1:-1] ** 2 / edges[1]
-        self.A = -differences.T * faces @ differences / volumes[:, None]
-        self.area, self.most = 3 * solid / radius * thickness * 0.1027, most
-        self.B = np.eye(6)[-1] * radius**2 / volumes[-1] / FARADAY / self.area
-        self.mean = volumes / volumes.sum() / most
-
-    def surface(self, shells: jax.Array) -> jax.Array:
-        return (1.5 * shells[5] - 0.5 * shells[4]) / self.most
-
-    def kinetics(self, shells: jax.Array, current: jax.Array, rate: jax.Array) -> jax.Array:
-        filled = self.surface(shells)
-        exchange = rate * 31.6 * self.most * jnp.sqrt(jnp.maximum(filled * (1 - filled), 1e-3))
-        return jnp.arcsinh(current / (2 * self.area * exchange))
-
-
-FARADAY, GAS, AMBIENT = 96485.0, 8.314, 298.15
-_ANODE = _Electrode(5.86e-6, 3.3e-14, 0.75, 85.2e-6, 33133)
-_CATHODE = _Electrode(5.22e-6, 4e-15, 0.665, 75.6e-6, 63104)
-
-
-def _overpotential(y: jax.Array, current: jax.Array) -> jax.Array:
-    warmth = (1 / AMBIENT - 1 / y[12]) / GAS
-    anode = _ANODE.kinetics(y[:6], current, 6.48e-7 * jnp.exp(35000 * warmth))
-    cathode = _CATHODE.kinetics(y[6:12], current, 3.42e-6 * jnp.exp(17800 * warmth))
-    return 2 * GAS * y[12] / FARADAY * (anode + cathode) + 0.012 * current
-
-
-def _voltage(y: jax.Array, current: jax.Array) -> jax.Array:
-    def steps(x: jax.Array, *terms: tuple[float, float, float]) -> jax.Array:
-        return sum(height * jnp.tanh(slope * (x - place)) for height, slope, place in terms)
-
-    a, c = _ANODE.surface(y[:6]), _CATHODE.surface(y[6:12])
-    anode = 0.2482 + 1.9793 * jnp.exp(-39.3631 * a)
-    anode -= steps(
-        a, (0.0909, 29.8538, 0.1234), (0.04478, 14.9159, 0.2769), (0.0205, 30.4444, 0.6103)
-    )
-    cathode = 4.4875 - 0.809 * c
-    cathode -= steps(
-        c, (0.0428, 18.5138, 0.5542), (17.7326, 15.789, 0.3117), (-17.5842, 15.9308, 0.312)
-    )
-    return cathode - anode + _overpotential(y, current)
-
-
-def cell() -> tuple[Problem, Draw]:
-    """Charging a lithium-ion cell as fast as 4.2 V and 40 °C allow."""
-    A, B = (
-        scipy.linalg.block_diag(_ANODE.A, _CATHODE.A, -0.15 / 70),
-        np.r_[_ANODE.B, -_CATHODE.B, 0],
-    )
-
-    def charging(y: jax.Array, u: jax.Array, t: jax.Array) -> jax.Array:
-        return B * u[0] + np.eye(13)[12] * (u[0] * _overpotential(y, u[0]) + 0.15 * AMBIENT) / 70
-
-    def emptiness(y: jax.Array, u: jax.Array, t: jax.Array) -> jax.Array:
-        return (1 - (y[:6] @ _ANODE.mean - 0.0279) / 0.8735) / 1800
-
-    def excess(y: jax.Array, u: jax.Array, t: jax.Array) -> jax.Array:
-        return jnp.stack([(_voltage(y, u[0]) - 4.2) / 0.5, (y[12] - 313.15) / 15])
-
-    def draw(count: int, random: np.random.Generator) -> np.ndarray:
-        full, temperature = random.uniform([0.1, 293], [0.4, 305], (count, 2)).T
-        parts = _ANODE.most * (0.0279 + 0.8735 * full), _CATHODE.most * (0.854 - 0.584 * full)
-        return np.repeat(np.transpose([*parts, temperature]), [6, 6, 1], axis=1)
-
-    model, start = jaxpod.general_model(A, charging, 1), draw(1, np.random.default_rng(9))[0]
-    limits = Limits(upper=0, output=excess)
-    return Problem(model, start, 1800.0, 30, Interval(0, 12), Cost(emptiness), limits=limits), draw
-
-
 def chain() -> tuple[Problem, Draw]:
-    """The chain of springs, with slow actuators, and a limit on the speed of every mass."""
+    """The chain of springs is to be bent by slow actuators, with a limit on every mass's speed."""
     problem, draw = families.wave()
-    limits, controls = Limits(-1.0, 1.0, np.eye(30)[15:]), Interval(-8, 8, rate=30)
-    return dataclasses.replace(
-        problem, controls=controls, limits=limits
-    ), lambda *a: 0.35 * draw(*a)
+    parts = problem.model.matrices()
+    cost = Quadratic(1e-3, target=np.linalg.solve(parts["A"], -parts["B"] @ [5, 5]))
+    limits, controls = Limits(-0.25, 0.25, np.eye(30)[15:]), Interval(-8, 8, rate=30)
+    changes = {"initial": 0.05 * problem.initial, "controls": controls, "limits": limits}
+    return dataclasses.replace(problem, cost=cost, **changes), lambda *a: 0.05 * draw(*a)
 
 
 def building() -> tuple:
     """A room and its walls, in hours and in degrees above the 5 °C outside, heated at a tariff."""
-    model = jaxpod.linear_model([[-0.55, 0.5], [0.05, -0.055]], [0.5, 0])
+    model = jaxpod.linear_model([[-0.2, 0.15], [0.05, -0.055]], [0.3, 0])
 
     def comfort(y: jax.Array, u: jax.Array, t: jax.Array) -> jax.Array:
         is_occupied = (t >= 7) & (t < 22.5)
@@ -197,3 +126,65 @@ def building() -> tuple:
 
 
 RIDDEN = {"epidemic": epidemic, "tubular": tubular, "cell": cell, "chain": chain}
+UNSEEN = 8
+
+
+def ride(name: str) -> list:
+    (problem, draw), random = RIDDEN[name](), np.random.default_rng(0)
+    seconds, law = once(lambda: jaxpod.solve(problem, jaxpod.Region(draw(1024, random))))
+    verdict = jaxpod.assess(problem, law, draw(UNSEEN, random))
+    return [f"{verdict.gap:z.2%}", f"{verdict.excess.max():.4f}", seconds]
+
+
+def follow(_: str) -> list:
+    (problem, draw, signals), random = moving_reference(), np.random.default_rng(0)
+    method = jaxpod.Region(draw(1024, random), targets=signals(512, random), ahead=10)
+    seconds, law = once(lambda: jaxpod.solve(problem, method))
+    verdict = jaxpod.assess(problem, law, draw(UNSEEN, random), targets=signals(UNSEEN, random))
+    return [f"{verdict.gap:z.2%}", "", seconds]
+
+
+def cheapest_heating(problem: Problem, start: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    """Solve the building's day as a linear programme, with SciPy."""
+    parts, hours = problem.model.matrices(), np.arange(1, 25)
+    step = scipy.linalg.expm(np.block([[parts["A"], parts["B"]], [np.zeros((1, 3))]]))[:2]
+    states = [np.c_[start, np.zeros((2, 24))]]
+    for hour in hours:
+        states.append(step @ np.vstack([states[-1], np.eye(25)[hour]]))
+    free, rows = np.split(np.array(states)[1:, 0], [1], axis=1)
+    lowest = np.where((hours >= 7) & (hours < 22.5), 15, 12)
+    comfort = scipy.optimize.LinearConstraint(rows, lowest - free[:, 0], 19 - free[:, 0])
+    return scipy.optimize.milp(prices, constraints=comfort, bounds=(0, 10)).x
+
+
+def heat(_: str) -> list:
+    """The saving is on the plan that uses the least energy, and so ignores the tariff."""
+    (make, draw, tariffs), random = building(), np.random.default_rng(0)
+    method = jaxpod.Region(draw(1024, random), parameters=tariffs(512, random), ahead=23)
+    seconds, law = once(lambda: jaxpod.solve(make, method))
+    problem, bills, excess = make(np.ones(1)), np.zeros(3), 0.0
+    for start, tariff in zip(draw(UNSEEN, random), tariffs(UNSEEN, random), strict=True):
+        run, prices = jaxpod.simulate(make, law, start, parameters=tariff), tariff[:, 0]
+        plans = [cheapest_heating(problem, start, each) for each in (prices, np.ones(24))]
+        bills, excess = (
+            bills + np.array([run.controls[:, 0], *plans]) @ prices,
+            max(excess, run.excess),
+        )
+    ours, least, plain = bills
+    share = f"{ours / least - 1:z.2%}, or {(ours - least) / (plain - least):z.1%} of the saving"
+    return [share, f"{excess:.4f}", seconds]
+
+
+def measure(name: str) -> list:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jaxpod.TrustWarning)
+        cells = {"moving reference": follow, "building": heat}.get(name, ride)(name)
+    return [*cells, "yes" if any(each.category is jaxpod.TrustWarning for each in caught) else "no"]
+
+
+def main() -> None:
+    header(
+        f"From {UNSEEN} unseen starts and signals", "Problem", "Gap", "Excess", "Cold, s", "Warned"
+    )
+    for name in *RIDDEN, "moving reference", "building":
+        row(name, *afresh(measure, name))
