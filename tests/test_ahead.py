@@ -108,6 +108,9 @@ def test_a_loop_follows_a_reference_that_it_sees_coming(infinite, random, tmp_pa
         1 + 4 * infinite
     )
 
+    with pytest.warns(jaxpod.TrustWarning, match="aimed at another target"):
+        simulate(problem, loop.controller.aim([0.5]))
+
     run, code = simulate(problem, loop, targets=signals[0]), Exported(loop, tmp_path)
     memory, held = loop.start(), loop.start()
     code.run(run.readings[:0])
@@ -174,6 +177,21 @@ def test_the_optimum_within_functions_is_slsqps():
     plt.close("all")
     with pytest.raises(ValueError, match="The limits' output must take"):
         dataclasses.replace(problem, limits=Limits(upper=0, output=lambda y: y))
+
+
+def test_a_mistake_in_a_function_of_limits_is_named():
+    def limited(output):
+        return sampled(limits=Limits(upper=0.25, output=output))
+
+    assert simulate(limited(lambda y, u, t: [y[0] / 9, u]), 1.0).excess == approx(0.75)
+    with pytest.raises(ValueError, match="True or False"):
+        limited(lambda y, u, t: y[0] < 1)
+    with pytest.warns(jaxpod.TrustWarning, match="output is NaN"):
+        simulate(limited(lambda y, u, t: jnp.log(-u)), 1.0)
+    with pytest.raises(ValueError, match="output=f"):
+        Limits(lambda y, u, t: y, 1)
+    with pytest.raises(ValueError, match="must be a Problem"):
+        simulate(jaxpod.lqr(sampled()), sampled())
 
 
 @pytest.mark.long

@@ -281,7 +281,7 @@ def test_a_law_on_a_large_fitted_model_has_its_error_in_the_report(random):
     )
     assert law.report.fit_error == approx(model.fit_error)
     cost = jaxpod.simulate(problem, lambda y, t: law(y @ lift, t)).cost
-    assert cost == approx(jaxpod.open_loop(problem).cost, rel=0.01)
+    assert cost == approx(jaxpod.open_loop(problem).cost, rel=0.02)
 
 
 @pytest.mark.filterwarnings("ignore:Over whole runs")

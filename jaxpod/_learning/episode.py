@@ -111,8 +111,8 @@ def _called(name: str, function: Callable[..., Any], arguments: list, where: str
         return function(*arguments)
     except Exception as error:
         raise ValueError(
-            f"The simulator's {name} raised {type(error).__name__}: {error}, {where}. If the run "
-            "has only blown up, let step return None."
+            f"The simulator's {name} raised {type(error).__name__}: {error}, {where}. The calls "
+            "are reset(seed), step(u) and read(). If a run has only blown up, let step return None."
         ) from error
 
 

@@ -27,7 +27,7 @@ from .runner import Runner
 from .simulator import Simulator
 from .surrogate import Surrogate
 
-_FIELDS = "discount", "infinite", "limits", "substeps", "scheme"
+_FIELDS = "discount", "infinite", "limits"
 
 
 def learn(

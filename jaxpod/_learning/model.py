@@ -100,7 +100,10 @@ def _episodes(states: Any, controls: Any) -> list[Episode]:
         for a, b in np.flatnonzero(np.diff(is_step, prepend=False, append=False)).reshape(-1, 2):
             runs.append(Episode(y[a : b + 1], u[a:b], np.zeros((b - a + 1, 0)), b - a))
     if (steps := sum(each.calls for each in runs)) < 4 * _HELD_BACK:
-        raise ValueError(f"The runs have {steps} whole steps. Give at least {4 * _HELD_BACK}.")
+        raise ValueError(
+            f"The runs have {steps} whole steps. Give at least {4 * _HELD_BACK}, with a row for "
+            "each time."
+        )
     return runs
 
 

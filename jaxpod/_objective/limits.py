@@ -43,6 +43,8 @@ class Limits:
     output: Given[Float[Array, "q n"] | Callable[[Any, Any, Any], Any] | None] = given(default=None)
 
     def __post_init__(self) -> None:
+        if callable(self.lower) or callable(self.upper):
+            raise ValueError("A limit is a number. Give a function as Limits(upper=0, output=f).")
         lower, upper = checks.interval("limit", self.lower, self.upper, "output")
         if (output := self.output) is not None:
             output = (
@@ -62,8 +64,8 @@ def for_states(limits: Limits | None, size: int, inputs: int) -> Limits | None:
     C, count = limits.output, size
     if callable(C):
         shapes = (size,), (inputs,), ()
-        C = function = Partial(
-            _flat, checked_function("The limits' output", C, *shapes, shape=None)
+        C = function = checked_function(
+            "The limits' output", Partial(_flat, C), *shapes, shape=None
         )
         (count,) = jax.eval_shape(lambda *at: function(*at), *map(np.zeros, shapes)).shape
     elif C is not None:
@@ -79,7 +81,10 @@ def for_states(limits: Limits | None, size: int, inputs: int) -> Limits | None:
 
 
 def _flat(function: Callable[..., Array], *arguments: Array) -> Array:
-    return jnp.ravel(function(*arguments)).astype(float)
+    values = jnp.hstack([jnp.ravel(each) for each in jax.tree.leaves(function(*arguments))])
+    if values.dtype == bool:
+        raise ValueError("it returns True or False. Return the quantity that is limited.")
+    return 1.0 * values
 
 
 def outputs(limits: Limits, y: Array, u: Array, t: Scalar) -> Array:

@@ -61,7 +61,7 @@ class Varying(NamedTuple):
 
     @classmethod
     def of(cls, problem: Any) -> "Varying":
-        if callable(problem):
+        if callable(problem) and not hasattr(problem, "_bare"):  # A law is callable too.
             return cls(None, compiled_once(problem))
         check_problem(problem)
         return cls(problem, None)

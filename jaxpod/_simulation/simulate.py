@@ -17,7 +17,7 @@ from .._base.compiling import compiled
 from .._base.devices import on_device
 from .._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree, updated
 from .._models.starts import checked_starts
-from .._objective.costs import sample
+from .._objective.costs import Tracking, sample
 from .._problem import Problem, check_problem, discretise
 from .._stepping.plant import Plant
 from .accuracy import accurately, error_of, warn_if_inaccurate
@@ -116,8 +116,9 @@ def simulate(
         disturbance: d, added to y' and held over each step: shape (steps, n) or (n,), or a
             function of time, which is read at the middle of each step.
         seed: Of the noise on a `Loop`'s readings.
-        targets: A signal, with a row for each step, in place of a `Quadratic`'s target. Its last
-            row stays. A law that was solved for `targets` reads it, as far ahead as it can.
+        targets: A signal, with a row for each step and one for the end, in place of a
+            `Quadratic`'s target. Its last row stays. A law that was solved for `targets` reads it,
+            as far ahead as it can. No law reads the problem's own target.
         parameters: Likewise a signal of p, for which `problem` is the function of p.
 
     Raises:
@@ -172,7 +173,10 @@ def simulate(
 def with_excess(problem: Problem, run: Run) -> Run:
     if problem._limits is None:
         return run
-    return updated(run, excess=worst_excess(problem, run.states, run.controls))
+    excess = worst_excess(problem, run.states, run.controls)
+    if not is_traced(excess) and np.isnan(excess).any() and np.isfinite(run.states).all():
+        checks.warn("The limits' output is NaN along this run. Give it a value at every state.")
+    return updated(run, excess=excess)
 
 
 def alone(run: Run, disturbance: Array | None = None) -> Ensemble:
@@ -230,6 +234,7 @@ def as_argument(controller: Any, problem: Problem) -> Any:
                     f"The controller was solved for steps of {solved:.4g}, but each control is "
                     f"held for {step:.4g}. To lengthen the horizon, raise the steps with it."
                 )
+        _warn_if_aimed_elsewhere(law, problem)
         return _on_steps_of(law, problem.horizon / problem.steps)
     if not callable(controller):
         return for_each_step("The array of controls", controller, problem.steps, model.inputs)
@@ -237,6 +242,20 @@ def as_argument(controller: Any, problem: Problem) -> Any:
         # A new function each time: a cached trace would miss a change to a variable that it reads.
         return Partial(_passing(_takes_previous(controller)), Partial(lambda *at: controller(*at)))
     return Partial(_passing(_takes_previous(controller)), controller)
+
+
+def _warn_if_aimed_elsewhere(law: Any, problem: Problem) -> None:
+    """A law for signals may be expected to read the problem's own target, which it never does."""
+    if getattr(law, "preview", None) is None or not isinstance(cost := problem._cost, Tracking):
+        return
+    own = law.point[: law.spline.targets]
+    if is_traced(own, cost.targets) or own.shape != cost.targets.shape[1:]:
+        return
+    if not np.allclose(cost.targets, own[None], atol=1e-5 * np.abs(cost.targets).max()):
+        checks.warn(
+            "The law is aimed at another target than the problem's, which it does not read. Give "
+            "the reference as `targets=`, or call `aim`."
+        )
 
 
 def _on_steps_of(law: Any, dt: Array) -> Any:

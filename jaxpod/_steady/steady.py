@@ -31,7 +31,7 @@ def steady_state(plant: Plant) -> Steady:
     search = Search(equations, lower, upper, _input_units(plant, start))
     with np.errstate(all="ignore"):
         if isinstance(cost, Tracking):
-            found = next(_nearest_to_target(search, cost, start), None)
+            found = _nearest(cost, _near_target(search, cost, start))
         else:
             found = cheapest(search, cost, start, float(plant.discount))
     if found is None:
@@ -64,7 +64,22 @@ def _input_units(plant: Plant, start: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(priced) & (priced > 0), priced, ranges)
 
 
-def _nearest_to_target(
+def _nearest(
+    cost: Tracking, candidates: Iterator[tuple[np.ndarray, Tangent]]
+) -> tuple[np.ndarray, Tangent] | None:
+    """Try more guesses while the target is missed, since a search may have stopped on a kink."""
+    best, least = None, np.inf
+    for z, tangent in candidates:
+        y, u = np.split(z, [len(z) - len(cost.hold)])
+        if holds_target(cost, Steady(y, u, tangent.units * tangent.length(z))):
+            return z, tangent
+        miss = cost.observe(y, u) - np.asarray(cost.targets[0])
+        if (square := abs(miss @ matrices.apply(cost.weight, miss))) < least:
+            best, least = (z, tangent), square * (1 - round_off() ** 0.5)
+    return best
+
+
+def _near_target(
     search: Search, cost: Tracking, start: np.ndarray
 ) -> Iterator[tuple[np.ndarray, Tangent]]:
     """By Gauss-Newton, from the target; or from the start, as where the model is singular."""

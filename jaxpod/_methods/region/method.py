@@ -51,6 +51,7 @@ class Region(Method):
             Gaussian mixture of them is held over each step.
         targets: Samples of the fixed set-points to expect, each shaped like `Quadratic`'s target.
             `controller.aim` then takes any within their range. The problem's own counts as one.
+            For set-points that move, see `ahead`.
         seed: Of every random choice.
         modes: Exactly this many POD modes, up to 512. By default as many as the family needs, up
             to 128.
@@ -109,8 +110,8 @@ class Region(Method):
         checks.count("rounds", self.rounds, 0)
         if checks.count("ahead", self.ahead, 0, _FURTHEST_AHEAD) and not self._has_signals:
             raise ValueError(
-                "ahead needs sample signals as `targets` or `parameters`, of shape (count, length, "
-                "size). For a signal of one number, add the last axis with [..., None]."
+                "ahead needs sample signals as `targets=` or `parameters=`, of shape (count, "
+                "length, size). For a signal of one number, add the last axis by [..., None]."
             )
         checks.concrete("Region", self.goal, self.seconds)
         if self.goal is not None and checks.positive("goal", self.goal) >= 1:

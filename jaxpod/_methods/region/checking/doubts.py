@@ -19,6 +19,8 @@ def doubts(draft: Draft, report: Report, losses: Losses, excess: Excess) -> Iter
         yield _of_losses(losses)
     assert report.reduction_error is not None
     remedy = "Give more samples, or a narrower family."
+    if draft.spec.variants.signals is not None:
+        remedy = "The optimum knows the whole of each signal. Raise Region's `ahead`, or give more."
     if draft.has_limits:
         remedy = "Part of that is the price of its margin from the limits. Try a narrower family."
     if draft.has_several_optima:

@@ -116,6 +116,8 @@ def checked_targets(problem: Problem, samples: Any) -> np.ndarray:
     if not isinstance(cost, Tracking) or len(cost.targets) > 1:
         raise ValueError("targets needs a Quadratic cost with a fixed target.")
     size, samples = cost.targets.shape[1], checks.real("targets", samples)
+    if samples.ndim == 3 and samples.shape[2] != size:
+        raise ValueError(f"targets has shape {samples.shape}, but needs (count, length, {size}).")
     samples = samples.reshape(-1, samples.shape[2]) if samples.ndim == 3 else samples
     if samples.ndim == 1 and len(samples) != size:  # Each is one number for every unknown.
         samples = np.tile(samples[:, None], size)
