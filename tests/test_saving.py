@@ -15,6 +15,7 @@ FORMAT_2_NUMBERS = [-0.882954452, -0.30621703, 0.0194140369, 0.80934608]
 FORMAT_3_NUMBERS = [-0.728270393, 1.02551172, 0.160002144, 0.0184777614]
 FORMAT_4_NUMBERS = [-0.084894491, 0.159458076]
 FORMAT_5_NUMBERS = [-0.137606978, 0.0161112114, 16, 65.277077]
+FORMAT_6_NUMBERS = [1.28848409, 1.07016013, 0.72368567, 0.395101638, 0.036852557]
 
 
 def test_a_new_process_gives_the_same_control(problem, controller, tmp_path):
@@ -153,3 +154,12 @@ def test_format_5_still_opens():
     law, y = jaxpod.load(FIXTURE.with_stem("format5")), np.full(520, 0.01)
     numbers = [*law(y, 0.3), law.value(y, 0.3), law.report.full_starts, law.report.lqr_cost]
     np.testing.assert_allclose(numbers, FORMAT_5_NUMBERS, 1e-6)
+
+
+def test_format_6_still_opens():
+    """It has a guard, a delay, a preview and sensors."""
+    saved = jaxpod.load(FIXTURE.with_stem("format6"))
+    loop = saved.aim([[0.7], [0.8], [0.85]])
+    _, controls = jax.lax.scan(loop.step, loop.start(), np.array([[0.1], [0.1], [0.08]]))
+    numbers = [*controls[:, 0], loop.controller.value([0.3], 0.25), saved.report.gap]
+    np.testing.assert_allclose(numbers, FORMAT_6_NUMBERS, 1e-6)
