@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, Region, solve
-from jaxpod._reduction import projectors
+from jaxpod._reduction import hyper
 from jaxpod._reduction.forms import Polynomial, Projected, projected
 from jaxpod._reduction.hyper import hyper_reduced
 from jaxpod._reduction.subspace import Subspace
@@ -129,7 +129,7 @@ def test_a_family_with_your_own_f_and_cost_is_solved_on_a_few_entries(monkeypatc
     problem, starts = importlib.import_module("benchmarks.growth").reactor(2000)
     forms = []
     monkeypatch.setattr(
-        projectors, "hyper_reduced", lambda *a: forms.append(hyper_reduced(*a)) or forms[-1]
+        hyper, "hyper_reduced", lambda *a: forms.append(hyper_reduced(*a)) or forms[-1]
     )
     verdict = jaxpod.assess(problem, solve(problem, Region(starts[4:])), starts[:4])
     assert abs(verdict.gaps).max() < 3e-4 and max(len(each.centre) for each in forms) < 500

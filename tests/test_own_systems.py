@@ -3,6 +3,7 @@
 import dataclasses
 import runpy
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -106,12 +107,19 @@ def test_a_cost_with_no_derivative_at_zero_is_still_minimised(problem):
     assert jaxpod.open_loop(own).cost == approx(0.4597, rel=1e-3)
 
 
-def test_a_derivative_that_is_nan_warns():
-    cost = jaxpod.Cost(lambda y, u, t: y @ y + jnp.where(u[0] > 5, jnp.sqrt(u[0] - 5), 0))
-    with pytest.warns(jaxpod.TrustWarning, match="derivative"):
-        jaxpod.open_loop(
-            Problem(jaxpod.linear_model([[0]], [1]), 1.0, 1.0, 4, Interval(-1, 1), cost)
+def test_a_derivative_that_is_nan_warns_unless_it_is_masked():
+    def optimum(more):
+        cost, model = (
+            jaxpod.Cost(lambda y, u, t: y @ y + more(u[0])),
+            jaxpod.linear_model([[0]], [1]),
         )
+        return jaxpod.open_loop(Problem(model, 1.0, 1.0, 4, Interval(-1, 1), cost)).cost
+
+    assert optimum(lambda u: jnp.where(u > 5, jnp.sqrt(u - 5), 0)) == approx(1 / 3)
+    broken = jax.custom_jvp(lambda u: 0 * u)
+    broken.defjvps(lambda change, *_: jnp.nan * change)
+    with pytest.warns(jaxpod.TrustWarning, match="derivative"):
+        optimum(broken)
 
 
 @pytest.mark.parametrize("infinite", [False, True])

@@ -57,7 +57,7 @@ def read_table(path: Path, allowance: Allowance) -> Any:
         del lines[first]
     found, top = _tables(lines), next(iter(lines.values()), "")
     if not found or not re.match(r'"?[-+]?\.?\d', top):
-        fault = _first_fault(lines) or _first_gap(lines)
+        fault = _first_fault(lines, has_begun=True) or _first_gap(lines)
         raise Refused(f"It is not a table of numbers alone{fault}. Remove headings and gaps.")
     return allowance.excess(found[0].shape) or _unless_headed(_agreed(found), data)
 
@@ -167,12 +167,12 @@ def _vector(table: np.ndarray, size: int) -> np.ndarray | None:
     return table.ravel() if table.shape in [(size, 1), (1, size)] else None
 
 
-def _first_fault(lines: dict[int, str]) -> str:
-    has_begun = False
+def _first_fault(lines: dict[int, str], has_begun: bool = False) -> str:
+    """Name the first word that is no finite number, below any headings unless the numbers have begun."""
     for number, line in lines.items():
         words = re.findall(r'[^\s,;"]+', line)
         has_begun = has_begun or not _is_heading(words[:1])
-        faults = [word for word in words if not NUMBER.fullmatch(word)]
+        faults = [word for word in words if not NUMBER.fullmatch(word) or "n" in word.lower()]
         if has_begun and faults:
             return f" (line {number} has {faults[0][:20]!r})"
     return ""
