@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 from pathlib import Path
 
@@ -26,6 +27,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Beside another worker, BLAS's threads spin on the cores that they are waiting for.
 threadpoolctl.threadpool_limits(1, "blas")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the processes that tests start
+compiling._MOST_PROGRAMS = np.inf  # Tests share their programs, until `room_to_compile` drops them.
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -44,6 +46,9 @@ GROUPS = {
         "saving",
     ],
 }
+# These files' problems are so small that optimising their code takes longer than it saves.
+TINY = {"ahead", "combinations", "descriptor", "devices", "general", "kinks", "learning", "limits"}
+TINY |= {"parameters", "steady"}
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -88,9 +93,8 @@ def either_path(request):
 
 
 @pytest.fixture
-def compilations(monkeypatch):
+def compilations():
     """The functions compiled since the list was last cleared."""
-    monkeypatch.setattr(compiling, "_MOST_PROGRAMS", np.inf)
     names = []
 
     def listen(event, *_, **details):
@@ -104,6 +108,16 @@ def compilations(monkeypatch):
 @pytest.fixture
 def random():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def unoptimised_if_tiny(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.stem.removeprefix("test_") in TINY:
+            patch.setitem(compiling.HASTE, "xla_backend_optimization_level", 0)
+            patch.setattr(compiling, "PROGRAMS", compiling.Programs())
+        yield
+    gc.collect()
 
 
 @pytest.fixture(autouse=True, scope="module")

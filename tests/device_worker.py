@@ -15,6 +15,7 @@ import numpy as np
 import psutil
 
 import jaxpod
+from jaxpod._base.compiling import HASTE
 from jaxpod._base.devices import as_accelerator
 from jaxpod._methods.grid import design
 from jaxpod._methods.region.training import iteration
@@ -112,4 +113,5 @@ def solve(names, *cluster):
 
 
 if __name__ == "__main__":
+    HASTE["xla_backend_optimization_level"] = 0  # as in the tests that it is compared with
     {"export": export, "solve": solve}[sys.argv[1]](*sys.argv[2:])

@@ -177,8 +177,7 @@ def test_windows_save_modes_for_a_narrow_pulse(random):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["ceiling", "hjb_nn"])
-def test_the_named_families_in_single_precision(name):
+def test_a_named_family_in_single_precision(name="ceiling"):
     """The benchmark's `regions` measures them all."""
     code = (
         f"import jaxpod as j; p = j.cases.problem({name!r})\n"

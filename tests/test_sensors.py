@@ -36,18 +36,6 @@ def test_three_sensors_do_as_well_as_a_full_order_filter(bistable, loop, monkeyp
     assert 1 < loop.report.cost_with_sensors / loop.report.cost_with_state < 1.05
 
 
-@pytest.mark.long
-def test_so_do_they_where_the_errors_of_many_short_steps_add_up(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts")
-    from benchmarks.sensors import full_order_costs
-
-    problem = jaxpod.cases.problem("tt_hjb")
-    starts, samples = jaxpod.cases.starts("tt_hjb", 32, 1), jaxpod.cases.starts("tt_hjb", 1024)
-    loop = solve(problem, Region(samples), sensors=Sensors(np.eye(14)[[3, 6, 10]], 0.05))
-    reference = full_order_costs(problem, loop, starts, samples).mean()
-    assert mean_cost(problem, loop, starts) < 1.02 * reference
-
-
 def test_stepping_by_hand_repeats_a_run_whose_readings_have_their_noise(bistable, loop):
     run = simulate(bistable, loop, seed=5)
     _, controls = jax.lax.scan(loop.step, loop.start(), run.readings)

@@ -168,7 +168,7 @@ def _vector(table: np.ndarray, size: int) -> np.ndarray | None:
 
 
 def _first_fault(lines: dict[int, str], has_begun: bool = False) -> str:
-    """Name the first word that is no finite number, below any headings unless the numbers have begun."""
+    """Name the first word that is no finite number, once the numbers have begun."""
     for number, line in lines.items():
         words = re.findall(r'[^\s,;"]+', line)
         has_begun = has_begun or not _is_heading(words[:1])
