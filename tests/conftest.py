@@ -47,8 +47,8 @@ GROUPS = {
     ],
 }
 # These files' problems are so small that optimising their code takes longer than it saves.
-TINY = {"ahead", "combinations", "descriptor", "devices", "general", "kinks", "learning", "limits"}
-TINY |= {"parameters", "steady"}
+TINY = {"ahead", "combinations", "descriptor", "devices", "general", "kinks", "learning"}
+TINY |= {"parameters", "steady", "units"}
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -95,18 +95,13 @@ def test_the_optimum_knows_all_of_a_signal(random):
 
 @pytest.mark.long
 @needs_compiler
-@pytest.mark.parametrize("infinite", [False, True])
-def test_a_loop_follows_a_reference_that_it_sees_coming(infinite, random, tmp_path):
-    problem, sensors = (
-        sampled(delay=2, infinite=infinite),
-        Sensors(np.eye(2), 1e-3, delay=1 * infinite),
-    )
+def test_a_loop_with_no_end_follows_a_reference_that_it_sees_coming(random, tmp_path):
+    """The manual's example has a horizon."""
+    problem, sensors = sampled(delay=2, infinite=True), Sensors(np.eye(2), 1e-3, delay=1)
     loop = solve(problem, Region(STARTS[8:], targets=sines(256, random), ahead=6), sensors=sensors)
     jaxpod.save(loop, tmp_path / "loop.npz")
     loop, signals = jaxpod.load(tmp_path / "loop.npz"), 0.9 * sines(4, random)
-    assert jaxpod.assess(problem, loop.controller, STARTS[:4], targets=signals).gap < 0.01 * (
-        1 + 4 * infinite
-    )
+    assert jaxpod.assess(problem, loop.controller, STARTS[:4], targets=signals).gap < 0.05
 
     with pytest.warns(jaxpod.TrustWarning, match="aimed at another target"):
         simulate(problem, loop.controller.aim([0.5]))

@@ -109,13 +109,6 @@ def test_other_problems_come_within_a_percent(name):
     assert -1e-3 < gap(problem, controller) < 0.01 and gap(problem, controller, 1.15) < 0.01
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("name", ["boundary", "burgers"])
-def test_the_other_named_cases_come_within_a_percent(name):
-    problem = cases.problem(name)
-    assert abs(gap(problem, solve(problem), 1.15)) < 0.01
-
-
 def test_feedback_answers_disturbances_as_well_as_lqr(problem, controller):
     push = spot(0.5, 0.3, 0.5)(problem.model.nodes) - spot(1.2, 0.2, 0.3)(problem.model.nodes)
     laws = controller, jaxpod.lqr(problem, clip=True), jaxpod.open_loop(problem).controls

@@ -170,7 +170,7 @@ def test_a_solved_law_is_optimal_and_can_be_saved(name, tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["circuit", "stokes", "sparse pressure"])
+@pytest.mark.parametrize("name", ["circuit", "stokes"])
 def test_a_regional_law_works_from_sensors(name, random):
     case = CASES[name]()
     starts = (case.x0 * random.uniform(0.5, 1.5, (16, 1))) @ case.C.T

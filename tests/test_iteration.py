@@ -58,12 +58,12 @@ def test_a_cost_that_is_linear_in_the_control_has_scipys_optimum():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("infinite", [False, True])
-def test_a_convex_problem_with_a_very_slow_actuator_needs_no_warning(infinite, monkeypatch, random):
+def test_a_convex_problem_with_a_very_slow_actuator_needs_no_warning(monkeypatch, random):
+    """The benchmark's `limits` also has it with a horizon."""
     monkeypatch.syspath_prepend(ROOT / "scripts")
     from benchmarks.limited import lane_keeping
 
-    problem, draw = lane_keeping(infinite)
+    problem, draw = lane_keeping(infinite=True)
     law = solve(problem, Region(draw(1024, random)))
     assert jaxpod.assess(problem, law, draw(16, random)).gap < 2e-3
 
