@@ -51,12 +51,21 @@ TINY = {"ahead", "combinations", "descriptor", "devices", "general", "kinks", "l
 TINY |= {"parameters", "steady", "units"}
 
 
+# These begin first, so that neither worker waits long for the other at the end.
+SLOWEST = ["regional", "devices", "tube", "large", "limits", "transformations", "paper", "routes"]
+SLOWEST += ["iteration", "learning", "parameters", "combinations", "accuracy", "descriptor"]
+
+
+def group_of(item):
+    name = item.path.stem.removeprefix("test_")
+    return next((group for group, files in GROUPS.items() if name in files), name)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: [*SLOWEST, group_of(item)].index(group_of(item)))
     for item in items:
-        name = item.path.stem.removeprefix("test_")
-        group = next((group for group, files in GROUPS.items() if name in files), name)
-        item.add_marker(pytest.mark.xdist_group(group))
+        item.add_marker(pytest.mark.xdist_group(group_of(item)))
 
 
 @pytest.fixture(scope="session")
