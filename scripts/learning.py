@@ -123,16 +123,16 @@ def beacon(name: str, budget: int, seed: int) -> Result:
         env = getattr(importlib.import_module(name), name)()
     if name == "burgers":
         state, target, scale = lambda env: env.u, env.u_target, env.dx
-        is_scored = np.arange(env.nx) >= env.ctrl_pos
+        is_scored, price = np.arange(env.nx) >= env.ctrl_pos, 1e-5
     else:
-        state, target = lambda env: np.append(env.h, env.q), 1.0
+        state, target, price = lambda env: np.append(env.h, env.q), 1.0, 1e-3
         cells, scale = np.arange(2 * env.nx) - env.jet_pos, env.dx / (env.n_jets * env.l_rwd)
         is_scored = (cells >= 0) & (cells < env.n_jets * env.jet_space)
     bare = jaxpod.as_simulator(env, env.dt_act, state)
     weight = scipy.sparse.diags_array(scale * is_scored / env.dt_act)
     plant = jaxpod.Simulator(bare.reset, bare.step, bare.inputs, bare.dt, weight, bare.read)
-    # Its rewards put no price on the control. This one is negligible.
-    cost = Quadratic(1e-5 * weight.sum() / bare.inputs, target=target)
+    # Its rewards put no price on the control. These are small beside the errors that are left.
+    cost = Quadratic(price * weight.sum() / bare.inputs, target=target)
     settings = env.n_act * env.dt_act, env.n_act, Interval(-1, 1), cost
     seconds, loop = once(lambda: jaxpod.learn(plant, *settings, budget, seed))
     score = mean_return(env, loop, lambda seed: (bare.reset(seed), bare.read())[1])
