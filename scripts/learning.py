@@ -131,7 +131,7 @@ def beacon(name: str, budget: int, seed: int) -> Result:
     bare = jaxpod.as_simulator(env, env.dt_act, state)
     weight = scipy.sparse.diags_array(scale * is_scored / env.dt_act)
     plant = jaxpod.Simulator(bare.reset, bare.step, bare.inputs, bare.dt, weight, bare.read)
-    # Its rewards put no price on the control. These are small beside the errors that are left.
+    # Its rewards put no price on the control. These are small beside the errors left.
     cost = Quadratic(price * weight.sum() / bare.inputs, target=target)
     settings = env.n_act * env.dt_act, env.n_act, Interval(-1, 1), cost
     seconds, loop = once(lambda: jaxpod.learn(plant, *settings, budget, seed))
