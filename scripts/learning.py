@@ -168,7 +168,10 @@ def measure(name: str, seed: int) -> tuple:
     work, budget = PLANTS[name]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jaxpod.TrustWarning)
-        law, seconds, score = work(name, budget, seed)
+        try:
+            law, seconds, score = work(name, budget, seed)
+        except ValueError as error:
+            law, seconds, score = error, np.nan, "stopped by an error"
     doubts = [str(each.message) for each in caught if each.category is jaxpod.TrustWarning]
     print(name, law, *doubts, sep="\n", file=sys.stderr)
     allowed = f"{budget:,} {'runs' if budget < 1000 else 'steps'}"
