@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from helpers import python
 
+import jaxpod
 from jaxpod._base import compiling
 
 
@@ -50,3 +51,14 @@ def test_the_faulty_release_warns_on_import():
         "print([str(each.message) for each in caught])"
     )
     assert "miscompiles" in python("-c", code)
+
+
+@pytest.mark.long
+def test_a_process_can_change_its_precision_between_solves():
+    model = jaxpod.semilinear_model(np.eye(6, k=1) - np.eye(6), np.ones(6), jnp.sin)
+    costs = []
+    for x64 in False, True:
+        with jax.enable_x64(x64):
+            problem = jaxpod.Problem(model, 1.0, 1.0, 4, jaxpod.Interval(-1, 1))
+            costs.append(jaxpod.solve(problem, jaxpod.Tube(rank=1)).report.achieved_cost)
+    assert costs[0] == pytest.approx(costs[1], rel=1e-3)

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import (
     TYPE_CHECKING,
@@ -101,6 +102,20 @@ def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
     """Let a function pass through `jit`. One that is a pytree already keeps its leaves."""
     is_leaf = jax.tree_util.all_leaves([function])
     return jax.tree_util.Partial(function) if is_leaf else function
+
+
+def cached_arrays(most: int | None) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Remember the NumPy arrays that a function returns, and hand out new views of them.
+
+    JAX 0.10 remembers by identity how it converted an array, and so would reuse a float32 copy
+    after a switch to float64.
+    """
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        cached = functools.lru_cache(most)(function)
+        return functools.wraps(function)(lambda *key: jax.tree.map(np.ndarray.view, cached(*key)))
+
+    return decorate
 
 
 def take(tree: T, index: Index) -> T:

@@ -4,7 +4,6 @@ Unlike DEIM, a fit of the projected step itself covers its substeps too, and lea
 that does not need f.
 """
 
-import functools
 import itertools
 from collections.abc import Callable
 
@@ -12,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.tree import Array, pytree, static
+from .._base.tree import Array, cached_arrays, pytree, static
 from .frames import Frames
 
 
@@ -55,7 +54,7 @@ def _monomials(rank: int, inputs: int) -> np.ndarray:
     return np.array([triple for triple in triples if triple[0] == 0 or triple[2] <= rank]).T
 
 
-@functools.cache
+@cached_arrays(None)
 def _design(rank: int, inputs: int) -> tuple[np.ndarray, np.ndarray]:
     monomials = _monomials(rank, inputs)
     half = np.random.default_rng(0).uniform(-1, 1, (monomials.shape[1] + 8, rank + inputs))

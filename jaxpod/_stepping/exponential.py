@@ -1,6 +1,5 @@
 """A dense model's exact responses to a constant, a ramp and a parabola, over doubling times."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.compiling import precisely
-from .._base.tree import Array, Scalar, is_traced
+from .._base.tree import Array, Scalar, cached_arrays, is_traced
 from .._models.inverses import ordinary
 from .._models.model import Model
 
@@ -29,7 +28,7 @@ def flows_of(model: Model, h: Scalar, count: int) -> Array:
     return flows if S is None else flows @ S[None, None]
 
 
-@functools.lru_cache(_KEPT)
+@cached_arrays(_KEPT)
 def _remembered(A: bytes, mass: bytes, size: int, h: float, count: int, orders: int) -> Array:
     square = (np.frombuffer(each).reshape(size, size) for each in (A, mass))
     with np.errstate(all="ignore"):  # An overflow is reported as a blow-up, by the run.

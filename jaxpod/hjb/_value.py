@@ -5,7 +5,6 @@ step. The quadratic takes the valley, so that only the small remainder is interp
 extrapolates beyond the grid, and into coordinates that the table is too costly to cover.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, cast
@@ -14,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.tree import Array, pytree, small_product
+from .._base.tree import Array, cached_arrays, pytree, small_product
 from ._grid import Point, interpolate, node
 
 # The fit favours the middle of the box, by a Gaussian of this deviation.
@@ -135,7 +134,7 @@ def _fit_off_grid(probed: Array, rank: int, extra: int) -> tuple[Array, Array]:
     return cross.reshape(1 + rank, extra), trailing[entry]
 
 
-@functools.cache
+@cached_arrays(None)
 def _probes(rank: int, extra: int) -> tuple[np.ndarray, ...]:
     """The points, the two least-squares fits, and each entry's place in the symmetric one."""
     count = 3 * max(extra * (extra + 1) // 2, extra * (1 + rank), 16)
