@@ -13,8 +13,8 @@ from ._base.functions import check_differentiable
 from ._base.memory import fits_in_memory
 from ._base.tree import Array, Given, assign, given, is_traced, pytree, static, updated
 from ._models.model import Model, is_autonomous
-from ._models.starts import checked_starts
-from ._objective.controls import Controls, Finite, Moves, bounds, for_inputs, moves_of
+from ._models.starts import checked_start
+from ._objective.controls import Controls, Finite, Moves, bounds, for_inputs, has_rate, moves_of
 from ._objective.costs import Cost, Quadratic, Tracking, for_model, move_weight_of
 from ._objective.limits import Limits, Penalty, beyond, for_states
 from ._steady.rest import Rest, come_to_rest
@@ -40,8 +40,9 @@ class Problem:
 
     Attributes:
         model: The system, with n unknowns and m inputs.
-        initial: The state at time zero: shape (n,), or one number for every unknown. It must meet
-            the model's constraint and algebraic equations, to round-off.
+        initial: The state at time zero: shape (n,), or one number for every unknown, or shaped as
+            the model's `like`. It is kept flat. It must meet the model's constraint and algebraic
+            equations, to round-off.
         horizon: T.
         steps: The number of equal control intervals, up to ten million.
         controls: An `Interval` or a `Finite`.
@@ -95,15 +96,16 @@ class Problem:
             )
         if self.substeps is not None:
             checks.count("substeps", self.substeps, 1, MOST_SUBSTEPS)
-        initial = checks.vector("initial", self.initial, self.model.size)
+        if self.model._has_field:
+            _check_suits_a_field(self)
         assign(
             self,
-            initial=checked_starts("initial", initial, self.model),
+            initial=checked_start(self.initial, self.model),
             horizon=checks.positive("horizon", self.horizon),
             steps=checks.count("steps", self.steps, 1, _MOST_STEPS),
             discount=checks.non_negative("discount", self.discount),
             _controls=for_inputs(self.controls, self.model.inputs),
-            _limits=for_states(self.limits, self.model.size, self.model.inputs),
+            _limits=for_states(self.limits, self.model),
             _penalty=None,
             _rest=None,
             _doubt="",
@@ -266,6 +268,26 @@ def _check_limits(problem: Problem) -> None:
         raise ValueError(
             f"The target passes the {('lower', 'upper')[side]} limit of output {row} by "
             f"{excess[side, row]:.3g}. Move the target, or widen the limit."
+        )
+
+
+def _check_suits_a_field(problem: Problem) -> None:
+    controls, cost = problem.controls, problem.cost
+    is_quadratic = isinstance(cost, Quadratic)
+    asked = {
+        "a Finite set": isinstance(controls, Finite),
+        "a rate": has_rate(controls),
+        "a move_weight": is_quadratic and np.any(cost.move_weight),
+        "a feedthrough": is_quadratic and cost.feedthrough is not None,
+        "a cross term": is_quadratic and cost.cross is not None,
+        "a delay": problem.delay,
+        "Limits": problem.limits is not None,
+        "infinite=True": problem.infinite,
+    }
+    if refused := [name for name, is_asked in asked.items() if is_asked]:
+        raise ValueError(
+            f"A field of controls takes only bounds and a finite horizon, and not {refused[0]}. "
+            "For that, give B a few columns, such as the leading shapes of the field."
         )
 
 

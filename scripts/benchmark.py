@@ -15,7 +15,7 @@ import jax
 
 PARTS = ["regions", "peer", "difficult", "limits", "ridden", "chance", "mpc", "mismatch"]
 PARTS += ["solves", "sensors", "decision", "large", "growth", "kernel", "reachability", "options"]
-PARTS += ["parameters", "slider", "simulator", "kolmogorov", "paper"]
+PARTS += ["parameters", "slider", "simulator", "simulators", "field", "kolmogorov", "paper"]
 
 
 def run_at(commit: str, part: str) -> None:

@@ -99,12 +99,14 @@ def real(name: str, value: Any, may_be_infinite: bool = False) -> Array:
         raise ValueError(
             f"{name} is complex. Split it into real and imaginary parts: a matrix M becomes "
             "np.block([[M.real, -M.imag], [M.imag, M.real]]), and a state q, or the columns of B "
-            "for real inputs, np.concatenate([q.real, q.imag])."
+            "for real inputs, np.concatenate([q.real, q.imag]). A model with `like` takes complex "
+            "states as they are."
         )
     if traced:
         return array.astype(float)
     if array.dtype.kind not in "biuf":
         remedy = " Call it, and give its values." if callable(value) else ""
+        remedy += " For a state of that shape, give the model `like`." * isinstance(value, dict)
         raise ValueError(f"{name} must be made of numbers, not {type(value).__name__}.{remedy}")
     array = array.astype(np.float64)
     is_finite = np.isfinite(array)

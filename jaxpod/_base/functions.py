@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .checks import NOT_TRACEABLE, unmasked
+from .compiling import precisely
+from .differentiation import NOT_DIFFERENTIABLE, OneMode, one_mode_parts, with_both_modes
 from .slopes import with_finite_slopes
 from .tree import Array, as_pytree, is_traced, pytree
 
@@ -62,9 +64,11 @@ def checked_function(
             f"{name} must return a real array of shape {'(q,)' if shape is None else shape}, "
             f"not {result.dtype} of shape {result.shape}."
         )
-    if isinstance(given, Rewritten):
+    if isinstance(given, Rewritten | OneMode):
         return given
     finite = with_finite_slopes(traced.jaxpr, len(shapes))
+    if completed := with_both_modes(finite, [*map(_plain, traced.consts), *jax.tree.leaves(given)]):
+        return completed
     if is_traced(traced.consts):
         return _with_leaves(finite, traced.consts, given)
     if any(np.size(each) > _LARGE for each in traced.consts):
@@ -73,8 +77,10 @@ def checked_function(
 
 
 def check_differentiable(name: str, function: Callable[..., Array], *arguments: Array) -> None:
-    """Refuse a function that lacks either mode of differentiation in its first two arguments."""
+    """Refuse a function that cannot be differentiated in its first two arguments."""
     *point, t = arguments
+    if any(one_mode_parts(function)):  # It was tried when it was wrapped.
+        return
 
     def both(*point: Array) -> Any:
         value, change = jax.linearize(lambda *at: function(*at, t), *point)
@@ -84,12 +90,13 @@ def check_differentiable(name: str, function: Callable[..., Array], *arguments: 
 
     try:
         jax.eval_shape(both, *point)
-    except (TypeError, ValueError, NotImplementedError) as error:
+    except NOT_DIFFERENTIABLE as error:
         raise ValueError(
-            f"JAX cannot differentiate {name} both forwards and in reverse: {error} {_LEARN}"
+            f"JAX cannot differentiate {name}, forwards or in reverse: {error} {_LEARN}"
         ) from error
 
 
+@precisely
 def _traced(function: Callable[..., Any], *arguments: Any, name: str = "The result") -> Any:
     return jax.make_jaxpr(lambda f, *args: jnp.asarray(unmasked(name, f(*args))))(
         function, *arguments

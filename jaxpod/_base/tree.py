@@ -142,7 +142,7 @@ def unstacked(tree: T) -> list[T]:
 
 def small_product(matrix: Array, other: Array) -> Array:
     """`matrix @ other`, as a fused loop where a library call would cost more than the sum."""
-    if matrix.size > _LARGEST_FUSED:
+    if getattr(matrix, "size", np.inf) > _LARGEST_FUSED:  # A sparse one has no size.
         return matrix @ other
     if other.ndim == 1:
         return jnp.sum(matrix * other[None], axis=1)

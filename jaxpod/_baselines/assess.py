@@ -12,16 +12,18 @@ from .._base import checks
 from .._base.memory import available
 from .._base.progress import progress_bar
 from .._base.tree import Array, Numbers, concatenated
-from .._models.starts import checked_starts
-from .._objective.controls import bounds
+from .._models.starts import checked_rows
+from .._objective.controls import bounds, idle
 from .._optimiser.descent import Stop
+from .._optimiser.field import accurate_fields, optimise_fields
 from .._optimiser.optimise import Optimiser
 from .._problem import Problem, check_solvable
 from .._simulation.closed_loop import run_law
 from .._simulation.ensemble import Ensemble
 from .._simulation.excess import worst_excess
+from .._simulation.feedback import Feedback, as_argument
 from .._simulation.signals import Varying
-from .._simulation.simulate import BlowUp, Feedback, OutputFeedback, alone, as_argument, simulate
+from .._simulation.simulate import BlowUp, OutputFeedback, alone, simulate
 
 _STOP = Stop(tolerance=1e-6, iterations=300)
 _LARGEST_BATCH = 16
@@ -108,7 +110,8 @@ def assess(
     signals = [None if x is None else checks.real("A signal", x) for x in (targets, parameters)]
     rows: Any = [starts]
     if counts := {len(each) for each in signals if each is not None and each.ndim == 3}:
-        rows = np.asarray(checks.real("starts", starts)).reshape(len(starts), 1, -1)  # type: ignore[arg-type]
+        model = varying.under(*(x if x is None or x.ndim < 3 else x[0] for x in signals))[0].model
+        rows = checked_rows(starts, model)[:, None]
         if counts != {len(rows)}:
             raise ValueError(
                 f"There are {len(rows)} starts, and {counts.pop()} signals. Give one signal, or "
@@ -125,9 +128,7 @@ def assess(
 
 def _assessed(problem: Problem, controller: Any, starts: Any, progress: bool | None) -> Verdict:
     check_solvable("assess", problem)
-    starts = np.asarray(
-        checked_starts("starts", checks.rows("starts", starts, problem.model.size), problem.model)
-    )
+    starts = checked_rows(starts, problem.model)
     as_argument(controller, problem)  # Refuses a wrong one at once.
     fitting = available() / (1e3 * problem.steps * problem.model.size)
     size = int(np.clip(min(len(starts), fitting), 1, _LARGEST_BATCH))
@@ -138,10 +139,15 @@ def _assessed(problem: Problem, controller: Any, starts: Any, progress: bool | N
             batch = np.resize(starts[first : first + size], (size, starts.shape[1]))
             count = min(size, len(starts) - first)
             runs = _runs(problem, controller, batch)
-            optimiser = optimiser or Optimiser.around(problem, batch, runs)
-            runs = runs.members(slice(count))
-            found, optimiser = optimiser.optimise(runs, _STOP)
-            least = optimiser.accurate(problem, runs, found).totals
+            if problem.model._has_field:
+                runs = runs.members(slice(count))
+                least, doubts = _least_by_a_field(problem, runs)
+            else:
+                optimiser = optimiser or Optimiser.around(problem, batch, runs)
+                runs = runs.members(slice(count))
+                found, optimiser = optimiser.optimise(runs, _STOP)
+                least = optimiser.accurate(problem, runs, found).totals
+                doubts = sum(bool(each.doubt) for each in found)
             is_broken = np.array([_is_inadmissible(problem, u) for u in runs.controls])
             inadmissible += int(is_broken.sum())
             if problem._limits is not None:
@@ -151,7 +157,7 @@ def _assessed(problem: Problem, controller: Any, starts: Any, progress: bool | N
             # An unstable run may stray when it is replayed. The law's own still bounds the optimum.
             optima.append(np.where(is_broken, least, np.minimum(least, runs.totals)))
             costs.append(runs.totals)
-            unsure += sum(bool(each.doubt) for each in found)
+            unsure += doubts
             bar.update(count)
     if unsure:
         checks.warn(
@@ -160,6 +166,16 @@ def _assessed(problem: Problem, controller: Any, starts: Any, progress: bool | N
         )
     excesses = np.concatenate(excess) if excess else None
     return Verdict(np.concatenate(costs), np.concatenate(optima), excesses, inadmissible)
+
+
+def _least_by_a_field(problem: Problem, runs: Ensemble) -> tuple[np.ndarray, int]:
+    """Give the optima's costs, and how many of them had not converged."""
+    is_held, starts = np.isfinite(runs.totals)[:, None, None], runs.states[:, 0]
+    guesses = np.where(is_held, runs.controls, idle(problem._controls))
+    found = optimise_fields(problem, starts, guesses, _STOP)
+    return accurate_fields(problem, starts, found.controls).totals, int(
+        (~found.has_converged).sum()
+    )
 
 
 def _warned(verdict: Verdict) -> Verdict:

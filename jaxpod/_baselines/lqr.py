@@ -6,8 +6,9 @@ from jaxtyping import Float
 
 from .._base import checks
 from .._base.compiling import compiled
+from .._base.layout import Layout, flattened, for_a_law
 from .._base.memory import fits_in_memory
-from .._base.tree import Array, Numbers, Scalar, pytree
+from .._base.tree import Array, Numbers, Scalar, pytree, static
 from .._models.model import is_autonomous
 from .._objective.controls import Controls, Moves, following, nearest
 from .._objective.costs import Tracking
@@ -16,7 +17,8 @@ from .._problem import Problem, check_solvable, discretise
 from .._reduction.regulator import gain_on_states
 from .._simulation.accuracy import accurately
 from .._simulation.ensemble import Ensemble
-from .._simulation.simulate import Feedback, alone, run_plant
+from .._simulation.feedback import Feedback
+from .._simulation.simulate import alone, run_plant
 from .._steady.rest import Rest, riccati_at
 from .._steady.riccati import for_whole_state, linearised, minimised, stationary
 from .._stepping.augmented import augmented
@@ -38,6 +40,7 @@ class Regulator(Feedback):
     controls: Controls | None
     moves: Moves | None = None
     carried: Array | None = None  # (steps or 1, m, memory)
+    like: Layout | None = static(default=None)
 
     @property
     def size(self) -> int:
@@ -46,6 +49,10 @@ class Regulator(Feedback):
     @property
     def inputs(self) -> int:
         return self.gains.shape[-2]
+
+    @property
+    def actuators(self) -> int:
+        return self.inputs
 
     def __call__(
         self,
@@ -56,6 +63,7 @@ class Regulator(Feedback):
         previous = (
             None if self.moves is None else checks.previous(previous, self.inputs, self.moves.delay)
         )
+        y = flattened(self.like, "The state", y)
         return _regulate(self, *checks.state_and_time(y, t, self.size), previous)
 
     def _bare(self) -> "Regulator":
@@ -93,6 +101,8 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
     """
     check_solvable("lqr", problem)
     size, cost = problem.model.size, problem._cost
+    if problem.model._has_field:
+        raise ValueError("lqr has a dense gain, and takes no field of controls. Use open_loop.")
     if not isinstance(cost, Tracking) and not problem.infinite:
         raise ValueError("lqr needs a Quadratic cost. Use open_loop for any other.")
     if size > LARGEST_RICCATI and problem._rest is not None:
@@ -128,7 +138,8 @@ def _regulator(problem: Problem, gains: Array, clip: bool) -> Regulator:
         if moves is not None and (clip or moves.delay or np.any(moves.weight))
         else (None, None)
     )
-    return Regulator(gains, -offsets[..., 0], dt, problem._controls if clip else None, *memory)
+    controls, like = problem._controls if clip else None, for_a_law(problem.model._like)
+    return Regulator(gains, -offsets[..., 0], dt, controls, *memory, like)
 
 
 def _about(rest: Rest, gain: Array) -> Array:

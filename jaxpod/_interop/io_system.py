@@ -49,7 +49,7 @@ def as_iosystem(controller: Any, *, name: str | None = None) -> Any:
 
     # By way of its digits, so that a single-precision 0.1 stays the plant's 0.1.
     dt = float(str(np.asarray(law.dt)[()]))
-    signals = {"outputs": law.inputs, "input_prefix": "y", "output_prefix": "u"}
+    signals = {"outputs": law.actuators, "input_prefix": "y", "output_prefix": "u"}
     if has_memory:
         update, output, states = _with_memory(controller)
         sizes = {"inputs": controller._readings, "states": states}

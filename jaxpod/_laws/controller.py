@@ -10,8 +10,9 @@ from jaxtyping import Float
 from .._base import checks
 from .._base.binding import bound
 from .._base.compiling import compiled
+from .._base.layout import flattened
 from .._base.tree import Array, Numbers, Scalar, is_traced, pytree
-from .._simulation.simulate import Feedback
+from .._simulation.feedback import Feedback
 from .law import Law
 from .report import Report
 
@@ -45,7 +46,7 @@ class Reported:
         law, name = self._law, type(self).__name__
         if is_traced(self) or np.ndim(law.dt):
             return f"{name}(traced or batched)"
-        head = f"{name}(size={law.size}, inputs={law.inputs}, {law.describe()})"
+        head = f"{name}(size={law.size}, inputs={law.actuators}, {law.describe()})"
         return head if self.report is None else f"{head}\n{self.report}"
 
 
@@ -61,7 +62,7 @@ class Controller(Reported, Feedback):
         t: Scalar,
         previous: Float[Array, " m"] | Numbers | None = None,
     ) -> Float[Array, " m"]:
-        """The control at state `y`, shape (n,), and time `t`: shape (m,).
+        """The control at state `y`, shape (n,) or as the model's `like`, and time `t`: shape (m,).
 
         Times outside the horizon get the first or the last step's law. A law with no end ignores t.
         A law with a `rate` or a `move_weight` needs the `previous` control, and one with a `delay`
@@ -69,6 +70,7 @@ class Controller(Reported, Feedback):
         """
         law = self._law
         previous = checks.previous(previous, law.inputs, law.delay) if law.remembers else None
+        y = flattened(law.like, "The state", y)
         return self._decide(*checks.state_and_time(y, t, law.size), previous)
 
     def value(self, y: Float[Array, " n"] | Numbers, t: Scalar) -> Float[Array, ""]:
@@ -76,6 +78,7 @@ class Controller(Reported, Feedback):
 
         Any previous control is taken to be the nominal run's, which at time zero is `before`.
         """
+        y = flattened(self._law.like, "The state", y)
         return _value(self._single(), *checks.state_and_time(y, t, self._law.size))
 
     def aim(self, target: Float[Array, "*window p"] | Numbers) -> "Controller":

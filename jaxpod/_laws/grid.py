@@ -1,5 +1,7 @@
 """A law by dynamic programming: frames, the reduced problem on them, and its value on a grid."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -28,6 +30,7 @@ class GridLaw(Law):
     restarts: Array | None  # (steps,): the steps with no value ahead
     candidates: int = static()
     layout: Layout = static()
+    like: Any = static(default=None)
 
     @property
     def steps(self) -> int:

@@ -3,6 +3,7 @@
 import abc
 from typing import Any
 
+from .._base.layout import Layout
 from .._base.tree import Array, Scalar
 from .._objective.costs import Cost, Tracking
 from .._reduction.subspace import Subspace
@@ -12,6 +13,7 @@ class Law(abc.ABC):
     """A feedback law in reduced coordinates. It is a pytree, and its methods are pure."""
 
     dt: Array
+    like: Layout | None  # of the states that users give
 
     @property
     @abc.abstractmethod
@@ -21,7 +23,12 @@ class Law(abc.ABC):
     @property
     @abc.abstractmethod
     def inputs(self) -> int:
-        """The number of inputs, m."""
+        """The number of inputs that it decides: m, or the coefficients of a field."""
+
+    @property
+    def actuators(self) -> int:
+        """The number of the model's inputs, m."""
+        return self.inputs
 
     @property
     @abc.abstractmethod

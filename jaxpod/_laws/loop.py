@@ -221,7 +221,9 @@ def _step(loop: Loop, memory: Memory, reading: Array) -> tuple[Memory, Array]:
     later = kalman.advanced(belief, jnp.maximum(seen, 0), controls[0])
     belief = jax.tree.map(lambda now, later: jnp.where(seen < 0, now, later), belief, later)
     count = jnp.minimum(memory.count + 1, max(law.steps, 1) + delay)
-    return Memory(count, belief, controls[1:], estimate, jnp.append(previous, u)[len(u) :]), u
+    return Memory(
+        count, belief, controls[1:], estimate, jnp.append(previous, u)[len(u) :]
+    ), law.applied(u)
 
 
 @compiled()

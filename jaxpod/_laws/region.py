@@ -11,10 +11,12 @@ import numpy as np
 
 from .._base import checks, network
 from .._base.compiling import precisely
+from .._base.layout import Layout, flattened
 from .._base.network import Network
 from .._base.tree import Array, Scalar, is_traced, numpy_for, pytree, static, take, updated
 from .._objective.controls import Controls, Moves, bounds, following, nearest
 from .._objective.costs import Cost, Tracking
+from .._objective.expansion import Expansion
 from .._reduction.subspace import Subspace
 from .._stepping.partition import Partition
 from .._stepping.plant import step_at
@@ -141,6 +143,8 @@ class RegionLaw(Law):
     partition: Partition | None = static(default=None)  # of the reduced step, for `retune`
     preview: Preview | None = None
     signal: Array | None = None  # (length, p): the points to read as time goes on, in a simulation
+    field: Expansion | None = None  # from the coefficients that it decides to a field of controls
+    like: Layout | None = static(default=None)
 
     @property
     def size(self) -> int:
@@ -149,6 +153,10 @@ class RegionLaw(Law):
     @property
     def inputs(self) -> int:
         return self.scales.control.shape[-1]
+
+    @property
+    def actuators(self) -> int:
+        return self.inputs if self.field is None else self.field.modes.shape[-1]
 
     @property
     def modes(self) -> int:
@@ -206,7 +214,11 @@ class RegionLaw(Law):
         k, law = self.step_at(t), self
         if self.signal is not None:
             law = self.reading_at(step_at(t, self.dt, len(self.signal)))
-        return law.decide(k, self.space_at(k).encode(y), previous)
+        return self.applied(law.decide(k, self.space_at(k).encode(y), previous))
+
+    def applied(self, decided: Array) -> Array:
+        """Give the model's inputs."""
+        return decided if self.field is None else self.field(decided)
 
     def following(self, targets: Array | None, parameters: Array | None) -> "RegionLaw":
         if self.spline is None or self.point is None:
@@ -283,6 +295,7 @@ class RegionLaw(Law):
     def aimed(self, target: Any) -> "RegionLaw":
         if self.spline is None or not (count := self.spline.targets):
             return super().aimed(target)  # type: ignore[return-value]
+        target = flattened(self.like if count == self.size else None, "target", target)
         return self._moved(self._window("target", target, count), 0, "This target lies", "targets")
 
     def at(self, parameters: Any) -> "RegionLaw":
@@ -391,4 +404,5 @@ class RegionLaw(Law):
     def describe(self) -> str:
         length = f"{self.steps} steps" if self.steps else "no end"
         hidden = f"{len(self.policy) - 1} × {self.policy[0].shape[-1]}"
-        return f"{length}, {self.modes} modes, network {hidden}"
+        field = "" if self.field is None else f", {self.inputs} of the control"
+        return f"{length}, {self.modes} modes{field}, network {hidden}"

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from .._base import checks
 from .._base.tree import Array, Numbers, SparseMatrix, assign
-from .._models.constructors import MOST_INPUTS
+from .._models.field import MOST_LUMPED
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Simulator:
         checks.instance("step", self.step, Callable, "a function of the control")
         if self.read is not None:
             checks.instance("read", self.read, Callable, "a function of nothing")
-        inputs = checks.count("inputs", self.inputs, 1, MOST_INPUTS)
+        inputs = checks.count("inputs", self.inputs, 1, MOST_LUMPED)
         assign(self, inputs=inputs, dt=float(checks.positive("dt", self.dt)))
 
 

@@ -9,6 +9,7 @@ from .._laws.sensors import Sensors
 from .._models.model import LARGEST_DENSIFIED
 from .._problem import Problem
 from .._simulation.simulate import BlowUp
+from .field import OfField
 from .method import Design, Method, Solution
 from .reductions import Reduction, reduction_of
 
@@ -16,7 +17,8 @@ from .reductions import Reduction, reduction_of
 def solved(problem: Problem, method: Method, sensors: Sensors | None, monitor: Monitor) -> Solution:
     """Solve a problem of any size by any method."""
     monitor.enter("reducing")
-    solution = solved_on(reduction_of(problem, method, sensors), method, sensors, monitor)
+    reduce = OfField.of if problem.model._has_field else reduction_of
+    solution = solved_on(reduce(problem, method, sensors), method, sensors, monitor)
     if (error := problem.model.fit_error) is None or solution.report is None:
         return solution
     return solution._replace(report=dataclasses.replace(solution.report, fit_error=float(error)))

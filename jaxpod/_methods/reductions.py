@@ -95,7 +95,7 @@ class Projected(Reduction):
         )
 
         def error_of(runs: Ensemble) -> float:
-            return _relative_error(costs_to_horizon(self.problem, runs), expected)
+            return relative_error(costs_to_horizon(self.problem, runs), expected)
 
         def run(problem: Problem) -> Ensemble:
             return run_law(problem, law, starts, checked=False)
@@ -105,7 +105,7 @@ class Projected(Reduction):
         for p, variant in self.projector.needs.variants:
             own = run_law(galerkin(variant, space), design.law.at(p), space.encode(starts[-1:]))
             other = run_law(variant, law.at(p), starts[-1:])
-            errors.append(_relative_error(*(costs_to_horizon(problem, r) for r in (other, own))))
+            errors.append(relative_error(*(costs_to_horizon(problem, r) for r in (other, own))))
             runs = concatenated([runs, other])
         full = FullModel(
             problem,
@@ -171,7 +171,8 @@ def reduction_of(problem: Problem, method: Method, sensors: Sensors | None) -> R
     return Projected(problem, sensors, *with_small_problem(first_reduction(problem, needs)))
 
 
-def _relative_error(costs: np.ndarray, others: np.ndarray) -> float:
+def relative_error(costs: np.ndarray, others: np.ndarray) -> float:
+    """Tell how far two models' costs differ, as a share of the first's."""
     if (agrees := costs == others).all():  # Both may be zero, or infinite.
         return 0.0
     with np.errstate(all="ignore"):

@@ -8,7 +8,9 @@ from jax.sharding import Mesh
 
 from .._base import checks
 from .._base.devices import released, using
+from .._base.layout import for_a_law
 from .._base.monitor import monitored
+from .._base.tree import updated
 from .._laws.controller import Controller, check_controller, with_report
 from .._laws.grid import GridLaw
 from .._laws.loop import Loop
@@ -57,7 +59,8 @@ def solve(
         problem: The problem. Or, for a `Region` with `parameters`, a function from p, which may be
             traced, to the problem.
         method: `Tube`, `Region` or `AllaFalcone`. By default `Tube()`; or, with no end, limits,
-            a rate, a move weight, a delay or sensors, a `Region` around `problem.initial`.
+            a rate, a move weight, a delay, a field of controls or sensors, a `Region` around
+            `problem.initial`.
         sensors: With these the result is a `Loop`, which needs only their readings. The method
             must be a `Region`, whose starts and disturbances tell the filter what to expect.
         mesh: Devices to spread the grid's nodes and the ensemble over. By default those of
@@ -75,7 +78,7 @@ def solve(
         checks.concrete("solve", sensors)
     method._check_sensors(problem, sensors)
     with using(mesh), monitored(progress, method._seconds) as monitor:
-        return delivered(solved(problem, method, sensors, monitor))
+        return delivered(solved(problem, method, sensors, monitor), problem)
 
 
 def _default_method(problem: Any, sensors: Sensors | None) -> Method:
@@ -84,6 +87,7 @@ def _default_method(problem: Any, sensors: Sensors | None) -> Method:
     check_problem(problem)
     checks.concrete("solve", problem)
     needs_region = problem.infinite or (sensors, problem._limits, problem._moves) != (None,) * 3
+    needs_region |= problem.model._has_field
     return Region(np.asarray(problem.initial)[None]) if needs_region else tube
 
 
@@ -111,12 +115,15 @@ def retune(
     if rounds is not None:
         checks.count("rounds", rounds)
     law = controller._single()
+    if problem.model._has_field or getattr(law, "field", None):
+        raise ValueError("retune takes no field of controls. Use solve.")
     with using(mesh), threads_for(problem.model.size):
-        return cast(Controller, delivered(_RETUNED[type(law)](law, problem, rounds)))
+        return cast(Controller, delivered(_RETUNED[type(law)](law, problem, rounds), problem))
 
 
-def delivered(solution: Solution) -> Controller | Loop:
+def delivered(solution: Solution, problem: Problem | None = None) -> Controller | Loop:
     for doubt in solution.doubts:
         checks.warn(doubt)
-    controller = released(solution.loop or Controller(solution.law))
-    return with_report(controller, solution.report)
+    controller = solution.loop or Controller(solution.law)
+    law = updated(controller._law, like=problem and for_a_law(problem.model._like))
+    return with_report(released(updated(controller, _law=law)), solution.report)

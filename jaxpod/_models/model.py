@@ -10,11 +10,13 @@ from jaxtyping import Float
 
 from .._base import checks
 from .._base.compiling import compiled
+from .._base.layout import Layout, flattened
 from .._base.tree import Array, Numbers, Scalar, pytree, static
 from .._operators import matrices
 from .._operators.cyclic import Band
 from .._operators.matrices import Matrix, Sparse
 from .algebra import Algebra
+from .field import Field
 
 # Up to this size, dense products beat a sparse solver.
 LARGEST_DENSIFIED = 512
@@ -39,7 +41,7 @@ class Model:
     """
 
     _A: Matrix
-    _B: Array
+    _B: Any  # an array, or a `Field`
     _mass: Matrix  # stored like `_A`, on the same pattern
     _weight: Matrix  # of the cost: may be singular
     _inner: Matrix  # of the POD: positive definite
@@ -51,6 +53,11 @@ class Model:
     dt: Float[Array, ""] | None = None
     _algebra: Algebra | None = None  # of a singular mass matrix, or of a constraint
     fit_error: Float[Array, ""] | np.floating | None = None
+    _like: Layout | None = static(default=None)  # of a state that is no flat real vector
+
+    @property
+    def _has_field(self) -> bool:
+        return isinstance(self._B, Field)
 
     @property
     def _is_sparse(self) -> bool:
@@ -71,10 +78,37 @@ class Model:
         """Where a built-in PDE's unknowns are: shape (n,) in 1-D, (2, n) in 2-D. Else None."""
         return node_coordinates(self._axes) if self._axes else None
 
+    @property
+    def input_nodes(self) -> Float[Array, " m"] | Float[Array, "2 m"] | Any:
+        """Where a built-in PDE's field of controls has its inputs, shaped as `nodes`. Else None."""
+        nodes = self._B.nodes if self._has_field else None
+        return nodes[0] if nodes is not None and len(nodes) == 1 else nodes
+
+    def flatten(self, states: Any) -> Float[Array, "*batch n"]:
+        """States that are shaped as the model's `like`, with any leading axes, as flat vectors.
+
+        The arrays follow each other in the order of `jax.tree.leaves`, each by rows. A complex one
+        gives its real parts, then its imaginary parts. Matrices act on this vector.
+        """
+        return self._states(states)
+
+    def unflatten(self, states: Float[Array, "*batch n"] | Numbers) -> Any:
+        """Flat vectors in the shape of the model's `like`. Any leading axes stay."""
+        states = self._states(states)
+        return states if self._like is None else self._like.shaped(states)
+
+    def _flat(self, name: str, states: Any) -> Any:
+        return flattened(self._like, name, states)
+
     def matrices(self) -> dict[str, Any]:
-        """`A`, `B`, `mass`, `weight` and any `constraint`, as `linear_model` takes them."""
+        """`A`, `B`, `mass`, `weight`, and any `constraint` or `input_weight`, by those names."""
         parts = {"A": self._A, "B": self._B, "mass": self._mass, "weight": self._weight}
-        found = {name: matrices.to_host(part) for name, part in parts.items()}
+        if self._has_field:
+            parts["input_weight"] = self._B.weight
+        found = {
+            name: part.on_host() if isinstance(part, Field) else matrices.to_host(part)
+            for name, part in parts.items()
+        }
         if self._algebra is not None and self._algebra.constraint is not None:
             found["constraint"] = matrices.to_host(self._algebra.constraint, self.size)
         if self._algebra is not None and self._algebra.pins is not None:
@@ -95,7 +129,7 @@ class Model:
         return _norm(self._weight, self._states(states))
 
     def _states(self, states: Any) -> Array:
-        states = checks.real("states", states)
+        states = checks.real("states", self._flat("states", states))
         states = states[:, 0] if states.shape == (self.size, 1) and self.size > 1 else states
         if states.shape[-1:] != (self.size,):
             raise ValueError(f"states has shape {states.shape}, but needs (..., {self.size}).")

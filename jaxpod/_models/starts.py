@@ -1,9 +1,12 @@
 """Checking that starts meet a descriptor system's algebraic equations."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base import checks
 from .._base.compiling import compiled
 from .._base.tree import Array, is_traced
 from .algebra import Coupling
@@ -11,6 +14,18 @@ from .model import Model, settled
 
 _ROUND_OFF = 3e-5  # of a start's largest entry: it may have been stored to six digits
 _FITS = 4  # Gauss-Newton steps for a control that enters the algebraic equations through f
+
+
+def checked_start(initial: Any, model: Model) -> Array:
+    """Check the `initial` that a user gives."""
+    start = checks.vector("initial", model._flat("initial", initial), model.size)
+    return checked_starts("initial", start, model)
+
+
+def checked_rows(starts: Any, model: Model) -> np.ndarray:
+    """Check the `starts` that a user gives."""
+    rows = checks.rows("starts", model._flat("starts", starts), model.size)
+    return np.asarray(checked_starts("starts", rows, model))
 
 
 def checked_starts(name: str, starts: Array, model: Model) -> Array:

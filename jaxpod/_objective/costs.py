@@ -1,5 +1,6 @@
 """What a run costs."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxtyping import Float
 
 from .._base import checks
 from .._base.functions import checked_function
+from .._base.layout import Layout, flattened, is_shaped, of_flat
 from .._base.tree import (
     Array,
     Given,
@@ -19,12 +21,15 @@ from .._base.tree import (
     assign,
     given,
     is_traced,
+    numpy_for,
     pytree,
     small_product,
+    updated,
 )
+from .._models.field import MOST_LUMPED
 from .._models.model import Model
 from .._operators import matrices
-from .._operators.matrices import Diagonal, Matrix
+from .._operators.matrices import Diagonal, Matrix, Sparse
 
 _NOT_Q = "Quadratic takes R first, and no Q: that is the model's `weight`, or CᵀC for `output=C`."
 
@@ -34,7 +39,8 @@ class Quadratic:
     """∫ (‖y − ŷ‖² + uᵀ R u) e^(−λt) dt + terminal_weight ‖y(T) − ŷ(T)‖², in the model's norm.
 
     Attributes:
-        control_weight: R, as one number, a diagonal (m,) or a symmetric matrix (m, m).
+        control_weight: R, as one number, a diagonal (m,) or a symmetric matrix (m, m), which
+            may be sparse. For a field of controls, the first two multiply the field's quadrature.
         terminal_weight: Zero or more.
         target: ŷ. One state (n,); states (steps + 1, n), joined by straight lines; or a function
             of time. Zero by default.
@@ -60,8 +66,10 @@ class Quadratic:
         target = self.target
         if np.ndim(checks.real("terminal_weight", self.terminal_weight)):
             raise ValueError(f"terminal_weight must be one number. {_NOT_Q}")
-        if target is not None:
-            target = as_pytree(target) if callable(target) else checks.real("target", target)
+        if callable(target):
+            target = as_pytree(target)
+        elif target is not None and not is_shaped(target):
+            target = checks.real("target", target)
         assign(
             self,
             control_weight=_weight("control_weight", self.control_weight),
@@ -76,7 +84,7 @@ class Quadratic:
             raise ValueError("feedthrough is the D of the outputs C y + D u. Give output=C too.")
 
     def __repr__(self) -> str:
-        weight = "matrix" if self.control_weight.ndim == 2 else self.control_weight
+        weight = self.control_weight if getattr(self.control_weight, "ndim", 2) < 2 else "matrix"
         extras = [
             name
             for name in ("target", "output", "feedthrough", "cross")
@@ -91,7 +99,7 @@ class Quadratic:
 class Cost:
     """∫ running(y, u, t) e^(−λt) dt + terminal(y(T)), from your own pure JAX functions.
 
-    `y` has shape (n,) and `u` shape (m,). Both functions return a scalar.
+    `y` has shape (n,), or that of the model's `like`, and `u` shape (m,). Each gives a scalar.
     """
 
     # `Any` admits a function that is annotated with either library's arrays, or returns a number.
@@ -114,7 +122,7 @@ class Tracking:
     """A `Quadratic` with explicit shapes, and its target as samples."""
 
     weight: Matrix
-    control_weight: Array  # (m, m)
+    control_weight: Any  # (m, m): an array, or for a field any `Matrix`
     terminal_weight: Array
     output: Array | None  # (p, n)
     feedthrough: Array | None  # (p, m)
@@ -169,11 +177,15 @@ def for_model(
     checks.instance("cost", cost, Quadratic | Cost, "a Quadratic or a Cost")
     size, inputs = model.size, model.inputs
     if isinstance(cost, Cost):
-        return checked_functions(cost, size, inputs)
+        return checked_functions(cost, size, inputs, model._like)
 
     weight = matrices.simplest(model._weight)
     output = cost.output
-    R = _for_inputs("control_weight", cost.control_weight, inputs, f" {_NOT_Q}")
+    R: Any
+    if model._has_field:
+        R = _for_a_field(cost.control_weight, model._B.weight, inputs)
+    else:
+        R = _for_inputs("control_weight", cost.control_weight, inputs, f" {_NOT_Q}")
     if output is not None:
         output = output.reshape(1, -1) if output.shape in [(size,), (size, 1)] else output
         if output.ndim != 2 or output.shape[1] != size:
@@ -185,7 +197,10 @@ def for_model(
         _check_cross(weight, N, R)
     name = "target" if output is None else "The outputs' target"
     knots = nodes if callable(cost.target) else np.array([0.0, 1.0])
-    targets = _target_samples(name, cost.target, size, horizon, steps, knots)
+    flat = functools.partial(flattened, model._like if output is None else None, name)
+    given: Any = cost.target
+    target = (lambda t: flat(given(t))) if callable(given) else flat(given)
+    targets = _target_samples(name, target, size, horizon, steps, knots)
     hold = np.zeros(inputs)
     return Tracking(weight, R, cost.terminal_weight, output, D, N, hold, targets, knots, horizon)
 
@@ -193,16 +208,31 @@ def for_model(
 def move_weight_of(cost: Quadratic | Cost, inputs: int) -> Array | None:
     """Give S with shape (m, m), or None if moves are free of charge."""
     if not isinstance(cost, Quadratic) or not (
-        is_traced(cost.move_weight) or cost.move_weight.any()
+        is_traced(cost.move_weight) or np.any(cost.move_weight)
     ):
         return None
     return _for_inputs("move_weight", cost.move_weight, inputs)
 
 
 def _for_inputs(name: str, weight: Array, inputs: int, hint: str = "") -> Array:
-    if weight.shape not in [(), (inputs,), (inputs, inputs)]:
-        raise ValueError(f"{name} has shape {weight.shape}, but there are {inputs} input(s).{hint}")
+    _check_shape(name, weight, inputs, hint)
     return weight if weight.ndim == 2 else weight.reshape(1, -1) * np.eye(inputs)
+
+
+def _for_a_field(weight: Any, quadrature: Any, inputs: int) -> Matrix:
+    _check_shape("control_weight", weight, inputs)
+    if getattr(weight, "ndim", 2) == 2:
+        return weight
+    if isinstance(quadrature, Diagonal):
+        return Diagonal(weight * quadrature.values)
+    roots = numpy_for(weight, quadrature).broadcast_to(weight**0.5, inputs)
+    return updated(quadrature, values=quadrature.values * roots[None] * roots[quadrature.columns])
+
+
+def _check_shape(name: str, weight: Any, inputs: int, hint: str = "") -> None:
+    shape = weight.values.shape[-1:] * 2 if isinstance(weight, Diagonal | Sparse) else weight.shape
+    if shape not in [(), (inputs,), (inputs, inputs)]:
+        raise ValueError(f"{name} has shape {shape}, but there are {inputs} input(s).{hint}")
 
 
 def _coupling(name: str, matrix: Array | None, rows: int, inputs: int) -> Array | None:
@@ -225,10 +255,11 @@ def _check_cross(weight: Matrix, N: Array, R: Array) -> None:
         )
 
 
-def checked_functions(cost: Cost, size: int, inputs: int) -> Cost:
+def checked_functions(cost: Cost, size: int, inputs: int, like: Layout | None = None) -> Cost:
+    running, terminal = (of_flat(like, each) for each in (cost.running, cost.terminal))
     return Cost(
-        checked_function("The running cost", cost.running, (size,), (inputs,), (), shape=()),
-        checked_function("The terminal cost", cost.terminal or _free, (size,), shape=()),
+        checked_function("The running cost", running, (size,), (inputs,), (), shape=()),
+        checked_function("The terminal cost", terminal or _free, (size,), shape=()),
     )
 
 
@@ -236,7 +267,14 @@ def _free(y: Array) -> Array:
     return jnp.zeros((), y.dtype)
 
 
-def _weight(name: str, value: Any) -> Array:
+def _weight(name: str, value: Any) -> Any:
+    if isinstance(value, Diagonal | Sparse):  # It has been here before.
+        return value
+    if scipy.sparse.issparse(value) and value.shape[0] > MOST_LUMPED:
+        matrix = matrices.symmetrised(name, matrices.square(name, value))
+        if not matrices.is_positive_definite(matrix, 1e-6):
+            raise ValueError(f"{name} must not be negative, but has a negative eigenvalue.")
+        return matrices.for_products(matrix)
     weight = checks.real(name, value)
     if weight.ndim >= 2:
         weight = matrices.symmetrised(name, matrices.square(name, weight))
@@ -257,7 +295,7 @@ def _target_samples(
     if callable(target):
         shares = np.append(np.arange(steps)[:, None] + knots[:-1], steps) / steps
         return sample(name, target, horizon * shares, size)
-    if target.shape == (steps + 1, size):
+    if (target := checks.real(name, target)).shape == (steps + 1, size):
         return target
     if target.ndim == 0 or target.size == size:
         return checks.vector(name, target, size)[None]

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from .._base import checks
 from .._base.functions import checked_function
+from .._base.layout import is_shaped, of_flat
 from .._base.tree import (
     Array,
     Given,
@@ -24,6 +25,7 @@ from .._base.tree import (
     pytree,
     updated,
 )
+from .._models.model import Model
 
 
 @pytree
@@ -31,7 +33,8 @@ class Limits:
     """lower ≤ output ≤ upper, at the end of every step.
 
     Attributes:
-        lower: One number for every output, or shape (q,). It may be infinite.
+        lower: One number for every output, or shape (q,). It may be infinite. With no `output`, it
+            may be shaped as the model's `like`, where one number may stand for an array.
         upper: Likewise.
         output: A matrix that acts on y: shape (q, n), or (n,) for one output. By default every
             unknown is limited. Or a pure JAX function of (y, u, t), to one number or shape (q,).
@@ -45,7 +48,9 @@ class Limits:
     def __post_init__(self) -> None:
         if callable(self.lower) or callable(self.upper):
             raise ValueError("A limit is a number. Give a function as Limits(upper=0, output=f).")
-        lower, upper = checks.interval("limit", self.lower, self.upper, "output")
+        lower, upper = self.lower, self.upper
+        if self.output is not None or not any(map(_is_of_a_shaped_state, (lower, upper))):
+            lower, upper = checks.interval("limit", lower, upper, "output")
         if (output := self.output) is not None:
             output = (
                 as_pytree(output) if callable(output) else checks.real("The limits' output", output)
@@ -56,12 +61,20 @@ class Limits:
         return f"Limits({self.lower}, {self.upper}{', output=...' * (self.output is not None)})"
 
 
-def for_states(limits: Limits | None, size: int, inputs: int) -> Limits | None:
+def _is_of_a_shaped_state(side: Any) -> bool:
+    return is_shaped(side) or getattr(side, "ndim", 0) > 1
+
+
+def for_states(limits: Limits | None, model: Model) -> Limits | None:
     """Give the limits explicit shapes. Those that limit nothing become None."""
     if limits is None:
         return None
     checks.instance("limits", limits, Limits, "a Limits(lower, upper, output)")
-    C, count = limits.output, size
+    size, inputs, like = model.size, model.inputs, model._like
+    C, count, sides = of_flat(like, limits.output), size, [limits.lower, limits.upper]
+    if C is None:
+        sides = [like.spread("A limit", each) if like else each for each in sides]
+        sides = list(checks.interval("limit", sides[0], sides[1], "output"))
     if callable(C):
         shapes = (size,), (inputs,), ()
         C = function = checked_function(
@@ -74,7 +87,7 @@ def for_states(limits: Limits | None, size: int, inputs: int) -> Limits | None:
             raise ValueError(f"The limits' output has shape {C.shape}, but needs (q, {size}).")
         count = len(C)
     name = f"With {count} output(s), a limit"
-    lower, upper = (checks.vector(name, side, count, True) for side in (limits.lower, limits.upper))
+    lower, upper = (checks.vector(name, side, count, True) for side in sides)
     if not is_traced(lower, upper) and np.isinf([lower, upper]).all():
         return None
     return updated(limits, lower=lower, upper=upper, output=C)

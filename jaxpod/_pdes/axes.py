@@ -1,5 +1,6 @@
 """Uniform grids, and the differences along their axes."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,3 +82,14 @@ def _axis(start: float, stop: float, dx: float, ends: tuple[str, ...]) -> Axis:
     padded = scipy.sparse.vstack([left, scipy.sparse.eye_array(size, size + 2), right]).tocsr()
     slopes = (padded[1:] - padded[:-1]) / dx
     return Axis(nodes, weights, slopes[:-1], slopes[1:], dx, (start, stop), ends)
+
+
+def along(axes: list[Axis], index: int, operator: Any) -> Any:
+    """Let an operator on one axis act on the whole grid."""
+    factors = [scipy.sparse.eye_array(axis.nodes.size) for axis in axes]
+    factors[index] = operator
+    return functools.reduce(functools.partial(scipy.sparse.kron, format="csr"), factors)
+
+
+def quadrature(axes: list[Axis]) -> np.ndarray:
+    return functools.reduce(np.kron, [axis.weights for axis in axes])

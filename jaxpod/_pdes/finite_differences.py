@@ -1,6 +1,5 @@
 """Ready-made PDEs, by finite differences on a uniform grid, in the L² norm."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -16,7 +15,8 @@ from .._models.constructors import assemble
 from .._models.model import Model, node_coordinates
 from .._operators.matrices import Sparse, on_pattern
 from .actuators import Actuator, at_nodes
-from .axes import Axis, uniform_axes
+from .axes import Axis, along, quadrature, uniform_axes
+from .fields import Where, field_on
 from .pde import Basis, on_grid
 
 
@@ -29,6 +29,7 @@ def advection_diffusion(
     actuator: Actuator | None = None,
     boundary: Any = "dirichlet",
     boundary_control: str | None = None,
+    field: Where = None,
 ) -> Model:
     """y_t = diffusion Δy − velocity · ∇y + b(x) u, on an interval or a rectangle.
 
@@ -47,9 +48,14 @@ def advection_diffusion(
             It holds on every axis, with zero data.
         boundary_control: In 1-D, "left", "right" or "both". An input then sets the value at that
             end (Dirichlet) or the outward derivative (Neumann). These inputs come last.
+        field: In place of those two, an input at every node of some part: True for the whole
+            domain; a mask, or a function of the coordinates that gives one; or on a rectangle
+            the edge "left", "right", "bottom" or "top", where it sets the boundary's data.
+            `model.input_nodes` has their places, and a `control_weight` multiplies ∫ u² there.
     """
     axes = uniform_axes(domain, dx, boundary)
-    return _pde("advection-diffusion", axes, diffusion, velocity, actuator, boundary_control, None)
+    inputs = actuator, boundary_control, field
+    return _pde("advection-diffusion", axes, diffusion, velocity, None, *inputs)
 
 
 def allen_cahn(
@@ -61,11 +67,12 @@ def allen_cahn(
     actuator: Actuator | None = None,
     boundary: Any = "neumann",
     boundary_control: str | None = None,
+    field: Where = None,
 ) -> Model:
     """y_t = diffusion Δy + reaction (y − y³) + b(x) u. See `advection_diffusion`."""
     f = Partial(_bistable, checks.scalar("reaction", reaction))
     axes = uniform_axes(domain, dx, boundary)
-    return _pde("Allen-Cahn", axes, diffusion, 0.0, actuator, boundary_control, f)
+    return _pde("Allen-Cahn", axes, diffusion, 0.0, f, actuator, boundary_control, field)
 
 
 def burgers(
@@ -75,6 +82,7 @@ def burgers(
     *,
     actuator: Actuator | None = None,
     boundary: Any = "dirichlet",
+    field: Where = None,
 ) -> Model:
     """y_t = diffusion y_xx − y y_x + b(x) u, on an interval. See `advection_diffusion`.
 
@@ -86,7 +94,7 @@ def burgers(
         raise ValueError("burgers is one-dimensional. Give domain=(a, b).")
     centred = scipy.sparse.csr_array((axes[0].forward + axes[0].backward)[:, :-2] / 2)
     f = Partial(_transport, on_pattern([(1.0, centred)], centred))
-    return _pde("Burgers", axes, diffusion, 0.0, actuator, None, f)
+    return _pde("Burgers", axes, diffusion, 0.0, f, actuator, None, field)
 
 
 def _bistable(reaction: Array, y: Array) -> Array:
@@ -102,34 +110,42 @@ def _pde(
     axes: list[Axis],
     diffusion: Any,
     velocity: Any,
+    f: Callable[[Array], Array] | None,
     actuator: Any,
     boundary_control: str | None,
-    f: Callable[[Array], Array] | None,
+    field: Where,
 ) -> Model:
     diffusion = checks.non_negative("diffusion", diffusion)
     velocity = checks.vector("velocity", velocity, len(axes))
-    terms: list[tuple[Array, Any]] = []
-    for index, axis in enumerate(axes):
-        speed = velocity[index]
-        # Both one-sided differences are always present, so the sign may be traced.
-        stencils = [
-            (diffusion, (axis.forward - axis.backward) / axis.dx),
-            (-(speed + abs(speed)) / 2, axis.backward),
-            (-(speed - abs(speed)) / 2, axis.forward),
-        ]
-        terms += [(c, _along(axes, index, stencil[:, :-2])) for c, stencil in stencils]
+    stencils = [_stencils(axis, diffusion, velocity[i]) for i, axis in enumerate(axes)]
+    terms = [(c, along(axes, i, D[:, :-2])) for i, own in enumerate(stencils) for c, D in own]
+    coordinates, B = tuple(axis.nodes for axis in axes), cast(Any, None)
+    driven = [boundary_control] * len(axes)
+    if field is not None and field is not False:
+        if actuator is not None or boundary_control is not None:
+            raise ValueError(
+                "A field is the only control. Leave out actuator and boundary_control."
+            )
+        B, driven = field_on(field, axes, stencils)
+    else:
+        inputs = []
+        if actuator is not None or boundary_control is None:
+            inputs.append(at_nodes(actuator, np.atleast_2d(node_coordinates(coordinates))))
+        if boundary_control is not None:
+            inputs.append(_boundary_inputs(boundary_control, axes, stencils[0]))
+        B = (jnp if is_traced(inputs) else np).concatenate(inputs, axis=1)
+    weight = scipy.sparse.diags_array(quadrature(axes))
+    model = assemble(terms, B, f, None, weight, name, coordinates)
+    return on_grid(model, [axis.side for axis in axes], list(map(_basis, axes, driven)))
 
-    coordinates = tuple(axis.nodes for axis in axes)
-    inputs = []
-    if actuator is not None or boundary_control is None:
-        inputs.append(at_nodes(actuator, np.atleast_2d(node_coordinates(coordinates))))
-    if boundary_control is not None:
-        inputs.append(_boundary_inputs(boundary_control, axes, stencils))
-    B = (jnp if is_traced(inputs) else np).concatenate(inputs, axis=1)
-    weights = functools.reduce(np.kron, [axis.weights for axis in axes])
-    model = assemble(terms, B, f, None, scipy.sparse.diags_array(weights), name, coordinates)
-    bases = [_basis(axis, boundary_control) for axis in axes]
-    return on_grid(model, [axis.side for axis in axes], bases)
+
+def _stencils(axis: Axis, diffusion: Array, speed: Array) -> list[tuple[Array, Any]]:
+    """Both one-sided differences are always present, so the speed's sign may be traced."""
+    return [
+        (diffusion, (axis.forward - axis.backward) / axis.dx),
+        (-(speed + abs(speed)) / 2, axis.backward),
+        (-(speed - abs(speed)) / 2, axis.forward),
+    ]
 
 
 def _basis(axis: Axis, boundary_control: str | None) -> Basis:
@@ -141,12 +157,6 @@ def _basis(axis: Axis, boundary_control: str | None) -> Basis:
         for end, side in zip(axis.ends, ("left", "right"), strict=True)
     )
     return Basis("line", axis.nodes.size, (left, right))
-
-
-def _along(axes: list[Axis], index: int, operator: Any) -> Any:
-    factors = [scipy.sparse.eye_array(axis.nodes.size) for axis in axes]
-    factors[index] = operator
-    return functools.reduce(functools.partial(scipy.sparse.kron, format="csr"), factors)
 
 
 def _boundary_inputs(ends: str, axes: list[Axis], stencils: list[tuple[Array, Any]]) -> Array:

@@ -1,5 +1,6 @@
 """A user's function in a subspace's coordinates: whole, on a few entries, or as its tensor."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ import scipy.linalg
 from jax.custom_derivatives import SymbolicZero
 
 from .._base.compiling import compiled
+from .._base.differentiation import in_both_modes, one_mode_parts
 from .._base.tree import Array, pytree, static, updated
 from .subspace import Subspace
 
@@ -28,11 +30,20 @@ class Projected:
     is_sampled: bool = static(default=False)  # whether y is only a few entries of the state
 
     def __call__(self, x: Array, *rest: Any) -> Array:
+        if any(each.reverse is None for each in one_mode_parts(self.function)):
+            # Reverse mode then takes a Jacobian, which has far fewer columns in these coordinates.
+            leaves, structure = jax.tree.flatten((self, x, *rest))
+            return in_both_modes(functools.partial(_of_leaves, structure), None, *leaves)
         return self.at(self.centre + x @ self.modes, *rest)
 
     def at(self, y: Array, *rest: Any) -> Array:
         value = self.function(y, *rest)
         return value if self.tests is None else self.tests @ value
+
+
+def _of_leaves(structure: Any, *leaves: Array) -> Array:
+    whole, x, *rest = structure.unflatten(leaves)
+    return whole.at(whole.centre + x @ whole.modes, *rest)
 
 
 @pytree

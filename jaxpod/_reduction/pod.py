@@ -53,9 +53,10 @@ def pod(
         rank: From 1 to n.
         model: Its inner product is used. Euclidean by default.
     """
-    snapshots = checks.real("snapshots", snapshots)
     if model is not None:
         checks.instance("model", model, Model, "a Model")
+        snapshots = model._flat("snapshots", snapshots)
+    snapshots = checks.real("snapshots", snapshots)
     if snapshots.ndim != 2 or (model is not None and snapshots.shape[1] != model.size):
         size = "n" if model is None else model.size
         raise ValueError(f"snapshots has shape {snapshots.shape}, but needs (count, {size}).")

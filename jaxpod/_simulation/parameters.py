@@ -1,6 +1,7 @@
 """A user's function from parameters to a problem, traced once for all of them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.compiling import precisely
+from .._base.layout import of_shaped
 from .._base.tree import Array, updated
 from .._objective.costs import Cost
 from .._problem import Problem
@@ -29,11 +31,15 @@ def compiled_once(make_problem: Maker) -> Maker:
         problem = make_problem(p)
         checks.instance("What make_problem returns", problem, Problem, "a Problem")
         cost: Any = problem.cost
+        limits, shaped = problem._limits, functools.partial(of_shaped, problem.model._like)
         if isinstance(cost, Cost):
-            cost = updated(problem._cost, terminal=cost.terminal and problem._cost.terminal)
+            terminal = cost.terminal and shaped(problem._cost.terminal)
+            cost = Cost(shaped(problem._cost.running), terminal)
         elif callable(cost.target):  # It may read p, so it is left to a plain call.
             cost = None
-        return updated(problem, cost=cost, limits=problem._limits)
+        return updated(
+            problem, cost=cost, limits=limits and updated(limits, output=shaped(limits.output))
+        )
 
     def bare(p: Array) -> Problem:
         try:

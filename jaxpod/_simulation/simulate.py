@@ -2,30 +2,28 @@
 
 import abc
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Float
 
 from .._base import checks
 from .._base.compiling import compiled
 from .._base.devices import on_device
-from .._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree, updated
-from .._models.starts import checked_starts
-from .._objective.costs import Tracking, sample
+from .._base.layout import Layout
+from .._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree, static, updated
+from .._models.starts import checked_start
+from .._objective.costs import sample
 from .._problem import Problem, check_problem, discretise
 from .._stepping.plant import Plant
 from .accuracy import accurately, error_of, warn_if_inaccurate
 from .ensemble import Ensemble
 from .excess import worst_excess
+from .feedback import Feedback, as_argument, for_each_step
 from .signals import Varying
-
-_LONGER = 1.5  # held this much longer, a control that was optimal may overshoot
 
 
 class BlowUp(ValueError):
@@ -38,7 +36,7 @@ class Run:
 
     Attributes:
         times: Shape (steps + 1,).
-        states: Shape (steps + 1, n).
+        states: Shape (steps + 1, n). For a model with `like`, see `shaped`.
         controls: Shape (steps, m): as they were decided, before any delay.
         cost: A scalar. With no end, it includes the Riccati value of the last state.
         outside: The fraction of the steps that began outside the controller's grid or family,
@@ -58,6 +56,12 @@ class Run:
     readings: Float[Array, "steps p"] | None = None
     estimates: Float[Array, "steps n"] | None = None
     excess: Float[Array, ""] | None = None
+    _like: Layout | None = static(default=None)
+
+    @property
+    def shaped(self) -> Any:
+        """The states in the shape of the model's `like`, with the steps on a leading axis."""
+        return self.states if self._like is None else self._like.shaped(self.states)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.cost):
@@ -70,20 +74,10 @@ class Run:
         )
 
 
-class Feedback(abc.ABC):
-    """A feedback law of ours, which knows the model that it was made for."""
-
-    @abc.abstractmethod
-    def _bare(self) -> Any:
-        """Give the law alone: a pytree that can be called as `(y, t, previous)`."""
-
-    def _following(self, targets: Array | None, parameters: Array | None) -> "Feedback":
-        """Give the law that reads these signals as time goes on, as far as it can."""
-        return self
-
-
 class OutputFeedback(Feedback):
     """A feedback law with a memory, which sees the state only through noisy readings."""
+
+    _has_memory = True
 
     @abc.abstractmethod
     def _run(self, plant: Plant, initial: Array, disturbance: Array | None, seed: Index) -> Run: ...
@@ -133,15 +127,13 @@ def simulate(
     assert isinstance(problem, Problem)
     check_problem(problem)
     size, steps = problem.model.size, problem.steps
-    if initial is None:
-        initial = problem.initial
-    else:
-        initial = checked_starts("initial", checks.vector("initial", initial, size), problem.model)
-    if callable(disturbance):
+    initial = problem.initial if initial is None else checked_start(initial, problem.model)
+    flat = functools.partial(problem.model._flat, "disturbance")
+    if callable(given := disturbance):
         middles = problem.horizon * (np.arange(steps) + 0.5) / steps
-        disturbance = sample("disturbance", disturbance, middles, size)
+        disturbance = sample("disturbance", lambda t: flat(given(t)), middles, size)
     elif disturbance is not None:
-        disturbance = for_each_step("disturbance", disturbance, steps, size)
+        disturbance = for_each_step("disturbance", flat(disturbance), steps, size)
 
     law = as_argument(controller, problem)
     if not is_traced(seed):
@@ -167,10 +159,12 @@ def simulate(
         warn_if_inaccurate(problem, error_of(problem, alone(run, disturbance)))
     if not is_traced(run):
         check_finite(run)
-    return with_excess(problem, run)
+    return completed(problem, run)
 
 
-def with_excess(problem: Problem, run: Run) -> Run:
+def completed(problem: Problem, run: Run) -> Run:
+    """Tell a run the shape of its states, and by how much it passes any limits."""
+    run = updated(run, _like=problem.model._like)
     if problem._limits is None:
         return run
     excess = worst_excess(problem, run.states, run.controls)
@@ -183,16 +177,6 @@ def alone(run: Run, disturbance: Array | None = None) -> Ensemble:
     """An ensemble of one, whose whole cost stands in one column."""
     parts = run.states, run.controls, numpy_for(run.cost).asarray(run.cost).reshape(1), disturbance
     return Ensemble(*jax.tree.map(lambda part: numpy_for(part).asarray(part)[None], parts))
-
-
-def for_each_step(name: str, value: Any, steps: int, size: int) -> Array:
-    """`value` with shape (steps, size), from that or from one row to hold throughout."""
-    array = checks.real(name, value)
-    if array.shape == (steps, size) or (size == 1 and array.shape == (steps,)):
-        return array.reshape(steps, size)
-    if array.shape in [(), (size,), (size, 1)]:
-        return array.reshape(1, -1) * np.ones((steps, size))
-    raise ValueError(f"{name} has shape {array.shape}, but needs ({steps}, {size}) or ({size},).")
 
 
 def check_finite(run: Run) -> None:
@@ -210,76 +194,6 @@ def check_finite(run: Run) -> None:
         f"The model blew up at t = {times[huge.argmax() if huge.any() else k]:.6g}. Check the "
         "sign of A, or shorten the horizon. If there is an f, check it, or raise substeps."
     )
-
-
-def as_argument(controller: Any, problem: Problem) -> Any:
-    model = problem.model
-    if isinstance(controller, Feedback):
-        law = controller._bare()
-        if (law.size, law.inputs) != (model.size, model.inputs):
-            raise ValueError(
-                f"The controller is for {law.size} unknowns and {law.inputs} input(s), but the "
-                f"model has {model.size} and {model.inputs}. Solve for this model."
-            )
-        moves = getattr(law, "moves", None)
-        if moves and moves.delay != problem.delay and not isinstance(controller, OutputFeedback):
-            raise ValueError(
-                f"The controller is for a delay of {moves.delay} step(s), but the problem has "
-                f"{problem.delay}. Solve for this delay."
-            )
-        if not is_traced(law.dt, problem.horizon):
-            step, solved = float(problem.horizon) / problem.steps, float(law.dt)
-            if step > _LONGER * solved and not isinstance(controller, OutputFeedback):
-                checks.warn(
-                    f"The controller was solved for steps of {solved:.4g}, but each control is "
-                    f"held for {step:.4g}. To lengthen the horizon, raise the steps with it."
-                )
-        _warn_if_aimed_elsewhere(law, problem)
-        return _on_steps_of(law, problem.horizon / problem.steps)
-    if not callable(controller):
-        return for_each_step("The array of controls", controller, problem.steps, model.inputs)
-    if jax.tree_util.all_leaves([controller]):
-        # A new function each time: a cached trace would miss a change to a variable that it reads.
-        return Partial(_passing(_takes_previous(controller)), Partial(lambda *at: controller(*at)))
-    return Partial(_passing(_takes_previous(controller)), controller)
-
-
-def _warn_if_aimed_elsewhere(law: Any, problem: Problem) -> None:
-    """A law for signals may be expected to read the problem's own target, which it never does."""
-    if getattr(law, "preview", None) is None or not isinstance(cost := problem._cost, Tracking):
-        return
-    own = law.point[: law.spline.targets]
-    if is_traced(own, cost.targets) or own.shape != cost.targets.shape[1:]:
-        return
-    if not np.allclose(cost.targets, own[None], atol=1e-5 * np.abs(cost.targets).max()):
-        checks.warn(
-            "The law is aimed at another target than the problem's, which it does not read. Give "
-            "the reference as `targets=`, or call `aim`."
-        )
-
-
-def _on_steps_of(law: Any, dt: Array) -> Any:
-    """Shorten a law's longest move with its step, so that its rate still holds."""
-    if (moves := getattr(law, "moves", None)) is None:
-        return law
-    xp, share = numpy_for(law, dt), dt / law.dt
-    reach = xp.asarray(moves.reach) * xp.where(share < 1 - 1e-6, share, 1)
-    return updated(law, moves=updated(moves, reach=reach))
-
-
-def _takes_previous(function: Callable[..., Any]) -> bool:
-    """Tell whether a user's law needs a third argument, or has one that is named for it."""
-    try:
-        third = list(inspect.signature(function).parameters.values())[2]
-    except (ValueError, TypeError, IndexError):
-        return False
-    is_positional = third.kind in (third.POSITIONAL_ONLY, third.POSITIONAL_OR_KEYWORD)
-    return is_positional and (third.default is third.empty or third.name == "previous")
-
-
-@functools.cache
-def _passing(takes_previous: bool) -> Callable[..., Array]:
-    return lambda law, *at: law(*at[: 2 + takes_previous])
 
 
 @compiled()

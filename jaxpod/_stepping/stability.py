@@ -88,7 +88,7 @@ def _panels_for_f(model: Model, initial: Array, controls: Controls, dt: Array) -
     with jax.core.eval_context():
         # f's stiffness does not depend on A or B, so those may be traced.
         A = model._mass if is_traced(model._A) else model._A
-        bare = updated(model, _A=A, _B=np.zeros(model._B.shape), _weight=None)
+        bare = updated(model, _A=A, _B=np.zeros((model.size, 0)), _weight=None)
         try:
             rate = _rate_of_f(bare, mass_inverse(bare), initial, u)
         except (TypeError, ValueError, NotImplementedError):

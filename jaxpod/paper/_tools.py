@@ -21,7 +21,8 @@ from .._objective.costs import Quadratic
 from .._operators import matrices
 from .._problem import Problem, check_problem, discretise
 from .._reduction.frames import Frames
-from .._simulation.simulate import Run, as_argument, check_finite, run_plant
+from .._simulation.feedback import as_argument
+from .._simulation.simulate import Run, check_finite, run_plant
 from .._stepping.plant import Plant
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._base import checks
+from ..._base.layout import is_shaped
 from ..._base.memory import fits_in_memory
 from ..._base.tree import Array, Numbers, updated
 from ..._laws.family import split
@@ -15,9 +16,9 @@ from ..._laws.region import RegionLaw
 from ..._laws.sensors import Sensors
 from ..._laws.spline import AXES, choose_nodes
 from ..._models.model import LARGEST_DENSIFIED
-from ..._models.starts import checked_starts
+from ..._models.starts import checked_rows
 from ..._objective.costs import Tracking
-from ..._problem import Problem
+from ..._problem import Problem, check_problem
 from ..._reduction.galerkin import galerkin, projected_cost
 from ..._reduction.intermediate import Needs
 from ..._reduction.norms import in_common_units
@@ -45,8 +46,9 @@ class Region(Method):
     It chooses its modes, network and rounds, and holds back an eighth of the starts to judge by.
 
     Attributes:
-        starts: Samples of the initial states to expect, shape (count, n). A few hundred are
-            plenty, and one will do. `problem.initial` stays the run that is reported.
+        starts: Samples of the initial states to expect, shape (count, n), or as the model's `like`
+            with a leading axis. A few hundred are plenty, and one will do. `problem.initial` stays
+            the run that is reported.
         disturbance: Shape (rows, n). Each row is one deviation of d in y' = … + d, and a new
             Gaussian mixture of them is held over each step.
         targets: Samples of the fixed set-points to expect, each shaped like `Quadratic`'s target.
@@ -98,7 +100,8 @@ class Region(Method):
         for name in "starts", "disturbance", "targets", "parameters":
             given = getattr(self, name)
             checks.concrete("Region", given)
-            if (given is not None or name == "starts") and checks.real(name, given).size == 0:
+            is_left = (given is None and name != "starts") or is_shaped(given)  # to the model
+            if not is_left and checks.real(name, given).size == 0:
                 raise ValueError(f"{name} is empty. Give at least one sample.")
         if self._parameters.shape[1] > AXES:
             raise ValueError(
@@ -108,7 +111,8 @@ class Region(Method):
         checks.option("offset_free", self.offset_free, [False, True])
         checks.count("seed", self.seed, 0, 2**32 - 1)
         checks.count("rounds", self.rounds, 0)
-        if checks.count("ahead", self.ahead, 0, _FURTHEST_AHEAD) and not self._has_signals:
+        has_signals = self._has_signals or is_shaped(self.targets)
+        if checks.count("ahead", self.ahead, 0, _FURTHEST_AHEAD) and not has_signals:
             raise ValueError(
                 "ahead needs sample signals as `targets=` or `parameters=`, of shape (count, "
                 "length, size). For a signal of one number, add the last axis by [..., None]."
@@ -143,12 +147,20 @@ class Region(Method):
 
     def _bound(self, problem: Any) -> tuple[Problem, Method]:
         if self.parameters is None:
-            return super()._bound(problem)
+            check_problem(super()._bound(problem)[0])
+            return problem, self._flat(problem)
         remedy = "a function from p to a Problem"
         checks.instance("With parameters, problem", problem, Callable, remedy)
         check_enough_parameters(problem, self._parameters)
         make = compiled_once(problem)
-        return make(self._parameters.mean(axis=0)), updated(self, _make=make)
+        problem = make(self._parameters.mean(axis=0))
+        return problem, updated(self._flat(problem), _make=make)
+
+    def _flat(self, problem: Problem) -> "Region":
+        """Flatten whatever is given as states."""
+        has_outputs = isinstance(problem._cost, Tracking) and problem._cost.output is not None
+        names = ["starts", "disturbance", *["targets"] * (not has_outputs)]
+        return updated(self, **{x: problem.model._flat(x, getattr(self, x)) for x in names})
 
     def _check_sensors(self, problem: Problem, sensors: Sensors | None) -> None:
         if self.offset_free:
@@ -194,8 +206,7 @@ class Region(Method):
         pushes = (
             None if self.disturbance is None else checks.rows("disturbance", self.disturbance, size)
         )
-        starts = checked_starts("starts", checks.rows("starts", self.starts, size), problem.model)
-        return np.asarray(starts), pushes
+        return checked_rows(self.starts, problem.model), pushes
 
     def _design(self, task: Task) -> Design:
         problem, size, sensors = task.problem, task.problem.model.size, task.sensors
@@ -255,4 +266,4 @@ class Region(Method):
 
 def _signal_count(samples: Any) -> int:
     """Count the samples if they are signals. Otherwise give zero."""
-    return len(samples) if np.ndim(samples) == 3 else 0
+    return len(samples) if not is_shaped(samples) and np.ndim(samples) == 3 else 0

@@ -154,9 +154,8 @@ class Tube(Method):
     def _needs(self, problem: Problem) -> Needs:
         check_suits_a_grid(problem)
         start, size = np.asarray(problem.initial)[None], problem.model.size
-        directions = (
-            [] if self.directions is None else [checks.rows("directions", self.directions, size)]
-        )
+        given = problem.model._flat("directions", self.directions)
+        directions = [] if given is None else [checks.rows("directions", given, size)]
         return Needs(start, np.vstack([start, *directions]))
 
     def _within(self, problem: Problem, space: Subspace) -> "Tube":

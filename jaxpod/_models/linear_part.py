@@ -1,0 +1,60 @@
+"""The stiff linear part of a model that was given as one function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.tree_util import Partial
+
+from .._base.compiling import compiled
+from .._base.functions import check_differentiable
+from .._base.memory import fits_in_memory
+from .._base.tree import Array, is_traced
+from .._operators import matrices
+from .model import LARGEST_DENSIFIED
+
+_COLUMNS = 256  # of the Jacobian at a time
+
+
+def split_off(f: Callable[..., Array], y: Array, inputs: int) -> tuple[Any, Callable[..., Array]]:
+    """Give the Jacobian of f at the state y, with u = 0 at t = 0, and what is left of f."""
+    size, at = len(y), (y, np.zeros(inputs), np.zeros(()))
+    check_differentiable("f", f, *at)
+    A: Any
+    if size <= LARGEST_DENSIFIED or is_traced(f, y):
+        A = _columns(f, at, np.arange(size)).T if is_traced(f, y) else _block(f, at, 0, size).T
+        return A, Partial(_less, f, A)
+    blocks, entries = [], 0
+    for first in range(0, size, _COLUMNS):
+        blocks.append(scipy.sparse.csr_array(_block(f, at, first, _COLUMNS)[: size - first]))
+        entries += blocks[-1].nnz
+        fits_in_memory(
+            f"The Jacobian of f, which has {entries // (first + _COLUMNS)} entries in a column,",
+            12.0 * entries * size / (first + _COLUMNS),
+            "Give a sparse A, or give your own step to sampled_model.",
+        )
+    A = scipy.sparse.vstack(blocks).T.tocsr()
+    if A.nnz > size**2 / 8:  # As for a spectral method: a sparse solver would gain nothing.
+        return (A := A.toarray()), Partial(_less, f, A)
+    return A, Partial(_less, f, matrices.sparse(A))
+
+
+def _block(f: Callable[..., Array], at: tuple, first: int, count: int) -> np.ndarray:
+    with jax.core.eval_context():
+        return np.asarray(_columns(f, at, first + np.arange(count)), float)
+
+
+@compiled()
+def _columns(f: Callable[..., Array], at: tuple, indices: Array) -> Array:
+    """Any matrix is right, since f keeps the rest. So a slope that is not finite is left to f."""
+    y, *rest = at
+    directions = jax.nn.one_hot(indices, len(y), dtype=float)
+    slopes = jax.vmap(lambda each: jax.jvp(lambda y: f(y, *rest), (y,), (each,))[1])(directions)
+    return jnp.where(jnp.isfinite(slopes), slopes, 0)
+
+
+def _less(f: Callable[..., Array], A: matrices.Matrix, y: Array, u: Array, t: Array) -> Array:
+    return f(y, u, t) - A @ y

@@ -1,0 +1,119 @@
+"""Whatever a user gives as a controller, checked against the problem that it is to run on."""
+
+import abc
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from .._base import checks
+from .._base.layout import for_a_law, of_flat
+from .._base.tree import Array, is_traced, numpy_for, updated
+from .._objective.costs import Tracking
+from .._problem import Problem
+
+_LONGER = 1.5  # held this much longer, a control that was optimal may overshoot
+
+
+class Feedback(abc.ABC):
+    """A feedback law of ours, which knows the model that it was made for."""
+
+    _has_memory = False
+
+    @abc.abstractmethod
+    def _bare(self) -> Any:
+        """Give the law alone: a pytree that can be called as `(y, t, previous)`."""
+
+    def _following(self, targets: Array | None, parameters: Array | None) -> "Feedback":
+        """Give the law that reads these signals as time goes on, as far as it can."""
+        return self
+
+
+def for_each_step(name: str, value: Any, steps: int, size: int) -> Array:
+    """`value` with shape (steps, size), from that or from one row to hold throughout."""
+    array = checks.real(name, value)
+    if array.shape == (steps, size) or (size == 1 and array.shape == (steps,)):
+        return array.reshape(steps, size)
+    if array.shape in [(), (size,), (size, 1)]:
+        return array.reshape(1, -1) * np.ones((steps, size))
+    raise ValueError(f"{name} has shape {array.shape}, but needs ({steps}, {size}) or ({size},).")
+
+
+def as_argument(controller: Any, problem: Problem) -> Any:
+    model = problem.model
+    if isinstance(controller, Feedback):
+        law = controller._bare()
+        if (law.size, law.actuators) != (model.size, model.inputs):
+            raise ValueError(
+                f"The controller is for {law.size} unknowns and {law.actuators} input(s), but the "
+                f"model has {model.size} and {model.inputs}. Solve for this model."
+            )
+        if law.like and model._like and law.like != for_a_law(model._like):
+            raise ValueError(
+                f"The controller is for the state {law.like}, but the model's is {model._like}. "
+                "Solve for this model."
+            )
+        moves = getattr(law, "moves", None)
+        if moves and moves.delay != problem.delay and not controller._has_memory:
+            raise ValueError(
+                f"The controller is for a delay of {moves.delay} step(s), but the problem has "
+                f"{problem.delay}. Solve for this delay."
+            )
+        if not is_traced(law.dt, problem.horizon):
+            step, solved = float(problem.horizon) / problem.steps, float(law.dt)
+            if step > _LONGER * solved and not controller._has_memory:
+                checks.warn(
+                    f"The controller was solved for steps of {solved:.4g}, but each control is "
+                    f"held for {step:.4g}. To lengthen the horizon, raise the steps with it."
+                )
+        _warn_if_aimed_elsewhere(law, problem)
+        return _on_steps_of(law, problem.horizon / problem.steps)
+    if not callable(controller):
+        return for_each_step("The array of controls", controller, problem.steps, model.inputs)
+    passing = _passing(_takes_previous(controller))
+    if jax.tree_util.all_leaves([given := controller]):
+        # A new function each time: a cached trace would miss a change to a variable that it reads.
+        controller = Partial(lambda *at: given(*at))
+    return Partial(passing, of_flat(model._like, controller))
+
+
+def _warn_if_aimed_elsewhere(law: Any, problem: Problem) -> None:
+    """A law for signals may be expected to read the problem's own target, which it never does."""
+    if getattr(law, "preview", None) is None or not isinstance(cost := problem._cost, Tracking):
+        return
+    own = law.point[: law.spline.targets]
+    if is_traced(own, cost.targets) or own.shape != cost.targets.shape[1:]:
+        return
+    if not np.allclose(cost.targets, own[None], atol=1e-5 * np.abs(cost.targets).max()):
+        checks.warn(
+            "The law is aimed at another target than the problem's, which it does not read. Give "
+            "the reference as `targets=`, or call `aim`."
+        )
+
+
+def _on_steps_of(law: Any, dt: Array) -> Any:
+    """Shorten a law's longest move with its step, so that its rate still holds."""
+    if (moves := getattr(law, "moves", None)) is None:
+        return law
+    xp, share = numpy_for(law, dt), dt / law.dt
+    reach = xp.asarray(moves.reach) * xp.where(share < 1 - 1e-6, share, 1)
+    return updated(law, moves=updated(moves, reach=reach))
+
+
+def _takes_previous(function: Callable[..., Any]) -> bool:
+    """Tell whether a user's law needs a third argument, or has one that is named for it."""
+    try:
+        third = list(inspect.signature(function).parameters.values())[2]
+    except (ValueError, TypeError, IndexError):
+        return False
+    is_positional = third.kind in (third.POSITIONAL_ONLY, third.POSITIONAL_OR_KEYWORD)
+    return is_positional and (third.default is third.empty or third.name == "previous")
+
+
+@functools.cache
+def _passing(takes_previous: bool) -> Callable[..., Array]:
+    return lambda law, *at: law(*at[: 2 + takes_previous])
