@@ -6,9 +6,10 @@ import jaxlib
 
 from . import cases, hjb, paper, plots
 from ._base.checks import TrustWarning
-from ._baselines.assess import Verdict, assess
+from ._baselines.assess import assess
 from ._baselines.lqr import lqr
 from ._baselines.open_loop import open_loop
+from ._baselines.verdict import Verdict
 from ._export.export import export
 from ._files.saved.controller import load, save
 from ._files.system import read_system
@@ -21,6 +22,7 @@ from ._laws.sensors import Sensors
 from ._learning.learn import learn
 from ._learning.model import fit_model
 from ._learning.simulator import Simulator, as_simulator
+from ._margins.margins import Margins, margins
 from ._methods.alla_falcone.method import AllaFalcone
 from ._methods.region.method import Region
 from ._methods.solve import retune, solve
@@ -52,6 +54,7 @@ __all__ = [
     "Interval",
     "Limits",
     "Loop",
+    "Margins",
     "Model",
     "Problem",
     "Quadratic",
@@ -83,6 +86,7 @@ __all__ = [
     "linear_model",
     "load",
     "lqr",
+    "margins",
     "open_loop",
     "paper",
     "plots",

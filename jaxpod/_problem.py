@@ -12,12 +12,13 @@ from ._base import checks
 from ._base.functions import check_differentiable
 from ._base.memory import fits_in_memory
 from ._base.tree import Array, Given, assign, given, is_traced, pytree, static, updated
-from ._models.model import Model, is_autonomous
+from ._models.model import LARGEST_DENSIFIED, Model, is_autonomous
 from ._models.starts import checked_start
 from ._objective.controls import Controls, Finite, Moves, bounds, for_inputs, has_rate, moves_of
 from ._objective.costs import Cost, Quadratic, Tracking, for_model, move_weight_of
 from ._objective.limits import Limits, Penalty, beyond, for_states
 from ._steady.rest import Rest, come_to_rest
+from ._steady.traced import traced_rest
 from ._stepping.multipliers import narrowed, with_multipliers, without_multipliers
 from ._stepping.partition import Partition
 from ._stepping.plant import Plant
@@ -27,8 +28,8 @@ from ._stepping.steppers import SIMPSON, Euler, make_stepper, stepper_for
 
 _MOST_STEPS, _LONGEST_DELAY = 10**7, 100
 _TRACED = (
-    "With infinite=True only the initial state may be traced, because the steady state is found "
-    "by iteration. Differentiate a problem with a finite horizon."
+    "With infinite=True a traced plant or cost can only be simulated, and only up to "
+    f"{LARGEST_DENSIFIED} unknowns. Call this outside jit, vmap and grad, or use a finite horizon."
 )
 
 
@@ -216,6 +217,18 @@ def with_rest(problem: Problem) -> Problem:
     return updated(problem, _cost=narrowed(plant.cost, problem._cost), _rest=rest, _doubt=doubt)
 
 
+def with_traced_rest(problem: Problem) -> Problem:
+    """Find the rest that a problem was made without, since its plant or its cost was traced."""
+    if getattr(problem, "_doubt", "") != _TRACED or problem.model.size > LARGEST_DENSIFIED:
+        return problem
+    if not is_traced(updated(problem, initial=None)):  # It has come out of its transformation.
+        return with_rest(problem)
+    check_stationary(problem)
+    plant = updated(discretise(problem), initial=jax.lax.stop_gradient(problem.initial))
+    cost, rest = traced_rest(plant)
+    return updated(problem, _cost=cost, _rest=rest, _doubt="")
+
+
 def _sampled_cost(problem: Problem, partition: Partition) -> Tracking | Cost:
     nodes, _ = partition.quadrature(stepper_for(problem.model, problem.scheme).rule)
     return for_model(problem.cost, problem.model, problem.horizon, problem.steps, nodes)
@@ -300,16 +313,23 @@ def _check_model(model: Model) -> None:
 
 
 def check_stationary(problem: Problem) -> None:
+    """Refuse what depends on time, as far as it is not traced."""
     cost = problem.cost
-    if cost.terminal_weight > 0 if isinstance(cost, Quadratic) else cost.terminal is not None:
+    end = cost.terminal_weight if isinstance(cost, Quadratic) else cost.terminal is not None
+    if not is_traced(end) and end > 0:
         raise ValueError("With infinite=True there is no end, and no terminal cost. Remove it.")
-    if isinstance(problem._cost, Tracking) and np.ptp(problem._cost.targets, axis=0).any():
+    targets = problem._cost.targets if isinstance(problem._cost, Tracking) else np.zeros(1)
+    if len(targets) > 1 and (is_traced(targets) or np.ptp(targets, axis=0).any()):
         raise ValueError("With infinite=True the target must be fixed. Use a finite horizon.")
+    if is_traced(problem.horizon):
+        return
     with jax.core.eval_context():
         y, u = (jnp.asarray(np.cos(np.arange(n))) for n in problem.model._B.shape)
         times = float(problem.horizon) * np.array([0, 0.137, 0.561, 1])
-        for function in problem.model._f, cost.running if isinstance(cost, Cost) else None:
-            values = [function(y, u, t) for t in times] if function else [0]
+        for function in problem.model._f, problem._cost.running if isinstance(cost, Cost) else None:
+            values = (
+                [function(y, u, t) for t in times] if function and not is_traced(function) else [0]
+            )
             if not all(np.array_equal(values[0], each, equal_nan=True) for each in values):
                 raise ValueError(
                     "With infinite=True neither the model nor the cost may depend on time. Use a "

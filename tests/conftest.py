@@ -48,7 +48,7 @@ GROUPS = {
 }
 # These files' problems are so small that optimising their code takes longer than it saves.
 TINY = {"ahead", "combinations", "descriptor", "devices", "general", "kinks", "learning"}
-TINY |= {"parameters", "steady", "units"}
+TINY |= {"margins", "shapes", "one_mode", "field", "parameters", "steady", "units"}
 
 
 # These begin first, so that neither worker waits long for the other at the end.

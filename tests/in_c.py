@@ -25,7 +25,7 @@ class Exported:
             subprocess.run(as_cpp, cwd=folder, check=True)
         self.library = ctypes.CDLL(str(folder / "law.so"))
         self.real = getattr(ctypes, f"c_{precision}")
-        self.inputs, self.memory = controller._law.inputs, np.zeros(20_000, self.real)
+        self.inputs, self.memory = controller._law.actuators, np.zeros(20_000, self.real)
 
     def call(self, name, *arguments):
         """Call law_`name`, and return what it writes to its last argument."""

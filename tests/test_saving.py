@@ -60,7 +60,7 @@ def test_a_truncated_file_is_refused(share, tmp_path):
 def test_a_newer_or_incomplete_file_is_refused(tmp_path):
     with np.load(FIXTURE) as archive:
         arrays = dict(archive)
-    newer = json.dumps(json.loads(arrays["header"].item()) | {"version": 7})
+    newer = json.dumps(json.loads(arrays["header"].item()) | {"version": 999})
     np.savez(path := tmp_path / "law.npz", **arrays | {"header": newer})
     with pytest.raises(ValueError, match="Upgrade jaxpod"):
         jaxpod.load(path)

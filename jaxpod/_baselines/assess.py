@@ -1,7 +1,6 @@
 """How far any law is from the optimum, start by start."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -14,71 +13,25 @@ from .._base.progress import progress_bar
 from .._base.tree import Array, Numbers, concatenated
 from .._models.starts import checked_rows
 from .._objective.controls import bounds, idle
+from .._objective.limits import units_of
+from .._optimiser.constrained import KEPT
 from .._optimiser.descent import Stop
 from .._optimiser.field import accurate_fields, optimise_fields
 from .._optimiser.optimise import Optimiser
 from .._problem import Problem, check_solvable
 from .._simulation.closed_loop import run_law
 from .._simulation.ensemble import Ensemble
-from .._simulation.excess import worst_excess
+from .._simulation.excess import excesses, worst_excess
 from .._simulation.feedback import Feedback, as_argument
+from .._simulation.resting import distances_from_rest
 from .._simulation.signals import Varying
 from .._simulation.simulate import BlowUp, OutputFeedback, alone, simulate
+from .verdict import Verdict
 
 _STOP = Stop(tolerance=1e-6, iterations=300)
 _LARGEST_BATCH = 16
+_NEAR = 0.1  # of the furthest start: it leaves room for noise, and for a plant's steady error
 _UNEARNED = 0.01  # a gap this far below zero would make a law that passes its limits look best
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Verdict:
-    """What `assess` returns. Each array has shape (count,), with an entry for each start.
-
-    Attributes:
-        costs: Under the law, on the full model. Infinite where the model blew up.
-        optima: The least costs found. Infinite where no control was found that holds the model.
-        gaps: Cost ÷ optimum − 1, as a fraction. Infinite where the law's run blew up.
-        excess: With `Limits`, the most by which the law's run passed one. A run that passes them
-            may cost less than the optimum that keeps them. Else None.
-        inadmissible: How many of the law's runs broke a bound or a rate. Its controls are applied
-            as they are, so those too may cost less than the optimum.
-    """
-
-    costs: Float[np.ndarray, " count"]
-    optima: Float[np.ndarray, " count"]
-    excess: Float[np.ndarray, " count"] | None = None
-    inadmissible: int = 0
-
-    @property
-    def gaps(self) -> Float[np.ndarray, " count"]:
-        return _gap(self.costs, self.optima)
-
-    @property
-    def gap(self) -> float:
-        """The gap of the summed cost."""
-        return float(_gap(self.costs.sum(), self.optima.sum()))
-
-    @property
-    def loss(self) -> float:
-        """The mean cost above the optimum, in the cost's units. No constant in it changes that."""
-        with np.errstate(invalid="ignore"):
-            return float(np.where(np.isinf(self.costs), np.inf, self.costs - self.optima).mean())
-
-    def __repr__(self) -> str:
-        lost = np.isinf(self.costs).sum()
-        excess = "" if self.excess is None else f"; worst excess {self.excess.max():.3g}"
-        return (
-            f"Verdict({len(self.costs)} starts: the summed cost is {self.gap:z.3%} above the "
-            f"optimum, the worst {self.gaps.max():z.3%}; a loss of {self.loss:z.3g} a start{excess}"
-            + (f"; {self.inadmissible} broke a bound or a rate" if self.inadmissible else "")
-            + (f"; {lost} blew up)" if lost else ")")
-        )
-
-
-def _gap(costs: Any, optima: Any) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        gaps = np.where(costs == optima, 0, (costs - optima) / abs(optima))
-    return np.where(np.isinf(costs), np.inf, np.nan_to_num(gaps, nan=-1, posinf=np.inf))
 
 
 def assess(
@@ -122,8 +75,8 @@ def assess(
         read = [x if x is None or not each.infinite else x[: each.steps + 1] for x in whole]
         law = controller._following(*read) if isinstance(controller, Feedback) else controller
         verdicts.append(_assessed(each, law, own, progress))
-    costs, optima, excess = concatenated([(v.costs, v.optima, v.excess) for v in verdicts])
-    return _warned(Verdict(costs, optima, excess, sum(v.inadmissible for v in verdicts)))
+    *parts, held = concatenated([(v.costs, v.optima, v.excess, v.held) for v in verdicts])
+    return _warned(Verdict(*parts, sum(v.inadmissible for v in verdicts), held))  # type: ignore[call-arg]
 
 
 def _assessed(problem: Problem, controller: Any, starts: Any, progress: bool | None) -> Verdict:
@@ -133,6 +86,7 @@ def _assessed(problem: Problem, controller: Any, starts: Any, progress: bool | N
     fitting = available() / (1e3 * problem.steps * problem.model.size)
     size = int(np.clip(min(len(starts), fitting), 1, _LARGEST_BATCH))
     costs, optima, excess, unsure, inadmissible, optimiser = [], [], [], 0, 0, None
+    ends, held = [], []
     with progress_bar("optima", len(starts), progress) as bar:
         for first in range(0, len(starts), size):
             # The last batch is filled up, so that it compiles nothing.
@@ -150,6 +104,8 @@ def _assessed(problem: Problem, controller: Any, starts: Any, progress: bool | N
                 doubts = sum(bool(each.doubt) for each in found)
             is_broken = np.array([_is_inadmissible(problem, u) for u in runs.controls])
             inadmissible += int(is_broken.sum())
+            held.append(np.isfinite(runs.totals) & ~is_broken & _keep_limits(problem, runs))
+            ends.append(runs.states[:, -1])
             if problem._limits is not None:
                 worst = worst_excess(problem, runs.states, runs.controls)
                 excess.append(np.nan_to_num(worst, nan=np.inf, posinf=np.inf))
@@ -164,8 +120,9 @@ def _assessed(problem: Problem, controller: Any, starts: Any, progress: bool | N
             f"The optimiser had not converged from {unsure} of the {len(starts)} starts, so their "
             "gaps may be too small. Try open_loop on them, with more iterations."
         )
-    excesses = np.concatenate(excess) if excess else None
-    return Verdict(np.concatenate(costs), np.concatenate(optima), excesses, inadmissible)
+    is_held = np.concatenate(held) & _are_near_rest(problem, starts, np.concatenate(ends))
+    worsts = np.concatenate(excess) if excess else None
+    return Verdict(np.concatenate(costs), np.concatenate(optima), worsts, inadmissible, is_held)
 
 
 def _least_by_a_field(problem: Problem, runs: Ensemble) -> tuple[np.ndarray, int]:
@@ -178,12 +135,27 @@ def _least_by_a_field(problem: Problem, runs: Ensemble) -> tuple[np.ndarray, int
     )
 
 
+def _keep_limits(problem: Problem, runs: Ensemble) -> np.ndarray:
+    if (limits := problem._limits) is None:
+        return np.ones(len(runs.states), bool)
+    each_run = (excesses(problem, *run) for run in zip(runs.states, runs.controls, strict=True))
+    return np.array([(each <= KEPT * units_of(limits, each)[None]).all() for each in each_run])
+
+
+def _are_near_rest(problem: Problem, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    if problem._rest is None:
+        return np.ones(len(ends), bool)
+    with np.errstate(all="ignore"):
+        before, after = (distances_from_rest(problem, each) for each in (starts, ends))
+    return after <= _NEAR * before.max()
+
+
 def _warned(verdict: Verdict) -> Verdict:
-    excesses = verdict.excess
-    if excesses is not None and excesses.max() > 0 and verdict.gap < -_UNEARNED:
+    worsts = verdict.excess
+    if worsts is not None and worsts.max() > 0 and verdict.gap < -_UNEARNED:
         checks.warn(
             f"The law costs {-verdict.gap:.0%} less than the optimum only because it passes a "
-            f"limit, by up to {excesses.max():.3g}. Compare laws by their `excess` first."
+            f"limit, by up to {worsts.max():.3g}. Compare laws by their `excess` first."
         )
     return verdict
 

@@ -54,6 +54,11 @@ class Regulator(Feedback):
     def actuators(self) -> int:
         return self.inputs
 
+    @property
+    def steps(self) -> int:
+        """The number of steps, or zero for a constant gain."""
+        return self.gains.shape[-3] * (self.gains.shape[-3] > 1)
+
     def __call__(
         self,
         y: Float[Array, " n"] | Numbers,

@@ -30,6 +30,8 @@ def of_law(law: RegionLaw, real: type) -> Part:
     fields = {
         "size": law.size,
         "inputs": law.inputs,
+        "actuators": law.actuators,
+        "field": int(law.field is not None),
         "modes": law.modes,
         "joint": law.riccati.state.shape[1],
         "steps": max(law.steps, 1),
@@ -60,6 +62,13 @@ def of_law(law: RegionLaw, real: type) -> Part:
     }
     if isinstance(law.controls, Finite):
         tables["members"] = law.controls.values
+    if (field := law.field) is not None:
+        most = float(np.finfo(real).max)
+        lower, upper = (
+            np.clip(np.float64(each), -most, most) for each in (field.lower, field.upper)
+        )
+        tables["field"] = np.vstack([field.modes, field.centre])
+        tables |= {"field_lower": lower, "field_upper": upper}
     return Part(fields, tables)
 
 

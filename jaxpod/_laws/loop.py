@@ -166,15 +166,15 @@ class Loop(Reported, OutputFeedback):
     def _bare(self) -> Law:
         return self._single()
 
-    def _run(self, plant: Plant, initial: Array, disturbance: Array | None, seed: Index) -> Run:
-        if (
-            not is_traced(plant.dt, self._law.dt)
-            and abs(float(plant.dt) / float(self._law.dt) - 1) > 1e-5
-        ):
+    def _check_step(self, dt: Array) -> None:
+        if not is_traced(dt, self._law.dt) and abs(float(dt) / float(self._law.dt) - 1) > 1e-5:
             raise ValueError(
                 f"The loop takes a step every {self._law.dt:.6g}, but horizon / steps is "
-                f"{plant.dt:.6g}. Keep the step that it was solved for."
+                f"{dt:.6g}. Keep the step that it was solved for."
             )
+
+    def _run(self, plant: Plant, initial: Array, disturbance: Array | None, seed: Index) -> Run:
+        self._check_step(plant.dt)
         return run_loop(plant, self, initial, disturbance, seed)[0]
 
 

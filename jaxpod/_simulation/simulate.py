@@ -17,7 +17,7 @@ from .._base.layout import Layout
 from .._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree, static, updated
 from .._models.starts import checked_start
 from .._objective.costs import sample
-from .._problem import Problem, check_problem, discretise
+from .._problem import Problem, check_problem, discretise, with_traced_rest
 from .._stepping.plant import Plant
 from .accuracy import accurately, error_of, warn_if_inaccurate
 from .ensemble import Ensemble
@@ -125,7 +125,7 @@ def simulate(
             controller._following(*signals) if isinstance(controller, Feedback) else controller
         )
     assert isinstance(problem, Problem)
-    check_problem(problem)
+    check_problem(problem := with_traced_rest(problem))
     size, steps = problem.model.size, problem.steps
     initial = problem.initial if initial is None else checked_start(initial, problem.model)
     flat = functools.partial(problem.model._flat, "disturbance")

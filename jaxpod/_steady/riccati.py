@@ -172,7 +172,11 @@ def _units(step: Step, decay: float) -> np.ndarray:
     A, B = np.split(np.sqrt(decay) * np.asarray_chkfinite(step.motion)[1:, 1:], [size], axis=1)
     H = np.asarray_chkfinite(step.form)[1 : 1 + size, 1 : 1 + size]
     own = abs(step.form.diagonal()[1 + size :])
-    G = B * reciprocal(own + abs(np.sum(B * (H @ B), axis=0))) @ B.T
+    felt, pushed = own + abs(np.sum(B * (H @ B), axis=0)), B
+    for _ in range(0 if felt.all() else size):  # A delayed input is charged only once it arrives.
+        pushed = A @ pushed
+        felt = np.where(felt > 0, felt, abs(np.sum(pushed * (H @ pushed), axis=0)))
+    G = B * reciprocal(felt) @ B.T
     costs, reach = abs(H.diagonal()), G.diagonal()
     for _ in range(_DOUBLINGS):
         try:

@@ -75,7 +75,8 @@ def measure(name: str) -> tuple[float, float]:
 
 def main() -> None:
     header("From 16 unseen starts, float32", "Model", "Gap", "Cold, s", "Ratio to ours")
+    ours = np.nan
     for name in CASES:
-        seconds, gap = afresh(measure, name)
-        ours = seconds if name.endswith("ours") else ours  # noqa: F821
+        seconds, gap = afresh(measure, name, is_wide=False)
+        ours = seconds if name.endswith("ours") else ours
         row(name, f"{gap:z.3%}", seconds, seconds / ours)

@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from ..._base import checks
+from ..._base.layout import Layout
 from ..._base.memory import fits_in_memory
-from ..._base.tree import is_traced
+from ..._base.tree import is_traced, updated
 from ..._laws.controller import Controller, with_report
 from ..._laws.grid import GridLaw
 from ..._laws.loop import Loop
@@ -22,7 +23,7 @@ from ..formats.arrays import declared
 from ..paths import PathLike, existing, reading, writing
 from . import grid, layout, region
 
-_FORMAT, _VERSION = "jaxpod-controller", 6
+_FORMAT, _VERSION = "jaxpod-controller", 7
 _KIND = "a saved controller"
 _LAYOUTS = {"tube": layout.GRID, "alla-falcone": layout.GRID, "region": layout.REGION}
 
@@ -57,6 +58,8 @@ def save(controller: Controller | Loop, path: PathLike, *, overwrite: bool = Fal
         for name, array in parts.items()
         if array is not None
     }
+    if (like := law.like) is not None:
+        header["like"] = list(zip(like.paths, like.shapes, like.is_complex, strict=True))
     header = {"format": _FORMAT, "version": _VERSION, **header, "arrays": sorted(arrays)}
     with writing(path, overwrite) as file:
         np.savez(file, header=json.dumps(header), **arrays)
@@ -93,6 +96,9 @@ def load(path: PathLike, *, running: Callable[..., Any] | None = None) -> Any:
             controller = region.rebuilt(header, groups, controls)
         else:
             controller = Controller(grid.rebuilt(header, groups, controls, running))
+        if "like" in header:
+            like = _like(header["like"], controller._law.size)
+            controller = updated(controller, _law=updated(controller._law, like=like))
     law = controller._law
     if isinstance(law, GridLaw) and law.reduced.lifted is not None:
         grid.check_running(law, law.reduced.lifted.running, arrays["lifted/check"])
@@ -102,6 +108,15 @@ def load(path: PathLike, *, running: Callable[..., Any] | None = None) -> Any:
     fields = groups.get("report", {}) | groups.get("measures", {})
     fields = {name: part if part.ndim else part.item() for name, part in fields.items()}
     return with_report(jax.device_put(controller), Report(**fields) if "report" in groups else None)
+
+
+def _like(leaves: list, size: int) -> Layout:
+    paths, shapes, is_complex = zip(*leaves, strict=True)
+    shapes = tuple(tuple(checks.count("a length", n, 0) for n in shape) for shape in shapes)
+    like = Layout(tuple(map(str, paths)), shapes, tuple(map(bool, is_complex)))
+    if like.size != size:
+        raise ValueError(f"its state has {size} unknowns, but the shape {like}")
+    return like
 
 
 def _read(file: Path) -> tuple[dict, dict[str, np.ndarray]]:

@@ -52,6 +52,7 @@ REGION = {
         "disturbance?": "j j",
     },
     "moves?": {"reach": "m", "weight": "m m", "before": "m", "delay": ""},
+    "field?": {"centre": "Y", "modes": "m Y", "lower": "Y", "upper": "Y"},
     "preview?": {"lens": "A V", "changes": "H p"},
     "atlas?": {"mean": "p", "axes": "A p", "extent": "", "nodes": "C p", "solver": "C+1+A C"}
     | {"units": "p", "point": "p", "parameters": "q", "box?": "C 4 m"},
@@ -69,7 +70,14 @@ REGION = {
 }
 _MAY_BE_EMPTY = "x", "q", "D", "U", "V", "H"
 _WHOLE = "frames/window", "time/window"
-_MAY_BE_INFINITE = "interval/", "value/table", "moves/reach", "atlas/box"
+_MAY_BE_INFINITE = (
+    "interval/",
+    "field/lower",
+    "field/upper",
+    "value/table",
+    "moves/reach",
+    "atlas/box",
+)
 _MAY_BE_NAN = "report/", "measures/", "lifted/check"
 
 

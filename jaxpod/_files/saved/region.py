@@ -17,6 +17,7 @@ from ..._laws.region import RegionLaw, Riccati, Scales, Schedule
 from ..._laws.sensors import Sensors
 from ..._laws.spline import Spline
 from ..._objective.controls import Moves
+from ..._objective.expansion import Expansion
 from ..._reduction.subspace import Subspace
 from ..._stepping.partition import Partition
 from .grid import Groups
@@ -30,6 +31,7 @@ _PARTS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "family": (Family, ("samples", "held_back", "count", "held", "disturbance")),
     "moves": (Moves, ("reach", "weight", "before")),
     "preview": (Preview, ("lens", "changes")),
+    "field": (Expansion, ("centre", "modes", "lower", "upper")),
     "fading": (Fading, ("shares", "departure")),
 }
 _SPLINE = "mean", "units", "axes", "extent", "nodes", "solver"
@@ -38,7 +40,7 @@ _FILTER = "output", "unmodelled", "residual", "offsets", "is_told"
 
 def flattened(law: RegionLaw, loop: Loop | None) -> tuple[dict[str, Any], Groups]:
     """Give the header's own fields, and the arrays by group."""
-    parts = law.spaces, law.riccati, law.scales, law.family, law.moves, law.preview
+    parts = law.spaces, law.riccati, law.scales, law.family, law.moves, law.preview, law.field
     groups = {name: _group(name, part) for name, part in zip(_PARTS, parts, strict=False) if part}
     groups["time"] = {"step": law.dt} | _fields(law, "discount", "window", "radii", "partition")
     groups |= {"policy": _numbered(law.policy), "critic": _numbered(law.critic)}
@@ -93,6 +95,7 @@ def rebuilt(header: dict[str, Any], groups: Groups, controls: Any) -> Controller
         point=atlas.get("point"),
         moves=_moves(groups) if "moves" in groups else None,
         preview=_part("preview", groups["preview"]) if "preview" in groups else None,
+        field=_part("field", groups["field"]) if "field" in groups else None,
         guard=_guard(groups) if "guard" in groups else None,
         partition=_partition(*time["partition"].tolist()) if "partition" in time else None,
     )

@@ -9,9 +9,9 @@ from ...._laws.report import NOTICEABLE, Report
 from ...._objective.controls import Finite
 from ...._optimiser.constrained import KEPT
 from ...._problem import Problem
+from ...._simulation.resting import Resting
 from ..draft import Draft
 from .failures import Excess, Losses
-from .stability import Resting
 
 
 def doubts(draft: Draft, report: Report, losses: Losses, excess: Excess) -> Iterator[str]:

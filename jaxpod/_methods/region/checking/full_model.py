@@ -16,6 +16,7 @@ from ...._optimiser.paths import hold
 from ...._problem import Problem, discretise
 from ...._simulation.ensemble import Ensemble
 from ...._simulation.excess import excesses
+from ...._simulation.resting import Resting, distances_from_rest
 from ...full_model import FullModel
 from ...method import Solution, costs_to_horizon
 from ..draft import Draft
@@ -24,7 +25,6 @@ from ..preparation.snapshots import RUNAWAY
 from ..sensed import runs_of_loop
 from .failures import Excess, Losses, furthest_first
 from .poles import large_slowest_rate
-from .stability import Resting, distances_from_rest
 
 
 class FullCheck(NamedTuple):

@@ -1,0 +1,1 @@
+"""How far a closed loop at its rest is from instability."""

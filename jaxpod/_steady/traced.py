@@ -1,0 +1,150 @@
+"""The rest of a plant whose numbers are traced, by a fixed amount of work on the device.
+
+It can raise nothing. Where it finds no steady state within the bounds, the rest is NaN.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._base.compiling import compiled
+from .._base.tree import Array, take, updated
+from .._objective.controls import bounds
+from .._objective.costs import Tracking
+from .._stepping.augmented import augmented
+from .._stepping.expansion import expand
+from .._stepping.plant import Plant
+from .rest import Rest
+from .riccati import Optimum
+from .tangent import round_off
+
+_NEWTON_STEPS, _DOUBLINGS = 16, 20
+
+
+@jax.custom_jvp
+def traced_rest(plant: Plant) -> tuple[Any, Rest]:
+    """Give the cost as it is measured from the steady state, and that state."""
+    return _traced_rest(plant)
+
+
+@traced_rest.defjvp
+def _refuse(*_: Any) -> Any:
+    raise ValueError(
+        "With infinite=True there is no derivative in the plant or the cost, because the steady "
+        "state is found by iteration. Differentiate a problem with a finite horizon."
+    )
+
+
+@compiled()
+def _traced_rest(plant: Plant) -> tuple[Any, Rest]:
+    cost, size = plant.cost, len(plant.initial)
+    is_plain = isinstance(cost, Tracking) and cost.output is None
+    guesses = jnp.stack([cost.targets[0] if is_plain else jnp.zeros(size), plant.initial])  # type: ignore[union-attr]
+    found, levels = jax.vmap(functools.partial(_steady, plant))(guesses)
+    is_second = levels[1] < levels[0] - round_off() ** 0.5 * abs(levels[1])
+    z = jnp.where(jnp.isfinite(levels).any(), take(found, is_second.astype(int)), jnp.nan)
+    y, u = z[:size], z[size:]
+    if isinstance(cost, Tracking):
+        plant = updated(plant, cost=updated(cost, targets=cost.observe(y, u)[None], hold=u))
+    return plant.cost, Rest(y, u, _optimum(plant, y, u))
+
+
+def _steady(plant: Plant, guess: Array) -> tuple[Array, Array]:
+    """Descend among the steady states by Gauss-Newton. Gives (y, u), and its cost or infinity."""
+    cost, size, inputs = plant.cost, len(guess), plant.inputs
+    # So small a shift lets a plant with an integrator be solved for its state.
+    shift = round_off() ** 0.5 / plant.steps
+    discounted = shift + (0 if isinstance(cost, Tracking) else jnp.expm1(plant.discount * plant.dt))
+
+    def level(z: Array) -> Array:
+        """A `Tracking` cost's effort only settles what its target leaves free."""
+        y, u = z[:size], z[size:]
+        own = updated(cost, hold=u) if isinstance(cost, Tracking) else cost
+        return own.running(y, u, jnp.zeros(()))
+
+    def step(z: Array) -> Array:
+        return plant.path(0, z[:size], z[size:])[-1]
+
+    def iterate(z: Array, _: None) -> tuple[Array, Array]:
+        A, B = jnp.split(jax.jacfwd(step)(z), [size], axis=1)
+        pushes = jnp.c_[step(z) - z[:size], B]
+        onto, along, tests = (
+            jnp.vstack(
+                [
+                    jnp.linalg.solve((1 + s) * jnp.eye(size) - A, pushes),
+                    jnp.eye(inputs, 1 + inputs, 1),
+                ]
+            )[:, part]
+            for s, part in ((shift, 0), (shift, slice(1, None)), (discounted, slice(1, None)))
+        )
+        H = jax.hessian(level)(z)
+        inverse, free = _inverse_and_null_space(H, tests)
+        change = -inverse @ tests.T @ (jax.grad(level)(z) + H @ onto)
+        if isinstance(cost, Tracking):
+            R = cost.control_weight
+            change -= free @ jnp.linalg.pinv(free.T @ R @ free) @ free.T @ R @ (z[size:] + change)
+        return z + onto + along @ change, onto + along @ change
+
+    start = jnp.pad(guess, (0, inputs))
+    z, moves = jax.lax.scan(iterate, start, length=_NEWTON_STEPS)
+    sizes = abs(z) + abs(moves).sum(axis=0) + abs(jnp.pad(plant.initial, (0, inputs)))
+    slack = round_off() ** 0.5 * (sizes + round_off() ** 0.5 * sizes.max())
+    (lower, upper), u = bounds(plant.controls), z[size:]
+    is_within = (abs(jnp.clip(u, lower, upper) - u) <= slack[size:]).all()
+    return z, jnp.where(is_within & (abs(moves[-1]) <= slack).all(), level(z), jnp.inf)
+
+
+def _inverse_and_null_space(H: Array, rows: Array) -> tuple[Array, Array]:
+    """Of rowsᵀ H rows, by way of a root of H, since an integrator makes some columns huge."""
+    units = jnp.sqrt(jnp.where(jnp.diagonal(H) != 0, abs(jnp.diagonal(H)), 1))
+    values, vectors = jnp.linalg.eigh(H / jnp.outer(units, units))
+    values = jnp.where(abs(values) > round_off() * abs(values).max(), abs(values), 0)
+    root = jnp.sqrt(values)[:, None] * (vectors.T * units[None]) @ rows
+    lengths = jnp.linalg.norm(root, axis=0)
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    _, values, right = jnp.linalg.svd(root / lengths[None], full_matrices=False)
+    is_seen, right = values > round_off(), right / lengths[None]
+    squares = jnp.where(is_seen, values, jnp.inf) ** 2
+    return right.T / squares[None] @ right, right.T * ~is_seen[None]
+
+
+def _optimum(plant: Plant, y: Array, u: Array) -> Optimum:
+    """Solve the Riccati equation by the structured doubling algorithm."""
+    ends, bend = expand(plant, 0, y, u, jnp.eye(len(y)))
+    level, slopes = jax.value_and_grad(lambda y, u: plant.step(0, y, u)[1], (0, 1))(y, u)
+    edge = jnp.concatenate([level[None], *(each / 2 for each in slopes)])
+    form = jnp.pad(bend, (1, 0)).at[0].set(edge).at[:, 0].set(edge)
+    motion, form = augmented(plant).expansion(jax.scipy.linalg.block_diag(1.0, ends), form, 1.0)
+    decay, size = jnp.exp(-plant.discount * plant.dt), motion.shape[1]
+    A, B = jnp.split(jnp.sqrt(decay) * motion[1:, 1:].T, [size - 1], axis=1)
+    Q, N, R = form[1:size, 1:size], form[1:size, size:], form[size:, size:]
+    # It begins from the cost until a control arrives, and not from zero, so that each has a price.
+    known = jax.lax.fori_loop(1, augmented(plant).delay, lambda _, P: Q + A.T @ P @ A, Q)
+    R, N, Q = R + B.T @ known @ B, N + A.T @ known @ B, Q + A.T @ known @ A - known
+    gain = jnp.linalg.solve(R, N.T)
+
+    def double(state: tuple, _: None) -> tuple[tuple, None]:
+        A, G, H = state
+        moved, pushed = jnp.hsplit(jnp.linalg.solve(jnp.eye(len(A)) + G @ H, jnp.hstack([A, G])), 2)
+        later = A @ moved, G + A @ pushed @ A.T, H + A.T @ H @ moved
+        is_finite = jnp.isfinite(sum(each.sum() for each in later))
+        return jax.tree.map(lambda new, old: jnp.where(is_finite, new, old), later, state), None
+
+    first = A - B @ gain, B @ jnp.linalg.solve(R, B.T), Q - N @ gain
+    value = jnp.pad(known + jax.lax.scan(double, first, length=_DOUBLINGS)[0][2], (1, 0))
+
+    def minimised(value: Array) -> Optimum:
+        total = form + decay * motion @ value @ motion.T
+        gain = jnp.linalg.solve(total[size:, size:], total[size:, :size])
+        return Optimum(gain, total[:size, :size] - total[:size, size:] @ gain, total[size:, size:])
+
+    # What is left is linear, as in `stationary`: the value's slope, and then its level.
+    once = minimised(value)
+    closed = jnp.sqrt(decay) * (A - B @ once.gain[:, 1:])
+    slope = jnp.linalg.solve((1 + round_off()) * jnp.eye(size - 1) - closed.T, once.value[1:, 0])
+    value = value.at[0, 1:].set(slope).at[1:, 0].set(slope)
+    twice = minimised(value)
+    level = jnp.where(decay < 1, twice.value[0, 0] / (1 - decay), 0)
+    return updated(twice, value=value.at[0, 0].set(level))
