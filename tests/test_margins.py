@@ -133,15 +133,18 @@ def test_several_inputs_in_any_units(random):
     np.testing.assert_allclose(*numbers, 1e-4)
 
 
-def test_a_large_loop_is_projected(monkeypatch):
+def test_a_large_loop_is_known_by_its_pulses(monkeypatch):
     model = jaxpod.advection_diffusion((0, 1), 1 / 80, 0.05, 0.5, actuator=lambda x: x < 0.3)
     problem = Problem(model, 1.0, 4.0, 20, FREE, Quadratic(1e-3), infinite=True)
     whole = jaxpod.margins(problem, law := jaxpod.lqr(problem))
-    settings = linearising.Linearising(whole=0, vectors=76)
+    settings = linearising.Linearising(whole=0)
     monkeypatch.setattr(linearising, "Linearising", lambda: settings)
     found = jaxpod.margins(problem, law)
     assert found.system.nstates < whole.system.nstates
     assert [*found.gain, found.phase] == approx([*whole.gain, whole.phase], 1e-4)
+    with pytest.warns(jaxpod.TrustWarning, match="unstable"):
+        jaxpod.margins(problem, lambda y, t: 1.05 * whole.gain[1] * law(y, t))
+    assert jaxpod.margins(problem, lambda y, t: 1 + law(y, t)).phase == approx(whole.phase, 1e-4)
 
 
 def test_a_plant_with_an_offset_is_linearised_where_it_rests():

@@ -56,6 +56,7 @@ def test_both_modes_give_the_derivatives_of_a_run_in_its_start_and_its_parameter
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The value function predicts")  # The paper's grid is coarse.
 @pytest.mark.parametrize("step, method", [(only_reverse, None), (only_forward, jaxpod.AllaFalcone)])
 def test_the_grid_methods_take_them(step, method):
     method = method and method(rank=2)

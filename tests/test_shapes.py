@@ -123,6 +123,7 @@ def test_the_stiff_part_is_found(size):
 
 
 @pytest.mark.long
+@jax.numpy_rank_promotion("allow")
 def test_an_exponax_stepper_is_controlled_as_it_is(random):
     stepper = exponax.ForcedStepper(exponax.stepper.Burgers(1, 1.0, 16, 0.05, diffusivity=0.02))
     x = exponax.make_grid(1, 1.0, 16)

@@ -120,7 +120,7 @@ def _of_moving(function: Callable, moving: tuple[int, ...], inputs: tuple) -> tu
     """Give the function of one vector, which holds the inputs that move, and that vector."""
     point, unravel = ravel_pytree([inputs[i] for i in moving])
 
-    def of_point(point: Array) -> Array:
+    def of_point(point: jax.Array) -> Array:
         moved = dict(zip(moving, unravel(point), strict=True))
         return function(*(moved.get(i, each) for i, each in enumerate(inputs)))
 

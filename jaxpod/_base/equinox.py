@@ -82,7 +82,7 @@ def _rewritten(program: Any, change: Callable[[Any], Any]) -> Any:
         old, structure = jax.tree.flatten(equation.params)
         new = [_rewritten(each, change) if hasattr(each, "eqns") else each for each in old]
         if any(a is not b for a, b in zip(old, new, strict=True)):
-            equation = equation.replace(params=structure.unflatten(new))
+            equation = equation.replace(params=jax.tree.unflatten(structure, new))
         return change(equation)
 
     equations = list(map(changed, jaxpr.eqns))

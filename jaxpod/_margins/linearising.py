@@ -1,11 +1,14 @@
 """A plant and its law, linearised where they rest together, and cut open at the inputs."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+import scipy.sparse.linalg
 from jax.flatten_util import ravel_pytree
 
 from .._base.compiling import compiled
@@ -17,6 +20,7 @@ from .._simulation.feedback import as_argument
 from .._simulation.simulate import control_at
 from .._steady.tangent import round_off
 from .._stepping.plant import Plant
+from .realising import Opened, pulse_responses, realised
 
 
 class Linearising(NamedTuple):
@@ -24,23 +28,8 @@ class Linearising(NamedTuple):
 
     newton: int = 20  # steps towards the rest
     settling: int = 5000  # steps of a filter's covariance
-    whole: int = 1024  # states: a larger loop is projected on a Krylov space
-    vectors: int = 384  # of that space
-
-
-class Opened(NamedTuple):
-    """x⁺ = A x + B v, where v acts on the plant, and the law asks for v = C x."""
-
-    A: np.ndarray
-    B: np.ndarray
-    C: np.ndarray
-
-    @property
-    def closed(self) -> np.ndarray:
-        return self.A + self.B @ self.C
-
-    def leading(self, count: int) -> "Opened":
-        return Opened(self.A[:count, :count], self.B[:count], self.C[:, :count])
+    whole: int = 1024  # states: a larger loop is known by its responses to pulses
+    responses: int = 2400  # steps of those, shared among the inputs
 
 
 class _State(NamedTuple):
@@ -51,8 +40,8 @@ class _State(NamedTuple):
     sensed: tuple[Array, ...]  # a `Loop`'s estimate and controls, and the readings on their way
 
 
-def opened(problem: Problem, controller: Any) -> tuple[Opened, bool]:
-    """Also tells whether the loop was projected. Its coordinates are then in Krylov's order."""
+def opened(problem: Problem, controller: Any) -> list[Opened]:
+    """Give the loop. For a large one, a rougher fit follows, by which to judge the first."""
     rest, plant, limits = problem._rest, discretise(problem), Linearising()
     assert rest is not None
     law = as_argument(controller, problem)
@@ -65,23 +54,34 @@ def opened(problem: Problem, controller: Any) -> tuple[Opened, bool]:
             law._filter.prior.root,
         )
     state = jax.tree.map(lambda part: jnp.asarray(part, float), state)
-    z, unravel = ravel_pytree(state)
-    z, away = np.asarray(z, float), np.zeros(len(z))
-    away[: len(rest.state)] = problem.initial - rest.state
+    flat, unravel = ravel_pytree(state)
+    z, size, inputs = np.asarray(flat, float), len(flat), plant.inputs
+    away = np.pad(abs(problem.initial - rest.state), (0, size - len(rest.state)))
     for _ in range(limits.newton):
         state = unravel(z)
         root = root if root is None else _settled(plant, law, state, root, limits.settling)
-        found, basis, drift = _linearised(plant, law, state, root, limits)
-        if not np.isfinite(found.closed.sum() + drift.sum()):
+        slopes = functools.partial(_slopes, plant, law, state, root)
+        drift, pushes = (np.asarray(x, float) for x in slopes(np.eye(inputs, size + inputs, size)))
+        if not np.isfinite(drift.sum() + pushes.sum()):
             break
-        # Each unknown is judged by its own size, or by how far the others move it.
-        sizes = abs(z) + abs(away)
-        sizes = sizes + abs(found.closed) @ sizes if basis is None else sizes + sizes.max()
-        step = _newton_step(found.closed, drift if basis is None else basis @ drift)
-        step = step if basis is None else step @ basis
-        if (np.maximum(abs(step), abs(drift)) <= round_off() ** 0.5 * sizes).all():
-            return found, basis is not None
-        z = z + step
+
+        def step(rows: np.ndarray, slopes: Callable = slopes) -> np.ndarray:
+            return np.asarray(slopes(np.pad(rows, ((0, 0), (0, inputs))))[1], float)
+
+        # Each unknown is judged by its own size, and by how far the others move it.
+        sizes = abs(z) + away
+        if size <= limits.whole:
+            closed, C = np.split(step(np.eye(size)).T, [size])
+            change, sizes = _newton_step(closed, drift), sizes + abs(closed) @ sizes
+        else:
+            change, sizes = _krylov_step(step, drift), sizes + sizes.max()
+        if not (np.maximum(abs(change), abs(drift)) <= round_off() ** 0.5 * sizes).all():
+            z = z + change
+        elif size <= limits.whole:
+            return [Opened.of_closed(closed, pushes[:, :size].T, C)]
+        else:
+            responses = pulse_responses(step, pushes[:, :size], limits.responses // (inputs + 1))
+            return [realised(responses), realised(responses[: len(responses) // 2])]
     raise ValueError(
         "The loop has no rest near the problem's target. Aim the law at that target, and check "
         "that its bounds can hold it on this plant."
@@ -93,6 +93,14 @@ def _newton_step(closed: np.ndarray, drift: np.ndarray) -> np.ndarray:
     balanced, (units, _) = scipy.linalg.matrix_balance(closed, permute=False, separate=True)
     slopes = np.eye(len(closed)) - balanced
     return units * np.linalg.lstsq(slopes, drift / units, round_off() / 10)[0]
+
+
+def _krylov_step(step: Callable[[np.ndarray], np.ndarray], drift: np.ndarray) -> np.ndarray:
+    size = len(drift)
+    slopes = scipy.sparse.linalg.LinearOperator(
+        (size, size), lambda row: row - step(row[None])[0, :size], dtype=float
+    )
+    return scipy.sparse.linalg.gmres(slopes, drift, rtol=1e-2, restart=100, maxiter=1)[0]
 
 
 def _sensed(loop: Loop, y: Array, u: Array) -> tuple[Array, ...]:
@@ -153,34 +161,3 @@ def _slopes(plant: Plant, law: Any, state: _State, root: Any, rows: Array) -> tu
     point = jnp.pad(z, (0, plant.inputs))
     after, slopes = jax.vmap(lambda row: jax.jvp(step, (point,), (row,)), out_axes=(None, 0))(rows)
     return after[: len(z)] - z, slopes
-
-
-def _linearised(
-    plant: Plant, law: Any, state: _State, root: Any, limits: Linearising
-) -> tuple[Opened, np.ndarray | None, np.ndarray]:
-    """Also gives the rows of any Krylov space, and the drift in a step."""
-    size, inputs = sum(each.size for each in jax.tree.leaves(state)), plant.inputs
-
-    def slopes(rows: np.ndarray) -> list[np.ndarray]:
-        return [np.asarray(each, float) for each in _slopes(plant, law, state, root, rows)]
-
-    if size <= limits.whole:
-        drift, found = slopes(np.eye(size + inputs))
-        closed, B, C = found[:size, :size].T, found[size:, :size].T, found[:size, size:].T
-        return Opened(closed - B @ C, B, C), None, drift
-    drift, pushed = slopes(np.eye(inputs + 1, size + inputs, size))
-    # The drift is for Newton's step. Noise reaches any unstable mode that the inputs do not.
-    noise = np.random.default_rng(0).standard_normal(size) * (np.linalg.norm(drift) or 1) / size
-    block = np.vstack([pushed[:inputs, :size], drift + noise])
-    basis, images = np.zeros((0, size)), np.zeros((0, size + inputs))
-    while len(basis) < limits.vectors and np.isfinite(block).all():
-        for _ in range(2):
-            block = np.linalg.qr((block - block @ basis.T @ basis).T)[0].T
-        image = slopes(np.pad(block, ((0, 0), (0, inputs))))[1]
-        basis, images, block = (
-            np.vstack([basis, block]),
-            np.vstack([images, image]),
-            image[:, :size],
-        )
-    B, C = basis @ pushed[:inputs, :size].T, images[:, size:].T
-    return Opened(basis @ images[:, :size].T - B @ C, B, C), basis, drift

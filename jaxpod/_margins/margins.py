@@ -12,7 +12,8 @@ from .._laws.report import NOTICEABLE
 from .._objective.controls import Finite
 from .._problem import Problem, check_solvable
 from .._simulation.feedback import Feedback
-from .linearising import Opened, opened
+from .linearising import opened
+from .realising import Opened
 from .response import Response, Sensitivity
 
 
@@ -46,6 +47,7 @@ class Margins:
         """The loop gain L, as python-control's `StateSpace` in discrete time.
 
         It runs from the plant's inputs to minus the law's, so `control.feedback(L, I)` closes it.
+        Of a loop with over 1024 states, it is a balanced reduction.
         """
         try:
             import control
@@ -78,21 +80,21 @@ def margins(problem: Problem, controller: Any) -> Margins:
     _check_has_a_rest(problem, controller)
     dt = float(str(np.asarray(problem.horizon / problem.steps)[()]))
     try:
-        loop, is_projected = opened(problem, controller)
+        loop, *rougher = opened(problem, controller)
     except checks.NOT_TRACEABLE as error:
         raise ValueError("margins differentiates the law. Write it with jax.numpy.") from error
     with serial_blas():
         T, neutral = Sensitivity.of(loop)
         found = _measured(loop, T, dt)
-        half = loop.leading(len(loop.A) // 2)
-        rough = _measured(half, Sensitivity.of(half)[0], dt) if is_projected else found
+        others = [_measured(each, Sensitivity.of(each)[0], dt).disk for each in rougher]
     if not found.is_stable:
         rate = np.log(abs(T.poles).max()) / dt
         checks.warn(f"The loop is unstable at its rest, where it grows at the rate {rate:.3g}.")
-    elif not np.isclose(rough.disk, found.disk, NOTICEABLE):
+    elif not np.allclose(others, found.disk, NOTICEABLE):
         checks.warn(
-            f"The margins of this large model are from {len(loop.A)} Krylov vectors, and half as "
-            f"many give the disk margin {rough.disk:.3g}, not {found.disk:.3g}. Take longer steps."
+            "The margins of this large model are from its responses to pulses, which die away too "
+            f"slowly: their first half gives the disk margin {others[0]:.3g}, not {found.disk:.3g}."
+            " Take longer steps."
         )
     if neutral > _neutral_modes(problem, controller):
         checks.warn(
@@ -136,8 +138,7 @@ def _measured(loop: Opened, T: Sensitivity, dt: float) -> Margins:
         return Margins(True, *parts, loop, dt, response)
 
     def alone(index: int) -> Opened:
-        B, C = loop.B[:, [index]], loop.C[[index]]
-        return Opened(loop.closed - B @ C, B, C)
+        return Opened.of_closed(loop.closed, loop.B[:, [index]], loop.C[[index]])
 
     response, inputs = Response.of(T), range(len(loop.C) * (len(loop.C) > 1))
     return of(response, loop, tuple(of(response.of_input(i), alone(i)) for i in inputs))

@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.optimize
 
 from .._steady.tangent import round_off
-from .linearising import Opened
+from .realising import Opened
 
 _POINTS = 100  # of the grid, in each decade
 
