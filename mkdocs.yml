@@ -11,17 +11,21 @@ theme:
 
 nav:
   - index.md
-  - Worked paths:
-      - one-start.md
+  - Your plant:
       - family.md
+      - jax-simulator.md
+      - simulator.md
+      - from-a-file.md
+      - one-start.md
+  - What it needs:
       - no-end.md
       - sensors.md
       - within-limits.md
       - preview.md
       - parameters.md
-      - simulator.md
-      - from-a-file.md
+      - field.md
       - flows.md
+      - margins.md
       - export.md
   - Notebooks:
       - notebooks/1_first_feedback.md

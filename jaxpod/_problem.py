@@ -14,9 +14,10 @@ from ._base.memory import fits_in_memory
 from ._base.tree import Array, Given, assign, given, is_traced, pytree, static, updated
 from ._models.model import LARGEST_DENSIFIED, Model, is_autonomous
 from ._models.starts import checked_start
-from ._objective.controls import Controls, Finite, Moves, bounds, for_inputs, has_rate, moves_of
+from ._objective.conflicts import check_limits, check_suits_a_field
+from ._objective.controls import Controls, Moves, bounds, for_inputs, moves_of
 from ._objective.costs import Cost, Quadratic, Tracking, for_model, move_weight_of
-from ._objective.limits import Limits, Penalty, beyond, for_states
+from ._objective.limits import Limits, Penalty, for_states
 from ._steady.rest import Rest, come_to_rest
 from ._steady.traced import traced_rest
 from ._stepping.multipliers import narrowed, with_multipliers, without_multipliers
@@ -98,7 +99,7 @@ class Problem:
         if self.substeps is not None:
             checks.count("substeps", self.substeps, 1, MOST_SUBSTEPS)
         if self.model._has_field:
-            _check_suits_a_field(self)
+            check_suits_a_field(self.controls, self.cost, self.limits, self.delay, self.infinite)
         assign(
             self,
             initial=checked_start(self.initial, self.model),
@@ -250,58 +251,8 @@ def _panels_for_time(problem: Problem) -> int:
 
 
 def _check_limits(problem: Problem) -> None:
-    """Refuse a target that lies beyond a limit, wherever the two can be compared."""
-    cost, limits = problem._cost, problem._limits
-    if limits is None or is_traced(limits, cost):
-        return
-    if isinstance(problem._controls, Finite):
-        raise ValueError("Limits on outputs need an Interval of controls, not a Finite set.")
-    if callable(C := limits.output):
-        return
-    if problem._rest is not None:
-        targets = np.asarray(problem._rest.state)[None]
-    elif not isinstance(cost, Tracking) or cost.feedthrough is not None:
-        return
-    elif cost.output is None:
-        targets = np.asarray(cost.targets)
-    else:  # The targets fix only those limited outputs that are combinations of the cost's.
-        inverse = np.linalg.pinv(cost.output)
-        if C is None:
-            is_fixed = np.sum(inverse * cost.output.T, axis=1) > 1 - 1e-6
-        else:
-            missed = C - C @ inverse @ cost.output
-            is_fixed = np.abs(missed).max(axis=1) <= 1e-6 * np.abs(C).max(axis=1)
-        lower, upper = np.where(is_fixed, [limits.lower, limits.upper], [[-np.inf], [np.inf]])
-        targets = np.asarray(cost.targets) @ inverse.T
-        limits = updated(limits, lower=lower, upper=upper)
-    excess = beyond(limits, targets if C is None else targets @ C.T).max(axis=0)
-    sizes = np.nan_to_num(abs(np.array([limits.lower, limits.upper])), posinf=0)
-    if (passed := np.argwhere(excess > 1e-6 * sizes)).size:
-        side, row = passed[0]
-        raise ValueError(
-            f"The target passes the {('lower', 'upper')[side]} limit of output {row} by "
-            f"{excess[side, row]:.3g}. Move the target, or widen the limit."
-        )
-
-
-def _check_suits_a_field(problem: Problem) -> None:
-    controls, cost = problem.controls, problem.cost
-    is_quadratic = isinstance(cost, Quadratic)
-    asked = {
-        "a Finite set": isinstance(controls, Finite),
-        "a rate": has_rate(controls),
-        "a move_weight": is_quadratic and np.any(cost.move_weight),
-        "a feedthrough": is_quadratic and cost.feedthrough is not None,
-        "a cross term": is_quadratic and cost.cross is not None,
-        "a delay": problem.delay,
-        "Limits": problem.limits is not None,
-        "infinite=True": problem.infinite,
-    }
-    if refused := [name for name, is_asked in asked.items() if is_asked]:
-        raise ValueError(
-            f"A field of controls takes only bounds and a finite horizon, and not {refused[0]}. "
-            "For that, give B a few columns, such as the leading shapes of the field."
-        )
+    rest = None if problem._rest is None else problem._rest.state
+    check_limits(problem._limits, problem._cost, problem._controls, rest)
 
 
 def _check_model(model: Model) -> None:

@@ -5,6 +5,7 @@ import graphlib
 import re
 import runpy
 
+import jax
 import nbformat
 import pytest
 from helpers import ROOT
@@ -29,13 +30,16 @@ def as_case(page):
     """Other tests solve problems like those of the slowest pages."""
     is_long = page.stem in ("parameters", "within-limits", "no-end", "family", "sensors")
     is_long |= page.stem in ("README", "from-a-file", "gradients", "flows", "simulator", "preview")
+    is_long |= page.stem in ("jax-simulator", "field", "margins")
     return pytest.param(page, id=page.stem, marks=[pytest.mark.long] * is_long)
 
 
 @pytest.mark.parametrize("page", [as_case(page) for page in MANUAL["PAGES"]])
 def test_the_examples_print_what_the_manual_says(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for example, printed in MANUAL["results"](page):
+    with jax.numpy_rank_promotion("allow" if "import exponax" in page.read_text() else "raise"):
+        results = list(MANUAL["results"](page))
+    for example, printed in results:
         found, stated = NUMBER.split(printed), NUMBER.split(example[2] or "")
         assert "".join(found[::2]).split() == "".join(stated[::2]).split()
         assert all(map(agrees, found[1::2], stated[1::2])), printed

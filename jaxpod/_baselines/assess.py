@@ -75,8 +75,9 @@ def assess(
         read = [x if x is None or not each.infinite else x[: each.steps + 1] for x in whole]
         law = controller._following(*read) if isinstance(controller, Feedback) else controller
         verdicts.append(_assessed(each, law, own, progress))
-    *parts, held = concatenated([(v.costs, v.optima, v.excess, v.held) for v in verdicts])
-    return _warned(Verdict(*parts, sum(v.inadmissible for v in verdicts), held))  # type: ignore[call-arg]
+    parts = [(each.costs, each.optima, each.excess, each.held) for each in verdicts]
+    (costs, optima, excess, held), broken = concatenated(parts), [v.inadmissible for v in verdicts]
+    return _warned(Verdict(costs, optima, excess, sum(broken), held))
 
 
 def _assessed(problem: Problem, controller: Any, starts: Any, progress: bool | None) -> Verdict:

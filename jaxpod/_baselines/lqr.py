@@ -8,7 +8,7 @@ from .._base import checks
 from .._base.compiling import compiled
 from .._base.layout import Layout, flattened, for_a_law
 from .._base.memory import fits_in_memory
-from .._base.tree import Array, Numbers, Scalar, pytree, static
+from .._base.tree import Array, Numbers, Scalar, pytree, static, updated
 from .._models.model import is_autonomous
 from .._objective.controls import Controls, Moves, following, nearest
 from .._objective.costs import Tracking
@@ -138,13 +138,10 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
 def _regulator(problem: Problem, gains: Array, clip: bool) -> Regulator:
     moves, dt = problem._moves, problem.horizon / problem.steps
     offsets, gains, carried = np.split(gains, [1, 1 + problem.model.size], axis=-1)
-    memory = (
-        (moves, carried)
-        if moves is not None and (clip or moves.delay or np.any(moves.weight))
-        else (None, None)
-    )
     controls, like = problem._controls if clip else None, for_a_law(problem.model._like)
-    return Regulator(gains, -offsets[..., 0], dt, controls, *memory, like)
+    law = Regulator(gains, -offsets[..., 0], dt, controls, like=like)
+    remembers = moves is not None and (clip or moves.delay or np.any(moves.weight))
+    return updated(law, moves=moves, carried=carried) if remembers else law
 
 
 def _about(rest: Rest, gain: Array) -> Array:

@@ -11,8 +11,9 @@ from .._base.tree import Array
 from .._laws.guard import WEAK, Guard, Motion, sweeps
 from .._laws.kalman import FURTHEST, RANGE
 from .._laws.loop import Loop
+from .._laws.policy import GATE, Riccati
 from .._laws.preview import Preview
-from .._laws.region import GATE, RegionLaw, Riccati
+from .._laws.region import RegionLaw
 from .._laws.spline import Spline
 from .._objective.controls import Finite, bounds
 
@@ -65,7 +66,7 @@ def of_law(law: RegionLaw, real: type) -> Part:
     if (field := law.field) is not None:
         most = float(np.finfo(real).max)
         lower, upper = (
-            np.clip(np.float64(each), -most, most) for each in (field.lower, field.upper)
+            np.clip(np.asarray(each, float), -most, most) for each in (field.lower, field.upper)
         )
         tables["field"] = np.vstack([field.modes, field.centre])
         tables |= {"field_lower": lower, "field_upper": upper}

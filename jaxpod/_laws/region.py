@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base import checks, network
+from .._base import checks
 from .._base.compiling import precisely
 from .._base.layout import Layout, flattened
 from .._base.network import Network
@@ -23,97 +23,9 @@ from .._stepping.plant import step_at
 from .family import Family
 from .guard import Guard
 from .law import Law
+from .policy import Riccati, Scales
 from .preview import Preview
 from .spline import Spline, blended
-
-GATE = 0.05  # c in (3): the squared distance from the nominal run at which half of N acts
-
-
-@pytree
-class Riccati:
-    """The optimum to second order about the nominal run, stacked by step.
-
-    With no end there is one step, at the steady state. The gain and the value act on (1, δ), where
-    δ is the departure from `state`. If each control is tied to the previous one, the state ends
-    with that.
-    """
-
-    state: Array  # (size,)
-    gain: Array  # (m, 1 + size): the control before clipping is −gain (1, δ)
-    value: Array  # (1 + size, 1 + size): the cost to go, as a quadratic form
-    curvature: Array  # (m, m): H in (5). A control that is off by e costs eᵀ H e more.
-    context: Array  # what the networks are told of the time and the target
-
-
-class Features(NamedTuple):
-    """The parts of the law (3) that do not depend on its network."""
-
-    linear: Array  # the Riccati law's control
-    inputs: Array  # of the network
-    gate: Array
-
-
-class ValueFeatures(NamedTuple):
-    """The parts of the value (8) that do not depend on its network."""
-
-    riccati: Array
-    size: Array  # of the correction
-    inputs: Array
-    gate: Array
-
-    def value(self, critic: Network) -> Array:
-        """Correct the Riccati value by a factor, since it may be off by orders of magnitude."""
-        exponent = self.gate * network.evaluate(critic, self.inputs)[0]
-        exponent *= jax.lax.rsqrt(1 + (exponent / 12) ** 2)
-        return self.riccati + self.size * jnp.expm1(exponent)
-
-
-@pytree
-class Scales:
-    """The scales that make the networks' inputs and outputs of order one."""
-
-    state: Array  # (windows, size, size): δ @ state has length about one among the starts
-    control: Array  # (m,)
-    usual: Array  # (m,): the mean control
-    floor: Scalar  # D₀ in (3): it opens the gate on the nominal run, or if negative shuts it near
-    values: Array  # (steps + 1,): the least size of the value's correction
-    fade: Scalar  # φ in (3): one if the Riccati law gives way to the network far out, else zero
-    attention: Array | None = None  # the weights of the context's squares in D, if it has a preview
-
-    def features(self, riccati: Riccati, window: Array, x: Array) -> Features:
-        departure = x - riccati.state
-        z = departure @ take(self.state, window if len(self.state) > 1 else 0)
-        linear = -riccati.gain[:, 0] - riccati.gain[:, 1:] @ departure
-        pull = (linear - self.usual) / self.control
-        inputs = jnp.concatenate([z, pull * jax.lax.rsqrt(1 + pull**2 / 9), riccati.context])
-        coming = 0 if self.attention is None else self.attention @ riccati.context**2
-        distance = jnp.maximum(jnp.sum(z * z) + coming + self.floor, 0)
-        gate = distance / (GATE + distance)
-        return Features(linear - self.fade * gate * (linear - self.usual), inputs, gate)
-
-    def control_from(self, policy: Network, features: Features) -> Array:
-        """Evaluate the law (3), short of bringing its control into the admissible set."""
-        correction = self.control * network.evaluate(policy, features.inputs)
-        return features.linear + features.gate * correction
-
-    def value_features(self, riccati: Riccati, k: Array, window: Array, x: Array) -> ValueFeatures:
-        features, departure = self.features(riccati, window, x), x - riccati.state
-        square = departure @ riccati.value[1:, 1:] @ departure
-        level = riccati.value[0, 0] + 2 * riccati.value[0, 1:] @ departure
-        return ValueFeatures(level + square, abs(square) + self.values[k], *features[1:])
-
-    def balance(self, modes: int) -> Array:
-        """Give factors that bring any previous control to the unit of the modes before it."""
-        xp = numpy_for(self.state)
-        sizes = xp.linalg.norm(self.state[0], axis=1)
-        return xp.concatenate([xp.ones(modes), sizes[modes:] / sizes[:modes].min()])
-
-    def jitter(self, modes: int) -> Array:
-        """Give rows that mix to a change of scaled length one, mostly along the main axes."""
-        xp, balance = numpy_for(self.state), self.balance(modes)
-        unscale = xp.linalg.pinv(self.state[0] / balance[:, None], 1e-3)
-        lengths = xp.linalg.norm(unscale, axis=1, keepdims=True)
-        return unscale * lengths / xp.linalg.norm(lengths) / balance[None]
 
 
 class Schedule(NamedTuple):

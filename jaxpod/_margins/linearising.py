@@ -56,9 +56,9 @@ def opened(problem: Problem, controller: Any) -> list[Opened]:
     state = jax.tree.map(lambda part: jnp.asarray(part, float), state)
     flat, unravel = ravel_pytree(state)
     z, size, inputs = np.asarray(flat, float), len(flat), plant.inputs
-    away = np.pad(abs(problem.initial - rest.state), (0, size - len(rest.state)))
+    away = np.pad(np.abs(problem.initial - rest.state), (0, size - len(rest.state)))
     for _ in range(limits.newton):
-        state = unravel(z)
+        state = unravel(jnp.asarray(z, float))
         root = root if root is None else _settled(plant, law, state, root, limits.settling)
         slopes = functools.partial(_slopes, plant, law, state, root)
         drift, pushes = (np.asarray(x, float) for x in slopes(np.eye(inputs, size + inputs, size)))
@@ -154,7 +154,7 @@ def _slopes(plant: Plant, law: Any, state: _State, root: Any, rows: Array) -> tu
     """Give a step's drift, and the change of the state and the input along rows in (z, v)."""
     z, unravel = ravel_pytree(state)
 
-    def step(both: Array) -> Array:
+    def step(both: jax.Array) -> Array:
         after, u, _ = _step(plant, law, unravel(both[: len(z)]), root, both[len(z) :])
         return jnp.append(ravel_pytree(after)[0], u)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.monitor import Monitor
-from .._base.tree import concatenated, updated
+from .._base.tree import Array, concatenated, updated
 from .._laws.family import Family, split
 from .._laws.region import RegionLaw
 from .._laws.report import NOTICEABLE
@@ -156,7 +156,7 @@ class OfField(Reduction):
         return Solution(law, report, doubts, solution.loop and updated(solution.loop, _law=law))
 
 
-def _first_snapshots(problem: Problem, family: Family, goal: np.ndarray, seed: int) -> Snapshots:
+def _first_snapshots(problem: Problem, family: Family, goal: Array, seed: int) -> Snapshots:
     """Optimise roughly from starts like the samples, on the coarsest panels."""
     sampling, inner = Sampling(), problem.model._inner
     changes = family.samples[: 4 * sampling.most] - family.samples.mean(axis=0)

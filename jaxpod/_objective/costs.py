@@ -21,15 +21,13 @@ from .._base.tree import (
     assign,
     given,
     is_traced,
-    numpy_for,
     pytree,
     small_product,
-    updated,
 )
-from .._models.field import MOST_LUMPED
 from .._models.model import Model
 from .._operators import matrices
-from .._operators.matrices import Diagonal, Matrix, Sparse
+from .._operators.matrices import Diagonal, Matrix
+from .weights import checked_weight, weight_for_a_field, weight_for_inputs
 
 _NOT_Q = "Quadratic takes R first, and no Q: that is the model's `weight`, or CᵀC for `output=C`."
 
@@ -72,8 +70,8 @@ class Quadratic:
             target = checks.real("target", target)
         assign(
             self,
-            control_weight=_weight("control_weight", self.control_weight),
-            move_weight=_weight("move_weight", self.move_weight),
+            control_weight=checked_weight("control_weight", self.control_weight),
+            move_weight=checked_weight("move_weight", self.move_weight),
             terminal_weight=checks.non_negative("terminal_weight", self.terminal_weight),
             target=target,
         )
@@ -183,9 +181,9 @@ def for_model(
     output = cost.output
     R: Any
     if model._has_field:
-        R = _for_a_field(cost.control_weight, model._B.weight, inputs)
+        R = weight_for_a_field(cost.control_weight, model._B.weight, inputs)
     else:
-        R = _for_inputs("control_weight", cost.control_weight, inputs, f" {_NOT_Q}")
+        R = weight_for_inputs("control_weight", cost.control_weight, inputs, f" {_NOT_Q}")
     if output is not None:
         output = output.reshape(1, -1) if output.shape in [(size,), (size, 1)] else output
         if output.ndim != 2 or output.shape[1] != size:
@@ -211,28 +209,7 @@ def move_weight_of(cost: Quadratic | Cost, inputs: int) -> Array | None:
         is_traced(cost.move_weight) or np.any(cost.move_weight)
     ):
         return None
-    return _for_inputs("move_weight", cost.move_weight, inputs)
-
-
-def _for_inputs(name: str, weight: Array, inputs: int, hint: str = "") -> Array:
-    _check_shape(name, weight, inputs, hint)
-    return weight if weight.ndim == 2 else weight.reshape(1, -1) * np.eye(inputs)
-
-
-def _for_a_field(weight: Any, quadrature: Any, inputs: int) -> Matrix:
-    _check_shape("control_weight", weight, inputs)
-    if getattr(weight, "ndim", 2) == 2:
-        return weight
-    if isinstance(quadrature, Diagonal):
-        return Diagonal(weight * quadrature.values)
-    roots = numpy_for(weight, quadrature).broadcast_to(weight**0.5, inputs)
-    return updated(quadrature, values=quadrature.values * roots[None] * roots[quadrature.columns])
-
-
-def _check_shape(name: str, weight: Any, inputs: int, hint: str = "") -> None:
-    shape = weight.values.shape[-1:] * 2 if isinstance(weight, Diagonal | Sparse) else weight.shape
-    if shape not in [(), (inputs,), (inputs, inputs)]:
-        raise ValueError(f"{name} has shape {shape}, but there are {inputs} input(s).{hint}")
+    return weight_for_inputs("move_weight", cost.move_weight, inputs)
 
 
 def _coupling(name: str, matrix: Array | None, rows: int, inputs: int) -> Array | None:
@@ -265,26 +242,6 @@ def checked_functions(cost: Cost, size: int, inputs: int, like: Layout | None = 
 
 def _free(y: Array) -> Array:
     return jnp.zeros((), y.dtype)
-
-
-def _weight(name: str, value: Any) -> Any:
-    if isinstance(value, Diagonal | Sparse):  # It has been here before.
-        return value
-    if scipy.sparse.issparse(value) and value.shape[0] > MOST_LUMPED:
-        matrix = matrices.symmetrised(name, matrices.square(name, value))
-        if not matrices.is_positive_definite(matrix, 1e-6):
-            raise ValueError(f"{name} must not be negative, but has a negative eigenvalue.")
-        return matrices.for_products(matrix)
-    weight = checks.real(name, value)
-    if weight.ndim >= 2:
-        weight = matrices.symmetrised(name, matrices.square(name, weight))
-    if not is_traced(weight) and weight.size:
-        spectrum = np.linalg.eigvalsh(weight) if weight.ndim == 2 else weight
-        if spectrum.min() < (-1e-6 * spectrum.max() if weight.ndim == 2 else 0):
-            raise ValueError(
-                f"{name} must not be negative, but has the (eigen)value {spectrum.min():g}."
-            )
-    return weight
 
 
 def _target_samples(

@@ -43,20 +43,18 @@ class _Search(NamedTuple):
     length: Array  # of the next step. One is Newton's for the control's own price.
     costs: Array  # of the last steps that were taken
     records: Array  # the least cost after each of the last trials
-    count: Array
+    trials: Array
 
 
 def optimise_fields(problem: Problem, starts: Array, guesses: Array, stop: Stop) -> FieldOptimum:
     """Descend from each start's guess. `guesses` may be one for all."""
     plant, count = discretise(problem), len(starts)
+    starts, guesses = np.asarray(starts, float), np.asarray(guesses, float)
     guesses = np.broadcast_to(guesses, (count, problem.steps, problem.model.inputs))
     # On a CPU a start that has converged would wait for the rest of its batch.
     rows = batches(count, 1 if on_cpu() else min(count, LANES))
     stop = Stop(np.float64(stop.tolerance), np.int32(stop.iterations))
-    found = [
-        jax.device_get(_descents(plant, np.float64(starts[r]), np.float64(guesses[r]), stop))
-        for r in rows
-    ]
+    found = [jax.device_get(_descents(plant, starts[r], guesses[r], stop)) for r in rows]
     return jax.tree.map(lambda part: part[:count], concatenated(found))
 
 
@@ -118,7 +116,7 @@ def _descend(plant: Plant, start: Array, guess: Array, stop: Stop) -> FieldOptim
         return weights[:, None] * jnp.where(is_priced, price, lent + 1e-30)[None]
 
     def iterate(search: _Search) -> _Search:
-        best, is_first = search.best, search.count == 0
+        best, is_first = search.best, search.trials == 0
         trial = jnp.clip(search.controls - search.length * search.slopes, lower, upper)
         (cost, states), gradient = jax.value_and_grad(total, has_aux=True)(trial)
         metric = metric_for(jnp.where(is_first, cost, best.cost))
@@ -132,18 +130,21 @@ def _descend(plant: Plant, start: Array, guess: Array, stop: Stop) -> FieldOptim
         promised = -jnp.sum(step * (gradient + is_priced[None] * metric * step / 2))
         found = FieldOptimum(states, trial, cost, trial - slopes, jnp.zeros((), bool))
         best = select(is_first | (is_taken & (cost < best.cost)), found, best)
-        records, enough = jnp.append(search.records[1:], best.cost), stop.tolerance * abs(best.cost)
+        records, enough = (
+            jnp.append(search.records[1:], best.cost),
+            stop.tolerance * jnp.abs(best.cost),
+        )
         has_converged = (is_taken & (promised <= enough)) | (records[0] - best.cost <= enough)
 
         costs = jnp.where(is_first, cost, jnp.append(search.costs[1:], cost))
         taken = trial, slopes, jnp.where(is_first, 1, length), costs
         refused = search.controls, search.slopes, search.length / 4, search.costs
         best = best._replace(has_converged=has_converged)
-        return _Search(best, *select(is_taken, taken, refused), records, search.count + 1)
+        return _Search(best, *select(is_taken, taken, refused), records, search.trials + 1)
 
     def goes_on(search: _Search) -> Array:
-        is_lost = (search.count > 0) & jnp.isinf(search.costs[0])
-        return ~search.best.has_converged & ~is_lost & (search.count <= stop.iterations)
+        is_lost = (search.trials > 0) & jnp.isinf(search.costs[0])
+        return ~search.best.has_converged & ~is_lost & (search.trials <= stop.iterations)
 
     states, never = jnp.zeros((plant.steps + 1, len(start))), jnp.full(_PATIENCE, np.inf, float)
     none = FieldOptimum(states, guess, never[0], guess, jnp.zeros((), bool))

@@ -139,7 +139,7 @@ def _pde(
     return on_grid(model, [axis.side for axis in axes], list(map(_basis, axes, driven)))
 
 
-def _stencils(axis: Axis, diffusion: Array, speed: Array) -> list[tuple[Array, Any]]:
+def _stencils(axis: Axis, diffusion: Array, speed: Any) -> list[tuple[Array, Any]]:
     """Both one-sided differences are always present, so the speed's sign may be traced."""
     return [
         (diffusion, (axis.forward - axis.backward) / axis.dx),

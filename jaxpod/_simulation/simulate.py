@@ -56,7 +56,7 @@ class Run:
     readings: Float[Array, "steps p"] | None = None
     estimates: Float[Array, "steps n"] | None = None
     excess: Float[Array, ""] | None = None
-    _like: Layout | None = static(default=None)
+    _like: Layout | None = static(init=False, default_factory=lambda: None)
 
     @property
     def shaped(self) -> Any:

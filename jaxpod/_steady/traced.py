@@ -67,7 +67,7 @@ def _steady(plant: Plant, guess: Array) -> tuple[Array, Array]:
     def step(z: Array) -> Array:
         return plant.path(0, z[:size], z[size:])[-1]
 
-    def iterate(z: Array, _: None) -> tuple[Array, Array]:
+    def iterate(z: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         A, B = jnp.split(jax.jacfwd(step)(z), [size], axis=1)
         pushes = jnp.c_[step(z) - z[:size], B]
         onto, along, tests = (
@@ -115,7 +115,7 @@ def _optimum(plant: Plant, y: Array, u: Array) -> Optimum:
     ends, bend = expand(plant, 0, y, u, jnp.eye(len(y)))
     level, slopes = jax.value_and_grad(lambda y, u: plant.step(0, y, u)[1], (0, 1))(y, u)
     edge = jnp.concatenate([level[None], *(each / 2 for each in slopes)])
-    form = jnp.pad(bend, (1, 0)).at[0].set(edge).at[:, 0].set(edge)
+    form: Array = jnp.pad(bend, (1, 0)).at[0].set(edge).at[:, 0].set(edge)
     motion, form = augmented(plant).expansion(jax.scipy.linalg.block_diag(1.0, ends), form, 1.0)
     decay, size = jnp.exp(-plant.discount * plant.dt), motion.shape[1]
     A, B = jnp.split(jnp.sqrt(decay) * motion[1:, 1:].T, [size - 1], axis=1)

@@ -27,7 +27,7 @@ def controls(run: Run, ax: Axes | None = None, *, label: str | None = None, **st
     ax, columns = axes_or_new(ax), np.asarray(run.controls).T
     if len(columns) > _MOST_CURVES:
         band: dict[str, Any] = {"baseline": columns.min(axis=0), "fill": True, "alpha": 0.4}
-        ax.stairs(columns.max(axis=0), run.times, **band | {"label": label} | style)
+        ax.stairs(columns.max(axis=0), run.times, label=label, **band | style)
         columns = columns[:0]
     for index, column in enumerate(columns, start=1):
         name = f"{label or ''} $u_{{{index}}}$".strip() if len(columns) > 1 else label

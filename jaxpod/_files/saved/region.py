@@ -12,8 +12,9 @@ from ..._laws.family import Family
 from ..._laws.guard import Guard, Motion
 from ..._laws.kalman import Belief, Fading, Filter
 from ..._laws.loop import Loop
+from ..._laws.policy import Riccati, Scales
 from ..._laws.preview import Preview
-from ..._laws.region import RegionLaw, Riccati, Scales, Schedule
+from ..._laws.region import RegionLaw, Schedule
 from ..._laws.sensors import Sensors
 from ..._laws.spline import Spline
 from ..._objective.controls import Moves

@@ -16,7 +16,8 @@ from ..._base.network import Annealing
 from ..._base.randomness import as_normal, key_for, uniforms
 from ..._base.tree import Array, Scalar, pytree, select, unstacked, updated
 from ..._laws.guard import Motion
-from ..._laws.region import RegionLaw, Scales
+from ..._laws.policy import Scales
+from ..._laws.region import RegionLaw
 from ..._objective.controls import bounds
 from ..._stepping.plant import Plant
 from .preparation.nominal import clock

@@ -8,7 +8,8 @@ from ..._base.monitor import monitored
 from ..._base.randomness import key_for
 from ..._base.tree import Array, is_traced, take, unstacked, updated
 from ..._laws.family import TESTS
-from ..._laws.region import RegionLaw, Riccati, Schedule
+from ..._laws.policy import Riccati
+from ..._laws.region import RegionLaw, Schedule
 from ..._objective.controls import bounds, relaxed
 from ..._operators import matrices
 from ..._optimiser.descent import Attempt, descend

@@ -7,7 +7,7 @@ from ...._base.compiling import compiled
 from ...._base.network import Annealing, Network
 from ...._base.randomness import key_for, uniforms
 from ...._base.tree import Array, updated
-from ...._laws.region import Scales, ValueFeatures
+from ...._laws.policy import Scales, ValueFeatures
 from ..draft import Draft
 from ..preparation.reduced import Reduced
 from ..preparation.scaling import radii

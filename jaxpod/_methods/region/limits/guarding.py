@@ -9,7 +9,8 @@ import numpy as np
 from ...._base.compiling import compiled
 from ...._base.tree import Array, Scalar, pytree, unstacked, updated
 from ...._laws.guard import Guard
-from ...._laws.region import RegionLaw, Scales
+from ...._laws.policy import Scales
+from ...._laws.region import RegionLaw
 from ...._objective.limits import Penalty, end_of
 from ...._reduction.degree import degree
 from ...._stepping.augmented import augmented

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._base.tree import Array
-from ...._laws.region import Scales
+from ...._laws.policy import Scales
 from ...._optimiser.paths import Path
 from ...._reduction.subspace import Subspace, encoded_by_step, with_memory
 

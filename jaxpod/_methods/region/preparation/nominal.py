@@ -8,7 +8,7 @@ import numpy as np
 from ...._base.compiling import compiled
 from ...._base.monitor import Monitor
 from ...._base.tree import Array, numpy_for, updated
-from ...._laws.region import Riccati
+from ...._laws.policy import Riccati
 from ...._objective.controls import idle, relaxed, widths
 from ...._objective.costs import Cost, Tracking
 from ...._operators import matrices

@@ -19,8 +19,8 @@ from ...._base.tree import (
 )
 from ...._laws.family import BATCH, HELD_BACK, Family
 from ...._laws.guard import Guard
+from ...._laws.policy import Riccati, Scales
 from ...._laws.preview import Preview
-from ...._laws.region import Riccati, Scales
 from ...._laws.report import NOTICEABLE
 from ...._laws.spline import Spline, blended
 from ...._objective.controls import Finite, bounds

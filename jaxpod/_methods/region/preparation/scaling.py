@@ -4,7 +4,8 @@ import numpy as np
 import scipy.linalg
 
 from ...._base.tree import Array, unstacked
-from ...._laws.region import GATE, RegionLaw, Scales
+from ...._laws.policy import GATE, Scales
+from ...._laws.region import RegionLaw
 from ...._objective.controls import Finite, bounds, widths
 from .basis import Windows
 from .nominal import Nominal

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from ...._base.devices import shard
 from ...._base.network import Network
 from ...._base.tree import Array, Index, Scalar, take, updated
-from ...._laws.region import Features, Riccati
+from ...._laws.policy import Features, Riccati
 from ...._objective.controls import Finite, nearest
 from ...._stepping.augmented import augmented
 from ...._stepping.plant import Plant

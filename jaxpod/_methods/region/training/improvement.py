@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from ...._base import network
 from ...._base.network import Fit, Network
 from ...._base.tree import Array, Scalar, take
-from ...._laws.region import Features
+from ...._laws.policy import Features
 from ...._laws.report import NOTICEABLE
 from ...._objective.limits import end_of
 from ...._stepping.augmented import augmented

@@ -12,7 +12,7 @@ from ...._base.network import Fit, Network
 from ...._base.randomness import uniforms
 from ...._base.tree import Array, Index, Scalar, select
 from ...._laws.family import HELD_BACK
-from ...._laws.region import Features
+from ...._laws.policy import Features
 from ..preparation.reduced import Reduced
 from .evaluation import Draws, Lookahead, evaluate
 from .exploration import Exploration
