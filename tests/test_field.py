@@ -149,6 +149,17 @@ def test_more_inputs_than_clusters_in_other_units():
     assert jaxpod.assess(problem, law, [start]).gap < 2e-3
 
 
+@pytest.mark.long
+def test_a_cheap_control_along_an_edge_does_not_stick_on_its_bounds():
+    model = jaxpod.advection_diffusion(
+        ((0, 1), (0, 0.5)), (0.2, 0.05), 0.05, (0.8, 0), field="left"
+    )
+    x, y = model.nodes
+    cost = Quadratic(1e-4, target=0.7 * np.sin(2 * np.pi * y) + 0.3 * (y > 0.25))
+    problem = Problem(model, np.sin(np.pi * x), 1.0, 8, Interval(0, 1.5), cost)
+    assert jaxpod.assess(problem, jaxpod.solve(problem), [problem.initial]).gap < 2e-3
+
+
 def test_a_cost_of_your_own_that_is_linear_in_the_field():
     model = jaxpod.linear_model(np.zeros((3, 3)), np.eye(3), input_weight=1.0)
     cost = Cost(lambda y, u, t: jnp.sum(u), lambda y: jnp.sum((y - np.array([-1, 1, 9])) ** 2))

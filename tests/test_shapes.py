@@ -83,6 +83,12 @@ def test_a_run_with_every_function_shaped_agrees_with_scipy():
     assert simulate(by_leaf, run.controls).excess == approx(run.excess)
 
 
+def test_one_number_is_the_value_of_every_entry():
+    model = cavity().model
+    for given_as, flat in (2.0, [2, 0, 2]), (Cavity(1j, 3), [0, 1, 3]):
+        np.testing.assert_array_equal(Problem(model, given_as, 1, 1, Interval(0, 1)).initial, flat)
+
+
 def test_weights_and_targets_are_shaped():
     weight, target = Cavity(2.0, 5.0), Cavity(np.array([[1j]]), 3.0)
     model = jaxpod.sampled_model(lambda y, u: y, inputs=1, dt=1.0, weight=weight, like=LIKE)
@@ -145,11 +151,11 @@ def test_an_exponax_stepper_is_controlled_as_it_is(random):
         (lambda: jaxpod.general_model(None, rate, 1), "example of the state"),
         (lambda: jaxpod.general_model(np.eye(2), rate, 1, like=LIKE), "holds 3 real numbers"),
         (lambda: jaxpod.general_model(None, rate, 1, like={"a": "b"}), "real or complex"),
-        (lambda: jaxpod.general_model(None, lambda y, u, t: y.wave, 1, like=LIKE), "it returns"),
-        (lambda: simulate(cavity(), 0.0, Cavity(np.zeros(2), 0.0)), r"initial is .*\(2,\)"),
+        (lambda: jaxpod.general_model(None, lambda y, u, t: y.wave, 1, like=LIKE), "f returns"),
+        (lambda: simulate(cavity(), 0.0, Cavity(np.zeros(2), 0.0)), r"initial holds .*\(2,\)"),
         (lambda: simulate(cavity(), 0.0, Cavity(START.wave, 1j)), "heat is complex"),
         (lambda: simulate(cavity(), 0.0, Cavity(START.wave, np.nan)), "NaN"),
-        (lambda: jaxpod.solve(cavity(), Region([START, START])), "but a state is"),
+        (lambda: jaxpod.solve(cavity(), Region([START, START])), "but needs"),
         (lambda: Problem(jaxpod.linear_model([[1]], [1]), {"y": 1}, 1, 1, Interval(0, 1)), "like"),
     ],
 )

@@ -99,8 +99,8 @@ def real(name: str, value: Any, may_be_infinite: bool = False) -> Array:
         raise ValueError(
             f"{name} is complex. Split it into real and imaginary parts: a matrix M becomes "
             "np.block([[M.real, -M.imag], [M.imag, M.real]]), and a state q, or the columns of B "
-            "for real inputs, np.concatenate([q.real, q.imag]). A model with `like` takes complex "
-            "states as they are."
+            "for real inputs, np.concatenate([q.real, q.imag]). Or write the model as a function "
+            "of complex states, with general_model(None, f, inputs, like=state)."
         )
     if traced:
         return array.astype(float)

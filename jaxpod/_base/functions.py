@@ -11,6 +11,7 @@ import numpy as np
 from .checks import NOT_TRACEABLE, unmasked
 from .compiling import precisely
 from .differentiation import NOT_DIFFERENTIABLE, OneMode, one_mode_parts, with_both_modes
+from .layout import Misshapen, OfFlat
 from .slopes import with_finite_slopes
 from .tree import Array, as_pytree, is_traced, pytree
 
@@ -53,10 +54,13 @@ def checked_function(
             "`if`, and with jax.experimental.sparse.BCOO.from_scipy_sparse(D) for a SciPy matrix D."
             f" {_LEARN}"
         ) from error
+    except Misshapen as error:
+        raise ValueError(f"{name} {error}") from None
     except (TypeError, ValueError, IndexError) as error:
         takes = ", ".join("yut"[: len(shapes)])
+        shown = f"{given.layout} and {shapes[1:]}" if isinstance(given, OfFlat) else shapes
         raise ValueError(
-            f"{name} must take ({takes}), of shapes {shapes}, but fails: {error}"
+            f"{name} must take ({takes}), of shapes {shown}, but fails: {error}"
         ) from error
     (result,) = traced.out_avals
     if shape not in (None, result.shape) or jnp.issubdtype(result.dtype, jnp.complexfloating):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -46,8 +47,15 @@ class Layout:
         return self.paths == ("",) and self.shapes == ((self.size,),)
 
     def flat(self, name: str, states: Any) -> Any:
-        """Flatten states, keeping any leading axes. What is flat already is left as it is."""
-        if (leaves := self._matching(states)) is not None:
+        """Flatten states, keeping any leading axes. What is flat already is left as it is.
+
+        In a single state, one number may stand for an array, or for them all.
+        """
+        is_number = isinstance(states, numbers.Number) or getattr(states, "ndim", None) == 0
+        leaves = [states] * len(self.paths) if is_number else self._matching(states)
+        if leaves is not None:
+            if all(np.shape(x) in [(), s] for x, s in zip(leaves, self.shapes, strict=True)):
+                leaves = list(map(numpy_for(leaves).broadcast_to, leaves, self.shapes))
             first = np.ndim(leaves[0]) - len(self.shapes[0])
             leading = np.shape(leaves[0])[: max(first, 0)]
             fits = [np.shape(each) for each in leaves] == [leading + s for s in self.shapes]
@@ -56,10 +64,10 @@ class Layout:
             if fits and not (is_flat and np.isrealobj(leaves[0])):
                 return self._joined(name, leaves, leading)
         if is_shaped(states) or (leaves is not None and self.paths != ("",)):
-            raise ValueError(f"{name} is {_described(states)}, but a state is {self}.")
+            raise ValueError(f"{name} holds {_described(states)}, but needs {self}.")
         if np.shape(array := checks.real(name, states, True))[-1:] not in [(), (1,), (self.size,)]:
             raise ValueError(
-                f"{name} has shape {array.shape}, but a state is {self}, or flat with shape "
+                f"{name} has shape {array.shape}, but needs {self}, or to be flat with shape "
                 f"({self.size},). Several states are stacked along a first axis of each array."
             )
         return states
@@ -71,14 +79,18 @@ class Layout:
         """
         if (leaves := self._matching(values)) is None:
             if is_shaped(values):
-                raise ValueError(f"{name} is {_described(values)}, but a state is {self}.")
+                raise ValueError(f"{name} holds {_described(values)}, but needs {self}.")
             return values
         if self.paths == ("",) and np.shape(leaves[0]) != self.shapes[0]:
             return values
         parts, xp = [], numpy_for(leaves)
         for leaf, shape, is_complex in zip(leaves, self.shapes, self.is_complex, strict=True):
+            if np.iscomplexobj(leaf):
+                raise ValueError(
+                    f"{name} must be real. It holds for both parts of a complex entry."
+                )
             if (leaf := checks.real(name, leaf, may_be_infinite=True)).shape not in [(), shape]:
-                raise ValueError(f"{name} is {_described(values)}, but a state is {self}.")
+                raise ValueError(f"{name} holds {_described(values)}, but needs {self}.")
             parts += [xp.broadcast_to(leaf, shape).ravel()] * (1 + is_complex)
         return xp.concatenate(parts)
 
@@ -130,6 +142,10 @@ def is_shaped(value: Any) -> bool:
     return is_complex or (value is not None and not jax.tree_util.all_leaves([value]))
 
 
+class Misshapen(ValueError):
+    """A function's result is no state."""
+
+
 @pytree
 class OfFlat:
     """A user's function of a shaped state, as one of the flat vector."""
@@ -144,7 +160,7 @@ class OfFlat:
             return value
         paths, leaves = _leaves(value)
         if (paths, tuple(map(np.shape, leaves))) != (self.layout.paths, self.layout.shapes):
-            raise ValueError(f"it returns {_described(value)}, where `like` is {self.layout}.")
+            raise Misshapen(f"returns {_described(value)}, but `like` is {self.layout}.")
         return jnp.asarray(self.layout._joined("Its result", leaves, ()), float)
 
 

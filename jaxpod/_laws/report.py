@@ -32,6 +32,7 @@ class Report:
         costs: The closed-loop cost from `problem.initial` after each pass. For `Region`, the mean
             cost of the held-back starts on the reduced model, after each stage of rounds.
         predicted_cost: The value function at the initial state: the reduced problem's promise.
+            It includes what any `disturbance` is expected to cost, which the next does not.
         achieved_cost: The closed-loop cost from `problem.initial`.
         uncontrolled_cost: Under the admissible control nearest zero. Infinite if that blows up.
             With no end it is free only up to the horizon, and ends on the Riccati value.

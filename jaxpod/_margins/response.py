@@ -63,7 +63,7 @@ class Response(NamedTuple):
 
     @classmethod
     def of(cls, T: Sensitivity) -> "Response":
-        return cls(T, angles := T.grid(), np.array([T(each) for each in angles]))
+        return cls(T.__call__, angles := T.grid(), np.array([T(each) for each in angles]))
 
     def of_input(self, index: int) -> "Response":
         own = np.s_[..., index : index + 1, index : index + 1]

@@ -149,7 +149,7 @@ class OfField(Reduction):
         if not self.gap <= (self.method.goal or NOTICEABLE):
             doubts.append(
                 f"On the full model the law costs {self.gap:.2%} more than the optimum, with "
-                f"{law.inputs} modes of the control. Give more starts, or raise control_weight."
+                f"{law.inputs} modes of the control. Raise control_weight, or narrow the family."
             )
         if not self.optima.has_converged.all():
             doubts.append("The optimiser had not converged, so the gap may be too small.")
@@ -171,9 +171,13 @@ def _first_snapshots(problem: Problem, family: Family, goal: Array, seed: int) -
 
 
 def _snapshots(optima: FieldOptimum) -> Snapshots:
-    if not (is_held := np.isfinite(optima.cost + optima.wanted.sum(axis=(1, 2)))).any():
+    if not (is_held := np.isfinite(optima.cost + optima.slopes.sum(axis=(1, 2)))).any():
         raise BlowUp(
             "With no control the model blows up from every start, so a field's optimiser has "
             "nowhere to begin. Shorten the horizon, or check the model."
         )
-    return Snapshots(optima.states[is_held], optima.wanted[is_held])
+    # At an optimum, any step down the slopes clips back to it. A whole one is the smoothest, but
+    # for a cheap control it lies so far beyond the bounds that nothing could call it back.
+    controls, slopes = optima.controls[is_held], optima.slopes[is_held]
+    share = min(1, np.std(controls) / (np.sqrt(np.mean(slopes**2)) + 1e-300))
+    return Snapshots(optima.states[is_held], controls - share * slopes)

@@ -47,8 +47,8 @@ def linear_model(
             uᵀ input_weight u. One number, a diagonal (m,) or a sparse mass matrix (m, m).
     """
     terms = [(1.0, matrices.square("A", A))]
-    B = _input_matrix(B, terms[0][1].shape[0], input_weight)
-    return assemble(terms, B, None, mass, weight, "linear", constraint=constraint)
+    inputs = _input_matrix(B, terms[0][1].shape[0], input_weight)
+    return assemble(terms, inputs, None, mass, weight, "linear", constraint=constraint)
 
 
 def semilinear_model(
@@ -68,8 +68,8 @@ def semilinear_model(
     """
     checks.instance("f", f, Callable, "a function of the state")
     terms = [(1.0, matrices.square("A", A))]
-    B = _input_matrix(B, terms[0][1].shape[0], input_weight)
-    return assemble(terms, B, f, mass, weight, "semilinear", constraint=constraint)
+    inputs = _input_matrix(B, terms[0][1].shape[0], input_weight)
+    return assemble(terms, inputs, f, mass, weight, "semilinear", constraint=constraint)
 
 
 def general_model(

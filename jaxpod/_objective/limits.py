@@ -34,7 +34,8 @@ class Limits:
 
     Attributes:
         lower: One number for every output, or shape (q,). It may be infinite. With no `output`, it
-            may be shaped as the model's `like`, where one number may stand for an array.
+            may be shaped as the model's `like`, where one number may stand for an array. It then
+            limits the real and the imaginary parts alike, and outputs count as in `model.flatten`.
         upper: Likewise.
         output: A matrix that acts on y: shape (q, n), or (n,) for one output. By default every
             unknown is limited. Or a pure JAX function of (y, u, t), to one number or shape (q,).

@@ -32,7 +32,7 @@ class FieldOptimum(NamedTuple):
     states: Array
     controls: Array
     cost: Array
-    wanted: Array  # the controls that the costate asks for. At the optimum they clip to its own.
+    slopes: Array  # the gradient over the control's price. Less these, a control is the costate's.
     has_converged: Array
 
 
@@ -128,7 +128,7 @@ def _descend(plant: Plant, start: Array, guess: Array, stop: Stop) -> FieldOptim
         # If the rest of the cost is convex, no run gains more than this.
         step = jnp.clip(trial - slopes, lower, upper) - trial
         promised = -jnp.sum(step * (gradient + is_priced[None] * metric * step / 2))
-        found = FieldOptimum(states, trial, cost, trial - slopes, jnp.zeros((), bool))
+        found = FieldOptimum(states, trial, cost, slopes, jnp.zeros((), bool))
         best = select(is_first | (is_taken & (cost < best.cost)), found, best)
         records, enough = (
             jnp.append(search.records[1:], best.cost),

@@ -26,6 +26,10 @@ def at_nodes(actuator: Any, nodes: np.ndarray, name: str = "actuator") -> Array:
         values = actuator(*nodes) if callable(actuator) else 1.0 if actuator is None else actuator
     except checks.NOT_TRACEABLE as error:
         raise ValueError(f"JAX cannot trace the {name}. Write it with jax.numpy.") from error
+    except TypeError as error:
+        raise ValueError(
+            f"The {name} must take {len(nodes)} array(s) of coordinates, but fails: {error}"
+        ) from error
     values = checks.real(name, values)
     if values.ndim == 2 and values.shape[0] == size:
         return values

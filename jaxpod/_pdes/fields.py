@@ -23,6 +23,8 @@ def field_on(
     """Give B, and for each axis the end that the field drives, if it drives one."""
     if isinstance(where, str):
         return _along_an_edge(where, axes, stencils)
+    if isinstance(where, list | tuple) and any(isinstance(each, str) for each in where):
+        raise ValueError("A field takes one edge. For several, give your own B to linear_model.")
     nodes = np.atleast_2d(node_coordinates(tuple(axis.nodes for axis in axes)))
     mask = at_nodes(where, nodes, "field")
     checks.concrete("Choosing a field's nodes", mask)
