@@ -177,3 +177,11 @@ def test_what_cannot_be_kept_is_refused_at_once(spring):
     for method in jaxpod.Tube(), jaxpod.AllaFalcone():
         with pytest.raises(ValueError, match="Region"):
             solve(spring, method)
+
+
+@pytest.mark.long
+def test_the_guard_alone_brakes_a_slow_actuator_in_time(spring):
+    cart = dataclasses.replace(spring, model=jaxpod.linear_model([[0, 1], [0, -0.2]], [0, 1]))
+    law = solve(cart, Region(STARTS[32:], rounds=0))
+    runs = jax.vmap(lambda y: simulate(cart, law, y))(STARTS[:32])
+    assert runs.excess.max() < 1e-6 and abs(runs.states[..., 1]).max() == approx(FASTEST, 1e-4)

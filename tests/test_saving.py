@@ -16,6 +16,7 @@ FORMAT_3_NUMBERS = [-0.728270393, 1.02551172, 0.160002144, 0.0184777614]
 FORMAT_4_NUMBERS = [-0.084894491, 0.159458076]
 FORMAT_5_NUMBERS = [-0.137606978, 0.0161112114, 16, 65.277077]
 FORMAT_6_NUMBERS = [1.28848409, 1.07016013, 0.72368567, 0.395101638, 0.036852557]
+FORMAT_7_NUMBERS = [0.5, 0.358320521, -0.5, 0.100187416]
 
 
 def test_a_new_process_gives_the_same_control(problem, controller, tmp_path):
@@ -163,3 +164,9 @@ def test_format_6_still_opens():
     _, controls = jax.lax.scan(loop.step, loop.start(), np.array([[0.1], [0.1], [0.08]]))
     numbers = [*controls[:, 0], loop.controller.value([0.3], 0.25), saved.report.gap]
     np.testing.assert_allclose(numbers, FORMAT_6_NUMBERS, 1e-6)
+
+
+def test_format_7_still_opens():
+    """It has a complex state and a field of controls."""
+    law, y = jaxpod.load(FIXTURE.with_stem("format7")), {"z": 0.3 - 0.4j}
+    np.testing.assert_allclose([*law(y, 0.3)[::500], law.value(y, 0.3)], FORMAT_7_NUMBERS, 1e-6)

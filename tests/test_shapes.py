@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import exponax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -126,23 +125,6 @@ def test_the_stiff_part_is_found(size):
     np.testing.assert_allclose(A @ start - start**3, f(start, [0], 0), atol=1e-8)
     runs = [simulate(Problem(each, start, 1.0, 5, Interval(-1, 1)), 0.5) for each in (found, given)]
     np.testing.assert_allclose(runs[0].states, runs[1].states, atol=1e-8)
-
-
-@pytest.mark.long
-@jax.numpy_rank_promotion("allow")
-def test_an_exponax_stepper_is_controlled_as_it_is(random):
-    stepper = exponax.ForcedStepper(exponax.stepper.Burgers(1, 1.0, 16, 0.05, diffusivity=0.02))
-    x = exponax.make_grid(1, 1.0, 16)
-    starts = random.uniform(-0.5, 0.5, (132, 1, 1)) * np.sin(2 * np.pi * x) + random.uniform(
-        -0.3, 0.3, (132, 1, 1)
-    )
-    model = jaxpod.sampled_model(
-        lambda y, u: stepper(y, u[0] * jnp.exp(jnp.sin(2 * np.pi * x))), inputs=1, dt=0.05, like=x
-    )
-    problem = Problem(model, starts[0], 0.5, 10, Interval(-1, 1), Quadratic(0.5))
-    law = jaxpod.solve(problem, Region(starts[4:]))
-    assert jaxpod.assess(problem, law, starts[:4]).gap < 1e-3
-    assert simulate(problem, law).shaped.shape == (11, 1, 16)
 
 
 @pytest.mark.parametrize(

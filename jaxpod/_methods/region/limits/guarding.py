@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...._base.compiling import compiled
-from ...._base.tree import Array, Scalar, pytree, unstacked, updated
+from ...._base.tree import Array, Scalar, pytree, static, unstacked, updated
 from ...._laws.guard import Guard
 from ...._laws.policy import Scales
 from ...._laws.region import RegionLaw
+from ...._objective.controls import widths
 from ...._objective.limits import Penalty, end_of
 from ...._reduction.degree import degree
 from ...._stepping.augmented import augmented
@@ -23,9 +24,10 @@ from ..training.rounds import Learner
 class Guarding(NamedTuple):
     """Excesses are in the limits' own units."""
 
-    steepness: float = 30.0  # of the guard beside the penalty: it looks only one step ahead
+    steepness: float = 30.0  # of the guard beside the penalty
     passes: int = 3  # of Newton's method, where the excess is not linear in the control
     near: float = 0.1  # Only this near a limit does an error of the guard matter.
+    furthest: int = 8  # steps over which it sees a slow actuator brake
     after: int = 16  # rounds with the penalty alone
     idle: float = -1e6  # a margin with which it does nothing
 
@@ -54,17 +56,39 @@ class Arrival(Outcome):
 
 @pytree
 class Excesses(Arrival):
-    """The excesses over some of the limits' sides, after that step."""
+    """The excesses over some of the limits' sides, after that step.
+
+    Under a rate there follow the least that can be had after each of some further steps. No
+    control that could keep the limits is ruled out by those, and the law brakes in time.
+    """
 
     sides: Array  # places among the excesses of a `Penalty`
+    further: int = static()
 
     def __call__(self, plant: Plant, k: Array, z: Array, u: Array) -> Array:
-        assert plant.penalty is not None
-        arrival = k + augmented(plant).delay
+        steps = k + augmented(plant).delay + jnp.arange(1 + self.further)
         y = Arrival.__call__(self, plant, k, z, u)
-        shares = plant.penalty.shares(y, u, end_of(arrival, plant.dt)).ravel()[self.sides]
-        applies = (shares != -np.inf) & ((arrival < plant.steps) | (plant.tail is not None))
-        return jnp.where(applies, shares, -1)
+
+        def shares_after(step: Array, y: Array, u: Array) -> Array:
+            assert plant.penalty is not None
+            return plant.penalty.shares(y, u, end_of(step, plant.dt)).ravel()[self.sides]
+
+        def later(moves: Array) -> Array:
+            def advance(y: Any, at: tuple[Array, Array]) -> tuple[Any, Array]:
+                y = plant.path(at[0], y, at[1])[-1]
+                return y, shares_after(at[0], y, at[1])
+
+            return jax.lax.scan(advance, y, (steps[1:], u[None] + jnp.cumsum(moves, axis=0)))[1]
+
+        shares = shares_after(steps[0], y, u)[None]
+        if self.further and plant.moves is not None:
+            still = jnp.zeros((self.further, len(u)))
+            slopes = jax.lax.stop_gradient(jax.jacfwd(later)(still))
+            shares = jnp.vstack(
+                [shares, later(still) - abs(slopes).sum(axis=2) @ plant.moves.reach]
+            )
+        applies = (shares != -np.inf) & ((steps < plant.steps) | (plant.tail is not None))[:, None]
+        return jnp.where(applies, shares, -1).ravel()
 
     def is_linear(self, plant: Plant) -> bool:
         assert plant.penalty is not None
@@ -72,7 +96,7 @@ class Excesses(Arrival):
         return plant.is_linear and (not callable(output) or degree(output, at, (1, 1, 0)) <= 1)
 
     def whitening(self, scales: Scales, modes: int) -> Array:
-        return np.eye(len(self.sides))
+        return np.eye(len(self.sides) * (1 + self.further))
 
     def importance(self, outcome: Array) -> Scalar:
         return 0.02 + jnp.nan_to_num(1 / (1 + (outcome.max() / GUARDING.near) ** 2))
@@ -103,20 +127,32 @@ def _foreseen(law: RegionLaw, reduced: Reduced) -> tuple[Outcome, np.ndarray, Pe
     levels = np.concatenate([limits.lower, -limits.upper])
     sides = np.flatnonzero(np.isfinite(levels))
     if callable(C) or len(sides) <= law.modes:
-        return Excesses(sides), np.eye(len(sides), 1 + len(sides), 1), penalty
+        outcome = Excesses(sides, _braking_steps(law))
+        if not outcome.is_linear(unstacked(reduced.plants)[0]) or reduced.has_varied_step:
+            outcome = Excesses(sides, 0)  # A network fits so many outputs too poorly.
+        count = len(sides) * (1 + outcome.further)
+        return outcome, np.eye(count, 1 + count, 1), penalty
     rows = np.column_stack([levels, np.vstack([-C, C])]) / penalty.units.reshape(-1, 1)
     return Arrival(), rows[sides], penalty
 
 
-@compiled()
-def foreseen(law: RegionLaw, states: Array, memories: Array, controls: Array) -> Array:
-    """Give the worst excess that the guard expects of each control of some runs: (runs, steps)."""
+def _braking_steps(law: RegionLaw) -> int:
+    """Count the steps in which the slowest input can cross its bounds, if every one has a rate."""
+    has_own_rates = law.spline is not None and law.spline.values.box is not None
+    if law.moves is None or has_own_rates or np.isinf(law.moves.reach).any():
+        return 0
+    return int(min(np.max(widths(law.controls) / law.moves.reach), GUARDING.furthest))
+
+
+@compiled("sides")
+def foreseen(law: RegionLaw, states: Array, memories: Array, controls: Array, sides: int) -> Array:
+    """Give the worst excess that the guard expects as each control arrives: (runs, steps)."""
 
     def at(k: Array, y: Array, previous: Array, u: Array) -> Array:
         now = law.reading_at(k)
         assert now.guard is not None
         z = jnp.append(now.space_at(k).encode(y), previous)
-        return jnp.max(now.guard.excesses(k, z, u, now.parameters) - now.guard.margin)
+        return jnp.max(now.guard.excesses(k, z, u, now.parameters)[:sides] - now.guard.margin)
 
     steps = jnp.arange(controls.shape[1])
     return jax.vmap(jax.vmap(at), (None, 0, 0, 0))(

@@ -94,7 +94,10 @@ def _unforeseen(trial: Trial, runs: Ensemble, units: np.ndarray) -> np.ndarray:
     """List by how much the guard underrated the worst excess, at the steps near a limit."""
     system, delay = augmented(discretise(trial.problem)), trial.problem.delay
     memories = np.array([system.memories(each) for each in runs.controls])
-    expected = np.asarray(foreseen(trial.law, runs.states, memories, runs.controls))
+    limits = trial.problem._limits
+    assert limits is not None
+    sides = int(np.isfinite([limits.lower, limits.upper]).sum())
+    expected = np.asarray(foreseen(trial.law, runs.states, memories, runs.controls, sides))
     shares = worst_shares(trial.problem, units, runs)[:, delay:]
     errors = shares - expected[:, : shares.shape[1]]
     return errors[(abs(shares) < GUARDING.near) & np.isfinite(errors)]
