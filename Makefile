@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Many tests start a process, which would otherwise compile all of JAX and SciPy again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-long test-all lint docs benchmark tables
 

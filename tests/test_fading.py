@@ -30,6 +30,7 @@ def test_the_pooled_rows_give_back_each_noise(random):
     np.testing.assert_allclose(((1 - shares) * root.T) @ root, others.T @ others, atol=1e-7)
 
 
+@pytest.mark.long
 def test_the_actuator_is_calmer_at_rest_and_the_loop_cheaper(saved):
     constant = updated(saved, _filter=updated(saved._filter, fading=None))
     problem = rod(60)

@@ -74,6 +74,7 @@ def drive_home(nodes, steps, controls, quadratic=True):
     return abs(jax.vmap(solution.value, (0, None))(x[:, None], 0.0) - exact).max()
 
 
+@pytest.mark.long
 def test_the_error_falls_as_dx_squared_over_dt():
     # Feet fall half-way between nodes, so halving Δx and Δt together halves the error.
     errors = [drive_home(2 * steps + 1, steps, Interval(-1, 1), False) for steps in (20, 40, 80)]

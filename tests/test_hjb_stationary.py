@@ -32,6 +32,7 @@ def values(solution, points=POINTS):
     return jax.vmap(solution.value, (0, None))(points, 0.0)
 
 
+@pytest.mark.long
 def test_it_converges_at_first_order_to_a_value_that_is_not_quadratic():
     square = POINTS[:, 0] ** 2  # V' = 2 x³ + 2 x √(1 + x⁴)
     exact = (square**2 + square * np.sqrt(1 + square**2) + np.arcsinh(square)) / 2

@@ -100,6 +100,12 @@ def test_it_stops_once_the_cost_no_longer_falls(plain):
     assert law.report.converged and calls < 100 * STEPS and springs_cost(law) < 1.001
 
 
+def are_the_same(law, other):
+    """But for the starts that their reports had time to check."""
+    pairs = zip(*(jax.tree.leaves((x, x.report.costs)) for x in (law, other)), strict=True)
+    return all(np.array_equal(*pair) for pair in pairs)
+
+
 def test_a_second_call_resumes_from_the_log(plain, tmp_path):
     def interrupted(y, u):
         if box.calls == 30 * STEPS + 5:
@@ -111,7 +117,7 @@ def test_a_second_call_resumes_from_the_log(plain, tmp_path):
         learn(box.plant(), *SETTINGS, budget=400 * STEPS, log=tmp_path)
     box = Box()
     law = learn(box.plant(), *SETTINGS, budget=400 * STEPS, log=tmp_path)
-    assert box.calls == plain[1] - 30 * STEPS and repr(law) == repr(plain[0])
+    assert box.calls == plain[1] - 30 * STEPS and are_the_same(law, plain[0])
     with pytest.raises(ValueError, match="was logged with seed"):
         learn(box.plant(), *SETTINGS, seed=1, log=tmp_path)
     (tmp_path / "run-0000.npz").write_text("half")
@@ -128,7 +134,7 @@ def test_a_log_of_format_1_still_opens(tmp_path):
 def test_threads_give_the_same_law_from_copies_of_the_simulator(plain):
     with ThreadPoolExecutor(3) as pool:
         law = learn((box := Box()).plant(), *SETTINGS, budget=400 * STEPS, executor=pool)
-    assert box.calls == 0 and repr(law) == repr(plain[0])
+    assert box.calls == 0 and are_the_same(law, plain[0])
 
 
 @pytest.mark.long

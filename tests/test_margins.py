@@ -174,14 +174,12 @@ def beam(p, cost):
     return Problem(model, [0.9, 0], 1.0, 10, Interval(-1, 1), cost, 0.1, infinite=True, delay=2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "cost",
     [
         Quadratic(0.1, target=0.5, output=[1, 0], move_weight=0.3),
-        pytest.param(
-            jaxpod.Cost(lambda y, u, t: (y[0] - 0.5) ** 2 + y[1] ** 2 + 0.1 * u @ u),
-            marks=pytest.mark.long,
-        ),
+        jaxpod.Cost(lambda y, u, t: (y[0] - 0.5) ** 2 + y[1] ** 2 + 0.1 * u @ u),
     ],
 )
 def test_plants_with_no_end_are_mapped_as_they_run_alone(cost):

@@ -45,6 +45,7 @@ def unhurried():
     return solve(PROBLEM, Region(STARTS[32:]))
 
 
+@pytest.mark.long
 def test_a_goal_ends_the_rounds_sooner_and_is_met():
     law = solve(PROBLEM, Region(STARTS[32:], goal=0.02))
     assert len(law.report.costs) < len(unhurried().report.costs) and law.report.converged
