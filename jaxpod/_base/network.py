@@ -98,7 +98,7 @@ def descend(
 class Annealing(NamedTuple):
     """A whole fit, by several descents at falling rates."""
 
-    descents: int = 8
+    descents: int = 16
     steps: int = 100
     batch: int = 128
     rate: float = 0.012

@@ -25,7 +25,7 @@ from .preparation.projection import WIDTH
 from .preparation.reduced import Reduced
 from .training.rounds import Learner
 
-_ANNEALING = Annealing(descents=16, steps=150, batch=256, rate=8e-3)  # A guard needs it precise.
+_ANNEALING = Annealing(steps=150, batch=256, rate=8e-3)  # A guard needs it precise.
 
 
 class Outcome(abc.ABC):
