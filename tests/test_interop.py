@@ -8,7 +8,7 @@ import numpy as np
 import opinf
 import pytest
 import scipy.signal
-from helpers import python
+from helpers import ROOT, python
 from numpy.testing import assert_allclose
 from pymor.algorithms.timestepping import ImplicitMidpointTimeStepper
 from pymor.models.iosys import LinearDelayModel, LTIModel, SecondOrderModel
@@ -135,7 +135,7 @@ def test_importing_jaxpod_imports_none_of_them():
 @pytree
 class FadingGain:
     dt: float
-    size, inputs, remembers = 2, 2, False
+    size, inputs, actuators, remembers = 2, 2, 2, False
 
     def __call__(self, y, t, previous=None):
         return -jnp.tanh(y) / (1 + t)
@@ -183,3 +183,13 @@ def test_a_loop_starts_from_the_zero_state_and_keeps_its_memory():
         memory, expected = loop.step(memory, C @ y)
         assert_allclose(u, expected)
         y = A @ y + B @ u
+
+
+def test_a_law_with_a_delay_keeps_its_controls_in_a_diagram():
+    law = jaxpod.load(ROOT / "tests" / "data" / "format6.npz").controller
+    system, (delay, dt) = jaxpod.as_iosystem(law), (law._law.delay, float(law._law.dt))
+    states, previous = np.array([0.3, 0.1, 0.5, 0.2]), np.tile(law._law.moves.before, (delay, 1))
+    found = control.input_output_response(system, dt * np.arange(4), states).outputs
+    for k, y in enumerate(states):
+        previous = np.vstack([previous[1:], law([y], k * dt, previous)])
+        assert found[k] == pytest.approx(previous[-1, 0])

@@ -40,17 +40,17 @@ class OneMode:
 
 
 def with_both_modes(jaxpr: Any, constants: list[Any]) -> OneMode | None:
-    """Wrap a jaxpr that lacks a mode. Give None if it has both, or neither."""
+    """Wrap a jaxpr that lacks a mode, or may raise. Give None if that is needless or futile."""
     if not _names(jaxpr) & {"while", "custom_vjp_call"}:
         return None
-    jaxpr = with_nan_for_errors(jaxpr)
-    plain = without_checkpoints(jaxpr)
+    quiet = with_nan_for_errors(jaxpr)
+    plain = without_checkpoints(quiet)
     inputs = [each.aval for each in (*jaxpr.constvars, *jaxpr.invars)]
-    forward, reverse = _program(plain), _program(jaxpr)
+    forward, reverse = _program(plain), _program(quiet)
     # Checkpoints are there for reverse mode, which takes long to trace.
-    has_reverse = plain is not jaxpr or _has_mode(False, reverse, inputs, len(constants))
+    has_reverse = plain is not quiet or _has_mode(False, reverse, inputs, len(constants))
     has_forward = _has_mode(True, forward, inputs, len(constants))
-    if has_forward == has_reverse and plain is jaxpr:
+    if not (has_forward or has_reverse) or (has_forward and has_reverse and plain is jaxpr):
         return None
     return OneMode(constants, forward if has_forward else None, reverse if has_reverse else None)
 

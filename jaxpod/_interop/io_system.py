@@ -23,7 +23,7 @@ def as_iosystem(controller: Any, *, name: str | None = None) -> Any:
         controller: A `Controller` gives a system with no state, whose inputs are the plant's
             whole state. A `Loop` gives one whose inputs are the readings, and whose state is the
             loop's memory, flattened, less that of `loop.start()`. So start it from zero. A
-            `Controller` with a rate or a move weight has the previous control, less `before`.
+            `Controller` with a rate, a move weight or a delay has its `previous`, less `before`.
         name: The system's name in a diagram. By default python-control chooses one.
 
     Returns:
@@ -55,17 +55,21 @@ def as_iosystem(controller: Any, *, name: str | None = None) -> Any:
         sizes = {"inputs": controller._readings, "states": states}
         return control.nlsys(update, output, dt=dt, name=name, **sizes, **signals)
 
-    before = np.asarray(law.moves.before, float) if law.remembers else None
+    moves = law.moves if law.remembers else None
+    before = None if moves is None else np.asarray(moves.held(moves.before), float)
 
     def decide(t: float, state: Array, y: Array, params: Any) -> np.ndarray:
-        previous = None if before is None else before + state
+        previous = None if before is None else before + np.reshape(state, before.shape)
         return np.asarray(controller(np.asarray(y, float), float(t), previous), float)
 
+    def remember(t: float, state: Array, y: Array, params: Any) -> np.ndarray:
+        assert before is not None
+        u = decide(t, state, y, params)
+        return np.append(state[len(u) :], u - before.ravel()[-len(u) :])
+
     if before is not None:
-        sizes = {"inputs": law.size, "states": law.inputs}
-        return control.nlsys(
-            lambda *at: decide(*at) - before, decide, dt=dt, name=name, **sizes, **signals
-        )
+        sizes = {"inputs": law.size, "states": before.size}
+        return control.nlsys(remember, decide, dt=dt, name=name, **sizes, **signals)
     return control.nlsys(None, decide, dt=dt, name=name, inputs=law.size, **signals)
 
 

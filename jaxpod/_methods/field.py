@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.memory import fits_in_memory
 from .._base.monitor import Monitor
 from .._base.tree import Array, concatenated, updated
 from .._laws.family import Family, split
@@ -39,6 +40,7 @@ class Sampling(NamedTuple):
     for_modes: Stop = Stop(tolerance=2e-2, iterations=100)  # They need span, not precision.
     for_gap: Stop = Stop(tolerance=5e-5, iterations=200)
     renewals: int = 2
+    caution: float = 10.0  # A law for disturbances may have so many times the gap without them.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,9 +112,12 @@ class OfField(Reduction):
         losses, optima = self.losses
         return float(losses.sum() / optima.sum())
 
+    def _is_within(self, usual: float) -> bool:
+        caution = 1 if self.family.disturbance is None else Sampling().caution
+        return self.gap <= (self.method.goal or caution * usual)
+
     def renewed(self) -> "OfField | None":
-        is_enough = self.gap <= (self.method.goal or 3 * Effort().goal)
-        if is_enough or self.renewals >= Sampling().renewals:
+        if self._is_within(3 * Effort().goal) or self.renewals >= Sampling().renewals:
             return None
         assert self.optima is not None
         seen = concatenated([self.seen, _snapshots(self.optima)])
@@ -146,7 +151,7 @@ class OfField(Reduction):
             reduction=self.reduced.description,
         )
         doubts = list(solution.doubts)
-        if not self.gap <= (self.method.goal or NOTICEABLE):
+        if not self._is_within(NOTICEABLE):
             doubts.append(
                 f"On the full model the law costs {self.gap:.2%} more than the optimum, with "
                 f"{law.inputs} modes of the control. Raise control_weight, or narrow the family."
@@ -163,6 +168,12 @@ def _first_snapshots(problem: Problem, family: Family, goal: Array, seed: int) -
     squares = leading_modes(changes, inner, sampling.most).singular_values ** 2
     directions = np.sum(np.cumsum(squares) < (1 - NOTICEABLE) * squares.sum()) + 1
     count = int(np.clip(sampling.runs * directions, sampling.fewest, sampling.most))
+    sizes = problem.model.size + problem.model.inputs
+    fits_in_memory(
+        f"The POD of {count} runs with {problem.model.inputs} inputs over {problem.steps} steps",
+        10.0 * count * problem.steps * sizes,
+        "Use fewer steps, or a coarser field.",
+    )
     starts = family.drawn(count, goal, [seed, 10])
     if (pushes := family.pushes(count, 1, [seed, 11])) is not None:
         starts += pushes[:, 0] * float(problem.horizon) / problem.steps**0.5

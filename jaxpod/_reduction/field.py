@@ -129,7 +129,7 @@ def _clusters(
     The matrix, shape (m, clusters), says which nodes belong to each.
     """
     centre, modes, lower, upper = (np.asarray(each, float) for each in vars(expansion).values())
-    reach = 8 * np.abs(coefficients).max(axis=(0, 1)) @ abs(modes)  # Beyond it no bound binds.
+    reach = 8 * np.abs(coefficients).max(axis=(0, 1)) @ abs(modes)  # It stands for no bound.
     lower, upper = (np.clip(each, centre - reach, centre + reach) for each in (lower, upper))
     lower, upper = (np.clip(each, *bounds(problem._controls)) for each in (lower, upper))
     labels = np.arange(len(centre))
