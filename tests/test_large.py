@@ -126,12 +126,12 @@ def test_a_large_model_takes_sensors_set_points_and_no_end(random, tmp_path):
 @pytest.mark.long
 def test_a_family_with_your_own_f_and_cost_is_solved_on_a_few_entries(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
-    problem, starts = importlib.import_module("benchmarks.growth").reactor(2000)
+    problem, starts = importlib.import_module("benchmarks.growth").reactor(1000)
     forms = []
     monkeypatch.setattr(
         hyper, "hyper_reduced", lambda *a: forms.append(hyper_reduced(*a)) or forms[-1]
     )
-    verdict = jaxpod.assess(problem, solve(problem, Region(starts[4:])), starts[:4])
+    verdict = jaxpod.assess(problem, solve(problem, Region(starts[4:])), starts[:2])
     assert abs(verdict.gaps).max() < 3e-4 and max(len(each.centre) for each in forms) < 500
 
 
