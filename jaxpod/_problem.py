@@ -151,6 +151,11 @@ class Problem:
 
 
 def check_problem(problem: Problem) -> None:
+    if hasattr(problem, "reset"):
+        raise ValueError(
+            "problem must be a Problem, not a simulator. To try a law on one, call its step in a "
+            "loop of your own; the report of `learn` has such runs."
+        )
     checks.instance("problem", problem, Problem, "a Problem")
     if problem.infinite and problem._rest is None:
         raise ValueError(problem._doubt)

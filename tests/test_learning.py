@@ -312,3 +312,9 @@ def through_a_callback(y, u):
 def test_what_jax_cannot_trace_or_differentiate_points_here(make):
     with pytest.raises(ValueError, match=r"jaxpod\.learn"):
         jaxpod.solve(Problem(make(), 1.0, *SETTINGS))
+
+
+@pytest.mark.parametrize("run", [jaxpod.simulate, lambda *given: jaxpod.assess(*given, [0, 0])])
+def test_a_simulator_in_place_of_a_problem_is_named(run):
+    with pytest.raises(ValueError, match="not a simulator"):
+        run(Box().plant(), 0.0)

@@ -224,7 +224,7 @@ class RegionLaw(Law):
         if self.ahead and array.size not in (1, count):
             raise ValueError(
                 f"{name} has shape {array.shape}, but needs ({count},), or {shape} for the present "
-                "value and the coming ones."
+                "value and the coming ones. Near a signal's end, repeat its last row."
             )
         return checks.vector(name, array, count)[None] * np.ones(shape)
 

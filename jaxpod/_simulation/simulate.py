@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -124,8 +124,7 @@ def simulate(
         controller = (
             controller._following(*signals) if isinstance(controller, Feedback) else controller
         )
-    assert isinstance(problem, Problem)
-    check_problem(problem := with_traced_rest(problem))
+    check_problem(problem := with_traced_rest(cast(Problem, problem)))
     size, steps = problem.model.size, problem.steps
     initial = problem.initial if initial is None else checked_start(initial, problem.model)
     flat = functools.partial(problem.model._flat, "disturbance")

@@ -20,7 +20,7 @@ def doubts(draft: Draft, report: Report, losses: Losses, excess: Excess) -> Iter
     assert report.reduction_error is not None
     remedy = "Give more samples, or a narrower family."
     if draft.spec.variants.signals is not None:
-        remedy = "The optimum knows the whole of each signal. Raise Region's `ahead`, or give more."
+        remedy = "The optimum knows all of each signal. Raise `ahead`, or give more signals."
     if draft.has_limits:
         remedy = "Part of that is the price of its margin from the limits. Try a narrower family."
     if draft.has_several_optima:
