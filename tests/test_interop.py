@@ -135,7 +135,7 @@ def test_importing_jaxpod_imports_none_of_them():
 @pytree
 class FadingGain:
     dt: float
-    size, inputs, actuators, remembers = 2, 2, 2, False
+    size, inputs, actuators, remembers, like = 2, 2, 2, False, None
 
     def __call__(self, y, t, previous=None):
         return -jnp.tanh(y) / (1 + t)
@@ -144,7 +144,7 @@ class FadingGain:
 class Averager:
     """Output feedback on a running mean of one reading."""
 
-    _readings, _law = 1, SimpleNamespace(inputs=2, dt=np.float32(0.1))
+    _readings, _law = 1, SimpleNamespace(actuators=2, dt=np.float32(0.1))
 
     def start(self):
         return {"mean": jnp.ones(1), "gains": jnp.array([[0.2, -0.4]])}
