@@ -1,7 +1,7 @@
 """An optimal control problem, as the user states it."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ._base import checks
-from ._base.functions import check_differentiable
+from ._base.functions import as_of_now, check_differentiable
 from ._base.memory import fits_in_memory
 from ._base.tree import Array, Given, assign, given, is_traced, pytree, static, updated
 from ._models.model import LARGEST_DENSIFIED, Model, is_autonomous
@@ -90,6 +90,8 @@ class Problem:
 
     def __post_init__(self) -> None:
         _check_model(self.model)
+        if (f := as_of_now(self.model._f)) is not self.model._f:
+            assign(self, model=updated(self.model, _f=f))
         checks.option("scheme", self.scheme, ["implicit", "euler"])
         checks.option("infinite", self.infinite, [False, True])
         if isinstance(self.horizon, float) and self.horizon == np.inf:
@@ -197,8 +199,15 @@ def discretise(problem: Problem, stride: int = 1) -> Plant:
 
 def repartitioned(problem: Problem, partition: Partition) -> Problem:
     is_moving = isinstance(problem.cost, Quadratic) and callable(problem.cost.target)
-    cost = _sampled_cost(problem, partition) if is_moving else problem._cost
+    cost = _resampled(problem, partition) if is_moving else problem._cost
     return updated(problem, _partition=partition, _cost=cost)
+
+
+def _resampled(problem: Problem, partition: Partition) -> Tracking:
+    """Read a moving target on these panels, unless it has changed since the problem was made."""
+    costs = problem._tracking, cast(Tracking, _sampled_cost(problem, partition))
+    old, new = (each.targets[:: len(each.knots) - 1] for each in costs)
+    return costs[is_traced(old, new) or np.allclose(old, new, 1e-6, 1e-6 * abs(old).max())]
 
 
 def with_target(problem: Problem, target: Array) -> Problem:

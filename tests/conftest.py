@@ -15,19 +15,12 @@ from jaxpod._base import compiling
 from jaxpod._base.devices import as_accelerator
 
 # The workers, and the processes that tests start, compile each program once between them.
-CACHE = {
-    "jax_compilation_cache_dir": str(Path(__file__).parent.parent / ".pytest_cache" / "jax"),
-    "jax_persistent_cache_min_compile_time_secs": 0.2,
-}
-for name, value in CACHE.items():
-    jax.config.update(name, value)
-    os.environ[name.upper()] = str(value)
+os.environ["JAXPOD_CACHE"] = str(Path(__file__).parent.parent / ".pytest_cache" / "programs")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Beside another worker, BLAS's threads spin on the cores that they are waiting for.
 threadpoolctl.threadpool_limits(1, "blas")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the processes that tests start
-compiling._MOST_PROGRAMS = np.inf  # Tests share their programs, until `room_to_compile` drops them.
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -111,7 +104,8 @@ def compilations():
             names.append(details.get("fun_name"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    return names
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.fixture
@@ -124,7 +118,6 @@ def unoptimised_if_tiny(request):
     with pytest.MonkeyPatch.context() as patch:
         if request.path.stem.removeprefix("test_") in TINY:
             patch.setitem(compiling.HASTE, "xla_backend_optimization_level", 0)
-            patch.setattr(compiling, "PROGRAMS", compiling.Programs())
         yield
     gc.collect()
 

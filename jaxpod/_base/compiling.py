@@ -1,15 +1,18 @@
-"""The `jit` that the library uses, and ways to wait less for it."""
+"""The `jit` that the library uses: it compiles a program once, and keeps it for other processes."""
 
 import contextlib
 import functools
-import gc
+import inspect
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
-import jax.extend.core
+import numpy as np
 
+from . import environment, executables
 from .devices import MESH, on_cpu
+from .fingerprint import fingerprint
+from .store import users_store
 from .tree import is_outermost
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -27,28 +30,6 @@ _PARALLEL = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
 _MOST_PROGRAMS = 160  # Each keeps 5 MB and 100 memory maps, of which Linux allows 65,530.
 
 
-class Programs:
-    """The jitted functions, which are all let go once they hold too many compiled programs.
-
-    JAX would keep a program for each of a user's functions, and a sweep makes a new one each time.
-    """
-
-    def __init__(self) -> None:
-        self.jitted: dict[tuple, Any] = {}
-        self.traced = 0
-
-    def made_by(self, make: Callable[..., Any], *settings: Any) -> Any:
-        if self.traced > _MOST_PROGRAMS:
-            self.jitted, self.traced = {}, 0
-            gc.collect()  # They lie in cycles, and the collector does not see their size.
-        if (found := self.jitted.get(key := (make, *settings))) is None:
-            found = self.jitted[key] = make(*settings)
-        return found
-
-
-PROGRAMS = Programs()
-
-
 def precisely(function: F) -> F:
     """With full-precision matrix products. A GPU's default, TF32, keeps only three digits."""
 
@@ -63,7 +44,7 @@ def precisely(function: F) -> F:
 def compiled(
     *static_names: str, is_hot: Test = False, is_parallel: Test = False
 ) -> Callable[[F], F]:
-    """`jax.jit`, `precisely`, and compiled once for each mesh and each path.
+    """`jax.jit` for positional arguments, `precisely`, and with its programs kept in the store.
 
     Args:
         static_names: Of the arguments that are not traced.
@@ -72,37 +53,82 @@ def compiled(
     """
 
     def decorate(function: F) -> F:
-        positions = [function.__code__.co_varnames.index(name) for name in static_names]
+        places = [list(inspect.signature(function).parameters).index(x) for x in static_names]
 
-        def jitted(has_options: bool, is_hot: bool, is_parallel: bool, *context: Any) -> Any:
-            def precise(*args: Any, **kwargs: Any) -> Any:
-                PROGRAMS.traced += has_options
-                return precisely(function)(*args, **kwargs)
+        def flattened(args: tuple) -> tuple[_Call, list[Any]]:
+            leaves, tree = jax.tree.flatten([x for i, x in enumerate(args) if i not in places])
+            return _Call(function, tuple((i, args[i]) for i in sorted(places)), tree), leaves
 
-            precise.__name__ = function.__name__
-            wanted = ({} if is_hot else HASTE) | (_PARALLEL if is_parallel else {})
-            # Only the outermost transformation may give the compiler options.
-            is_for_cpu = has_options and jax.default_backend() == "cpu"
-            options = _known(*wanted.items()) if is_for_cpu else None
-            return jax.jit(
-                precise,
-                static_argnums=positions,
-                static_argnames=static_names,
-                compiler_options=options,
-            )
-
-        def chosen(*args: Any) -> Any:
-            tests = (each(*args) if callable(each) else each for each in (is_hot, is_parallel))
-            return PROGRAMS.made_by(jitted, is_outermost(), *tests, MESH.get(), on_cpu())
-
+        @precisely
         @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            return chosen(*args)(*args, **kwargs)
+        def call(*args: Any) -> Any:
+            flat, leaves = flattened(args)
+            if not is_outermost() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+                return _jitted(flat, MESH.get(), on_cpu())(*leaves)
+            tests = (each(*args) if callable(each) else each for each in (is_hot, is_parallel))
+            # JAX remembers by identity how it converted an array, though that may have changed.
+            leaves = [each.view() if type(each) is np.ndarray else each for each in leaves]
+            types = tuple(map(_type_of, leaves))
+            return _executable(flat, types, _options(*tests), environment.settings())(*leaves)
 
-        vars(call)["lower"] = lambda *args: chosen(*args).lower(*args)
         return cast(F, call)
 
     return decorate
+
+
+class _Call(NamedTuple):
+    """A function and all that is static in its arguments."""
+
+    function: Callable[..., Any]
+    statics: tuple[tuple[int, Any], ...]  # with their places
+    tree: Any  # of the other arguments
+
+    def jit(self, **settings: Any) -> Any:
+        def of_leaves(*leaves: Any) -> Any:
+            args = self.tree.unflatten(leaves)
+            for place, value in self.statics:
+                args.insert(place, value)
+            return self.function(*args)
+
+        of_leaves.__name__ = self.function.__name__
+        return jax.jit(of_leaves, **settings)
+
+
+@functools.lru_cache(_MOST_PROGRAMS)
+def _jitted(call: _Call, *context: Any) -> Any:
+    """Give what a transformation is to see. Only the outermost may give the compiler options."""
+    return call.jit()
+
+
+@functools.lru_cache(_MOST_PROGRAMS)
+def _executable(call: _Call, types: tuple, options: tuple, settings: tuple) -> Any:
+    """Load the program, which spares tracing it too; or compile it, and store it."""
+    key, within = fingerprint(call, types, options, settings, environment.installation())
+    store = None if key.objects else users_store()
+    if (
+        store
+        and (data := store.get(key.digest))
+        and (found := executables.from_bytes(data, within))
+    ):
+        return found
+    shapes = (
+        jax.ShapeDtypeStruct(shape, dtype, weak_type=is_weak, sharding=sharding)
+        for shape, dtype, is_weak, sharding in types
+    )
+    program = call.jit(compiler_options=_known(*options)).lower(*shapes).compile()
+    if store and (data := executables.to_bytes(program)):
+        store.put(key.digest, data)
+    return program
+
+
+def _type_of(leaf: Any) -> tuple:
+    aval, is_placed = jax.typeof(leaf), getattr(leaf, "committed", False)
+    return aval.shape, aval.dtype, aval.weak_type, leaf.sharding if is_placed else None
+
+
+def _options(is_hot: bool, is_parallel: bool) -> tuple[tuple[str, Any], ...]:
+    wanted = ({} if is_hot else HASTE) | (_PARALLEL if is_parallel else {})
+    return tuple(wanted.items()) if jax.default_backend() == "cpu" else ()
 
 
 @functools.cache

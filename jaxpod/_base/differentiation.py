@@ -17,70 +17,58 @@ from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 
 from .equinox import with_nan_for_errors, without_checkpoints
-from .tree import Array, pytree, static
+from .routine import Constants, Operation, operation
+from .tree import Array
 
 NOT_DIFFERENTIABLE = TypeError, ValueError, NotImplementedError
 
 
-@pytree
+@operation
 class OneMode:
-    """A traced function. Its programs take `constants`, then the arguments, and give one array."""
+    """A function of a state and more, which is given once for each mode that it has."""
 
-    constants: list[Array]
-    forward: Callable[..., Array] | None = static()
-    reverse: Callable[..., Array] | None = static()
+    forward: Operation | None
+    reverse: Operation | None
 
-    def __call__(self, y: Array, *rest: Any) -> Array:
+    def __call__(self, constants: Constants, y: Array, *rest: Array) -> list[Array]:
         # An adaptive solver would spend all its steps on a run that has blown up.
         is_finite = jnp.isfinite(y).all()
-        y = jnp.where(is_finite, y, 0)
-        arguments = [jnp.asarray(each, float) for each in (y, *rest)]
-        value = in_both_modes(self.forward, self.reverse, *self.constants, *arguments)
-        return jnp.where(is_finite, value, jnp.nan)
+        leaves, tree = jax.tree.flatten((constants, jnp.where(is_finite, y, 0), *rest))
+        modes = (each and _of_leaves(each, tree) for each in (self.forward, self.reverse))
+        return [jnp.where(is_finite, in_both_modes(*modes, *leaves), jnp.nan)]
 
 
-def with_both_modes(jaxpr: Any, constants: list[Any]) -> OneMode | None:
-    """Wrap a jaxpr that lacks a mode, or may raise. Give None if that is needless or futile."""
-    if not _names(jaxpr) & {"while", "custom_vjp_call"}:
+def modes_of(closed: Any) -> tuple[Any, Any] | None:
+    """Give a jaxpr for each mode, of one that lacks a mode or may raise, unless that is futile."""
+    if len(closed.out_avals) != 1 or not _names(closed) & {"while", "custom_vjp_call"}:
         return None
-    quiet = with_nan_for_errors(jaxpr)
+    quiet = with_nan_for_errors(closed)
     plain = without_checkpoints(quiet)
-    inputs = [each.aval for each in (*jaxpr.constvars, *jaxpr.invars)]
-    forward, reverse = _program(plain), _program(quiet)
     # Checkpoints are there for reverse mode, which takes long to trace.
-    has_reverse = plain is not quiet or _has_mode(False, reverse, inputs, len(constants))
-    has_forward = _has_mode(True, forward, inputs, len(constants))
-    if not (has_forward or has_reverse) or (has_forward and has_reverse and plain is jaxpr):
+    has_reverse, has_forward = plain is not quiet or _has_mode(False, quiet), _has_mode(True, plain)
+    if not (has_forward or has_reverse) or (has_forward and has_reverse and plain is closed):
         return None
-    return OneMode(constants, forward if has_forward else None, reverse if has_reverse else None)
+    return plain if has_forward else None, quiet if has_reverse else None
 
 
-def one_mode_parts(tree: Any) -> list[OneMode]:
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, OneMode))
-    return [node for node in nodes if isinstance(node, OneMode)]
-
-
-def _program(jaxpr: Any) -> Callable[..., Array]:
+@functools.lru_cache(16)
+def _of_leaves(mode: Operation, tree: Any) -> Callable[..., Array]:
     """Jit it, so that JAX remembers each of its transformations."""
-
-    @jax.jit
-    def program(*inputs: Array) -> Array:
-        count = len(jaxpr.constvars)
-        return jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])[0]
-
-    return program
+    return jax.jit(lambda *leaves: mode(*tree.unflatten(leaves))[0])
 
 
-def _has_mode(is_forward: bool, program: Callable, inputs: list, constants: int) -> bool:
+def _has_mode(is_forward: bool, closed: Any) -> bool:
     def trial(*inputs: Array) -> Array:
-        function, point = _of_moving(program, tuple(range(constants, len(inputs))), inputs)
+        function, point = _of_moving(
+            lambda *at: jax.extend.core.jaxpr_as_fun(closed)(*at)[0], (*range(len(inputs)),), inputs
+        )
         if is_forward:
             return jax.jvp(function, (point,), (point,))[1]
         value, pull_back = jax.vjp(function, point)
         return pull_back(value)[0]
 
     try:  # Forward mode through a `custom_vjp` fails only once it is compiled.
-        return "custom_lin" not in _names(jax.make_jaxpr(trial)(*inputs))
+        return "custom_lin" not in _names(jax.make_jaxpr(trial)(*closed.in_avals))
     except NOT_DIFFERENTIABLE:
         return False
 

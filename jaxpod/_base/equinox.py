@@ -1,9 +1,10 @@
 """Two rewrites of a jaxpr that uses Equinox, as diffrax does. Any other jaxpr is returned as it is.
 
-Its operations are known by the names of their functions, so that Equinox is no dependency.
+Its operations are known by their names and files, so that Equinox is no dependency.
 """
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ def without_checkpoints(jaxpr: Any) -> Any:
 
     def plain(equation: Any) -> Any:
         body = equation.params.get("call_jaxpr")
-        if equation.primitive.name != "custom_vjp_call" or not _is_from(body, "while_loop"):
+        if equation.primitive.name != "custom_vjp_call" or not _is_checkpointed_loop(body):
             return equation
         return _calling(jaxpr_as_fun(body), equation)
 
@@ -61,9 +62,10 @@ def _passed(equation: Any) -> Any:
     return equation
 
 
-def _is_from(program: Any, name: str) -> bool:
-    source = program.jaxpr.debug_info.func_src_info or ""
-    return name in source and "equinox" in source
+def _is_checkpointed_loop(program: Any) -> bool:
+    bodies = (each.params["body_jaxpr"] for each in program.eqns if each.primitive.name == "while")
+    files = (Path(each.jaxpr.debug_info.func_filename or "") for each in bodies)
+    return any(each.match("equinox/*/*/checkpointed.py") for each in files)
 
 
 def _calling(function: Callable[..., Any], equation: Any) -> Any:

@@ -29,10 +29,9 @@ _CALLS = {"jit", "closed_call", "checkpoint", "remat2"}
 _LOOPS = {"scan", "while", "cond"}
 
 
-def with_finite_slopes(jaxpr: Any, arguments: int) -> Any:
-    """Rewrite a jaxpr whose last inputs are its arguments. If it needs nothing, return it as is."""
-    varying = [False] * (len(jaxpr.invars) - arguments) + [True] * arguments
-    return _rewritten(jaxpr, varying, _has_masks(jaxpr))
+def with_finite_slopes(closed: Any) -> Any:
+    """Rewrite a closed jaxpr. If it needs nothing, return it as it is."""
+    return _rewritten(closed, [True] * len(closed.in_avals), _has_masks(closed))
 
 
 def _rewritten(program: Any, is_varying: Sequence[bool], has_masks: bool) -> Any:

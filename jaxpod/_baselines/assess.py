@@ -83,7 +83,7 @@ def assess(
 def _assessed(problem: Problem, controller: Any, starts: Any, progress: bool | None) -> Verdict:
     check_solvable("assess", problem)
     starts = checked_rows(starts, problem.model)
-    as_argument(controller, problem)  # Refuses a wrong one at once.
+    law = as_argument(controller, problem)
     fitting = available() / (1e3 * problem.steps * problem.model.size)
     size = int(np.clip(min(len(starts), fitting), 1, _LARGEST_BATCH))
     costs, optima, excess, unsure, inadmissible, optimiser = [], [], [], 0, 0, None
@@ -93,7 +93,7 @@ def _assessed(problem: Problem, controller: Any, starts: Any, progress: bool | N
             # The last batch is filled up, so that it compiles nothing.
             batch = np.resize(starts[first : first + size], (size, starts.shape[1]))
             count = min(size, len(starts) - first)
-            runs = _runs(problem, controller, batch)
+            runs = _runs(problem, controller, law, batch)
             if problem.model._has_field:
                 runs = runs.members(slice(count))
                 least, doubts = _least_by_a_field(problem, runs)
@@ -173,10 +173,10 @@ def _is_inadmissible(problem: Problem, controls: Array) -> bool:
     return bool((beyond > 1e-5 * np.abs(controls).max(axis=0)).any())
 
 
-def _runs(problem: Problem, controller: Any, starts: np.ndarray) -> Ensemble:
+def _runs(problem: Problem, controller: Any, law: Any, starts: np.ndarray) -> Ensemble:
     if not isinstance(controller, OutputFeedback):
         with contextlib.suppress(*checks.NOT_TRACEABLE):
-            return run_law(problem, as_argument(controller, problem), starts)
+            return run_law(problem, law, starts)
     return _one_by_one(problem, controller, starts)
 
 

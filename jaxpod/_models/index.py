@@ -1,5 +1,6 @@
 """Finding a descriptor system's algebraic equations and its index, once, on the host."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from scipy.sparse import block_array, csr_array, eye_array
 from scipy.sparse.linalg import aslinearoperator
 
 from .._base import checks
+from .._base.compiling import compiled
 from .._base.tree import Array, is_traced, numpy_for, updated
 from .._operators import matrices
 from .._operators.inverses import Corner, band_for, bordered, host_inverse, inverse_of, scaled_like
@@ -177,6 +179,11 @@ def _check_index(matrix: Any, E: Any, A: Any) -> None:
     )
 
 
+@compiled()
+def _forces(f: Callable, *arguments: Any) -> Any:
+    return jax.vmap(f)(*arguments)
+
+
 def _coupling(f: Callable | None, inputs: int, D: Any, hidden: Any, is_sparse: bool) -> Coupling:
     """Judged from f at random states, of both signs and of sizes far apart."""
     if f is None:
@@ -185,7 +192,7 @@ def _coupling(f: Callable | None, inputs: int, D: Any, hidden: Any, is_sparse: b
     y, u = (sizes * random.uniform(0.1, 1, (len(sizes), n)) for n in (D.shape[0], inputs))
     times = random.uniform(size=len(sizes))
     with jax.core.eval_context():
-        forces = jax.jit(jax.vmap(f))
+        forces = functools.partial(_forces, f)
         if is_traced(first := forces(y, u, times)):
             return Coupling.READS if is_sparse else Coupling.LOOP
         first = _finite(first)

@@ -78,10 +78,8 @@ def for_states(limits: Limits | None, model: Model) -> Limits | None:
         sides = list(checks.interval("limit", sides[0], sides[1], "output"))
     if callable(C):
         shapes = (size,), (inputs,), ()
-        C = function = checked_function(
-            "The limits' output", Partial(_flat, C), *shapes, shape=None
-        )
-        (count,) = jax.eval_shape(lambda *at: function(*at), *map(np.zeros, shapes)).shape
+        C = checked_function("The limits' output", Partial(_flat, C), *shapes, shape=None)
+        (count,) = C.structure.results.shape
     elif C is not None:
         C = C.reshape(1, -1) if C.shape in [(size,), (size, 1)] else C
         if C.ndim != 2 or C.shape[1] != size or not len(C):

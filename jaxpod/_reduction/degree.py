@@ -11,6 +11,7 @@ import jax
 import jax.extend.core
 import numpy as np
 
+from .._base.lifting import scan_counts
 from .._base.tree import Array
 
 _CALLS = {"jit", "closed_call", "checkpoint", "remat2"}
@@ -94,13 +95,8 @@ def _exponent(equation: Any) -> float:
 
 
 def _of_scan(equation: Any, operands: list[float]) -> list[float]:
-    """Iterate on the carry's degrees. The operands are the constants, the carry, then the scanned.
-
-    They are told apart by shape, since the parameters that count them differ between JAX releases.
-    """
-    body = equation.params["jaxpr"]
-    count = _unscanned(equation.outvars, body.out_avals)
-    first = _unscanned(equation.invars, body.in_avals) - count
+    """Iterate on the carry's degrees."""
+    body, (first, count) = equation.params["jaxpr"], scan_counts(equation)
     carried = operands[first : first + count]
     while True:
         operands[first : first + count] = carried
@@ -108,8 +104,3 @@ def _of_scan(equation: Any, operands: list[float]) -> list[float]:
         if (later := list(map(max, carried, results))) == carried:
             return carried + results[count:]
         carried = later
-
-
-def _unscanned(outside: Sequence, inside: Sequence) -> int:
-    """Count the arrays that have no more axes outside a scan than in its body."""
-    return sum(var.aval.ndim == aval.ndim for var, aval in zip(outside, inside, strict=True))

@@ -11,7 +11,8 @@ import scipy.linalg
 from jax.custom_derivatives import SymbolicZero
 
 from .._base.compiling import compiled
-from .._base.differentiation import in_both_modes, one_mode_parts
+from .._base.differentiation import in_both_modes
+from .._base.staged import one_mode_parts
 from .._base.tree import Array, pytree, static, updated
 from .subspace import Subspace
 

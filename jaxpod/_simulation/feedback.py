@@ -6,12 +6,13 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from .._base import checks
 from .._base.layout import for_a_law, of_flat
+from .._base.staged import staged
 from .._base.tree import Array, is_traced, numpy_for, updated
 from .._objective.costs import Tracking
 from .._problem import Problem
@@ -74,11 +75,23 @@ def as_argument(controller: Any, problem: Problem) -> Any:
         return _on_steps_of(law, problem.horizon / problem.steps)
     if not callable(controller):
         return for_each_step("The array of controls", controller, problem.steps, model.inputs)
-    passing = _passing(_takes_previous(controller))
-    if jax.tree_util.all_leaves([given := controller]):
-        # A new function each time: a cached trace would miss a change to a variable that it reads.
-        controller = Partial(lambda *at: given(*at))
-    return Partial(passing, of_flat(model._like, controller))
+    count, memory = 2 + _takes_previous(controller), (problem.delay,) * bool(problem.delay)
+    function = functools.partial(_decided, of_flat(model._like, controller), count)
+    try:
+        return staged(function, (model.size,), (), (*memory, model.inputs))
+    except checks.NOT_TRACEABLE as error:
+        return Partial(functools.partial(_untraced, function, error))
+
+
+def _decided(law: Callable[..., Any], count: int, *arguments: Array) -> Array:
+    return jnp.asarray(checks.unmasked("The controller's result", law(*arguments[:count])), float)
+
+
+def _untraced(law: Callable[..., Array], error: Exception, *arguments: Array) -> Array:
+    """Give a law in plain Python no more tracers, since it may remember what it is given."""
+    if is_traced(arguments):
+        raise error
+    return law(*arguments)
 
 
 def _warn_if_aimed_elsewhere(law: Any, problem: Problem) -> None:
@@ -112,8 +125,3 @@ def _takes_previous(function: Callable[..., Any]) -> bool:
         return False
     is_positional = third.kind in (third.POSITIONAL_ONLY, third.POSITIONAL_OR_KEYWORD)
     return is_positional and (third.default is third.empty or third.name == "previous")
-
-
-@functools.cache
-def _passing(takes_previous: bool) -> Callable[..., Array]:
-    return lambda law, *at: law(*at[: 2 + takes_previous])

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from .._base import checks
-from .._base.compiling import precisely
 from .._base.layout import of_shaped
+from .._base.staged import staged
 from .._base.tree import Array, updated
 from .._objective.costs import Cost
 from .._problem import Problem
@@ -21,13 +21,11 @@ Maker = Callable[[Any], Problem]
 def compiled_once(make_problem: Maker) -> Maker:
     """Make problems that share their functions, and so their compiled code, whatever p is.
 
-    Called plainly, `make_problem` would close a new f over each p. Traced once, it gives one f,
-    whose leaves are the numbers that it reads. The result's `bare` skips the checks of a problem.
+    Called plainly, `make_problem` could give another structure at each p, as at a whole exponent.
+    Traced once, it gives one. The result's `bare` skips the checks of a problem.
     """
 
-    @jax.jit
-    @precisely
-    def traced(p: Array) -> Problem:
+    def unchecked(p: Array) -> Problem:
         problem = make_problem(p)
         checks.instance("What make_problem returns", problem, Problem, "a Problem")
         cost: Any = problem.cost
@@ -41,9 +39,13 @@ def compiled_once(make_problem: Maker) -> Maker:
             problem, cost=cost, limits=limits and updated(limits, output=shaped(limits.output))
         )
 
+    @functools.cache
+    def traced(shape: tuple[int, ...]) -> Maker:
+        return staged(unchecked, shape)
+
     def bare(p: Array) -> Problem:
         try:
-            problem = jax.device_get(traced(p))
+            problem = jax.device_get(traced(np.shape(p))(np.asarray(p, float)))
         except checks.NOT_TRACEABLE as error:
             raise ValueError(
                 "make_problem must take a traced p. Write what depends on p with jax.numpy, and "

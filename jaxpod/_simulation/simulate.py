@@ -223,8 +223,7 @@ def _run(
 
 def control_at(controller: Any, dt: Array, k: Array, y: Array, previous: Array) -> Array:
     t, inputs = dt * jnp.asarray(k, float), previous.shape[-1]
-    u = controller(y, t, previous) if callable(controller) else controller[k]
-    u = jnp.asarray(checks.unmasked("The controller's result", u), float)
+    u = jnp.asarray(controller(y, t, previous) if callable(controller) else controller[k], float)
     if u.size != inputs:
         raise ValueError(f"The controller returned shape {u.shape}, but needs shape ({inputs},).")
     return u.reshape(-1)

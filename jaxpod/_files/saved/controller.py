@@ -101,7 +101,8 @@ def load(path: PathLike, *, running: Callable[..., Any] | None = None) -> Any:
             controller = updated(controller, _law=updated(controller._law, like=like))
     law = controller._law
     if isinstance(law, GridLaw) and law.reduced.lifted is not None:
-        grid.check_running(law, law.reduced.lifted.running, arrays["lifted/check"])
+        law = grid.with_running(law, law.reduced.lifted.running, arrays["lifted/check"])
+        controller = Controller(law)
     with reading(file, _KIND):
         previous = np.zeros(max(law.delay, 1) * law.inputs)
         jax.eval_shape(type(law).__call__, law, np.zeros(law.size), 0.0, previous)

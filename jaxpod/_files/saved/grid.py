@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._base import checks
 from ..._base.functions import checked_function
-from ..._base.tree import Array, as_pytree
+from ..._base.tree import Array, as_pytree, updated
 from ..._laws.grid import GridLaw
 from ..._reduction.frames import Frames
 from ..._reduction.nonlinearity import Correction
@@ -61,14 +61,19 @@ def rebuilt(header: dict[str, Any], groups: Groups, controls: Any, running: Any)
     )
 
 
-def check_running(law: GridLaw, running: Callable[..., Array], saved: np.ndarray) -> None:
-    checked_function("The running cost", running, (law.size,), (law.inputs,), (), shape=())
+def with_running(law: GridLaw, running: Callable[..., Array], saved: np.ndarray) -> GridLaw:
+    """Give a law its running cost, if that has the values that were `saved`."""
+    running = checked_function(
+        "The running cost", running, (law.size,), (law.inputs,), (), shape=()
+    )
     allowed = 1e-4 * np.abs(np.nan_to_num(saved)).max()
     if not np.allclose(_check_values(law, running), saved, 1e-3, allowed, equal_nan=True):
         raise ValueError(
             "`running` is not the function that this controller was solved with: its values "
             "differ. Pass the same one, and use retune to change it."
         )
+    lifted = updated(law.reduced.lifted, running=running)
+    return updated(law, reduced=updated(law.reduced, lifted=lifted))
 
 
 def _check_values(law: GridLaw, running: Callable[..., Array]) -> np.ndarray:

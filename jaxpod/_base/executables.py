@@ -1,0 +1,53 @@
+"""A compiled program as bytes, and back, by JAX's own means."""
+
+import functools
+import io
+import pickle
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from .fingerprint import Fingerprinted
+
+
+def to_bytes(program: jax.stages.Compiled) -> bytes | None:
+    """Give None for a program that cannot leave its process, as one that calls Python cannot."""
+
+    class Pickler(pickle.Pickler):
+        def persistent_id(self, value: Any) -> str | None:
+            return value.fingerprint.digest if isinstance(value, Fingerprinted) else None
+
+    devices = program.runtime_executable().local_devices()  # type: ignore[union-attr]
+    try:
+        parts = [each.id for each in devices], serialize_executable.serialize(program)
+        Pickler(file := io.BytesIO()).dump(parts)
+    except Exception:  # Pickle and XLA raise errors of many kinds.
+        return None
+    return file.getvalue()
+
+
+def from_bytes(data: bytes, known: Mapping[str, Fingerprinted]) -> jax.stages.Compiled | None:
+    """Load a program, whose results may hold the static values that are `known` by their digests."""
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, digest: str) -> Fingerprinted:
+            return known[digest]
+
+    _set_up_linear_algebra()
+    try:
+        ids, parts = Unpickler(io.BytesIO(data)).load()
+        devices = {each.id: each for each in jax.devices()}
+        return serialize_executable.deserialize_and_load(
+            *parts, execution_devices=[devices[each] for each in ids]
+        )
+    except Exception:  # Likewise.
+        return None
+
+
+@functools.cache
+def _set_up_linear_algebra() -> None:
+    """JAX finds LAPACK when it first lowers a call to it. Until then a loaded call would crash."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
