@@ -192,6 +192,7 @@ def discretise(problem: Problem, stride: int = 1) -> Plant:
         discount=problem.discount,
         present=np.zeros(()),
         tail=problem._rest,
+        length=np.int32(steps),
         partition=partition,
         steps=steps,
     )

@@ -16,6 +16,7 @@ from .store import users_store
 from .tree import is_outermost
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
 Test: TypeAlias = bool | Callable[..., bool]
 
 # On a CPU these nearly halve the compilation, and slow only long elementwise loops.
@@ -76,6 +77,15 @@ def compiled(
     return decorate
 
 
+def repeated(count: Any, step: Callable[[Any, T], T], state: T) -> T:
+    """`fori_loop` over compiled programs, which stay apart unless a transformation joins them."""
+    if not is_outermost():
+        return jax.lax.fori_loop(0, count, step, state)
+    for index in range(count):
+        state = step(index, state)
+    return state
+
+
 class _Call(NamedTuple):
     """A function and all that is static in its arguments."""
 
@@ -103,7 +113,8 @@ def _jitted(call: _Call, *context: Any) -> Any:
 @functools.lru_cache(_MOST_PROGRAMS)
 def _executable(call: _Call, types: tuple, options: tuple, settings: tuple) -> Any:
     """Load the program, which spares tracing it too; or compile it, and store it."""
-    key, within = fingerprint(call, types, options, settings, environment.installation())
+    named = [(shape, str(dtype), *rest) for shape, dtype, *rest in types]  # A random key's too.
+    key, within = fingerprint(call, named, options, settings, environment.installation())
     store = None if key.objects else users_store()
     if (
         store

@@ -1,12 +1,15 @@
 """A compiled program as bytes, and back, by JAX's own means."""
 
+import contextlib
 import functools
 import io
+import os
 import pickle
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
+import jaxlib.utils
 import numpy as np
 from jax.experimental import serialize_executable
 
@@ -30,7 +33,7 @@ def to_bytes(program: jax.stages.Compiled) -> bytes | None:
 
 
 def from_bytes(data: bytes, known: Mapping[str, Fingerprinted]) -> jax.stages.Compiled | None:
-    """Load a program, whose results may hold the static values that are `known` by their digests."""
+    """Load a program, whose results may hold static values that are `known` by digest."""
 
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, digest: str) -> Fingerprinted:
@@ -40,11 +43,26 @@ def from_bytes(data: bytes, known: Mapping[str, Fingerprinted]) -> jax.stages.Co
     try:
         ids, parts = Unpickler(io.BytesIO(data)).load()
         devices = {each.id: each for each in jax.devices()}
-        return serialize_executable.deserialize_and_load(
-            *parts, execution_devices=[devices[each] for each in ids]
-        )
+        with _without_xlas_log():
+            return serialize_executable.deserialize_and_load(
+                *parts, execution_devices=[devices[each] for each in ids]
+            )
     except Exception:  # Likewise.
         return None
+
+
+@contextlib.contextmanager
+def _without_xlas_log() -> Iterator[None]:
+    """XLA takes its own tuning flags for instructions that the processor lacks, and says so."""
+    name, levels = jax.config.values["jax_logging_level"], {"WARNING": 1, "ERROR": 2, "CRITICAL": 3}
+    usual = int(os.environ.get("TF_CPP_MIN_LOG_LEVEL", 1))
+    jaxlib.utils.absl_set_min_log_level(levels["CRITICAL"])
+    try:
+        yield
+    finally:
+        jaxlib.utils.absl_set_min_log_level(
+            usual if name in (None, "NOTSET") else levels.get(name, 0)
+        )
 
 
 @functools.cache

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 
 from .._base import network
 from .._base.network import Network
+from .._base.padding import by_step
 from .._base.tree import Array, Index, Scalar, pytree, static, take
 
 WEAK = 0.05  # of the power that all inputs have over a limit
 
 
+@by_step(linear=-3, features=-3)
 @pytree
 class Motion:
     """A reduced step that needs no model (9): x⁺ = linear z + N(features z) reach.

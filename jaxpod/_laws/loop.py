@@ -1,6 +1,7 @@
 """The controller that works from readings alone."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from .._base import checks
 from .._base.compiling import compiled, precisely
 from .._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree, updated
 from .._reduction.subspace import Subspace
-from .._simulation.simulate import OutputFeedback, Run
+from .._simulation.simulate import OutputFeedback, Run, checkpointed_scan
 from .._stepping.plant import Plant
 from .controller import Controller, Reported, with_report
 from .kalman import Belief, Filter
@@ -175,7 +176,7 @@ class Loop(Reported, OutputFeedback):
 
     def _run(self, plant: Plant, initial: Array, disturbance: Array | None, seed: Index) -> Run:
         self._check_step(plant.dt)
-        return run_loop(plant, self, initial, disturbance, seed)[0]
+        return _simulated(plant, self, initial, disturbance, seed)
 
 
 def _point(loop: Loop, estimate: Array) -> Array:
@@ -227,10 +228,21 @@ def _step(loop: Loop, memory: Memory, reading: Array) -> tuple[Memory, Array]:
 
 
 @compiled()
-def run_loop(
+def _simulated(
     plant: Plant, loop: Loop, initial: Array, disturbance: Array | None, seed: Index
+) -> Run:
+    return run_loop(plant, loop, initial, disturbance, seed, checkpointed_scan)[0]
+
+
+def run_loop(
+    plant: Plant,
+    loop: Loop,
+    initial: Array,
+    disturbance: Array | None,
+    seed: Index,
+    scan: Callable[..., Any] | None = None,
 ) -> tuple[Run, Memory]:
-    """Run the plant from noisy readings. Also returns the loop's last memory."""
+    """Run the plant from noisy readings, as `Plant.run` does. Also returns the last memory."""
     sensors = loop.sensors
     noise = jax.random.normal(jax.random.key(seed), (plant.steps, loop._readings))
 
@@ -247,10 +259,10 @@ def run_loop(
 
     unread = jnp.full((sensors.delay, loop._readings), np.nan, float)
     start = (initial, plant.before, loop.start(), unread)
-    advance = jax.checkpoint(advance, prevent_cse=False)
-    (*final, memory, _), log = jax.lax.scan(advance, start, jnp.arange(plant.steps))
+    (*final, memory, _), log = (scan or plant.scan)(advance, start, jnp.arange(plant.steps))
     states, controls, costs, outside, readings, estimates = log
     times = plant.dt * jnp.arange(plant.steps + 1.0)
     states = jnp.concatenate([initial[None], states])
     cost = jnp.sum(costs) + plant.terminal_cost(*final)
-    return Run(times, states, controls, cost, jnp.mean(outside), readings, estimates), memory
+    outside = jnp.sum(outside) / plant.length.astype(float)
+    return Run(times, states, controls, cost, outside, readings, estimates), memory

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 
 from .._base import network
 from .._base.network import Network
+from .._base.padding import by_step
 from .._base.tree import Array, Scalar, numpy_for, pytree, take
 
 GATE = 0.05  # c in (3): the squared distance from the nominal run at which half of N acts
 
 
+@by_step(state=-2, gain=-3, value=-3, curvature=-3, context=-2)
 @pytree
 class Riccati:
     """The optimum to second order about the nominal run, stacked by step.
@@ -51,6 +53,7 @@ class ValueFeatures(NamedTuple):
         return self.riccati + self.size * jnp.expm1(exponent)
 
 
+@by_step(values=-1)
 @pytree
 class Scales:
     """The scales that make the networks' inputs and outputs of order one."""

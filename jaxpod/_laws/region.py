@@ -13,6 +13,7 @@ from .._base import checks
 from .._base.compiling import precisely
 from .._base.layout import Layout, flattened
 from .._base.network import Network
+from .._base.padding import by_step
 from .._base.tree import Array, Scalar, is_traced, numpy_for, pytree, static, take, updated
 from .._objective.controls import Controls, Moves, bounds, following, nearest
 from .._objective.costs import Cost, Tracking
@@ -35,6 +36,7 @@ class Schedule(NamedTuple):
     box: Array | None  # (4, m): with parameters, the bounds, a move's reach, and `before`
 
 
+@by_step(window=-1, radii=-2, signal=-2)
 @pytree
 class RegionLaw(Law):
     spaces: Subspace  # stacked by window

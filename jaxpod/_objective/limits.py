@@ -12,6 +12,7 @@ from jaxtyping import Float
 from .._base import checks
 from .._base.functions import checked_function
 from .._base.layout import is_shaped, of_flat
+from .._base.padding import by_step
 from .._base.tree import (
     Array,
     Given,
@@ -130,6 +131,7 @@ def units_of(limits: Limits, excess: Array) -> np.ndarray:
     return np.where((sizes > 0) & np.isfinite(sizes), sizes, 1.0)
 
 
+@by_step(shifts=-3)
 @pytree
 class Penalty:
     """weight · Σ max(excess / units + shifts, 0)², charged at the end of each step.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.compiling import compiled
+from .._base.padding import by_step
 from .._base.tree import Array, Index, Scalar, numpy_for, select
 from .._reduction.subspace import with_memory
 from .._stepping.augmented import augmented
@@ -29,6 +30,7 @@ class Stop(NamedTuple):
     iterations: Index
 
 
+@by_step(states=-2, controls=-2)
 class Attempt(NamedTuple):
     """The state of a descent: its best run so far."""
 
@@ -91,7 +93,7 @@ def _searched(landscape: Landscape, attempt: Attempt, plan: Plan) -> Attempt:
         best, tries, share = state
         states, controls, costs = system.run(attempt.start, functools.partial(act, share))
         cost = costs @ landscape.weight(np.arange(len(costs)))
-        has_gained = (cost < best.cost) & jnp.isfinite(cost + jnp.sum(states[-1]))
+        has_gained = (cost < best.cost) & jnp.isfinite(cost + jnp.sum(states[system.plant.length]))
         damping = best.damping * jnp.where(share >= 0.5, 0.1, 1)
         better = best._replace(states=states, controls=controls, cost=cost, damping=damping)
         # The vertex of the parabola through a whole step that gained far more than it promised.

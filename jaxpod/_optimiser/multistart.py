@@ -1,11 +1,14 @@
 """Several descents from each start, which take turns until the best is known."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from .._base.compiling import compiled
 from .._base.devices import on_cpu, on_device
+from .._base.padding import padded, trimmed
 from .._base.tree import Array, stacked, unstacked, updated
 from .._stepping.augmented import augmented
 from .descent import SAME, Attempt, Stop, descend, distance
@@ -32,7 +35,7 @@ def best_of(
     landscape: Landscape, starts: np.ndarray, guesses: list[list[Guess]], stop: Stop, display: Any
 ) -> list[Optimum]:
     """Let the guesses of each start take turns to descend, and return the best of each."""
-    landscape, rows = on_device(landscape), [r for r, g in enumerate(guesses) for _ in g]
+    descents, rows = _descender(landscape), [r for r, g in enumerate(guesses) for _ in g]
     attempts = [
         _attempt(start, guess) for start, own in zip(starts, guesses, strict=True) for guess in own
     ]
@@ -48,7 +51,7 @@ def best_of(
         limit = min(limit + max(_TURN, limit // 4), int(stop.iterations))
         pairs = [(attempts[i], attempts[peers(rows[i])[0]]) for i in busy]
         turn = Stop(np.float64(stop.tolerance), np.int32(limit))
-        for i, found in zip(busy, _descents(landscape, pairs, turn), strict=True):
+        for i, found in zip(busy, descents(pairs, turn), strict=True):
             attempts[i], plans[i] = found
         if display is not None:
             display.update()
@@ -64,11 +67,9 @@ def lengthened(landscape: Landscape, start: Array, guesses: list[Guess]) -> list
     Over a long horizon an unstable model has many local optima: a pole may fall once, or twice,
     before it is caught. Settling the early steps first keeps clear of those.
     """
-    landscape = on_device(landscape)
     for sight in _SIGHTS:
         pairs = [(_attempt(start, guess),) * 2 for guess in guesses]
-        nearer = updated(landscape, sight=on_device(np.float64(sight)))
-        found = _descents(nearer, pairs, _GLANCE)
+        found = _descender(updated(landscape, sight=np.float64(sight)))(pairs, _GLANCE)
         guesses = [(attempt.states, attempt.controls) for attempt, _ in found]
     return guesses
 
@@ -77,13 +78,29 @@ def _attempt(start: Array, guess: Guess) -> Attempt:
     return Attempt(*(np.asarray(part, float) for part in (start, *guess)))
 
 
-def _descents(landscape: Landscape, pairs: list, stop: Stop) -> list[tuple[Attempt, Plan]]:
-    """Run them in turn on a CPU, where an idle lane costs as much as a busy one; else at once."""
-    if on_cpu() or not pairs:
-        return jax.device_get([descend(landscape, own, rival, stop) for own, rival in pairs])
-    owns, rivals = stacked((pairs * 2)[: 2 ** (len(pairs) - 1).bit_length()])
-    found = jax.vmap(descend, (None, 0, 0, None))(landscape, owns, rivals, stop)
-    return unstacked(jax.device_get(found))[: len(pairs)]
+def _descender(landscape: Landscape) -> Callable[[list, Stop], list[tuple[Attempt, Plan]]]:
+    """Give a function that carries some attempts on, each beside its rival.
+
+    They run in turn on a CPU, where an idle lane costs as much as a busy one; else at once.
+    """
+    steps = landscape.plant.steps
+    landscape = on_device(padded(landscape, steps))
+
+    def descents(pairs: list, stop: Stop) -> list[tuple[Attempt, Plan]]:
+        pairs = padded(pairs, steps)
+        if on_cpu() or not pairs:
+            found = jax.device_get([descend(landscape, *pair, stop) for pair in pairs])
+        else:
+            owns, rivals = stacked((pairs * 2)[: 2 ** (len(pairs) - 1).bit_length()])
+            found = unstacked(jax.device_get(_side_by_side(landscape, owns, rivals, stop)))
+        return trimmed(found[: len(pairs)], steps)
+
+    return descents
+
+
+@compiled()
+def _side_by_side(landscape: Landscape, owns: Attempt, rivals: Attempt, stop: Stop) -> tuple:
+    return jax.vmap(descend, (None, 0, 0, None))(landscape, owns, rivals, stop)
 
 
 def _optimum(

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.compiling import compiled
+from .._base.padding import by_step
 from .._base.tree import Array, Index, Scalar, numpy_for, pytree, static
 from .._objective.costs import Cost
 from .._reduction.subspace import with_memory
@@ -36,10 +37,23 @@ class Landscape:
 
     def weight(self, k: Index) -> Array:
         """Give the factor on step k's cost, where the terminal cost follows the last step."""
-        beyond = jnp.maximum(jnp.asarray(k, float) / self.plant.steps - self.sight, 0)
+        beyond = jnp.maximum(
+            jnp.asarray(k, float) / self.plant.length.astype(float) - self.sight, 0
+        )
         return jnp.exp(-_FADING * beyond)
 
 
+@by_step(
+    states=-2,
+    controls=-2,
+    memories=-2,
+    steps=-2,
+    slopes=-2,
+    is_idle=-2,
+    gains=-3,
+    curvatures=-3,
+    values=-3,
+)
 @pytree
 class Plan:
     """A run, and the law that improves on it: controls + α steps − gains (x − the run's x).
@@ -132,15 +146,14 @@ def improve(landscape: Landscape, states: Array, controls: Array, damping: Scala
         )
 
     def terminal(y: Array) -> Array:
-        return landscape.weight(plant.steps) * system.terminal_cost(y)
+        return landscape.weight(plant.length) * system.terminal_cost(y)
 
-    level, slope = jax.value_and_grad(terminal)(joint[-1])
-    final = level, slope / 2, convex(curvature(terminal, joint[-1], modes))
-    _, found = jax.lax.scan(retreat, final, jnp.arange(plant.steps), reverse=True)
+    level, slope = jax.value_and_grad(terminal)(end := joint[plant.length])
+    final = level, slope / 2, convex(curvature(terminal, end, modes))
+    _, found = plant.scan(retreat, final, jnp.arange(plant.steps), reverse=True)
     *parts, expected, values = found
-    values = jax.tree.map(
-        lambda early, last: jnp.concatenate([early, last[None]]), values, as_form(*final)
-    )
+    if values is not None:
+        values = jnp.pad(values, ((0, 1), (0, 0), (0, 0))).at[plant.length].set(as_form(*final))
     return Plan(states, controls, memories, *parts, jnp.sum(expected), values)  # type: ignore[call-arg]
 
 

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from .._base.devices import MESH, on_cpu, on_device
-from .._base.tree import Array, stacked, updated
+from .._base.devices import MESH, on_cpu
+from .._base.padding import by_step, padded
+from .._base.tree import Array, stacked
 from .._objective.controls import idle
 from .._problem import Problem, discretise
 from .._simulation.accuracy import accurate_runs
-from .._simulation.ensemble import Ensemble, run_ensemble
+from .._simulation.ensemble import Ensemble, runner
 from .._stepping.augmented import Augmented, augmented
 from .._stepping.plant import Plant
 
@@ -23,6 +24,7 @@ LANES = 4  # runs in a batch, on each device
 _LARGE = 4096  # from this many, an idle lane costs more than a compilation
 
 
+@by_step(states=-2, controls=-2, gains=-3, noise=-2, disturbance=-2)
 class Path(NamedTuple):
     """u = clip(controls − gains · duals (y − states)) + noise, at each step."""
 
@@ -45,13 +47,11 @@ def follow_paths(plant: Plant, duals: Any, starts: Array, paths: list[Path]) -> 
     lanes = lanes if on_cpu() else 2 ** (len(starts) - 1).bit_length()
     if _sees_all(starts.shape[1], plant.inputs):
         paths, duals = [path._replace(gains=path.gains @ duals) for path in paths], None
-    plant, policy = on_device(
-        (plant, Partial(_follow, duals, updated(plant, stepper=None, cost=None, tail=None)))
-    )
+    run = runner(plant, Partial(_follow, duals, padded(plant.without_model(), plant.steps)))
     # The last batch is filled up, so that it compiles nothing.
     members = [*zip(starts, paths, strict=True), *[(starts[-1], paths[-1])] * (lanes - 1)]
     batches = [
-        run_ensemble(plant, policy, *jax.tree.map(np.float64, stacked(members[i : i + lanes])))
+        run(*jax.tree.map(np.float64, stacked(members[i : i + lanes])))
         for i in range(0, len(starts), lanes)
     ]
     runs = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(starts)], *batches)

@@ -6,7 +6,7 @@ for unstable and chaotic runs.
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,14 @@ import numpy as np
 
 from .._base import checks
 from .._base.compiling import compiled
-from .._base.tree import Array, is_traced, updated
+from .._base.devices import on_device
+from .._base.padding import spare
+from .._base.tree import Array, concatenated, is_traced, updated
 from .._models.model import settled
 from .._objective.costs import Cost, Tracking
 from .._operators import matrices
 from .._problem import Problem, repartitioned
+from .._stepping.panelwise import crossed
 from .._stepping.partition import Partition
 from .._stepping.steppers import (
     FIXED,
@@ -29,7 +32,7 @@ from .._stepping.steppers import (
     make_stepper,
     stepper_for,
 )
-from .ensemble import Ensemble
+from .ensemble import Ensemble, batches
 from .excess import arrived
 
 T = TypeVar("T")
@@ -40,6 +43,7 @@ _NOTICEABLE = 2e-3
 _NOISE = 20  # round-off in a step, in units of the last place
 _ROUND_OFF = 0.05  # an error below this that refinement does not halve is taken for round-off
 _MOST_RUNS = 4
+_CHUNK = 64  # steps that are replayed at a time
 _REPEATS = 2  # of the work on a costly model. Chaotic runs would never agree.
 _MOST_PANELS, _MOST_LEVELS = 2048, 30
 _RETRIES, _COSTLY_RETRIES = (8, 8), (2, 2, 2, 8)  # more panels after a blow-up, which f can cause
@@ -218,48 +222,55 @@ class _Replays:
             problem, runs = repartitioned(self.problem, partition), self.runs
             dt, shape = float(problem.horizon) / problem.steps, runs.controls.shape[:2]
             stepper = make_stepper(problem.model, problem.scheme, dt, partition)
-            costs, ends = np.zeros(shape), np.array(runs.states[:, :-1])
-            times, stops = dt * np.arange(shape[1]), dt * np.arange(1, shape[1] + 1)
+            starts = np.broadcast_to(dt * np.arange(shape[1]), shape)
+            parts = starts, starts + dt, runs.states[:, :-1], np.zeros(shape), runs.controls
+            rows = jax.tree.map(_as_rows, _Steps(*parts, runs.disturbance))
+            chunks = batches(len(rows.starts), min(shape[1] + spare(shape[1]), _CHUNK))
+            pieces = [jax.tree.map(lambda part, r=r: part[r], rows) for r in chunks]
             for rung, count in enumerate(np.bincount(partition.rungs)):
-                parts = stepper.sizes, stepper.operators
-                sizes, operators = jax.tree.map(lambda leaf, j=rung: leaf[j : j + 1], parts)
-                one = (
-                    updated(stepper, sizes=sizes, operators=operators),
-                    problem._cost,
-                    problem.discount,
-                )
-                for row in range(len(ends)):
-                    run = runs.members(row)
-                    at, held = (
-                        (times, stops, ends[row], costs[row]),
-                        (run.controls, run.disturbance),
-                    )
-                    ends[row], costs[row] = _cross(*one, count, at, held)
-                times = times + count * sizes[0]
-            self.known[partition] = ends, costs
+                own = stepper.sizes, stepper.operators
+                sizes, operators = jax.tree.map(lambda leaf, j=rung: leaf[j : j + 1], own)
+                one = updated(stepper, sizes=sizes, operators=operators)
+                fixed = on_device((one, problem._cost, problem.discount, count))
+                pieces = [_cross(*fixed, each) for each in pieces]
+            found = concatenated(jax.device_get([(each.states, each.costs) for each in pieces]))
+            ends, costs = (np.asarray(part[: len(rows.starts)], float) for part in found)
+            self.known[partition] = ends.reshape(*shape, -1), costs.reshape(shape)
         return self.known[partition]
+
+
+class _Steps(NamedTuple):
+    """Steps of some runs, a row for each, as far as they have been replayed."""
+
+    starts: Array  # of the next panel
+    stops: Array
+    states: Array
+    costs: Array
+    controls: Array
+    disturbance: Array | None
+
+
+def _as_rows(part: Array) -> np.ndarray:
+    return np.reshape(part, (-1, *part.shape[2:])).astype(float)
 
 
 @compiled()
 def _cross(
-    stepper: Stepper, cost: Tracking | Cost, discount: Array, count: Array, at: tuple, held: tuple
-) -> tuple[Array, Array]:
-    """Every step's state and cost after `count` more panels, from its times, state and cost."""
+    stepper: Stepper, cost: Tracking | Cost, discount: Array, count: Array, steps: _Steps
+) -> _Steps:
+    """Take every step `count` panels further."""
     h = stepper.sizes[0]
 
-    def cross(at: tuple, u: Array, disturbance: Array | None) -> tuple[Array, Array]:
-        start, stop, y, so_far = at
-        load = stepper.load(u, disturbance)
+    def cross(step: _Steps) -> _Steps:
+        u, load = step.controls, stepper.load(step.controls, step.disturbance)
 
         def panel(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            y, so_far = state
-            times = start + h * (index.astype(float) + jnp.linspace(0, 1, len(stepper.rule)))
-            path = jnp.concatenate([y[None], stepper.panel(0, times[0], y, u, load)])
-            rates = jax.vmap(cost.running, (0, None, 0))(path, u, inside(times, stop))
-            weights = h * jnp.array(stepper.rule) * jnp.exp(-discount * times)
-            return path[-1], so_far + jnp.sum(weights * rates)
+            t = step.starts + h * index.astype(float)
+            y, more = crossed(stepper, cost, discount, 0, t, step.stops, state[0], u, load)
+            return y, state[1] + more
 
-        y = settled(stepper.model, y, u, inside(start, stop), load)
-        return jax.lax.fori_loop(0, count, panel, (y, so_far))
+        y = settled(stepper.model, step.states, u, inside(step.starts, step.stops), load)
+        y, costs = jax.lax.fori_loop(0, count, panel, (y, step.costs))
+        return step._replace(starts=step.starts + h * count.astype(float), states=y, costs=costs)
 
-    return jax.vmap(cross)(at, *held)
+    return jax.vmap(cross)(steps)

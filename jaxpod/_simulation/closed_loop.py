@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 from .._base.tree import Array
 from .._problem import Problem, discretise
 from .accuracy import accurate_runs
-from .ensemble import Ensemble, run_ensemble
+from .ensemble import Ensemble, runner
 from .simulate import control_at
 
 
@@ -16,7 +16,7 @@ def run_law(problem: Problem, law: Any, starts: Array, checked: bool = True) -> 
 
     def run(problem: Problem) -> Ensemble:
         plant = discretise(problem)
-        return run_ensemble(plant, Partial(_apply, law, plant.dt), starts)
+        return runner(plant, Partial(_apply, law, plant.dt))(starts)
 
     return accurate_runs(problem, run) if checked else run(problem)
 

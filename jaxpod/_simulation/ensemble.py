@@ -7,14 +7,17 @@ import jax
 import numpy as np
 
 from .._base.compiling import compiled
-from .._base.devices import shard
+from .._base.devices import on_device, shard
+from .._base.padding import by_step, padded, trimmed
 from .._base.tree import Array
+from .._stepping.panelwise import Panelwise
 from .._stepping.plant import Plant
 
 # (a member's own data, k, y, the previous control) to (the control, any disturbance), as a pytree.
 Policy = Callable[[Any, Array, Array, Array], tuple[Array, Array | None]]
 
 
+@by_step(states=-2, controls=-2, costs=-1, disturbance=-2)
 class Ensemble(NamedTuple):
     states: Array  # (members, steps + 1, n)
     controls: Array  # (members, steps, m)
@@ -33,9 +36,19 @@ class Ensemble(NamedTuple):
         return jax.tree.map(lambda part: np.asarray(part)[chosen], self)
 
 
-def run_ensemble(plant: Plant, policy: Policy, starts: Array, own: Any = None) -> Ensemble:
-    """One run from each row of `starts`. The leaves of `own` have a row for each."""
-    return jax.device_get(_run_ensemble(plant, policy, np.asarray(starts, float), own))
+def runner(plant: Plant, policy: Policy) -> Callable[..., Ensemble]:
+    """Give a function that makes one run from each row of its `starts`.
+
+    The leaves of its `own` have a row for each start.
+    """
+    steps = plant.steps
+    fixed = on_device((padded(Panelwise.of(plant), steps), policy))
+
+    def run(starts: Array, own: Any = None) -> Ensemble:
+        runs = _run_ensemble(*fixed, np.asarray(starts, float), padded(own, steps))
+        return trimmed(jax.device_get(runs), steps)
+
+    return run
 
 
 @compiled()

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from .._base.compiling import compiled
+from .._base.padding import filled
 from .._base.tree import Array, is_traced
 from .._objective.controls import idle
 from .._objective.limits import Limits, beyond, end_of, outputs
@@ -26,8 +27,10 @@ def limited_outputs(problem: Problem, states: Array, controls: Array) -> Array:
         return ends if limits.output is None else ends @ limits.output.T
     times = end_of(np.arange(ends.shape[-2]) % problem.steps, problem.horizon / problem.steps)
     y, u = (each.reshape(-1, *each.shape[-2:]) for each in (ends, arrived(problem, controls)))
-    found = _along(limits, y, u, times).reshape(*ends.shape[:-1], -1)
-    return found if is_traced(found) else np.asarray(found, float)
+    count = len(times)
+    found = _along(limits, *(filled(x, count, -2) for x in (y, u, times[:, None])))
+    found = found if is_traced(found) else np.asarray(found, float)
+    return found[:, :count].reshape(*ends.shape[:-1], -1)
 
 
 def excesses(problem: Problem, states: Array, controls: Array) -> Array:
@@ -60,7 +63,7 @@ def limited_rows(problem: Problem, y: Array) -> Array | None:
 @compiled()
 def _along(limits: Limits, states: Array, controls: Array, times: Array) -> Array:
     each_step = jax.vmap(outputs, (None, 0, 0, 0))
-    return jax.vmap(each_step, (None, 0, 0, None))(limits, states, controls, times)
+    return jax.vmap(each_step, (None, 0, 0, None))(limits, states, controls, times[:, 0])
 
 
 @compiled()

@@ -9,15 +9,11 @@ import numpy as np
 from jax.tree_util import Partial
 
 from .._base import checks
+from .._base.padding import with_rows
 from .._base.tree import Array, pytree, static, updated
 from .._objective.costs import Cost, Tracking
 from .._problem import Problem, check_problem, with_target
 from .parameters import Maker, compiled_once
-
-
-def padded(signals: Array, length: int) -> np.ndarray:
-    """Cut signals, shape (..., rows, size), to this length, or hold their last row up to it."""
-    return np.asarray(signals)[..., np.minimum(np.arange(length), signals.shape[-2] - 1), :]
 
 
 @pytree
@@ -80,7 +76,7 @@ class Varying(NamedTuple):
             base.steps + 1, *(len(each) for each in (targets, parameters) if each is not None)
         )
         targets, parameters = (
-            None if x is None else padded(x, length) for x in (targets, parameters)
+            None if x is None else with_rows(x, length) for x in (targets, parameters)
         )
         known: dict[bytes, Problem] = {}
 

@@ -14,6 +14,7 @@ from .._base import checks
 from .._base.compiling import compiled
 from .._base.devices import on_device
 from .._base.layout import Layout
+from .._base.padding import by_step
 from .._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree, static, updated
 from .._models.starts import checked_start
 from .._objective.costs import sample
@@ -30,6 +31,7 @@ class BlowUp(ValueError):
     """The state has left the range of floating point."""
 
 
+@by_step(times=-1, states=-2, controls=-2, readings=-2, estimates=-2)
 @pytree
 class Run:
     """What `simulate` returns.
@@ -197,11 +199,12 @@ def check_finite(run: Run) -> None:
 
 @compiled()
 def run_plant(plant: Plant, controller: Any, initial: Array, disturbance: Array | None) -> Run:
-    # Checkpointed, so that a gradient stores one state a step and nothing of the substeps.
-    def scan(advance: Callable[..., Any], *args: Any) -> Any:
-        return jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), *args)
+    return _run(plant, controller, initial, disturbance, checkpointed_scan)
 
-    return _run(plant, controller, initial, disturbance, scan)
+
+def checkpointed_scan(advance: Callable[..., Any], *args: Any) -> Any:
+    """Scan so that a gradient stores one state a step, and nothing of the substeps."""
+    return jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), *args)
 
 
 def _run(

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.tree import Array, Index, Scalar, pytree, static
+from .._base.padding import by_step, scan_to
+from .._base.tree import Array, Index, Scalar, pytree, static, updated
 from .._models.model import settled
 from .._objective.controls import Controls, Moves, nearest
 from .._objective.costs import Cost, Tracking
@@ -17,6 +18,7 @@ from .partition import Partition
 from .steppers import Stepper, inside
 
 
+@by_step(steps=0)
 @pytree
 class Plant:
     stepper: Stepper
@@ -29,8 +31,9 @@ class Plant:
     discount: Array
     present: Array  # the time to which costs are discounted
     tail: Any  # with no end, the `Rest`, which gives the cost from the horizon on
+    length: Index  # the number of steps
     partition: Partition = static()
-    steps: int = static()
+    steps: int = static()  # the same, but for any padding
 
     @property
     def inputs(self) -> int:
@@ -57,6 +60,10 @@ class Plant:
             if self.moves is None
             else jnp.asarray(self.moves.held(self.moves.before))
         )
+
+    def without_model(self) -> "Plant":
+        """Leave out the motion and the cost, for a program that is to serve any."""
+        return updated(self, stepper=None, cost=None, tail=None, partition=Partition(1))
 
     def path(self, k: Index, y: Array, u: Array, disturbance: Array | None = None) -> Array:
         """The states at the times of step k's quadrature, shape (nodes, n)."""
@@ -87,13 +94,20 @@ class Plant:
         self, k: Index, y: Array, u: Array, disturbance: Array | None = None
     ) -> tuple[Array, Array]:
         """The state after step k, and the step's cost but for that of the move."""
+        after, cost = self.integrated(k, y, u, disturbance)
+        if self.penalty is not None:
+            discount = self.discounted(self.dt * jnp.asarray(k, float))
+            cost += discount * self.penalty(k, after, u, end_of(k, self.dt))
+        return after, cost
+
+    def integrated(
+        self, k: Index, y: Array, u: Array, disturbance: Array | None
+    ) -> tuple[Array, Array]:
+        """The state after step k, and the integral of the running cost."""
         path = self.path(k, y, u, disturbance)
         times, weights = self.quadrature(k)
         rates = jax.vmap(self.cost.running, (0, None, 0))(path, u, times)
-        cost = jnp.sum(weights * rates)
-        if self.penalty is not None:
-            cost += self.discounted(times[0]) * self.penalty(k, path[-1], u, end_of(k, self.dt))
-        return path[-1], cost
+        return path[-1], jnp.sum(weights * rates)
 
     def advance(
         self, k: Index, y: Array, previous: Array, u: Array, disturbance: Array | None = None
@@ -112,7 +126,9 @@ class Plant:
 
     def terminal_cost(self, y: Array, previous: Array | None = None) -> Array:
         if self.tail is not None:
-            return self.discounted(self.dt * self.steps) * self.tail(y, previous)
+            return self.discounted(self.dt * jnp.asarray(self.length, float)) * self.tail(
+                y, previous
+            )
         assert self.cost.terminal is not None
         return self.cost.terminal(y)
 
@@ -120,20 +136,28 @@ class Plant:
         self,
         initial: Array,
         act: Callable[[Array, Array, Array], tuple[Array, Array | None]],
-        scan: Callable[..., Any] = jax.lax.scan,
+        scan: Callable[..., Any] | None = None,
     ) -> tuple[Array, Array, Array]:
-        """Run under `act(k, y, previous) = (u, d)`: states, controls, and costs, terminal last."""
+        """Run under `act(k, y, previous) = (u, d)`: states, controls, and costs, terminal last.
+
+        Any padding follows those. For reverse mode, give a `scan` of fixed length.
+        """
 
         def advance(carry: tuple[Array, Array], k: Array) -> tuple[tuple, tuple]:
             u, disturbance = act(k, *carry)
             after, previous, cost = self.advance(k, *carry, u, disturbance)
             return (after, previous), (after, u, cost)
 
-        final, (states, controls, costs) = scan(
+        final, (states, controls, costs) = (scan or self.scan)(
             advance, (initial, self.before), jnp.arange(self.steps)
         )
-        costs = jnp.append(costs, self.terminal_cost(*final))
+        is_end = np.arange(self.steps + 1) == self.length
+        costs = jnp.where(is_end, self.terminal_cost(*final), jnp.append(costs, 0))
         return jnp.concatenate([initial[None], states]), controls, costs
+
+    def scan(self, step: Callable, carry: Any, inputs: Any, reverse: bool = False) -> tuple:
+        """Scan the steps, but not their padding."""
+        return scan_to(self.length, step, carry, inputs, reverse)
 
 
 def step_at(t: Scalar, dt: Array, steps: int) -> Array:

@@ -23,7 +23,7 @@ MOST_SUBSTEPS = 10**6
 _UNKNOWN_PANELS, _MOST_PANELS = 4, 256
 _FEWEST_LEVELS, _UNKNOWN_LEVELS, _MOST_LEVELS = 4, 7, 28
 _DOMINANT = 8  # a decay in one step, beyond which one panel to each halving errs by over 0.2%
-_SMALL = 128  # up to this many unknowns, resolving every decay is cheap
+SMALL = 128  # up to this many unknowns, resolving every decay is cheap
 _LARGEST_EIGENPROBLEM = 1024
 
 
@@ -112,7 +112,7 @@ def levels_for_A(model: Model, initial: Array, width: Scalar) -> int:
 
     They come in threes, so that new numbers seldom compile anything.
     """
-    is_small = model.size <= _SMALL
+    is_small = model.size <= SMALL
     if is_traced(model._A, model._mass, width):
         return _UNKNOWN_LEVELS if is_small else _FEWEST_LEVELS
     if is_traced(initial) and not is_small:

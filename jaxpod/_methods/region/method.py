@@ -10,6 +10,7 @@ from jaxtyping import Float
 from ..._base import checks
 from ..._base.layout import is_shaped
 from ..._base.memory import fits_in_memory
+from ..._base.padding import with_rows
 from ..._base.tree import Array, Numbers, updated
 from ..._laws.family import split
 from ..._laws.region import RegionLaw
@@ -25,7 +26,6 @@ from ..._reduction.norms import in_common_units
 from ..._reduction.subspace import SIZES, Subspace
 from ..._simulation.excess import limited_rows
 from ..._simulation.parameters import check_enough_parameters, compiled_once
-from ..._simulation.signals import padded
 from ..method import Design, Method, Task
 from .design import designed
 from .finishing.offset import check_offset_free
@@ -260,7 +260,9 @@ class Region(Method):
             if given is not None
         ]
         count, length = np.max([each.shape[:2] for each in parts], axis=0)
-        joined = np.dstack([padded(each, length)[np.arange(count) % len(each)] for each in parts])
+        joined = np.dstack(
+            [with_rows(each, length, 1)[np.arange(count) % len(each)] for each in parts]
+        )
         return Signals.of(joined, problem.steps, self.ahead, problem.infinite, self.seed)
 
 

@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from ..._base import network
 from ..._base.compiling import compiled
 from ..._base.network import Annealing
+from ..._base.padding import filled, padded, trimmed
 from ..._base.randomness import as_normal, key_for, uniforms
 from ..._base.tree import Array, Scalar, pytree, select, unstacked, updated
 from ..._laws.guard import Motion
@@ -23,7 +24,7 @@ from ..._stepping.plant import Plant
 from .preparation.nominal import clock
 from .preparation.projection import WIDTH
 from .preparation.reduced import Reduced
-from .training.rounds import Learner
+from .training.rounds import Learner, visited_share
 
 _ANNEALING = Annealing(steps=150, batch=256, rate=8e-3)  # A guard needs it precise.
 
@@ -78,7 +79,7 @@ def linear_motion(law: RegionLaw, reduced: Reduced, outcome: Outcome, seed: int)
     """Linearise an outcome along the nominal run. Unless that is exact, add a blank network."""
     plant, size, own = unstacked(reduced.plants)[0], outcome.size(law), law.parameters
     nominal = _nominal(law, size)
-    linear = np.asarray(step_matrices(Partial(_exact, outcome, plant), *nominal), float)
+    linear = step_matrices(Partial(_exact, outcome, padded(plant, plant.steps)), *nominal)
     if outcome.is_linear(plant) and not reduced.has_varied_step:
         return Motion(linear, None, None, None)
     whitening, context = law.scales.state[0][:size, :size], clock(law.steps)[: len(linear)]
@@ -95,11 +96,13 @@ def with_network(
     blank: Motion, law: RegionLaw, reduced: Reduced, outcome: Outcome, learner: Learner, seed: int
 ) -> Motion:
     """Fit the network of a `linear_motion` to the rest of the outcome."""
-    motion = jax.device_get(_fitted(blank, outcome, reduced, learner, key_for(seed, -2)))
+    steps = reduced.plants.steps
+    given = *padded((blank, outcome, reduced), steps), learner, key_for(seed, -2)
+    motion = trimmed(jax.device_get(_fitted(*given)), steps)
     if not outcome.keeps_slopes:
         return motion
     own, nominal = law.parameters, _nominal(law, outcome.size(law))
-    errors = np.array(step_matrices(motion, *nominal) - blank.linear)
+    errors = step_matrices(padded(motion, steps), *nominal) - blank.linear
     errors[:, :, 0] += errors[:, :, errors.shape[2] - len(own) :] @ own
     errors[:, :, errors.shape[2] - len(own) :] = 0
     return updated(motion, linear=blank.linear - errors)
@@ -123,7 +126,7 @@ def _fitted(
 ) -> Motion:
     """Learn from states and controls near the law's runs, as a filter's guesses will be."""
     assert motion.network is not None and motion.features is not None and motion.reach is not None
-    features, known, share = motion.features, learner.visits, learner.visited_share
+    features, known, share = motion.features, learner.visits, visited_share(learner.rounds)
     scales, (count, joint) = reduced.scales, known.states.shape
     noise, picks = uniforms(key, (count, 3 + joint + len(scales.control)), _ANNEALING.shape)
 
@@ -161,12 +164,17 @@ def _fitted(
     return updated(motion, network=layers, reach=usual * motion.reach)
 
 
+def step_matrices(system: Callable[..., Array], *nominal: Array) -> np.ndarray:
+    """Linearise each step about its state, control and θ, as a matrix on (1, x, u, θ)."""
+    steps = len(nominal[0])
+    rows = (filled(each, steps) for each in nominal)
+    return np.asarray(_step_matrices(system, *rows), float)[:steps]
+
+
 @compiled()
-def step_matrices(
+def _step_matrices(
     system: Callable[..., Array], states: Array, controls: Array, parameters: Array
 ) -> Array:
-    """Linearise each step about its state and control, as a matrix that acts on (1, x, u, θ)."""
-
     def at(k: Array, *parts: Array) -> Array:
         def step(z: Array) -> Array:
             return system(k, *jnp.split(z, np.cumsum([len(part) for part in parts[:2]])))
@@ -180,9 +188,15 @@ def step_matrices(
     )
 
 
-@compiled()
-def stepped(motion: Motion, states: Array, controls: Array, parameters: Array) -> Array:
+def stepped(motion: Motion, states: Array, controls: Array, parameters: Array) -> np.ndarray:
     """Predict each step of some runs, shape (runs, steps, size), from its start."""
+    steps = states.shape[1]
+    rows = (filled(each, steps, 1) for each in (states, controls))
+    return np.asarray(_stepped(padded(motion, steps), *rows, parameters))[:, :steps]
+
+
+@compiled()
+def _stepped(motion: Motion, states: Array, controls: Array, parameters: Array) -> Array:
     each_run = jax.vmap(motion.__call__, (None, 0, 0, 0))
     steps = jnp.arange(states.shape[1]), states.swapaxes(0, 1), controls.swapaxes(0, 1)
     after = jax.lax.map(lambda row: each_run(row[0], row[1], row[2], parameters), steps)

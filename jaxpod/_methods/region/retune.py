@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._base.compiling import repeated
 from ..._base.monitor import monitored
 from ..._base.randomness import key_for
-from ..._base.tree import Array, is_traced, take, unstacked, updated
+from ..._base.tree import Array, is_traced, numpy_for, take, unstacked, updated
 from ..._laws.family import TESTS
 from ..._laws.policy import Riccati
 from ..._laws.region import RegionLaw, Schedule
@@ -96,10 +97,10 @@ def _by_rounds(old: RegionLaw, problem: Problem, rounds: int) -> RegionLaw:
     iteration = PolicyIteration(key_for(0, 0), Effort().goal)
     # The first stage has no round, and so only validates the old law.
     counts = np.diff([0, *range(0, rounds, STAGE), rounds]).astype(np.int32)
-    (learner, best, *_), _ = jax.lax.scan(
-        lambda training, count: (stage(iteration, reduced, training, count), None),
+    learner, best, *_ = repeated(
+        len(counts),
+        lambda i, training: stage(iteration, reduced, training, numpy_for(i).asarray(counts)[i]),
         iteration.begin(reduced, old.policy, ensemble_size()),
-        counts,
     )
     critic, scales = fit_value(reduced, old.critic, learner, best.typical, key_for(0, -1))
     riccati, spline = take(reduced.riccati, 0), old.spline

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from ..._base.devices import on_device
+from ..._base.padding import filled, padded
 from ..._base.tree import Array, concatenated, updated
 from ..._laws.family import BATCH
 from ..._laws.region import RegionLaw
 from ..._problem import Problem, discretise
-from ..._simulation.ensemble import Ensemble, batches, run_ensemble
+from ..._simulation.ensemble import Ensemble, batches, runner
 
 
 def run_in_batches(
@@ -22,9 +22,11 @@ def run_in_batches(
     bare = updated(law, **dict.fromkeys(["critic", "radii", "family", "partition"]))
     if bare.spline is not None and bare.signal is None:
         bare = updated(bare, spline=updated(bare.spline, values=None))
-    plant, policy = on_device((discretise(problem), Partial(_act, bare)))
+    steps = problem.steps
+    run = runner(discretise(problem), Partial(_act, padded(bare, steps)))
+    pushes = None if pushes is None else filled(pushes, steps, 1)
     runs = [
-        run_ensemble(plant, policy, *jax.tree.map(lambda x, r=r: x[r], (starts, pushes)))
+        run(*jax.tree.map(lambda x, r=r: x[r], (starts, pushes)))
         for r in batches(len(starts), BATCH)
     ]
     return concatenated(runs).members(slice(len(starts)))

@@ -4,10 +4,12 @@ import jax
 import numpy as np
 
 from ..._base.compiling import compiled
-from ..._base.tree import Array, concatenated
+from ..._base.padding import filled, padded, trimmed
+from ..._base.tree import Array, concatenated, updated
 from ..._laws.loop import Loop, run_loop
 from ..._problem import discretise
 from ..._simulation.simulate import Run
+from ..._stepping.panelwise import Panelwise
 from ..._stepping.plant import Plant
 from .draft import Draft, trials
 
@@ -26,19 +28,26 @@ def run_with_sensors(
         if law.signal is not None:
             aimed = loop._following(*np.split(law.signal, [count], axis=1))
         seeds = np.arange(len(batch)) + len(batch) * index + 1000 * stream
-        run, parameters = jax.device_get(
-            runs_of_loop(discretise(problem), aimed, batch, pushes, seeds)
-        )
+        run, parameters = runs_of_loop(discretise(problem), aimed, batch, pushes, seeds)
         found.append((run, parameters - law.parameters[None]))
     return concatenated(found)
 
 
-@compiled()
 def runs_of_loop(
     plant: Plant, loop: Loop, starts: Array, pushes: Array | None, seeds: Array
 ) -> tuple[Run, Array]:
     """Run from each start. Also returns the last estimate of any parameters."""
+    steps = plant.steps
+    pushes = None if pushes is None else filled(pushes, steps, 1)
+    loop = updated(loop, _law=updated(loop._law, partition=None))  # which no run reads
+    found = _runs_of_loop(*padded((Panelwise.of(plant), loop), steps), starts, pushes, seeds)
+    return trimmed(jax.device_get(found), steps)
 
+
+@compiled()
+def _runs_of_loop(
+    plant: Plant, loop: Loop, starts: Array, pushes: Array | None, seeds: Array
+) -> tuple[Run, Array]:
     def one(start: Array, push: Array | None, seed: Array) -> tuple[Run, Array]:
         run, memory = run_loop(plant, loop, start, push, seed)
         return run, loop._filter.parts(memory.estimate)[1]

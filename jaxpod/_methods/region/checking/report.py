@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from ...._base.compiling import compiled
-from ...._base.tree import Array
+from ...._base.padding import filled, padded
+from ...._base.tree import Array, updated
 from ...._laws.family import BATCH
 from ...._laws.region import RegionLaw
 from ...._laws.report import summarise
@@ -65,12 +66,14 @@ def _from_initial(problem: Problem, law: RegionLaw) -> dict[str, float]:
     """Measure the report's fields that are of the run from `problem.initial`."""
     start = np.asarray(problem.initial)[None]
     closed = accurate_runs(problem, lambda each: run_in_batches(each, law, start))
-    predicted, outside = jax.device_get(_along(law, closed.states[0, :-1]))
+    steps, bare = problem.steps, updated(law, partition=None, family=None, guard=None)
+    states = filled(closed.states[0], steps)
+    predicted, outside = jax.device_get(_along(padded(bare, steps), states))
     return {
         "predicted_cost": float(predicted),
         "achieved_cost": float(closed.totals[0]),
         "uncontrolled_cost": float(uncontrolled(problem).totals[0]),
-        "outside": float(np.mean(outside)),
+        "outside": float(np.mean(outside[:steps])),
     }
 
 

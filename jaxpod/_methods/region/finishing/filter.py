@@ -163,9 +163,7 @@ def _left_out(
     parameters = np.zeros((len(x), 0))
     if law.spline is not None:
         parameters = np.array([law.spline.scaled_parameters(law.spline.nodes[i]) for i in nodes])
-    errors = x[:, 1:] - np.asarray(
-        stepped(motion, x[:, :-1], arrived(problem, runs.controls), parameters)
-    )
+    errors = x[:, 1:] - stepped(motion, x[:, :-1], arrived(problem, runs.controls), parameters)
     if runs.disturbance is not None:
         assert reduced.spread is not None
         errors -= runs.disturbance @ space.duals.T @ reduced.spread[:size, :size].T

@@ -1,18 +1,25 @@
 """The value function (8): a fit to the last rounds' costs to go, and to their costates."""
 
+from typing import TypeAlias
+
 import jax
 import jax.numpy as jnp
 
 from ...._base.compiling import compiled
 from ...._base.network import Annealing, Network
+from ...._base.padding import padded
 from ...._base.randomness import key_for, uniforms
-from ...._base.tree import Array, updated
+from ...._base.tree import Array, Index, numpy_for, updated
 from ...._laws.policy import Scales, ValueFeatures
 from ..draft import Draft
 from ..preparation.reduced import Reduced
 from ..preparation.scaling import radii
-from ..training.rounds import Learner
+from ..training.rounds import Learner, visited_share
 from ..training.visits import Visits
+
+Pair: TypeAlias = tuple[
+    ValueFeatures, Array, Array
+]  # two neighbours, their values, and their scale
 
 
 def with_value(draft: Draft) -> Draft:
@@ -26,37 +33,46 @@ def with_value(draft: Draft) -> Draft:
     return draft._replace(law=updated(law, critic=critic, scales=scales, radii=extent))
 
 
-@compiled()
 def fit_value(
     reduced: Reduced, critic: Network, learner: Learner, typical: Array, key: Array
 ) -> tuple[Network, Scales]:
     """Fit the critic to the latest visits. `typical` is each step's cost to go."""
+    xp = numpy_for(reduced, typical)
     # Away from a nominal run that is not smooth, the value may fall below its tangent there.
-    floors = jnp.abs(reduced.riccati.value[:, :, 0, 0]).mean(axis=0)
-    floors += 0.3 * (reduced.scales.floor > 0) * jnp.append(typical, 0)[: len(floors)]
-    scales, sides = updated(reduced.scales, values=floors), jnp.array([-0.5, 0.5])
+    floors = abs(xp.asarray(reduced.riccati.value)[:, :, 0, 0]).mean(axis=0)
+    floors = floors + 0.3 * (reduced.scales.floor > 0) * xp.append(typical, 0)[: len(floors)]
+    bare = updated(reduced.without_model(), scales=updated(reduced.scales, values=floors))
+    pairs = _pairs(padded(bare, bare.plants.steps), learner.visits)
+    return _fitted(critic, pairs, learner.rounds, key), bare.scales
 
-    def pair(visit: Visits) -> tuple[ValueFeatures, Array, Array]:
-        """Stand in for the gradient by two neighbours, which needs no second derivative."""
+
+@compiled()
+def _pairs(reduced: Reduced, visits: Visits) -> Pair:
+    """Stand in for each visit's gradient by two neighbours, which needs no second derivative."""
+    scales, sides = reduced.scales, jnp.array([-0.5, 0.5])
+
+    def pair(visit: Visits) -> Pair:
         k, riccati = visit.steps, reduced.riccati_at(visit.blends, visit.steps)
         at = (
             updated(riccati, context=visit.contexts),
-            jnp.minimum(k, len(floors) - 1),
+            jnp.minimum(k, len(scales.values) - 1),
             reduced.window[k],
         )
         points = visit.states[None] + sides[:, None] * visit.offsets[None]
         features = jax.vmap(lambda x: scales.value_features(*at, x))(points)
         return features, visit.costs + sides * visit.rises, visit.sizes
 
-    def error(
-        critic: Network, example: tuple[ValueFeatures, Array, Array], slopes: float = 5.0
-    ) -> Array:
+    return jax.lax.map(pair, visits, batch_size=256)
+
+
+@compiled()
+def _fitted(critic: Network, pairs: Pair, rounds: Index, key: Array) -> Network:
+    def error(critic: Network, example: Pair, slopes: float = 5.0) -> Array:
         """Weigh the error in the neighbours' difference by `slopes`, as they lie close together."""
         features, values, size = example
         misses = (jax.vmap(ValueFeatures.value, (0, None))(features, critic) - values) / size
         squares = jnp.mean(misses) ** 2 + (slopes * (misses[1] - misses[0])) ** 2
         return jnp.sqrt(1 + 400 * squares)  # Linear in a large miss, so that no outlier rules.
 
-    pairs = jax.lax.map(pair, learner.visits, batch_size=256)
     (picks,) = uniforms(key, Annealing().shape)
-    return Annealing().fitted(critic, error, pairs, learner.visited_share * picks), scales
+    return Annealing().fitted(critic, error, pairs, visited_share(rounds) * picks)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...._base.compiling import compiled
+from ...._base.padding import filled, padded
 from ...._base.tree import Array, Scalar, pytree, static, unstacked, updated
 from ...._laws.guard import Guard
 from ...._laws.policy import Scales
@@ -87,7 +88,7 @@ class Excesses(Arrival):
             shares = jnp.vstack(
                 [shares, later(still) - abs(slopes).sum(axis=2) @ plant.moves.reach]
             )
-        applies = (shares != -np.inf) & ((steps < plant.steps) | (plant.tail is not None))[:, None]
+        applies = (shares != -np.inf) & ((steps < plant.length) | (plant.tail is not None))[:, None]
         return jnp.where(applies, shares, -1).ravel()
 
     def is_linear(self, plant: Plant) -> bool:
@@ -144,10 +145,17 @@ def _braking_steps(law: RegionLaw) -> int:
     return int(min(np.max(widths(law.controls) / law.moves.reach), GUARDING.furthest))
 
 
-@compiled("sides")
 def foreseen(law: RegionLaw, states: Array, memories: Array, controls: Array, sides: int) -> Array:
     """Give the worst excess that the guard expects as each control arrives: (runs, steps)."""
+    steps, bare = controls.shape[1], updated(law, partition=None, family=None)
+    rows = (filled(each, steps, 1) for each in (states, memories, controls))
+    return np.asarray(_foreseen_excesses(padded(bare, steps), *rows, sides))[:, :steps]
 
+
+@compiled("sides")
+def _foreseen_excesses(
+    law: RegionLaw, states: Array, memories: Array, controls: Array, sides: int
+) -> Array:
     def at(k: Array, y: Array, previous: Array, u: Array) -> Array:
         now = law.reading_at(k)
         assert now.guard is not None
@@ -155,6 +163,4 @@ def foreseen(law: RegionLaw, states: Array, memories: Array, controls: Array, si
         return jnp.max(now.guard.excesses(k, z, u, now.parameters)[:sides] - now.guard.margin)
 
     steps = jnp.arange(controls.shape[1])
-    return jax.vmap(jax.vmap(at), (None, 0, 0, 0))(
-        steps, states[:, :-1], memories[:, :-1], controls
-    )
+    return jax.vmap(jax.vmap(at), (None, 0, 0, 0))(steps, states, memories, controls)

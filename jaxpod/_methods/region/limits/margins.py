@@ -97,7 +97,7 @@ def _unforeseen(trial: Trial, runs: Ensemble, units: np.ndarray) -> np.ndarray:
     limits = trial.problem._limits
     assert limits is not None
     sides = int(np.isfinite([limits.lower, limits.upper]).sum())
-    expected = np.asarray(foreseen(trial.law, runs.states, memories, runs.controls, sides))
+    expected = foreseen(trial.law, runs.states, memories, runs.controls, sides)
     shares = worst_shares(trial.problem, units, runs)[:, delay:]
     errors = shares - expected[:, : shares.shape[1]]
     return errors[(abs(shares) < GUARDING.near) & np.isfinite(errors)]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ...._base.padding import spare
 from ...._base.tree import Array, stacked
 from ...._laws.region import RegionLaw
 from ...._operators import matrices
@@ -46,7 +47,10 @@ def choose_modes(
     """
     parts = snapshots.departures, snapshots.paths, snapshots.seen
     (runs, length, size), steps = parts[0].shape, parts[0].shape[1] - 1
-    rows = jax.device_put(np.concatenate([part.reshape(-1, size) for part in parts]))
+    rows = np.concatenate([part.reshape(-1, size) for part in parts])
+    # Rows with no weight fill them up to what a padded horizon would have.
+    filling = np.zeros(spare(steps) * (runs + len(parts[1]) * (parts[1].shape[1] > 1)))
+    rows = jax.device_put(np.pad(rows, ((0, len(filling)), (0, 0))))
     squares = [matrices.norms(inner, part) ** 2 for part in parts]
 
     @functools.cache
@@ -60,7 +64,7 @@ def choose_modes(
         # Nominal runs that hardly move are round-off, and are not magnified.
         of_paths *= energy / max(4 * np.sum(of_paths * squares[1]), 1e-12 * energy)
         of_seen = np.full(len(squares[2]), TRUNCATION.seen**2 * energy / (squares[2].sum() or 1))
-        weights = np.sqrt(np.concatenate([of_runs.ravel(), of_paths.ravel(), of_seen]))
+        weights = np.sqrt(np.concatenate([of_runs.ravel(), of_paths.ravel(), of_seen, filling]))
         return leading_modes(rows, inner, max(SIZES[-1], given or 0), weights)
 
     def needed(start: int, stop: int) -> int:

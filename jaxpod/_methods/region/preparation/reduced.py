@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...._base.compiling import compiled
+from ...._base.padding import by_step, filled, padded
 from ...._base.tree import (
     Array,
     Index,
@@ -41,6 +42,7 @@ from .snapshots import RUNAWAY
 from .variants import Variants
 
 
+@by_step(window=-1, decay=-1)
 @pytree
 class Reduced:
     """The Galerkin projection (2) of a problem and its family, for every window and node."""
@@ -60,19 +62,21 @@ class Reduced:
     response: Array | None  # (2, q, m): how a control moves the squares of the limits' excesses
     decay: Array  # (steps,): the discount that a stationary Riccati value leaves out, or ones
     limit: Scalar  # of the scaled distance from the nominal run. A run beyond it is lost.
+    is_linear_quadratic: np.bool_  # The Riccati law is then optimal wherever it keeps the bounds.
     demonstrations: Demonstrations | None = None  # after a restart
     guard: Guard | None = None
     signals: Signals | None = None  # in the spline's coordinates
     preview: Preview | None = None
 
     @property
-    def is_linear_quadratic(self) -> bool:
-        """Whether the Riccati law is optimal wherever it stays within the bounds."""
-        is_interpolated = self.spline is not None and (
-            self.spline.parameters > 0 or self.signals is not None
-        )
-        is_rounded = isinstance(self.plants.controls, Finite)
-        return self.plants.is_linear_quadratic and not (is_interpolated or is_rounded)
+    def length(self) -> Array:
+        """The number of steps, but for any padding."""
+        return self.plants.length[0]  # type: ignore[index]
+
+    def without_model(self) -> "Reduced":
+        """Leave out the motion and the cost, for a program that is to serve any."""
+        spline = self.spline and updated(self.spline, values=None)
+        return updated(self, plants=self.plants.without_model(), spline=spline)
 
     @property
     def has_varied_step(self) -> bool:
@@ -173,14 +177,18 @@ def assemble(
     spread, response, rest = None, None, (riccati.state[0, -1, : spaces.size], scales.usual)
     if plants[0].penalty is not None:
         nominal = riccati.state[0, :, : spaces.size], -riccati.gain[0, :, :, 0]
-        response = _response(plants[0], *(each[: problem.steps] for each in nominal))
+        steps = problem.steps
+        rows = (filled(each, steps) for each in nominal)
+        response = _response(padded(plants[0], steps), *rows)
     if family.disturbance is not None:
-        spread = xp.asarray(_spread(plants[0], *rest))
+        spread = xp.asarray(_spread(padded(plants[0], problem.steps), *rest))
         spread = xp.pad(spread, (0, augmented(plants[0]).memory))
     changes = xp.einsum("arn,bsn->abrs", spaces.modes, spaces.duals)
     changes = with_memory(changes, augmented(plants[0]).memory) if len(plants) > 1 else None
     rate = problem.infinite * problem.discount * plants[0].dt
     balance = scales.balance(spaces.size)
+    is_interpolated = spline is not None and (spline.parameters > 0 or signals is not None)
+    is_exact = not (is_interpolated or isinstance(plants[0].controls, Finite))
     return Reduced(
         plants=stacked(plants),
         changes=changes,
@@ -199,6 +207,7 @@ def assemble(
         response=response,
         decay=xp.exp(-rate * np.arange(float(problem.steps))),
         limit=RUNAWAY * xp.maximum(distances.max(), 2.0),
+        is_linear_quadratic=np.bool_(plants[0].is_linear_quadratic and is_exact),
         signals=signals,
         preview=preview,
     )
@@ -214,15 +223,15 @@ def _are_equal(leaves: tuple[Array, ...]) -> bool:
 def _response(plant: Plant, states: Array, controls: Array) -> Array:
     """Take the mean squares of the excesses' slopes in the control, along the nominal run."""
 
-    def slopes(row: tuple[Array, Array, Array]) -> Array:
+    def slopes(_: None, row: tuple[Array, Array, Array]) -> tuple[None, Array]:
         def shares(u: Array) -> Array:
             assert plant.penalty is not None
             return plant.penalty.shares(plant.path(k, x, u)[-1], u, end_of(k, plant.dt))
 
         k, x, u = row
-        return jax.jacfwd(shares)(jnp.clip(u, *bounds(plant.controls)))
+        return None, jax.jacfwd(shares)(jnp.clip(u, *bounds(plant.controls)))
 
-    squares = jax.lax.map(slopes, (jnp.arange(len(states)), states, controls)) ** 2
+    squares = plant.scan(slopes, None, (jnp.arange(len(states)), states, controls))[1] ** 2
     return squares.sum(axis=0) / jnp.maximum((squares > 0).sum(axis=0), 1)
 
 

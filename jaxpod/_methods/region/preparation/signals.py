@@ -2,15 +2,16 @@
 
 import numpy as np
 
+from ...._base.padding import by_step, with_rows
 from ...._base.tree import Array, pytree, static
 from ...._laws.family import HELD_BACK
 from ...._laws.preview import Preview
 from ...._laws.spline import Spline
-from ...._simulation.signals import padded
 
 _DRAWN = 2048  # signals that the rounds choose among
 
 
+@by_step(samples=-2, held_back=-2, tests=-2)
 @pytree
 class Signals:
     """Each has shape (count, steps + ahead + 1, p)."""
@@ -27,7 +28,9 @@ class Signals:
         firsts = range(0, max(given.shape[1] - steps, 0) * infinite + 1, steps)
         # The Riccati value at the horizon presumes that the signal stays from there on.
         seen = steps + 1 if infinite else length
-        pieces = np.vstack([padded(given[:, first : first + seen], length) for first in firsts])
+        pieces = np.vstack(
+            [with_rows(given[:, first : first + seen], length, 1) for first in firsts]
+        )
         pieces, held = random.permutation(pieces), min(len(pieces) // 8, HELD_BACK)
         chosen, tests, samples = np.split(pieces, [held, 2 * held])
         return cls(samples, chosen, tests, ahead) if held else cls(samples, samples, samples, ahead)

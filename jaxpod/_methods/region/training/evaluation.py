@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from ...._base.devices import shard
 from ...._base.network import Network
+from ...._base.padding import scan_to
 from ...._base.tree import Array, Index, Scalar, take, updated
 from ...._laws.policy import Features, Riccati
 from ...._objective.controls import Finite, nearest
@@ -148,9 +149,9 @@ class _Characteristic(NamedTuple):
 
     def solve(self, start: Array) -> Runs:
         steps, carry = jnp.arange(self.first.steps), self.begun(start)
-        (final, _, lost_at), (features, *run) = _scan(self.advance, carry, steps, self.length)
+        (final, _, lost_at), (features, *run) = scan_to(self.length, self.advance, carry, steps)
         end, is_lost = jax.value_and_grad(self.terminal)(final), steps >= lost_at
-        _, found = _scan(self.retreat, end, (steps, *run, is_lost), self.length, reverse=True)
+        _, found = scan_to(self.length, self.retreat, end, (steps, *run, is_lost), reverse=True)
         to_go, costates, slopes = found
         boxes, is_used = jax.vmap(self.box)(run[0]), ~is_lost & (steps < self.length)
         return Runs(
@@ -249,7 +250,7 @@ class _Characteristic(NamedTuple):
         quadratic = z @ riccati.value @ z
         if plant.tail is not None:
             return plant.discounted(plant.dt * self.length.astype(float)) * quadratic
-        return jnp.where(self.length < plant.steps, quadratic, augmented(plant).terminal_cost(x))
+        return jnp.where(self.length < plant.length, quadratic, augmented(plant).terminal_cost(x))
 
     def noise_in_costate(self, k: Array) -> Scalar:
         """Estimate what step k's disturbance adds to the costate. Its mean is zero."""
@@ -286,18 +287,3 @@ def _clipped(costate: Array, departure: Array, size: Array, steepest: float) -> 
     steepness = jnp.linalg.norm(costate * (jnp.linalg.norm(departure) / (size + 1e-30)))
     costate *= jnp.minimum(steepest / steepness, 1)
     return jnp.where(jnp.isfinite(costate), costate, 0)
-
-
-def _scan(step: Callable, carry: Any, inputs: Any, length: Array, reverse: bool = False) -> tuple:
-    """Scan the first `length` inputs, which may be traced. The outputs of the rest are zero."""
-    step, count = jax.jit(step), len(jax.tree.leaves(inputs)[0])  # Jitted to be traced only once.
-    shapes = jax.eval_shape(step, carry, take(inputs, 0))[1]
-
-    def turn(index: Array, state: tuple) -> tuple:
-        k = length - 1 - index if reverse else index
-        carry, outputs = step(state[0], take(inputs, k))
-        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=k, axis=0)
-        return carry, jax.tree.map(put, state[1], outputs)
-
-    outputs = jax.tree.map(lambda each: jnp.zeros((count, *each.shape), each.dtype), shapes)
-    return jax.lax.fori_loop(0, length, turn, (carry, outputs))

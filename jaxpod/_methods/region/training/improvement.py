@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ...._base import network
 from ...._base.network import Fit, Network
@@ -57,8 +58,10 @@ def damped_curvature(reduced: Reduced, runs: Runs, damping: Scalar) -> Curvature
     At a damping of one, to change every control of a run by its usual size is priced at as much
     as the whole run costs.
     """
-    steps, squares = len(reduced.decay), reduced.scales.control**2
-    own = reduced.riccati.curvature.mean(axis=0)[:steps] * reduced.decay[:, None, None]
+    steps, squares = reduced.length.astype(float), reduced.scales.control**2
+    own = (
+        reduced.riccati.curvature.mean(axis=0)[: len(reduced.decay)] * reduced.decay[:, None, None]
+    )
     prices = (
         (damping + jnp.finfo(own.dtype).eps ** 0.5) * cost_scales(runs) / (steps * len(squares))
     )
@@ -99,6 +102,7 @@ def _of_penalty(reduced: Reduced, runs: Runs, ahead: int = 3) -> Scalar:
         runs.states[:, 1:],
     )
     found = penalty.weight * jax.vmap(jax.vmap(added), (None, 0, 0, 0))(*steps)
+    found = jnp.where(steps[0][None] < plant.length - 1, found, 0)
     found = jnp.pad(found, ((0, 0), (0, ahead + system.delay)))[:, system.delay :]
     return jax.lax.reduce_window(found, 0.0, jax.lax.max, (1, ahead), (1, 1), "VALID")
 
@@ -195,7 +199,8 @@ def improve(
 ) -> Fit:
     """Fit the law to the minimisers, counting each error by what it would cost: (6)."""
     scales = reduced.scales
-    H = curvature.matrices.mean(axis=0)
+    is_step = np.arange(len(reduced.decay)) < reduced.length
+    H = curvature.matrices.sum(axis=0, where=is_step[:, None, None])
     H /= jnp.diagonal(H) @ scales.control**2
 
     def error(policy: Network, example: Examples) -> Array:

@@ -6,16 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...._base.compiling import compiled
+from ...._base.compiling import compiled, repeated
 from ...._base.devices import on_device
 from ...._base.monitor import Monitor
 from ...._base.network import Network
-from ...._base.tree import Array, Index, Scalar, select
+from ...._base.padding import padded, trimmed
+from ...._base.tree import Array, Index, Scalar, is_traced, select
 from ...._laws.report import NOTICEABLE
 from ..preparation.reduced import Reduced
-from .evaluation import Lookahead
+from .evaluation import Draws, Lookahead, Runs
 from .exploration import Exploration
-from .rounds import Learner, Round, one_round
+from .rounds import Learner, Orders, Round, evaluated, improved, ordered
 from .validation import Validation
 
 
@@ -90,36 +91,70 @@ class PolicyIteration(NamedTuple):
 STAGE = 4  # rounds between validations
 
 
-@compiled()
+class _Progress(NamedTuple):
+    """The state of a stage."""
+
+    learner: Learner
+    found: Validation  # by the last round, but for the `reach` of them all
+    done: Index
+
+
 def stage(
     iteration: PolicyIteration, reduced: Reduced, training: Training, rounds: Index
 ) -> Training:
-    """Make so many rounds and then a validation, as one program on the device."""
-    steps, best = len(reduced.decay), training.best
+    """Make so many rounds and then a validation.
 
-    def advance(index: Array, state: tuple[Learner, Validation]) -> tuple[Learner, Validation]:
-        is_validation = index == rounds
-        # Most runs stop once they have settled. The first round keeps the late steps in order.
-        length = jnp.where(is_validation | (index == 0), steps, best.length)
-        decay = jnp.where(is_validation, 1, jnp.exp(-best.gap / (iteration.lookahead * steps)))
-        # Every validation has the same key, so that all meet the same targets and disturbances.
-        stream = jnp.where(is_validation, 0, 1 + training.rounds + index)
-        settings = Round(
-            key=jax.random.fold_in(iteration.key, stream),
-            is_validation=is_validation,
-            lookahead=Lookahead(length, decay),
-            learning_rate=training.learning_rate,
-            # As in Levenberg and Marquardt's method, it vanishes with what is left to gain.
-            damping=jnp.where(is_validation, 0, training.damping * best.gap),
-            exploration=iteration.exploration,
-            incumbent=best.policy,
-        )
-        learner, found = one_round(reduced, state[0], settings)
-        return learner, found._replace(reach=jnp.maximum(found.reach, state[1].reach))
+    Only one of a round's three programs depends on the model, so a new f compiles no other. The
+    host queues them up, and waits for none.
+    """
+    bare = reduced.without_model()
 
-    first = training.learner, best._replace(reach=0 * best.reach)
-    learner, found = jax.lax.fori_loop(0, rounds + 1, advance, first)
-    return iteration.judged(training, learner, found, rounds)
+    def advance(_: Index, state: _Progress) -> _Progress:
+        settings, orders = _begun(iteration, bare, training, rounds, state)
+        return _ended(bare, state, settings, orders, *evaluated(reduced, settings, orders))
+
+    first = _Progress(training.learner, training.best, jax.device_put(np.int32(0)))
+    last = repeated(rounds + 1 if is_traced(rounds) else int(rounds) + 1, advance, first)
+    return _judged(iteration, training, last.learner, last.found, rounds)
+
+
+@compiled()
+def _begun(
+    iteration: PolicyIteration,
+    reduced: Reduced,
+    training: Training,
+    rounds: Index,
+    state: _Progress,
+) -> tuple[Round, Orders]:
+    steps, best, is_validation = reduced.length, training.best, state.done == rounds
+    # Most runs stop once they have settled. The first round keeps the late steps in order.
+    length = jnp.where(is_validation | (state.done == 0), steps, best.length)
+    decay = jnp.exp(-best.gap / (iteration.lookahead * steps.astype(float)))
+    # Every validation has the same key, so that all meet the same targets and disturbances.
+    stream = jnp.where(is_validation, 0, 1 + training.rounds + state.done)
+    settings = Round(
+        is_validation=is_validation,
+        lookahead=Lookahead(length, jnp.where(is_validation, 1, decay)),
+        learning_rate=training.learning_rate,
+        # As in Levenberg and Marquardt's method, it vanishes with what is left to gain.
+        damping=jnp.where(is_validation, 0, training.damping * best.gap),
+        exploration=iteration.exploration,
+        incumbent=best.policy,
+    )
+    key = jax.random.fold_in(iteration.key, stream)
+    return settings, ordered(reduced, state.learner, settings, key)
+
+
+@compiled()
+def _ended(
+    reduced: Reduced, state: _Progress, settings: Round, orders: Orders, draws: Draws, runs: Runs
+) -> _Progress:
+    learner, found = improved(reduced, state.learner, settings, orders, draws, runs)
+    reach = jnp.maximum(found.reach, jnp.where(state.done > 0, state.found.reach, 0))
+    return _Progress(learner, found._replace(reach=reach), state.done + 1)
+
+
+_judged = compiled()(PolicyIteration.judged)
 
 
 def iterate(
@@ -134,7 +169,8 @@ def iterate(
 
     Also returns the best law's mean cost, before the first stage and after each.
     """
-    reduced, costs = on_device(reduced), []
+    steps, costs = reduced.plants.steps, []
+    iteration, reduced, training = _on_device(iteration, reduced, training)
     while True:
         best, rounds, has_converged = jax.device_get(
             (training.best, training.rounds, training.has_converged)
@@ -142,7 +178,8 @@ def iterate(
         costs.append(float(best.costs.mean()))
         monitor.show(costs[-1], float(best.gap))
         if has_converged or rounds >= most or not monitor.has_time(monitor.pace, share):
-            return training._replace(best=best, has_converged=has_converged), costs
+            best = trimmed(best, steps)
+            return training._replace(best=best, rounds=rounds, has_converged=has_converged), costs
         began = monitor.spent()
         training = stage(iteration, reduced, training, np.int32(min(STAGE, most - rounds)))
         jax.block_until_ready(training)
@@ -151,4 +188,11 @@ def iterate(
 
 def validated(iteration: PolicyIteration, reduced: Reduced, training: Training) -> Training:
     """Validate the present law without a round, and take it as the best if it is."""
-    return stage(iteration, on_device(reduced), training, np.int32(0))
+    training = stage(*_on_device(iteration, reduced, training), np.int32(0))
+    return training._replace(best=trimmed(jax.device_get(training.best), reduced.plants.steps))
+
+
+def _on_device(iteration: PolicyIteration, reduced: Reduced, training: Training) -> tuple:
+    """Pad what a stage takes, and give every number a strong type, so that it compiles once."""
+    iteration = jax.tree.map(lambda x: np.float64(x) if type(x) is float else x, iteration)
+    return on_device(padded((iteration, reduced, training), reduced.plants.steps))

@@ -1,4 +1,4 @@
-"""One round of policy iteration, as a pure function: evaluate the law, and improve it."""
+"""One round of policy iteration, in pure functions: draw runs, evaluate the law, improve it."""
 
 from typing import NamedTuple, cast
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from ...._base.compiling import compiled
 from ...._base.devices import MESH, on_cpu
 from ...._base.network import Fit, Network
 from ...._base.randomness import uniforms
@@ -14,7 +15,7 @@ from ...._base.tree import Array, Index, Scalar, select
 from ...._laws.family import HELD_BACK
 from ...._laws.policy import Features
 from ..preparation.reduced import Reduced
-from .evaluation import Draws, Lookahead, evaluate
+from .evaluation import Draws, Lookahead, Runs, evaluate
 from .exploration import Exploration
 from .improvement import (
     Examples,
@@ -88,16 +89,15 @@ class Learner(NamedTuple):
         visited = Visits(blends, steps.astype(np.int32), *rest)
         return cls(Fit.of(policy), policy, known, visited, poorest, np.int32(0))
 
-    @property
-    def visited_share(self) -> Array:
-        """The share of `visits` that later fits should learn from."""
-        return _REPLAY.share(jnp.maximum(self.rounds, 1))
+
+def visited_share(rounds: Index) -> Array:
+    """Give the share of a learner's `visits` that later fits should learn from."""
+    return _REPLAY.share(jnp.maximum(rounds, 1))
 
 
 class Round(NamedTuple):
     """The settings of one round."""
 
-    key: Array
     is_validation: Array  # it runs from the held-back starts, and the law learns nothing from them
     lookahead: Lookahead
     learning_rate: Scalar
@@ -112,27 +112,51 @@ def ensemble_size() -> int:
     return max(HELD_BACK, devices * (32 if on_cpu() else 2048))
 
 
-def one_round(reduced: Reduced, state: Learner, settings: Round) -> tuple[Learner, Validation]:
-    """Evaluate the law along fresh runs, then fit it to the Bellman minimisers that they show."""
+class Orders(NamedTuple):
+    """What a round draws before its runs."""
+
+    policy: Network
+    draws: Draws
+    for_detours: Array  # these three are uniform numbers
+    picks: Array
+    offset: Array
+
+
+def ordered(reduced: Reduced, state: Learner, settings: Round, key: Array) -> Orders:
+    """Begin a round: choose the law to run, and where from."""
     count, size = 4 * len(state.poorest.starts), state.poorest.starts.shape[1]
-    exploration, is_validation = settings.exploration, settings.is_validation
-    explores = exploration is not None
+    explores = settings.exploration is not None
     pushes = count * (reduced.family.disturbance is not None), len(reduced.decay), size
     detours = count * explores, 3 + len(reduced.scales.control) + size
     batches = _REPLAY.steps * (1 + explores), 2 * count  # A choice of routes takes longer to fit.
     shapes = (3, count), (count, 2 + size), pushes, batches, (), detours
-    *for_draws, picks, offset, for_detours = uniforms(settings.key, *shapes)
+    *for_draws, picks, offset, for_detours = uniforms(key, *shapes)
+    draws = SAMPLER.draw(reduced, state.poorest, settings.is_validation, *for_draws)
+    policy = select(settings.is_validation, state.average, state.fit.network)
+    return Orders(policy, draws, for_detours, picks, offset)
 
-    draws = SAMPLER.draw(reduced, state.poorest, is_validation, *for_draws)
-    policy = select(is_validation, state.average, state.fit.network)
-    if exploration is not None:
-        length = jnp.where(is_validation, 0, settings.lookahead.length)
-        draws = exploration.chosen(reduced, policy, settings.incumbent, draws, length, for_detours)
-    runs = evaluate(reduced, policy, draws, settings.lookahead, settings.incumbent)
+
+@compiled()
+def evaluated(reduced: Reduced, settings: Round, orders: Orders) -> tuple[Draws, Runs]:
+    """Evaluate the law along its runs. No other part of a round needs the model."""
+    policy, draws, incumbent = orders.policy, orders.draws, settings.incumbent
+    if (exploration := settings.exploration) is not None:
+        length = jnp.where(settings.is_validation, 0, settings.lookahead.length)
+        draws = exploration.chosen(reduced, policy, incumbent, draws, length, orders.for_detours)
+    return draws, evaluate(reduced, policy, draws, settings.lookahead, incumbent)
+
+
+def improved(
+    reduced: Reduced, state: Learner, settings: Round, orders: Orders, draws: Draws, runs: Runs
+) -> tuple[Learner, Validation]:
+    """End a round: fit the law to the Bellman minimisers that its runs show."""
+    exploration, is_validation = settings.exploration, settings.is_validation
+    count, (policy, *_, picks, offset) = len(draws.starts), orders
     curvature = damped_curvature(reduced, runs, settings.damping)
     minimisers, savings = newton_steps(reduced, runs, curvature)
     if reduced.guard is not None:
         savings = jnp.minimum(savings, guarded_savings(reduced, runs, curvature, minimisers))
+    savings = jnp.where(np.arange(savings.shape[1])[None] < settings.lookahead.length, savings, 0)
     emphasis: Scalar = 1.0
     if exploration is not None:
         runs, savings, emphasis = exploration.credited(draws, runs, savings)

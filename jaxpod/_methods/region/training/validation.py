@@ -6,12 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...._base.network import Network
+from ...._base.padding import by_step
 from ...._base.tree import Array, Index, Scalar, numpy_for
 from ..preparation.reduced import Reduced
 from .evaluation import Runs
 from .improvement import cost_scales
 
 
+@by_step(reach=-1, typical=-1)
 class Validation(NamedTuple):
     """An ensemble's runs under a law, on the reduced model."""
 
@@ -28,7 +30,7 @@ class Validation(NamedTuple):
     def of(cls, reduced: Reduced, policy: Network, runs: int) -> "Validation":
         """Stand for a law that has not been run, which any that has will beat."""
         zeros, unknown = np.zeros(len(reduced.decay)), np.full(runs, np.inf)
-        parts = unknown, np.ones(runs, bool), np.float64(1), np.int32(len(zeros)), zeros, zeros
+        parts = unknown, np.ones(runs, bool), np.float64(1), reduced.length, zeros, zeros
         return cls(policy, numpy_for(reduced).asarray(reduced.scales.fade, float), *parts)
 
     @property
@@ -74,7 +76,8 @@ def summary(reduced: Reduced, policy: Network, runs: Runs, gaps: Array) -> Valid
     is_finite = jnp.isfinite(sum(layer.sum() for layer in policy))
     # Where LQR is optimal, all that the estimate can see is the reduced model's error.
     is_optimal = reduced.is_linear_quadratic & (reduced.scales.fade == 0) & ~policy[-1].any()
-    is_optimal &= jnp.all((lower < linear) & (linear < upper))
+    is_step = np.arange(len(reduced.decay)) < reduced.length
+    is_optimal &= jnp.all((lower < linear) & (linear < upper), where=is_step[None, :, None])
     gaps, sizes = jnp.where(is_lost, 1, jnp.minimum(gaps, 1) * ~is_optimal), cost_scales(runs)[:, 0]
     return Validation(
         policy=policy,
