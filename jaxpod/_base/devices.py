@@ -62,7 +62,9 @@ def using(mesh: Mesh | None) -> Iterator[None]:
 
 def on_device(tree: T) -> T:
     """Move the host's arrays. `device_put` alone refuses one that spans several processes."""
-    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
+    leaves, structure = jax.tree.flatten(tree)
+    moved = iter(jax.device_put([each for each in leaves if not isinstance(each, jax.Array)]))
+    return structure.unflatten(x if isinstance(x, jax.Array) else next(moved) for x in leaves)
 
 
 def released(tree: T) -> T:

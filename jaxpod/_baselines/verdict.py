@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-import scipy.special
+import scipy
 from jaxtyping import Bool, Float
 
 from .._base import checks

@@ -13,7 +13,7 @@ from .._base.compiling import compiled, precisely
 from .._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree, updated
 from .._reduction.subspace import Subspace
 from .._simulation.simulate import OutputFeedback, Run, checkpointed_scan
-from .._stepping.plant import Plant
+from .._stepping.plant import Plant, has_heavy_model
 from .controller import Controller, Reported, with_report
 from .kalman import Belief, Filter
 from .law import Law
@@ -227,7 +227,7 @@ def _step(loop: Loop, memory: Memory, reading: Array) -> tuple[Memory, Array]:
     ), law.applied(u)
 
 
-@compiled()
+@compiled(is_hot=has_heavy_model)
 def _simulated(
     plant: Plant, loop: Loop, initial: Array, disturbance: Array | None, seed: Index
 ) -> Run:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.signal
+import scipy
 
 from .._objective.controls import Finite, idle, widths
 from .._objective.costs import Tracking

@@ -20,6 +20,7 @@ from .field import Field
 
 # Up to this size, dense products beat a sparse solver.
 LARGEST_DENSIFIED = 512
+HEAVY = 4096  # unknowns, from which a run takes longer than its compilation
 MOST_UNKNOWNS = 10**7
 
 
@@ -172,6 +173,11 @@ def of_state(f: Callable[[Array], Array], y: Array, u: Array, t: Array) -> Array
 
 def timeless(step: Callable[[Array, Array], Array], y: Array, u: Array, t: Array) -> Array:
     return jnp.asarray(step(y, u))
+
+
+def is_heavy(model: Model) -> bool:
+    """Whether f runs for far longer than it compiles. Sparse products then gain most, threefold."""
+    return model._f is not None and model.size > HEAVY
 
 
 def is_autonomous(model: Model) -> bool:

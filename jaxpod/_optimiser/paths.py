@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from .._base.devices import MESH, on_cpu
 from .._base.padding import by_step, padded
 from .._base.tree import Array, stacked
+from .._models.model import HEAVY
 from .._objective.controls import idle
 from .._problem import Problem, discretise
 from .._simulation.accuracy import accurate_runs
@@ -21,7 +22,6 @@ from .._stepping.augmented import Augmented, augmented
 from .._stepping.plant import Plant
 
 LANES = 4  # runs in a batch, on each device
-_LARGE = 4096  # from this many, an idle lane costs more than a compilation
 
 
 @by_step(states=-2, controls=-2, gains=-3, noise=-2, disturbance=-2)
@@ -43,7 +43,7 @@ class Path(NamedTuple):
 
 def follow_paths(plant: Plant, duals: Any, starts: Array, paths: list[Path]) -> Ensemble:
     mesh = MESH.get()
-    lanes = (LANES if starts.shape[1] < _LARGE else 1) * (1 if mesh is None else mesh.size)
+    lanes = (LANES if starts.shape[1] < HEAVY else 1) * (1 if mesh is None else mesh.size)
     lanes = lanes if on_cpu() else 2 ** (len(starts) - 1).bit_length()
     if _sees_all(starts.shape[1], plant.inputs):
         paths, duals = [path._replace(gains=path.gains @ duals) for path in paths], None
@@ -77,7 +77,7 @@ def uncontrolled(problem: Problem) -> Ensemble:
 
 def _sees_all(size: int, inputs: int) -> bool:
     """Whether gains on the whole state are small. They spare a compilation for each subspace."""
-    return size * inputs < _LARGE
+    return size * inputs < HEAVY
 
 
 def _follow(

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.cluster.vq
 import scipy.sparse
 from jax.tree_util import Partial
 

@@ -14,6 +14,7 @@ from .._base.compiling import compiled
 from .._base.differentiation import in_both_modes
 from .._base.staged import one_mode_parts
 from .._base.tree import Array, pytree, static, updated
+from .._models.model import HEAVY
 from .subspace import Subspace
 
 BATCH = 8  # evaluations at a time, which bounds the memory
@@ -122,7 +123,7 @@ def cheaper(whole: Projected) -> Callable[..., Array]:
     return Polynomial(tensor)
 
 
-@compiled()
+@compiled(is_hot=lambda whole, _: len(whole.centre) > HEAVY)
 def _expansion(whole: Projected, rows: Array) -> tuple[Array, Array, Array]:
     """At the centre: the value, its slopes along the rows, and its bend along each pair of them."""
     n = len(whole.centre)

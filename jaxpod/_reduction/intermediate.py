@@ -66,7 +66,9 @@ class Host(NamedTuple):
         model = self.problem.model
         rates = (self.A @ states.T).T + controls @ np.asarray(model._B).T
         rates = rates if model.dt is None else rates - states
-        return rates if model._f is None else rates + np.asarray(forces(model, states, controls, t))
+        return (
+            rates if model._f is None else rates + np.asarray(forces(model._f, states, controls, t))
+        )
 
 
 def on_host(problem: Problem) -> Host:

@@ -3,11 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from .._base.blas import serial_blas
 from .._base.compiling import compiled
+from .._base.devices import on_device
 from .._base.tree import Array, updated
-from .._models.model import Model
+from .._models.model import HEAVY
 from .._objective.controls import bounds, idle
 from .._problem import Problem
 from .._stepping.exponential import flows_of
@@ -44,6 +47,7 @@ class _Inputs(NamedTuple):
     drifts: np.ndarray  # (runs, 1): whether each feels the model's constant term
 
 
+@serial_blas()  # Its small products take turns with f.
 def probe(problem: Problem, space: Subspace, starts: np.ndarray, seeds: np.ndarray) -> Probes:
     """By the exponential Euler scheme, which is exact for a linear model.
 
@@ -64,13 +68,16 @@ def probe(problem: Problem, space: Subspace, starts: np.ndarray, seeds: np.ndarr
         effects = np.linalg.norm(flow @ small._B, axis=0) * count / _PARTS
         x, controls, drifts = _excursions(problem, space.encode(starts[:_RUNS]), effects)
     reach, kept = _RUNAWAY * np.linalg.norm(x, axis=1).max() or np.inf, []
+    # The work lies in these, and needs no more digits than f has.
+    f, kind = on_device(model._f), jnp.result_type(float)
+    centre, modes, tests = (np.asarray(x, kind) for x in (space.centre, space.modes, onto.tests))
     for k in range(count):
         u = controls[k * _PARTS // count]
         if k < 4 or k % -(-count // _TIMES) == 0:
             kept.append((x, u, k * h))
         rates = x @ A.T + u @ small._B.T + drifts * small._drift
         if not is_linear:
-            rates += np.asarray(forces(model, space.decode(x), u, k * h)) @ onto.tests.T
+            rates += np.asarray(forces(f, x.astype(kind) @ modes + centre, u, k * h)) @ tests.T
         after = x + rates @ flow.T
         if small._algebra is not None:  # The algebraic coordinates' rates are their residuals.
             after += rates @ (identity - onto.mass).T
@@ -101,7 +108,6 @@ def _excursions(problem: Problem, starts: Array, effects: np.ndarray) -> _Inputs
     return _Inputs(starts, np.clip(controls, *bounds(problem._controls)), np.ones((len(starts), 1)))
 
 
-@compiled()
-def forces(model: Model, states: Array, controls: Array, t: Any) -> Array:
-    assert model._f is not None
-    return jax.vmap(model._f, (0, 0, None))(states, controls, t)
+@compiled(is_hot=lambda f, states, *_: states.shape[1] > HEAVY)
+def forces(f: Any, states: Array, controls: Array, t: Any) -> Array:
+    return jax.vmap(f, (0, 0, None))(states, controls, t)

@@ -14,7 +14,6 @@ import numpy as np
 
 from .._base import checks
 from .._base.compiling import compiled
-from .._base.devices import on_device
 from .._base.padding import spare
 from .._base.tree import Array, concatenated, is_traced, updated
 from .._models.model import settled
@@ -231,8 +230,7 @@ class _Replays:
                 own = stepper.sizes, stepper.operators
                 sizes, operators = jax.tree.map(lambda leaf, j=rung: leaf[j : j + 1], own)
                 one = updated(stepper, sizes=sizes, operators=operators)
-                fixed = on_device((one, problem._cost, problem.discount, count))
-                pieces = [_cross(*fixed, each) for each in pieces]
+                pieces = [_cross(one, problem._cost, problem.discount, count, x) for x in pieces]
             found = concatenated(jax.device_get([(each.states, each.costs) for each in pieces]))
             ends, costs = (np.asarray(part[: len(rows.starts)], float) for part in found)
             self.known[partition] = ends.reshape(*shape, -1), costs.reshape(shape)

@@ -11,7 +11,7 @@ from .._base.devices import on_device, shard
 from .._base.padding import by_step, padded, trimmed
 from .._base.tree import Array
 from .._stepping.panelwise import Panelwise
-from .._stepping.plant import Plant
+from .._stepping.plant import Plant, has_heavy_model
 
 # (a member's own data, k, y, the previous control) to (the control, any disturbance), as a pytree.
 Policy = Callable[[Any, Array, Array, Array], tuple[Array, Array | None]]
@@ -51,7 +51,7 @@ def runner(plant: Plant, policy: Policy) -> Callable[..., Ensemble]:
     return run
 
 
-@compiled()
+@compiled(is_hot=has_heavy_model)
 def _run_ensemble(plant: Plant, policy: Policy, starts: Array, own: Any) -> Ensemble:
     def member(start: Array, own: Any) -> Ensemble:
         return Ensemble(*plant.run(start, lambda *at: policy(own, *at)))

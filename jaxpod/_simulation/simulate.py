@@ -19,7 +19,7 @@ from .._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree, st
 from .._models.starts import checked_start
 from .._objective.costs import sample
 from .._problem import Problem, check_problem, discretise, with_traced_rest
-from .._stepping.plant import Plant
+from .._stepping.plant import Plant, has_heavy_model
 from .accuracy import accurately, error_of, warn_if_inaccurate
 from .ensemble import Ensemble
 from .excess import worst_excess
@@ -197,7 +197,7 @@ def check_finite(run: Run) -> None:
     )
 
 
-@compiled()
+@compiled(is_hot=has_heavy_model)
 def run_plant(plant: Plant, controller: Any, initial: Array, disturbance: Array | None) -> Run:
     return _run(plant, controller, initial, disturbance, checkpointed_scan)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.padding import by_step, scan_to
 from .._base.tree import Array, Index, Scalar, pytree, static, updated
-from .._models.model import settled
+from .._models.model import is_heavy, settled
 from .._objective.controls import Controls, Moves, nearest
 from .._objective.costs import Cost, Tracking
 from .._objective.limits import Penalty, end_of
@@ -158,6 +158,11 @@ class Plant:
     def scan(self, step: Callable, carry: Any, inputs: Any, reverse: bool = False) -> tuple:
         """Scan the steps, but not their padding."""
         return scan_to(self.length, step, carry, inputs, reverse)
+
+
+def has_heavy_model(plant: Plant, *_: Any) -> bool:
+    """The test of `is_hot` for a program whose first argument is a plant."""
+    return is_heavy(plant.stepper.model)
 
 
 def step_at(t: Scalar, dt: Array, steps: int) -> Array:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 import jax
 import numpy as np
-import scipy.optimize
+import scipy
 
 from .._base import checks
 from .._base.compiling import compiled

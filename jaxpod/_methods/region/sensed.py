@@ -10,7 +10,7 @@ from ..._laws.loop import Loop, run_loop
 from ..._problem import discretise
 from ..._simulation.simulate import Run
 from ..._stepping.panelwise import Panelwise
-from ..._stepping.plant import Plant
+from ..._stepping.plant import Plant, has_heavy_model
 from .draft import Draft, trials
 
 
@@ -44,7 +44,7 @@ def runs_of_loop(
     return trimmed(jax.device_get(found), steps)
 
 
-@compiled()
+@compiled(is_hot=has_heavy_model)
 def _runs_of_loop(
     plant: Plant, loop: Loop, starts: Array, pushes: Array | None, seeds: Array
 ) -> tuple[Run, Array]:

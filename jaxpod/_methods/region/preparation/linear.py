@@ -45,7 +45,9 @@ def linear_design(spec: Specification) -> LinearDesign:
         changes[1::2] = pushes[:, 0]
     for row, each in enumerate(problems[1 : 1 + 8 * bool(spec.variants.make)]):
         changes[4 * row] = np.sum(each.model._B, axis=1)
-    optimiser = Optimiser.around(problems[0], starts[:LANES], None, changes, not problem.infinite)
+    # For many starts it sheds the panels that it can. Near a limit their error would be a margin.
+    some = starts[: LANES if problem._limits else 2 * LANES]
+    optimiser = Optimiser.around(problems[0], some, None, changes, not problem.infinite)
     if spec.effort.directions and not problem.infinite:
         optimiser = optimiser.narrowed(spec.effort.directions + problem.model.inputs)
 

@@ -79,7 +79,7 @@ class PolicyIteration(NamedTuple):
         is_within = (best.gap <= self.goal / 2) & (rounds > 0) & ~(gain > self.goal)
         has_converged = is_within | (best.gap == 0) | is_still | (learning_rate < self.least_rate)
         return Training(
-            learner=select(is_kept, learner, before.learner),
+            learner=jax.lax.cond(is_kept, lambda: learner, lambda: before.learner),
             best=best,
             damping=jnp.where(rounds > 0, damping, before.damping),
             learning_rate=learning_rate,
