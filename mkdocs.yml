@@ -34,9 +34,11 @@ nav:
       - notebooks/4_sweeps_and_design.md
       - notebooks/5_one_law_for_a_family.md
       - notebooks/6_from_data_and_sensors.md
+      - notebooks/7_solve_on_a_slider.md
   - Guides:
       - models.md
       - settings.md
+      - again.md
       - gradients.md
       - devices.md
   - Background:

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import jax
 
-PARTS = ["regions", "peer", "difficult", "limits", "ridden", "chance", "mpc", "mismatch"]
+PARTS = ["again", "regions", "peer", "difficult", "limits", "ridden", "chance", "mpc", "mismatch"]
 PARTS += ["solves", "sensors", "decision", "large", "growth", "kernel", "reachability", "options"]
 PARTS += ["parameters", "slider", "simulator", "simulators", "field", "kolmogorov", "paper"]
 
@@ -38,6 +38,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"unknown parts {sorted(unknown)}; choose from {PARTS}")
+    os.environ["JAXPOD_CACHE"] = ""  # or a cold solve would load its programs
     jax.config.update("jax_enable_x64", True)
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}; float64 unless it says so")
     for part in arguments.parts or PARTS:

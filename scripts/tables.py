@@ -37,6 +37,7 @@ def refresh(page: Path, command: str) -> None:
 
 
 if __name__ == "__main__":
+    os.environ["JAXPOD_CACHE"] = ""  # or a cold solve would load its programs
     for page in sorted(ROOT.glob("docs/*.md")):
         for command in TABLE.findall(page.read_text()):
             if any(word in command for word in sys.argv[1:] or [""]):

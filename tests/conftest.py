@@ -41,6 +41,7 @@ GROUPS = {
 }
 # These files' problems are so small that optimising their code takes longer than it saves.
 TINY = {"ahead", "combinations", "descriptor", "devices", "general", "kinks", "learning"}
+TINY |= {"again", "staging"}
 TINY |= {"margins", "shapes", "one_mode", "field", "parameters", "steady", "units"}
 
 

@@ -34,7 +34,9 @@ def stages():
         yield lambda y, m: jaxpod.pod(y, 4, m).modes, snapshots, problem.model
         if problem.model._is_sparse:  # Its law is designed on a small dense model.
             continue
-        shapes = design.lower(*caught(tube, "design", problem, jaxpod.Tube())).out_info[0]
+        shapes = jax.eval_shape(
+            functools.partial(design, *caught(tube, "design", problem, jaxpod.Tube()))
+        )[0]
         controller = jaxpod.Controller(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
         yield lambda c, p: jaxpod.retune(c, p)._law.ahead.table, controller, problem
         yield lambda c, y: c(y, 0.5), controller, problem.initial

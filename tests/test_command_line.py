@@ -28,9 +28,10 @@ def test_a_case_prints_its_rivals_and_writes_its_results(controller, tmp_path, c
 
 
 @pytest.mark.long
-def test_a_file_gives_json_and_fills_the_cache(problem, file, tmp_path):
+def test_a_file_gives_json_and_fills_the_cache(problem, file, tmp_path, monkeypatch):
     np.savetxt(initial := tmp_path / "y0.csv", problem.initial)
     options = "--initial", initial, "--json", "--cache", "--no-baselines"
+    monkeypatch.delenv("JAXPOD_CACHE")
     output = python("-m", "jaxpod", "run", file, *SETTINGS, *options, XDG_CACHE_HOME=str(tmp_path))
     summary = json.loads(output)
     # Without the weight Δx = 0.1, and with ten times R, the costs are ten times the case's.

@@ -95,7 +95,19 @@ def test_the_display_names_the_phase_the_cost_and_the_gap(capsys):
     assert "training, cost " in (shown := capsys.readouterr().err) and "estimated gap" in shown
 
 
-def test_compilation_is_not_counted():
+def test_compilation_counts_against_the_limit_but_not_in_the_pace(clock, monkeypatch):
+    def after(compiling):
+        compilation = mock.Mock(seconds=0.0)
+        monkeypatch.setattr(monitor, "_compilation", lambda: compilation)
+        with monitor.monitored(False, 40.0) as watch:
+            clock[0] += 10 + compiling
+            compilation.seconds += compiling
+            return watch.spent(), watch.has_time(5.0), watch.deadline_for_check().left > 0
+
+    assert [after(each) for each in (0, 20, 40)] == [(10, 1, 1), (10, 0, 1), (10, 0, 0)]
+
+
+def test_nested_compilations_are_timed_once():
     def slow_to_trace(x):
         time.sleep(0.1)
         return jax.jit(lambda x: time.sleep(0.1) or x)(x)

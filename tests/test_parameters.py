@@ -12,7 +12,7 @@ from in_c import Exported, needs_compiler
 
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, Region, Sensors, simulate, solve
-from jaxpod._laws.spline import choose_nodes, through
+from jaxpod._laws.spline import Extent, choose_nodes, through
 
 RANDOM = np.random.default_rng(0)
 STARTS, BOX = RANDOM.uniform(-1, 1, (320, 2)), np.array([[-0.5, 0.5, 0.05], [1, 2, 0.3]])
@@ -180,10 +180,10 @@ def test_a_point_is_beyond_the_samples_only_if_it_is_far_from_them(size, random)
         return through(nodes, None, nodes.shape[1])
 
     line = [-0.5, 0.5] + 1.5 * random.random((256, 1)) + random.uniform(-0.03, 0.03, (256, 2))
-    assert spline(line).holds(size * np.array([0.3, 1.31]))
-    assert not spline(line).holds(size * np.array([0.95, 0.55]))
-    assert spline([[0.3, 0.8]]).holds(size * np.float32([0.3, 0.8]))
-    assert not spline([[0.3, 0.8]]).holds(size * np.array([0.3, 1.0]))
+    assert Extent.of(spline(line)).holds((size * np.array([0.3, 1.31]))[None])
+    assert not Extent.of(spline(line)).holds((size * np.array([0.95, 0.55]))[None])
+    assert Extent.of(spline([[0.3, 0.8]])).holds((size * np.float32([0.3, 0.8]))[None])
+    assert not Extent.of(spline([[0.3, 0.8]])).holds((size * np.array([0.3, 1.0]))[None])
     assert all(map(spline(box := random.random((1000, 6))).holds, 0.95 * size * box + 0.025 * size))
 
 

@@ -1,6 +1,8 @@
 """Overloaded meters, states far out, other steps, and meshes as they are really exported."""
 
 import dataclasses
+import functools
+import gc
 import subprocess
 from pathlib import Path
 
@@ -95,12 +97,13 @@ def test_no_cell_of_a_mesh_is_dropped_or_counted_twice(tmp_path):
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="It counts memory maps.")
 def test_the_programs_of_a_long_sweep_are_let_go(monkeypatch):
-    monkeypatch.setattr(compiling, "PROGRAMS", compiling.Programs())
-    monkeypatch.setattr(compiling, "_MOST_PROGRAMS", 3)
+    few = functools.lru_cache(3)(compiling._executable.__wrapped__)
+    monkeypatch.setattr(compiling, "_executable", few)
     maps = []
-    for _ in range(13):
-        model = jaxpod.semilinear_model([[-1]], [1], lambda y: -(y**3))
+    for power in range(13):
+        model = jaxpod.semilinear_model([[-1]], [1], lambda y, power=power: -(y ** (power + 2)))
         jaxpod.simulate(Problem(model, 1.0, 1.0, 2, Interval(-1, 1), scheme="euler"), 0.0)
+        gc.collect()
         maps.append(Path("/proc/self/maps").read_text().count("\n"))
     assert maps[12] - maps[4] < 2 * (maps[2] - maps[1])
 

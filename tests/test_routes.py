@@ -56,7 +56,7 @@ def test_a_cost_that_curves_down_in_the_state_still_has_its_exact_optimum():
 
 def test_a_chosen_detour_saves_what_it_claims_and_a_better_law_is_followed(random):
     _, reduced, training, _ = jax.device_put(device_worker.first_stage())
-    good, steps = training.best.policy, len(reduced.decay)
+    good, steps = training.best.policy, reduced.length
     biased = [*good[:-1], np.vstack([good[-1][:-1], [[3.0]]])]
     draws = Draws(reduced.family.held_back[:32], np.ones((32, 1)), None)
 

@@ -42,6 +42,18 @@ def by_diffrax(a):
     return lambda y: diffrax.diffeqsolve(term, diffrax.Heun(), 0, 0.2, 0.1, y).ys[-1]
 
 
+def by_sparse(a):
+    return sparse.BCOO((np.full(2, 1.0 * a), np.eye(2, dtype=int)), shape=(3, 3)).__matmul__
+
+
+def by_while(a):
+    return lambda y: lax.while_loop(lambda y: y[0] < 2 * a, lambda y: y + a / 3 + y**2 / 9, y)
+
+
+def by_iteration(a):
+    return lambda y: jax.scipy.sparse.linalg.cg(lambda x: (a + y**2) * x, y, tol=1e-12)[0]
+
+
 KINDS = {
     "plain": lambda a: lambda y: a * y - y**3,
     "array": lambda a: lambda y: (a + np.eye(3)) @ jnp.tanh(y),
@@ -49,20 +61,20 @@ KINDS = {
     "exponent": lambda a: lambda y: (2 + y) ** (a + 0.25),
     "clip": lambda a: lambda y: jnp.clip(3 * y, -a, a),
     "complex": lambda a: lambda y: jnp.fft.ifft((1 + a * 1j) * jnp.fft.fft(y)).real,
-    "sparse": lambda a: lambda y: sparse.BCOO((np.full(2, 1.0 * a), np.eye(2, dtype=int)), shape=(3, 3)) @ y,
+    "sparse": by_sparse,
     "jit": lambda a: jax.jit(lambda y: jax.jit(lambda y: a * y)(y) ** 2),
     "scan": lambda a: lambda y: lax.scan(lambda c, x: (a * c + x, c * x), 1.0, y, reverse=True)[1],
     "cond": lambda a: lambda y: lax.cond(y[0] < a, lambda: a * y**2, lambda: y + a),
-    "while": lambda a: lambda y: lax.while_loop(lambda y: y[0] < 2 * a, lambda y: y + a / 3 + y**2 / 9, y),
+    "while": by_while,
     "checkpoint": lambda a: jax.checkpoint(lambda y: jnp.exp(a * y)),
     "solve": lambda a: lambda y: jnp.linalg.solve(a * jnp.eye(3) + jnp.outer(y, y), y),
-    "iterative": lambda a: lambda y: jax.scipy.sparse.linalg.cg(lambda x: (a + y**2) * x, y, tol=1e-12)[0],
+    "iterative": by_iteration,
     "softplus": lambda a: lambda y: jax.nn.softplus(a * y) * jax.nn.relu(y),
     "custom_jvp": with_jvp,
     "custom_vjp": with_vjp,
     "in a loop": lambda a: lambda y: lax.fori_loop(0, 2, lambda _, y: with_jvp(a)(y), y),
     "diffrax": by_diffrax,
-}  # fmt: skip
+}
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -70,7 +82,9 @@ def value_and_slopes(f, jacobian):
     return f(Y), jacobian(f)(Y)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(x, marks=[pytest.mark.long] * (x == "diffrax")) for x in KINDS]
+)
 def test_the_first_structure_with_new_numbers_is_the_new_function(kind):
     first, second = staged(KINDS[kind](2), (3,)), staged(own := KINDS[kind](1.3), (3,))
     assert first.structure == second.structure and not first.structure.fingerprint.objects

@@ -20,6 +20,7 @@ class Timing(NamedTuple):
     """How a solve shares out its time, and when it speaks up in a log."""
 
     design: float = 0.8  # of the time limit: the rest is for finishing and checking the law
+    compiling: float = 0.3  # of the compilation so far: what those will still need, besides
     overtime: float = 1.1  # times that limit: where the check must end
     check: float = 0.15  # of the time so far: less than a quarter, to leave room for compiling
     grace: float = 2.0  # seconds: a check as quick as this is never cut short
@@ -51,7 +52,10 @@ def _compilation() -> _Compilation:
 
 
 class Monitor:
-    """Shows a solve's progress, and keeps its time. Compilation does not count against a limit."""
+    """Shows a solve's progress, and keeps its time.
+
+    A limit is on the clock. The pace of any work leaves out compilation, which will not recur.
+    """
 
     def __init__(self, bar: Any, seconds: float | None, is_logged: bool) -> None:
         self.bar, self.seconds, self.timing = bar, seconds or np.inf, Timing()
@@ -78,20 +82,27 @@ class Monitor:
             self.next_line = elapsed + self.timing.silence / 2
             print(f"jaxpod, {elapsed:.0f} s: {self.phase}{self.figures}", file=sys.stderr)
 
+    def elapsed(self) -> float:
+        return _agreed(time.perf_counter() - self.began)
+
     def spent(self) -> float:
         """Give the seconds so far, but for compilation."""
-        compiling = _compilation().seconds - self.compiled
-        return _agreed(time.perf_counter() - self.began - compiling)
+        return _agreed(time.perf_counter() - self.began - self.compiling())
+
+    def compiling(self) -> float:
+        return _compilation().seconds - self.compiled
 
     def has_time(self, needed: float = 0.0, share: float = 1.0) -> bool:
         """Tell whether the design may go on for so many seconds, within a `share` of its time."""
-        allowed = share * self.timing.design * self.seconds
-        return np.isinf(allowed) or self.spent() + needed < allowed
+        if np.isinf(self.seconds):
+            return True
+        compiling = _agreed(self.compiling())
+        allowed = self.timing.design * (self.seconds - (1 + self.timing.compiling) * compiling)
+        return self.spent() + needed < share * allowed
 
     def deadline_for_check(self) -> "Deadline":
-        timing, elapsed = self.timing, _agreed(time.perf_counter() - self.began)
-        end = self.spent() + max(timing.check * elapsed, timing.grace)
-        return Deadline(self, min(end, timing.overtime * self.seconds))
+        timing = self.timing
+        return Deadline(self, self.spent() + max(timing.check * self.elapsed(), timing.grace))
 
 
 class Deadline(NamedTuple):
@@ -102,10 +113,12 @@ class Deadline(NamedTuple):
 
     @property
     def left(self) -> float:
-        return self.end - self.monitor.spent()
+        monitor = self.monitor
+        limit = monitor.timing.overtime * monitor.seconds
+        return min(self.end - monitor.spent(), limit - monitor.elapsed())
 
     def halfway(self) -> "Deadline":
-        return self._replace(end=self.end - max(self.left, 0) / 2)
+        return self._replace(end=self.monitor.spent() + self.left / 2)
 
     def batches(self, count: int, least: int, most: int) -> Iterator[slice]:
         """Share `count` items into batches, while the pace so far says that they will fit.

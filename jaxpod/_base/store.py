@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import platformdirs
 
-CAPACITY = 2**30  # bytes
+CAPACITY = 10**9  # bytes
 _SUFFIX = ".program"
 
 
@@ -86,10 +86,10 @@ def users_store() -> Store | None:
 
 
 def _is_ours(status: os.stat_result) -> bool:
-    """Tell whether only this user and root can write to it. Windows has no such modes."""
+    """Tell whether only this user can write to it. Windows has no such modes."""
     if sys.platform == "win32":
         return True
-    return status.st_uid in (os.geteuid(), 0) and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 def _checksum(key: str, data: bytes) -> bytes:

@@ -74,8 +74,7 @@ def pytree(cls: type[T]) -> type[T]:
     moving = [field.name for field in fields if field.name not in fixed]
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        values = vars(node)
-        return [values[name] for name in moving], tuple([values[name] for name in fixed])
+        return [getattr(node, x) for x in moving], tuple([getattr(node, x) for x in fixed])
 
     def unflatten(structure: tuple[Any, ...], children: Any) -> T:
         node = object.__new__(cls)

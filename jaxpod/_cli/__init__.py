@@ -1,16 +1,15 @@
 """The `jaxpod` command."""
 
-import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
 import matplotlib
 
 from .. import paper
+from .._base.store import users_store
 from .._export.export import export
 from .._files.saved.controller import load
 from .arguments import parse
@@ -24,13 +23,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: _say("warning", message)
-            if arguments.cache:
-                _cache_compilations()
             if arguments.command == "run":
                 run(arguments)
             elif arguments.command == "export":
                 settings = {"overwrite": arguments.overwrite, "precision": arguments.precision}
                 export(load(arguments.controller), arguments.source, **settings)
+            elif arguments.command == "cache":
+                _show_store(arguments.clear)
             else:
                 paper.reproduce(arguments.out)
     except (ValueError, OSError, MemoryError, jax.errors.JaxRuntimeError) as error:
@@ -45,13 +44,11 @@ def _say(kind: str, message: Any) -> None:
     print(f"jaxpod: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
-def _cache_compilations() -> None:
-    usual = {
-        "darwin": Path.home() / "Library" / "Caches",
-        "win32": Path.home() / "AppData" / "Local",
-    }.get(sys.platform, Path.home() / ".cache")
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or usual) / "jaxpod"
-    # Private, because JAX runs the machine code that it finds there.
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+def _show_store(is_cleared: bool) -> None:
+    if (store := users_store()) is None:
+        print("JAXPOD_CACHE is empty, so no compiled programs are kept.")
+        return
+    if is_cleared:
+        store.shrink(0)
+    sizes, most = store.sizes().values(), store.capacity / 1e6
+    print(f"{store.folder}: {len(sizes)} programs, {sum(sizes) / 1e6:.1f} MB of {most:.0f} MB")

@@ -28,12 +28,11 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     export.add_argument("source", metavar="NAME.c", help="NAME.h is written beside it")
     export.add_argument("--overwrite", action="store_true", help="replace the two files")
     export.add_argument("--precision", choices=["double", "float"], default="double")
-    export.set_defaults(cache=False)
+    cache = commands.add_parser("cache", help="show the store of compiled code", allow_abbrev=False)
+    cache.add_argument("--clear", action="store_true", help="empty it")
     for command in run, reproduce:
         command.add_argument("--out", metavar="DIR", help="write figures and numbers here")
-        command.add_argument(
-            "--cache", action="store_true", help="keep compiled code for next time"
-        )
+        command.add_argument("--cache", action="store_true", help="no longer needed: see `cache`")
 
     run.add_argument(
         "problem",

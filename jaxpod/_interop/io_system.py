@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from .._base import checks
-from .._base.compiling import compiled
 from .._base.tree import Array, is_traced
 from .._laws.controller import Controller
 
@@ -79,7 +79,7 @@ def _with_memory(loop: Any) -> tuple[Callable[..., Array], Callable[..., Array],
     if not np.isfinite(origin).all():
         raise ValueError("The loop starts with NaN or infinity in its memory. Solve it again.")
 
-    @compiled()
+    @jax.jit
     def step(state: Array, reading: Array) -> tuple[Array, Array]:
         memory, u = loop.step(unravel((origin + state).astype(origin.dtype)), reading)
         return ravel_pytree(memory)[0] - origin, u

@@ -1,5 +1,7 @@
 """The controller that works from readings alone."""
 
+import copy
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,8 +11,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import checks
+from .._base.binding import bound
 from .._base.compiling import compiled, precisely
-from .._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree, updated
+from .._base.tree import Array, Index, Numbers, assign, is_traced, numpy_for, pytree, updated
 from .._reduction.subspace import Subspace
 from .._simulation.simulate import OutputFeedback, Run, checkpointed_scan
 from .._stepping.plant import Plant, has_heavy_model
@@ -30,6 +33,18 @@ class Memory(NamedTuple):
     controls: Array  # (delay, m): those that have acted since that state
     estimate: Array  # (size,): of the state that the last control was for
     previous: Array  # that control if the next is tied to it, or those on their way
+
+
+class _Running(NamedTuple):
+    """What a loop needs at every step, at hand. Those that `aim` and `at` give share the most."""
+
+    law: RegionLaw
+    filter: Filter
+    step: Callable[..., tuple[Memory, Array]]  # as `_step_at`
+    shapes: tuple  # of a memory
+    mover: Any  # a `Mover`. These three are None for a law with no spline.
+    place: Any
+    is_told: Any
 
 
 @pytree
@@ -66,15 +81,12 @@ class Loop(Reported, OutputFeedback):
                 any that the starts would give. The first `delay` readings are ignored.
         """
         checks.instance("memory", memory, Memory, "what start() or the last step returned")
+        running = self._running
         shapes = np.shape(memory.estimate), np.shape(memory.controls), np.size(memory.previous)
-        inputs, size = self._single().inputs, np.shape(self._filter.prior.mean)
-        if shapes != (
-            size,
-            (self.sensors.delay, inputs),
-            self._law.moves.memory if self._law.moves else 0,
-        ):
+        if shapes != running.shapes:
             raise ValueError("This memory is another loop's, or a batch. Begin with loop.start().")
-        return _step(self, memory, checks.reading(reading, self._readings))
+        reading = checks.reading(reading, self._readings)
+        return running.step(running.place, running.is_told, memory, reading)
 
     @precisely
     def estimate(self, memory: Memory) -> Float[Array, " n"]:
@@ -93,22 +105,53 @@ class Loop(Reported, OutputFeedback):
 
     def aim(self, target: Float[Array, "*window p"] | Numbers) -> "Loop":
         """As `Controller.aim`. The memory carries over, so it may be called while running."""
-        return Loop(self._law.aimed(target), self._filter, self.sensors)
+        running = self._running
+        if running.mover is None or not running.mover.targets:
+            Law.aimed(self._law, target)  # It names the remedy.
+        return self._moved(running._replace(place=running.mover.aimed(running.place, target)))
 
     def at(self, parameters: Float[Array, "*window q"] | Numbers) -> "Loop":
         """The loop that is told these parameters. It still estimates those given as NaN.
 
         The memory carries over, so it may be called while running.
         """
-        count, rows = len(self._own_parameters), self._law.ahead + 1
+        own, running = self._own_parameters, self._running
+        count, rows = len(own), len(running.place)
         is_window = rows > 1 and np.size(checks.with_nan_for_missing(parameters)[0]) == rows * count
-        given = checks.reading(parameters, count * (rows if is_window else 1), "p").reshape(
-            -1, count
-        )
-        xp = numpy_for(given, self)
+        given = checks.reading(parameters, count * (rows if is_window else 1), "p")
+        xp, given = numpy_for(given, own), given.reshape(-1, count)
         is_told = ~xp.isnan(given).any(axis=0)
-        law = self._law.at(xp.where(is_told[None], given, self._own_parameters[None]))
-        return Loop(law, updated(self._filter, is_told=is_told), self.sensors)
+        values = xp.where(is_told[None], given, own[None])
+        place = running.mover.at(running.place, values if is_window else values[0])
+        return self._moved(running._replace(place=place, is_told=is_told))
+
+    @functools.cached_property
+    def _running(self) -> "_Running":
+        law, kalman = self._single(), self._filter
+        memory = law.moves.memory if law.moves else 0  # type: ignore[attr-defined]
+        shapes = np.shape(kalman.prior.mean), (self.sensors.delay, law.inputs), memory
+        fixed = self._law, kalman, bound(_step_at, self), shapes
+        if self._law.spline is None:
+            return _Running(*fixed, None, None, None)
+        is_told = numpy_for(kalman.is_told).asarray(kalman.is_told)
+        return _Running(*fixed, self._law.mover, self._law.place, is_told)
+
+    def _moved(self, running: "_Running") -> "Loop":
+        """Give a loop whose law is interpolated only if it is read, which `step` never does."""
+        assign(loop := object.__new__(Loop), sensors=self.sensors, _running=running)
+        # A trace may have ended by the time that it is read.
+        return copy.copy(loop) if running.mover.extent is None or is_traced(running.place) else loop
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("_law", "_filter") or (running := vars(self).get("_running")) is None:
+            raise AttributeError(f"'Loop' object has no attribute '{name}'")
+        kalman = updated(running.filter, is_told=running.is_told)
+        assign(self, _law=running.law.moved_to(running.place), _filter=kalman)
+        return vars(self)[name]
+
+    def __getstate__(self) -> dict[str, object]:
+        state = {"_law": self._law, "_filter": self._filter} | super().__getstate__()
+        return {name: part for name, part in state.items() if name != "_running"}
 
     def with_sensors(self, sensors: Sensors) -> "Loop":
         """The same law and model, read through other sensors. Works under `jit` and `grad`.
@@ -142,10 +185,10 @@ class Loop(Reported, OutputFeedback):
 
     @property
     def _own_parameters(self) -> Array:
-        spline, point = self._law.spline, self._law.point
-        if spline is None or point is None or not spline.parameters:
+        mover, place = self._running.mover, self._running.place
+        if mover is None or mover.targets == place.shape[1]:
             raise ValueError("This loop has no parameters. Solve with Region(parameters=...).")
-        return point[spline.targets :]
+        return place[0, mover.targets :]
 
     @property
     def _readings(self) -> int:
@@ -200,7 +243,21 @@ def _decide(loop: Loop, k: Array, estimate: Array, memory: Memory) -> tuple[Arra
     return law.decide(k, x, previous, offset), previous
 
 
-@compiled(is_hot=True)
+def _step_at(
+    loop: Loop, place: Array | None, is_told: Array, memory: Memory, reading: Array
+) -> tuple[Memory, Array]:
+    """Take a step at another place in the law's spline, and interpolate only that step."""
+    if place is None:
+        return _step(loop, memory, reading)
+    preview = loop._law.preview and updated(loop._law.preview, changes=place[1:])
+    law = updated(loop._law, point=place[0], preview=preview)
+    if not len(is_told):  # Else that waits for the estimate of the parameters.
+        law = law.at_step(jnp.minimum(memory.count, max(law.steps - 1, 0)).astype(int), place[0])
+    kalman = updated(loop._filter, is_told=is_told)
+    return _step(Loop(law, kalman, loop.sensors), memory, reading)
+
+
+@compiled()
 def _step(loop: Loop, memory: Memory, reading: Array) -> tuple[Memory, Array]:
     law, kalman, delay = loop._law, loop._filter, loop.sensors.delay
     k = jnp.round(memory.count).astype(jnp.int32)

@@ -3,15 +3,14 @@
 Equations are numbered as in docs/method.md.
 """
 
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base import checks
 from .._base.compiling import precisely
-from .._base.layout import Layout, flattened
+from .._base.layout import Layout
 from .._base.network import Network
 from .._base.padding import by_step
 from .._base.tree import Array, Scalar, is_traced, numpy_for, pytree, static, take, updated
@@ -24,6 +23,7 @@ from .._stepping.plant import step_at
 from .family import Family
 from .guard import Guard
 from .law import Law
+from .moving import Mover
 from .policy import Riccati, Scales
 from .preview import Preview
 from .spline import Spline, blended
@@ -152,7 +152,7 @@ class RegionLaw(Law):
                 )
             parts.append(signal)
         law = updated(self, signal=xp.hstack(parts))
-        law._warn_beyond(law.signal, "This signal goes", slice(None), "samples")
+        self.mover.warn_beyond(law.signal, "This signal goes", slice(None), "samples")
         return law
 
     def reading_at(self, k: Array) -> "RegionLaw":
@@ -206,64 +206,34 @@ class RegionLaw(Law):
         change = self.radii[k, 0] / 2 * x @ unscale[: self.modes]
         return self.space_at(k).decode(self.riccati.state[k, : self.modes] + change)
 
+    @property
+    def mover(self) -> Mover:
+        assert self.spline is not None
+        return Mover.of(self.spline, self.like if self.spline.targets == self.size else None)
+
+    @property
+    def place(self) -> Array:
+        """Its point, and then the changes of any coming ones."""
+        assert self.point is not None
+        rows = [self.point, *([] if self.preview is None else [self.preview.changes])]
+        return numpy_for(rows).vstack(rows)
+
     def aimed(self, target: Any) -> "RegionLaw":
-        if self.spline is None or not (count := self.spline.targets):
+        if self.spline is None or not self.spline.targets:
             return super().aimed(target)  # type: ignore[return-value]
-        target = flattened(self.like if count == self.size else None, "target", target)
-        return self._moved(self._window("target", target, count), 0, "This target lies", "targets")
+        return self.moved_to(self.mover.aimed(self.place, target))
 
     def at(self, parameters: Any) -> "RegionLaw":
-        if self.spline is None or not (count := self.spline.parameters):
+        if self.spline is None or not self.spline.parameters:
             return super().at(parameters)  # type: ignore[return-value]
-        values = self._window("p", parameters, count)
-        return self._moved(values, self.spline.targets, "These parameters lie", "parameters")
+        return self.moved_to(self.mover.at(self.place, parameters))
 
-    def _window(self, name: str, value: Any, count: int) -> Array:
-        """Check one value or a window of them, and give the window."""
-        array, shape = checks.real(name, value), (self.ahead + 1, count)
-        if self.ahead and (array.shape == shape or (count == 1 and array.shape == shape[:1])):
-            return array.reshape(shape)
-        if self.ahead and array.size not in (1, count):
-            raise ValueError(
-                f"{name} has shape {array.shape}, but needs ({count},), or {shape} for the present "
-                "value and the coming ones. Near a signal's end, repeat its last row."
-            )
-        return checks.vector(name, array, count)[None] * np.ones(shape)
-
-    def _moved(self, window: Array, first: int, subject: str, setting: str) -> "RegionLaw":
-        """Put a window's values into the law's point and its preview, from entry `first` on."""
-        assert self.spline is not None and self.point is not None
-        law, xp, own = self, numpy_for(self, window), slice(first, first + window.shape[1])
-        if xp is np:
-            law = updated(
-                law,
-                **jax.device_get(
-                    {name: vars(law)[name] for name in ("spline", "point", "preview")}
-                ),
-            )
-        spline, preview = cast(Spline, law.spline), law.preview
-
-        def placed(rows: Array, values: Array) -> Array:
-            return xp.hstack([rows[:, :first], values, rows[:, own.stop :]])
-
-        points = placed(xp.tile(law.point, (len(window), 1)), window)
-        law._warn_beyond(points, subject, own, f"`{setting}`")
-        if preview is not None:
-            preview = updated(preview, changes=placed(preview.changes, window[1:] - window[:1]))
-        return updated(self, preview=preview).scheduled(spline, points[0])
-
-    def _warn_beyond(self, points: Any, subject: str, own: slice, setting: str) -> None:
-        if is_traced(self.spline, points):
-            return
-        spline = jax.device_get(updated(self.spline, values=None))
-        if not all(map(spline.holds, np.unique(points, axis=0))):
-            ends = spline.nodes[:, own].min(axis=0), spline.nodes[:, own].max(axis=0)
-            low, high = (np.array2string(each, precision=3, threshold=8) for each in ends)
-            checks.warn(
-                f"{subject} beyond the samples that the law was solved for, or far from them all, "
-                f"so the law extrapolates. They lie within about {low} to {high}. Add some to "
-                f"Region's {setting}."
-            )
+    def moved_to(self, place: Array) -> "RegionLaw":
+        """Interpolate every step at another place: in NumPy if it can, so that nothing compiles."""
+        parts: Any = self.spline, self.preview
+        spline, preview = parts if is_traced(parts, place) else jax.device_get(parts)
+        preview = preview and updated(preview, changes=place[1:])
+        return updated(self, preview=preview).scheduled(spline, place[0])
 
     @precisely
     def scheduled(self, spline: Spline, point: Array) -> "RegionLaw":

@@ -3,7 +3,7 @@
 A point is a target followed by the parameters. Either may be absent.
 """
 
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -45,27 +45,46 @@ class Spline:
 
     def weights_at(self, points: Array) -> Array:
         """The same, from the points' coordinates."""
-        xp, nodes = numpy_for(self, points), self.coordinates(self.nodes)
-        squares = xp.sum((points[:, None] - nodes[None]) ** 2, axis=2)
-        return xp.concatenate([squares**1.5, xp.ones((len(points), 1)), points], 1) @ self.solver
+        return _terms(numpy_for(self, points), points, self.coordinates(self.nodes)) @ self.solver
 
     def scaled_parameters(self, point: Array) -> Array:
         """Give θ: the point's parameters, in units that put their range at about ±1."""
         return ((point - self.mean) / self.units)[self.targets :]
 
-    def holds(self, point: np.ndarray, margin: float = 0.05) -> bool:
-        """Tell whether a point lies in the nodes' span, and within a `margin` of their range."""
-        (here,), nodes = self.coordinates(point[None]), self.coordinates(self.nodes)
-        missed = (self.weights(point[None])[0] @ self.nodes - point) / self.units
-        rises = np.append(here - nodes.max(axis=0), nodes.min(axis=0) - here)
-        if self.parameters:
-            # Samples may fill the corners of their ranges, which lie far out along principal axes.
-            ranges = np.append(point - self.nodes.max(axis=0), self.nodes.min(axis=0) - point)
-            is_parameter = np.tile(np.arange(len(point)) >= self.targets, 2)
-            of_targets = np.tile(np.arange(len(here)) < len(here) - self.parameters, 2)
-            rises -= ~of_targets * np.tile(np.ptp(nodes, axis=0), 2) / 2
-            rises = np.append(rises, (ranges / np.tile(self.units, 2))[is_parameter] / 2)
-        return bool(max(rises.max(), np.linalg.norm(missed) / self.extent) <= margin)
+
+class Extent(NamedTuple):
+    """The points that a spline serves: in its nodes' span, and within a margin of their range."""
+
+    spline: Spline
+    nodes: np.ndarray  # their coordinates
+    rises: np.ndarray  # (p, bounds): from a point's departure to how far it passes each bound
+    bounds: np.ndarray
+    margin: float = 0.05
+
+    @classmethod
+    def of(cls, spline: Spline) -> "Extent":
+        first, axes = spline.targets, spline.axes.T / spline.extent
+        halves = np.eye(len(axes), spline.parameters, -first) / (2 * spline.units[:, None])
+        rises = np.hstack([axes, halves])
+        levels = (spline.nodes - spline.mean) @ rises
+        # Samples may fill the corners of their ranges, which lie far out along principal axes.
+        slack, count = np.zeros(rises.shape[1]), len(spline.axes)
+        own = slice(count - spline.parameters, count)
+        slack[own] = np.ptp(levels[:, own], axis=0) / 2
+        bounds = np.append(levels.max(axis=0) + slack, slack - levels.min(axis=0))
+        return cls(spline, levels[:, :count], np.hstack([rises, -rises]), bounds)
+
+    def holds(self, points: np.ndarray) -> bool:
+        spline = self.spline
+        levels = (points - spline.mean) @ self.rises
+        weights = _terms(np, levels[:, : len(spline.axes)], self.nodes) @ spline.solver
+        missed = (((weights @ spline.nodes - points) / spline.units) ** 2).sum(axis=1).max()
+        return bool(max((levels - self.bounds).max(), missed**0.5 / spline.extent) <= self.margin)
+
+
+def _terms(xp: Any, points: Array, nodes: Array) -> Array:
+    squares = ((points[:, None] - nodes[None]) ** 2).sum(axis=2)
+    return xp.concatenate([squares**1.5, xp.ones((len(points), 1)), points], 1)
 
 
 def blended(weights: Array, stacked: T) -> T:

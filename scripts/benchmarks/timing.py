@@ -2,6 +2,7 @@
 
 import contextlib
 import multiprocessing
+import os
 import resource
 import sys
 import time
@@ -46,12 +47,12 @@ def profile(**parts: tuple[Any, str]) -> Iterator[dict[str, float]]:
 
 
 @contextlib.contextmanager
-def compilations() -> Iterator[list[tuple[float, float]]]:
+def compilations(kind: str = "") -> Iterator[list[tuple[float, float]]]:
     """Record when each tracing, lowering and compilation begins and ends. They may be nested."""
     spans = []
 
     def record(event: str, start: float, end: float, **_: Any) -> None:
-        if event.startswith("/jax/core/compile/"):
+        if event.startswith(f"/jax/core/compile/{kind}"):
             spans.append((start, end))
 
     jax.monitoring.register_event_time_span_listener(record)
@@ -76,12 +77,13 @@ def solve_timed(problem: Any, method: Any) -> tuple[float, str, Any]:
 
 def afresh(work: Callable[..., Any], *arguments: Any, is_wide: bool = True) -> Any:
     """In a process of its own, where nothing is compiled yet and the peak memory is its own."""
-    settings = {"initializer": _set_precision, "initargs": (is_wide,)}
+    settings = {"initializer": _set_up, "initargs": (is_wide,)}
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver"), **settings) as pool:
         return pool.submit(work, *arguments).result()
 
 
-def _set_precision(is_wide: bool) -> None:
+def _set_up(is_wide: bool) -> None:
+    os.environ["JAXPOD_CACHE"] = ""
     jax.config.update("jax_enable_x64", is_wide)
 
 

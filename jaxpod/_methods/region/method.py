@@ -68,8 +68,8 @@ class Region(Method):
         goal: A gap that is good enough, as a fraction. The rounds stop once their estimate is
             surely below it, and the solve warns if the report's gap is not. By default they aim
             for about 0.03%.
-        seconds: The most time to take, not counting compilation. The result is then the best law
-            so far, with its report. The work before the first round cannot be cut short.
+        seconds: The most time to take, compilation included. The result is then the best law
+            so far, with its report. What every solve must compile and do cannot be cut short.
         ahead: The steps for which the law reads the coming `targets` and `parameters`. Those may be
             sample signals, shape (count, length, size), with a row for each step from time zero.
     """

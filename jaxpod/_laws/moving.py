@@ -1,0 +1,75 @@
+"""Moving a law to another set-point or other parameters. A control loop pays for it at every step.
+
+A law's place is an array of shape (1 + ahead, p): its point, then the coming points' changes.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._base import checks
+from .._base.layout import Layout, flattened
+from .._base.tree import Array, is_traced, numpy_for, updated
+from .spline import Extent, Spline
+
+
+class Mover(NamedTuple):
+    """Checks what a user gives to `aim` and `at`, and puts it into a place."""
+
+    targets: int
+    like: Layout | None  # of a target
+    extent: Extent | None  # unless the spline is traced
+
+    @classmethod
+    def of(cls, spline: Spline, like: Layout | None) -> "Mover":
+        chart = updated(spline, values=None)
+        return cls(
+            spline.targets, like, None if is_traced(chart) else Extent.of(jax.device_get(chart))
+        )
+
+    def aimed(self, place: Array, target: Any) -> Array:
+        window = _window("target", flattened(self.like, "target", target), len(place), self.targets)
+        return self.moved(place, window, 0, "This target lies", "`targets`")
+
+    def at(self, place: Array, parameters: Any) -> Array:
+        window = _window("p", parameters, len(place), place.shape[1] - self.targets)
+        return self.moved(place, window, self.targets, "These parameters lie", "`parameters`")
+
+    def moved(self, place: Array, window: Array, first: int, subject: str, setting: str) -> Array:
+        """Put a window's values into a place, from entry `first` on."""
+        xp, own = numpy_for(place, window), slice(first, first + window.shape[1])
+
+        def placed(rows: Array, values: Array) -> Array:
+            return xp.concatenate([rows[:, :first], values, rows[:, own.stop :]], axis=1)
+
+        points = placed(place[:1].repeat(len(window), 0), window)
+        self.warn_beyond(points, subject, own, setting)
+        return xp.concatenate([points[:1], placed(place[1:], window[1:] - window[:1])])
+
+    def warn_beyond(self, points: Any, subject: str, own: slice, setting: str) -> None:
+        if self.extent is None or is_traced(points) or self.extent.holds(np.asarray(points)):
+            return
+        nodes = self.extent.spline.nodes[:, own]
+        low, high = (
+            np.array2string(x, precision=3, threshold=8) for x in (nodes.min(0), nodes.max(0))
+        )
+        checks.warn(
+            f"{subject} beyond the samples that the law was solved for, or far from them all, "
+            f"so the law extrapolates. They lie within about {low} to {high}. Add some to "
+            f"Region's {setting}."
+        )
+
+
+def _window(name: str, value: Any, rows: int, count: int) -> Array:
+    """Check one value or a window of them, and give the window."""
+    array, shape = checks.real(name, value), (rows, count)
+    if rows > 1 and (array.shape == shape or (count == 1 and array.shape == shape[:1])):
+        return array.reshape(shape)
+    if rows > 1 and array.size not in (1, count):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but needs ({count},), or {shape} for the present "
+            "value and the coming ones. Near a signal's end, repeat its last row."
+        )
+    array = array if array.shape == (count,) else checks.vector(name, array, count)
+    return array[None].repeat(rows, 0)
