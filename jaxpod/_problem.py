@@ -192,7 +192,7 @@ def discretise(problem: Problem, stride: int = 1) -> Plant:
         discount=problem.discount,
         present=np.zeros(()),
         tail=problem._rest,
-        length=np.int32(steps),
+        length=np.array(steps, np.int32),
         partition=partition,
         steps=steps,
     )
@@ -208,7 +208,7 @@ def _resampled(problem: Problem, partition: Partition) -> Tracking:
     """Read a moving target on these panels, unless it has changed since the problem was made."""
     costs = problem._tracking, cast(Tracking, _sampled_cost(problem, partition))
     old, new = (each.targets[:: len(each.knots) - 1] for each in costs)
-    return costs[is_traced(old, new) or np.allclose(old, new, 1e-6, 1e-6 * abs(old).max())]
+    return costs[is_traced(old, new) or np.allclose(old, new, 1e-6, 1e-6 * np.abs(old).max())]
 
 
 def with_target(problem: Problem, target: Array) -> Problem:

@@ -64,7 +64,8 @@ def on_device(tree: T) -> T:
     """Move the host's arrays. `device_put` alone refuses one that spans several processes."""
     leaves, structure = jax.tree.flatten(tree)
     moved = iter(jax.device_put([each for each in leaves if not isinstance(each, jax.Array)]))
-    return structure.unflatten(x if isinstance(x, jax.Array) else next(moved) for x in leaves)
+    leaves = [each if isinstance(each, jax.Array) else next(moved) for each in leaves]
+    return jax.tree.unflatten(structure, leaves)
 
 
 def released(tree: T) -> T:

@@ -7,6 +7,7 @@ transposed. A way that the function lacks goes through its whole Jacobian.
 
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -17,13 +18,13 @@ from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 
 from .equinox import with_nan_for_errors, without_checkpoints
-from .routine import Constants, Operation, operation
+from .routine import Constants, Operation
 from .tree import Array
 
 NOT_DIFFERENTIABLE = TypeError, ValueError, NotImplementedError
 
 
-@operation
+@dataclass(frozen=True, eq=False)
 class OneMode:
     """A function of a state and more, which is given once for each mode that it has."""
 

@@ -41,11 +41,11 @@ def from_bytes(data: bytes, known: Mapping[str, Fingerprinted]) -> jax.stages.Co
 
     _set_up_linear_algebra()
     try:
-        ids, parts = Unpickler(io.BytesIO(data)).load()
+        ids, (code, inputs, results) = Unpickler(io.BytesIO(data)).load()
         devices = {each.id: each for each in jax.devices()}
         with _without_xlas_log():
             return serialize_executable.deserialize_and_load(
-                *parts, execution_devices=[devices[each] for each in ids]
+                code, inputs, results, execution_devices=[devices[each] for each in ids]
             )
     except Exception:  # Likewise.
         return None

@@ -59,7 +59,7 @@ def as_of_now(tree: T) -> T:
     """Stage again the user's functions in a tree, and give it as it is unless they have changed."""
     old, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, Staged))
     new = [x.again() if isinstance(x, Staged) and hasattr(x, "again") else x for x in old]
-    return tree if all(map(_are_same, old, new)) else structure.unflatten(new)
+    return tree if all(map(_are_same, old, new)) else jax.tree.unflatten(structure, new)
 
 
 def _are_same(old: Any, new: Any) -> bool:

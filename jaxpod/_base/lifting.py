@@ -1,6 +1,7 @@
 """Lifting the numbers out of a jaxpr, which leaves a `Routine` that any others can be given to."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -71,25 +72,24 @@ class Lifter:
         """
         name, params = equation.primitive.name, equation.params
 
-        def inner(*jaxprs: Any) -> tuple[Routine, ...]:
-            return tuple(self.routine(each, orders) for each in jaxprs)
+        inner = functools.partial(self.routine, orders=orders)
 
         if name == "scan":
             settings = params["length"], params["reverse"], params["unroll"]
-            return routine.Scan(*inner(params["jaxpr"]), *scan_counts(equation), *settings)
+            return routine.Scan(inner(params["jaxpr"]), *scan_counts(equation), *settings)
         if name == "while":
             counts = params["cond_nconsts"], params["body_nconsts"]
-            return routine.While(*inner(params["cond_jaxpr"], params["body_jaxpr"]), counts)
+            return routine.While(inner(params["cond_jaxpr"]), inner(params["body_jaxpr"]), counts)
         if name == "cond" and not params.get("branches_platforms"):
-            return routine.Switch(inner(*params["branches"]))
+            return routine.Switch(tuple(map(inner, params["branches"])))
         if name in ("checkpoint", "remat2"):
-            return routine.Checkpoint(*inner(params["jaxpr"]))
+            return routine.Checkpoint(inner(params["jaxpr"]))
         if name == "custom_linear_solve" and all(params["jaxprs"]):
             counts = tuple(params["const_lengths"])
             if len(equation.outvars) == len(equation.invars) - sum(counts):  # It has no `aux`.
-                return routine.LinearSolve(inner(*params["jaxprs"]), counts)
+                return routine.LinearSolve(tuple(map(inner, params["jaxprs"])), counts)
         if name in ("custom_jvp_call", "custom_vjp_call") and not orders:
-            return routine.CustomJVP(*inner(params["call_jaxpr"]), _TOO_DEEP)
+            return routine.CustomJVP(inner(params["call_jaxpr"]), _TOO_DEEP)
         if name == "custom_jvp_call":
             if (key := (params["jvp_jaxpr_fun"], orders)) not in self.rules:
                 self.rules[key] = self._custom_jvp(equation, orders)
@@ -129,9 +129,9 @@ class Lifter:
         with contextlib.suppress(Exception):  # Likewise.
             there, (results, saved) = jax.make_jaxpr(forward, return_shape=True)(*types)
             back = jax.make_jaxpr(lambda pull, costates: pull(with_exact(results, costates)))
-            passes = there, back(saved, inexact(results))
+            passes = [self.routine(x, orders - 1) for x in (there, back(saved, inexact(results)))]
             value = self.routine(equation.params["call_jaxpr"], 0)
-            return routine.CustomVJP(value, *(self.routine(x, orders - 1) for x in passes), moving)
+            return routine.CustomVJP(value, passes[0], passes[1], moving)
         return Bind(equation.primitive, equation.params)
 
 

@@ -71,7 +71,7 @@ def _resized(tree: Any, change: int) -> Any:
     def visit(node: Any) -> Any:
         if (axes := _AXES.get(type(node))) is None:
             return node
-        fields = node._asdict() if isinstance(node, tuple) else vars(node)
+        fields = node._asdict() if hasattr(node, "_asdict") else vars(node)
         fields = {name: resized(value, axes.get(name)) for name, value in fields.items()}
         return node._replace(**fields) if hasattr(node, "_replace") else updated(node, **fields)
 

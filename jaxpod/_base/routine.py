@@ -4,9 +4,9 @@ Loops, branches and derivative rules hold routines of their own, and all read th
 They are run through JAX's public functions, whose primitives' parameters differ between releases.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -14,8 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from .tree import Array
-
-operation = dataclasses.dataclass(frozen=True, eq=False)
 
 
 class Constants(NamedTuple):
@@ -28,7 +26,7 @@ class Constants(NamedTuple):
 Operation: TypeAlias = Callable[..., Sequence[Array]]  # of the constants, and then the operands
 
 
-@operation
+@dataclass(frozen=True, eq=False)
 class Routine:
     """Each step appends its results to a list of values, which begins with the operands."""
 
@@ -42,7 +40,7 @@ class Routine:
         return [values[place] for place in self.results]
 
 
-@operation
+@dataclass(frozen=True, eq=False)
 class ReadScalar:
     index: int
     dtype: np.dtype
@@ -51,7 +49,7 @@ class ReadScalar:
         return [jnp.asarray(constants.scalars[self.index], self.dtype)]
 
 
-@operation
+@dataclass(frozen=True, eq=False)
 class ReadArray:
     index: int
     dtype: np.dtype
@@ -60,7 +58,7 @@ class ReadArray:
         return [jnp.asarray(constants.arrays[self.index], self.dtype)]
 
 
-@operation
+@dataclass(frozen=True, eq=False)
 class Literal:
     """A value that belongs to the structure, such as an index or a whole exponent."""
 
@@ -70,7 +68,7 @@ class Literal:
         return [self.value]
 
 
-@operation
+@dataclass(frozen=True, eq=False)
 class Bind:
     """One of JAX's primitives."""
 
@@ -84,7 +82,7 @@ class Bind:
         return list(results) if self.primitive.multiple_results else [results]
 
 
-@operation
+@dataclass(frozen=True, eq=False)
 class Scan:
     body: Routine
     fixed: int  # operands come first, then the carried ones, and then the scanned
@@ -96,14 +94,15 @@ class Scan:
     def __call__(self, constants: Constants, *operands: Array) -> list[Array]:
         fixed, first, scanned = _split(operands, self.fixed, self.carried)
 
-        def step(carry: list[Array], row: list[Array]) -> list[list[Array]]:
-            return _split(self.body(constants, *fixed, *carry, *row), self.carried)
+        def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
+            results = self.body(constants, *fixed, *carry, *row)
+            return results[: self.carried], results[self.carried :]
 
-        last, stacks = jax.lax.scan(step, first, scanned, self.length, self.reverse, self.unroll)  # type: ignore[arg-type]
+        last, stacks = jax.lax.scan(step, first, scanned, self.length, self.reverse, self.unroll)
         return [*last, *stacks]
 
 
-@operation
+@dataclass(frozen=True, eq=False)
 class While:
     test: Routine
     body: Routine
@@ -118,7 +117,7 @@ class While:
         )
 
 
-@operation
+@dataclass(frozen=True, eq=False)
 class Switch:
     branches: tuple[Routine, ...]
 
@@ -127,7 +126,7 @@ class Switch:
         return jax.lax.switch(index, branches, *operands)
 
 
-@operation
+@dataclass(frozen=True, eq=False)
 class Checkpoint:
     body: Routine
 
@@ -135,7 +134,7 @@ class Checkpoint:
         return jax.checkpoint(functools.partial(self.body, constants))(*operands)
 
 
-@operation
+@dataclass(frozen=True, eq=False)
 class LinearSolve:
     """Each routine takes its own fixed operands, and then a vector."""
 
@@ -151,7 +150,7 @@ class LinearSolve:
         return jax.lax.custom_linear_solve(product, right, solve, transposed)
 
 
-@operation
+@dataclass(frozen=True, eq=False)
 class Refusal:
     """A derivative rule that raises an error, if it is ever asked for."""
 
@@ -162,7 +161,7 @@ class Refusal:
         raise self.kind(self.message)
 
 
-@operation
+@dataclass(frozen=True, eq=False)
 class CustomJVP:
     """The rule takes the operands and then their tangents, and gives the results likewise."""
 
@@ -181,7 +180,7 @@ class CustomJVP:
         return function(jax.lax.stop_gradient(constants), *operands)
 
 
-@operation
+@dataclass(frozen=True, eq=False)
 class CustomVJP:
     """`forward` gives the results and then what it saves, which `backward` takes first."""
 

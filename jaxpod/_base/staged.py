@@ -73,7 +73,7 @@ class Staged:
         if signature != structure.signature:
             structure = _suited(structure, signature)
         results = _evaluated(structure, self.constants, *arguments)
-        return jax.tree.structure(structure.results).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(structure.results), results)
 
 
 def staged(function: Callable[..., Any], *shapes: tuple[int, ...]) -> Staged:
@@ -124,7 +124,8 @@ def _users_programs(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         for part in jax.tree.leaves(equation.params):
             if hasattr(part, "eqns"):
-                source = getattr(part, "jaxpr", part).debug_info.func_filename or ""
+                inner: Any = getattr(part, "jaxpr", part)
+                source = inner.debug_info.func_filename or ""
                 yield from _users_programs(part) if source.startswith(jax.__path__[0]) else [part]
 
 

@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,21 +18,11 @@ from .._reduction.subspace import Subspace
 from .._simulation.simulate import OutputFeedback, Run, checkpointed_scan
 from .._stepping.plant import Plant, has_heavy_model
 from .controller import Controller, Reported, with_report
-from .kalman import Belief, Filter
+from .kalman import Filter
 from .law import Law
+from .memory import Memory, estimated_point, step, step_at_place
 from .region import RegionLaw
 from .sensors import Sensors, check_sensors
-
-
-class Memory(NamedTuple):
-    """What a `Loop` carries from one step to the next."""
-
-    # Of the steps taken. It stops at the last that differs, and so cannot overflow.
-    count: Array  # type: ignore[assignment]  # It hides `tuple.count`.
-    belief: Belief  # of the state that the next reading will show
-    controls: Array  # (delay, m): those that have acted since that state
-    estimate: Array  # (size,): of the state that the last control was for
-    previous: Array  # that control if the next is tied to it, or those on their way
 
 
 class _Running(NamedTuple):
@@ -40,7 +30,7 @@ class _Running(NamedTuple):
 
     law: RegionLaw
     filter: Filter
-    step: Callable[..., tuple[Memory, Array]]  # as `_step_at`
+    step: Callable[..., tuple[Memory, Array]]  # as `step_at_place`
     shapes: tuple  # of a memory
     mover: Any  # a `Mover`. These three are None for a law with no spline.
     place: Any
@@ -96,7 +86,7 @@ class Loop(Reported, OutputFeedback):
     def parameters(self, memory: Memory) -> Float[Array, " q"]:
         """The parameters that the last control was for, as the filter saw them: shape (q,)."""
         count = len(self._own_parameters)
-        return _point(self, memory.estimate)[-count:]
+        return estimated_point(self._law, self._filter, memory.estimate)[-count:]
 
     @property
     def controller(self) -> Controller:
@@ -130,7 +120,7 @@ class Loop(Reported, OutputFeedback):
         law, kalman = self._single(), self._filter
         memory = law.moves.memory if law.moves else 0  # type: ignore[attr-defined]
         shapes = np.shape(kalman.prior.mean), (self.sensors.delay, law.inputs), memory
-        fixed = self._law, kalman, bound(_step_at, self), shapes
+        fixed = self._law, kalman, bound(step_at_place, (self._law, kalman, self.sensors)), shapes
         if self._law.spline is None:
             return _Running(*fixed, None, None, None)
         is_told = numpy_for(kalman.is_told).asarray(kalman.is_told)
@@ -142,12 +132,14 @@ class Loop(Reported, OutputFeedback):
         # A trace may have ended by the time that it is read.
         return copy.copy(loop) if running.mover.extent is None or is_traced(running.place) else loop
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("_law", "_filter") or (running := vars(self).get("_running")) is None:
-            raise AttributeError(f"'Loop' object has no attribute '{name}'")
-        kalman = updated(running.filter, is_told=running.is_told)
-        assign(self, _law=running.law.moved_to(running.place), _filter=kalman)
-        return vars(self)[name]
+    if not TYPE_CHECKING:  # or a type checker would take any name for an attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in ("_law", "_filter") or (running := vars(self).get("_running")) is None:
+                raise AttributeError(f"'Loop' object has no attribute '{name}'")
+            kalman = updated(running.filter, is_told=running.is_told)
+            assign(self, _law=running.law.moved_to(running.place), _filter=kalman)
+            return vars(self)[name]
 
     def __getstate__(self) -> dict[str, object]:
         state = {"_law": self._law, "_filter": self._filter} | super().__getstate__()
@@ -222,68 +214,6 @@ class Loop(Reported, OutputFeedback):
         return _simulated(plant, self, initial, disturbance, seed)
 
 
-def _point(loop: Loop, estimate: Array) -> Array:
-    """Put an estimate's parameters into the law's point in its spline."""
-    spline, point = loop._law.spline, loop._law.point
-    assert spline is not None and point is not None
-    first, parameters = spline.targets, loop._filter.parts(estimate)[1]
-    return jnp.concatenate([point[:first], spline.mean[first:] + spline.units[first:] * parameters])
-
-
-def _decide(loop: Loop, k: Array, estimate: Array, memory: Memory) -> tuple[Array, Array]:
-    """Give the control, and the previous ones that it follows."""
-    law, (x, parameters, offset) = loop._law, loop._filter.parts(estimate)
-    previous = memory.previous
-    if (spline := law.spline) is not None and len(parameters):
-        law = law.at_step(k, _point(loop, estimate))
-        if law.moves is not None and spline.values.box is not None:  # `before` may depend on p.
-            previous = jnp.where(
-                memory.count == 0, jnp.ravel(law.moves.held(law.moves.before)), previous
-            )
-    return law.decide(k, x, previous, offset), previous
-
-
-def _step_at(
-    loop: Loop, place: Array | None, is_told: Array, memory: Memory, reading: Array
-) -> tuple[Memory, Array]:
-    """Take a step at another place in the law's spline, and interpolate only that step."""
-    if place is None:
-        return _step(loop, memory, reading)
-    preview = loop._law.preview and updated(loop._law.preview, changes=place[1:])
-    law = updated(loop._law, point=place[0], preview=preview)
-    if not len(is_told):  # Else that waits for the estimate of the parameters.
-        law = law.at_step(jnp.minimum(memory.count, max(law.steps - 1, 0)).astype(int), place[0])
-    kalman = updated(loop._filter, is_told=is_told)
-    return _step(Loop(law, kalman, loop.sensors), memory, reading)
-
-
-@compiled()
-def _step(loop: Loop, memory: Memory, reading: Array) -> tuple[Memory, Array]:
-    law, kalman, delay = loop._law, loop._filter, loop.sensors.delay
-    k = jnp.round(memory.count).astype(jnp.int32)
-    seen = k - delay  # the step that the reading shows
-    reading = jnp.where(seen < 0, jnp.nan, reading)
-    belief = kalman.constrained(memory.belief, law.parameters)
-    belief = kalman.constrained(
-        kalman.corrected(belief, reading, loop.sensors.noise), law.parameters
-    )
-
-    def catch_up(x: Array, past: tuple[Array, Array]) -> tuple[Array, None]:
-        step, u = past
-        return jnp.where(step < 0, x, kalman.moved(jnp.maximum(step, 0), x, u)), None
-
-    estimate, _ = jax.lax.scan(catch_up, belief.mean, (seen + jnp.arange(delay), memory.controls))
-    u, previous = _decide(loop, jnp.minimum(k, max(law.steps - 1, 0)), estimate, memory)
-    acting = u if law.moves is None else law.moves.arriving(previous, u)
-    controls = jnp.concatenate([memory.controls, acting[None]])
-    later = kalman.advanced(belief, jnp.maximum(seen, 0), controls[0])
-    belief = jax.tree.map(lambda now, later: jnp.where(seen < 0, now, later), belief, later)
-    count = jnp.minimum(memory.count + 1, max(law.steps, 1) + delay)
-    return Memory(
-        count, belief, controls[1:], estimate, jnp.append(previous, u)[len(u) :]
-    ), law.applied(u)
-
-
 @compiled(is_hot=has_heavy_model)
 def _simulated(
     plant: Plant, loop: Loop, initial: Array, disturbance: Array | None, seed: Index
@@ -306,8 +236,7 @@ def run_loop(
     def advance(carry: tuple[Array, Array, Memory, Array], k: Array) -> tuple[tuple, tuple]:
         y, previous, memory, waiting = carry
         waiting = jnp.concatenate([waiting, (sensors.C @ y + sensors.noise * noise[k])[None]])
-        now = updated(loop, _law=loop._law.reading_at(k))
-        memory, u = _step(now, memory, waiting[0])
+        memory, u = step(loop._law.reading_at(k), loop._filter, sensors, memory, waiting[0])
         push = None if disturbance is None else disturbance[k]
         after, previous, cost = plant.advance(k, y, previous, u, push)
         is_outside = loop._law.is_outside(y, plant.dt * k.astype(float)).astype(float)

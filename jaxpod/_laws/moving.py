@@ -50,7 +50,7 @@ class Mover(NamedTuple):
     def warn_beyond(self, points: Any, subject: str, own: slice, setting: str) -> None:
         if self.extent is None or is_traced(points) or self.extent.holds(np.asarray(points)):
             return
-        nodes = self.extent.spline.nodes[:, own]
+        nodes = np.asarray(self.extent.spline.nodes[:, own])
         low, high = (
             np.array2string(x, precision=3, threshold=8) for x in (nodes.min(0), nodes.max(0))
         )

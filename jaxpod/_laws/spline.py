@@ -56,7 +56,7 @@ class Extent(NamedTuple):
     """The points that a spline serves: in its nodes' span, and within a margin of their range."""
 
     spline: Spline
-    nodes: np.ndarray  # their coordinates
+    nodes: Array  # their coordinates
     rises: np.ndarray  # (p, bounds): from a point's departure to how far it passes each bound
     bounds: np.ndarray
     margin: float = 0.05

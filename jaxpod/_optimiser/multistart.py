@@ -89,7 +89,7 @@ def _descender(landscape: Landscape) -> Callable[[list, Stop], list[tuple[Attemp
     def descents(pairs: list, stop: Stop) -> list[tuple[Attempt, Plan]]:
         pairs = padded(pairs, steps)
         if on_cpu() or not pairs:
-            found = jax.device_get([descend(landscape, *pair, stop) for pair in pairs])
+            found = jax.device_get([descend(landscape, own, rival, stop) for own, rival in pairs])
         else:
             owns, rivals = stacked((pairs * 2)[: 2 ** (len(pairs) - 1).bit_length()])
             found = unstacked(jax.device_get(_side_by_side(landscape, owns, rivals, stop)))

@@ -129,15 +129,21 @@ class FromRuns(NamedTuple):
     def integrated(
         self, problem: Problem, run: Runner, error_of: Callable[[Ensemble], float]
     ) -> tuple[Problem, Ensemble]:
-        """Run the full model. That is too expensive to refine, unless it blows up."""
-        runs, partition = run(problem), problem._partition
-        if np.isfinite(runs.totals).all() or problem.model.dt is not None:
-            return problem, runs
-        again = run(
-            finer := repartitioned(problem, partition._replace(panels=2 * partition.panels))
-        )
-        is_better = np.isinf(again.totals).sum() < np.isinf(runs.totals).sum()
-        return (finer, again) if is_better else (problem, runs)
+        """Run the full model. That is too expensive to refine, unless it blows up.
+
+        Each law begins on the user's own panels, since a better law takes a milder route. The
+        problem that is returned has the most that any has needed.
+        """
+        own, most = self.host.problem._partition, problem._partition
+        runs = run(repartitioned(problem, own))
+        finer = [most] * (most != own) + [most._replace(panels=2 * most.panels)]
+        for partition in finer if problem.model.dt is None else ():
+            if np.isfinite(runs.totals).all():
+                break
+            again = run(other := repartitioned(problem, partition))
+            if np.isinf(again.totals).sum() < np.isinf(runs.totals).sum():
+                problem, runs = other, again
+        return problem, runs
 
     def observed(self, runs: Ensemble) -> Ensemble | None:
         """Encode the full model's runs, which show errors that the small problem's cannot."""

@@ -3,6 +3,8 @@
 Such a loop has no reverse mode, so it is for runs that are not differentiated.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +36,7 @@ class Panelwise(Plant):
             count, parts = max(len(stepper.sizes), _RUNGS), (stepper.sizes, stepper.operators)
             sizes, operators = jax.tree.map(lambda each: with_rows(each, count), parts)
             stepper = updated(stepper, sizes=sizes, operators=operators)
-        fields = vars(plant) | {"stepper": stepper, "partition": Partition(1)}
+        fields: dict[str, Any] = vars(plant) | {"stepper": stepper, "partition": Partition(1)}
         return cls(**fields, panels=panels, levels=levels)
 
     def integrated(

@@ -31,7 +31,7 @@ class Plant:
     discount: Array
     present: Array  # the time to which costs are discounted
     tail: Any  # with no end, the `Rest`, which gives the cost from the horizon on
-    length: Index  # the number of steps
+    length: Array  # the number of steps
     partition: Partition = static()
     steps: int = static()  # the same, but for any padding
 
@@ -126,9 +126,7 @@ class Plant:
 
     def terminal_cost(self, y: Array, previous: Array | None = None) -> Array:
         if self.tail is not None:
-            return self.discounted(self.dt * jnp.asarray(self.length, float)) * self.tail(
-                y, previous
-            )
+            return self.discounted(self.dt * self.length.astype(float)) * self.tail(y, previous)
         assert self.cost.terminal is not None
         return self.cost.terminal(y)
 

@@ -191,8 +191,8 @@ def _step_matrices(
 def stepped(motion: Motion, states: Array, controls: Array, parameters: Array) -> np.ndarray:
     """Predict each step of some runs, shape (runs, steps, size), from its start."""
     steps = states.shape[1]
-    rows = (filled(each, steps, 1) for each in (states, controls))
-    return np.asarray(_stepped(padded(motion, steps), *rows, parameters))[:, :steps]
+    states, controls = (filled(each, steps, 1) for each in (states, controls))
+    return np.asarray(_stepped(padded(motion, steps), states, controls, parameters))[:, :steps]
 
 
 @compiled()

@@ -14,9 +14,7 @@ from ..._stepping.plant import Plant, has_heavy_model
 from .draft import Draft, trials
 
 
-def run_with_sensors(
-    loop: Loop, draft: Draft, starts: Array, stream: int
-) -> tuple[Run, np.ndarray]:
+def run_with_sensors(loop: Loop, draft: Draft, starts: Array, stream: int) -> tuple[Run, Array]:
     """Run with noise and any disturbances, on plants whose parameters the loop is not told.
 
     Also returns by how much its last estimate of each θ errs.

@@ -148,8 +148,8 @@ def _braking_steps(law: RegionLaw) -> int:
 def foreseen(law: RegionLaw, states: Array, memories: Array, controls: Array, sides: int) -> Array:
     """Give the worst excess that the guard expects as each control arrives: (runs, steps)."""
     steps, bare = controls.shape[1], updated(law, partition=None, family=None)
-    rows = (filled(each, steps, 1) for each in (states, memories, controls))
-    return np.asarray(_foreseen_excesses(padded(bare, steps), *rows, sides))[:, :steps]
+    y, previous, u = (filled(each, steps, 1) for each in (states, memories, controls))
+    return np.asarray(_foreseen_excesses(padded(bare, steps), y, previous, u, sides))[:, :steps]
 
 
 @compiled("sides")

@@ -71,7 +71,7 @@ class Reduced:
     @property
     def length(self) -> Array:
         """The number of steps, but for any padding."""
-        return self.plants.length[0]  # type: ignore[index]
+        return self.plants.length[0]
 
     def without_model(self) -> "Reduced":
         """Leave out the motion and the cost, for a program that is to serve any."""

@@ -126,7 +126,7 @@ def _begun(
     rounds: Index,
     state: _Progress,
 ) -> tuple[Round, Orders]:
-    steps, best, is_validation = reduced.length, training.best, state.done == rounds
+    steps, best, is_validation = reduced.length, training.best, jnp.equal(state.done, rounds)
     # Most runs stop once they have settled. The first round keeps the late steps in order.
     length = jnp.where(is_validation | (state.done == 0), steps, best.length)
     decay = jnp.exp(-best.gap / (iteration.lookahead * steps.astype(float)))
@@ -188,7 +188,8 @@ def iterate(
 
 def validated(iteration: PolicyIteration, reduced: Reduced, training: Training) -> Training:
     """Validate the present law without a round, and take it as the best if it is."""
-    training = stage(*_on_device(iteration, reduced, training), np.int32(0))
+    iteration, reduced_there, training = _on_device(iteration, reduced, training)
+    training = stage(iteration, reduced_there, training, np.int32(0))
     return training._replace(best=trimmed(jax.device_get(training.best), reduced.plants.steps))
 
 
