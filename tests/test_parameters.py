@@ -184,7 +184,8 @@ def test_a_point_is_beyond_the_samples_only_if_it_is_far_from_them(size, random)
     assert not Extent.of(spline(line)).holds((size * np.array([0.95, 0.55]))[None])
     assert Extent.of(spline([[0.3, 0.8]])).holds((size * np.float32([0.3, 0.8]))[None])
     assert not Extent.of(spline([[0.3, 0.8]])).holds((size * np.array([0.3, 1.0]))[None])
-    assert all(map(spline(box := random.random((1000, 6))).holds, 0.95 * size * box + 0.025 * size))
+    box = random.random((1000, 6))
+    assert Extent.of(spline(box)).holds(0.95 * size * box + 0.025 * size)
 
 
 @needs_compiler

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from .tree import Array, Scalar
+from .tree import Array, Scalar, numpy_for
 
 # A matrix for each layer, shape (inputs + 1, outputs). The last row is the bias.
 Network: TypeAlias = list[Array]
 
+_INPUTS = 32  # that those of a fit are rounded up to
 _RECENT = 32  # gradients, from whose second moments the next descent takes its axes
 
 
@@ -22,6 +23,26 @@ def blank(sizes: list[int], seed: Any) -> Network:
     random, hidden = np.random.default_rng(seed), pairwise(sizes[:-1])
     layers = [random.normal(0, (1.5 / a) ** 0.5, (a + 1, b)) for a, b in hidden]
     return [*layers, np.zeros((sizes[-2] + 1, sizes[-1]))]
+
+
+def widened(inputs: Array) -> Array:
+    """Pad a network's inputs with zeros, so that one compiled fit serves many problems."""
+    spare = -inputs.shape[-1] % _INPUTS
+    return numpy_for(inputs).pad(inputs, [(0, 0)] * (inputs.ndim - 1) + [(0, spare)])
+
+
+def for_widened(network: Network) -> Network:
+    """Give the network that reads `widened` inputs."""
+    xp = numpy_for(network)
+    first = xp.asarray(network[0])
+    return [xp.vstack([widened(first[:-1].T).T, first[-1:]]), *network[1:]]
+
+
+def narrowed(network: Network, inputs: int) -> Network:
+    """Undo `for_widened`."""
+    xp = numpy_for(network)
+    first = xp.asarray(network[0])
+    return [xp.vstack([first[:inputs], first[-1:]]), *network[1:]]
 
 
 def evaluate(network: Network, inputs: Array) -> Array:

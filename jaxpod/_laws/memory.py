@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._base.compiling import compiled
-from .._base.tree import Array, updated
+from .._base.tree import Array, select, updated
 from .kalman import Belief, Filter
 from .region import RegionLaw
 from .sensors import Sensors
@@ -48,7 +48,10 @@ def step_at_place(
         )
         if not len(is_told):  # Else that waits for the estimate of the parameters.
             k = jnp.minimum(memory.count, max(law.steps - 1, 0)).astype(int)
+            # At its own place a law keeps its own numbers, which the spline may round.
+            own = jax.tree.map(lambda leaf: leaf[k][None], law.riccati)
             law = law.at_step(k, place[0])
+            law = updated(law, riccati=select(jnp.all(place == parts[0].place), own, law.riccati))
     return step(law, kalman, sensors, memory, reading)
 
 

@@ -37,6 +37,9 @@ class Features(NamedTuple):
     inputs: Array  # of the network
     gate: Array
 
+    def control(self, policy: Network, scale: Array) -> Array:
+        return self.linear + self.gate * (scale * network.evaluate(policy, self.inputs))
+
 
 class ValueFeatures(NamedTuple):
     """The parts of the value (8) that do not depend on its network."""
@@ -79,8 +82,7 @@ class Scales:
 
     def control_from(self, policy: Network, features: Features) -> Array:
         """Evaluate the law (3), short of bringing its control into the admissible set."""
-        correction = self.control * network.evaluate(policy, features.inputs)
-        return features.linear + features.gate * correction
+        return features.control(policy, self.control)
 
     def value_features(self, riccati: Riccati, k: Array, window: Array, x: Array) -> ValueFeatures:
         features, departure = self.features(riccati, window, x), x - riccati.state

@@ -14,7 +14,8 @@ from jax.flatten_util import ravel_pytree
 from .._base.compiling import compiled
 from .._base.tree import Array
 from .._laws.kalman import Belief
-from .._laws.loop import Loop, Memory
+from .._laws.loop import Loop
+from .._laws.memory import Memory
 from .._problem import Problem, discretise
 from .._simulation.feedback import as_argument
 from .._simulation.simulate import control_at

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from ...._base.compiling import compiled
-from ...._base.network import Annealing, Network
+from ...._base.network import Annealing, Network, for_widened, narrowed, widened
 from ...._base.padding import padded
 from ...._base.randomness import key_for, uniforms
 from ...._base.tree import Array, Index, numpy_for, updated
@@ -43,7 +43,8 @@ def fit_value(
     floors = floors + 0.3 * (reduced.scales.floor > 0) * xp.append(typical, 0)[: len(floors)]
     bare = updated(reduced.without_model(), scales=updated(reduced.scales, values=floors))
     pairs = _pairs(padded(bare, bare.plants.steps), learner.visits)
-    return _fitted(critic, pairs, learner.rounds, key), bare.scales
+    fitted = _critic(for_widened(critic), pairs, learner.rounds, key)
+    return narrowed(fitted, len(critic[0]) - 1), bare.scales
 
 
 @compiled()
@@ -60,13 +61,14 @@ def _pairs(reduced: Reduced, visits: Visits) -> Pair:
         )
         points = visit.states[None] + sides[:, None] * visit.offsets[None]
         features = jax.vmap(lambda x: scales.value_features(*at, x))(points)
+        features = features._replace(inputs=widened(features.inputs))
         return features, visit.costs + sides * visit.rises, visit.sizes
 
     return jax.lax.map(pair, visits, batch_size=256)
 
 
 @compiled()
-def _fitted(critic: Network, pairs: Pair, rounds: Index, key: Array) -> Network:
+def _critic(critic: Network, pairs: Pair, rounds: Index, key: Array) -> Network:
     def error(critic: Network, example: Pair, slopes: float = 5.0) -> Array:
         """Weigh the error in the neighbours' difference by `slopes`, as they lie close together."""
         features, values, size = example

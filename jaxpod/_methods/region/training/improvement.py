@@ -49,7 +49,9 @@ class Examples(NamedTuple):
         odds = shares(runs, runs.costs) + 2 * shares(runs, savings)
         run, k = resampled(odds, count, uniform)
         weights = jnp.where(odds > 0, self.weights / (odds * len(odds)), 0)
-        return jax.tree.map(lambda part: part[run, k], self._replace(weights=weights))
+        rows = jax.tree.map(lambda part: part[run, k], self._replace(weights=weights))
+        inputs = network.widened(rows.features.inputs)
+        return rows._replace(features=rows.features._replace(inputs=inputs))
 
 
 def damped_curvature(reduced: Reduced, runs: Runs, damping: Scalar) -> Curvature:
@@ -194,17 +196,18 @@ def resampled(odds: Array, count: int, uniform: Array) -> tuple[Array, Array]:
     return jnp.divmod(jnp.searchsorted(sums, marks).clip(max=odds.size - 1), odds.shape[1])
 
 
-def improve(
-    reduced: Reduced, fit: Fit, known: Examples, curvature: Curvature, picks: Array, rate: Scalar
-) -> Fit:
-    """Fit the law to the minimisers, counting each error by what it would cost: (6)."""
-    scales = reduced.scales
+def typical_curvature(reduced: Reduced, curvature: Curvature) -> Array:
+    """Give the mean H, at which a change of the controls by their usual size costs one."""
     is_step = np.arange(len(reduced.decay)) < reduced.length
     H = curvature.matrices.sum(axis=0, where=is_step[:, None, None])
-    H /= jnp.diagonal(H) @ scales.control**2
+    return H / (jnp.diagonal(H) @ reduced.scales.control**2)
+
+
+def improve(fit: Fit, known: Examples, scale: Array, H: Array, picks: Array, rate: Scalar) -> Fit:
+    """Fit the law to the minimisers, counting each error by what it would cost: (6)."""
 
     def error(policy: Network, example: Examples) -> Array:
-        u, best = scales.control_from(policy, example.features), example.minimisers
+        u, best = example.features.control(policy, scale), example.minimisers
         lower, upper = example.boxes
         # Where both lie beyond the same bound, the control is right already.
         is_clipped = (jnp.minimum(u, best) > upper) | (jnp.maximum(u, best) < lower)

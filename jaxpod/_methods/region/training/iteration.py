@@ -16,7 +16,7 @@ from ...._laws.report import NOTICEABLE
 from ..preparation.reduced import Reduced
 from .evaluation import Draws, Lookahead, Runs
 from .exploration import Exploration
-from .rounds import Learner, Orders, Round, evaluated, improved, ordered
+from .rounds import Learner, Lesson, Orders, Round, evaluated, improved, ordered, studied
 from .validation import Validation
 
 
@@ -104,14 +104,19 @@ def stage(
 ) -> Training:
     """Make so many rounds and then a validation.
 
-    Only one of a round's three programs depends on the model, so a new f compiles no other. The
+    Only one of a round's four programs depends on the model, so a new f compiles no other. The
     host queues them up, and waits for none.
     """
     bare = reduced.without_model()
 
     def advance(_: Index, state: _Progress) -> _Progress:
         settings, orders = _begun(iteration, bare, training, rounds, state)
-        return _ended(bare, state, settings, orders, *evaluated(reduced, settings, orders))
+        state, lesson = _studied(
+            bare, state, settings, orders, *evaluated(reduced, settings, orders)
+        )
+        learner = state.learner
+        fit, average = improved(learner.fit, learner.average, learner.examples, lesson)
+        return state._replace(learner=learner._replace(fit=fit, average=average))
 
     first = _Progress(training.learner, training.best, jax.device_put(np.int32(0)))
     last = repeated(rounds + 1 if is_traced(rounds) else int(rounds) + 1, advance, first)
@@ -146,12 +151,12 @@ def _begun(
 
 
 @compiled()
-def _ended(
+def _studied(
     reduced: Reduced, state: _Progress, settings: Round, orders: Orders, draws: Draws, runs: Runs
-) -> _Progress:
-    learner, found = improved(reduced, state.learner, settings, orders, draws, runs)
+) -> tuple[_Progress, Lesson]:
+    learner, found, lesson = studied(reduced, state.learner, settings, orders, draws, runs)
     reach = jnp.maximum(found.reach, jnp.where(state.done > 0, state.found.reach, 0))
-    return _Progress(learner, found._replace(reach=reach), state.done + 1)
+    return _Progress(learner, found._replace(reach=reach), state.done + 1), lesson
 
 
 _judged = compiled()(PolicyIteration.judged)

@@ -9,7 +9,7 @@ import optax
 
 from ...._base.compiling import compiled
 from ...._base.devices import MESH, on_cpu
-from ...._base.network import Fit, Network
+from ...._base.network import Fit, Network, for_widened, narrowed
 from ...._base.randomness import uniforms
 from ...._base.tree import Array, Index, Scalar, select
 from ...._laws.family import HELD_BACK
@@ -24,6 +24,7 @@ from .improvement import (
     guarded_savings,
     improve,
     newton_steps,
+    typical_curvature,
 )
 from .sampling import SAMPLER
 from .validation import Validation, summary
@@ -53,7 +54,7 @@ _REPLAY = Replay()
 class Learner(NamedTuple):
     """All that one round hands to the next."""
 
-    fit: Fit
+    fit: Fit  # of a network for widened inputs, as the next is
     average: Network  # of the later rounds' fits. It is the law, as it has less of their noise.
     examples: Examples  # the replay buffer, newest first
     visits: Visits  # likewise
@@ -64,6 +65,7 @@ class Learner(NamedTuple):
     def of(cls, reduced: Reduced, policy: Network, runs: int) -> "Learner":
         """Make the state before the first round, with an empty replay buffer."""
         nodes, _, size = reduced.riccati.state.shape
+        policy = for_widened(policy)
         inputs, features = policy[-1].shape[1], len(policy[0]) - 1
         count = _REPLAY.rounds * _REPLAY.examples * runs
 
@@ -133,6 +135,7 @@ def ordered(reduced: Reduced, state: Learner, settings: Round, key: Array) -> Or
     *for_draws, picks, offset, for_detours = uniforms(key, *shapes)
     draws = SAMPLER.draw(reduced, state.poorest, settings.is_validation, *for_draws)
     policy = select(settings.is_validation, state.average, state.fit.network)
+    policy = narrowed(policy, len(settings.incumbent[0]) - 1)
     return Orders(policy, draws, for_detours, picks, offset)
 
 
@@ -146,10 +149,21 @@ def evaluated(reduced: Reduced, settings: Round, orders: Orders) -> tuple[Draws,
     return draws, evaluate(reduced, policy, draws, settings.lookahead, incumbent)
 
 
-def improved(
+class Lesson(NamedTuple):
+    """How a round's fit is to go. Its shapes are the same for most problems."""
+
+    scale: Array  # of the controls
+    curvature: Array
+    picks: Array
+    learning_rate: Scalar
+    weight: Array  # of this fit in the average
+    is_skipped: Array
+
+
+def studied(
     reduced: Reduced, state: Learner, settings: Round, orders: Orders, draws: Draws, runs: Runs
-) -> tuple[Learner, Validation]:
-    """End a round: fit the law to the Bellman minimisers that its runs show."""
+) -> tuple[Learner, Validation, Lesson]:
+    """Remember the Bellman minimisers that a round's runs show, and sum those runs up."""
     exploration, is_validation = settings.exploration, settings.is_validation
     count, (policy, *_, picks, offset) = len(draws.starts), orders
     curvature = damped_curvature(reduced, runs, settings.damping)
@@ -162,25 +176,41 @@ def improved(
         runs, savings, emphasis = exploration.credited(draws, runs, savings)
     gaps = savings.sum(axis=1) / cost_scales(runs)[:, 0]
 
-    def learn(state: Learner) -> Learner:
+    def remember(state: Learner) -> Learner:
         everything = Examples.of(reduced, runs, minimisers, curvature, emphasis)
         new = everything.drawn(runs, savings, _REPLAY.examples * count, offset)
-        known, rounds = jax.tree.map(_remembered, new, state.examples), state.rounds + 1
-        chosen = _REPLAY.share(rounds) * picks
-        fit = improve(reduced, state.fit, known, curvature, chosen, settings.learning_rate)
-        average = optax.incremental_update(fit.network, state.average, _REPLAY.weight(state.rounds))
+        known = jax.tree.map(_remembered, new, state.examples)
         poorest = SAMPLER.poorest(state.poorest, draws, gaps)
-        return state._replace(
-            fit=fit, average=cast(Network, average), examples=known, poorest=poorest, rounds=rounds
-        )
+        return state._replace(examples=known, poorest=poorest, rounds=state.rounds + 1)
 
     visited = visits(reduced, runs, _REPLAY.examples * count // 2, offset)
     visited = jax.tree.map(_remembered, visited, state.visits)
     # The held-back starts are always the same, so they serve only for want of others.
     is_fresh = ~is_validation | (state.rounds == 0)
     state = state._replace(visits=select(is_fresh, visited, state.visits))
-    state = jax.lax.cond(is_validation, lambda same: same, learn, state)
-    return state, summary(reduced, policy, runs, gaps)
+    state = jax.lax.cond(is_validation, lambda same: same, remember, state)
+    lesson = Lesson(
+        scale=reduced.scales.control,
+        curvature=typical_curvature(reduced, curvature),
+        picks=_REPLAY.share(state.rounds) * picks,
+        learning_rate=settings.learning_rate,
+        weight=_REPLAY.weight(state.rounds - 1),
+        is_skipped=is_validation,
+    )
+    return state, summary(reduced, policy, runs, gaps), lesson
+
+
+@compiled()
+def improved(fit: Fit, average: Network, known: Examples, lesson: Lesson) -> tuple[Fit, Network]:
+    """End a round: fit the law to the minimisers that are known, and renew its average."""
+
+    def learn() -> tuple[Fit, Network]:
+        new = improve(
+            fit, known, lesson.scale, lesson.curvature, lesson.picks, lesson.learning_rate
+        )
+        return new, cast(Network, optax.incremental_update(new.network, average, lesson.weight))
+
+    return jax.lax.cond(lesson.is_skipped, lambda: (fit, average), learn)
 
 
 def _remembered(new: Array, old: Array) -> Array:
