@@ -8,10 +8,10 @@ import matplotlib
 import numpy as np
 import pytest
 import threadpoolctl
+from helpers import unoptimised
 from hypothesis import settings
 
 import jaxpod
-from jaxpod._base import compiling
 from jaxpod._base.devices import as_accelerator
 
 # The workers, and the processes that tests start, compile each program once between them.
@@ -21,6 +21,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Beside another worker, BLAS's threads spin on the cores that they are waiting for.
 threadpoolctl.threadpool_limits(1, "blas")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the processes that tests start
+gc.set_threshold(50_000)  # JAX keeps so many objects that each full collection takes a second.
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -39,10 +40,8 @@ GROUPS = {
         "saving",
     ],
 }
-# These files' problems are so small that optimising their code takes longer than it saves.
-TINY = {"ahead", "combinations", "descriptor", "devices", "general", "kinks", "learning"}
-TINY |= {"again", "staging"}
-TINY |= {"margins", "shapes", "one_mode", "field", "parameters", "steady", "units"}
+# The other files' problems are so small that optimising their code takes longer than it saves.
+AS_SHIPPED = {*GROUPS["regional"], *GROUPS["tube"], "flows", "large", "paper", "store"}
 
 
 # These begin first, so that neither worker waits long for the other at the end.
@@ -116,11 +115,9 @@ def random():
 
 @pytest.fixture(autouse=True, scope="module")
 def unoptimised_if_tiny(request):
-    with pytest.MonkeyPatch.context() as patch:
-        if request.path.stem.removeprefix("test_") in TINY:
-            patch.setitem(compiling.HASTE, "xla_backend_optimization_level", 0)
+    is_tiny = request.path.stem.removeprefix("test_") not in AS_SHIPPED
+    with unoptimised() if is_tiny else contextlib.nullcontext():
         yield
-    gc.collect()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -13,9 +13,9 @@ import jax
 import jax.export
 import numpy as np
 import psutil
+from helpers import unoptimised
 
 import jaxpod
-from jaxpod._base.compiling import HASTE
 from jaxpod._base.devices import as_accelerator
 from jaxpod._methods.grid import design
 from jaxpod._methods.region.training import iteration
@@ -115,5 +115,5 @@ def solve(names, *cluster):
 
 
 if __name__ == "__main__":
-    HASTE["xla_backend_optimization_level"] = 0  # as in the tests that it is compared with
-    {"export": export, "solve": solve}[sys.argv[1]](*sys.argv[2:])
+    with unoptimised():  # as in the tests that it is compared with
+        {"export": export, "solve": solve}[sys.argv[1]](*sys.argv[2:])

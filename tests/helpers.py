@@ -1,7 +1,9 @@
+import functools
 import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ import scipy.integrate
 import scipy.sparse
 
 import jaxpod
+from jaxpod._base import compiling
 
 ROOT = Path(__file__).parent.parent
 
@@ -48,6 +51,19 @@ def dense(model):
     """A, B and the weight."""
     parts = model.matrices()
     return [scipy.sparse.csr_array(parts[name]).toarray() for name in ("A", "B", "weight")]
+
+
+def unoptimised():
+    """Compile with no optimisation, but for the networks' fits, which most problems share."""
+    executable, fits = compiling._executable, ("improved", "_critic", "_fitted")
+
+    @functools.wraps(executable)
+    def quickly(call, types, options, settings):
+        if compiling.HASTE.items() <= set(options) and call.function.__name__ not in fits:
+            options = tuple((dict(options) | {"xla_backend_optimization_level": 0}).items())
+        return executable(call, types, options, settings)
+
+    return mock.patch.object(compiling, "_executable", quickly)
 
 
 def python(*arguments, cwd=None, **environment):

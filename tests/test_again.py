@@ -10,10 +10,12 @@ import numpy as np
 import pytest
 from helpers import approx, scipy_cost
 from numpy.testing import assert_allclose
+from test_learning import SETTINGS, STEPS, Box, spring
 
 import jaxpod
 from jaxpod import Cost, Interval, Limits, Problem, Quadratic, Region, Sensors, Tube, solve
 from jaxpod._base import compiling, padding
+from jaxpod._learning.fitted import Fitted
 from jaxpod._optimiser.paths import hold
 from jaxpod._problem import repartitioned
 from jaxpod._stepping.partition import Partition
@@ -45,6 +47,11 @@ def field(a):
     return solve(problem, Region(starts, goal=0.01))
 
 
+def priced(a):
+    cost = Cost(lambda y, u, t: (a + t / 9) * y @ y + u @ u / 9)
+    return solve(oscillator(steps=15 - (a > 1), cost=cost), QUICK)
+
+
 def limited(a, steps=15):
     limits = Limits(upper=1.3 * a, output=lambda y, u, t: -y[1] - 0.1 * a * y[0] ** 2)
     return solve(oscillator(a, steps=steps, limits=limits), QUICK)
@@ -55,13 +62,13 @@ def sensed(a, steps=15):
 
 
 def varied(a):
-    method = dataclasses.replace(QUICK, parameters=np.linspace(0.8, 1.2, 20), rounds=4)
+    method = dataclasses.replace(QUICK, parameters=np.linspace(0.8, 1.2, 20), goal=0.1)
     return solve(lambda p: oscillator(f=lambda y: -a * p[0] * y**3, infinite=True), method)
 
 
 SOLVES = {
     "f": lambda a: solve(oscillator(a), QUICK),
-    "a cost": lambda a: solve(oscillator(cost=Cost(lambda y, u, t: a * y @ y + u @ u / 9)), QUICK),
+    "a cost": priced,
     "the horizon": lambda a: solve(oscillator(horizon=3 * a), QUICK),
     "the steps": lambda a: solve(oscillator(steps=15 - int(20 * (a - 1))), QUICK),
     "the samples": lambda a: solve(oscillator(), Region(STARTS[: int(280 * a)], goal=0.01)),
@@ -82,6 +89,25 @@ def test_a_second_solve_compiles_nothing(change, compilations, needed):
     second = SOLVES[change](1.1)
     assert (compilations, needed) == ([], [])
     assert second.report.achieved_cost != first.report.achieved_cost
+
+
+@pytest.mark.long
+def test_no_renewal_within_learn_compiles_and_nor_does_another_plant(compilations, needed):
+    def learnt(a):
+        box = Box(lambda y, u: spring(y, a * u) - 0.02 * a * y**3)
+        return jaxpod.learn(box.plant(), *SETTINGS, budget=40 * STEPS)
+
+    def counting(fitted):
+        counts.append(len(compilations) + len(needed))
+        return renewed(fitted)
+
+    counts, renewed = [], Fitted.renewed
+    with mock.patch.object(Fitted, "renewed", counting):
+        learnt(1.0)
+    assert len(counts) >= 2 and len(set(counts)) == 1
+    compilations.clear(), needed.clear()
+    learnt(1.1)
+    assert (compilations, needed) == ([], [])
 
 
 @pytest.mark.long

@@ -1,6 +1,7 @@
 """A control that is late, signals that are known ahead, limits as functions, and economic costs."""
 
 import dataclasses
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -77,6 +78,18 @@ def test_the_optimiser_and_lqr_wait_out_a_delay(delay):
         law([1.0, 0], 0.0, np.zeros((2, 1)))
     with pytest.raises(ValueError, match=f"delay of {delay}"):
         simulate(sampled(), law)
+
+
+@pytest.mark.long
+def test_only_what_is_beyond_the_samples_is_blamed():
+    samples = {"targets": np.linspace(-1, 1, 5)[:, None], "parameters": np.linspace(0.8, 1.2, 5)}
+    with mock.patch("jaxpod._base.checks.warn"):
+        law = solve(lambda p: sampled(p[0]), Region(STARTS, rounds=0, **samples))
+    with pytest.warns(jaxpod.TrustWarning, match="This target"):
+        far = law.aim([5.0])
+    with pytest.warns(jaxpod.TrustWarning, match="These parameters"):
+        odd = law.at([3.0])
+    assert far.at([1.1])(STARTS[0], 0.0) != odd.aim([0.5])(STARTS[0], 0.0)  # with no warning
 
 
 def test_the_optimum_knows_all_of_a_signal(random):

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import gc
+import inspect
 import subprocess
 from pathlib import Path
 
@@ -96,8 +97,10 @@ def test_no_cell_of_a_mesh_is_dropped_or_counted_twice(tmp_path):
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="It counts memory maps.")
-def test_the_programs_of_a_long_sweep_are_let_go(monkeypatch):
-    few = functools.lru_cache(3)(compiling._executable.__wrapped__)
+def test_the_programs_of_a_long_sweep_are_let_go(monkeypatch, request):
+    gc.freeze()  # so that each collection looks only at what is new
+    request.addfinalizer(gc.unfreeze)
+    few = functools.lru_cache(3)(inspect.unwrap(compiling._executable))
     monkeypatch.setattr(compiling, "_executable", few)
     maps = []
     for power in range(13):

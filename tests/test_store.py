@@ -1,5 +1,6 @@
 """Programs outlive a process. A stale or damaged one is never run."""
 
+import contextlib
 import errno
 import os
 import shutil
@@ -57,6 +58,13 @@ def other_device():
     return mock.patch("jax.devices", return_value=[*jax.devices(), other])
 
 
+@contextlib.contextmanager
+def less_optimised():
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 CHANGES = {
     "source": lambda: mock.patch.object(environment, "_SOURCE", "edited"),
     **{
@@ -70,7 +78,8 @@ CHANGES = {
     "device": other_device,
     "precision": lambda: jax.enable_x64(False),
     "XLA's flags": lambda: mock.patch.dict(os.environ, XLA_FLAGS="--xla_cpu_enable_fast_math=true"),
-    "JAX's flags": lambda: jax.threefry_partitionable(False),
+    "JAX's settings": lambda: jax.threefry_partitionable(False),
+    "JAX's flags": less_optimised,
     "our options": lambda: mock.patch.dict(compiling.HASTE, xla_cpu_enable_fast_min_max=True),
     "mesh": lambda: using(jax.sharding.Mesh(jax.devices(), ("all",))),
     "user's mesh": lambda: jax.set_mesh(jax.sharding.Mesh(jax.devices(), ("all",))),
@@ -231,7 +240,7 @@ jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: nam
 model = jaxpod.semilinear_model(-np.eye(2), [1, 0], lambda y: a * y)
 run = jaxpod.simulate(jaxpod.Problem(model, 1.0, 1.0, 4, jaxpod.Interval(-1, 1)), 0.0)
 value = np.asarray(jaxpod.pod(np.asarray(run.states), 1).singular_values)[0]  # by LAPACK
-print(sum("backend" in each for each in names), value, before == jax.config.values)
+print(sum("backend" in each for each in names), value, before.items() <= jax.config.values.items())
 """
 
 

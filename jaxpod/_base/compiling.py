@@ -115,7 +115,8 @@ def _executable(call: _Call, types: tuple, options: tuple, settings: tuple) -> A
     """Load the program, which spares tracing it too; or compile it, and store it."""
     named = [(shape, str(dtype), *rest) for shape, dtype, *rest in types]  # A random key's too.
     key, within = fingerprint(call, named, options, settings, environment.installation())
-    store = None if key.objects else users_store()
+    # Processes that run one program together must also compile it together.
+    store = None if key.objects or jax.process_count() > 1 else users_store()
     if (
         store
         and (data := store.get(key.digest))

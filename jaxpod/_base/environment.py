@@ -37,12 +37,7 @@ _SOURCE = source_digest(Path(__file__).parent.parent)
 def settings() -> tuple[Any, ...]:
     """List what may change while a process runs: JAX's settings, the meshes and the path."""
     users_mesh = None if jax.sharding.get_abstract_mesh().empty else jax.sharding.get_mesh()
-    return (
-        *(getattr(jax.config, name, None) for name in _SETTINGS),
-        users_mesh,
-        MESH.get(),
-        on_cpu(),
-    )
+    return *(getattr(jax.config, x, None) for x in _SETTINGS), users_mesh, MESH.get(), on_cpu()
 
 
 @functools.cache
@@ -59,6 +54,7 @@ def installation() -> dict[str, Any]:
             (each.device_kind, each.process_index, each.client.platform_version)
             for each in jax.devices()
         ],
+        "jax's flags": {x: jax.config.read(x) for x in _SETTINGS if not hasattr(jax.config, x)},
         "flags": [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")],
     }
 

@@ -43,9 +43,10 @@ class Mover(NamedTuple):
         def placed(rows: Array, values: Array) -> Array:
             return xp.concatenate([rows[:, :first], values, rows[:, own.stop :]], axis=1)
 
-        points = placed(place[:1].repeat(len(window), 0), window)
-        self.warn_beyond(points, subject, own, setting)
-        return xp.concatenate([points[:1], placed(place[1:], window[1:] - window[:1])])
+        if self.extent is not None:  # Beside a node's other entries, so that only these are blamed.
+            beside = self.extent.spline.nodes[:1].repeat(len(window), 0)
+            self.warn_beyond(placed(beside, window), subject, own, setting)
+        return placed(place, xp.concatenate([window[:1], window[1:] - window[:1]]))
 
     def warn_beyond(self, points: Any, subject: str, own: slice, setting: str) -> None:
         if self.extent is None or is_traced(points) or self.extent.holds(np.asarray(points)):

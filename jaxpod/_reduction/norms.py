@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from .._base.compiling import compiled
+from .._base.padding import padded
 from .._base.tree import Array, pytree, updated
 from .._models.model import LARGEST_DENSIFIED, Model
 from .._objective.controls import bounds, idle
@@ -45,7 +46,8 @@ def in_common_units(problem: Problem, starts: Array, watched: Array | None = Non
     u = np.asarray(idle(problem._controls))
     # Some control is needed to show what a bilinear input couples.
     u = u + np.nan_to_num(np.where(upper - u < u - lower, lower, upper) - u, posinf=0, neginf=0) / 4
-    plant, seen, reached = discretise(problem), np.zeros(model.size), np.zeros(model.size)
+    plant = padded(discretise(problem), problem.steps)
+    seen, reached = np.zeros(model.size), np.zeros(model.size)
     spreads = np.mean((starts - origin) ** 2, axis=0) + np.mean(starts**2, axis=0) / 100
     for y in origin, *starts[:_POINTS]:
         step, charged = (np.asarray(each, float) for each in _linearised(plant, y, u))
@@ -72,8 +74,8 @@ def _linearised(plant: Plant, y: Array, u: Array) -> tuple[Array, Array]:
     """Give a step's Jacobian, and how much the cost charges for a change in each unknown."""
 
     def cost(y: Array) -> Array:
-        running = plant.dt * plant.cost.running(y, u, plant.dt * plant.steps / 2)
-        return running + (plant.terminal_cost(y) / plant.steps if plant.tail is None else 0)
+        running = plant.dt * plant.cost.running(y, u, plant.dt * plant.length / 2)
+        return running + (plant.terminal_cost(y) / plant.length if plant.tail is None else 0)
 
     level, slope = jax.value_and_grad(cost)(y)
     bends = abs(jnp.diagonal(curvature(cost, y, jnp.eye(len(y)))))

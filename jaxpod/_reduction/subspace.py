@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.compiling import compiled
+from .._base.padding import padded
 from .._base.tree import Array, numpy_for, pytree
 from .._operators import matrices
 from .._operators.matrices import Matrix
@@ -97,7 +98,8 @@ def reachable(
 def observable(plant: Plant, y: Array, u: Array, rows: np.ndarray) -> np.ndarray:
     """The directions of the state that the outputs `rows` come to show, near (y, u). One a row."""
     inner = matrices.to_host(plant.inner)
-    adjoints = np.asarray(_adjoints(plant, y, u, rows), float).reshape(-1, len(y))
+    adjoints = np.asarray(_adjoints(padded(plant, plant.steps), y, u, rows), float)
+    adjoints = adjoints[:, : plant.steps].reshape(-1, len(y))
     directions = matrices.lu(inner).solve(adjoints.T).T.reshape(len(rows), -1, len(y))
     return normalised(directions, plant.inner).reshape(-1, len(y))
 

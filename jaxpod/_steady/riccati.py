@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from .._base.compiling import compiled
+from .._base.padding import padded
 from .._base.tree import Array, Index, pytree, updated
 from .._stepping.augmented import augmented
 from .._stepping.expansion import expand
@@ -36,7 +37,7 @@ class Optimum:
 
 def linearised(plant: Plant, k: int, y: Array, u: Array, like: Step | None = None) -> Step:
     """Step k about (y, u), discounted to its own time. It shares the matrices of `like`."""
-    plant, size = updated(plant, present=k * plant.dt), len(y)
+    plant, size = padded(updated(plant, present=k * plant.dt), plant.steps), len(y)
     if like is None:
         ends, bend = (np.asarray(each, float) for each in _expansion(plant, k, y, u))
         like = Step(scipy.linalg.block_diag(1.0, ends.T), np.pad((bend + bend.T) / 2, (1, 0)))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.compiling import compiled
+from .._base.padding import filled
 from .._base.tree import Array, is_traced
 from .steppers import inside
 
@@ -24,14 +25,13 @@ def panels_for_time(
     """Count the panels on which Simpson's rule integrates `function(y, u, t)` over each step."""
     if is_traced(function, y, u, dt) or not _reads_time(function, y, u):
         return 0
-    most = 2 ** int(np.log2(np.clip(_ENTRIES / (2 * steps * len(y)), 1, _MOST_PANELS)))
+    indices = filled(np.arange(float(steps)), steps)
+    most = 2 ** int(np.log2(np.clip(_ENTRIES / (2 * len(indices) * len(y)), 1, _MOST_PANELS)))
     with jax.core.eval_context():
-        values = _sampled(
-            function, y, u, dt, np.arange(float(steps)), np.linspace(0, 1, 2 * most + 1)
-        )
+        values = _sampled(function, y, u, dt, indices, np.linspace(0, 1, 2 * most + 1))
     if is_traced(values):  # It reads a traced number that is no argument of it.
         return 0
-    values = np.nan_to_num(np.asarray(values, float), posinf=0, neginf=0)
+    values = np.nan_to_num(np.asarray(values, float)[:steps], posinf=0, neginf=0)
 
     def means(panels: int) -> np.ndarray:
         nodes = values[:, :: most // panels]

@@ -12,8 +12,8 @@ from jax.tree_util import Partial
 
 from ..._base import network
 from ..._base.compiling import compiled
-from ..._base.network import Annealing
-from ..._base.padding import filled, padded, trimmed
+from ..._base.network import Annealing, Network
+from ..._base.padding import filled, padded
 from ..._base.randomness import as_normal, key_for, uniforms
 from ..._base.tree import Array, Scalar, pytree, select, unstacked, updated
 from ..._laws.guard import Motion
@@ -96,9 +96,13 @@ def with_network(
     blank: Motion, law: RegionLaw, reduced: Reduced, outcome: Outcome, learner: Learner, seed: int
 ) -> Motion:
     """Fit the network of a `linear_motion` to the rest of the outcome."""
-    steps = reduced.plants.steps
+    assert blank.network is not None and blank.reach is not None
+    steps, inputs = reduced.plants.steps, len(blank.network[0]) - 1
     given = *padded((blank, outcome, reduced), steps), learner, key_for(seed, -2)
-    motion = trimmed(jax.device_get(_fitted(*given)), steps)
+    examples, picks, usual = _examples(*given)
+    layers = _fitted(network.for_widened(blank.network), examples, picks, outcome.floor)
+    layers = network.narrowed(jax.device_get(layers), inputs)
+    motion = updated(blank, network=layers, reach=np.asarray(usual) * blank.reach)
     if not outcome.keeps_slopes:
         return motion
     own, nominal = law.parameters, _nominal(law, outcome.size(law))
@@ -120,12 +124,15 @@ def _exact(
     return outcome(plant, k, z, u)
 
 
-@compiled(is_hot=True)
-def _fitted(
+@compiled()
+def _examples(
     motion: Motion, outcome: Outcome, reduced: Reduced, learner: Learner, key: Array
-) -> Motion:
-    """Learn from states and controls near the law's runs, as a filter's guesses will be."""
-    assert motion.network is not None and motion.features is not None and motion.reach is not None
+) -> tuple[tuple[Array, Array], Array, Array]:
+    """Find what the linear motion misses near the law's runs, where a filter's guesses will be.
+
+    Also gives the numbers that pick a fit's batches, and the usual miss, which is their unit.
+    """
+    assert motion.features is not None
     features, known, share = motion.features, learner.visits, visited_share(learner.rounds)
     scales, (count, joint) = reduced.scales, known.states.shape
     noise, picks = uniforms(key, (count, 3 + joint + len(scales.control)), _ANNEALING.shape)
@@ -151,17 +158,19 @@ def _fitted(
         miss = (exact - motion.linear[k] @ z) @ outcome.whitening(scales, len(plant.initial))
         return features[k] @ z, jnp.nan_to_num(miss, posinf=0, neginf=0), outcome.importance(exact)
 
-    def error(layers: network.Network, example: tuple[Array, Array]) -> Array:
-        return jnp.sqrt(
-            outcome.floor + jnp.sum((network.evaluate(layers, example[0]) - example[1]) ** 2)
-        )
-
     inputs, misses, odds = jax.lax.map(example, noise, batch_size=512)
     rows = jnp.searchsorted(jnp.cumsum(odds), odds.sum() * (np.arange(count) + 0.5) / count)
     inputs, misses = inputs[rows], misses[rows]
     usual = jnp.median(jnp.linalg.norm(misses, axis=1)) + 1e-30
-    layers = _ANNEALING.fitted(motion.network, error, (inputs, misses / usual), picks)
-    return updated(motion, network=layers, reach=usual * motion.reach)
+    return (network.widened(inputs), misses / usual), picks, usual
+
+
+@compiled()
+def _fitted(layers: Network, examples: tuple[Array, Array], picks: Array, floor: Scalar) -> Network:
+    def error(layers: Network, example: tuple[Array, Array]) -> Array:
+        return jnp.sqrt(floor + jnp.sum((network.evaluate(layers, example[0]) - example[1]) ** 2))
+
+    return _ANNEALING.fitted(layers, error, examples, picks)
 
 
 def step_matrices(system: Callable[..., Array], *nominal: Array) -> np.ndarray:

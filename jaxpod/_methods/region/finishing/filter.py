@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from ...._base.padding import spare
 from ...._base.tree import Array, unstacked, updated
 from ...._laws.family import BATCH, HELD_BACK, square_root
 from ...._laws.guard import Motion
@@ -163,16 +164,18 @@ def _left_out(
     parameters = np.zeros((len(x), 0))
     if law.spline is not None:
         parameters = np.array([law.spline.scaled_parameters(law.spline.nodes[i]) for i in nodes])
+    steps = x.shape[1] - 1
     errors = x[:, 1:] - stepped(motion, x[:, :-1], arrived(problem, runs.controls), parameters)
     if runs.disturbance is not None:
         assert reduced.spread is not None
         errors -= runs.disturbance @ space.duals.T @ reduced.spread[:size, :size].T
-    departures = x[:, :-1] - reduced.riccati.state[nodes, : errors.shape[1], :size]
+    departures = x[:, :-1] - reduced.riccati.state[nodes, :steps, :size]
     distances = np.linalg.norm(departures @ law.scales.state[0][:size, :size], axis=2)
     is_kept = (distances < reduced.limit / 2) & np.isfinite(runs.totals)[:, None]
     weights = is_kept / max(is_kept.sum(), 1) ** 0.5
     missed = np.where(is_kept[..., None], (states - space.decode(x))[:, :-1], 0)
-    residual = _NOISES.residual(weights[..., None] * missed, problem.model._inner)
+    missed = np.pad(weights[..., None] * missed, ((0, 0), (0, spare(steps)), (0, 0)))
+    residual = _NOISES.residual(missed, problem.model._inner)
     usual = float(np.cbrt(weights[is_kept] ** 2 @ distances[is_kept] ** 3))
     return weights[is_kept, None] * errors[is_kept], residual, usual
 

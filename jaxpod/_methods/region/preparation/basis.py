@@ -49,7 +49,8 @@ def choose_modes(
     (runs, length, size), steps = parts[0].shape, parts[0].shape[1] - 1
     rows = np.concatenate([part.reshape(-1, size) for part in parts])
     # Rows with no weight fill them up to what a padded horizon would have.
-    filling = np.zeros(spare(steps) * (runs + len(parts[1]) * (parts[1].shape[1] > 1)))
+    by_step = runs + len(parts[1]) * (parts[1].shape[1] > 1) + len(parts[2]) // steps
+    filling = np.zeros(spare(steps) * by_step)
     rows = jax.device_put(np.pad(rows, ((0, len(filling)), (0, 0))))
     squares = [matrices.norms(inner, part) ** 2 for part in parts]
 
