@@ -8,7 +8,7 @@ import matplotlib
 import numpy as np
 import pytest
 import threadpoolctl
-from helpers import unoptimised
+from helpers import optimised
 from hypothesis import settings
 
 import jaxpod
@@ -17,6 +17,10 @@ from jaxpod._base.devices import as_accelerator
 # The workers, and the processes that tests start, compile each program once between them.
 os.environ["JAXPOD_CACHE"] = str(Path(__file__).parent.parent / ".pytest_cache" / "programs")
 jax.config.update("jax_enable_x64", True)
+# For what the tests jit themselves, and for single operations. The library's options override it.
+jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.getenv('XLA_FLAGS', '')}"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Beside another worker, BLAS's threads spin on the cores that they are waiting for.
 threadpoolctl.threadpool_limits(1, "blas")
@@ -41,7 +45,7 @@ GROUPS = {
     ],
 }
 # The other files' problems are so small that optimising their code takes longer than it saves.
-AS_SHIPPED = {*GROUPS["regional"], *GROUPS["tube"], "flows", "large", "paper", "store"}
+AS_SHIPPED = {*GROUPS["regional"], "flows", "large", "paper", "store"}
 
 
 # These begin first, so that neither worker waits long for the other at the end.
@@ -115,8 +119,7 @@ def random():
 
 @pytest.fixture(autouse=True, scope="module")
 def unoptimised_if_tiny(request):
-    is_tiny = request.path.stem.removeprefix("test_") not in AS_SHIPPED
-    with unoptimised() if is_tiny else contextlib.nullcontext():
+    with optimised(int(request.path.stem.removeprefix("test_") in AS_SHIPPED)):
         yield
 
 

@@ -13,7 +13,7 @@ import jax
 import jax.export
 import numpy as np
 import psutil
-from helpers import unoptimised
+from helpers import optimised
 
 import jaxpod
 from jaxpod._base.devices import as_accelerator
@@ -115,5 +115,5 @@ def solve(names, *cluster):
 
 
 if __name__ == "__main__":
-    with unoptimised():  # as in the tests that it is compared with
+    with optimised(0):  # as in the tests that it is compared with
         {"export": export, "solve": solve}[sys.argv[1]](*sys.argv[2:])

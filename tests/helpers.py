@@ -14,6 +14,7 @@ import jaxpod
 from jaxpod._base import compiling
 
 ROOT = Path(__file__).parent.parent
+LEVEL = "xla_backend_optimization_level"
 
 
 def spot(middle, width, height):
@@ -53,17 +54,19 @@ def dense(model):
     return [scipy.sparse.csr_array(parts[name]).toarray() for name in ("A", "B", "weight")]
 
 
-def unoptimised():
-    """Compile with no optimisation, but for the networks' fits, which most problems share."""
+def optimised(level):
+    """Compile at this level; but not hot programs, nor the networks' fits, which problems share."""
     executable, fits = compiling._executable, ("improved", "_critic", "_fitted")
 
     @functools.wraps(executable)
-    def quickly(call, types, options, settings):
-        if compiling.HASTE.items() <= set(options) and call.function.__name__ not in fits:
-            options = tuple((dict(options) | {"xla_backend_optimization_level": 0}).items())
+    def at_level(call, types, options, settings):
+        if not compiling.HASTE.items() <= set(options):
+            options = *options, (LEVEL, 3)
+        elif call.function.__name__ not in fits:
+            options = tuple((dict(options) | {LEVEL: level}).items())
         return executable(call, types, options, settings)
 
-    return mock.patch.object(compiling, "_executable", quickly)
+    return mock.patch.object(compiling, "_executable", at_level)
 
 
 def python(*arguments, cwd=None, **environment):

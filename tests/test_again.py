@@ -17,7 +17,8 @@ from jaxpod import Cost, Interval, Limits, Problem, Quadratic, Region, Sensors, 
 from jaxpod._base import compiling, padding
 from jaxpod._learning.fitted import Fitted
 from jaxpod._optimiser.paths import hold
-from jaxpod._problem import repartitioned
+from jaxpod._problem import discretise, repartitioned
+from jaxpod._stepping.panelwise import Panelwise
 from jaxpod._stepping.partition import Partition
 
 STARTS = np.random.default_rng(0).uniform(-1, 1, (320, 2))
@@ -148,6 +149,20 @@ def test_one_program_runs_every_partition_and_nearby_steps_as_scipy_does(needed,
         )
         assert runs.states.shape == (1, steps + 1, 2)
     assert not needed
+
+
+@pytest.mark.parametrize("partition", [(1, 0), (2, 2), (9, 0)])
+def test_a_traced_partition_has_the_slopes_of_a_fixed_one(partition):
+    @jax.jit
+    def slopes(plant):
+        def total(y, u, push):
+            after, cost = plant.step(2, y, u, push)
+            return after @ STARTS[3] + cost
+
+        return jax.value_and_grad(total, (0, 1, 2))(STARTS[0], STARTS[1, :1], STARTS[2])
+
+    plant = discretise(repartitioned(oscillator(discount=0.2), Partition(*partition)))
+    jax.tree.map(assert_allclose, slopes(Panelwise.of(plant)), slopes(plant))
 
 
 def test_a_sweep_of_coefficients_keeps_nothing_of_them(compilations):

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import inspect
 import os
 import shutil
 import time
@@ -34,7 +35,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def compiles(folder, compilations, monkeypatch):
     """Tell whether a process that had nothing in its memory would compile a small program."""
-    monkeypatch.setattr(compiling, "_executable", compiling._executable.__wrapped__)
+    monkeypatch.setattr(compiling, "_executable", inspect.unwrap(compiling._executable))
     monkeypatch.setattr(environment, "installation", environment.installation.__wrapped__)
 
     def call():
@@ -59,10 +60,10 @@ def other_device():
 
 
 @contextlib.contextmanager
-def less_optimised():
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
+def more_optimised():
     jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 CHANGES = {
@@ -79,7 +80,7 @@ CHANGES = {
     "precision": lambda: jax.enable_x64(False),
     "XLA's flags": lambda: mock.patch.dict(os.environ, XLA_FLAGS="--xla_cpu_enable_fast_math=true"),
     "JAX's settings": lambda: jax.threefry_partitionable(False),
-    "JAX's flags": less_optimised,
+    "JAX's flags": more_optimised,
     "our options": lambda: mock.patch.dict(compiling.HASTE, xla_cpu_enable_fast_min_max=True),
     "mesh": lambda: using(jax.sharding.Mesh(jax.devices(), ("all",))),
     "user's mesh": lambda: jax.set_mesh(jax.sharding.Mesh(jax.devices(), ("all",))),
@@ -181,6 +182,14 @@ def test_the_store_keeps_its_size_and_drops_what_was_used_longest_ago(tmp_path, 
         store.get("a")
         time.sleep(0.02)
     assert sorted(each.stem for each in tmp_path.iterdir()) == ["a", "c", "d", "notes"]
+
+
+def test_small_entries_keep_the_size_too_though_few_writes_list_the_folder(tmp_path, random):
+    store = Store(tmp_path, 500_000)
+    with mock.patch.object(Store, "shrink", autospec=True, side_effect=Store.shrink) as shrink:
+        for key in range(1200):
+            store.put(str(key), random.bytes(500))
+    assert 400_000 < sum(store.sizes().values()) <= 500_000 and shrink.call_count < 400
 
 
 def test_writers_that_share_a_full_store_never_read_a_part(tmp_path):

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import platformdirs
 
 CAPACITY = 10**9  # bytes
+_LISTINGS = 200  # of the folder, in the time that it takes to fill
 _SUFFIX = ".program"
 
 
@@ -45,14 +46,17 @@ class Store(NamedTuple):
             if not self._is_private():
                 return
             data = zlib.compress(data, 1)
+            checksum = _checksum(key, data)
             handle, draft = tempfile.mkstemp(_SUFFIX, "draft-", self.folder)
             try:
                 with open(handle, "wb") as file:
-                    file.write(_checksum(key, data) + data)
+                    file.write(checksum + data)
                 os.replace(draft, self.folder / (key + _SUFFIX))
             finally:
                 Path(draft).unlink(missing_ok=True)
-            self.shrink(self.capacity)
+            # Listing a full folder takes a second, so the checksum draws which writes do that.
+            if int.from_bytes(checksum) % self.capacity < _LISTINGS * len(data):
+                self.shrink(self.capacity * 9 // 10)
 
     def sizes(self) -> dict[Path, int]:
         """Give each entry's bytes, the most recently used first."""

@@ -33,6 +33,7 @@ from ...._reduction.subspace import Subspace, with_memory
 from ...._simulation.accuracy import TOLERANCE, coarsened
 from ...._simulation.ensemble import Ensemble
 from ...._stepping.augmented import augmented
+from ...._stepping.panelwise import Panelwise
 from ...._stepping.partition import Partition
 from ...._stepping.plant import Plant
 from .demonstrations import Demonstrations
@@ -77,6 +78,16 @@ class Reduced:
         """Leave out the motion and the cost, for a program that is to serve any."""
         spline = self.spline and updated(self.spline, values=None)
         return updated(self, plants=self.plants.without_model(), spline=spline)
+
+    def panelwise(self) -> "Reduced":
+        """Trace the partition, so that one compiled round serves any. A sampled step has none."""
+        if self.plants.stepper.model.dt is not None:
+            return self
+        plants = unstacked(self.plants)
+        if self.spline is not None:
+            plants = [self.plant_at(node, 0) for node in np.eye(len(self.spline.nodes))]
+        plants, spline = _joined(list(map(Panelwise.of, plants)), self.spline)
+        return updated(self, plants=stacked(plants), spline=spline)
 
     @property
     def has_varied_step(self) -> bool:
@@ -163,12 +174,7 @@ def assemble(
     riccati = stacked(
         [n.projected(spaces, window, a) for n, a in zip(nominals, blends, strict=True)]
     )
-    if spline is not None:
-        leaves = zip(*map(jax.tree.leaves, plants), strict=True)
-        spline = updated(
-            spline, values=[None if _are_equal(each) else xp.stack(each) for each in leaves]
-        )
-        plants = plants[:1]
+    plants, spline = _joined(plants, spline)
     # Starts are drawn among the samples, and at the other targets.
     starts = xp.concatenate([family.held_back, riccati.state[:, -1]])
     distances = xp.linalg.norm(
@@ -211,6 +217,15 @@ def assemble(
         signals=signals,
         preview=preview,
     )
+
+
+def _joined(plants: list[Plant], spline: Spline | None) -> tuple[list[Plant], Spline | None]:
+    """If the plants are those of a spline's nodes, keep the first, and put what varies into it."""
+    if spline is None:
+        return plants, None
+    xp, leaves = numpy_for(plants), zip(*map(jax.tree.leaves, plants), strict=True)
+    values = [None if _are_equal(each) else xp.stack(each) for each in leaves]
+    return plants[:1], updated(spline, values=values)
 
 
 def _are_equal(leaves: tuple[Array, ...]) -> bool:

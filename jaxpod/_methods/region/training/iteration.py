@@ -201,4 +201,4 @@ def validated(iteration: PolicyIteration, reduced: Reduced, training: Training) 
 def _on_device(iteration: PolicyIteration, reduced: Reduced, training: Training) -> tuple:
     """Pad what a stage takes, and give every number a strong type, so that it compiles once."""
     iteration = jax.tree.map(lambda x: np.float64(x) if type(x) is float else x, iteration)
-    return on_device(padded((iteration, reduced, training), reduced.plants.steps))
+    return on_device(padded((iteration, reduced.panelwise(), training), reduced.plants.steps))
