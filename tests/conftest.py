@@ -45,7 +45,7 @@ GROUPS = {
     ],
 }
 # The other files' problems are so small that optimising their code takes longer than it saves.
-AS_SHIPPED = {*GROUPS["regional"], "flows", "large", "paper", "store"}
+AS_SHIPPED = {*GROUPS["regional"], "cases", "flows", "large", "paper", "store"}
 
 
 # These begin first, so that neither worker waits long for the other at the end.

@@ -97,6 +97,7 @@ def test_a_law_that_cannot_be_rerun_gets_a_warning():
 
 
 @pytest.mark.parametrize("is_own", [False, True], ids=["Quadratic", "Cost"])
+@pytest.mark.long
 def test_every_method_minimises_the_true_cost_of_a_stiff_step(is_own):
     """A step is 100 time scales, so the best control is the best steady one, but at first."""
     own = jaxpod.Cost(lambda y, u, t: (y[0] - 1) ** 2 + u @ u)

@@ -103,6 +103,7 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.long
 def test_other_problems_come_within_a_percent(name):
     problem = OTHERS[name]()
     controller = solve(problem)

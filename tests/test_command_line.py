@@ -39,6 +39,7 @@ def test_a_file_gives_json_and_fills_the_cache(problem, file, tmp_path, monkeypa
     assert np.shape(summary["controls"]) == (75, 1) and any((tmp_path / "jaxpod").iterdir())
 
 
+@pytest.mark.long
 def test_a_feedthrough_is_in_the_cost_and_the_roles_are_printed(tmp_path, capsys):
     np.savez(path := tmp_path / "s.npz", A=-np.eye(2), B=[1, 0], C=[1, 0], D=5, x=[0, 1])
     words = ["run", str(path), "--horizon", "1", "--steps", "10", "--bounds", "-1", "1"]

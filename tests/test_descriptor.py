@@ -151,6 +151,7 @@ def test_the_sparse_solver_of_a_gpu_takes_a_saddle_point(name):
 
 
 @pytest.mark.parametrize("name", ["circuit", "geared", "pressure"])
+@pytest.mark.long
 def test_the_baselines_reach_the_riccati_optimum(name):
     case = CASES[name]()
     problem = case.problem()
@@ -248,6 +249,7 @@ def test_the_gradient_in_a_parameter_of_A(index):
     ],
     ids=["reads", "drives", "both", "loop"],
 )
+@pytest.mark.long
 def test_f_may_read_and_enter_the_algebraic_equations(f, z_of):
     """x' = −z + f₁ and 0 = x − z + u + f₂."""
     model = semilinear_model([[0, -1], [1, -1]], [0, 1], f, np.diag([1, 0]), np.eye(2))

@@ -30,6 +30,7 @@ def test_every_stage_lowers_for_cuda(x64):
         assert max(map(len, module.splitlines())) < 200_000, "A large constant was captured."
 
 
+@pytest.mark.long
 def test_a_stage_of_rounds_needs_nothing_from_the_host():
     iteration, reduced, training, none = jax.device_put(device_worker.first_stage())
     four = jax.device_put(np.int32(4))

@@ -64,6 +64,7 @@ def test_sampled_matrices_give_scipys_discrete_riccati_gain():
 
 
 @pytest.mark.parametrize("kind", PROBLEMS)
+@pytest.mark.long
 def test_the_tube_solves_and_saves(kind, tmp_path):
     problem = PROBLEMS[kind]()
     jaxpod.save(solve(problem), tmp_path / "law.npz")

@@ -41,6 +41,7 @@ def test_it_converges_at_first_order_to_a_value_that_is_not_quadratic():
     assert np.log(coarse / fine) / np.log(4) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.long
 def test_it_matches_the_algebraic_riccati_solution_at_any_time(random):
     A, B = np.array([[0, 1.0], [1, 0.2]]), np.array([[0], [1.0]])
     points = random.uniform(-0.8, 0.8, (9, 2))

@@ -95,6 +95,7 @@ def penalised(y, u, t):
     ],
     ids=["finite elements", "a penalty", "minmod", "a pulse", "a root", "a rule in a stencil"],
 )
+@pytest.mark.long
 def test_a_form_has_the_functions_value_and_derivatives(function, form, scale, time, random):
     is_cost = function is penalised
     whole = Projected(Partial(function), 0.01 * X, MODES, None if is_cost else MODES / N)

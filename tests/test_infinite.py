@@ -67,6 +67,7 @@ def law(spring):
     return solve(spring, Region(random.uniform(-1.5, 1.5, (256, 2)), targets=targets))
 
 
+@pytest.mark.long
 def test_the_target_is_an_equilibrium_with_the_riccati_gain(spring, law):
     target = np.array([0.5, 0])
     assert law(target, 0.0) == approx(0.5**3 - 0.5)
@@ -76,6 +77,7 @@ def test_the_target_is_an_equilibrium_with_the_riccati_gain(spring, law):
     np.testing.assert_allclose(simulate(longer, law).states[-1], target, atol=1e-12)
 
 
+@pytest.mark.long
 def test_a_new_set_point_is_near_optimal_and_compiles_nothing(spring, law, random, compilations):
     target = np.array([-0.83, 0])
     law(target, 0.0)
@@ -88,6 +90,7 @@ def test_a_new_set_point_is_near_optimal_and_compiles_nothing(spring, law, rando
         law.aim([2.0, 0])
 
 
+@pytest.mark.long
 def test_the_set_point_changes_while_running(spring, law):
     def switching(y, t):
         return law.aim(jnp.where(t < 9, 0.9, -0.3) * np.array([1, 0]))(y, t)
@@ -120,6 +123,7 @@ def test_a_model_that_is_singular_at_zero_finds_its_steady_state_from_the_start(
     assert regulator(np.full(3, 2.0), 0.0) == approx(0.5**0.5)
 
 
+@pytest.mark.long
 def test_a_longer_step_than_the_law_was_solved_for_warns(spring, law):
     with pytest.warns(jaxpod.TrustWarning, match="raise the steps with it"):
         simulate(dataclasses.replace(spring, horizon=12.0), law)

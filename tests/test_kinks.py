@@ -108,6 +108,7 @@ def test_tanks_at_one_level_are_optimised():
     ],
 )
 @jax.enable_x64(False)
+@pytest.mark.long
 def test_a_growth_model_rests_at_its_modified_golden_rule(power, utility, discount, controls):
     model = jaxpod.semilinear_model([[-0.2]], [-1], lambda k: k**power)
     cost = Cost(lambda y, u, t: utility(u[0]))

@@ -65,6 +65,7 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.long
 def test_a_function_takes_the_cheapest_form_that_reproduces_it(name, random):
     function, entries = FUNCTIONS[name]
     is_cost = jax.eval_shape(function, X, X[:1], 0.0).shape == ()

@@ -95,6 +95,7 @@ def plain():
     return learn(box.plant(), *SETTINGS, budget=400 * STEPS), box.calls
 
 
+@pytest.mark.long
 def test_it_stops_once_the_cost_no_longer_falls(plain):
     law, calls = plain
     assert law.report.converged and calls < 100 * STEPS and springs_cost(law) < 1.001
@@ -106,6 +107,7 @@ def are_the_same(law, other):
     return all(np.array_equal(*pair) for pair in pairs)
 
 
+@pytest.mark.long
 def test_a_second_call_resumes_from_the_log(plain, tmp_path):
     def interrupted(y, u):
         if box.calls == 30 * STEPS + 5:
@@ -131,6 +133,7 @@ def test_a_log_of_format_1_still_opens(tmp_path):
         learn(Box(lambda y, u: 1 / 0).plant(), *SETTINGS, log=tmp_path)
 
 
+@pytest.mark.long
 def test_threads_give_the_same_law_from_copies_of_the_simulator(plain):
     with ThreadPoolExecutor(3) as pool:
         law = learn((box := Box()).plant(), *SETTINGS, budget=400 * STEPS, executor=pool)
@@ -232,6 +235,7 @@ def test_a_hundred_thousand_entries_any_cost_and_a_finite_set():
     assert springs_cost(law, range(3), lambda y: y @ shapes) < 1.3
 
 
+@pytest.mark.long
 def test_a_run_that_blows_up_is_kept_as_far_as_it_is_sound():
     box = Box(lambda y, u: spring(y, u) * (np.nan if abs(u[0]) > 0.5 and box.calls < 200 else 1))
     law = learn(box.plant(), *SETTINGS, budget=400 * STEPS)

@@ -30,7 +30,7 @@ def as_case(page):
     """Other tests solve problems like those of the slowest pages."""
     is_long = page.stem in ("parameters", "within-limits", "no-end", "family", "sensors")
     is_long |= page.stem in ("README", "from-a-file", "gradients", "flows", "simulator", "preview")
-    is_long |= page.stem in ("jax-simulator", "field", "margins")
+    is_long |= page.stem in ("jax-simulator", "field", "margins", "export")
     return pytest.param(page, id=page.stem, marks=[pytest.mark.long] * is_long)
 
 

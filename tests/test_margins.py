@@ -133,6 +133,7 @@ def test_several_inputs_in_any_units(random):
     np.testing.assert_allclose(*numbers, 1e-4)
 
 
+@pytest.mark.long
 def test_a_large_loop_is_known_by_its_pulses(monkeypatch):
     model = jaxpod.advection_diffusion((0, 1), 1 / 80, 0.05, 0.5, actuator=lambda x: x < 0.3)
     problem = Problem(model, 1.0, 4.0, 20, FREE, Quadratic(1e-3), infinite=True)
@@ -195,6 +196,7 @@ def test_plants_with_no_end_are_mapped_as_they_run_alone(cost):
             jax.grad(run)(samples[0])
 
 
+@pytest.mark.long
 def test_a_verdict_bounds_the_share_that_is_held():
     """A control within ±1 can hold y' = y + u only from within ±1."""
     problem = Problem(jaxpod.linear_model([[1]], [1]), 0.5, 6.0, 20, Interval(-1, 1), infinite=True)

@@ -52,12 +52,14 @@ def test_a_goal_ends_the_rounds_sooner_and_is_met():
     assert jaxpod.assess(PROBLEM, law, STARTS[:32]).gap < 0.02
 
 
+@pytest.mark.long
 def test_a_goal_that_is_missed_is_warned_of():
     with pytest.warns(jaxpod.TrustWarning) as caught:
         solve(PROBLEM, Region(STARTS[32:], goal=1e-6, rounds=8))
     assert any("and the goal was" in str(each.message) for each in caught)
 
 
+@pytest.mark.long
 def test_a_time_limit_gives_the_best_law_so_far_with_its_own_report(clock):
     with warnings.catch_warnings(action="ignore", category=jaxpod.TrustWarning):
         law = solve(PROBLEM, Region(STARTS[32:], seconds=40.0))
@@ -67,12 +69,14 @@ def test_a_time_limit_gives_the_best_law_so_far_with_its_own_report(clock):
     assert abs(jaxpod.assess(PROBLEM, law, STARTS[:32]).gap - report.gap) < report.gap
 
 
+@pytest.mark.long
 def test_a_limit_that_is_too_short_for_any_round_gives_lqr_and_names_the_remedy():
     late = mock.patch.object(monitor.Monitor, "spent", lambda _: 9.0)
     with late, pytest.warns(jaxpod.TrustWarning, match="Raise Region's `seconds`"):
         assert len(solve(PROBLEM, Region(STARTS[32:], seconds=1.0)).report.costs) == 1
 
 
+@pytest.mark.long
 def test_the_check_takes_at_most_a_quarter_and_says_how_many_starts_it_had(clock):
     report = solve(PROBLEM, Region(STARTS[32:], goal=5e-3)).report
     checking = clock[0] - 30 * (len(report.costs) - 1)
@@ -82,6 +86,7 @@ def test_the_check_takes_at_most_a_quarter_and_says_how_many_starts_it_had(clock
 
 @pytest.mark.filterwarnings("ignore:.*and the goal was")
 @pytest.mark.parametrize("progress", [None, False])
+@pytest.mark.long
 def test_a_log_hears_of_a_solve_only_after_a_minute(progress, clock, capsys):
     solve(PROBLEM, Region(STARTS[32:], goal=1e-5), progress=progress)
     lines = capsys.readouterr().err.splitlines()
@@ -90,6 +95,7 @@ def test_a_log_hears_of_a_solve_only_after_a_minute(progress, clock, capsys):
         assert lines[0].startswith("jaxpod, 60 s: training, cost ") and "estimated gap" in lines[0]
 
 
+@pytest.mark.long
 def test_the_display_names_the_phase_the_cost_and_the_gap(capsys):
     solve(PROBLEM, Region(STARTS[32:]), progress=True)
     assert "training, cost " in (shown := capsys.readouterr().err) and "estimated gap" in shown

@@ -75,6 +75,7 @@ def test_a_regional_law_is_optimal_and_has_margins(step, random):
     assert jaxpod.margins(problem, law).gain[0] == approx(-1 / slope, 1e-4)
 
 
+@pytest.mark.long
 def test_a_run_that_diffrax_gives_up_on_blows_up_alone():
     problem = pendulum(lambda y, u: by_diffrax(y, u, lambda y, u: y**2))
     costs = jax.vmap(lambda y: simulate(problem, 0.0, y).cost)(np.array([[0.1, 0], [2.0, 0]]))

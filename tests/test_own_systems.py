@@ -14,6 +14,7 @@ import jaxpod
 from jaxpod import Interval, Problem, Quadratic, simulate, solve
 
 
+@pytest.mark.long
 def test_lqr_and_the_open_loop_optimum_agree_without_bounds(random):
     A, B = random.standard_normal((5, 5)) - np.eye(5), random.standard_normal((5, 2))
     cost = Quadratic([[0.2, 0.05], [0.05, 0.1]], 2.0, random.standard_normal((21, 5)))
@@ -101,6 +102,7 @@ def test_an_offset_in_the_state_narrows_the_tube_unless_its_spread_is_given():
         solve(kelvin, jaxpod.Tube(spread=0.1))
 
 
+@pytest.mark.long
 def test_a_cost_with_no_derivative_at_zero_is_still_minimised(problem):
     cost = jaxpod.Cost(lambda y, u, t: 0.1 * y @ y + 0.01 * jnp.linalg.norm(u) ** 2)
     own = dataclasses.replace(problem, cost=cost)

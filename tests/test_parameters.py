@@ -97,11 +97,13 @@ def offset_free():
 
 
 @pytest.mark.parametrize("gain", [0.7, 1.4])
+@pytest.mark.long
 def test_a_plant_with_another_gain_settles_on_the_set_point(gain, offset_free):
     assert simulate(tanks(gain, 600), offset_free).states[300:, 1].mean() == approx(1, abs=3e-3)
     assert abs(simulate(tanks(gain, 600), offset_free.controller).states[-1, 1] - 1) > 0.03
 
 
+@pytest.mark.long
 def test_a_long_spell_at_a_bound_winds_nothing_up(offset_free):
     def recovery(spell):
         leak = np.zeros((600, 2))
@@ -114,6 +116,7 @@ def test_a_long_spell_at_a_bound_winds_nothing_up(offset_free):
 
 
 @needs_compiler
+@pytest.mark.long
 def test_an_offset_free_loop_agrees_in_c(offset_free, tmp_path):
     run = simulate(tanks(0.7, 600), offset_free)
     np.testing.assert_allclose(

@@ -68,6 +68,7 @@ def test_it_saves_and_plots(bistable, law, unseen, verdict, tmp_path):
     plt.close("all")
 
 
+@pytest.mark.long
 def test_retune_carries_on_and_needs_a_count_of_rounds_to_be_transformed(bistable, law, unseen):
     other = dataclasses.replace(bistable, cost=Quadratic(0.2))
     retuned = jaxpod.retune(law, other)

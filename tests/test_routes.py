@@ -26,6 +26,7 @@ def swing(monkeypatch):
     return hard.swing()
 
 
+@pytest.mark.long
 def test_a_falling_pole_is_caught_the_first_time_that_it_comes_up(swing):
     """Each further turn costs about 12, and plain descent settles for two or three."""
     problem, start = swing[0], np.array([-0.2, -0.9, -0.1, -0.8])

@@ -19,6 +19,7 @@ FORMAT_6_NUMBERS = [1.28848409, 1.07016013, 0.72368567, 0.395101638, 0.036852557
 FORMAT_7_NUMBERS = [0.5, 0.358320521, -0.5, 0.100187416]
 
 
+@pytest.mark.long
 def test_a_new_process_gives_the_same_control(problem, controller, tmp_path):
     jaxpod.save(controller, path := tmp_path / "law.npz")
     code = f"import jaxpod, numpy; print(jaxpod.load({str(path)!r})(numpy.full(49, 0.01), 1.0)[0])"

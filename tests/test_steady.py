@@ -223,6 +223,7 @@ def in_units(seed, states, inputs, outputs, time, level):
 
 
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.long), 2, 3])
+@pytest.mark.long
 def test_units_change_no_law_and_no_warning(seed, either_precision):
     ones = [np.ones(4), np.ones(2), np.ones(3), 1.0, 1.0]
     expected, random = in_units(seed, *ones), np.random.default_rng(seed)

@@ -192,6 +192,7 @@ def test_small_entries_keep_the_size_too_though_few_writes_list_the_folder(tmp_p
     assert 400_000 < sum(store.sizes().values()) <= 500_000 and shrink.call_count < 400
 
 
+@pytest.mark.long
 def test_writers_that_share_a_full_store_never_read_a_part(tmp_path):
     code = (
         "import pathlib, random, sys; from jaxpod._base.store import Store\n"

@@ -56,6 +56,7 @@ def assert_same(work, seeds=(1, 2)):
 
 
 @pytest.mark.parametrize("infinite", [False, True])
+@pytest.mark.long
 def test_the_baselines(infinite):
     def work(units):
         problem = units.problem(infinite=infinite)

@@ -15,10 +15,21 @@ from .._base.compiling import compiled
 from .._base.devices import on_device
 from .._base.layout import Layout
 from .._base.padding import by_step
-from .._base.tree import Array, Index, Numbers, is_traced, numpy_for, pytree, static, updated
+from .._base.tree import (
+    Array,
+    Index,
+    Numbers,
+    is_outermost,
+    is_traced,
+    numpy_for,
+    pytree,
+    static,
+    updated,
+)
 from .._models.starts import checked_start
 from .._objective.costs import sample
 from .._problem import Problem, check_problem, discretise, with_traced_rest
+from .._stepping.panelwise import Panelwise
 from .._stepping.plant import Plant, has_heavy_model
 from .accuracy import accurately, error_of, warn_if_inaccurate
 from .ensemble import Ensemble
@@ -143,10 +154,12 @@ def simulate(
         )
 
     def attempt(problem: Problem, _: Run | None) -> tuple[Run, Ensemble]:
+        # Only a transformation may need all the slopes, which a fixed partition has.
+        plant = Panelwise.of(discretise(problem)) if is_outermost() else discretise(problem)
         if isinstance(controller, OutputFeedback):
-            run = controller._run(discretise(problem), initial, disturbance, seed)
+            run = controller._run(plant, initial, disturbance, seed)
         else:
-            run = run_plant(discretise(problem), law, initial, disturbance)
+            run = run_plant(plant, law, initial, disturbance)
         return run, alone(run, disturbance)
 
     try:
