@@ -15,6 +15,7 @@ from jaxpod._base import compiling
 
 ROOT = Path(__file__).parent.parent
 LEVEL = "xla_backend_optimization_level"
+NO_EMITTERS = "--xla_cpu_use_fusion_emitters=false"
 
 
 def spot(middle, width, height):
@@ -61,7 +62,7 @@ def optimised(level):
     @functools.wraps(executable)
     def at_level(call, types, options, settings):
         if not compiling.HASTE.items() <= set(options):
-            options = *options, (LEVEL, 3)
+            options = *options, (LEVEL, 3), ("xla_cpu_use_fusion_emitters", True)
         elif call.function.__name__ not in fits:
             options = tuple((dict(options) | {LEVEL: level}).items())
         return executable(call, types, options, settings)
@@ -71,7 +72,8 @@ def optimised(level):
 
 def python(*arguments, cwd=None, **environment):
     """Run a fresh interpreter, which must succeed, and return what it prints."""
-    command, env = [sys.executable, *map(str, arguments)], os.environ | environment
+    usual = {"XLA_FLAGS": os.getenv("XLA_FLAGS", "").replace(NO_EMITTERS, "").strip()}
+    command, env = [sys.executable, *map(str, arguments)], os.environ | usual | environment
     done = subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=env, timeout=600)
     assert done.returncode == 0, done.stderr
     return done.stdout
