@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 from helpers import approx, scipy_cost
 from numpy.testing import assert_allclose
-from test_learning import SETTINGS, STEPS, Box, spring
 
 import jaxpod
 from jaxpod import Cost, Interval, Limits, Problem, Quadratic, Region, Sensors, Tube, solve
@@ -95,8 +94,16 @@ def test_a_second_solve_compiles_nothing(change, compilations, needed):
 @pytest.mark.long
 def test_no_renewal_within_learn_compiles_and_nor_does_another_plant(compilations, needed):
     def learnt(a):
-        box = Box(lambda y, u: spring(y, a * u) - 0.02 * a * y**3)
-        return jaxpod.learn(box.plant(), *SETTINGS, budget=40 * STEPS)
+        def reset(seed):
+            y[:] = np.random.default_rng(seed).uniform(-1, 1, 2)
+            return y.copy()
+
+        def step(u):
+            y[:] += 0.1 * np.array([y[1], a * u[0] - y[0]]) - 0.02 * a * y**3
+            return y.copy()
+
+        y, plant = np.zeros(2), jaxpod.Simulator(reset, step, 1, 0.1)
+        return jaxpod.learn(plant, 2.0, 20, Interval(-2, 2), Quadratic(0.1), budget=800)
 
     def counting(fitted):
         counts.append(len(compilations) + len(needed))

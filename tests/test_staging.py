@@ -59,6 +59,7 @@ KINDS = {
     "array": lambda a: lambda y: (a + np.eye(3)) @ jnp.tanh(y),
     "indices": lambda a: lambda y: y[np.roll([0, 1, 2], int(a))] * (np.arange(3) < a),
     "exponent": lambda a: lambda y: (2 + y) ** (a + 0.25),
+    "table": lambda a: lambda y: jnp.einsum("i,i->i", y, jnp.interp(y, np.sort(Y) * 2, a * Y)),
     "clip": lambda a: lambda y: jnp.clip(3 * y, -a, a),
     "complex": lambda a: lambda y: jnp.fft.ifft((1 + a * 1j) * jnp.fft.fft(y)).real,
     "sparse": by_sparse,

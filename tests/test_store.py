@@ -258,7 +258,7 @@ print(sum("backend" in each for each in names), value, before.items() <= jax.con
 @pytest.mark.parametrize("has_jaxs_own", [False, True])
 def test_a_second_process_compiles_nothing_and_says_nothing(has_jaxs_own, folder, tmp_path):
     settings = {}
-    if has_jaxs_own:  # What JAX loads from its own cache must be fit for ours.
+    if has_jaxs_own:  # What JAX loads from its own cache must not spoil ours.
         settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "TF_CPP_MIN_LOG_LEVEL": "3"}
         settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         python("-c", SECOND_PROCESS, 0.1, JAXPOD_CACHE="", **settings)

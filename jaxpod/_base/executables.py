@@ -18,6 +18,9 @@ from .fingerprint import Fingerprinted
 
 def to_bytes(program: jax.stages.Compiled) -> bytes | None:
     """Give None for a program that cannot leave its process, as one that calls Python cannot."""
+    # What JAX may have loaded from its own cache would be written without its machine code.
+    if jax.config.values["jax_compilation_cache_dir"]:
+        return None
 
     class Pickler(pickle.Pickler):
         def persistent_id(self, value: Any) -> str | None:

@@ -25,7 +25,7 @@ _NAMED = {"builtins", "numpy", "jax", "jaxlib", "jaxpod"}
 _BY_REPR = (
     *(type(None), type(...), bool, int, float, complex, str, bytes, slice, range, enum.Enum),
     *(np.dtype, jax.core.ShapedArray, jax.ShapeDtypeStruct, jax.Device),
-    *(jax.sharding.PartitionSpec, jax.sharding.SingleDeviceSharding, jax.sharding.AbstractMesh),
+    *(jax.sharding.PartitionSpec, jax.sharding.AbstractMesh),
 )
 
 
@@ -107,6 +107,10 @@ def _parts_of(value: Any) -> Iterable[Any] | None:
         return value.abstract_mesh, value.devices.tolist()
     if isinstance(value, jax.sharding.NamedSharding):
         return value.mesh, value.spec, value.memory_kind
+    if isinstance(value, jax.sharding.Sharding) and len(value.device_set) == 1:
+        return *value.device_set, value.memory_kind
+    if hasattr(value, "expand") and hasattr(value, "in_avals"):  # such as einsum, in later JAX
+        return vars(value).items()
     if isinstance(value, jax.extend.core.ClosedJaxpr | jax.extend.core.Jaxpr):
         lifter = Lifter()
         inputs = [each.aval for each in getattr(value, "jaxpr", value).invars]

@@ -62,7 +62,7 @@ class Lifter:
         if id(value) not in self.places:
             self.places[id(value)] = len(self.arrays), value
             # A copy, since its owner may change a NumPy array in place.
-            self.arrays.append(np.array(value) if isinstance(value, np.ndarray) else value)
+            self.arrays.append(value if isinstance(value, jax.Array) else np.array(value))
         return routine.ReadArray(self.places[id(value)][0], dtype)
 
     def operation(self, equation: Any, orders: int, is_held: list[bool]) -> Operation:
