@@ -1,4 +1,5 @@
 import json
+import os
 
 import jax
 import numpy as np
@@ -23,7 +24,9 @@ FORMAT_7_NUMBERS = [0.5, 0.358320521, -0.5, 0.100187416]
 def test_a_new_process_gives_the_same_control(problem, controller, tmp_path):
     jaxpod.save(controller, path := tmp_path / "law.npz")
     code = f"import jaxpod, numpy; print(jaxpod.load({str(path)!r})(numpy.full(49, 0.01), 1.0)[0])"
-    assert float(python("-c", code, JAX_ENABLE_X64="1")) == controller(np.full(49, 0.01), 1.0)[0]
+    alike = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "XLA_FLAGS": os.getenv("XLA_FLAGS", "")}
+    found = python("-c", code, JAX_ENABLE_X64="1", **alike)
+    assert float(found) == controller(np.full(49, 0.01), 1.0)[0]
     assert repr(jaxpod.load(path)) == repr(controller)
 
 
