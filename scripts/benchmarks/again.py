@@ -23,18 +23,19 @@ CELLS: dict[str, dict[str, Any]] = {
     "A new coefficient in f": {"growth": 1.1},
     "A new horizon": {"horizon": 3.5},
     "56 steps after 60": {"steps": 56},
-    "A new f of the same shapes": {"gain": jnp.sin},
+    "A new f of the same shapes": {"has_sine": True},
 }
 NEW_PROCESS = {"A new process, with a new coefficient": {"growth": 0.9}}
 REPEATS, SWEEP, CALLS = 3, 200, 1000
 
 
 def rod(
-    growth: float = 1.0, horizon: float = 3.0, steps: int = 60, gain: Callable = lambda y: y
+    growth: float = 1.0, horizon: float = 3.0, steps: int = 60, has_sine: bool = False
 ) -> Problem:
     """bistable, as a user would write it."""
     case = jaxpod.cases.problem("bistable")
     A, B, weight = (case.model.matrices()[name] for name in ("A", "B", "weight"))
+    gain = jnp.sin if has_sine else lambda y: y
     model = jaxpod.semilinear_model(A, B, lambda y: growth * gain(y) - y**3, weight=weight)
     return Problem(model, case.initial, horizon, steps, case.controls, case.cost)
 
@@ -110,11 +111,19 @@ def moved() -> dict[str, float]:
     return {name: seconds / CALLS for name, seconds in race(calls, rounds=3)[0].items()}
 
 
-def main() -> None:
-    beside_adam()
+def from_python() -> None:
     header("From Python, on an oscillator", "Call", "Milliseconds")
     for name, seconds in afresh(moved, is_wide=False).items():
         row(name, f"{1e3 * seconds:.2f}")
+
+
+def over_a_sweep() -> None:
     counts, used = (10, 50, 100, SWEEP), afresh(swept, is_wide=False)
     header("A sweep over its damping", "After so many solves", *map(str, counts))
     row("Memory, MB", *(round(used[count - 1]) for count in counts))
+
+
+def main() -> None:
+    beside_adam()
+    from_python()
+    over_a_sweep()
