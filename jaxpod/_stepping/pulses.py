@@ -26,7 +26,7 @@ def panels_for_time(
     if is_traced(function, y, u, dt) or not _reads_time(function, y, u):
         return 0
     indices = filled(np.arange(float(steps)), steps)
-    most = 2 ** int(np.log2(np.clip(_ENTRIES / (2 * len(indices) * len(y)), 1, _MOST_PANELS)))
+    most = 2 ** int(np.log2(np.clip(_ENTRIES / (2 * steps * len(y)), 1, _MOST_PANELS)))
     with jax.core.eval_context():
         values = _sampled(function, y, u, dt, indices, np.linspace(0, 1, 2 * most + 1))
     if is_traced(values):  # It reads a traced number that is no argument of it.
