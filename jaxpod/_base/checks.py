@@ -114,9 +114,8 @@ def real(name: str, value: Any, may_be_infinite: bool = False) -> Array:
         raise ValueError(f"{name} contains NaN. Give numbers, or infinity for none.")
     if not (may_be_infinite or is_finite.all()):
         raise ValueError(f"{name} contains NaN or infinity. Give finite numbers.")
-    if np.abs(array).max(initial=0, where=is_finite) > float(
-        np.finfo(jax.dtypes.canonicalize_dtype(float)).max
-    ):
+    largest = float(np.finfo(jax.dtypes.canonicalize_dtype(float)).max)
+    if np.abs(array).max(initial=0, where=is_finite) > largest:
         raise ValueError(f"{name} overflows float32. Rescale it, or set JAX_ENABLE_X64=1.")
     return array
 
