@@ -15,6 +15,9 @@ from .tree import Array, Scalar, numpy_for
 Network: TypeAlias = list[Array]
 
 _INPUTS = 32  # that those of a fit are rounded up to
+_SINGLE = (
+    np.float32
+)  # for every fit: it is twice as quick, and a batch's noise dwarfs round-off
 _RECENT = 32  # gradients, from whose second moments the next descent takes its axes
 
 
@@ -25,24 +28,24 @@ def blank(sizes: list[int], seed: Any) -> Network:
     return [*layers, np.zeros((sizes[-2] + 1, sizes[-1]))]
 
 
-def widened(inputs: Array) -> Array:
+def inputs_for_fit(inputs: Array) -> Array:
     """Pad a network's inputs with zeros, so that one compiled fit serves many problems."""
-    spare = -inputs.shape[-1] % _INPUTS
-    return numpy_for(inputs).pad(inputs, [(0, 0)] * (inputs.ndim - 1) + [(0, spare)])
+    spare = [(0, 0)] * (inputs.ndim - 1) + [(0, -inputs.shape[-1] % _INPUTS)]
+    return numpy_for(inputs).pad(inputs, spare).astype(_SINGLE)
 
 
-def for_widened(network: Network) -> Network:
-    """Give the network that reads `widened` inputs."""
+def for_fit(network: Network) -> Network:
+    """Give the network that reads `inputs_for_fit`."""
     xp = numpy_for(network)
-    first = xp.asarray(network[0])
-    return [xp.vstack([widened(first[:-1].T).T, first[-1:]]), *network[1:]]
+    first, *rest = (xp.asarray(layer, _SINGLE) for layer in network)
+    return [xp.vstack([inputs_for_fit(first[:-1].T).T, first[-1:]]), *rest]
 
 
-def narrowed(network: Network, inputs: int) -> Network:
-    """Undo `for_widened`."""
+def from_fit(network: Network, inputs: int) -> Network:
+    """Undo `for_fit`."""
     xp = numpy_for(network)
-    first = xp.asarray(network[0])
-    return [xp.vstack([first[:inputs], first[-1:]]), *network[1:]]
+    first, *rest = (xp.asarray(layer, jax.dtypes.canonicalize_dtype(float)) for layer in network)
+    return [xp.vstack([first[:inputs], first[-1:]]), *rest]
 
 
 def evaluate(network: Network, inputs: Array) -> Array:
@@ -69,12 +72,13 @@ class Fit(NamedTuple):
     """A network, and for each layer the second moments of its gradient's rows and columns."""
 
     network: Network
-    moments: list[tuple[Array, Array]]
+    moments: list[tuple[Array, ...]]
 
     @classmethod
     def of(cls, network: Network) -> "Fit":
         return cls(
-            network, [(np.zeros((a, a)), np.zeros((b, b))) for a, b in map(np.shape, network)]
+            network,
+            [tuple(np.zeros((n, n), _SINGLE) for n in layer.shape) for layer in network],
         )
 
 
@@ -89,27 +93,27 @@ def descend(
     steps, axes = len(picks), jax.tree.map(_principal_axes, fit.moments)
     adam = optax.scale_by_adam(b1=0.9, b2=0.97, eps=1e-12)
     # The rate rises and falls, since Adam starts afresh and the last steps set the noise.
-    shares = np.interp(np.arange(steps), [-1, steps / 10, steps], [0, 1, 0])
+    rates = rate * np.interp(np.arange(steps), [-1, steps / 10, steps], [0, 1, 0])
 
     def loss(network: Network, picks: Array) -> Array:
         batch = jax.tree.map(lambda part: part[(len(part) * picks).astype(jnp.uint32)], examples)
         return jnp.mean(jax.vmap(error, (None, 0))(network, batch))
 
     def step(state: tuple[Network, Any], at: tuple[Array, Array]) -> tuple[tuple, Network]:
-        (network, memory), (picks, share) = state, at
+        (network, memory), (picks, rate) = state, at
         slopes = jax.grad(loss)(network, picks)
         turned = [left.T @ each @ right for each, (left, right) in zip(slopes, axes, strict=True)]
         moves, memory = adam.update(turned, memory)
         network = [
-            layer - share * rate * (left @ move @ right.T)
+            layer - rate * (left @ move @ right.T)
             for layer, move, (left, right) in zip(network, moves, axes, strict=True)
         ]
         return (network, memory), slopes
 
     (network, _), slopes = jax.lax.scan(
-        step, (fit.network, adam.init(fit.network)), (picks, shares)
+        step, (fit.network, adam.init(fit.network)), (picks, rates.astype(_SINGLE))
     )
-    moments = [
+    moments: list[tuple[Array, ...]] = [
         (left / 2 + jnp.einsum("sab,scb->ac", G, G), right / 2 + jnp.einsum("sab,sac->bc", G, G))
         for G, (left, right) in zip((G[-_RECENT:] for G in slopes), fit.moments, strict=True)
     ]
@@ -142,6 +146,6 @@ class Annealing(NamedTuple):
 @jax.jit
 def _principal_axes(moment: Array) -> Array:
     # A graded ridge orders the axes that the gradients leave free, or round-off would.
-    ridge = np.diag(np.linspace(1e-6, 2e-6, len(moment)) / len(moment))
+    ridge = np.diag(np.linspace(1e-6, 2e-6, len(moment), dtype=moment.dtype) / len(moment))
     scaled = moment / (jnp.trace(moment) + jnp.finfo(moment.dtype).tiny)
     return jax.lax.linalg.eigh(jnp.add(scaled, ridge), symmetrize_input=False)[0]

@@ -100,8 +100,8 @@ def with_network(
     steps, inputs = reduced.plants.steps, len(blank.network[0]) - 1
     given = *padded((blank, outcome, reduced), steps), learner, key_for(seed, -2)
     examples, picks, usual = _examples(*given)
-    layers = _fitted(network.for_widened(blank.network), examples, picks, outcome.floor)
-    layers = network.narrowed(jax.device_get(layers), inputs)
+    layers = _fitted(network.for_fit(blank.network), examples, picks, outcome.floor)
+    layers = network.from_fit(jax.device_get(layers), inputs)
     motion = updated(blank, network=layers, reach=np.asarray(usual) * blank.reach)
     if not outcome.keeps_slopes:
         return motion
@@ -162,7 +162,7 @@ def _examples(
     rows = jnp.searchsorted(jnp.cumsum(odds), odds.sum() * (np.arange(count) + 0.5) / count)
     inputs, misses = inputs[rows], misses[rows]
     usual = jnp.median(jnp.linalg.norm(misses, axis=1)) + 1e-30
-    return (network.widened(inputs), misses / usual), picks, usual
+    return (network.inputs_for_fit(inputs), misses / usual), picks, usual
 
 
 @compiled()

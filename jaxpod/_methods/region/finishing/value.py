@@ -4,9 +4,10 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ...._base.compiling import compiled
-from ...._base.network import Annealing, Network, for_widened, narrowed, widened
+from ...._base.network import Annealing, Network, for_fit, from_fit, inputs_for_fit
 from ...._base.padding import padded
 from ...._base.randomness import key_for, uniforms
 from ...._base.tree import Array, Index, numpy_for, updated
@@ -17,15 +18,19 @@ from ..preparation.scaling import radii
 from ..training.rounds import Learner, visited_share
 from ..training.visits import Visits
 
-Pair: TypeAlias = tuple[
-    ValueFeatures, Array, Array
-]  # two neighbours, their values, and their scale
+# Two neighbours, their values, and their scale
+Pair: TypeAlias = tuple[ValueFeatures, Array, Array]
+
+_ANNEALING = Annealing(descents=10, rate=0.016)
 
 
 def with_value(draft: Draft) -> Draft:
     """Fit the value, and measure how far the law's runs reach."""
     law, (learner, best, *_), key = draft.law, draft.training, key_for(draft.spec.seed, -1)
-    critic, scales = fit_value(draft.reduced, law.critic, learner, best.typical, key)
+    # The law's hidden layers have found the features that matter, which spares a third of the fit.
+    *hidden, last = law.policy
+    critic = [*hidden, np.zeros((len(last), 1))]
+    critic, scales = fit_value(draft.reduced, critic, learner, best.typical, key)
     scales, extent = (
         updated(law.scales, values=scales.values),
         radii(law, best.reach, draft.snapshots),
@@ -43,8 +48,8 @@ def fit_value(
     floors = floors + 0.3 * (reduced.scales.floor > 0) * xp.append(typical, 0)[: len(floors)]
     bare = updated(reduced.without_model(), scales=updated(reduced.scales, values=floors))
     pairs = _pairs(padded(bare, bare.plants.steps), learner.visits)
-    fitted = _critic(for_widened(critic), pairs, learner.rounds, key)
-    return narrowed(fitted, len(critic[0]) - 1), bare.scales
+    fitted = _critic(for_fit(critic), pairs, learner.rounds, key)
+    return from_fit(fitted, len(critic[0]) - 1), bare.scales
 
 
 @compiled()
@@ -61,7 +66,7 @@ def _pairs(reduced: Reduced, visits: Visits) -> Pair:
         )
         points = visit.states[None] + sides[:, None] * visit.offsets[None]
         features = jax.vmap(lambda x: scales.value_features(*at, x))(points)
-        features = features._replace(inputs=widened(features.inputs))
+        features = features._replace(inputs=inputs_for_fit(features.inputs))
         return features, visit.costs + sides * visit.rises, visit.sizes
 
     return jax.lax.map(pair, visits, batch_size=256)
@@ -76,5 +81,5 @@ def _critic(critic: Network, pairs: Pair, rounds: Index, key: Array) -> Network:
         squares = jnp.mean(misses) ** 2 + (slopes * (misses[1] - misses[0])) ** 2
         return jnp.sqrt(1 + 400 * squares)  # Linear in a large miss, so that no outlier rules.
 
-    (picks,) = uniforms(key, Annealing().shape)
-    return Annealing().fitted(critic, error, pairs, visited_share(rounds) * picks)
+    (picks,) = uniforms(key, _ANNEALING.shape)
+    return _ANNEALING.fitted(critic, error, pairs, visited_share(rounds) * picks)

@@ -50,7 +50,7 @@ class Examples(NamedTuple):
         run, k = resampled(odds, count, uniform)
         weights = jnp.where(odds > 0, self.weights / (odds * len(odds)), 0)
         rows = jax.tree.map(lambda part: part[run, k], self._replace(weights=weights))
-        inputs = network.widened(rows.features.inputs)
+        inputs = network.inputs_for_fit(rows.features.inputs)
         return rows._replace(features=rows.features._replace(inputs=inputs))
 
 

@@ -9,7 +9,7 @@ import optax
 
 from ...._base.compiling import compiled
 from ...._base.devices import MESH, on_cpu
-from ...._base.network import Fit, Network, for_widened, narrowed
+from ...._base.network import Fit, Network, for_fit, from_fit, inputs_for_fit
 from ...._base.randomness import uniforms
 from ...._base.tree import Array, Index, Scalar, select
 from ...._laws.family import HELD_BACK
@@ -54,7 +54,7 @@ _REPLAY = Replay()
 class Learner(NamedTuple):
     """All that one round hands to the next."""
 
-    fit: Fit  # of a network for widened inputs, as the next is
+    fit: Fit  # its network is `for_fit`, as the next is
     average: Network  # of the later rounds' fits. It is the law, as it has less of their noise.
     examples: Examples  # the replay buffer, newest first
     visits: Visits  # likewise
@@ -65,7 +65,7 @@ class Learner(NamedTuple):
     def of(cls, reduced: Reduced, policy: Network, runs: int) -> "Learner":
         """Make the state before the first round, with an empty replay buffer."""
         nodes, _, size = reduced.riccati.state.shape
-        policy = for_widened(policy)
+        policy = for_fit(policy)
         inputs, features = policy[-1].shape[1], len(policy[0]) - 1
         count = _REPLAY.rounds * _REPLAY.examples * runs
 
@@ -73,7 +73,7 @@ class Learner(NamedTuple):
             return [np.zeros((count, *shape)) for shape in shapes]
 
         rows = zeros(count, (inputs,), (features,), (), (inputs,), (2, inputs), ())
-        known = Examples(Features(*rows[:3]), *rows[3:])
+        known = Examples(Features(rows[0], inputs_for_fit(rows[1]), rows[2]), *rows[3:])
         blends, steps, *rest = zeros(
             count // 2,
             (nodes,),
@@ -135,7 +135,7 @@ def ordered(reduced: Reduced, state: Learner, settings: Round, key: Array) -> Or
     *for_draws, picks, offset, for_detours = uniforms(key, *shapes)
     draws = SAMPLER.draw(reduced, state.poorest, settings.is_validation, *for_draws)
     policy = select(settings.is_validation, state.average, state.fit.network)
-    policy = narrowed(policy, len(settings.incumbent[0]) - 1)
+    policy = from_fit(policy, len(settings.incumbent[0]) - 1)
     return Orders(policy, draws, for_detours, picks, offset)
 
 
@@ -208,7 +208,8 @@ def improved(fit: Fit, average: Network, known: Examples, lesson: Lesson) -> tup
         new = improve(
             fit, known, lesson.scale, lesson.curvature, lesson.picks, lesson.learning_rate
         )
-        return new, cast(Network, optax.incremental_update(new.network, average, lesson.weight))
+        weight = lesson.weight.astype(average[0].dtype)
+        return new, cast(Network, optax.incremental_update(new.network, average, weight))
 
     return jax.lax.cond(lesson.is_skipped, lambda: (fit, average), learn)
 
