@@ -8,7 +8,7 @@ import matplotlib
 import numpy as np
 import pytest
 import threadpoolctl
-from helpers import NO_EMITTERS, optimised
+from helpers import ECONOMIES, NO_EMITTERS, optimised
 from hypothesis import settings
 
 import jaxpod
@@ -19,8 +19,8 @@ os.environ["JAXPOD_CACHE"] = str(Path(__file__).parent.parent / ".pytest_cache" 
 jax.config.update("jax_enable_x64", True)
 # For what the tests jit themselves, and for single operations. The library's options override it.
 jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} {NO_EMITTERS}"
+_FLAGS = os.getenv("XLA_FLAGS", ""), ECONOMIES, NO_EMITTERS * (jax.__version_info__ < (0, 11))
+os.environ["XLA_FLAGS"] = " ".join(_FLAGS).strip()
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Beside another worker, BLAS's threads spin on the cores that they are waiting for.
 threadpoolctl.threadpool_limits(1, "blas")

@@ -16,6 +16,11 @@ from jaxpod._base import compiling
 ROOT = Path(__file__).parent.parent
 LEVEL = "xla_backend_optimization_level"
 NO_EMITTERS = "--xla_cpu_use_fusion_emitters=false"
+# Both cores are busy, so sharing a compilation among threads only adds to it. Unrolling adds too.
+ECONOMIES = (
+    "--xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1,xla_cpu_disable_slp_vectorizer=1"
+)
 
 
 def spot(middle, width, height):
