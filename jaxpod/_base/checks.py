@@ -95,7 +95,7 @@ def real(name: str, value: Any, may_be_infinite: bool = False) -> Array:
         array = jnp.asarray(value) if traced else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if np.issubdtype(array.dtype, np.complexfloating):
+    if array.dtype.kind == "c":
         raise ValueError(
             f"{name} is complex. Split it into real and imaginary parts: a matrix M becomes "
             "np.block([[M.real, -M.imag], [M.imag, M.real]]), and a state q, or the columns of B "
@@ -109,13 +109,14 @@ def real(name: str, value: Any, may_be_infinite: bool = False) -> Array:
         remedy += " For a state of that shape, give the model `like`." * isinstance(value, dict)
         raise ValueError(f"{name} must be made of numbers, not {type(value).__name__}.{remedy}")
     array = array.astype(np.float64)
-    is_finite = np.isfinite(array)
+    sizes, largest = np.abs(array), float(np.finfo(jax.dtypes.canonicalize_dtype(float)).max)
+    if sizes.max(initial=0) <= largest:
+        return array
     if may_be_infinite and np.isnan(array).any():
         raise ValueError(f"{name} contains NaN. Give numbers, or infinity for none.")
-    if not (may_be_infinite or is_finite.all()):
+    if not (may_be_infinite or np.isfinite(array).all()):
         raise ValueError(f"{name} contains NaN or infinity. Give finite numbers.")
-    largest = float(np.finfo(jax.dtypes.canonicalize_dtype(float)).max)
-    if np.abs(array).max(initial=0, where=is_finite) > largest:
+    if sizes.max(initial=0, where=sizes < np.inf) > largest:
         raise ValueError(f"{name} overflows float32. Rescale it, or set JAX_ENABLE_X64=1.")
     return array
 

@@ -15,9 +15,7 @@ from .tree import Array, Scalar, numpy_for
 Network: TypeAlias = list[Array]
 
 _INPUTS = 32  # that those of a fit are rounded up to
-_SINGLE = (
-    np.float32
-)  # for every fit: it is twice as quick, and a batch's noise dwarfs round-off
+_SINGLE = np.float32  # for every fit: it is twice as quick, and a batch's noise dwarfs round-off
 _RECENT = 32  # gradients, from whose second moments the next descent takes its axes
 
 

@@ -59,6 +59,7 @@ class Extent(NamedTuple):
     nodes: Array  # their coordinates
     rises: np.ndarray  # (p, bounds): from a point's departure to how far it passes each bound
     bounds: np.ndarray
+    spans_all: bool  # The spline then reproduces every point, so only the bounds need checking.
     margin: float = 0.05
 
     @classmethod
@@ -72,14 +73,18 @@ class Extent(NamedTuple):
         own = slice(count - spline.parameters, count)
         slack[own] = np.ptp(levels[:, own], axis=0) / 2
         bounds = np.append(levels.max(axis=0) + slack, slack - levels.min(axis=0))
-        return cls(spline, levels[:, :count], np.hstack([rises, -rises]), bounds)
+        spans_all = axes.any(axis=0).sum() == len(axes)
+        return cls(spline, levels[:, :count], np.hstack([rises, -rises]), bounds, spans_all)
 
     def holds(self, points: np.ndarray) -> bool:
         spline = self.spline
         levels = (points - spline.mean) @ self.rises
+        is_within = bool((levels - self.bounds).max() <= self.margin)
+        if self.spans_all or not is_within:
+            return is_within
         weights = _terms(np, levels[:, : len(spline.axes)], self.nodes) @ spline.solver
         missed = (((weights @ spline.nodes - points) / spline.units) ** 2).sum(axis=1).max()
-        return bool(max((levels - self.bounds).max(), missed**0.5 / spline.extent) <= self.margin)
+        return bool(missed**0.5 / spline.extent <= self.margin)
 
 
 def _terms(xp: Any, points: Array, nodes: Array) -> Array:
