@@ -1,6 +1,7 @@
 """An optimal control problem, as the user states it."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, cast
 
 import jax
@@ -18,6 +19,7 @@ from ._objective.conflicts import check_limits, check_suits_a_field
 from ._objective.controls import Controls, Moves, bounds, for_inputs, moves_of
 from ._objective.costs import Cost, Quadratic, Tracking, for_model, move_weight_of
 from ._objective.limits import Limits, Penalty, for_states
+from ._objective.queue import Queue, as_delays, checked_delay
 from ._steady.rest import Rest, come_to_rest
 from ._steady.traced import traced_rest
 from ._stepping.multipliers import narrowed, with_multipliers, without_multipliers
@@ -26,8 +28,14 @@ from ._stepping.plant import Plant
 from ._stepping.pulses import panels_for_time
 from ._stepping.stability import MOST_SUBSTEPS, first_partition
 from ._stepping.steppers import SIMPSON, Euler, make_stepper, stepper_for
+from ._systems.constrained import Constrained
+from ._systems.delayed import Delayed
+from ._systems.infinite import Infinite
+from ._systems.move_weighted import MoveWeighted
+from ._systems.rate_limited import RateLimited
+from ._systems.system import Bare, System
 
-_MOST_STEPS, _LONGEST_DELAY = 10**7, 100
+_MOST_STEPS = 10**7
 _TRACED = (
     "With infinite=True a traced plant or cost can only be simulated, and only up to "
     f"{LARGEST_DENSIFIED} unknowns. Call this outside jit, vmap and grad, or use a finite horizon."
@@ -60,9 +68,10 @@ class Problem:
             charges for the control's departure from the one that holds the target.
         limits: `Limits` on the state or its outputs. They, a `rate`, a `move_weight` and a
             `delay` need `Region`.
-        delay: The steps before a control arrives, up to 100. A law's `previous` then has shape
-            (delay, m): the controls on their way, oldest first. A step is charged for the control
-            that arrives in it, and for the move that is decided in it.
+        delay: The steps before a control arrives, up to 100: one number for every input, or one
+            for each. A law's `previous` then has shape (longest delay, m): the latest controls,
+            oldest first. A step is charged for the control that arrives in it, and for the move
+            that is decided in it.
     """
 
     model: Model
@@ -76,7 +85,7 @@ class Problem:
     substeps: int | None = static(default=None)
     infinite: bool = static(default=False)
     limits: Limits | None = None
-    delay: int = static(default=0)
+    delay: int | Sequence[int] = static(default=0)
 
     _controls: Controls = dataclasses.field(init=False)
     _cost: Tracking | Cost = dataclasses.field(init=False)
@@ -100,8 +109,10 @@ class Problem:
             )
         if self.substeps is not None:
             checks.count("substeps", self.substeps, 1, MOST_SUBSTEPS)
+        assign(self, delay=checked_delay(self.delay, self.model.inputs))
+        delays = as_delays(self.delay)
         if self.model._has_field:
-            check_suits_a_field(self.controls, self.cost, self.limits, self.delay, self.infinite)
+            check_suits_a_field(self.controls, self.cost, self.limits, max(delays), self.infinite)
         assign(
             self,
             initial=checked_start(self.initial, self.model),
@@ -115,11 +126,8 @@ class Problem:
             _doubt="",
         )
         inputs, dt = self.model.inputs, self.horizon / self.steps
-        weight, delay = (
-            move_weight_of(self.cost, inputs),
-            checks.count("delay", self.delay, 0, _LONGEST_DELAY),
-        )
-        assign(self, _moves=moves_of(self.controls, weight, inputs, dt, delay))
+        weight = move_weight_of(self.cost, inputs)
+        assign(self, _moves=moves_of(self.controls, weight, inputs, dt, delays))
         fits_in_memory(
             f"A run of {self.model.size} unknowns over {self.steps} steps",
             4.0 * self.steps * (self.model.size + self.model.inputs),
@@ -142,7 +150,7 @@ class Problem:
             f"        controls={self.controls}, cost={self.cost}, discount={self.discount}"
             f"{', infinite=True' * self.infinite}"
             f"{f', limits={self.limits}' * (self.limits is not None)}"
-            f"{f', delay={self.delay}' * bool(self.delay)})"
+            f"{f', delay={self.delay}' * any(as_delays(self.delay))})"
         )
 
     @property
@@ -185,17 +193,25 @@ def discretise(problem: Problem, stride: int = 1) -> Plant:
         stepper=make_stepper(model, problem.scheme, dt, partition),
         cost=problem._cost,
         controls=problem._controls,
-        moves=problem._moves,
-        penalty=problem._penalty,
         initial=problem.initial,
         dt=dt,
         discount=problem.discount,
         present=np.zeros(()),
-        tail=problem._rest,
         length=np.array(steps, np.int32),
         partition=partition,
         steps=steps,
     )
+
+
+def system_of(problem: Problem) -> System:
+    """Wrap the discretised plant in all that the problem has."""
+    system: System = Bare(discretise(problem))
+    if (moves := problem._moves) is not None:
+        system = Delayed(system, Queue(moves.before, delays=moves.delays))
+        system = MoveWeighted(RateLimited(system, moves.reach), moves.weight)
+    if problem._penalty is not None:
+        system = Constrained(system, problem._penalty)
+    return system if problem._rest is None else Infinite(system, problem._rest)
 
 
 def repartitioned(problem: Problem, partition: Partition) -> Problem:
@@ -226,11 +242,11 @@ def with_rest(problem: Problem) -> Problem:
     free = updated(problem, _rest=None, initial=start, model=without_multipliers(problem.model))
     try:
         with jax.core.eval_context():
-            plant, rest, doubt = come_to_rest(with_multipliers(discretise(free)))
+            cost, rest, doubt = come_to_rest(system_of(free).with_plant(with_multipliers))
     except ValueError as error:
         return updated(problem, _rest=None, _doubt=str(error))
     rest = updated(rest, state=rest.state[: problem.model.size])
-    return updated(problem, _cost=narrowed(plant.cost, problem._cost), _rest=rest, _doubt=doubt)
+    return updated(problem, _cost=narrowed(cost, problem._cost), _rest=rest, _doubt=doubt)
 
 
 def with_traced_rest(problem: Problem) -> Problem:
@@ -240,8 +256,8 @@ def with_traced_rest(problem: Problem) -> Problem:
     if not is_traced(updated(problem, initial=None)):  # It has come out of its transformation.
         return with_rest(problem)
     check_stationary(problem)
-    plant = updated(discretise(problem), initial=jax.lax.stop_gradient(problem.initial))
-    cost, rest = traced_rest(plant)
+    still = updated(problem, initial=jax.lax.stop_gradient(problem.initial))
+    cost, rest = traced_rest(system_of(still))
     return updated(problem, _cost=cost, _rest=rest, _doubt="")
 
 

@@ -14,9 +14,9 @@ import jaxpod
 
 MANUAL = runpy.run_path(str(ROOT / "scripts" / "manual.py"))
 NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]?\d+)?)")
-LAYERS = ["_base", "_operators", "_models", "_pdes", "_objective", "_stepping", "_steady"]
-LAYERS += ["_problem", "_simulation", "_reduction", "_optimiser", "_baselines", "hjb", "_laws"]
-LAYERS += ["_methods", "_margins"]
+LAYERS = ["_base", "_operators", "_models", "_pdes", "_objective", "_stepping", "_systems"]
+LAYERS += ["_steady", "_problem", "_simulation", "_reduction", "_optimiser", "_baselines"]
+LAYERS += ["hjb", "_laws", "_methods", "_margins"]
 LAYERS += ["_interop", "cases", "_files", "_export", "_learning", "plots", "paper", "_cli"]
 
 

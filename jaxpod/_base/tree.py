@@ -124,6 +124,15 @@ def take(tree: T, index: Index) -> T:
     )
 
 
+def mapped(tree: T, kind: type[Any], change: Callable[[Any], Any]) -> T:
+    """Change each node of one kind, wherever it lies in a tree."""
+
+    def is_so(node: Any) -> bool:
+        return isinstance(node, kind)
+
+    return jax.tree.map(lambda node: change(node) if is_so(node) else node, tree, is_leaf=is_so)
+
+
 def stacked(trees: Sequence[T]) -> T:
     """Join trees along a new leading axis."""
     return jax.tree.map(lambda *leaves: numpy_for(leaves).stack(leaves), *trees)

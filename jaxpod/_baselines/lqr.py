@@ -13,16 +13,16 @@ from .._models.model import is_autonomous
 from .._objective.controls import Controls, Moves, following, nearest
 from .._objective.costs import Tracking
 from .._operators import matrices
-from .._problem import Problem, check_solvable, discretise
+from .._problem import Problem, check_solvable, system_of
 from .._reduction.regulator import gain_on_states
 from .._simulation.accuracy import accurately
 from .._simulation.ensemble import Ensemble
 from .._simulation.feedback import Feedback
-from .._simulation.simulate import alone, run_plant
+from .._simulation.simulate import alone, run_closed_loop
 from .._steady.rest import Rest, riccati_at
-from .._steady.riccati import for_whole_state, linearised, minimised, stationary
-from .._stepping.augmented import augmented
+from .._steady.riccati import linearised, minimised, stationary
 from .._stepping.plant import Plant, step_at
+from .._systems.system import System
 
 LARGEST_RICCATI = 5000
 
@@ -121,15 +121,15 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
             "An infinite-horizon LQR cannot track a moving target. Use infinite=False."
         )
 
-    def design(problem: Problem) -> tuple[Regulator, Plant]:
+    def design(problem: Problem) -> tuple[Regulator, System]:
         nodes = 2 * len(problem._partition.rungs) + 1
         fits_in_memory(f"lqr on {size} unknowns", (3.0 * nodes + 10) * size**2, "Use open_loop.")
-        plant = discretise(problem)
-        return _regulator(problem, _gains(plant, infinite), clip), plant
+        system = system_of(problem)
+        return _regulator(problem, _gains(system, infinite), clip), system
 
     def attempt(problem: Problem, _: Regulator | None) -> tuple[Regulator, Ensemble]:
-        law, plant = design(problem)
-        return law, alone(run_plant(plant, law, plant.initial, None))
+        law, system = design(problem)
+        return law, alone(run_closed_loop(system, law, problem.initial, None))
 
     # A nonlinear run says nothing of the linearised model's accuracy.
     return accurately(problem, attempt)[0] if problem.model._f is None else design(problem)[0]
@@ -151,21 +151,22 @@ def _about(rest: Rest, gain: Array) -> Array:
     return gain[None]
 
 
-def _gains(plant: Plant, infinite: bool) -> Array:
+def _gains(system: System, infinite: bool) -> Array:
     """Solve for u = −gain (1, y, any previous control), with one gain or one for each step."""
+    plant = system.plant
     y, u = np.zeros(len(plant.initial)), np.zeros(plant.inputs)
     decay = np.exp(-float(plant.discount * plant.dt))
-    if (rest := plant.tail) is not None:
-        return _about(rest, (rest.optimum or riccati_at(plant, rest.state, rest.control)).gain)
+    if (rest := system.rest) is not None:
+        return _about(rest, (rest.optimum or riccati_at(system, rest.state, rest.control)).gain)
     try:
         if infinite:
-            return stationary(for_whole_state(linearised(plant, 0, y, u), plant), decay).gain[None]
-        value = np.pad(np.asarray(_terminal_form(plant), float), (0, augmented(plant).memory))
+            return stationary(linearised(system, 0, y, u), decay).gain[None]
+        value = np.pad(np.asarray(_terminal_form(plant), float), (0, system.memory))
         step = None
         gains = []
         for k in reversed(range(plant.steps)):
-            step = linearised(plant, k, y, u, step if is_autonomous(plant.stepper.model) else None)
-            optimum = minimised(for_whole_state(step, plant), decay * value)
+            step = linearised(system, k, y, u, step if is_autonomous(plant.stepper.model) else None)
+            optimum = minimised(step, decay * value)
             value = np.asarray(optimum.value)
             gains.append(optimum.gain)
         return np.stack(gains[::-1])

@@ -16,6 +16,7 @@ from .._laws.preview import Preview
 from .._laws.region import RegionLaw
 from .._laws.spline import Spline
 from .._objective.controls import Finite, bounds
+from .._objective.queue import Queue
 
 
 class Part(NamedTuple):
@@ -47,7 +48,6 @@ def of_law(law: RegionLaw, real: type) -> Part:
         "floor": float(scales.floor),
         "fade": int(scales.fade),
         "gate": GATE,
-        "waiting": law.delay,
         "memory": max(law.delay, 1) * law.inputs,
         "ahead": law.ahead,
         "coming": law.preview.size if law.preview else 0,
@@ -149,12 +149,19 @@ def of_loop(loop: Loop) -> Part:
         "prior_mean": kalman.prior.mean,
         "prior_root": kalman.prior.root,
         "before": np.zeros(law.inputs) if law.moves is None else law.moves.before,
+        "acting": _acting(law),
     }
     if (fading := kalman.fading) is not None:
         tables |= {"fading": fading.shares, "departure": np.roll(fading.departure, -1, axis=0)}
     if law.point is not None:
         tables |= {"first_point": law.point, "first_told": np.append(kalman.is_told, 0).astype(int)}
     return Part(fields, tables)
+
+
+def _acting(law: RegionLaw) -> Array:
+    """Give the place of each input that acts, in `previous` followed by the new control."""
+    queue = law.moves or Queue(np.zeros(law.inputs))
+    return queue.arriving(*np.split(np.arange(queue.memory + law.inputs), [queue.memory]))
 
 
 def _box(law: RegionLaw) -> np.ndarray:

@@ -16,7 +16,7 @@ from .._base.compiling import compiled, precisely
 from .._base.tree import Array, Index, Numbers, assign, is_traced, numpy_for, pytree, updated
 from .._reduction.subspace import Subspace
 from .._simulation.simulate import OutputFeedback, Run, checkpointed_scan
-from .._stepping.plant import Plant, has_heavy_model
+from .._systems.system import System, has_heavy_model
 from .controller import Controller, Reported, with_report
 from .kalman import Filter
 from .law import Law
@@ -209,46 +209,47 @@ class Loop(Reported, OutputFeedback):
                 f"{dt:.6g}. Keep the step that it was solved for."
             )
 
-    def _run(self, plant: Plant, initial: Array, disturbance: Array | None, seed: Index) -> Run:
-        self._check_step(plant.dt)
-        return _simulated(plant, self, initial, disturbance, seed)
+    def _run(self, system: System, initial: Array, disturbance: Array | None, seed: Index) -> Run:
+        self._check_step(system.plant.dt)
+        return _simulated(system, self, initial, disturbance, seed)
 
 
 @compiled(is_hot=has_heavy_model)
 def _simulated(
-    plant: Plant, loop: Loop, initial: Array, disturbance: Array | None, seed: Index
+    system: System, loop: Loop, initial: Array, disturbance: Array | None, seed: Index
 ) -> Run:
-    return run_loop(plant, loop, initial, disturbance, seed, checkpointed_scan)[0]
+    return run_loop(system, loop, initial, disturbance, seed, checkpointed_scan)[0]
 
 
 def run_loop(
-    plant: Plant,
+    system: System,
     loop: Loop,
     initial: Array,
     disturbance: Array | None,
     seed: Index,
     scan: Callable[..., Any] | None = None,
 ) -> tuple[Run, Memory]:
-    """Run the plant from noisy readings, as `Plant.run` does. Also returns the last memory."""
-    sensors = loop.sensors
+    """Run the system from noisy readings, as `rollout` does. Also returns the last memory."""
+    plant, sensors = system.plant, loop.sensors
     noise = jax.random.normal(jax.random.key(seed), (plant.steps, loop._readings))
 
-    def advance(carry: tuple[Array, Array, Memory, Array], k: Array) -> tuple[tuple, tuple]:
-        y, previous, memory, waiting = carry
+    def advance(carry: tuple[Array, Memory, Array], k: Array) -> tuple[tuple, tuple]:
+        z, memory, waiting = carry
+        y = system.observe(z)
         waiting = jnp.concatenate([waiting, (sensors.C @ y + sensors.noise * noise[k])[None]])
         memory, u = step(loop._law.reading_at(k), loop._filter, sensors, memory, waiting[0])
         push = None if disturbance is None else disturbance[k]
-        after, previous, cost = plant.advance(k, y, previous, u, push)
+        after, cost = system.step(k, z, u, push)
         is_outside = loop._law.is_outside(y, plant.dt * k.astype(float)).astype(float)
-        log = after, u, cost, is_outside, waiting[0]
-        return (after, previous, memory, waiting[1:]), (*log, loop.estimate(memory))
+        log = system.observe(after), u, cost, is_outside, waiting[0]
+        return (after, memory, waiting[1:]), (*log, loop.estimate(memory))
 
     unread = jnp.full((sensors.delay, loop._readings), np.nan, float)
-    start = (initial, plant.before, loop.start(), unread)
-    (*final, memory, _), log = (scan or plant.scan)(advance, start, jnp.arange(plant.steps))
+    start = (system.start(initial), loop.start(), unread)
+    (final, memory, _), log = (scan or plant.scan)(advance, start, jnp.arange(plant.steps))
     states, controls, costs, outside, readings, estimates = log
     times = plant.dt * jnp.arange(plant.steps + 1.0)
     states = jnp.concatenate([initial[None], states])
-    cost = jnp.sum(costs) + plant.terminal_cost(*final)
+    cost = jnp.sum(costs) + system.terminal(final)
     outside = jnp.sum(outside) / plant.length.astype(float)
     return Run(times, states, controls, cost, outside, readings, estimates), memory

@@ -73,7 +73,7 @@ class Extent(NamedTuple):
         own = slice(count - spline.parameters, count)
         slack[own] = np.ptp(levels[:, own], axis=0) / 2
         bounds = np.append(levels.max(axis=0) + slack, slack - levels.min(axis=0))
-        spans_all = axes.any(axis=0).sum() == len(axes)
+        spans_all = bool(axes.any(axis=0).sum() == len(axes))
         return cls(spline, levels[:, :count], np.hstack([rises, -rises]), bounds, spans_all)
 
     def holds(self, points: np.ndarray) -> bool:

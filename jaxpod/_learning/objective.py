@@ -12,6 +12,7 @@ from .._base.compiling import compiled
 from .._base.tree import Array, updated
 from .._models.constructors import sampled_model
 from .._models.model import LARGEST_DENSIFIED, Model, timeless
+from .._objective.controls import Moves
 from .._objective.costs import Cost, Tracking
 from .._operators import matrices
 from .._problem import Problem, check_stationary, discretise, with_rest
@@ -90,11 +91,8 @@ class Objective(NamedTuple):
         plant = discretise(self.problem)
         if hold is not None:
             plant = updated(plant, cost=updated(plant.cost, hold=hold))
-        return float(
-            np.nan_to_num(
-                _cost(plant, run.states.astype(float), run.controls), nan=np.inf, posinf=np.inf
-            )
-        )
+        cost = _cost(plant, self.problem._moves, run.states.astype(float), run.controls)
+        return float(np.nan_to_num(cost, nan=np.inf, posinf=np.inf))
 
     def on(self, fit: Fit, controls: np.ndarray) -> Problem:
         """Restate the problem on a fit, whose runs had these controls."""
@@ -142,11 +140,13 @@ def fitted_model(fit: Fit, dt: Any) -> Model:
 
 
 @compiled()
-def _cost(plant: Plant, states: Array, controls: Array) -> Array:
+def _cost(plant: Plant, moves: Moves | None, states: Array, controls: Array) -> Array:
     repeats = len(controls) // plant.steps
     times = inside(plant.dt / repeats * jnp.arange(float(len(controls))), plant.dt * plant.steps)
     rates = jax.lax.map(lambda row: plant.cost.running(*row), (states[:-1], controls, times))
-    held = jnp.vstack([plant.before, controls[::repeats]])
-    moves = jax.vmap(plant.move_cost)(jnp.arange(plant.steps), held[1:], held[:-1])
-    running = plant.dt / repeats * rates @ plant.discounted(times)
-    return running + jnp.sum(moves) + plant.terminal_cost(states[-1])
+    cost = plant.dt / repeats * rates @ plant.discounted(times) + plant.terminal_cost(states[-1])
+    if moves is None:
+        return cost
+    changes = jnp.diff(controls[::repeats], axis=0, prepend=moves.before[None])
+    prices = jnp.sum(changes @ moves.weight * changes, axis=1)
+    return cost + prices @ plant.discount_at(jnp.arange(plant.steps))

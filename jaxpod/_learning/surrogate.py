@@ -14,7 +14,7 @@ from .._laws.sensors import Sensors
 from .._methods.region.runs import run_in_batches
 from .._methods.region.sensed import runs_of_loop
 from .._objective.costs import Tracking
-from .._problem import Problem, discretise
+from .._problem import Problem, system_of
 from .._simulation.ensemble import batches
 from .coordinates import first_space
 from .episode import Episode
@@ -91,10 +91,10 @@ class Surrogate(NamedTuple):
         )
         pushes = np.hstack([normals, -normals]).reshape(len(starts), problem.steps, -1) @ rows
         if isinstance(law, Loop):
-            plant = discretise(problem)
+            system = system_of(problem)
             costs = np.concatenate(
                 [
-                    runs_of_loop(plant, law, starts[each], pushes[each], each)[0].cost
+                    runs_of_loop(system, law, starts[each], pushes[each], each)[0].cost
                     for each in batches(len(starts), BATCH)
                 ]
             )[: len(starts)]

@@ -12,15 +12,16 @@ import scipy.sparse.linalg
 from jax.flatten_util import ravel_pytree
 
 from .._base.compiling import compiled
-from .._base.tree import Array
+from .._base.tree import Array, Index, mapped, pytree
 from .._laws.kalman import Belief
 from .._laws.loop import Loop
 from .._laws.memory import Memory
-from .._problem import Problem, discretise
+from .._problem import Problem, system_of
 from .._simulation.feedback import as_argument
 from .._simulation.simulate import control_at
 from .._steady.tangent import round_off
-from .._stepping.plant import Plant
+from .._systems.delayed import remembering
+from .._systems.system import Bare, System, Wrapper
 from .realising import Opened, pulse_responses, realised
 
 
@@ -36,18 +37,28 @@ class Linearising(NamedTuple):
 class _State(NamedTuple):
     """All that a step of the closed loop reads, but for a filter's covariance."""
 
-    y: Array
-    previous: Array
+    z: Array  # the system's
     sensed: tuple[Array, ...]  # a `Loop`'s estimate and controls, and the readings on their way
+
+
+@pytree
+class _Perturbed(Wrapper):
+    """A plant to whose inputs something is added."""
+
+    added: Array
+
+    def step(
+        self, k: Index, z: Array, u: Array, disturbance: Array | None = None
+    ) -> tuple[Array, Array]:
+        return self.wrapped.step(k, z, u + self.added, disturbance)
 
 
 def opened(problem: Problem, controller: Any) -> list[Opened]:
     """Give the loop. For a large one, a rougher fit follows, by which to judge the first."""
-    rest, plant, limits = problem._rest, discretise(problem), Linearising()
+    rest, system, limits = problem._rest, remembering(system_of(problem)), Linearising()
     assert rest is not None
     law = as_argument(controller, problem)
-    previous = rest.control if plant.moves is None else plant.moves.held(rest.control)
-    state, root = _State(rest.state, previous, ()), None
+    state, root = _State(system.held(rest.state, rest.control), ()), None
     if isinstance(controller, Loop):
         law = controller
         state, root = (
@@ -56,12 +67,12 @@ def opened(problem: Problem, controller: Any) -> list[Opened]:
         )
     state = jax.tree.map(lambda part: jnp.asarray(part, float), state)
     flat, unravel = ravel_pytree(state)
-    z, size, inputs = np.asarray(flat, float), len(flat), plant.inputs
+    z, size, inputs = np.asarray(flat, float), len(flat), system.inputs
     away = np.pad(np.abs(problem.initial - rest.state), (0, size - len(rest.state)))
     for _ in range(limits.newton):
         state = unravel(jnp.asarray(z, float))
-        root = root if root is None else _settled(plant, law, state, root, limits.settling)
-        slopes = functools.partial(_slopes, plant, law, state, root)
+        root = root if root is None else _settled(system, law, state, root, limits.settling)
+        slopes = functools.partial(_slopes, system, law, state, root)
         drift, pushes = (np.asarray(x, float) for x in slopes(np.eye(inputs, size + inputs, size)))
         if not np.isfinite(drift.sum() + pushes.sum()):
             break
@@ -112,34 +123,31 @@ def _sensed(loop: Loop, y: Array, u: Array) -> tuple[Array, ...]:
     return mean, *queues, np.tile(loop.sensors.C @ y, (delay, 1))
 
 
-def _step(plant: Plant, law: Any, state: _State, root: Any, added: Array) -> tuple:
+def _step(system: System, law: Any, state: _State, root: Any, added: Array) -> tuple:
     """Step the closed loop, with a change `added` at the plant's inputs."""
-    y, previous, sensed = state
+    z, sensed = state
     if isinstance(law, Loop):
         mean, controls, own, waiting = sensed
-        waiting = jnp.concatenate([waiting, (law.sensors.C @ y)[None]])
+        waiting = jnp.concatenate([waiting, (law.sensors.C @ system.observe(z))[None]])
         count = jnp.asarray(1.0 + law.sensors.delay)
         memory, u = law.step(Memory(count, Belief(mean, root), controls, mean, own), waiting[0])
         sensed = memory.belief.mean, memory.controls, memory.previous, waiting[1:]
         root = memory.belief.root
     else:
-        u = control_at(law, plant.dt, jnp.zeros((), int), y, previous)
-    if (moves := plant.moves) is not None:
-        u, previous = moves.arriving(previous, u), moves.after(previous, u)
-    else:
-        previous = u
-    return _State(plant.path(0, y, u + added)[-1], previous, sensed), u, root
+        u = control_at(law, system, jnp.zeros((), int), z)
+    perturbed = mapped(system, Bare, lambda bare: _Perturbed(bare, added))
+    return _State(perturbed.step(0, z, u)[0], sensed), system.arriving(z, u), root
 
 
 @compiled()
-def _settled(plant: Plant, loop: Loop, state: _State, root: Array, most: int) -> Array:
+def _settled(system: System, loop: Loop, state: _State, root: Array, most: int) -> Array:
     """Let the filter's covariance converge, while everything else is held where it is."""
 
     def variances(root: Array) -> Array:
         return jnp.sum(root**2, axis=0)
 
     def iterate(carry: tuple) -> tuple:
-        root = _step(plant, loop, state, carry[0], jnp.zeros(plant.inputs))[2]
+        root = _step(system, loop, state, carry[0], jnp.zeros(system.inputs))[2]
         return root, variances(carry[0]), carry[2] + 1
 
     def goes_on(carry: tuple) -> Array:
@@ -151,14 +159,14 @@ def _settled(plant: Plant, loop: Loop, state: _State, root: Array, most: int) ->
 
 
 @compiled()
-def _slopes(plant: Plant, law: Any, state: _State, root: Any, rows: Array) -> tuple[Array, Array]:
+def _slopes(system: System, law: Any, state: _State, root: Any, rows: Array) -> tuple[Array, Array]:
     """Give a step's drift, and the change of the state and the input along rows in (z, v)."""
     z, unravel = ravel_pytree(state)
 
     def step(both: jax.Array) -> Array:
-        after, u, _ = _step(plant, law, unravel(both[: len(z)]), root, both[len(z) :])
+        after, u, _ = _step(system, law, unravel(both[: len(z)]), root, both[len(z) :])
         return jnp.append(ravel_pytree(after)[0], u)
 
-    point = jnp.pad(z, (0, plant.inputs))
+    point = jnp.pad(z, (0, system.inputs))
     after, slopes = jax.vmap(lambda row: jax.jvp(step, (point,), (row,)), out_axes=(None, 0))(rows)
     return after[: len(z)] - z, slopes

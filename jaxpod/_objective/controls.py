@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base import checks
-from .._base.tree import Array, Given, assign, given, is_traced, numpy_for, pytree, static, updated
+from .._base.tree import Array, Given, assign, given, is_traced, numpy_for, pytree, updated
+from .queue import Queue
 
 _LARGEST_PRODUCT = 4096
 
@@ -73,45 +74,11 @@ Controls: TypeAlias = Interval | Finite
 
 
 @pytree
-class Moves:
-    """What ties a control to those before it: a rate, a price on its change, or a delay.
-
-    Their memory, `previous`, is the last one; or with a delay, those on their way, oldest first.
-    """
+class Moves(Queue):
+    """What ties a control to those before it: a rate, a price on its change, or a delay."""
 
     reach: Array  # (m,): the most that each input may change in a step
     weight: Array  # (m, m): S, for a charge of (u − last)ᵀ S (u − last) a step
-    before: Array  # (m,)
-    delay: int = static(default=0)
-
-    @property
-    def memory(self) -> int:
-        """How many numbers `previous` holds."""
-        return max(self.delay, 1) * self.before.shape[-1]
-
-    def held(self, u: Array) -> Array:
-        """Give the memory after u has been held for long: shape (m,), or (delay, m)."""
-        return numpy_for(u).tile(u, (self.delay, 1)) if self.delay else u
-
-    def last(self, previous: Array) -> Array:
-        return previous.reshape(-1)[-len(self.before) :]
-
-    def arriving(self, previous: Array, u: Array) -> Array:
-        """Give the control that acts in a step for which u is decided."""
-        return previous.reshape(-1)[: len(u)] if self.delay else u
-
-    def after(self, previous: Array, u: Array) -> Array:
-        return jnp.append(previous, u)[len(u) :].reshape(previous.shape)
-
-    def arrived(self, controls: Array) -> Array:
-        """Turn the controls that runs decided, shape (..., steps, m), into those that acted."""
-        xp, (*runs, steps, inputs) = numpy_for(self, controls), controls.shape
-        first = xp.broadcast_to(self.before, (*runs, self.delay, inputs))
-        return xp.concatenate([first, controls], axis=-2)[..., :steps, :]
-
-    def cost(self, u: Array, previous: Array) -> Array:
-        move = u - self.last(previous)
-        return jnp.sum(move * (self.weight @ move))
 
 
 def has_rate(controls: Controls) -> bool:
@@ -120,14 +87,14 @@ def has_rate(controls: Controls) -> bool:
 
 
 def moves_of(
-    controls: Controls, weight: Array | None, inputs: int, dt: Array, delay: int
+    controls: Controls, weight: Array | None, inputs: int, dt: Array, delays: tuple[int, ...]
 ) -> Moves | None:
     """Check a rate and a move weight. With neither, nor a delay, a control is free of the last."""
-    if not (has_rate(controls) or delay) and weight is None:
+    if not (has_rate(controls) or any(delays)) and weight is None:
         return None
     if weight is None and isinstance(controls, Finite):
         first = idle(for_inputs(controls, inputs))
-        return Moves(np.full(inputs, np.inf), np.zeros((inputs, inputs)), first, delay)
+        return Moves(first, np.full(inputs, np.inf), np.zeros((inputs, inputs)), delays=delays)
     checks.instance("With a move_weight, controls", controls, Interval, "an Interval")
     assert isinstance(controls, Interval)
     lower, upper = bounds(for_inputs(controls, inputs))
@@ -137,17 +104,22 @@ def moves_of(
     if not is_traced(before, lower, upper) and ((before < lower) | (before > upper)).any():
         raise ValueError(f"before is {before}, which is beyond the bounds. Give one within them.")
     reach = dt * checks.vector(f"With {inputs} input(s), rate", controls.rate, inputs, True)
-    return Moves(reach, np.zeros((inputs, inputs)) if weight is None else weight, before, delay)
+    weight = np.zeros((inputs, inputs)) if weight is None else weight
+    return Moves(before, reach, weight, delays=delays)
 
 
 def following(controls: Controls, moves: Moves | None, previous: Array | None) -> Controls:
-    """Narrow the set to the controls that may follow `previous`. The bounds outrank the rate."""
+    """Narrow the set to the controls that may follow `previous`."""
     if moves is None or isinstance(controls, Finite):
         return controls
     assert previous is not None
-    last = moves.last(previous)
-    lower, upper = (jnp.clip(last + d, *bounds(controls)) for d in (-moves.reach, moves.reach))
+    lower, upper = within_reach(bounds(controls), moves.last(previous), moves.reach)
     return updated(controls, lower=lower, upper=upper)
+
+
+def within_reach(box: tuple[Array, Array], last: Array, reach: Array) -> tuple[Array, Array]:
+    """Narrow a box to what a move from the last control can reach. The box outranks the rate."""
+    return jnp.clip(last - reach, *box), jnp.clip(last + reach, *box)
 
 
 def for_inputs(controls: Controls, inputs: int) -> Controls:
@@ -197,10 +169,11 @@ def nearest(controls: Controls, u: Array, metric: Array | None = None) -> Array:
 
 def idle(controls: Controls) -> np.ndarray:
     """What "no control" means: the member of the set closest to zero."""
+    xp = numpy_for(controls)
     if isinstance(controls, Interval):
-        return np.clip(0.0, controls.lower, controls.upper)
-    values = np.asarray(controls.values)
-    return values[np.argmin(np.sum(values**2, axis=1))]
+        return xp.clip(0.0, xp.asarray(controls.lower), xp.asarray(controls.upper))
+    values = xp.asarray(controls.values)
+    return values[xp.argmin(xp.sum(values**2, axis=1))]
 
 
 def widths(controls: Controls) -> np.ndarray:

@@ -9,6 +9,7 @@ from .._base.tree import Array, Scalar, updated
 from .._objective.limits import Penalty
 from .._problem import Problem
 from .._simulation.excess import excesses
+from .._systems.constrained import Constrained
 from .newton import Landscape
 
 KEPT = 1e-3  # of a limit's unit: a smaller excess counts as none
@@ -31,16 +32,14 @@ def within_limits(
     `cost` is of about the optimum's size. Where no run can keep them, the one found passes them
     least, in the sense of least squares. Its cost leaves the penalty out.
     """
-    plant, limits = landscape.plant, problem._limits
+    steps, limits = landscape.system.steps, problem._limits
     assert limits is not None
-    weight = np.float64(_STEEPNESS * cost / plant.steps)
-    shifts, history, has_rivals = np.zeros((plant.steps, *units.shape)), [np.inf] * 3, False
+    weight = np.float64(_STEEPNESS * cost / steps)
+    shifts, history, has_rivals = np.zeros((steps, *units.shape)), [np.inf] * 3, False
     for _ in range(_MOST_UPDATES):
         penalty = Penalty(limits, units, weight, shifts)
-        plants = (updated(each, penalty=penalty) for each in (plant, landscape.rough))
-        found = best(
-            updated(landscape, **dict(zip(("plant", "rough"), plants, strict=True))), guesses
-        )
+        system, rough = (Constrained(each, penalty) for each in (landscape.system, landscape.rough))
+        found = best(updated(landscape, system=system, rough=rough), guesses)
         if np.isinf(found.cost):
             return found
         excess = excesses(problem, found.plan.states, found.plan.controls) / units

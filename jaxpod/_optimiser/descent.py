@@ -11,7 +11,7 @@ from .._base.compiling import compiled
 from .._base.padding import by_step
 from .._base.tree import Array, Index, Scalar, numpy_for, select
 from .._reduction.subspace import with_memory
-from .._stepping.augmented import augmented
+from .._systems.system import rollout
 from .newton import Landscape, Plan, improve
 
 # The shares of a step to try in turn. A negative one ends the search.
@@ -83,7 +83,7 @@ def _is_over(attempt: Attempt, plan: Plan, rival: Attempt, tolerance: Scalar) ->
 
 def _searched(landscape: Landscape, attempt: Attempt, plan: Plan) -> Attempt:
     """Shorten the plan's step until it gains. If none does, damp the next plan."""
-    system, is_first = augmented(landscape.plant), attempt.iterations == 0
+    system, is_first = landscape.system, attempt.iterations == 0
 
     def act(share: Array, *at: Array) -> tuple[Array, None]:
         duals = with_memory(landscape.duals, system.memory)
@@ -91,7 +91,7 @@ def _searched(landscape: Landscape, attempt: Attempt, plan: Plan) -> Attempt:
 
     def try_share(state: tuple[Attempt, Array, Array]) -> tuple[Attempt, Array, Array]:
         best, tries, share = state
-        states, controls, costs = system.run(attempt.start, functools.partial(act, share))
+        states, controls, costs = rollout(system, attempt.start, functools.partial(act, share))
         cost = costs @ landscape.weight(np.arange(len(costs)))
         has_gained = (cost < best.cost) & jnp.isfinite(cost + jnp.sum(states[system.plant.length]))
         damping = best.damping * jnp.where(share >= 0.5, 0.1, 1)

@@ -7,6 +7,7 @@ import numpy as np
 from .._base.tree import Array
 from .._objective.controls import bounds, idle
 from .._objective.costs import Tracking
+from .._objective.queue import as_delays
 from .._problem import Problem
 from .newton import Plan
 from .paths import hold
@@ -42,9 +43,8 @@ def out_of_flat_spots(problem: Problem, plan: Plan, cost: float) -> list[Guess]:
     That is to a bound; or, if nearer, to where such a push at every step would cost as much as
     the run. A last guess lets each input's weakest control fall back into the flat spot.
     """
-    is_idle = np.pad(
-        plan.is_idle[problem.delay :], ((0, min(problem.delay, problem.steps)), (0, 0))
-    )
+    arrivals = np.c_[: problem.steps] + np.array([as_delays(problem.delay)])
+    is_idle = np.take_along_axis(np.pad(plan.is_idle, ((0, arrivals.max()), (0, 0))), arrivals, 0)
     if problem.model._f is None or not is_idle.any():
         return []
     lower, upper = bounds(problem._controls)

@@ -10,7 +10,6 @@ from .._base.compiling import compiled
 from .._base.devices import on_cpu, on_device
 from .._base.padding import padded, trimmed
 from .._base.tree import Array, stacked, unstacked, updated
-from .._stepping.augmented import augmented
 from .descent import SAME, Attempt, Stop, descend, distance
 from .guesses import Guess
 from .newton import Landscape, Plan
@@ -83,7 +82,7 @@ def _descender(landscape: Landscape) -> Callable[[list, Stop], list[tuple[Attemp
 
     They run in turn on a CPU, where an idle lane costs as much as a busy one; else at once.
     """
-    steps = landscape.plant.steps
+    steps = landscape.system.steps
     landscape = on_device(padded(landscape, steps))
 
     def descents(pairs: list, stop: Stop) -> list[tuple[Attempt, Plan]]:
@@ -110,7 +109,7 @@ def _optimum(
     if np.isfinite(attempt.cost) and not np.isfinite(plan.expected):
         doubt = "met a derivative of the model or the cost that is NaN or infinite"
     if not attempt.is_done:  # Its last step has been taken already.
-        memories = augmented(landscape.plant).memories(attempt.controls)
+        memories = landscape.system.memories(attempt.controls)
         run = {"states": attempt.states, "controls": attempt.controls, "memories": memories}
         plan = updated(plan, **run, steps=0 * plan.steps)
     with np.errstate(all="ignore"):

@@ -15,9 +15,8 @@ from .._base.padding import by_step
 from .._base.tree import Array, Index, Scalar, numpy_for, pytree, static
 from .._objective.costs import Cost
 from .._reduction.subspace import with_memory
-from .._stepping.augmented import augmented
-from .._stepping.expansion import curvature, expand
-from .._stepping.plant import Plant
+from .._stepping.expansion import curvature
+from .._systems.system import System, efforts
 from .paths import Path
 
 _ACTIVE_SET_ROUNDS = 6
@@ -28,8 +27,8 @@ _FADING = 30  # Costs out of sight fade but do not vanish, so that the late step
 class Landscape:
     """What the steps of a descent are taken on."""
 
-    plant: Plant
-    rough: Plant  # for the curvature, which the fastest decays hardly change
+    system: System
+    rough: System  # for the curvature, which the fastest decays hardly change
     modes: Array  # (size, n): the directions in which the curvature and the feedback are taken
     duals: Array
     sight: Scalar  # the share of the horizon whose costs count in full
@@ -38,7 +37,7 @@ class Landscape:
     def weight(self, k: Index) -> Array:
         """Give the factor on step k's cost, where the terminal cost follows the last step."""
         beyond = jnp.maximum(
-            jnp.asarray(k, float) / self.plant.length.astype(float) - self.sight, 0
+            jnp.asarray(k, float) / self.system.plant.length.astype(float) - self.sight, 0
         )
         return jnp.exp(-_FADING * beyond)
 
@@ -59,7 +58,7 @@ class Plan:
     """A run, and the law that improves on it: controls + α steps − gains (x − the run's x).
 
     That is before clipping: at an active bound, the step goes beyond it. x ends with the
-    plant's memory.
+    system's memory.
     """
 
     states: Array  # (steps + 1, n)
@@ -93,9 +92,10 @@ class Plan:
 @compiled()
 def improve(landscape: Landscape, states: Array, controls: Array, damping: Scalar) -> Plan:
     """Plan a better run. The states need not obey the model, since the steps close any gaps."""
-    plant, system, n = landscape.plant, augmented(landscape.plant), states.shape[1]
+    system, plant = landscape.system, landscape.system.plant
     modes, duals = (with_memory(each, system.memory) for each in (landscape.modes, landscape.duals))
     size, memories = len(modes), system.memories(controls)
+    acting = efforts(system, size + system.inputs)
     # Never slice `memories` back out of this. If it is empty, XLA on one core then fails.
     joint = jnp.concatenate([states, memories], axis=1)
 
@@ -107,12 +107,11 @@ def improve(landscape: Landscape, states: Array, controls: Array, damping: Scala
         return _without_negative_curvature(H) if isinstance(plant.cost, Cost) else H
 
     def expanded(k: Array, y: Array, u: Array) -> tuple[Array, Array]:
-        ends, bend = expand(landscape.rough, k, y, u, landscape.modes)
-        motion, discount = ends @ landscape.duals.T, plant.discounted(plant.dt * k.astype(float))
-        return system.expansion(motion, bend, discount)
+        _, slopes, form = landscape.rough.expand(k, y, u, landscape.modes)
+        return slopes @ duals.T, form
 
-    if plant.is_linear_quadratic:
-        constant = expanded(jnp.zeros((), int), jnp.zeros(n), jnp.zeros(plant.inputs))
+    if system.is_linear_quadratic:
+        constant = expanded(jnp.zeros((), int), jnp.zeros(joint.shape[1]), jnp.zeros(plant.inputs))
 
     def retreat(ahead: tuple[Array, Array, Array], k: Array) -> tuple[tuple, tuple]:
         # The cost to go is level + 2 slope · δy + δxᵀ P δx.
@@ -121,12 +120,11 @@ def improve(landscape: Landscape, states: Array, controls: Array, damping: Scala
         (after, cost), pull_back = jax.vjp(lambda y, u: step(k, y, u), y, u)
         gap = duals @ (after - joint[k + 1])
         by_state, by_control = pull_back((slope + P @ gap @ duals, jnp.full((), 0.5, float)))
-        if plant.is_linear_quadratic:
-            motion, H = constant[0], constant[1] * plant.discounted(plant.dt * k.astype(float))
+        if system.is_linear_quadratic:
+            motion, H = constant[0], constant[1] * plant.discount_at(k)
         else:
-            motion, H = expanded(k, y[:n], system.arriving(y, u))
-        acting = len(landscape.modes) if system.delay else size  # the arriving control's rows
-        is_idle = ~motion[acting : acting + len(u), : len(landscape.modes)].any(axis=1)
+            motion, H = expanded(k, y, u)
+        is_idle = ~(acting.T @ motion[:, : len(landscape.modes)]).any(axis=1)
         H = landscape.weight(k) * convex(H) + motion @ P @ motion.T
         Hxx, Hux, Huu = H[:size, :size], H[size:, :size], H[size:, size:]
         lower, upper = system.bounds(y)
@@ -146,7 +144,7 @@ def improve(landscape: Landscape, states: Array, controls: Array, damping: Scala
         )
 
     def terminal(y: Array) -> Array:
-        return landscape.weight(plant.length) * system.terminal_cost(y)
+        return landscape.weight(plant.length) * system.terminal(y)
 
     level, slope = jax.value_and_grad(terminal)(end := joint[plant.length])
     final = level, slope / 2, convex(curvature(terminal, end, modes))

@@ -10,7 +10,7 @@ from .._base.tree import Array, stacked, updated
 from .._objective.controls import bounds, idle, relaxed
 from .._objective.costs import Tracking
 from .._objective.limits import units_of
-from .._problem import Problem, discretise, repartitioned
+from .._problem import Problem, discretise, repartitioned, system_of
 from .._reduction.norms import in_common_units
 from .._reduction.subspace import Subspace, reachable, with_memory
 from .._simulation.accuracy import WORKING, accurate_runs, accurately, coarsened
@@ -138,13 +138,13 @@ class Optimiser(NamedTuple):
         return self._replace(space=Subspace(space.centre, space.modes[:count], space.duals[:count]))
 
     def follow(self, starts: np.ndarray, paths: list[Path]) -> Ensemble:
-        return follow_paths(discretise(self.problem), self.duals, starts, paths)
+        return follow_paths(system_of(self.problem), self.duals, starts, paths)
 
     def runs(self, problem: Problem, starts: Array, optima: list[Optimum]) -> Ensemble:
         """Integrate the optimal runs accurately. Their feedback holds an unstable model."""
         paths = [each.plan.replay(*bounds(self.problem._controls)) for each in optima]
         return accurate_runs(
-            problem, lambda each: follow_paths(discretise(each), self.duals, starts, paths)
+            problem, lambda each: follow_paths(system_of(each), self.duals, starts, paths)
         )
 
     def accurate(self, problem: Problem, known: Ensemble, optima: list[Optimum]) -> Ensemble:
@@ -169,12 +169,12 @@ class Optimiser(NamedTuple):
 
     @property
     def landscape(self) -> Landscape:
-        plant = rough = discretise(self.problem)
+        system = rough = system_of(self.problem)
         panels, levels = self.problem._partition
         if not is_convex(self.problem) and levels > 1:
-            rough = discretise(repartitioned(self.problem, Partition(panels, 1)))
+            rough = system_of(repartitioned(self.problem, Partition(panels, 1)))
         modes, duals = self.space.modes, self.space.duals
-        return Landscape(plant, rough, modes, duals, np.float64(1), self.with_values)
+        return Landscape(system, rough, modes, duals, np.float64(1), self.with_values)
 
     def _guesses(self, landscape: Landscape, known: Ensemble, explore: bool) -> list[Guess]:
         others = regulators(self.problem, known.states[0])

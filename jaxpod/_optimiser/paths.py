@@ -11,15 +11,14 @@ import numpy as np
 from jax.tree_util import Partial
 
 from .._base.devices import MESH, on_cpu
-from .._base.padding import by_step, padded
+from .._base.padding import by_step
 from .._base.tree import Array, stacked
 from .._models.model import HEAVY
 from .._objective.controls import idle
-from .._problem import Problem, discretise
+from .._problem import Problem, system_of
 from .._simulation.accuracy import accurate_runs
 from .._simulation.ensemble import Ensemble, runner
-from .._stepping.augmented import Augmented, augmented
-from .._stepping.plant import Plant
+from .._systems.system import System
 
 LANES = 4  # runs in a batch, on each device
 
@@ -28,26 +27,26 @@ LANES = 4  # runs in a batch, on each device
 class Path(NamedTuple):
     """u = clip(controls − gains · duals (y − states)) + noise, at each step."""
 
-    states: Array  # (steps + 1, n), each followed by the plant's memory
+    states: Array  # (steps + 1, n), each followed by the system's memory
     controls: Array  # (steps, m)
     gains: Array  # (steps, m, size)
     noise: Array  # (steps, m): not clipped, so that a saturated ensemble keeps its spread
     disturbance: Array | None = None  # (steps, n)
 
-    def control(self, duals: Any, system: Augmented, k: Array, z: Array) -> Array:
+    def control(self, duals: Any, system: System, k: Array, z: Array) -> Array:
         """Give step k's control at state z. With no `duals`, the gains act on the whole state."""
         departure = z - self.states[k]
         feedback = self.gains[k] @ (departure if duals is None else duals @ departure)
         return jnp.clip(self.controls[k] - feedback, *system.bounds(z)) + self.noise[k]
 
 
-def follow_paths(plant: Plant, duals: Any, starts: Array, paths: list[Path]) -> Ensemble:
+def follow_paths(system: System, duals: Any, starts: Array, paths: list[Path]) -> Ensemble:
     mesh = MESH.get()
     lanes = (LANES if starts.shape[1] < HEAVY else 1) * (1 if mesh is None else mesh.size)
     lanes = lanes if on_cpu() else 2 ** (len(starts) - 1).bit_length()
-    if _sees_all(starts.shape[1], plant.inputs):
+    if _sees_all(starts.shape[1], system.inputs):
         paths, duals = [path._replace(gains=path.gains @ duals) for path in paths], None
-    run = runner(plant, Partial(_follow, duals, padded(plant.without_model(), plant.steps)))
+    run = runner(system, Partial(_follow, duals))
     # The last batch is filled up, so that it compiles nothing.
     members = [*zip(starts, paths, strict=True), *[(starts[-1], paths[-1])] * (lanes - 1)]
     batches = [
@@ -62,11 +61,11 @@ def follow_paths(plant: Plant, duals: Any, starts: Array, paths: list[Path]) -> 
 
 def hold(problem: Problem, starts: Array, controls: Array) -> Ensemble:
     """The runs under given controls, shape (m,) or (steps, m)."""
-    plant, shape = discretise(problem), (problem.steps, problem.model.inputs)
-    size = problem.model.size + augmented(plant).memory
+    system, shape = system_of(problem), (problem.steps, problem.model.inputs)
+    size = problem.model.size + system.memory
     zeros = np.zeros((problem.steps + 1, size)), np.zeros((*shape, 1)), np.zeros(shape)
     path = Path(zeros[0], np.broadcast_to(controls, shape), *zeros[1:])
-    return follow_paths(plant, np.zeros((1, size)), starts, [path] * len(starts))
+    return follow_paths(system, np.zeros((1, size)), starts, [path] * len(starts))
 
 
 def uncontrolled(problem: Problem) -> Ensemble:
@@ -81,8 +80,7 @@ def _sees_all(size: int, inputs: int) -> bool:
 
 
 def _follow(
-    duals: Any, plant: Plant, path: Path, k: Array, *at: Array
+    duals: Any, path: Path, system: System, k: Array, z: Array
 ) -> tuple[Array, Array | None]:
-    system = augmented(plant)
-    u = path.control(duals, system, k, system.joined(*at))
+    u = path.control(duals, system, k, z)
     return u, None if path.disturbance is None else path.disturbance[k]

@@ -75,7 +75,7 @@ def _linearised(plant: Plant, y: Array, u: Array) -> tuple[Array, Array]:
 
     def cost(y: Array) -> Array:
         running = plant.dt * plant.cost.running(y, u, plant.dt * plant.length / 2)
-        return running + (plant.terminal_cost(y) / plant.length if plant.tail is None else 0)
+        return running + plant.terminal_cost(y) / plant.length
 
     level, slope = jax.value_and_grad(cost)(y)
     bends = abs(jnp.diagonal(curvature(cost, y, jnp.eye(len(y)))))

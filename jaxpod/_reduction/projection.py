@@ -84,7 +84,7 @@ def project(plant: Plant, frames: Frames, rank: int) -> Reduced:
 def project_terminal(plant: Plant, frames: Frames) -> Callable[[Array], Array] | Array:
     """The terminal cost in the last frame's coordinates: a function, or a form in (1, x)."""
     k, cost = plant.steps, plant.cost
-    if not isinstance(cost, Tracking) or plant.tail is not None:
+    if not isinstance(cost, Tracking):
         return lambda x: plant.terminal_cost(frames.decode(k, x))
     error = cost.observe(frames.centres[k], None) - cost.targets[-1]
     errors = jnp.concatenate([error[None], cost.observe(_directions(frames, k), None)])

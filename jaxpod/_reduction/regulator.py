@@ -15,9 +15,9 @@ from .._base.compiling import compiled
 from .._base.tree import Array, updated
 from .._models.model import Model
 from .._operators import matrices
-from .._problem import Problem, discretise
+from .._problem import Problem, system_of
 from .._steady.rest import Rest, riccati_at
-from .._steady.riccati import Optimum, for_whole_state, linearised, neutral_modes
+from .._steady.riccati import Optimum, linearised, neutral_modes
 from .galerkin import galerkin, projection, restricted
 from .intermediate import Host, extended, on_host, origin
 from .stiffness import without_stiff_modes
@@ -70,10 +70,10 @@ def regulator(host: Host, seeds: np.ndarray) -> Regulator:
     assert rest is not None
     space = extended(host, _two_sided(host, seeds), seeds)
     small = _linear_part(problem, space)
-    plant, x = discretise(small), np.zeros(space.size)
-    step = for_whole_state(linearised(plant, 0, x, rest.control), plant)
-    optimum = riccati_at(plant, x, rest.control)
-    neutral = neutral_modes(step, optimum, np.exp(-float(plant.discount * plant.dt)))
+    system, x = system_of(small), np.zeros(space.size)
+    step = linearised(system, 0, x, rest.control)
+    optimum = riccati_at(system, x, rest.control)
+    neutral = neutral_modes(step, optimum, np.exp(-float(small.discount * system.plant.dt)))
     return Regulator(space, optimum, step.motion[1:, 1:], rest.control, neutral)
 
 

@@ -15,6 +15,7 @@ from .._base.layout import for_a_law, of_flat
 from .._base.staged import staged
 from .._base.tree import Array, is_traced, numpy_for, updated
 from .._objective.costs import Tracking
+from .._objective.queue import as_delays
 from .._problem import Problem
 
 _LONGER = 1.5  # held this much longer, a control that was optimal may overshoot
@@ -45,7 +46,7 @@ def for_each_step(name: str, value: Any, steps: int, size: int) -> Array:
 
 
 def as_argument(controller: Any, problem: Problem) -> Any:
-    model = problem.model
+    model, delays = problem.model, as_delays(problem.delay)
     if isinstance(controller, Feedback):
         law = controller._bare()
         if (law.size, law.actuators) != (model.size, model.inputs):
@@ -59,10 +60,10 @@ def as_argument(controller: Any, problem: Problem) -> Any:
                 "Solve for this model."
             )
         moves = getattr(law, "moves", None)
-        if moves and moves.delay != problem.delay and not controller._has_memory:
+        if moves and moves.delays != delays and not controller._has_memory:
             raise ValueError(
-                f"The controller is for a delay of {moves.delay} step(s), but the problem has "
-                f"{problem.delay}. Solve for this delay."
+                f"The controller is for a delay of {_listed(moves.delays)} step(s), but the "
+                f"problem has {_listed(delays)}. Solve for this delay."
             )
         if not is_traced(law.dt, problem.horizon):
             step, solved = float(problem.horizon) / problem.steps, float(law.dt)
@@ -75,12 +76,16 @@ def as_argument(controller: Any, problem: Problem) -> Any:
         return _on_steps_of(law, problem.horizon / problem.steps)
     if not callable(controller):
         return for_each_step("The array of controls", controller, problem.steps, model.inputs)
-    count, memory = 2 + _takes_previous(controller), (problem.delay,) * bool(problem.delay)
+    count, memory = 2 + _takes_previous(controller), (max(delays),) * any(delays)
     function = functools.partial(_decided, of_flat(model._like, controller), count)
     try:
         return staged(function, (model.size,), (), (*memory, model.inputs))
     except checks.NOT_TRACEABLE as error:
         return Partial(functools.partial(_untraced, function, error))
+
+
+def _listed(delays: tuple[int, ...]) -> str:
+    return ", ".join(map(str, delays))
 
 
 def _decided(law: Callable[..., Any], count: int, *arguments: Array) -> Array:

@@ -28,9 +28,10 @@ from .._base.tree import (
 )
 from .._models.starts import checked_start
 from .._objective.costs import sample
-from .._problem import Problem, check_problem, discretise, with_traced_rest
+from .._problem import Problem, check_problem, system_of, with_traced_rest
 from .._stepping.panelwise import Panelwise
-from .._stepping.plant import Plant, has_heavy_model
+from .._systems.delayed import previous_controls, remembering
+from .._systems.system import System, has_heavy_model, rollout
 from .accuracy import accurately, error_of, warn_if_inaccurate
 from .ensemble import Ensemble
 from .excess import worst_excess
@@ -93,7 +94,9 @@ class OutputFeedback(Feedback):
     _has_memory = True
 
     @abc.abstractmethod
-    def _run(self, plant: Plant, initial: Array, disturbance: Array | None, seed: Index) -> Run: ...
+    def _run(
+        self, system: System, initial: Array, disturbance: Array | None, seed: Index
+    ) -> Run: ...
 
 
 def simulate(
@@ -118,7 +121,7 @@ def simulate(
         controller: A `Loop`; any callable `(y, t) -> u`; controls of shape (steps, m); or one
             control to hold throughout. They are applied as they are, even outside
             `problem.controls`. A callable `(y, t, previous) -> u` is given the last control too,
-            or with a delay those on their way.
+            or with a delay as many as the longest, oldest first.
         initial: Shape (n,). `problem.initial` by default.
         disturbance: d, added to y' and held over each step: shape (steps, n) or (n,), or a
             function of time, which is read at the middle of each step.
@@ -155,11 +158,12 @@ def simulate(
 
     def attempt(problem: Problem, _: Run | None) -> tuple[Run, Ensemble]:
         # Only a transformation may need all the slopes, which a fixed partition has.
-        plant = Panelwise.of(discretise(problem)) if is_outermost() else discretise(problem)
+        system = system_of(problem)
+        system = system.with_plant(Panelwise.of) if is_outermost() else system
         if isinstance(controller, OutputFeedback):
-            run = controller._run(plant, initial, disturbance, seed)
+            run = controller._run(system, initial, disturbance, seed)
         else:
-            run = run_plant(plant, law, initial, disturbance)
+            run = run_closed_loop(system, law, initial, disturbance)
         return run, alone(run, disturbance)
 
     try:
@@ -168,8 +172,7 @@ def simulate(
         if is_traced(problem, initial, disturbance):
             raise
         # Such a law may have a memory, so it is run only once.
-        plant = on_device(discretise(problem))
-        run = _run(plant, law, initial, disturbance, _python_scan)
+        run = _run(on_device(system_of(problem)), law, initial, disturbance, _python_scan)
         warn_if_inaccurate(problem, error_of(problem, alone(run, disturbance)))
     if not is_traced(run):
         check_finite(run)
@@ -211,8 +214,10 @@ def check_finite(run: Run) -> None:
 
 
 @compiled(is_hot=has_heavy_model)
-def run_plant(plant: Plant, controller: Any, initial: Array, disturbance: Array | None) -> Run:
-    return _run(plant, controller, initial, disturbance, checkpointed_scan)
+def run_closed_loop(
+    system: System, controller: Any, initial: Array, disturbance: Array | None
+) -> Run:
+    return _run(system, controller, initial, disturbance, checkpointed_scan)
 
 
 def checkpointed_scan(advance: Callable[..., Any], *args: Any) -> Any:
@@ -221,15 +226,14 @@ def checkpointed_scan(advance: Callable[..., Any], *args: Any) -> Any:
 
 
 def _run(
-    plant: Plant, controller: Any, initial: Array, disturbance: Any, scan: Callable[..., Any]
+    system: System, controller: Any, initial: Array, disturbance: Any, scan: Callable[..., Any]
 ) -> Run:
-    times = plant.dt * jnp.arange(plant.steps + 1.0)
+    system, times = remembering(system), system.plant.dt * jnp.arange(system.steps + 1.0)
 
-    def act(k: Array, y: Array, previous: Array) -> tuple[Array, Array | None]:
-        u = control_at(controller, plant.dt, k, y, previous)
-        return u, None if disturbance is None else disturbance[k]
+    def act(k: Array, z: Array) -> tuple[Array, Array | None]:
+        return control_at(controller, system, k, z), None if disturbance is None else disturbance[k]
 
-    states, controls, costs = plant.run(jnp.asarray(initial), act, scan)
+    states, controls, costs = rollout(system, jnp.asarray(initial), act, scan)
     outside = jnp.zeros(())
     if hasattr(controller, "is_outside"):
         flags = jax.lax.map(lambda at: controller.is_outside(*at), (states[:-1], times[:-1]))
@@ -237,8 +241,9 @@ def _run(
     return Run(times, states, controls, jnp.sum(costs), outside)
 
 
-def control_at(controller: Any, dt: Array, k: Array, y: Array, previous: Array) -> Array:
-    t, inputs = dt * jnp.asarray(k, float), previous.shape[-1]
+def control_at(controller: Any, system: System, k: Array, z: Array) -> Array:
+    t, inputs = system.plant.dt * jnp.asarray(k, float), system.inputs
+    y, previous = system.observe(z), previous_controls(system, z)
     u = jnp.asarray(controller(y, t, previous) if callable(controller) else controller[k], float)
     if u.size != inputs:
         raise ValueError(f"The controller returned shape {u.shape}, but needs shape ({inputs},).")

@@ -5,10 +5,11 @@ import numpy as np
 
 from .._base.tree import Array, numpy_for, pytree, updated
 from .._objective.controls import bounds
-from .._objective.costs import Tracking
+from .._objective.costs import Cost, Tracking
 from .._operators import matrices
 from .._stepping.plant import Plant
-from .riccati import Optimum, Step, for_whole_state, linearised, neutral_modes, stationary
+from .._systems.system import System
+from .riccati import Optimum, Step, linearised, neutral_modes, stationary
 from .steady import holds_target, steady_state
 from .tangent import round_off
 
@@ -25,15 +26,12 @@ class Rest:
     # law leaves them where they are. None if there are none, or if there is no `optimum`.
     neutral: Array | None = None
 
-    def __call__(self, y: Array, previous: Array | None = None) -> Array:
-        """The cost from y on, by the Riccati value."""
+    def __call__(self, z: Array) -> Array:
+        """The cost from a system's state on, by the Riccati value."""
         if self.optimum is None:
             return jnp.zeros(())
-        z = jnp.append(1.0, y - self.state)
-        if len(z) < len(self.optimum.value):
-            assert previous is not None
-            z = jnp.append(z, previous.reshape(-1, len(self.control)) - self.control[None])
-        return z @ self.optimum.value @ z
+        departure = jnp.append(1.0, z - self.joint(len(z)))
+        return departure @ self.optimum.value @ departure
 
     def joint(self, size: int) -> Array:
         """Give the state, and then the control as often as makes so many entries."""
@@ -50,8 +48,9 @@ class Rest:
         return np.linalg.qr(np.asarray(self.neutral).T, "complete")[0].T[len(self.neutral) :]
 
 
-def come_to_rest(plant: Plant) -> tuple[Plant, Rest, str]:
-    """The plant with its cost measured from the steady state, that state, and any doubt of it."""
+def come_to_rest(system: System) -> tuple[Tracking | Cost, Rest, str]:
+    """The cost as it is measured from the steady state, that state, and any doubt of it."""
+    plant = system.plant
     cost, steady, doubt = plant.cost, steady_state(plant), ""
     y, u, sizes = steady
     if isinstance(cost, Tracking):
@@ -63,20 +62,20 @@ def come_to_rest(plant: Plant) -> tuple[Plant, Rest, str]:
                 f"The inputs cannot hold the target. The nearest steady state, {distance:.3g} "
                 "away, takes its place. Choose a steady state as the target, or add inputs."
             )
-        plant = updated(plant, cost=updated(cost, targets=held[None], hold=u))
+        cost = updated(cost, targets=held[None], hold=u)
     if len(y) > _LARGEST_RICCATI:
-        return plant, Rest(y, u, None), doubt
-    step = linearised(plant, 0, y, u)
-    _check_at_rest(step, sizes)
+        return cost, Rest(y, u, None), doubt
+    step = linearised(system.with_plant(lambda plant: updated(plant, cost=cost)), 0, y, u)
+    _check_at_rest(step, np.append(system.held(*np.split(sizes, [len(y)])), sizes[len(y) :]))
     step = _at_rest(step, plant)
     optimum = _optimum(plant, step, u)
     neutral = neutral_modes(step, optimum, _decay(plant))
-    return plant, Rest(y, u, optimum, neutral if len(neutral) else None), doubt
+    return cost, Rest(y, u, optimum, neutral if len(neutral) else None), doubt
 
 
-def riccati_at(plant: Plant, y: Array, u: Array) -> Optimum:
+def riccati_at(system: System, y: Array, u: Array) -> Optimum:
     """The best law and its value near the steady state (y, u), in the departures from it."""
-    return _optimum(plant, _at_rest(linearised(plant, 0, y, u), plant), u)
+    return _optimum(system.plant, _at_rest(linearised(system, 0, y, u), system.plant), u)
 
 
 def _check_at_rest(step: Step, sizes: np.ndarray) -> None:
@@ -93,7 +92,7 @@ def _at_rest(step: Step, plant: Plant) -> Step:
     step.motion[1:, 0] = 0  # It is steady, whatever round-off says.
     if isinstance(plant.cost, Tracking):
         step.form[0] = step.form[:, 0] = 0
-    return for_whole_state(step, plant)
+    return step
 
 
 def _decay(plant: Plant) -> float:

@@ -11,9 +11,7 @@ import scipy.linalg
 from .._base.compiling import compiled
 from .._base.padding import padded
 from .._base.tree import Array, Index, pytree, updated
-from .._stepping.augmented import augmented
-from .._stepping.expansion import expand
-from .._stepping.plant import Plant
+from .._systems.system import System
 from .tangent import reciprocal, round_off
 
 _DOUBLINGS = 24
@@ -35,33 +33,28 @@ class Optimum:
     curvature: Array  # (m, m): a control that is off by e costs eᵀ curvature e more
 
 
-def linearised(plant: Plant, k: int, y: Array, u: Array, like: Step | None = None) -> Step:
-    """Step k about (y, u), discounted to its own time. It shares the matrices of `like`."""
-    plant, size = padded(updated(plant, present=k * plant.dt), plant.steps), len(y)
+def linearised(system: System, k: int, y: Array, u: Array, like: Step | None = None) -> Step:
+    """Step k about y, with u held, discounted to its own time. It shares the matrices of `like`."""
+    z, system = system.held(y, u), padded(system, system.steps)
+    system = system.with_plant(lambda plant: updated(plant, present=k * plant.dt))
     if like is None:
-        ends, bend = (np.asarray(each, float) for each in _expansion(plant, k, y, u))
+        ends, bend = (np.asarray(each, float) for each in _expansion(system, k, z, u))
         like = Step(scipy.linalg.block_diag(1.0, ends.T), np.pad((bend + bend.T) / 2, (1, 0)))
-    (cost, after), slopes = jax.device_get(_gradient(plant, k, y, u))
+    (cost, after), slopes = jax.device_get(_gradient(system, k, z, u))
     motion, form = like.motion.copy(), like.form.copy()
-    motion[1 : 1 + size, 0] = after - y
+    motion[1:, 0] = after - z
     form[0] = form[:, 0] = np.append(cost, np.concatenate(slopes) / 2)
     return Step(motion, form)
 
 
 @compiled()
-def _expansion(plant: Plant, k: Index, y: Array, u: Array) -> tuple[Array, Array]:
-    return expand(plant, k, y, u, jnp.eye(len(y)))
+def _expansion(system: System, k: Index, z: Array, u: Array) -> tuple[Array, Array]:
+    return system.expand(k, z, u, jnp.eye(len(z) - system.memory))[1:]
 
 
 @compiled()
-def _gradient(plant: Plant, k: Index, y: Array, u: Array) -> tuple:
-    return jax.value_and_grad(lambda y, u: plant.step(k, y, u)[::-1], (0, 1), has_aux=True)(y, u)
-
-
-def for_whole_state(step: Step, plant: Plant) -> Step:
-    """Append the plant's memory to x, as a departure like the rest."""
-    motion, form = augmented(plant).expansion(step.motion.T, step.form, 1.0)
-    return Step(np.array(motion.T), np.array(form, float))
+def _gradient(system: System, k: Index, z: Array, u: Array) -> tuple:
+    return jax.value_and_grad(lambda z, u: system.step(k, z, u)[::-1], (0, 1), has_aux=True)(z, u)
 
 
 def minimised(step: Step, ahead: np.ndarray) -> Optimum:

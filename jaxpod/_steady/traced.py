@@ -13,9 +13,8 @@ from .._base.compiling import compiled
 from .._base.tree import Array, take, updated
 from .._objective.controls import bounds
 from .._objective.costs import Tracking
-from .._stepping.augmented import augmented
-from .._stepping.expansion import expand
 from .._stepping.plant import Plant
+from .._systems.system import System
 from .rest import Rest
 from .riccati import Optimum
 from .tangent import round_off
@@ -24,9 +23,9 @@ _NEWTON_STEPS, _DOUBLINGS = 16, 20
 
 
 @jax.custom_jvp
-def traced_rest(plant: Plant) -> tuple[Any, Rest]:
+def traced_rest(system: System) -> tuple[Any, Rest]:
     """Give the cost as it is measured from the steady state, and that state."""
-    return _traced_rest(plant)
+    return _traced_rest(system)
 
 
 @traced_rest.defjvp
@@ -38,7 +37,8 @@ def _refuse(*_: Any) -> Any:
 
 
 @compiled()
-def _traced_rest(plant: Plant) -> tuple[Any, Rest]:
+def _traced_rest(system: System) -> tuple[Any, Rest]:
+    plant = system.plant
     cost, size = plant.cost, len(plant.initial)
     is_plain = isinstance(cost, Tracking) and cost.output is None
     guesses = jnp.stack([cost.targets[0] if is_plain else jnp.zeros(size), plant.initial])  # type: ignore[union-attr]
@@ -47,8 +47,9 @@ def _traced_rest(plant: Plant) -> tuple[Any, Rest]:
     z = jnp.where(jnp.isfinite(levels).any(), take(found, is_second.astype(int)), jnp.nan)
     y, u = z[:size], z[size:]
     if isinstance(cost, Tracking):
-        plant = updated(plant, cost=updated(cost, targets=cost.observe(y, u)[None], hold=u))
-    return plant.cost, Rest(y, u, _optimum(plant, y, u))
+        cost = updated(cost, targets=cost.observe(y, u)[None], hold=u)
+    system = system.with_plant(lambda plant: updated(plant, cost=cost))
+    return cost, Rest(y, u, _optimum(system, y, u))
 
 
 def _steady(plant: Plant, guess: Array) -> tuple[Array, Array]:
@@ -110,18 +111,19 @@ def _inverse_and_null_space(H: Array, rows: Array) -> tuple[Array, Array]:
     return right.T / squares[None] @ right, right.T * ~is_seen[None]
 
 
-def _optimum(plant: Plant, y: Array, u: Array) -> Optimum:
+def _optimum(system: System, y: Array, u: Array) -> Optimum:
     """Solve the Riccati equation by the structured doubling algorithm."""
-    ends, bend = expand(plant, 0, y, u, jnp.eye(len(y)))
-    level, slopes = jax.value_and_grad(lambda y, u: plant.step(0, y, u)[1], (0, 1))(y, u)
+    plant, z = system.plant, system.held(y, u)
+    _, ends, bend = system.expand(0, z, u, jnp.eye(len(y)))
+    level, slopes = jax.value_and_grad(lambda z, u: system.step(0, z, u)[1], (0, 1))(z, u)
     edge = jnp.concatenate([level[None], *(each / 2 for each in slopes)])
     form: Array = jnp.pad(bend, (1, 0)).at[0].set(edge).at[:, 0].set(edge)
-    motion, form = augmented(plant).expansion(jax.scipy.linalg.block_diag(1.0, ends), form, 1.0)
+    motion = jax.scipy.linalg.block_diag(1.0, ends)
     decay, size = jnp.exp(-plant.discount * plant.dt), motion.shape[1]
     A, B = jnp.split(jnp.sqrt(decay) * motion[1:, 1:].T, [size - 1], axis=1)
     Q, N, R = form[1:size, 1:size], form[1:size, size:], form[size:, size:]
     # It begins from the cost until a control arrives, and not from zero, so that each has a price.
-    known = jax.lax.fori_loop(1, augmented(plant).delay, lambda _, P: Q + A.T @ P @ A, Q)
+    known = jax.lax.fori_loop(1, max(system.delays), lambda _, P: Q + A.T @ P @ A, Q)
     R, N, Q = R + B.T @ known @ B, N + A.T @ known @ B, Q + A.T @ known @ A - known
     gain = jnp.linalg.solve(R, N.T)
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 
 from .._base.tree import Array, Index
-from .._objective.limits import end_of
 from .plant import Plant
 
 
@@ -21,8 +20,8 @@ def responses(plant: Plant, k: Index, y: Array, u: Array, directions: Array) -> 
     return jax.vmap(respond, out_axes=(None, 1))(*changes)
 
 
-def expand(plant: Plant, k: Index, y: Array, u: Array, directions: Array) -> tuple[Array, Array]:
-    """The next state's change, (count + m, n), and half the cost's Gauss-Newton Hessian."""
+def expand(plant: Plant, k: Index, y: Array, u: Array, directions: Array) -> tuple[Array, ...]:
+    """The next state, its change (count + m, n), and half the cost's Gauss-Newton Hessian."""
     path, changes = responses(plant, k, y, u, directions)
     count, inputs = len(directions), plant.inputs
     efforts = jnp.eye(count + inputs, inputs, -count)
@@ -35,13 +34,7 @@ def expand(plant: Plant, k: Index, y: Array, u: Array, directions: Array) -> tup
 
     times, weights = plant.quadrature(k)
     bend = jnp.sum(jax.vmap(at_node)(path, changes, times, weights), axis=0)
-    if (penalty := plant.penalty) is not None:
-        _, change = jax.linearize(
-            lambda y, u: penalty.passed(k, y, u, end_of(k, plant.dt)), path[-1], u
-        )
-        slopes = jax.vmap(change)(changes[-1], efforts).reshape(len(efforts), -1)
-        bend += plant.discounted(times[0]) * penalty.weight * slopes @ slopes.T
-    return changes[-1], bend
+    return path[-1], changes[-1], bend
 
 
 def curvature(function: Callable[[Array], Array], point: Array, directions: Array) -> Array:

@@ -48,8 +48,8 @@ class Panelwise(Plant):
     def count(self) -> Index:
         return self.panels * (self.levels + 1)
 
-    def integrated(
-        self, k: Index, y: Array, u: Array, disturbance: Array | None
+    def step(
+        self, k: Index, y: Array, u: Array, disturbance: Array | None = None
     ) -> tuple[Array, Array]:
         start, stop = self.dt * (jnp.asarray(k, float) + np.arange(2))
         load = self.stepper.load(u, disturbance)

@@ -1,4 +1,4 @@
-"""A problem in discrete time: the model's step and what it costs."""
+"""A model in discrete time: its step, and what that costs."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,10 +9,9 @@ import numpy as np
 
 from .._base.padding import by_step, scan_to
 from .._base.tree import Array, Index, Scalar, pytree, static, updated
-from .._models.model import is_heavy, settled
-from .._objective.controls import Controls, Moves, nearest
+from .._models.model import settled
+from .._objective.controls import Controls
 from .._objective.costs import Cost, Tracking
-from .._objective.limits import Penalty, end_of
 from .._operators.matrices import Matrix
 from .partition import Partition
 from .steppers import Stepper, inside
@@ -24,13 +23,10 @@ class Plant:
     stepper: Stepper
     cost: Tracking | Cost
     controls: Controls
-    moves: Moves | None
-    penalty: Penalty | None
     initial: Array
     dt: Array
     discount: Array
     present: Array  # the time to which costs are discounted
-    tail: Any  # with no end, the `Rest`, which gives the cost from the horizon on
     length: Array  # the number of steps
     partition: Partition = static()
     steps: int = static()  # the same, but for any padding
@@ -49,21 +45,11 @@ class Plant:
 
     @property
     def is_linear_quadratic(self) -> bool:
-        return self.is_linear and isinstance(self.cost, Tracking) and self.penalty is None
-
-    @property
-    def before(self) -> Array:
-        """The control before the first step; with a delay, all those on their way."""
-        zero = jnp.zeros(self.inputs)
-        return (
-            nearest(self.controls, zero)
-            if self.moves is None
-            else jnp.asarray(self.moves.held(self.moves.before))
-        )
+        return self.is_linear and isinstance(self.cost, Tracking)
 
     def without_model(self) -> "Plant":
         """Leave out the motion and the cost, for a program that is to serve any."""
-        return updated(self, stepper=None, cost=None, tail=None, partition=Partition(1))
+        return updated(self, stepper=None, cost=None, partition=Partition(1))
 
     def path(self, k: Index, y: Array, u: Array, disturbance: Array | None = None) -> Array:
         """The states at the times of step k's quadrature, shape (nodes, n)."""
@@ -90,18 +76,12 @@ class Plant:
     def discounted(self, t: Array) -> Array:
         return jnp.exp(-self.discount * (t - self.present))
 
+    def discount_at(self, k: Index) -> Array:
+        """Give the discount as step k begins."""
+        return self.discounted(self.dt * jnp.asarray(k, float))
+
     def step(
         self, k: Index, y: Array, u: Array, disturbance: Array | None = None
-    ) -> tuple[Array, Array]:
-        """The state after step k, and the step's cost but for that of the move."""
-        after, cost = self.integrated(k, y, u, disturbance)
-        if self.penalty is not None:
-            discount = self.discounted(self.dt * jnp.asarray(k, float))
-            cost += discount * self.penalty(k, after, u, end_of(k, self.dt))
-        return after, cost
-
-    def integrated(
-        self, k: Index, y: Array, u: Array, disturbance: Array | None
     ) -> tuple[Array, Array]:
         """The state after step k, and the integral of the running cost."""
         path = self.path(k, y, u, disturbance)
@@ -109,58 +89,13 @@ class Plant:
         rates = jax.vmap(self.cost.running, (0, None, 0))(path, u, times)
         return path[-1], jnp.sum(weights * rates)
 
-    def advance(
-        self, k: Index, y: Array, previous: Array, u: Array, disturbance: Array | None = None
-    ) -> tuple[Array, Array, Array]:
-        """The state and the memory after step k, for which u is decided, and the whole cost."""
-        if (moves := self.moves) is None:
-            after, cost = self.step(k, y, u, disturbance)
-            return after, u, cost
-        after, cost = self.step(k, y, moves.arriving(previous, u), disturbance)
-        return after, moves.after(previous, u), cost + self.move_cost(k, u, previous)
-
-    def move_cost(self, k: Index, u: Array, previous: Array) -> Scalar:
-        if self.moves is None:
-            return 0.0
-        return self.discounted(self.dt * jnp.asarray(k, float)) * self.moves.cost(u, previous)
-
-    def terminal_cost(self, y: Array, previous: Array | None = None) -> Array:
-        if self.tail is not None:
-            return self.discounted(self.dt * self.length.astype(float)) * self.tail(y, previous)
+    def terminal_cost(self, y: Array) -> Array:
         assert self.cost.terminal is not None
         return self.cost.terminal(y)
-
-    def run(
-        self,
-        initial: Array,
-        act: Callable[[Array, Array, Array], tuple[Array, Array | None]],
-        scan: Callable[..., Any] | None = None,
-    ) -> tuple[Array, Array, Array]:
-        """Run under `act(k, y, previous) = (u, d)`: states, controls, and costs, terminal last.
-
-        Any padding follows those. For reverse mode, give a `scan` of fixed length.
-        """
-
-        def advance(carry: tuple[Array, Array], k: Array) -> tuple[tuple, tuple]:
-            u, disturbance = act(k, *carry)
-            after, previous, cost = self.advance(k, *carry, u, disturbance)
-            return (after, previous), (after, u, cost)
-
-        final, (states, controls, costs) = (scan or self.scan)(
-            advance, (initial, self.before), jnp.arange(self.steps)
-        )
-        is_end = np.arange(self.steps + 1) == self.length
-        costs = jnp.where(is_end, self.terminal_cost(*final), jnp.append(costs, 0))
-        return jnp.concatenate([initial[None], states]), controls, costs
 
     def scan(self, step: Callable, carry: Any, inputs: Any, reverse: bool = False) -> tuple:
         """Scan the steps, but not their padding."""
         return scan_to(self.length, step, carry, inputs, reverse)
-
-
-def has_heavy_model(plant: Plant, *_: Any) -> bool:
-    """The test of `is_hot` for a program whose first argument is a plant."""
-    return is_heavy(plant.stepper.model)
 
 
 def step_at(t: Scalar, dt: Array, steps: int) -> Array:

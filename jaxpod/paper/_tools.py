@@ -19,11 +19,12 @@ from .._models.constructors import linear_model
 from .._models.model import Model
 from .._objective.costs import Quadratic
 from .._operators import matrices
-from .._problem import Problem, check_problem, discretise
+from .._problem import Problem, check_problem, discretise, system_of
 from .._reduction.frames import Frames
 from .._simulation.feedback import as_argument
-from .._simulation.simulate import Run, check_finite, run_plant
+from .._simulation.simulate import Run, check_finite, run_closed_loop
 from .._stepping.plant import Plant
+from .._systems.system import Bare
 
 
 def windows(problem: Problem, method: AllaFalcone) -> Float[np.ndarray, " windows+1"]:
@@ -51,7 +52,7 @@ def simulate_reduced(problem: Problem, controller: Any, method: AllaFalcone | No
     full = discretise(problem)
     plant = _Galerkin(**vars(full), frames=frames)
     start = _project(plant, 0, problem.initial)
-    run = run_plant(plant, as_argument(controller, problem), start, None)
+    run = run_closed_loop(Bare(plant), as_argument(controller, problem), start, None)
     check_finite(run)
     return run
 
@@ -89,7 +90,7 @@ def pod_lqr(problem: Problem, rank: int) -> Run:
     duals = (matrices.to_host(model._inner) @ modes.T).T
     reduced = linear_model(A, parts["B"], mass, weight)
     small = dataclasses.replace(problem, model=reduced, initial=duals @ problem.initial)
-    run = run_plant(discretise(small), lqr(small, infinite=True), small.initial, None)
+    run = run_closed_loop(system_of(small), lqr(small, infinite=True), small.initial, None)
     return dataclasses.replace(run, states=np.asarray(run.states) @ modes)
 
 

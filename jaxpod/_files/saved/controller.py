@@ -23,7 +23,7 @@ from ..formats.arrays import declared
 from ..paths import PathLike, existing, reading, writing
 from . import grid, layout, region
 
-_FORMAT, _VERSION = "jaxpod-controller", 7
+_FORMAT, _VERSION = "jaxpod-controller", 8
 _KIND = "a saved controller"
 _LAYOUTS = {"tube": layout.GRID, "alla-falcone": layout.GRID, "region": layout.REGION}
 

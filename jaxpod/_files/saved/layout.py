@@ -51,7 +51,7 @@ REGION = {
         "held": "",
         "disturbance?": "j j",
     },
-    "moves?": {"reach": "m", "weight": "m m", "before": "m", "delay": ""},
+    "moves?": {"reach": "m", "weight": "m m", "before": "m", "delay": "m"},
     "field?": {"centre": "Y", "modes": "m Y", "lower": "Y", "upper": "Y"},
     "preview?": {"lens": "A V", "changes": "H p"},
     "atlas?": {"mean": "p", "axes": "A p", "extent": "", "nodes": "C p", "solver": "C+1+A C"}

@@ -19,6 +19,7 @@ from ..._laws.sensors import Sensors
 from ..._laws.spline import Spline
 from ..._objective.controls import Moves
 from ..._objective.expansion import Expansion
+from ..._objective.queue import as_delays
 from ..._reduction.subspace import Subspace
 from ..._stepping.partition import Partition
 from .grid import Groups
@@ -30,7 +31,7 @@ _PARTS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "anchors": (Riccati, ("state", "gain", "value", "curvature", "context")),
     "scales": (Scales, ("state", "control", "usual", "floor", "values", "fade", "attention")),
     "family": (Family, ("samples", "held_back", "count", "held", "disturbance")),
-    "moves": (Moves, ("reach", "weight", "before")),
+    "moves": (Moves, ("before", "delay", "reach", "weight")),
     "preview": (Preview, ("lens", "changes")),
     "field": (Expansion, ("centre", "modes", "lower", "upper")),
     "fading": (Fading, ("shares", "departure")),
@@ -53,7 +54,7 @@ def flattened(law: RegionLaw, loop: Loop | None) -> tuple[dict[str, Any], Groups
             "nodes": _group("anchors", spline.values.riccati),
         }
     if law.moves is not None:
-        groups["moves"]["delay"] = law.delay
+        groups["moves"]["delay"] = np.broadcast_to(law.moves.delays, law.inputs)
     if law.guard is not None:
         groups["guard"] = _fields(law.guard, "rows", "margin", "softness", "passes")
         groups["outlook"] = _of_motion(law.guard.motion)
@@ -116,7 +117,17 @@ def migrated(arrays: dict[str, np.ndarray], version: int) -> dict[str, np.ndarra
     """Bring the entries of an earlier format up to date."""
     if version < 3:
         arrays = _from_format_2(arrays)
-    return _from_format_5(dict(arrays)) if version < 6 else arrays
+    if version < 6:
+        arrays = _from_format_5(dict(arrays))
+    return _from_format_7(dict(arrays)) if version < 8 else arrays
+
+
+def _from_format_7(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    if "moves/delay" in arrays and not arrays["moves/delay"].ndim:
+        arrays["moves/delay"] = np.full(
+            np.shape(arrays.get("moves/before", 0)), arrays["moves/delay"]
+        )
+    return arrays
 
 
 def _from_format_5(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -159,8 +170,8 @@ def _of_motion(motion: Motion) -> dict[str, Any]:
 
 def _moves(groups: Groups) -> Moves:
     moves, joint = groups["moves"], groups["anchors"]["state"].shape[1]
-    delay = checks.count("its delay", moves["delay"].item(), 0)
-    found = Moves(moves["reach"], moves["weight"], moves["before"], delay)
+    delays = as_delays([checks.count("its delay", each, 0) for each in moves["delay"].tolist()])
+    found = Moves(moves["before"], moves["reach"], moves["weight"], delays=delays)
     if joint != groups["spaces"]["modes"].shape[1] + found.memory:
         raise ValueError("its anchors do not suit its delay")
     return found

@@ -20,7 +20,7 @@ from ..._laws.guard import Motion
 from ..._laws.policy import Scales
 from ..._laws.region import RegionLaw
 from ..._objective.controls import bounds
-from ..._stepping.plant import Plant
+from ..._systems.system import System
 from .preparation.nominal import clock
 from .preparation.projection import WIDTH
 from .preparation.reduced import Reduced
@@ -43,10 +43,10 @@ class Outcome(abc.ABC):
         return law.modes
 
     @abc.abstractmethod
-    def __call__(self, plant: Plant, k: Array, z: Array, u: Array) -> Array: ...
+    def __call__(self, system: System, k: Array, z: Array, u: Array) -> Array: ...
 
-    def is_linear(self, plant: Plant) -> bool:
-        return plant.is_linear
+    def is_linear(self, system: System) -> bool:
+        return system.plant.is_linear
 
     def whitening(self, scales: Scales, modes: int) -> Array:
         """Give the matrix that brings errors of the outcome to one unit."""
@@ -61,8 +61,8 @@ class Outcome(abc.ABC):
 class NextState(Outcome):
     """The reduced state after a step, from the state before it and the control that acts."""
 
-    def __call__(self, plant: Plant, k: Array, z: Array, u: Array) -> Array:
-        return plant.path(k, z, u)[-1]
+    def __call__(self, system: System, k: Array, z: Array, u: Array) -> Array:
+        return system.plant.path(k, z, u)[-1]
 
 
 def fit_motion(law: RegionLaw, reduced: Reduced, learner: Learner, seed: int) -> Motion:
@@ -77,10 +77,10 @@ def fit_motion(law: RegionLaw, reduced: Reduced, learner: Learner, seed: int) ->
 
 def linear_motion(law: RegionLaw, reduced: Reduced, outcome: Outcome, seed: int) -> Motion:
     """Linearise an outcome along the nominal run. Unless that is exact, add a blank network."""
-    plant, size, own = unstacked(reduced.plants)[0], outcome.size(law), law.parameters
+    system, size, own = unstacked(reduced.systems)[0], outcome.size(law), law.parameters
     nominal = _nominal(law, size)
-    linear = step_matrices(Partial(_exact, outcome, padded(plant, plant.steps)), *nominal)
-    if outcome.is_linear(plant) and not reduced.has_varied_step:
+    linear = step_matrices(Partial(_exact, outcome, padded(system, system.steps)), *nominal)
+    if outcome.is_linear(system) and not reduced.has_varied_step:
         return Motion(linear, None, None, None)
     whitening, context = law.scales.state[0][:size, :size], clock(law.steps)[: len(linear)]
     scale = scipy.linalg.block_diag(whitening.T, np.diag(1 / law.scales.control), np.eye(len(own)))
@@ -97,7 +97,7 @@ def with_network(
 ) -> Motion:
     """Fit the network of a `linear_motion` to the rest of the outcome."""
     assert blank.network is not None and blank.reach is not None
-    steps, inputs = reduced.plants.steps, len(blank.network[0]) - 1
+    steps, inputs = reduced.systems.steps, len(blank.network[0]) - 1
     given = *padded((blank, outcome, reduced), steps), learner, key_for(seed, -2)
     examples, picks, usual = _examples(*given)
     layers = _fitted(network.for_fit(blank.network), examples, picks, outcome.floor)
@@ -119,9 +119,9 @@ def _nominal(law: RegionLaw, size: int) -> tuple[Array, Array, Array]:
 
 
 def _exact(
-    outcome: Outcome, plant: Plant, k: Array, z: Array, u: Array, parameters: Array
+    outcome: Outcome, system: System, k: Array, z: Array, u: Array, parameters: Array
 ) -> Array:
-    return outcome(plant, k, z, u)
+    return outcome(system, k, z, u)
 
 
 @compiled()
@@ -146,16 +146,16 @@ def _examples(
         # Half take the control and the parameters of another run, as after a wrong estimate.
         is_other = rows[1] % 2 == 0
         u, blend = select(is_other, (other.controls, other.blends), (visit.controls, visit.blends))
-        plant, parameters = reduced.plant_at(blend, 0), reduced.parameters_at(blend)
+        system, parameters = reduced.system_at(blend, 0), reduced.parameters_at(blend)
         u += outcome.spread * 0.2 * scales.control * normals[1 + joint :]
-        u = jnp.clip(u, *bounds(plant.controls))
+        u = jnp.clip(u, *bounds(system.plant.controls))
         x = x[: motion.linear.shape[2] - 1 - len(u) - len(parameters)]
         z, k = (
             jnp.concatenate([jnp.ones(1), x, u, parameters]),
             jnp.minimum(visit.steps, len(motion.linear) - 1),
         )
-        exact = outcome(plant, visit.steps, x, u)
-        miss = (exact - motion.linear[k] @ z) @ outcome.whitening(scales, len(plant.initial))
+        exact = outcome(system, visit.steps, x, u)
+        miss = (exact - motion.linear[k] @ z) @ outcome.whitening(scales, len(system.plant.initial))
         return features[k] @ z, jnp.nan_to_num(miss, posinf=0, neginf=0), outcome.importance(exact)
 
     inputs, misses, odds = jax.lax.map(example, noise, batch_size=512)

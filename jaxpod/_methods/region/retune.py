@@ -43,8 +43,7 @@ def retuned(old: RegionLaw, problem: Problem, rounds: int | None) -> Solution:
         )
     if (
         len(old.parameters)
-        or old.remembers != (problem._moves is not None)
-        or old.delay != problem.delay
+        or (old.moves and old.moves.delays) != (problem._moves and problem._moves.delays)
         or old.preview
     ):
         raise ValueError(
@@ -113,7 +112,7 @@ def _by_rounds(old: RegionLaw, problem: Problem, rounds: int) -> RegionLaw:
         law,
         controls=problem._controls,
         moves=problem._moves,
-        dt=reduced.plants.dt[0],
+        dt=reduced.systems.plant.dt[0],
         discount=problem.discount,
     )
     return law if spline is None else law.aimed(problem._tracking.targets[0])

@@ -10,8 +10,10 @@ from ..._base.padding import filled, padded
 from ..._base.tree import Array, concatenated, updated
 from ..._laws.family import BATCH
 from ..._laws.region import RegionLaw
-from ..._problem import Problem, discretise
+from ..._problem import Problem, system_of
 from ..._simulation.ensemble import Ensemble, batches, runner
+from ..._systems.delayed import previous_controls
+from ..._systems.system import System
 
 
 def run_in_batches(
@@ -23,7 +25,7 @@ def run_in_batches(
     if bare.spline is not None and bare.signal is None:
         bare = updated(bare, spline=updated(bare.spline, values=None))
     steps = problem.steps
-    run = runner(discretise(problem), Partial(_act, padded(bare, steps)))
+    run = runner(system_of(problem), Partial(_act, padded(bare, steps)))
     pushes = None if pushes is None else filled(pushes, steps, 1)
     runs = [
         run(*jax.tree.map(lambda x, r=r: x[r], (starts, pushes)))
@@ -33,9 +35,10 @@ def run_in_batches(
 
 
 def _act(
-    law: RegionLaw, own: Array | None, k: Array, y: Array, previous: Array
+    law: RegionLaw, own: Array | None, system: System, k: Array, z: Array
 ) -> tuple[Array, Any]:
-    return law(y, law.dt * k.astype(float), previous), None if own is None else own[k]
+    u = law(system.observe(z), law.dt * k.astype(float), previous_controls(system, z))
+    return u, None if own is None else own[k]
 
 
 def rerun_under(runs: Ensemble, problem: Problem, law: RegionLaw) -> Ensemble:

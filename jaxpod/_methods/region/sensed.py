@@ -7,10 +7,10 @@ from ..._base.compiling import compiled
 from ..._base.padding import filled, padded, trimmed
 from ..._base.tree import Array, concatenated, updated
 from ..._laws.loop import Loop, run_loop
-from ..._problem import discretise
+from ..._problem import system_of
 from ..._simulation.simulate import Run
 from ..._stepping.panelwise import Panelwise
-from ..._stepping.plant import Plant, has_heavy_model
+from ..._systems.system import System, has_heavy_model
 from .draft import Draft, trials
 
 
@@ -26,28 +26,29 @@ def run_with_sensors(loop: Loop, draft: Draft, starts: Array, stream: int) -> tu
         if law.signal is not None:
             aimed = loop._following(*np.split(law.signal, [count], axis=1))
         seeds = np.arange(len(batch)) + len(batch) * index + 1000 * stream
-        run, parameters = runs_of_loop(discretise(problem), aimed, batch, pushes, seeds)
+        run, parameters = runs_of_loop(system_of(problem), aimed, batch, pushes, seeds)
         found.append((run, parameters - law.parameters[None]))
     return concatenated(found)
 
 
 def runs_of_loop(
-    plant: Plant, loop: Loop, starts: Array, pushes: Array | None, seeds: Array
+    system: System, loop: Loop, starts: Array, pushes: Array | None, seeds: Array
 ) -> tuple[Run, Array]:
     """Run from each start. Also returns the last estimate of any parameters."""
-    steps = plant.steps
+    steps = system.steps
     pushes = None if pushes is None else filled(pushes, steps, 1)
     loop = updated(loop, _law=updated(loop._law, partition=None))  # which no run reads
-    found = _runs_of_loop(*padded((Panelwise.of(plant), loop), steps), starts, pushes, seeds)
+    system = system.with_plant(Panelwise.of)
+    found = _runs_of_loop(*padded((system, loop), steps), starts, pushes, seeds)
     return trimmed(jax.device_get(found), steps)
 
 
 @compiled(is_hot=has_heavy_model)
 def _runs_of_loop(
-    plant: Plant, loop: Loop, starts: Array, pushes: Array | None, seeds: Array
+    system: System, loop: Loop, starts: Array, pushes: Array | None, seeds: Array
 ) -> tuple[Run, Array]:
     def one(start: Array, push: Array | None, seed: Array) -> tuple[Run, Array]:
-        run, memory = run_loop(plant, loop, start, push, seed)
+        run, memory = run_loop(system, loop, start, push, seed)
         return run, loop._filter.parts(memory.estimate)[1]
 
     return jax.vmap(one)(starts, pushes, seeds)

@@ -13,7 +13,7 @@ from ...._laws.region import RegionLaw
 from ...._laws.report import NOTICEABLE
 from ...._objective.controls import idle
 from ...._optimiser.paths import hold
-from ...._problem import Problem, discretise
+from ...._problem import Problem, system_of
 from ...._simulation.ensemble import Ensemble
 from ...._simulation.excess import excesses
 from ...._simulation.resting import Resting, distances_from_rest
@@ -150,6 +150,6 @@ def _with_sensors(problem: Problem, loop: Loop, runs: Ensemble) -> dict[str, Any
     if not len((held := runs.members(np.flatnonzero(np.isfinite(runs.totals))[:2])).states):
         return {}
     seeds = np.arange(len(held.states))
-    sensed, _ = runs_of_loop(discretise(problem), loop, held.states[:, 0], None, seeds)
+    sensed, _ = runs_of_loop(system_of(problem), loop, held.states[:, 0], None, seeds)
     cost = np.nan_to_num(np.mean(sensed.cost), nan=np.inf, posinf=np.inf)
     return {"cost_with_sensors": float(cost), "cost_with_state": float(held.totals.mean())}

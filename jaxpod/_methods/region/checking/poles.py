@@ -12,10 +12,9 @@ from ...._base.compiling import compiled
 from ...._base.devices import on_device
 from ...._base.tree import Array
 from ...._laws.region import RegionLaw
-from ...._problem import Problem, discretise
+from ...._problem import Problem, system_of
 from ...._reduction.subspace import with_memory
-from ...._stepping.augmented import augmented
-from ...._stepping.plant import Plant
+from ...._systems.system import System
 from .stability import slowest_of
 
 
@@ -45,25 +44,20 @@ class Arnoldi(NamedTuple):
 
 def large_slowest_rate(problem: Problem, law: RegionLaw, ends: Array) -> float:
     """Find the slowest poles of the closed loop, beginning from where its runs have ended."""
-    rest, plant = problem._rest, on_device(discretise(problem))
+    rest, system = problem._rest, on_device(system_of(problem))
     assert rest is not None
-    memory = augmented(plant).memory
-    gain = np.asarray(law.riccati.gain)[0, :, 1:] @ with_memory(
-        np.asarray(law.spaces.duals)[0], memory
-    )
-    point = (jnp.asarray(each, float) for each in (rest.state, rest.control))
-    slopes = jax.linearize(functools.partial(_step, plant), *point)[1]
+    duals = with_memory(np.asarray(law.spaces.duals)[0], system.memory)
+    gain = np.asarray(law.riccati.gain)[0, :, 1:] @ duals
+    held = system.held(rest.state, rest.control)
+    point = (jnp.asarray(each, float) for each in (held, rest.control))
+    slopes = jax.linearize(functools.partial(_step, system), *point)[1]
 
     def step(z: np.ndarray) -> np.ndarray:
-        u = -gain @ z
-        y, previous = np.split(z, [problem.model.size])
-        acting = previous[: len(u)] if problem.delay else u
-        y = np.asarray(slopes(*(jnp.asarray(each, float) for each in (y, acting))), float)
-        return np.append(y, np.append(previous, u)[len(u) :])
+        return np.asarray(slopes(*(jnp.asarray(each, float) for each in (z, -gain @ z))), float)
 
     # A random part, smoothed by a step, reaches the modes that those runs left alone.
     noise = step(np.random.default_rng(0).standard_normal(gain.shape[1]))
-    left = np.nan_to_num(np.pad(np.sum(ends - rest.state, 0), (0, memory)), False, 0, 0, 0)
+    left = np.nan_to_num(np.pad(np.sum(ends - rest.state, 0), (0, system.memory)), False, 0, 0, 0)
     return slowest_of(Arnoldi().poles(step, _unit(left) + _unit(noise) / 100), problem)
 
 
@@ -72,5 +66,5 @@ def _unit(vector: np.ndarray) -> np.ndarray:
 
 
 @compiled()
-def _step(plant: Plant, y: Array, u: Array) -> Array:
-    return plant.path(0, y, u)[-1]
+def _step(system: System, z: Array, u: Array) -> Array:
+    return system.step(0, z, u)[0]

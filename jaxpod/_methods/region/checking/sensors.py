@@ -20,6 +20,7 @@ from ...._problem import discretise
 from ...._simulation.excess import excesses
 from ...._steady.riccati import linearised
 from ...._steady.tangent import round_off
+from ...._systems.system import Bare
 from ..draft import Draft, run_trials
 from ..limits.penalty import worst_shares
 from ..sensed import run_with_sensors
@@ -88,7 +89,7 @@ def _at_the_end(draft: Draft) -> list[np.ndarray]:
     """Linearise the full model's step where the nominal run ends."""
     plant, nominal = discretise(draft.optimiser.problem), draft.nominals[0]
     y, u = nominal.path[-1], np.clip(-nominal.gains[-1, :, 0], *bounds(plant.controls))
-    return np.split(linearised(plant, 0, y, u).motion[1:, 1:], [len(y)], axis=1)
+    return np.split(linearised(Bare(plant), 0, y, u).motion[1:, 1:], [len(y)], axis=1)
 
 
 def _blind_spots(A: np.ndarray, C: np.ndarray, dt: float) -> Iterator[str]:
@@ -131,10 +132,12 @@ def _closed_loop(loop: Loop, A: np.ndarray, B: np.ndarray) -> np.ndarray:
         np.eye(len(A) + len(F) + (delay + 1 + law.delay) * inputs), [len(A), len(A) + len(F)]
     )
     x = estimate = x + L @ (loop.sensors.C @ y - H @ x)
-    for u in queue[inputs:].reshape(delay + law.delay, inputs, y.shape[1])[:delay]:
-        estimate = F @ estimate + G @ u
+    waits = np.broadcast_to(law.moves.delays if law.moves else 0, inputs)
+    acting = (law.delay - waits) * inputs + np.arange(inputs)  # its rows at the head of a queue
+    for step in range(1, 1 + delay):
+        estimate = F @ estimate + G @ queue[step * inputs + acting]
     queue = np.vstack([queue[inputs:], -K @ estimate - carried @ queue[-len(carried.T) :]])
-    return np.vstack([A @ y + B @ queue[:inputs], F @ x + G @ queue[:inputs], queue])
+    return np.vstack([A @ y + B @ queue[acting], F @ x + G @ queue[acting], queue])
 
 
 @compiled()

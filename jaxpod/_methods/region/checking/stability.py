@@ -7,12 +7,11 @@ import numpy as np
 
 from ...._base.tree import Array
 from ...._laws.region import RegionLaw
-from ...._problem import Problem, discretise
+from ...._problem import Problem, system_of
 from ...._reduction.subspace import with_memory
 from ...._simulation.resting import Resting
-from ...._steady.riccati import for_whole_state, linearised
+from ...._steady.riccati import linearised
 from ...._steady.tangent import round_off
-from ...._stepping.augmented import augmented
 from ..runs import run_in_batches
 
 
@@ -36,10 +35,10 @@ def stability(problem: Problem, law: RegionLaw, starts: Array) -> dict[str, Any]
     """With no end, find the slowest rate at the target, and the share of starts that settle."""
     if (rest := problem._rest) is None:
         return {}
-    plant = discretise(problem)
-    step = for_whole_state(linearised(plant, 0, rest.state, rest.control), plant)
+    system = system_of(problem)
+    step = linearised(system, 0, rest.state, rest.control)
     A, B = np.split(step.motion[1:, 1:], [len(step.motion) - 1], axis=1)
-    duals = with_memory(np.asarray(law.spaces.duals)[0], augmented(plant).memory)
+    duals = with_memory(np.asarray(law.spaces.duals)[0], system.memory)
     rate = slowest_rate(A - B @ np.asarray(law.riccati.gain)[0, :, 1:] @ duals, problem)
 
     run = functools.partial(run_in_batches, problem, law)

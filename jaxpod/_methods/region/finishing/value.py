@@ -47,7 +47,7 @@ def fit_value(
     floors = abs(xp.asarray(reduced.riccati.value)[:, :, 0, 0]).mean(axis=0)
     floors = floors + 0.3 * (reduced.scales.floor > 0) * xp.append(typical, 0)[: len(floors)]
     bare = updated(reduced.without_model(), scales=updated(reduced.scales, values=floors))
-    pairs = _pairs(padded(bare, bare.plants.steps), learner.visits)
+    pairs = _pairs(padded(bare, bare.systems.steps), learner.visits)
     fitted = _critic(for_fit(critic), pairs, learner.rounds, key)
     return from_fit(fitted, len(critic[0]) - 1), bare.scales
 

@@ -15,8 +15,7 @@ from ...._laws.region import RegionLaw
 from ...._objective.controls import widths
 from ...._objective.limits import Penalty, end_of
 from ...._reduction.degree import degree
-from ...._stepping.augmented import augmented
-from ...._stepping.plant import Plant
+from ...._systems.system import System
 from ..motion import Outcome, linear_motion, with_network
 from ..preparation.reduced import Reduced
 from ..training.rounds import Learner
@@ -38,21 +37,26 @@ GUARDING = Guarding()
 
 @pytree
 class Arrival(Outcome):
-    """The reduced state after the step in which a control arrives, from the whole state before."""
+    """The reduced state after the first step that a control acts in, from the state before."""
 
     spread, floor, keeps_slopes = 0.3, 1.0, False
 
     def size(self, law: RegionLaw) -> int:
         return law.riccati.state.shape[1] if law.delay else law.modes
 
-    def __call__(self, plant: Plant, k: Array, z: Array, u: Array) -> Array:
-        y, previous = jnp.split(z, [len(plant.initial)])
+    def __call__(self, system: System, k: Array, z: Array, u: Array) -> Array:
+        return _on_arrival(system, k, z, u)[0]
 
-        def advance(y: Any, at: tuple[Array, Array]) -> tuple[Any, None]:
-            return plant.path(at[0], y, at[1])[-1], None
 
-        controls = jnp.append(previous, u).reshape(-1, len(u))
-        return jax.lax.scan(advance, y, (k + jnp.arange(len(controls)), controls))[0]
+def _on_arrival(system: System, k: Array, z: Array, u: Array) -> tuple[Array, Array]:
+    """Give y after the first step that u acts in, and the whole control that acts then."""
+
+    def advance(z: Any, step: Array) -> tuple[Any, Array]:
+        return system.step(step, z, u)[0], system.arriving(z, u)
+
+    z = z if any(system.delays) else system.held(z, u)
+    z, acting = jax.lax.scan(advance, z, k + jnp.arange(1 + min(system.delays)))
+    return system.observe(z), acting[-1]
 
 
 @pytree
@@ -64,15 +68,16 @@ class Excesses(Arrival):
     """
 
     sides: Array  # places among the excesses of a `Penalty`
+    reach: Array  # (m,): the most that each input may change in a step
     further: int = static()
 
-    def __call__(self, plant: Plant, k: Array, z: Array, u: Array) -> Array:
-        steps = k + augmented(plant).delay + jnp.arange(1 + self.further)
-        y = Arrival.__call__(self, plant, k, z, u)
+    def __call__(self, system: System, k: Array, z: Array, u: Array) -> Array:
+        plant, steps = system.plant, k + min(system.delays) + jnp.arange(1 + self.further)
+        y, u = _on_arrival(system, k, z, u)
 
         def shares_after(step: Array, y: Array, u: Array) -> Array:
-            assert plant.penalty is not None
-            return plant.penalty.shares(y, u, end_of(step, plant.dt)).ravel()[self.sides]
+            assert system.penalty is not None
+            return system.penalty.shares(y, u, end_of(step, plant.dt)).ravel()[self.sides]
 
         def later(moves: Array) -> Array:
             def advance(y: Any, at: tuple[Array, Array]) -> tuple[Any, Array]:
@@ -82,18 +87,17 @@ class Excesses(Arrival):
             return jax.lax.scan(advance, y, (steps[1:], u[None] + jnp.cumsum(moves, axis=0)))[1]
 
         shares = shares_after(steps[0], y, u)[None]
-        if self.further and plant.moves is not None:
+        if self.further:
             still = jnp.zeros((self.further, len(u)))
             slopes = jax.lax.stop_gradient(jax.jacfwd(later)(still))
-            shares = jnp.vstack(
-                [shares, later(still) - abs(slopes).sum(axis=2) @ plant.moves.reach]
-            )
-        applies = (shares != -np.inf) & ((steps < plant.length) | (plant.tail is not None))[:, None]
-        return jnp.where(applies, shares, -1).ravel()
+            shares = jnp.vstack([shares, later(still) - abs(slopes).sum(axis=2) @ self.reach])
+        is_step = (steps < plant.length) | (system.rest is not None)
+        return jnp.where((shares != -np.inf) & is_step[:, None], shares, -1).ravel()
 
-    def is_linear(self, plant: Plant) -> bool:
-        assert plant.penalty is not None
-        output, at = plant.penalty.limits.output, (plant.initial, np.zeros(plant.inputs), 0.0)
+    def is_linear(self, system: System) -> bool:
+        assert system.penalty is not None
+        plant = system.plant
+        output, at = system.penalty.limits.output, (plant.initial, np.zeros(plant.inputs), 0.0)
         return plant.is_linear and (not callable(output) or degree(output, at, (1, 1, 0)) <= 1)
 
     def whitening(self, scales: Scales, modes: int) -> Array:
@@ -122,15 +126,16 @@ def fitted_guard(law: RegionLaw, reduced: Reduced, learner: Learner, seed: int) 
 
 def _foreseen(law: RegionLaw, reduced: Reduced) -> tuple[Outcome, np.ndarray, Penalty]:
     """Choose the excesses themselves; or the state, if it is shorter and they are linear in it."""
-    penalty = unstacked(reduced.plants)[0].penalty
+    penalty = (system := unstacked(reduced.systems)[0]).penalty
     assert penalty is not None and penalty.limits.output is not None
     limits, C = penalty.limits, penalty.limits.output
     levels = np.concatenate([limits.lower, -limits.upper])
     sides = np.flatnonzero(np.isfinite(levels))
     if callable(C) or len(sides) <= law.modes:
-        outcome = Excesses(sides, _braking_steps(law))
-        if not outcome.is_linear(unstacked(reduced.plants)[0]) or reduced.has_varied_step:
-            outcome = Excesses(sides, 0)  # A network fits so many outputs too poorly.
+        reach = np.zeros(law.inputs) if law.moves is None else law.moves.reach
+        outcome = Excesses(sides, reach, _braking_steps(law))
+        if not outcome.is_linear(system) or reduced.has_varied_step:
+            outcome = updated(outcome, further=0)  # A network fits so many outputs too poorly.
         count = len(sides) * (1 + outcome.further)
         return outcome, np.eye(count, 1 + count, 1), penalty
     rows = np.column_stack([levels, np.vstack([-C, C])]) / penalty.units.reshape(-1, 1)

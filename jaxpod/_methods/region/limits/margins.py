@@ -6,13 +6,12 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ...._base.monitor import Monitor
-from ...._base.tree import Scalar, updated
+from ...._base.tree import Scalar, mapped, updated
 from ...._laws.family import HELD_BACK
 from ...._objective.limits import Penalty
 from ...._optimiser.constrained import KEPT
-from ...._problem import discretise
+from ...._problem import system_of
 from ...._simulation.ensemble import Ensemble
-from ...._stepping.augmented import augmented
 from ..draft import Draft, Trial, run_trials, trained, trials, validated_first
 from ..runs import run_in_batches
 from .guarding import GUARDING, fitted_guard, foreseen
@@ -77,28 +76,26 @@ def _resumed(draft: Draft, learning_rate: Scalar) -> Draft:
 def _tightened(draft: Draft, by: np.ndarray) -> Draft:
     """Move the penalty inwards from every limit by so much at each step, and carry on training."""
 
-    def shifted(penalty: Penalty | None) -> Penalty:
-        assert penalty is not None
+    def shifted(penalty: Penalty) -> Penalty:
         # Each step has its own margin, unless the law does not know the time.
         more = by[:, None, None] if draft.law.steps else by.max()
         return updated(penalty, shifts=penalty.shifts + more)
 
-    plants, (first, *others) = draft.reduced.plants, draft.nominals
-    reduced = updated(draft.reduced, plants=updated(plants, penalty=shifted(plants.penalty)))
-    first = first._replace(problem=updated(first.problem, _penalty=shifted(first.problem._penalty)))
+    first, *others = draft.nominals
+    reduced, first = mapped((draft.reduced, first), Penalty, shifted)
     linear = draft.linear._replace(nominals=[first, *others])
     return _resumed(draft._replace(linear=linear, reduced=reduced), _MARGINS.learning_rate)
 
 
 def _unforeseen(trial: Trial, runs: Ensemble, units: np.ndarray) -> np.ndarray:
     """List by how much the guard underrated the worst excess, at the steps near a limit."""
-    system, delay = augmented(discretise(trial.problem)), trial.problem.delay
+    system = system_of(trial.problem)
     memories = np.array([system.memories(each) for each in runs.controls])
     limits = trial.problem._limits
     assert limits is not None
     sides = int(np.isfinite([limits.lower, limits.upper]).sum())
     expected = foreseen(trial.law, runs.states, memories, runs.controls, sides)
-    shares = worst_shares(trial.problem, units, runs)[:, delay:]
+    shares = worst_shares(trial.problem, units, runs)[:, min(system.delays) :]
     errors = shares - expected[:, : shares.shape[1]]
     return errors[(abs(shares) < GUARDING.near) & np.isfinite(errors)]
 

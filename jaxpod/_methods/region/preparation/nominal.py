@@ -16,7 +16,7 @@ from ...._optimiser.descent import Stop
 from ...._optimiser.newton import Plan
 from ...._optimiser.optimise import Optimiser
 from ...._optimiser.paths import Path, hold
-from ...._problem import Problem, discretise, repartitioned
+from ...._problem import Problem, repartitioned, system_of
 from ...._reduction.galerkin import restricted
 from ...._reduction.subspace import Subspace, encoded_by_step, with_memory
 from ...._simulation.ensemble import Ensemble
@@ -101,7 +101,7 @@ def at_rest(problem: Problem) -> Nominal:
     """With no end, the nominal run stays at the steady state."""
     rest = problem._rest
     assert rest is not None
-    optimum = rest.optimum or riccati_at(discretise(problem), rest.state, rest.control)
+    optimum = rest.optimum or riccati_at(system_of(problem), rest.state, rest.control)
     gain = optimum.gain - rest.control[:, None] * np.eye(1, len(optimum.value))
     joint = rest.joint(len(optimum.value) - 1)
     parts = joint[None], gain[None], optimum.value[None], optimum.curvature[None]

@@ -89,7 +89,7 @@ def _previous_controls(nominals: list[Nominal], snapshots: Snapshots) -> np.ndar
     rows = np.resize(befores, (509, befores.shape[1]))  # A prime: each sample meets several.
     if problem.infinite:
         rows[2 * BATCH :: 2] = np.random.default_rng(0).choice(used, len(rows[2 * BATCH :: 2]))
-    return np.tile(rows, max(problem.delay, 1))
+    return np.tile(rows, max(problem._moves.delay, 1))
 
 
 def riccati_law(
@@ -122,7 +122,7 @@ def riccati_law(
         point=None if spline is None else spline.nodes[0],
         moves=problem._moves,
         guard=None,
-        partition=reduced.plants.partition,
+        partition=reduced.systems.plant.partition,
         preview=reduced.preview,
     )
 

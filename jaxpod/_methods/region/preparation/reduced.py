@@ -27,15 +27,15 @@ from ...._laws.spline import Spline, blended
 from ...._objective.controls import Finite, bounds
 from ...._objective.limits import end_of
 from ...._optimiser.optimise import LEVELS
-from ...._problem import Problem, discretise, repartitioned
+from ...._problem import Problem, repartitioned, system_of
 from ...._reduction.galerkin import galerkin
 from ...._reduction.subspace import Subspace, with_memory
 from ...._simulation.accuracy import TOLERANCE, coarsened
 from ...._simulation.ensemble import Ensemble
-from ...._stepping.augmented import augmented
 from ...._stepping.panelwise import Panelwise
 from ...._stepping.partition import Partition
 from ...._stepping.plant import Plant
+from ...._systems.system import System
 from .demonstrations import Demonstrations
 from .nominal import Nominal, clock
 from .signals import Signals
@@ -48,11 +48,11 @@ from .variants import Variants
 class Reduced:
     """The Galerkin projection (2) of a problem and its family, for every window and node."""
 
-    plants: Plant  # stacked by window
+    systems: System  # stacked by window
     changes: Array | None  # (windows, windows, size, size): from one window's modes to another's
     window: Array  # (steps + 1,)
     riccati: Riccati  # stacked by node, then by step
-    spline: Spline | None  # of the plant's leaves, with None for those that all nodes share
+    spline: Spline | None  # of the system's leaves, with None for those that all nodes share
     blends: Array  # (count, nodes): the nodes' weights at points that runs may be given
     scales: Scales
     family: Family  # in the first window's modes
@@ -72,27 +72,27 @@ class Reduced:
     @property
     def length(self) -> Array:
         """The number of steps, but for any padding."""
-        return self.plants.length[0]
+        return self.systems.plant.length[0]
 
     def without_model(self) -> "Reduced":
         """Leave out the motion and the cost, for a program that is to serve any."""
         spline = self.spline and updated(self.spline, values=None)
-        return updated(self, plants=self.plants.without_model(), spline=spline)
+        return updated(self, systems=self.systems.with_plant(Plant.without_model), spline=spline)
 
     def panelwise(self) -> "Reduced":
         """Trace the partition, so that one compiled round serves any. A sampled step has none."""
-        if self.plants.stepper.model.dt is not None:
+        if self.systems.plant.stepper.model.dt is not None:
             return self
-        plants = unstacked(self.plants)
+        systems = unstacked(self.systems)
         if self.spline is not None:
-            plants = [self.plant_at(node, 0) for node in np.eye(len(self.spline.nodes))]
-        plants, spline = _joined(list(map(Panelwise.of, plants)), self.spline)
-        return updated(self, plants=stacked(plants), spline=spline)
+            systems = [self.system_at(node, 0) for node in np.eye(len(self.spline.nodes))]
+        systems, spline = _joined([each.with_plant(Panelwise.of) for each in systems], self.spline)
+        return updated(self, systems=stacked(systems), spline=spline)
 
     @property
     def has_varied_step(self) -> bool:
         """Whether parameters enter the motion, and not only the cost or the bounds."""
-        count = len(jax.tree.leaves(self.plants.stepper))  # A plant's leaves begin with those.
+        count = len(jax.tree.leaves(self.systems.plant.stepper))  # Its leaves come first.
         return self.spline is not None and any(x is not None for x in self.spline.values[:count])
 
     def riccati_at(self, blend: Array, k: Array) -> Riccati:
@@ -100,12 +100,12 @@ class Reduced:
         here = jax.tree.map(lambda leaf: leaf[:, jnp.minimum(k, leaf.shape[1] - 1)], self.riccati)
         return blended(blend, here) if len(blend) > 1 else take(here, 0)
 
-    def plant_at(self, blend: Array, window: Index) -> Plant:
-        """Give a window's plant, at the point that has the weights `blend` in the spline."""
-        plant = take(self.plants, window)
+    def system_at(self, blend: Array, window: Index) -> System:
+        """Give a window's system, at the point that has the weights `blend` in the spline."""
+        system = take(self.systems, window)
         if self.spline is None:
-            return plant
-        shared, structure = jax.tree.flatten(plant)
+            return system
+        shared, structure = jax.tree.flatten(system)
         pairs = zip(shared, self.spline.values, strict=True)
         return jax.tree.unflatten(
             structure, [a if b is None else blended(blend, b) for a, b in pairs]
@@ -162,7 +162,7 @@ def assemble(
 ) -> Reduced:
     """Put the reduced problem together, from the problems that `project` gives."""
     problem, xp = nominals[0].problem, numpy_for(smalls, spaces, nominals)
-    plants = [discretise(repartitioned(each, partition)) for each in smalls]
+    systems = [system_of(repartitioned(each, partition)) for each in smalls]
     blends = np.zeros((1, 0)) if spline is None else spline.coordinates(spline.nodes)
     signals = preview = None
     if variants.signals is not None and spline is not None:
@@ -174,29 +174,30 @@ def assemble(
     riccati = stacked(
         [n.projected(spaces, window, a) for n, a in zip(nominals, blends, strict=True)]
     )
-    plants, spline = _joined(plants, spline)
+    systems, spline = _joined(systems, spline)
+    system, plant = systems[0], systems[0].plant
     # Starts are drawn among the samples, and at the other targets.
     starts = xp.concatenate([family.held_back, riccati.state[:, -1]])
     distances = xp.linalg.norm(
         (starts[:, None] - riccati.state[None, :, 0]) @ scales.state[0], axis=2
     )
     spread, response, rest = None, None, (riccati.state[0, -1, : spaces.size], scales.usual)
-    if plants[0].penalty is not None:
+    if system.penalty is not None:
         nominal = riccati.state[0, :, : spaces.size], -riccati.gain[0, :, :, 0]
         steps = problem.steps
         rows = (filled(each, steps) for each in nominal)
-        response = _response(padded(plants[0], steps), *rows)
+        response = _response(padded(system, steps), *rows)
     if family.disturbance is not None:
-        spread = xp.asarray(_spread(padded(plants[0], problem.steps), *rest))
-        spread = xp.pad(spread, (0, augmented(plants[0]).memory))
+        spread = xp.asarray(_spread(padded(plant, problem.steps), *rest))
+        spread = xp.pad(spread, (0, system.memory))
     changes = xp.einsum("arn,bsn->abrs", spaces.modes, spaces.duals)
-    changes = with_memory(changes, augmented(plants[0]).memory) if len(plants) > 1 else None
-    rate = problem.infinite * problem.discount * plants[0].dt
+    changes = with_memory(changes, system.memory) if len(systems) > 1 else None
+    rate = problem.infinite * problem.discount * plant.dt
     balance = scales.balance(spaces.size)
     is_interpolated = spline is not None and (spline.parameters > 0 or signals is not None)
-    is_exact = not (is_interpolated or isinstance(plants[0].controls, Finite))
+    is_exact = not (is_interpolated or isinstance(plant.controls, Finite))
     return Reduced(
-        plants=stacked(plants),
+        systems=stacked(systems),
         changes=changes,
         window=window,
         riccati=riccati,
@@ -213,19 +214,19 @@ def assemble(
         response=response,
         decay=xp.exp(-rate * np.arange(float(problem.steps))),
         limit=RUNAWAY * xp.maximum(distances.max(), 2.0),
-        is_linear_quadratic=np.bool_(plants[0].is_linear_quadratic and is_exact),
+        is_linear_quadratic=np.bool_(system.is_linear_quadratic and is_exact),
         signals=signals,
         preview=preview,
     )
 
 
-def _joined(plants: list[Plant], spline: Spline | None) -> tuple[list[Plant], Spline | None]:
-    """If the plants are those of a spline's nodes, keep the first, and put what varies into it."""
+def _joined(systems: list[System], spline: Spline | None) -> tuple[list[System], Spline | None]:
+    """If they are those of a spline's nodes, keep the first, and put what varies into it."""
     if spline is None:
-        return plants, None
-    xp, leaves = numpy_for(plants), zip(*map(jax.tree.leaves, plants), strict=True)
+        return systems, None
+    xp, leaves = numpy_for(systems), zip(*map(jax.tree.leaves, systems), strict=True)
     values = [None if _are_equal(each) else xp.stack(each) for each in leaves]
-    return plants[:1], updated(spline, values=values)
+    return systems[:1], updated(spline, values=values)
 
 
 def _are_equal(leaves: tuple[Array, ...]) -> bool:
@@ -235,13 +236,14 @@ def _are_equal(leaves: tuple[Array, ...]) -> bool:
 
 
 @compiled()
-def _response(plant: Plant, states: Array, controls: Array) -> Array:
+def _response(system: System, states: Array, controls: Array) -> Array:
     """Take the mean squares of the excesses' slopes in the control, along the nominal run."""
+    plant, penalty = system.plant, system.penalty
 
     def slopes(_: None, row: tuple[Array, Array, Array]) -> tuple[None, Array]:
         def shares(u: Array) -> Array:
-            assert plant.penalty is not None
-            return plant.penalty.shares(plant.path(k, x, u)[-1], u, end_of(k, plant.dt))
+            assert penalty is not None
+            return penalty.shares(plant.path(k, x, u)[-1], u, end_of(k, plant.dt))
 
         k, x, u = row
         return None, jax.jacfwd(shares)(jnp.clip(u, *bounds(plant.controls)))

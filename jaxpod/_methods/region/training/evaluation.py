@@ -17,8 +17,7 @@ from ...._base.padding import scan_to
 from ...._base.tree import Array, Index, Scalar, take, updated
 from ...._laws.policy import Features, Riccati
 from ...._objective.controls import Finite, nearest
-from ...._stepping.augmented import augmented
-from ...._stepping.plant import Plant
+from ...._systems.system import System
 from ..preparation.reduced import Reduced
 
 
@@ -113,7 +112,7 @@ def _each_run(
         detour: Detour | None,
         signal: Array | None,
     ) -> Any:
-        first = reduced.plant_at(blend, 0)  # Once, or each step would copy it.
+        first = reduced.system_at(blend, 0)  # Once, or each step would copy it.
         run = _Characteristic(
             reduced, first, policy, incumbent, blend, disturbance, detour, signal, *lookahead
         )
@@ -126,7 +125,7 @@ class _Characteristic(NamedTuple):
     """One run of the law, along which Bellman's equation is a recursion in time alone."""
 
     reduced: Reduced
-    first: Plant  # of the first window
+    first: System  # of the first window
     policy: Network
     incumbent: Network | None
     blend: Array
@@ -230,27 +229,27 @@ class _Characteristic(NamedTuple):
         return self.reduced.guarded(self.blend_at(k), k, x, wanted, self.box(x), known)
 
     def box(self, x: Array) -> Array:
-        return jnp.stack(augmented(self.first).bounds(x))
+        return jnp.stack(self.first.bounds(x))
 
     def applied(self, k: Array, u: Array) -> Array:
-        controls = self.first.controls
+        controls = self.first.plant.controls
         return (
             nearest(controls, u, self.riccati(k).curvature) if isinstance(controls, Finite) else u
         )
 
     def step(self, k: Array, x: Array, u: Array) -> tuple[Array, Array]:
-        plant, changes, window = self.plant(k), self.reduced.changes, self.reduced.window
-        push = None if self.disturbance is None else self.disturbance[k, : len(plant.initial)]
-        after, cost = augmented(plant).step(k, x, u, push)
+        system, changes, window = self.system(k), self.reduced.changes, self.reduced.window
+        push = None if self.disturbance is None else system.observe(self.disturbance[k])
+        after, cost = system.step(k, x, u, push)
         return after if changes is None else after @ changes[window[k], window[k + 1]], cost
 
     def terminal(self, x: Array) -> Array:
-        plant, riccati = self.plant(self.first.steps), self.riccati(self.length)
+        system, riccati = self.system(self.first.steps), self.riccati(self.length)
         z = jnp.append(1.0, x - riccati.state)
         quadratic = z @ riccati.value @ z
-        if plant.tail is not None:
-            return plant.discounted(plant.dt * self.length.astype(float)) * quadratic
-        return jnp.where(self.length < plant.length, quadratic, augmented(plant).terminal_cost(x))
+        if system.rest is not None:
+            return system.plant.discount_at(self.length) * quadratic
+        return jnp.where(self.length < system.plant.length, quadratic, system.terminal(x))
 
     def noise_in_costate(self, k: Array) -> Scalar:
         """Estimate what step k's disturbance adds to the costate. Its mean is zero."""
@@ -259,11 +258,11 @@ class _Characteristic(NamedTuple):
         P = self.riccati(k + 1).value[1:, 1:] * self.reduced.decay[k]
         return 2 * P @ (self.reduced.spread @ self.disturbance[k])
 
-    def plant(self, k: Index) -> Plant:
+    def system(self, k: Index) -> System:
         reduced = self.reduced
         if self.signal is not None:
-            return reduced.plant_at(self.blend_at(k), 0)
-        return self.first if reduced.changes is None else take(reduced.plants, reduced.window[k])
+            return reduced.system_at(self.blend_at(k), 0)
+        return self.first if reduced.changes is None else take(reduced.systems, reduced.window[k])
 
     def riccati(self, k: Array) -> Riccati:
         riccati, preview = self.reduced.riccati_at(self.blend_at(k), k), self.reduced.preview

@@ -15,7 +15,6 @@ from ...._base.tree import Array, Scalar, take
 from ...._laws.policy import Features
 from ...._laws.report import NOTICEABLE
 from ...._objective.limits import end_of
-from ...._stepping.augmented import augmented
 from ..preparation.reduced import Reduced
 from .evaluation import Runs
 
@@ -86,13 +85,13 @@ def _by_node(reduced: Reduced, runs: Runs) -> Scalar:
 
 def _of_penalty(reduced: Reduced, runs: Runs, ahead: int = 3) -> Scalar:
     """Give the curvature of the penalty on the limits that the few steps `ahead` pass."""
-    if (penalty := (plant := take(reduced.plants, 0)).penalty) is None:
+    if (penalty := (system := take(reduced.systems, 0)).penalty) is None:
         return 0.0
-    system = augmented(plant)
+    plant, first, last = system.plant, min(system.delays), max(system.delays)
 
     def added(k: Array, z: Array, u: Array, after: Array) -> Array:
         assert reduced.response is not None
-        at = after[: len(plant.initial)], system.arriving(z, u), end_of(k, plant.dt)
+        at = system.observe(after), system.arriving(z, u), end_of(k, plant.dt)
         return jnp.sum(
             (penalty.passed(k, *at) > 0) * (reduced.response @ reduced.scales.control**2)
         )
@@ -105,8 +104,9 @@ def _of_penalty(reduced: Reduced, runs: Runs, ahead: int = 3) -> Scalar:
     )
     found = penalty.weight * jax.vmap(jax.vmap(added), (None, 0, 0, 0))(*steps)
     found = jnp.where(steps[0][None] < plant.length - 1, found, 0)
-    found = jnp.pad(found, ((0, 0), (0, ahead + system.delay)))[:, system.delay :]
-    return jax.lax.reduce_window(found, 0.0, jax.lax.max, (1, ahead), (1, 1), "VALID")
+    found = jnp.pad(found, ((0, 0), (0, ahead + last)))[:, first:]
+    window = 1, ahead + last - first
+    return jax.lax.reduce_window(found, 0.0, jax.lax.max, window, (1, 1), "VALID")
 
 
 def newton_steps(

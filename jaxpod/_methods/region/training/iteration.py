@@ -174,7 +174,7 @@ def iterate(
 
     Also returns the best law's mean cost, before the first stage and after each.
     """
-    steps, costs = reduced.plants.steps, []
+    steps, costs = reduced.systems.steps, []
     iteration, reduced, training = _on_device(iteration, reduced, training)
     while True:
         best, rounds, has_converged = jax.device_get(
@@ -195,10 +195,10 @@ def validated(iteration: PolicyIteration, reduced: Reduced, training: Training) 
     """Validate the present law without a round, and take it as the best if it is."""
     iteration, reduced_there, training = _on_device(iteration, reduced, training)
     training = stage(iteration, reduced_there, training, np.int32(0))
-    return training._replace(best=trimmed(jax.device_get(training.best), reduced.plants.steps))
+    return training._replace(best=trimmed(jax.device_get(training.best), reduced.systems.steps))
 
 
 def _on_device(iteration: PolicyIteration, reduced: Reduced, training: Training) -> tuple:
     """Pad what a stage takes, and give every number a strong type, so that it compiles once."""
     iteration = jax.tree.map(lambda x: np.float64(x) if type(x) is float else x, iteration)
-    return on_device(padded((iteration, reduced.panelwise(), training), reduced.plants.steps))
+    return on_device(padded((iteration, reduced.panelwise(), training), reduced.systems.steps))

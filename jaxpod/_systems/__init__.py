@@ -1,0 +1,1 @@
+"""A system in discrete time, and the wrappers that each add one thing to it."""

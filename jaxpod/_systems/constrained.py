@@ -1,0 +1,37 @@
+"""Constraints on the state and its outputs, as a penalty on passing them."""
+
+import jax
+
+from .._base.tree import Array, Index, pytree
+from .._objective.limits import Penalty, end_of
+from .system import LocalModel, Wrapper, efforts
+
+
+@pytree
+class Constrained(Wrapper):
+    """Each step is charged for the limits that it has passed at its end."""
+
+    _penalty: Penalty
+
+    @property
+    def penalty(self) -> Penalty:
+        return self._penalty
+
+    def step(
+        self, k: Index, z: Array, u: Array, disturbance: Array | None = None
+    ) -> tuple[Array, Array]:
+        after, cost = self.wrapped.step(k, z, u, disturbance)
+        at = self.observe(after), self.arriving(z, u), end_of(k, self.plant.dt)
+        return after, cost + self.plant.discount_at(k) * self.penalty(k, *at)
+
+    def expand(self, k: Index, z: Array, u: Array, directions: Array) -> LocalModel:
+        after, slopes, form = self.wrapped.expand(k, z, u, directions)
+
+        def passed(after: Array, acting: Array) -> Array:
+            t = end_of(k, self.plant.dt)
+            return self.penalty.passed(k, self.observe(after), acting, t).ravel()
+
+        change = jax.linearize(passed, after, self.arriving(z, u))[1]
+        rises = jax.vmap(change)(slopes, efforts(self, len(form)))
+        weight = self.plant.discount_at(k) * self.penalty.weight
+        return LocalModel(after, slopes, form + weight * rises @ rises.T)

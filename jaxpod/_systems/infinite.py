@@ -1,0 +1,20 @@
+"""An infinite horizon, as a finite one that ends with the value of all that follows."""
+
+from typing import Any
+
+from .._base.tree import Array, pytree
+from .system import Wrapper
+
+
+@pytree
+class Infinite(Wrapper):
+    """The terminal cost is the Riccati value about the steady state."""
+
+    _rest: Any  # a `Rest`, which gives that value of the wrapped system's state
+
+    @property
+    def rest(self) -> Any:
+        return self._rest
+
+    def terminal(self, z: Array) -> Array:
+        return self.plant.discount_at(self.plant.length) * self.rest(z)

@@ -1,0 +1,210 @@
+"""What every run, optimiser and round sees of a problem, whatever that problem has."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.tree import Array, Index, mapped, pytree
+from .._models.model import is_heavy
+from .._objective.controls import bounds
+from .._objective.limits import Penalty
+from .._stepping.expansion import expand
+from .._stepping.plant import Plant
+
+
+class LocalModel(NamedTuple):
+    """A step to first order, and its cost to second.
+
+    It has a row for each of some directions in y, then for each entry of the memory and of u.
+    """
+
+    after: Array  # the next state
+    slopes: Array  # (rows, len(z)): its changes
+    form: Array  # (rows, rows): half the cost's Gauss-Newton Hessian
+
+
+class System(abc.ABC):
+    """z⁺, cost = step(k, z, u). The state z is the plant's own y, followed by any memory."""
+
+    @property
+    @abc.abstractmethod
+    def plant(self) -> Plant:
+        """The model and its cost, under all the wrappers."""
+
+    @property
+    def memory(self) -> int:
+        """How many numbers follow y in the state."""
+        return 0
+
+    @property
+    def delays(self) -> tuple[int, ...]:
+        """The steps before a control acts: one number for every input, or one for each."""
+        return (0,)
+
+    @property
+    def penalty(self) -> Penalty | None:
+        """What a step is charged for passing its constraints."""
+        return None
+
+    @property
+    def rest(self) -> Any:
+        """With no end, the `Rest` at which the cost vanishes."""
+        return None
+
+    def start(self, y: Array) -> Array:
+        """Give the state in which a run from y begins."""
+        return y
+
+    def held(self, y: Array, u: Array) -> Array:
+        """Give the state at y after u has been held for long."""
+        return y
+
+    def memories(self, controls: Array) -> Array:
+        """Give the memory at each time of a run under these controls: (steps + 1, memory)."""
+        return np.zeros((len(controls) + 1, 0))
+
+    def observe(self, z: Array) -> Array:
+        """Give the plant's own state."""
+        return z
+
+    def arriving(self, z: Array, u: Array) -> Array:
+        """Give the control that acts in a step for which u is decided. It is linear in both."""
+        return u
+
+    def bounds(self, z: Array) -> tuple[Array, Array]:
+        """Give the least and the greatest control that are admissible in the state z."""
+        return bounds(self.plant.controls)
+
+    def step(
+        self, k: Index, z: Array, u: Array, disturbance: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Give the state after step k, and the step's cost."""
+        return self.plant.step(k, z, u, disturbance)
+
+    def terminal(self, z: Array) -> Array:
+        """Give the cost of ending in the state z."""
+        return self.plant.terminal_cost(z)
+
+    def expand(self, k: Index, z: Array, u: Array, directions: Array) -> LocalModel:
+        """Approximate step k near (z, u), where y changes only along the rows of `directions`."""
+        return LocalModel(*expand(self.plant, k, z, u, directions))
+
+    def with_plant(self, change: Callable[[Plant], Plant]) -> Self:
+        return mapped(self, Plant, change)
+
+    @property
+    def steps(self) -> int:
+        return self.plant.steps
+
+    @property
+    def inputs(self) -> int:
+        return self.plant.inputs
+
+    @property
+    def is_linear_quadratic(self) -> bool:
+        return self.plant.is_linear_quadratic and self.penalty is None
+
+
+@pytree
+class Bare(System):
+    """A plant with nothing around it."""
+
+    _plant: Plant
+
+    @property
+    def plant(self) -> Plant:
+        return self._plant
+
+
+@pytree
+class Wrapper(System):
+    """A system that does as another does, but for what a subclass overrides."""
+
+    wrapped: System
+
+    @property
+    def plant(self) -> Plant:
+        return self.wrapped.plant
+
+    @property
+    def memory(self) -> int:
+        return self.wrapped.memory
+
+    @property
+    def delays(self) -> tuple[int, ...]:
+        return self.wrapped.delays
+
+    @property
+    def penalty(self) -> Penalty | None:
+        return self.wrapped.penalty
+
+    @property
+    def rest(self) -> Any:
+        return self.wrapped.rest
+
+    def start(self, y: Array) -> Array:
+        return self.wrapped.start(y)
+
+    def held(self, y: Array, u: Array) -> Array:
+        return self.wrapped.held(y, u)
+
+    def memories(self, controls: Array) -> Array:
+        return self.wrapped.memories(controls)
+
+    def observe(self, z: Array) -> Array:
+        return self.wrapped.observe(z)
+
+    def arriving(self, z: Array, u: Array) -> Array:
+        return self.wrapped.arriving(z, u)
+
+    def bounds(self, z: Array) -> tuple[Array, Array]:
+        return self.wrapped.bounds(z)
+
+    def step(
+        self, k: Index, z: Array, u: Array, disturbance: Array | None = None
+    ) -> tuple[Array, Array]:
+        return self.wrapped.step(k, z, u, disturbance)
+
+    def terminal(self, z: Array) -> Array:
+        return self.wrapped.terminal(z)
+
+    def expand(self, k: Index, z: Array, u: Array, directions: Array) -> LocalModel:
+        return self.wrapped.expand(k, z, u, directions)
+
+
+def rollout(
+    system: System,
+    y: Array,
+    act: Callable[[Array, Array], tuple[Array, Array | None]],
+    scan: Callable[..., Any] | None = None,
+) -> tuple[Array, Array, Array]:
+    """Run from y under `act(k, z) = (u, disturbance)`. Gives each y, control and cost.
+
+    The terminal cost is the last, and any padding follows. For reverse mode, give a `scan` of
+    fixed length.
+    """
+
+    def advance(z: Array, k: Array) -> tuple[Array, tuple]:
+        u, disturbance = act(k, z)
+        after, cost = system.step(k, z, u, disturbance)
+        return after, (system.observe(after), u, cost)
+
+    plant, steps = system.plant, jnp.arange(system.steps)
+    final, (states, controls, costs) = (scan or plant.scan)(advance, system.start(y), steps)
+    is_end = np.arange(system.steps + 1) == plant.length
+    costs = jnp.where(is_end, system.terminal(final), jnp.append(costs, 0))
+    return jnp.concatenate([y[None], states]), controls, costs
+
+
+def efforts(system: System, rows: int) -> Array:
+    """Give the change of the arriving control along each row of a `LocalModel`: (rows, m)."""
+    return jax.vmap(system.arriving)(*jnp.split(jnp.eye(rows), [rows - system.inputs], axis=1))
+
+
+def has_heavy_model(system: System, *_: Any) -> bool:
+    """The test of `is_hot` for a program whose first argument is a system."""
+    return is_heavy(system.plant.stepper.model)
