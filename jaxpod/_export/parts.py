@@ -151,6 +151,9 @@ def of_loop(loop: Loop) -> Part:
         "before": np.zeros(law.inputs) if law.moves is None else law.moves.before,
         "acting": _acting(law),
     }
+    if law.guard is not None:
+        raised = (kalman.exposure @ kalman.displacement).T
+        tables["exposure"] = np.pad(raised, ((states - len(raised), 0), (0, 0)))
     if (fading := kalman.fading) is not None:
         tables |= {"fading": fading.shares, "departure": np.roll(fading.departure, -1, axis=0)}
     if law.point is not None:

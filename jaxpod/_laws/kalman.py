@@ -6,7 +6,7 @@ Equations are numbered as in docs/method.md.
 import jax
 import jax.numpy as jnp
 
-from .._base.tree import Array, Index, numpy_for, pytree
+from .._base.tree import Array, Index, numpy_for, pytree, updated
 from .guard import Motion
 
 RANGE = 1.1  # of θ, whose samples span about ±1
@@ -51,6 +51,22 @@ class Filter:
     offsets: Array  # (m, len(d)): what the disturbances add to the inputs
     is_told: Array  # (len(θ),): which parameters are given, and not estimated
     fading: Fading | None
+    displacement: Array  # (len(x), len(d)): how far the plant lies from x, to give its readings
+    exposure: Array  # (excesses, len(x)): how far that takes it past each of a guard's limits
+
+    def displaced(self, state: Array) -> Array:
+        """Give the plant's departure from an estimate's x, which the model alone can hold."""
+        return self.displacement @ state[len(state) - self.displacement.shape[1] :]
+
+    def with_displacement(self, noise: Array) -> "Filter":
+        """Explain the sensors' biases by the likeliest change of the state."""
+        xp, (size, count) = numpy_for(self, noise), self.displacement.shape
+        if not count:
+            return self
+        root, biases = self.prior.root[:size, :size], self.output[:, -count:]
+        seen = self.output[:, 1 : 1 + size] @ root.T
+        units = xp.sqrt(xp.sum(seen**2, axis=1) + noise**2 + 1e-30)[:, None]
+        return updated(self, displacement=root.T @ xp.linalg.pinv(seen / units) @ (biases / units))
 
     def parts(self, state: Array) -> tuple[Array, Array, Array]:
         """Split an estimate into x, θ, and what d adds to the inputs."""

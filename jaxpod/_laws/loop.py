@@ -81,7 +81,8 @@ class Loop(Reported, OutputFeedback):
     @precisely
     def estimate(self, memory: Memory) -> Float[Array, " n"]:
         """The state that the last control was for, as the filter saw it: shape (n,)."""
-        return self._space.decode(memory.estimate[: self._law.modes])
+        x = memory.estimate[: self._law.modes]
+        return self._space.decode(x + self._filter.displaced(memory.estimate))
 
     def parameters(self, memory: Memory) -> Float[Array, " q"]:
         """The parameters that the last control was for, as the filter saw them: shape (q,)."""
@@ -167,7 +168,8 @@ class Loop(Reported, OutputFeedback):
             unmodelled = xp.full(len(output), xp.mean(self._filter.unmodelled))
         else:
             unmodelled = xp.sum((sensors.C @ residual.T) ** 2, axis=1)
-        return Loop(self._law, updated(self._filter, output=output, unmodelled=unmodelled), sensors)
+        kalman = updated(kalman, output=output, unmodelled=unmodelled)
+        return Loop(self._law, kalman.with_displacement(sensors.noise), sensors)
 
     def __call__(self, *arguments: object) -> None:
         raise ValueError(

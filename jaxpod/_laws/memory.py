@@ -94,4 +94,7 @@ def _decide(
             previous = jnp.where(
                 memory.count == 0, jnp.ravel(law.moves.held(law.moves.before)), previous
             )
+    if (guard := law.guard) is not None:
+        margin = guard.margin + kalman.exposure @ kalman.displaced(estimate)
+        law = updated(law, guard=updated(guard, margin=margin))
     return law.decide(k, x, previous, offset), previous

@@ -59,6 +59,10 @@ class Limits:
             )
         assign(self, lower=lower, upper=upper, output=output)
 
+    def _levels(self, t: Scalar) -> Array:
+        """Give the lower and the upper limits of the steps that end at t: shape (..., 2, q)."""
+        return numpy_for(self).stack([self.lower, self.upper])
+
     def __repr__(self) -> str:
         return f"Limits({self.lower}, {self.upper}{', output=...' * (self.output is not None)})"
 
@@ -107,13 +111,15 @@ def outputs(limits: Limits, y: Array, u: Array, t: Scalar) -> Array:
     return y if limits.output is None else limits.output @ y
 
 
-def beyond(limits: Limits, values: Array) -> Array:
+def beyond(limits: Limits, values: Array, t: Scalar = 0.0) -> Array:
     """Tell by how much outputs, shape (..., q), are below and above their limits: (..., 2, q)."""
-    xp, shape = numpy_for(limits, values), (1,) * (values.ndim - 1) + (2, -1)
-    levels = xp.stack([-limits.lower, limits.upper]).reshape(shape)
+    xp, levels = numpy_for(limits, values, t), limits._levels(t)
+    values = xp.stack([values, values], axis=-2)
+    levels = levels.reshape((1,) * (values.ndim - levels.ndim) + levels.shape)
+    signs = np.reshape([-1.0, 1.0], (1,) * (values.ndim - 2) + (2, 1))
     # An infinite output is how a function says that its limit does not apply yet.
-    return xp.where(xp.isinf(levels), -np.inf, xp.stack([-values, values], axis=-2)) - xp.where(
-        xp.isinf(levels), 0, levels
+    return xp.where(
+        xp.isinf(levels), -np.inf, signs * (values - xp.where(xp.isinf(levels), 0, levels))
     )
 
 
@@ -146,7 +152,7 @@ class Penalty:
 
     def shares(self, y: Array, u: Array, t: Scalar) -> Array:
         """Give the excesses in their units."""
-        return beyond(self.limits, jnp.asarray(outputs(self.limits, y, u, t))) / self.units
+        return beyond(self.limits, jnp.asarray(outputs(self.limits, y, u, t)), t) / self.units
 
     def passed(self, k: Index, y: Array, u: Array, t: Scalar) -> Array:
         """Give the terms that are squared."""

@@ -25,7 +25,7 @@ def limited_outputs(problem: Problem, states: Array, controls: Array) -> Array:
     ends = states[..., 1:, :]
     if not callable(limits.output):
         return ends if limits.output is None else ends @ limits.output.T
-    times = end_of(np.arange(ends.shape[-2]) % problem.steps, problem.horizon / problem.steps)
+    times = _ends(problem, ends.shape[-2])
     y, u = (each.reshape(-1, *each.shape[-2:]) for each in (ends, arrived(problem, controls)))
     count = len(times)
     found = _along(limits, *(filled(x, count, -2) for x in (y, u, times[:, None])))
@@ -37,7 +37,13 @@ def excesses(problem: Problem, states: Array, controls: Array) -> Array:
     """Tell by how much runs are below and above the limits after each step: (..., steps, 2, q)."""
     assert problem._limits is not None
     with np.errstate(all="ignore"):
-        return beyond(problem._limits, limited_outputs(problem, states, controls))
+        values = limited_outputs(problem, states, controls)
+        return beyond(problem._limits, values, _ends(problem, values.shape[-2]))
+
+
+def _ends(problem: Problem, count: int) -> Array:
+    """Give the times at which so many steps end. After the horizon they begin again."""
+    return end_of(np.arange(count) % problem.steps, problem.horizon / problem.steps)
 
 
 def worst_excess(problem: Problem, states: Array, controls: Array) -> Array:

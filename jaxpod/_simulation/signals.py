@@ -1,17 +1,18 @@
 """A problem whose target and parameters follow signals, as an ordinary one that depends on time."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from .._base import checks
 from .._base.padding import with_rows
-from .._base.tree import Array, pytree, static, updated
+from .._base.tree import Array, Scalar, numpy_for, pytree, static, updated
 from .._objective.costs import Cost, Tracking
+from .._objective.limits import Limits, outputs
 from .._problem import Problem, check_problem, with_target
 from .parameters import Maker, compiled_once
 
@@ -39,14 +40,32 @@ class Table:
         return cls(leaves, dt, varies, jax.tree.structure(trees[0]))
 
     def __call__(self, t: Array) -> Any:
-        return self.structure.unflatten(
-            [
-                jnp.asarray(each)[jnp.clip(jnp.floor(t / self.dt), 0, len(each) - 1).astype(int)]
-                if is_stacked
-                else each
-                for each, is_stacked in zip(self.leaves, self.is_stacked, strict=True)
-            ]
-        )
+        xp = numpy_for(self, t)
+
+        def at(rows: Array) -> Array:
+            return xp.asarray(rows)[xp.clip(xp.floor(t / self.dt), 0, len(rows) - 1).astype(int)]
+
+        pairs = zip(self.leaves, self.is_stacked, strict=True)
+        return self.structure.unflatten([at(each) if is_so else each for each, is_so in pairs])
+
+
+@pytree
+class _MovingLimits(Limits):
+    """Each step has its own, which hold at its end. `lower` and `upper` are the first step's."""
+
+    table: Table = dataclasses.field(kw_only=True)
+
+    @classmethod
+    def of(cls, first: Limits, table: Table) -> "_MovingLimits":
+        return cls(first.lower, first.upper, Partial(_limited, table), table=table)
+
+    def _levels(self, t: Scalar) -> Array:
+        xp, own = numpy_for(self, t), self.table(t - self.table.dt / 2)
+        return xp.stack(xp.broadcast_arrays(own.lower, own.upper), axis=-2)
+
+
+def _limited(limits: Table, y: Array, u: Array, t: Array) -> Array:
+    return outputs(limits(t - limits.dt / 2), y, u, t)
 
 
 class Varying(NamedTuple):
@@ -95,7 +114,9 @@ class Varying(NamedTuple):
             if not isinstance(cost := problem._cost, Tracking):
                 raise ValueError("A signal of `targets` needs a Quadratic cost.")
             target = checks.vector("Each row of targets", target, cost.targets.shape[1])
-            problem = with_target(updated(problem, _limits=None), target)
+            # A target may pass a limit for a while.
+            aimed = with_target(updated(problem, _limits=None), target)
+            problem = updated(aimed, _limits=problem._limits)
         check_problem(problem)
         return problem
 
@@ -121,8 +142,9 @@ def _joined(base: Problem, problems: list[Problem]) -> Problem:
     fixed = table(lambda each: (each.model._mass, each._controls, each._moves, each.horizon))
     if any(fixed.is_stacked) or (any(forces.is_stacked) and model._algebra is not None):
         raise ValueError(
-            "A signal of parameters may enter A, B, f and the cost, but not the bounds, the mass "
-            "matrix or a model with algebraic equations. State a bound that changes as a `Limits`."
+            "A signal of parameters may enter A, B, f, the cost and the limits, but not the "
+            "bounds, the mass matrix or a model with algebraic equations. State a bound that "
+            "changes as a `Limits`."
         )
     model = base.model
     if any(forces.is_stacked):
@@ -133,7 +155,11 @@ def _joined(base: Problem, problems: list[Problem]) -> Problem:
     cost = Cost(
         Partial(_running, table(lambda each: each._cost)), Partial(_terminal, problems[-1]._cost)
     )
-    return updated(base, model=model, cost=cost, _cost=cost, _rest=problems[-1]._rest)
+    limits, each_steps = base._limits, [each._limits for each in problems]
+    if limits is not None and any((moving := Table.of(each_steps, dt)).is_stacked):
+        limits = _MovingLimits.of(limits, moving)
+    parts = {"cost": cost, "_cost": cost, "_limits": limits, "_rest": problems[-1]._rest}
+    return updated(base, model=model, **parts)
 
 
 def _force(

@@ -62,13 +62,14 @@ REGION = {
     "guard?": {"rows": "G 1+O", "margin": "", "softness": "", "passes": ""},
     "sensors?": {"C": "r n", "noise": "r"},
     "filter?": {"offsets": "m D", "is_told": "q", "mean": "l+q+D", "root": "l+q+D l+q+D"}
-    | {"process_root": "l+q+D l+q+D", "output": "r 1+l+q+D", "unmodelled": "r", "residual?": "o n"},
+    | {"process_root": "l+q+D l+q+D", "output": "r 1+l+q+D", "unmodelled": "r", "residual?": "o n"}
+    | {"displacement": "l D", "exposure": "G l"},
     "fading?": {"shares": "l+q+D", "departure": "1+l l"},
     "motion?": {"linear": "M l 1+l+m+q", **_MOTION},
     **_CONTROLS,
     **_REPORT,
 }
-_MAY_BE_EMPTY = "x", "q", "D", "U", "V", "H"
+_MAY_BE_EMPTY = "x", "q", "D", "U", "V", "H", "G"
 _WHOLE = "frames/window", "time/window"
 _MAY_BE_INFINITE = (
     "interval/",

@@ -37,7 +37,7 @@ _PARTS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "fading": (Fading, ("shares", "departure")),
 }
 _SPLINE = "mean", "units", "axes", "extent", "nodes", "solver"
-_FILTER = "output", "unmodelled", "residual", "offsets", "is_told"
+_FILTER = "output", "unmodelled", "residual", "offsets", "is_told", "displacement", "exposure"
 
 
 def flattened(law: RegionLaw, loop: Loop | None) -> tuple[dict[str, Any], Groups]:
@@ -123,10 +123,15 @@ def migrated(arrays: dict[str, np.ndarray], version: int) -> dict[str, np.ndarra
 
 
 def _from_format_7(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    if "moves/delay" in arrays and not arrays["moves/delay"].ndim:
-        arrays["moves/delay"] = np.full(
-            np.shape(arrays.get("moves/before", 0)), arrays["moves/delay"]
-        )
+    def shape(name: str) -> tuple[int, ...]:
+        return np.shape(arrays.get(name, []))
+
+    if shape("moves/delay") == ():
+        arrays["moves/delay"] = np.full(shape("moves/before"), arrays["moves/delay"])
+    if "filter/offsets" in arrays:
+        modes = shape("spaces/modes")[1:2]
+        arrays["filter/displacement"] = np.zeros(modes + shape("filter/offsets")[1:])
+        arrays["filter/exposure"] = np.zeros(shape("guard/rows")[:1] + modes)
     return arrays
 
 

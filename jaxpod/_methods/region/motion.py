@@ -45,6 +45,10 @@ class Outcome(abc.ABC):
     @abc.abstractmethod
     def __call__(self, system: System, k: Array, z: Array, u: Array) -> Array: ...
 
+    def told(self, system: System, parameters: Array) -> System:
+        """Change a system as far as it is known exactly how θ does. The network learns the rest."""
+        return system
+
     def is_linear(self, system: System) -> bool:
         return system.plant.is_linear
 
@@ -121,7 +125,7 @@ def _nominal(law: RegionLaw, size: int) -> tuple[Array, Array, Array]:
 def _exact(
     outcome: Outcome, system: System, k: Array, z: Array, u: Array, parameters: Array
 ) -> Array:
-    return outcome(system, k, z, u)
+    return outcome(outcome.told(system, parameters), k, z, u)
 
 
 @compiled()

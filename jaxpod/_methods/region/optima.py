@@ -15,6 +15,7 @@ from ..._optimiser.descent import Stop
 from ..._optimiser.multistart import Optimum
 from ..._optimiser.optimise import Optimiser, runs_of
 from ..._optimiser.paths import Path
+from ..._problem import Problem
 from ..._simulation.ensemble import Ensemble
 from .draft import Draft
 from .limits.penalty import worst_shares
@@ -91,7 +92,7 @@ def compare(
     runs, box = runs_of(optima), bounds(optimiser.problem._controls)
     paths = stacked([each.plan.replay(*box) for each in optima])
     paths = jax.tree.map(lambda part: np.nan_to_num(part, posinf=0, neginf=0), paths)
-    is_forced = passes_a_limit(draft, runs)
+    is_forced = _pass_a_limit(optimiser.problem, draft.units, runs)
     return Comparison(
         own.totals, is_lost(draft, own), runs, paths, ~is_lost(draft, runs), is_forced, has_other
     )
@@ -103,11 +104,10 @@ def _are_two(nearest: Optimum, best: Optimum) -> bool:
     return is_beaten and not nearest.doubt and best.has_rivals
 
 
-def passes_a_limit(draft: Draft, runs: Ensemble) -> np.ndarray:
-    """Tell which of these runs pass a limit."""
-    if not draft.has_limits:
+def _pass_a_limit(problem: Problem, units: np.ndarray, runs: Ensemble) -> np.ndarray:
+    if problem._limits is None:
         return np.zeros(len(runs.states), bool)
-    return worst_shares(draft.optimiser.problem, draft.units, runs).max(axis=1) > KEPT
+    return worst_shares(problem, units, runs).max(axis=1) > KEPT
 
 
 def is_lost(draft: Draft, runs: Ensemble) -> np.ndarray:

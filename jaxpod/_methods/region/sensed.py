@@ -1,5 +1,7 @@
 """Runs of a loop on the full model, from held-back starts."""
 
+from typing import Any, NamedTuple
+
 import jax
 import numpy as np
 
@@ -8,26 +10,33 @@ from ..._base.padding import filled, padded, trimmed
 from ..._base.tree import Array, concatenated, updated
 from ..._laws.loop import Loop, run_loop
 from ..._problem import system_of
-from ..._simulation.simulate import Run
+from ..._simulation.simulate import Run, completed
 from ..._stepping.panelwise import Panelwise
 from ..._systems.system import System, has_heavy_model
 from .draft import Draft, trials
+from .limits.penalty import worst_shares
 
 
-def run_with_sensors(loop: Loop, draft: Draft, starts: Array, stream: int) -> tuple[Run, Array]:
-    """Run with noise and any disturbances, on plants whose parameters the loop is not told.
+class Sensed(NamedTuple):
+    runs: Run
+    errors: Array  # of the last estimate of each θ
+    shares: Any  # the runs' `worst_shares`, if there are limits
 
-    Also returns by how much its last estimate of each θ errs.
-    """
+
+def run_with_sensors(loop: Loop, draft: Draft, starts: Array, stream: int) -> Sensed:
+    """Run with noise and any disturbances. The loop is told only the parameters that it must be."""
     found = []
     for index, (problem, law, batch, pushes) in enumerate(trials(draft, loop._law, starts, stream)):
         count = law.spline.targets if law.spline else 0
         aimed = loop.aim(np.asarray(law.point)[:count]) if count else loop
+        if (is_told := loop._filter.is_told).any():
+            aimed = aimed.at(np.where(is_told, np.asarray(law.point)[count:], np.nan))
         if law.signal is not None:
             aimed = loop._following(*np.split(law.signal, [count], axis=1))
         seeds = np.arange(len(batch)) + len(batch) * index + 1000 * stream
         run, parameters = runs_of_loop(system_of(problem), aimed, batch, pushes, seeds)
-        found.append((run, parameters - law.parameters[None]))
+        shares = problem._limits and worst_shares(problem, draft.units, run)
+        found.append(Sensed(completed(problem, run), parameters - law.parameters[None], shares))
     return concatenated(found)
 
 

@@ -17,12 +17,10 @@ from ...._objective.controls import bounds
 from ...._operators import matrices
 from ...._optimiser.constrained import KEPT
 from ...._problem import discretise
-from ...._simulation.excess import excesses
 from ...._steady.riccati import linearised
 from ...._steady.tangent import round_off
 from ...._systems.system import Bare
 from ..draft import Draft, run_trials
-from ..limits.penalty import worst_shares
 from ..sensed import run_with_sensors
 from .failures import Excess
 from .stability import slowest_rate
@@ -42,7 +40,7 @@ def with_sensors(draft: Draft, excess: Excess) -> tuple[dict[str, Any], list[str
     assert loop is not None
     has_parameters, doubts = len(loop._law.parameters) > 0, []
     starts = draft.spec.tests[: None if has_parameters or problem._limits else BATCH]
-    runs, errors = run_with_sensors(loop, draft, starts, 1)
+    runs, errors, shares = run_with_sensors(loop, draft, starts, 1)
     costs = np.array([runs.cost, run_trials(draft, draft.law, starts, 1).totals], float)
     costs = np.where(np.isfinite(costs), costs, np.inf)
     sensed, whole = costs[:, np.isfinite(costs[1]) | np.isinf(costs[1]).all()].mean(axis=1)
@@ -51,9 +49,9 @@ def with_sensors(draft: Draft, excess: Excess) -> tuple[dict[str, Any], list[str
         spreads = np.linalg.norm(loop._filter.prior.root, axis=0)[loop._law.modes :]
         allowed = Tolerances().estimate * spreads[: errors.shape[1]] + Tolerances().round_off
         found["untold"] = np.flatnonzero(np.sqrt(np.nanmean(errors**2, axis=0)) > allowed)
-    if problem._limits is not None and not excess.forced:
-        found["excess"] = float(np.nanmax(excesses(problem, runs.states, runs.controls), initial=0))
-        share = np.mean(worst_shares(problem, draft.units, runs) > KEPT)
+    if runs.excess is not None and not excess.forced:
+        found["excess"] = float(np.nanmax(runs.excess, initial=0))
+        share = np.mean(shares > KEPT)
         if share > NOTICEABLE:  # Noise is bound to pass a limit now and then.
             doubts.append(
                 f"With these sensors a limit is passed at {share:.1%} of the steps, by up to "

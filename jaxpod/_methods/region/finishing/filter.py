@@ -17,8 +17,8 @@ from ...._reduction.pod import leading_modes
 from ...._simulation.ensemble import Ensemble
 from ...._simulation.excess import arrived
 from ..draft import Draft
+from ..limits.guarding import exposure_of
 from ..limits.margins import widen
-from ..limits.penalty import worst_shares
 from ..motion import fit_motion, stepped
 from ..runs import rerun_under
 from ..sensed import run_with_sensors
@@ -85,7 +85,9 @@ def with_filter(draft: Draft, observed: Ensemble | None) -> Draft:
         drifts.append(spread / steps**0.5)
     prior = Belief(np.concatenate(means), scipy.linalg.block_diag(*spreads))
     output = np.pad(biases, ((0, 0), (1 + law.modes + count, 0)))
-    departure, is_told = None, np.zeros(count, bool)
+    # Readings say nothing of a limit.
+    departure, is_told = None, draft.spec.variants.enter_limits()
+    exposure = np.zeros((0, law.modes)) if law.guard is None else exposure_of(law, reduced)
     if not law.steps and law.spline is None and not is_offset_free and usual > 0:
         lengths = law.scales.state[0][: law.modes, : law.modes] / usual
         departure = np.vstack([-law.riccati.state[0, : law.modes] @ lengths, lengths])
@@ -95,7 +97,8 @@ def with_filter(draft: Draft, observed: Ensemble | None) -> Draft:
         process = scipy.linalg.block_diag(noise, *drifts)
         fading = None if departure is None else Fading(shares, departure)
         parts = process, output, np.zeros(0), prior, residual, offsets, is_told, fading
-        return Loop(law, Filter(motion, *parts), sensors)._reading(sensors)
+        kalman = Filter(motion, *parts, np.zeros((law.modes, offsets.shape[1])), exposure)
+        return Loop(law, kalman, sensors)._reading(sensors)
 
     loops = [expecting(2**power) for power in range(draft.spec.effort.filters)]
     loop = _within_limits(_cheapest(loops, draft), draft)
@@ -110,7 +113,7 @@ def _cheapest(loops: list[Loop], draft: Draft) -> Loop:
 
     @functools.cache
     def cost(loop: Loop) -> float:
-        runs, _ = run_with_sensors(loop, draft, draft.spec.family.held_back[:BATCH], 0)
+        runs = run_with_sensors(loop, draft, draft.spec.family.held_back[:BATCH], 0).runs
         return float(np.nan_to_num(np.mean(runs.cost), nan=np.inf, posinf=np.inf))
 
     best, *others = loops
@@ -187,9 +190,7 @@ def _within_limits(loop: Loop, draft: Draft) -> Loop:
 
     def measure(loop: Loop) -> np.ndarray:
         starts = draft.spec.family.held_back[: HELD_BACK // 2]
-        return worst_shares(
-            draft.optimiser.problem, draft.units, run_with_sensors(loop, draft, starts, 0)[0]
-        )
+        return run_with_sensors(loop, draft, starts, 0).shares
 
     def tighten(loop: Loop, by: np.ndarray) -> Loop:
         guard = loop._law.guard

@@ -8,13 +8,15 @@ import numpy as np
 
 from ...._base.compiling import compiled
 from ...._base.padding import filled, padded
-from ...._base.tree import Array, Scalar, pytree, static, unstacked, updated
+from ...._base.tree import Array, Scalar, mapped, pytree, stacked, static, unstacked, updated
 from ...._laws.guard import Guard
 from ...._laws.policy import Scales
 from ...._laws.region import RegionLaw
+from ...._laws.spline import Spline, blended
 from ...._objective.controls import widths
-from ...._objective.limits import Penalty, end_of
+from ...._objective.limits import Limits, Penalty, end_of
 from ...._reduction.degree import degree
+from ...._steady.tangent import round_off
 from ...._systems.system import System
 from ..motion import Outcome, linear_motion, with_network
 from ..preparation.reduced import Reduced
@@ -69,6 +71,7 @@ class Excesses(Arrival):
 
     sides: Array  # places among the excesses of a `Penalty`
     reach: Array  # (m,): the most that each input may change in a step
+    moving: Spline | None  # of the limits, if parameters enter them
     further: int = static()
 
     def __call__(self, system: System, k: Array, z: Array, u: Array) -> Array:
@@ -94,7 +97,17 @@ class Excesses(Arrival):
         is_step = (steps < plant.length) | (system.rest is not None)
         return jnp.where((shares != -np.inf) & is_step[:, None], shares, -1).ravel()
 
+    def told(self, system: System, parameters: Array) -> System:
+        if (spline := self.moving) is None:
+            return system
+        point = spline.mean + spline.units * jnp.pad(parameters, (spline.targets, 0))
+        return mapped(
+            system, Limits, lambda _: blended(spline.weights(point[None])[0], spline.values)
+        )
+
     def is_linear(self, system: System) -> bool:
+        if self.moving is not None and not _shifts_levels(self.moving):
+            return False
         assert system.penalty is not None
         plant = system.plant
         output, at = system.penalty.limits.output, (plant.initial, np.zeros(plant.inputs), 0.0)
@@ -131,15 +144,49 @@ def _foreseen(law: RegionLaw, reduced: Reduced) -> tuple[Outcome, np.ndarray, Pe
     limits, C = penalty.limits, penalty.limits.output
     levels = np.concatenate([limits.lower, -limits.upper])
     sides = np.flatnonzero(np.isfinite(levels))
-    if callable(C) or len(sides) <= law.modes:
+    moving = _moving_limits(reduced)
+    if callable(C) or len(sides) <= law.modes or moving is not None:
         reach = np.zeros(law.inputs) if law.moves is None else law.moves.reach
-        outcome = Excesses(sides, reach, _braking_steps(law))
+        outcome = Excesses(sides, reach, moving, _braking_steps(law))
         if not outcome.is_linear(system) or reduced.has_varied_step:
             outcome = updated(outcome, further=0)  # A network fits so many outputs too poorly.
         count = len(sides) * (1 + outcome.further)
         return outcome, np.eye(count, 1 + count, 1), penalty
     rows = np.column_stack([levels, np.vstack([-C, C])]) / penalty.units.reshape(-1, 1)
     return Arrival(), rows[sides], penalty
+
+
+def _moving_limits(reduced: Reduced) -> Spline | None:
+    if (spline := reduced.spline) is None:
+        return None
+    penalties: list[Any] = [reduced.system_at(x, 0).penalty for x in np.eye(len(spline.nodes))]
+    limits = jax.device_get(stacked([each.limits for each in penalties]))
+    return None if _are_shared(limits) else updated(spline, values=limits)
+
+
+def _are_shared(stack: Any) -> bool:
+    return all((leaf == leaf[:1]).all() for leaf in jax.tree.leaves(stack))
+
+
+def _shifts_levels(spline: Spline) -> bool:
+    """Tell whether the parameters only move the limits' levels, and in proportion."""
+    levels = np.nan_to_num(np.hstack([spline.values.lower, spline.values.upper]), False, 0, 0, 0)
+    terms = np.insert(spline.coordinates(spline.nodes), 0, 1, axis=1)
+    misses = abs(levels - terms @ np.linalg.lstsq(terms, levels)[0])
+    return _are_shared(spline.values.output) and (misses <= round_off() * abs(levels).max(0)).all()
+
+
+def exposure_of(law: RegionLaw, reduced: Reduced) -> np.ndarray:
+    """Give the slopes of the guard's excesses in the state that it foresees: (excesses, modes)."""
+    (_, rows, penalty), rest = _foreseen(law, reduced), law.riccati.state[-1, : law.modes]
+    slopes = np.asarray(_slopes(penalty, rest, law.scales.usual)).reshape(-1, law.modes)
+    is_finite = np.isfinite([penalty.limits.lower, penalty.limits.upper]).ravel()
+    return np.resize(np.nan_to_num(slopes[is_finite], posinf=0, neginf=0), (len(rows), law.modes))
+
+
+@compiled()
+def _slopes(penalty: Penalty, x: Array, u: Array) -> Array:
+    return jax.jacfwd(penalty.shares)(x, u, 0.0)
 
 
 def _braking_steps(law: RegionLaw) -> int:

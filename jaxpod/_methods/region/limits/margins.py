@@ -12,7 +12,7 @@ from ...._objective.limits import Penalty
 from ...._optimiser.constrained import KEPT
 from ...._problem import system_of
 from ...._simulation.ensemble import Ensemble
-from ..draft import Draft, Trial, run_trials, trained, trials, validated_first
+from ..draft import Draft, Trial, trained, trials, validated_first
 from ..runs import run_in_batches
 from .guarding import GUARDING, fitted_guard, foreseen
 from .penalty import worst_shares
@@ -24,6 +24,8 @@ class Margins(NamedTuple):
     """How the margins from the limits are set. Excesses are in the limits' own units."""
 
     rare: float = 0.003  # the share of steps at which chance may beat a margin
+    # The guard nears a limit from beyond. On that side the penalty would shorten every step.
+    least: float = 1e-5
     step: float = 0.03  # the most to widen by: a larger excess may be one that no control avoids
     attempts: int = 4
     learning_rate: float = 2e-3  # of the rounds that follow so small a change
@@ -37,7 +39,7 @@ def within_limits(draft: Draft) -> Draft:
 
     Where a limit is beyond the guard's reach and is still passed, the penalty then moves inwards.
     """
-    spec, problem = draft.spec, draft.optimiser.problem
+    spec = draft.spec
     fresh = spec.family.drawn(2 * HELD_BACK, draft.snapshots.centre, [spec.seed, 10])
     starts = np.vstack([spec.family.held_back, fresh])
     draft = _resumed(_guarded(draft, starts[: HELD_BACK // 2]), draft.iteration.learning_rate)
@@ -45,7 +47,10 @@ def within_limits(draft: Draft) -> Draft:
         draft = _resumed(_guarded(draft, starts[:HELD_BACK]), _MARGINS.learning_rate)
 
     def measure(draft: Draft) -> np.ndarray:
-        return worst_shares(problem, draft.units, run_trials(draft, draft.law, starts, 0))
+        each_trial = trials(draft, draft.law, starts, 0)
+        return np.vstack(
+            [worst_shares(x.problem, draft.units, run_in_batches(*x)) for x in each_trial]
+        )
 
     return widen(draft, measure, _tightened, spec.family.disturbance is not None, spec.monitor)
 
@@ -57,9 +62,8 @@ def _guarded(draft: Draft, starts: np.ndarray) -> Draft:
     errors = [np.zeros(1)]
     for trial in trials(draft, updated(draft.law, guard=guard), starts, 0):
         errors.append(_unforeseen(trial, run_in_batches(*trial), draft.units))
-    guard = updated(
-        guard, margin=np.maximum(np.quantile(np.concatenate(errors), 1 - _MARGINS.rare), 0)
-    )
+    error = np.quantile(np.concatenate(errors), 1 - _MARGINS.rare)
+    guard = updated(guard, margin=np.maximum(error, 0) + _MARGINS.least)
     return draft._replace(
         law=updated(draft.law, guard=guard), reduced=updated(draft.reduced, guard=guard)
     )

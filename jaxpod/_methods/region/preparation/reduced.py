@@ -121,6 +121,14 @@ class Reduced:
         H = self.riccati_at(blend, k).curvature
         return self.guard.corrected(k, z, self.parameters_at(blend), u, (box[0], box[1]), H, at)
 
+    def stiffness(self, system: System, k: Array, z: Array, u: Array, after: Array) -> Array | None:
+        """Give the curvature that a passed constraint adds to step k, for usual controls."""
+        if (penalty := system.penalty) is None or self.response is None:
+            return None
+        at = system.observe(after), system.arriving(z, u), end_of(k, system.plant.dt)
+        is_passed = penalty.passed(k, *at) > 0
+        return penalty.weight * jnp.sum(is_passed * (self.response @ self.scales.control**2))
+
     def parameters_at(self, blend: Array) -> Array:
         return (
             jnp.zeros(0)

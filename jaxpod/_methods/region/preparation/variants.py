@@ -38,6 +38,14 @@ class Variants(NamedTuple):
         """Whether the parameters can change which local optimum is best, and the gains with it."""
         return self.parameters > 0 and self.problem.model._f is not None and self.signals is None
 
+    def enter_limits(self) -> np.ndarray:
+        """Tell which of the parameters move the limits."""
+        if self.make is None or self.problem._limits is None:
+            return np.zeros(self.parameters, bool)
+        mean, nudges = self.samples[0], np.diag(np.ptp(self.samples, axis=0) / 100)
+        own, *moved = (jax.tree.leaves(self.make(p)._limits) for p in (mean, *(mean + nudges)))
+        return np.array([not all(map(np.array_equal, own, each)) for each in moved])
+
     def drawn(self, nodes: Array, count: int, seed: list[int]) -> Array:
         """Draw points between the nodes. Most take their parameters from near a sample instead.
 
@@ -127,12 +135,13 @@ def checked_targets(problem: Problem, samples: Any) -> np.ndarray:
 def _check_alike(problem: Problem, first: Problem) -> None:
     def fixed(each: Problem) -> list[Array]:
         members = each._controls if isinstance(each._controls, Finite) else None
-        limits = each._limits and (each._limits.lower, each._limits.upper, each._limits.output)
-        return jax.tree.leaves((each.horizon, each.discount, limits, members))
+        sides = each._limits and np.isinf([each._limits.lower, each._limits.upper])
+        return jax.tree.leaves((each.horizon, each.discount, sides, members))
 
     is_same = all(map(np.array_equal, fixed(problem), fixed(first)))
     if not is_same or (problem._moves is None) != (first._moves is None):
         raise ValueError(
-            "Parameters may enter the model, the cost, the bounds and the rate, but not the "
-            "horizon, the discount, the limits or a Finite set. Solve for each of those apart."
+            "Parameters may enter the model, the cost, the bounds, the rate and the limits, but "
+            "not the horizon, the discount, a Finite set, or which limits are infinite. Solve for "
+            "each of those apart."
         )

@@ -74,6 +74,7 @@ class Runs(NamedTuple):
     slopes: Array  # g in (4): their gradient in the control
     is_lost: Array
     is_used: Array  # neither lost nor beyond the length
+    stiffness: Array | None  # `Reduced.stiffness`
 
     @property
     def distances(self) -> Array:
@@ -148,7 +149,9 @@ class _Characteristic(NamedTuple):
 
     def solve(self, start: Array) -> Runs:
         steps, carry = jnp.arange(self.first.steps), self.begun(start)
-        (final, _, lost_at), (features, *run) = scan_to(self.length, self.advance, carry, steps)
+        (final, _, lost_at), (features, stiffness, *run) = scan_to(
+            self.length, self.advance, carry, steps
+        )
         end, is_lost = jax.value_and_grad(self.terminal)(final), steps >= lost_at
         _, found = scan_to(self.length, self.retreat, end, (steps, *run, is_lost), reverse=True)
         to_go, costates, slopes = found
@@ -164,6 +167,7 @@ class _Characteristic(NamedTuple):
             slopes,
             is_lost,
             is_used,
+            stiffness,
         )
 
     def begun(self, start: Array) -> tuple[Array, Array, Array]:
@@ -181,7 +185,8 @@ class _Characteristic(NamedTuple):
         is_lost = (lost_at < k) | ~((distance < self.reduced.limit) & jnp.isfinite(cost))
         after, cost = jnp.where(is_lost, x, after), jnp.where(is_lost, last_cost, cost)
         lost_at = jnp.where(is_lost, jnp.minimum(k, lost_at), lost_at)
-        return (after, cost, lost_at), (features, x, u, cost)
+        stiffness = self.reduced.stiffness(self.system(k), k, x, u, after)
+        return (after, cost, lost_at), (features, stiffness, x, u, cost)
 
     def retreat(self, ahead: tuple[Array, Array], at: tuple) -> tuple[tuple, tuple]:
         """Take the cost to go and the costate one step back."""

@@ -11,10 +11,9 @@ import numpy as np
 
 from ...._base import network
 from ...._base.network import Fit, Network
-from ...._base.tree import Array, Scalar, take
+from ...._base.tree import Array, Scalar
 from ...._laws.policy import Features
 from ...._laws.report import NOTICEABLE
-from ...._objective.limits import end_of
 from ..preparation.reduced import Reduced
 from .evaluation import Runs
 
@@ -70,7 +69,7 @@ def damped_curvature(reduced: Reduced, runs: Runs, damping: Scalar) -> Curvature
     typical = jnp.exp(jnp.log(prices + 1e-30).mean(axis=0))
     matrices = own + typical[:, None, None] * jnp.diag(1 / squares)[None]
     sizes = jnp.einsum("kii,i->k", own, squares)[None] * _by_node(reduced, runs)
-    sizes += len(squares) * prices + _of_penalty(reduced, runs)
+    sizes += len(squares) * prices + _stiffness_ahead(reduced, runs)
     return Curvature(matrices, sizes / jnp.einsum("kii,i->k", matrices, squares)[None])
 
 
@@ -83,28 +82,12 @@ def _by_node(reduced: Reduced, runs: Runs) -> Scalar:
     return jnp.exp(jnp.einsum("rkn,nk->rk", runs.blends, sizes))
 
 
-def _of_penalty(reduced: Reduced, runs: Runs, ahead: int = 3) -> Scalar:
-    """Give the curvature of the penalty on the limits that the few steps `ahead` pass."""
-    if (penalty := (system := take(reduced.systems, 0)).penalty) is None:
+def _stiffness_ahead(reduced: Reduced, runs: Runs, ahead: int = 3) -> Scalar:
+    """Give the greatest `stiffness` of the first few steps that each control acts in."""
+    if runs.stiffness is None:
         return 0.0
-    plant, first, last = system.plant, min(system.delays), max(system.delays)
-
-    def added(k: Array, z: Array, u: Array, after: Array) -> Array:
-        assert reduced.response is not None
-        at = system.observe(after), system.arriving(z, u), end_of(k, plant.dt)
-        return jnp.sum(
-            (penalty.passed(k, *at) > 0) * (reduced.response @ reduced.scales.control**2)
-        )
-
-    steps = (
-        jnp.arange(plant.steps - 1),
-        runs.states[:, :-1],
-        runs.controls[:, :-1],
-        runs.states[:, 1:],
-    )
-    found = penalty.weight * jax.vmap(jax.vmap(added), (None, 0, 0, 0))(*steps)
-    found = jnp.where(steps[0][None] < plant.length - 1, found, 0)
-    found = jnp.pad(found, ((0, 0), (0, ahead + last)))[:, first:]
+    first, last = min(reduced.systems.delays), max(reduced.systems.delays)
+    found = jnp.pad(runs.stiffness, ((0, 0), (0, ahead + last - 1)))[:, first:]
     window = 1, ahead + last - first
     return jax.lax.reduce_window(found, 0.0, jax.lax.max, window, (1, 1), "VALID")
 
