@@ -123,6 +123,13 @@ def unoptimised_if_tiny(request):
         yield
 
 
+@pytest.fixture(autouse=True)
+def optimised_as_marked(request):
+    mark = request.node.get_closest_marker("optimised")
+    with optimised(*mark.args) if mark else contextlib.nullcontext():
+        yield
+
+
 @pytest.fixture(autouse=True, scope="module")
 def room_to_compile():
     """Each compiled function keeps some memory maps, and Linux allows a process 65,530."""

@@ -14,6 +14,7 @@ import jaxpod
 from jaxpod._base import compiling
 
 ROOT = Path(__file__).parent.parent
+_EXECUTABLE = compiling._executable
 LEVEL = "xla_backend_optimization_level"
 NO_EMITTERS = "--xla_cpu_use_fusion_emitters=false"
 # Both cores are busy, so sharing a compilation among threads only adds to it. Unrolling adds too.
@@ -62,7 +63,7 @@ def dense(model):
 
 def optimised(level):
     """Compile at this level; but not hot programs, nor the networks' fits, which problems share."""
-    executable, fits = compiling._executable, ("improved", "_critic", "_fitted")
+    executable, fits = _EXECUTABLE, ("improved", "_critic", "_fitted")
 
     @functools.wraps(executable)
     def at_level(call, types, options, settings):

@@ -77,8 +77,8 @@ def test_a_loop_has_the_riccati_cost_and_poles_and_is_the_same_saved_and_in_c(tm
 
 @pytest.mark.long
 def test_bounds_and_a_limit_are_kept_through_unequal_delays():
-    problem = sampled([2, 1], 1.5, limits=Limits(-0.5, 0.5, [0, 1]))
-    starts = STARTS * [1, 0.2]
+    problem = sampled([2, 1], 1.5, limits=Limits(-0.25, 0.25, [0, 1]))
+    starts = STARTS * [1, 0.1]
     verdict = jaxpod.assess(problem, solve(problem, Region(starts[8:])), starts[:8])
     assert verdict.gap < 2e-3 and verdict.excess.max() < 1e-3
     free = jaxpod.lqr(problem, clip=True)

@@ -153,6 +153,7 @@ def test_a_quadratic_term_may_have_millions_of_columns(random, tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.optimised(0)
 def test_the_command_line_controls_a_navier_stokes_file(random, tmp_path, capsys):
     scipy.io.savemat(tmp_path / "flow.mat", flow_file(8, random))
     flags = "--reynolds 20 --horizon 1 --steps 10 --bounds -1 1 --control-weight 0.1 --json"

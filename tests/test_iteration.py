@@ -58,6 +58,7 @@ def test_a_cost_that_is_linear_in_the_control_has_scipys_optimum():
 
 
 @pytest.mark.long
+@pytest.mark.optimised(1)
 def test_a_convex_problem_with_a_very_slow_actuator_needs_no_warning(monkeypatch, random):
     """The benchmark's `limits` also has it with a horizon."""
     monkeypatch.syspath_prepend(ROOT / "scripts")

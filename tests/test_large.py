@@ -143,6 +143,7 @@ def rod(size):
 
 
 @pytest.mark.long
+@pytest.mark.optimised(0)
 def test_a_large_dense_model_is_reduced_first():
     x, line, heater = rod(520)
     problem = Problem(
@@ -154,6 +155,7 @@ def test_a_large_dense_model_is_reduced_first():
 
 
 @pytest.mark.long
+@pytest.mark.optimised(0)
 def test_the_slowest_rate_is_the_full_models():
     """The input and the starts are even, so no reduction holds the slow mode, which is odd."""
     x, line, _ = rod(601)

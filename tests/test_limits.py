@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import approx
+from helpers import approx, optimised
 from in_c import Exported, needs_compiler
 
 import jaxpod
@@ -34,7 +34,7 @@ def spring():
 
 @pytest.fixture(scope="module")
 def guarded(spring):
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), optimised(1):
         # Its margins cost about the 1% at which a solve warns. A test below bounds that.
         warnings.filterwarnings("ignore", ".*price of its margin")
         return solve(spring, Region(STARTS[32:]), sensors=Sensors(np.eye(2), 0.005))

@@ -31,7 +31,9 @@ def as_case(page):
     is_long = page.stem in ("parameters", "within-limits", "no-end", "family", "sensors")
     is_long |= page.stem in ("README", "from-a-file", "gradients", "flows", "simulator", "preview")
     is_long |= page.stem in ("jax-simulator", "field", "margins", "export")
-    return pytest.param(page, id=page.stem, marks=[pytest.mark.long] * is_long)
+    is_brief = page.stem in ("parameters", "field", "margins", "jax-simulator", "from-a-file")
+    marks = [pytest.mark.long] * is_long + [pytest.mark.optimised(0)] * is_brief
+    return pytest.param(page, id=page.stem, marks=marks)
 
 
 @pytest.mark.parametrize("page", [as_case(page) for page in MANUAL["PAGES"]])

@@ -90,6 +90,7 @@ def test_a_law_that_looks_ahead_brakes_before_its_limit_falls(random):
 
 @pytest.mark.long
 @needs_compiler
+@pytest.mark.filterwarnings("ignore:.*price of its margin")  # for a first step at an unknown gain
 def test_an_offset_free_loop_keeps_a_limit_on_what_it_reads(tmp_path):
     def tanks(gains, steps):
         model = jaxpod.linear_model([[-1, 0], [gains[1], -0.5]], [gains[0], 0])

@@ -136,6 +136,7 @@ def test_every_start_that_cooling_can_hold_is_held(monkeypatch, random):
 
 
 @pytest.mark.long
+@pytest.mark.optimised(0)
 def test_a_start_at_the_target_is_no_cause_for_doubt():
     problem = dataclasses.replace(oscillator(Interval(-9, 9), infinite=True), initial=0.0)
     assert solve(problem).report.reduction_error < 1e-3
@@ -147,6 +148,7 @@ def oscillator(controls, cost=None, **options):
 
 
 @pytest.mark.long
+@pytest.mark.optimised(0)
 def test_two_inputs_with_one_sided_bounds_a_moving_output_and_discount(random):
     cost = Quadratic([0.1, 0.02], 1.0, target=np.sin, output=[1, 0])
     problem = oscillator(Interval([0, -0.5], [np.inf, 0.2]), cost, discount=0.3)
@@ -192,6 +194,7 @@ def test_a_named_family_in_single_precision(name="ceiling"):
 
 
 @pytest.mark.long
+@pytest.mark.optimised(0)
 def test_few_modes_of_a_stable_structure_invent_no_growth(random):
     """In positions and speeds a stiff chain is far from normal, and its projections may grow."""
     K, eye = 900 * (2 * np.eye(20) - np.eye(20, k=1) - np.eye(20, k=-1)), np.eye(20)

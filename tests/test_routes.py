@@ -107,6 +107,7 @@ def test_a_demonstration_costs_what_its_own_set_point_does_at_best(random):
 
 
 @pytest.mark.long
+@pytest.mark.optimised(1)
 def test_two_routes_are_found_named_and_explored(swing, random):
     """The benchmark's `difficult` measures how good the law becomes."""
     problem, draw = swing

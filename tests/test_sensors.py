@@ -111,6 +111,7 @@ LINEAR = Problem(
 
 
 @pytest.mark.long
+@pytest.mark.optimised(0)
 def test_a_linear_loop_is_scipys_lqg():
     C, Q = np.array([[1.0, 0, 0]]), 0.01 * np.eye(3)
     loop = solve(LINEAR, Region(np.eye(3), 0.1 * np.eye(3)), sensors=Sensors(C, 0.2))
@@ -162,6 +163,7 @@ def test_a_loop_with_no_end_still_answers_a_kick_long_after_its_start(random):
 
 
 @pytest.mark.long
+@pytest.mark.optimised(0)
 def test_a_very_fine_sensor_does_as_well_in_single_precision(random):
     """A covariance that is kept whole, and not as a root, turns indefinite here."""
     A = [[0, 1, 0, 0], [-1, 0, 0.5, 0], [0, 0, 0, 1], [0.5, 0, -2, 0]]

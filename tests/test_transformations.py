@@ -84,6 +84,7 @@ def test_the_controller_and_its_value_map_and_differentiate(problem, controller)
 
 
 @pytest.mark.long
+@pytest.mark.optimised(1)
 def test_descent_places_the_actuator_where_a_scan_does():
     script = runpy.run_path(str(ROOT / "scripts" / "place_actuator.py"))
     assert script["descend"]() == pytest.approx(script["scan"](np.arange(0, 2, 0.05)), abs=0.05)
