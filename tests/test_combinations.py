@@ -1,10 +1,11 @@
-"""Small problems with random combinations of features, each held against a convex solver.
+"""Small problems with combinations of features, each held against a convex solver.
 
-Set COMBINATIONS to draw that many, in place of the few that together have every feature.
+Set COMBINATIONS to draw that many at random, in place of the few that together have every pair.
 """
 
 import os
 import warnings
+from itertools import combinations
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,13 +17,18 @@ from in_c import Exported, needs_compiler
 import jaxpod
 from jaxpod import Interval, Limits, Problem, Quadratic, Region, Sensors
 
-FEATURES = "no end", "rate", "limits", "targets", "parameters", "sensors", "delay"
-DT, STEPS, BOUND, REACH, FASTEST, PRICE = 0.25, 12, 1.5, 0.9, 0.7, 0.1
-SEEDS = range(int(os.environ["COMBINATIONS"])) if "COMBINATIONS" in os.environ else [0, 3]
+THIRDS = (
+    {"no end", "move weight", "parameters"},
+    {"rate", "sensors", "late sensors"},
+    {"limits", "targets", "delay"},
+)
+FEATURES = sorted(set().union(*THIRDS))
+DT, STEPS, BOUND, REACH, FASTEST, PRICE, MOVE = 0.25, 12, 1.5, 0.9, 0.7, 0.1, 0.02
+SEEDS = range(int(os.getenv("COMBINATIONS", len(THIRDS))))
 
 
 class Drawn(NamedTuple):
-    """A mass on a spring. Its actuator's gain and its set-point may vary."""
+    """A mass on a spring. Its set-point may vary, and its gain with its limit."""
 
     features: set
     A: np.ndarray
@@ -31,18 +37,20 @@ class Drawn(NamedTuple):
     def of(cls, seed):
         random = np.random.default_rng(seed)
         features = {name for name in FEATURES if random.random() < 0.5}
-        features -= set() if "sensors" in features else {"delay"}
+        if "COMBINATIONS" not in os.environ:
+            features = set(FEATURES) - THIRDS[seed]
         return cls(features, np.eye(2) + DT * np.array([[0, 1], random.uniform(-0.6, 0, 2)]))
 
     def problem(self, p=(1.0,), target=0.0):
         has = self.features.__contains__
         model = jaxpod.sampled_model((self.A, DT * jnp.array([[0], [p[0]]])), dt=DT)
         controls = Interval(-BOUND, BOUND, REACH / DT if has("rate") else np.inf)
-        limits = Limits(-FASTEST, FASTEST, [0, 1]) if has("limits") else None
-        cost = Quadratic(PRICE, target=[target], output=[1, 0])
-        return Problem(
-            model, [1, 0], STEPS * DT, STEPS, controls, cost, infinite=has("no end"), limits=limits
+        limits = Limits(-FASTEST * p[0], FASTEST * p[0], [0, 1]) if has("limits") else None
+        cost = Quadratic(
+            PRICE, target=[target], output=[1, 0], move_weight=MOVE * has("move weight")
         )
+        settings = {"infinite": has("no end"), "limits": limits, "delay": int(has("delay"))}
+        return Problem(model, [1, 0], STEPS * DT, STEPS, controls, cost, **settings)
 
     def optimum(self, start, gain, target):
         """By SLSQP on the quadratic programme. Five horizons stand for no end."""
@@ -52,15 +60,16 @@ class Drawn(NamedTuple):
             -has("no end") * self.A[1, 0] / DT * target / gain,
         )
         states = [np.c_[start, np.zeros((2, steps))]]
-        for k in range(steps):
-            states.append(
-                self.A @ states[-1] + DT * gain * np.outer([0, 1], np.eye(steps + 1)[k + 1])
-            )
+        acting = np.pad(np.eye(steps, k=-has("delay")), ((0, 0), (1, 0)))
+        for u in acting:
+            states.append(self.A @ states[-1] + DT * gain * np.outer([0, 1], u))
         positions, speeds = np.transpose(states, (1, 0, 2))
-        rows = np.vstack([positions[:-1], PRICE**0.5 * np.eye(steps + 1)[1:]])
+        rows = np.vstack([positions[:-1], PRICE**0.5 * acting])
         rows[:, 0] -= np.repeat([target, PRICE**0.5 * held], steps)
         moves = np.eye(steps) - np.eye(steps, k=-1)
-        sides = -FASTEST - speeds[1:, 0], FASTEST - speeds[1:, 0]
+        weight = MOVE * has("move weight") / DT
+        rows = np.vstack([rows, weight**0.5 * np.pad(moves, ((0, 0), (1, 0)))])
+        sides = -FASTEST * gain - speeds[1:, 0], FASTEST * gain - speeds[1:, 0]
         constraints = [scipy.optimize.LinearConstraint(moves, -REACH, REACH)] * has("rate")
         constraints += [scipy.optimize.LinearConstraint(speeds[1:, 1:], *sides)] * has("limits")
 
@@ -74,8 +83,9 @@ class Drawn(NamedTuple):
         ).fun
 
 
-def test_the_usual_draws_have_every_feature():
-    assert set().union(*(Drawn.of(seed).features for seed in SEEDS)) == set(FEATURES)
+def test_the_draws_have_every_pair_of_features():
+    drawn = [Drawn.of(seed).features for seed in SEEDS]
+    assert all(any({*pair} <= each for each in drawn) for pair in combinations(FEATURES, 2))
 
 
 @pytest.mark.long
@@ -89,7 +99,7 @@ def test_a_law_is_near_the_optimum_as_its_report_says_and_the_same_in_c(seed, tm
         targets=random.uniform(-0.4, 0.4, (32, 1)) if has("targets") else None,
         parameters=random.uniform(0.8, 1.2, (32, 1)) if has("parameters") else None,
     )
-    sensors = Sensors(np.eye(2), 0.002, delay=int(has("delay"))) if has("sensors") else None
+    sensors = Sensors(np.eye(2), 0.002, delay=int(has("late sensors"))) if has("sensors") else None
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always")
         found = jaxpod.solve(
@@ -114,6 +124,6 @@ def test_a_law_is_near_the_optimum_as_its_report_says_and_the_same_in_c(seed, tm
         np.testing.assert_allclose(code.run(run.readings), run.controls, atol=1e-7)
     else:
         for k in range(1, STEPS):
-            previous = [run.controls[k - 1]] * has("rate")
+            previous = [run.controls[k - 1]] * any(map(has, ("rate", "move weight", "delay")))
             u = code.call("control", run.states[k], k * DT, *previous)
             np.testing.assert_allclose(u, run.controls[k], atol=1e-7)

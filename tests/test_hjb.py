@@ -10,7 +10,7 @@ import scipy.interpolate
 from jaxpod import Cost, Finite, Interval, hjb
 from jaxpod.hjb._bellman import Stage, bellman
 from jaxpod.hjb._grid import interpolate
-from jaxpod.hjb._search import Search
+from jaxpod.hjb._search import ControlSearch
 from jaxpod.hjb._value import Value
 
 
@@ -95,7 +95,7 @@ def test_the_line_search_matches_brute_force(gain, random):
     box, fine = Interval([-1.0], [0.5]), Finite(np.linspace(-1, 0.5, 6001)[:, None])
 
     def least(controls, x):
-        return bellman(stage, jax.device_put(ahead), controls, Search(13, 64), x)[0]
+        return bellman(stage, jax.device_put(ahead), controls, ControlSearch(13, 64), x)[0]
 
     points = jnp.asarray(random.uniform(-0.5, 0.5, (100, 2)))
     on_all = jax.jit(jax.vmap(least, (None, 0)))

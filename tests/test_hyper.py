@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 import jaxpod
 from jaxpod._reduction.degree import degree
-from jaxpod._reduction.forms import Projected, form_of
+from jaxpod._reduction.forms import ProjectedFunction, form_of
 from jaxpod._reduction.hyper import hyper_reduced
 
 N = 1200
@@ -98,7 +98,7 @@ def penalised(y, u, t):
 @pytest.mark.long
 def test_a_form_has_the_functions_value_and_derivatives(function, form, scale, time, random):
     is_cost = function is penalised
-    whole = Projected(Partial(function), 0.01 * X, MODES, None if is_cost else MODES / N)
+    whole = ProjectedFunction(Partial(function), 0.01 * X, MODES, None if is_cost else MODES / N)
     x, u = random.uniform(-0.1, 0.1, (320, 4)), random.uniform(-1, 1, (320, 1))
     cheap = hyper_reduced(whole, (x, u, random.integers(0, 11, 320) / 10))
     assert form_of(cheap).startswith(form)
@@ -156,7 +156,7 @@ def through_a_reference(y, u, t):
     ],
 )
 def test_what_cannot_be_analysed_is_right_or_kept_whole(function, random):
-    whole = Projected(Partial(function), 0 * X, MODES, MODES / N)
+    whole = ProjectedFunction(Partial(function), 0 * X, MODES, MODES / N)
     samples = random.standard_normal((64, 4)), np.zeros((64, 1)), np.zeros(64)
     at = random.standard_normal(4), np.zeros(1), 0.0
     exact = whole(*at)

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, Region, solve
 from jaxpod._reduction import hyper
-from jaxpod._reduction.forms import Polynomial, Projected, projected
+from jaxpod._reduction.forms import Polynomial, ProjectedFunction, projected
 from jaxpod._reduction.hyper import hyper_reduced
 from jaxpod._reduction.subspace import Subspace
 
@@ -69,7 +69,7 @@ FUNCTIONS = {
 def test_a_function_takes_the_cheapest_form_that_reproduces_it(name, random):
     function, entries = FUNCTIONS[name]
     is_cost = jax.eval_shape(function, X, X[:1], 0.0).shape == ()
-    whole = Projected(Partial(function), 0.1 * X, MODES, None if is_cost else MODES / 3000)
+    whole = ProjectedFunction(Partial(function), 0.1 * X, MODES, None if is_cost else MODES / 3000)
     x, u = random.uniform(-0.3, 0.3, (320, 6)), random.uniform(-1, 1, (320, 1))
     cheap = hyper_reduced(whole, (x, u, random.random(320)))
     assert (0 if isinstance(cheap, Polynomial) else len(cheap.centre)) in entries

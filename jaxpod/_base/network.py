@@ -66,14 +66,14 @@ def _activation_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ar
     return x * (1 + x * root) / 2, change * ((1 + x * root * (1 + root * root)) / 2)
 
 
-class Fit(NamedTuple):
+class FitState(NamedTuple):
     """A network, and for each layer the second moments of its gradient's rows and columns."""
 
     network: Network
     moments: list[tuple[Array, ...]]
 
     @classmethod
-    def of(cls, network: Network) -> "Fit":
+    def of(cls, network: Network) -> "FitState":
         return cls(
             network,
             [tuple(np.zeros((n, n), _SINGLE) for n in layer.shape) for layer in network],
@@ -81,8 +81,8 @@ class Fit(NamedTuple):
 
 
 def descend(
-    fit: Fit, error: Callable[[Network, Any], Array], examples: Any, picks: Array, rate: Scalar
-) -> Fit:
+    fit: FitState, error: Callable[[Network, Any], Array], examples: Any, picks: Array, rate: Scalar
+) -> FitState:
     """Lower the mean `error` of the examples, by Adam along the gradients' principal axes.
 
     That is SOAP (Vyas and others, 2024), which fits a small network far sooner than Adam alone.
@@ -115,7 +115,7 @@ def descend(
         (left / 2 + jnp.einsum("sab,scb->ac", G, G), right / 2 + jnp.einsum("sab,sac->bc", G, G))
         for G, (left, right) in zip((G[-_RECENT:] for G in slopes), fit.moments, strict=True)
     ]
-    return Fit(network, moments)
+    return FitState(network, moments)
 
 
 class Annealing(NamedTuple):
@@ -134,11 +134,11 @@ class Annealing(NamedTuple):
     def fitted(
         self, network: Network, error: Callable[[Network, Any], Array], examples: Any, picks: Array
     ) -> Network:
-        def again(fit: Fit, at: tuple[Array, Array]) -> tuple[Fit, None]:
+        def again(fit: FitState, at: tuple[Array, Array]) -> tuple[FitState, None]:
             return descend(fit, error, examples, *at), None
 
         rates = self.rate * np.linspace(1, 0.1, self.descents)
-        return jax.lax.scan(again, Fit.of(network), (picks, rates))[0].network
+        return jax.lax.scan(again, FitState.of(network), (picks, rates))[0].network
 
 
 @jax.jit

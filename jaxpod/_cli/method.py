@@ -12,7 +12,7 @@ from .._methods.method import Method
 from .._methods.region.method import Region
 from .._methods.tube.method import Tube
 from .._models.starts import checked_starts
-from .problem import Chosen, flags
+from .problem import Selection, flags
 
 _OPTIONS = {
     "tube": ["rank", "nodes", "modes", "passes", "seed"],
@@ -21,7 +21,7 @@ _OPTIONS = {
 }
 
 
-def chosen_method(arguments: Namespace, chosen: Chosen) -> Method:
+def chosen_method(arguments: Namespace, chosen: Selection) -> Method:
     problem = chosen.problem
     is_regional = chosen.family or arguments.starts or problem.infinite or chosen.sensors
     is_regional = is_regional or problem._limits or problem._moves

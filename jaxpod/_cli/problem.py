@@ -20,14 +20,14 @@ from .._problem import Problem
 _REQUIRED = ["horizon", "steps", "bounds", "control_weight"]
 
 
-class Chosen(NamedTuple):
+class Selection(NamedTuple):
     problem: Problem
     sensors: Sensors | None = None
     description: str = ""  # of a file: what each of its matrices was taken to be
     family: str | None = None  # the name of a case that has one
 
 
-def chosen_problem(arguments: Namespace) -> Chosen:
+def chosen_problem(arguments: Namespace) -> Selection:
     name = arguments.problem
     options = [*_REQUIRED, "initial", "outputs", "names", "sensors", "delay", "reynolds"]
     options += ["rate", "move_weight", "limits"]
@@ -38,7 +38,7 @@ def chosen_problem(arguments: Namespace) -> Chosen:
             raise ValueError(f"{flags(given)}: only for a file, and {name} is a named case.")
         problem = cases.problem(name)
         problem = dataclasses.replace(problem, infinite=True) if arguments.infinite else problem
-        return Chosen(problem, family=name if name in cases.FAMILIES else None)
+        return Selection(problem, family=name if name in cases.FAMILIES else None)
     if not is_file:
         raise ValueError(f"{name} is neither a file nor a case. Cases: {', '.join(cases.NAMES)}.")
 
@@ -54,7 +54,7 @@ def flags(names: list[str]) -> str:
     return ", ".join("--" + name.replace("_", "-") for name in names)
 
 
-def _from_file(name: str, arguments: Namespace) -> Chosen:
+def _from_file(name: str, arguments: Namespace) -> Selection:
     needs_output = ["outputs"] * bool(arguments.outputs) + ["sensors"] * (
         arguments.sensors is not None
     )
@@ -94,7 +94,7 @@ def _from_file(name: str, arguments: Namespace) -> Chosen:
             "\n\nWith no --starts, the filter knows the initial state but for its amplitude, so "
             "the costs below flatter the sensors."
         )
-    return Chosen(problem, sensors, description)
+    return Selection(problem, sensors, description)
 
 
 def _sensors(system: System, arguments: Namespace) -> Sensors | None:

@@ -22,7 +22,7 @@ from .._objective.controls import Finite
 from .._objective.costs import Quadratic
 from .._simulation.simulate import simulate
 from .method import chosen_method
-from .problem import Chosen, chosen_problem
+from .problem import Selection, chosen_problem
 from .results import LAW, LQR, Results, write
 
 _LARGEST_LQR = 2000  # Beyond this the baseline would take longer than the solve.
@@ -48,7 +48,7 @@ def run(arguments: Namespace) -> None:
         print(f"\nFigures, arrays and the controller are in {folder}")
 
 
-def _compare(results: Results, chosen: Chosen) -> None:
+def _compare(results: Results, chosen: Selection) -> None:
     """Fill in the baselines. One that fails must not take the finished controller with it."""
     problem, laws = results.problem, {LAW: results.controller}
 

@@ -9,12 +9,12 @@ from .._base.tree import Array, Scalar, pytree, static, take, updated
 from .._objective.controls import Controls, Interval
 from .._objective.costs import Cost, Tracking
 from .._reduction.frames import Frames
-from .._reduction.projection import Reduced
+from .._reduction.projection import ReducedSteps
 from .._reduction.subspace import Subspace
 from .._stepping.plant import step_at
 from ..hjb._bellman import Stage, feedback
 from ..hjb._sweep import value_at
-from ..hjb._value import Layout, Value
+from ..hjb._value import GridShape, Value
 from .law import Law
 
 _REACH = 4  # times the controls in use: candidates spread over wider bounds would miss them
@@ -23,13 +23,13 @@ _REACH = 4  # times the controls in use: candidates spread over wider bounds wou
 @pytree
 class GridLaw(Law):
     frames: Frames
-    reduced: Reduced
+    reduced: ReducedSteps
     ahead: Value  # stacked: entry k is the value after step k
     controls: Controls
     dt: Array
     restarts: Array | None  # (steps,): the steps with no value ahead
     candidates: int = static()
-    layout: Layout = static()
+    layout: GridShape = static()
     like: Any = static(default=None)
 
     @property
@@ -85,7 +85,7 @@ class GridLaw(Law):
 
 
 def stage_at(
-    frames: Frames, reduced: Reduced, controls: Controls, layout: Layout, k: Array
+    frames: Frames, reduced: ReducedSteps, controls: Controls, layout: GridShape, k: Array
 ) -> Stage:
     centres = frames.control_centres
     extent = jnp.max(jnp.abs(centres - centres[k][None]) + frames.control_radii, axis=0)
@@ -101,6 +101,6 @@ def stage_at(
     return Stage(step, usual=usual)
 
 
-def can_align(layout: Layout, controls: Controls) -> bool:
+def can_align(layout: GridShape, controls: Controls) -> bool:
     """A plain table's box must hold every run, so only one with a quadratic may be turned."""
     return layout.quadratic and isinstance(controls, Interval) and len(controls.lower) == 1

@@ -9,7 +9,7 @@ from .._laws.controller import Controller
 from .._laws.loop import Loop
 from .._objective.controls import idle
 from .episode import Episode, Order
-from .exploration import Excitation, Schedule, usual_control
+from .exploration import Probing, RunBudget, usual_control
 from .objective import Objective
 from .runner import Runner
 
@@ -17,7 +17,7 @@ from .runner import Runner
 class Campaign(NamedTuple):
     runner: Runner
     objective: Objective
-    schedule: Schedule
+    schedule: RunBudget
     seed: int
     usual: np.ndarray | None = None  # the size of each input
 
@@ -27,9 +27,7 @@ class Campaign(NamedTuple):
         objective, numbers = self.objective, self.schedule.batch(0)
         (pilot,) = self._run([self._order("run", 0, None, self._idle)])
         usual = usual_control(objective, pilot)
-        controls = [
-            Excitation().first(objective, usual, i, len(numbers), self.seed) for i in numbers
-        ]
+        controls = [Probing().first(objective, usual, i, len(numbers), self.seed) for i in numbers]
         orders = [self._order("run", i, None, controls[i]) for i in numbers[1:]]
         return self._replace(usual=usual), [pilot, *self._run(orders)]
 
@@ -41,7 +39,7 @@ class Campaign(NamedTuple):
         self.runner.monitor.enter("running the simulator")
         last = list(earlier[-len(numbers) :])
         noises = [
-            Excitation().added(self.objective, self.usual, last, i, self.seed) * (i > numbers[0])
+            Probing().added(self.objective, self.usual, last, i, self.seed) * (i > numbers[0])
             for i in numbers
         ]
         orders = [

@@ -14,7 +14,7 @@ from .._reduction.subspace import Subspace
 from .episode import Episode
 
 
-class Truncation(NamedTuple):
+class FitTruncation(NamedTuple):
     first: int = 320  # the most modes of the first POD
     few: int = 128  # unknowns, which may well have units of their own
     snapshots: int = 1200  # the most that it is taken from
@@ -26,7 +26,7 @@ class Truncation(NamedTuple):
     plain: float = 0.02  # the weight of the first POD's own norm, for what a linear fit cannot see
 
 
-TRUNCATION = Truncation()
+TRUNCATION = FitTruncation()
 
 
 def first_space(

@@ -66,7 +66,7 @@ def run_episode(plant: Simulator, order: Order) -> Episode:
         return bool(is_finite)
 
     record("reset", plant.reset, order.seed)
-    decide, calls = _Policy(order, plant.dt * order.repeats), 0
+    decide, calls = _Actor(order, plant.dt * order.repeats), 0
     for calls in range(1, len(order.added) * order.repeats + 1):
         k, phase = divmod(calls - 1, order.repeats)
         u = controls[-1] if phase else decide(k, states[-1], readings[-1])
@@ -78,7 +78,7 @@ def run_episode(plant: Simulator, order: Order) -> Episode:
     )
 
 
-class _Policy:
+class _Actor:
     """An order's law and what it adds, within the bounds and the rate."""
 
     def __init__(self, order: Order, dt: float) -> None:

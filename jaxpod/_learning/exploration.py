@@ -12,7 +12,7 @@ from .episode import Episode
 from .objective import Objective
 
 
-class Schedule(NamedTuple):
+class RunBudget(NamedTuple):
     """The runs that a budget pays for."""
 
     runs: int
@@ -35,7 +35,7 @@ class Schedule(NamedTuple):
 FEWEST_RUNS = 8
 
 
-class Excitation(NamedTuple):
+class Probing(NamedTuple):
     """Random controls, as shares of a usual control."""
 
     gentlest: float = 0.1  # of the first runs, which grow ever bolder

@@ -11,7 +11,7 @@ from .._laws.controller import Controller
 from .._laws.loop import Loop
 from .._laws.region import RegionLaw
 from .._laws.sensors import Sensors
-from .._methods.method import Design, Method, Solution, Task
+from .._methods.method import Design, Method, Solved, Task
 from .._methods.reductions import Reduction
 from .._methods.region.design import RegionDesign
 from .._reduction.effort import Effort
@@ -106,7 +106,7 @@ class Fitted(Reduction):
         warm_start = self.law.lifted(change, new.small._cost)
         return Fitted(self.campaign, runs, new, self.curve, warm_start)
 
-    def checked(self, design: Design) -> Solution:
+    def checked(self, design: Design) -> Solved:
         steps, costs = np.reshape(self.curve, (-1, 2)).T
         solution = tested(self.campaign, self.surrogate, on_fit := design.checked(None))
         assert solution.report is not None

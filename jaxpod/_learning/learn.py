@@ -19,7 +19,7 @@ from .._objective.controls import Controls
 from .._objective.costs import Cost, Quadratic
 from .campaign import Campaign, run_seed
 from .episode import first_state
-from .exploration import FEWEST_RUNS, Schedule
+from .exploration import FEWEST_RUNS, RunBudget
 from .fitted import Fitted
 from .log import Log
 from .objective import Objective
@@ -86,7 +86,7 @@ def learn(
     kept = None if log is None else Log(output_folder(log), plant.dt, plant.read is not None)
     with using(None), monitored(progress) as monitor:
         runner = Runner(plant, kept, executor, monitor)
-        campaign, first = Campaign(runner, objective, Schedule(runs), seed).begun()
+        campaign, first = Campaign(runner, objective, RunBudget(runs), seed).begun()
         monitor.enter("fitting the step")
         reduction = Fitted(campaign, tuple(first), Surrogate.of(objective, first))
         return delivered(solved_on(reduction, Region(start[None], seed=seed), None, monitor))

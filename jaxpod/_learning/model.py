@@ -11,7 +11,7 @@ from jaxtyping import Float
 from .._base import checks
 from .._base.tree import Array, Numbers, SparseMatrix, updated
 from .._models.model import Model
-from .._reduction.forms import Projected
+from .._reduction.forms import ProjectedFunction
 from .coordinates import first_space
 from .episode import Episode
 from .fit import Fit, fit_step, replay_error
@@ -63,7 +63,7 @@ def fit_model(
     space, step = fit.space, Partial(_step, fitted_model(fit, dt))
     # As a projection, so that a solve's own projection of it costs no more than its modes.
     lift = np.c_[space.modes.T, space.centre]
-    f = Projected(step, -space.duals @ space.centre, space.duals.T, lift, is_sampled=True)
+    f = ProjectedFunction(step, -space.duals @ space.centre, space.duals.T, lift, is_sampled=True)
     return updated(model, _f=f, _name="fitted", fit_error=np.float64(error))
 
 

@@ -10,7 +10,7 @@ from .._laws.controller import Controller
 from .._laws.family import BATCH
 from .._laws.loop import Loop
 from .._laws.report import NOTICEABLE, Report
-from .._methods.method import Solution
+from .._methods.method import Solved
 from .._objective.limits import units_of
 from .._optimiser.constrained import KEPT
 from .._simulation.excess import excesses
@@ -22,14 +22,14 @@ from .surrogate import Surrogate
 _MORE = "Raise the budget, or let the state hold all that the future depends on."
 
 
-class Tolerances(NamedTuple):
+class FitTolerances(NamedTuple):
     """What is no cause for a warning, as shares of the cost."""
 
     prediction: float = 0.1  # beyond twice its standard error
     gap: float = 0.1  # on the fit
 
 
-def tested(campaign: Campaign, surrogate: Surrogate, on_fit: Solution) -> Solution:
+def tested(campaign: Campaign, surrogate: Surrogate, on_fit: Solved) -> Solved:
     """Put the simulator's own figures in place of the fit's, but for the gap and the stability."""
     assert on_fit.report is not None
     small = on_fit.loop or Controller(on_fit.law)
@@ -57,7 +57,7 @@ def tested(campaign: Campaign, surrogate: Surrogate, on_fit: Solution) -> Soluti
         cost_with_state=None,
     )
     doubts = list(_doubts(report, surrogate, runs, luck, share))
-    return Solution(law._law, report, doubts, law if isinstance(law, Loop) else None)
+    return Solved(law._law, report, doubts, law if isinstance(law, Loop) else None)
 
 
 def _excess(surrogate: Surrogate, runs: list[Episode]) -> tuple[float | None, float]:
@@ -87,12 +87,12 @@ def _doubts(
         )
     elif achieved - unaided > NOTICEABLE * abs(unaided) and report.excess is None:
         yield f"The law costs {achieved:.4g}, more than no control at {unaided:.4g}. {_MORE}"
-    if not report.lost and (report.reduction_error or 0) > Tolerances().prediction + 2 * luck:
+    if not report.lost and (report.reduction_error or 0) > FitTolerances().prediction + 2 * luck:
         yield (
             f"The fit predicts a cost of {report.predicted_cost:.4g}, but the simulator gives "
             f"{achieved:.4g}, so the gap on the fit says little of the simulator's. {_MORE}"
         )
-    if (report.gap or 0) > Tolerances().gap:
+    if (report.gap or 0) > FitTolerances().gap:
         yield (
             f"On the fit, undisturbed, the law costs {report.gap:.0%} more than optimised runs. "
             "Try another `seed`, or a narrower family of starts."

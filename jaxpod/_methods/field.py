@@ -19,12 +19,12 @@ from .._optimiser.field import FieldOptimum, accurate_fields, optimise_fields
 from .._optimiser.paths import LANES
 from .._problem import Problem, repartitioned
 from .._reduction.effort import Effort
-from .._reduction.field import FieldSizes, ReducedField, Snapshots, reduced_field
+from .._reduction.field import FieldSizes, FieldSnapshots, ReducedField, reduced_field
 from .._reduction.pod import leading_modes
 from .._simulation.closed_loop import run_law
 from .._simulation.simulate import BlowUp
 from .full_model import FullModel
-from .method import Design, Method, Solution, Task
+from .method import Design, Method, Solved, Task
 from .reductions import Reduction, relative_error
 from .region.checking.full_model import lifted
 from .region.method import Region
@@ -52,7 +52,7 @@ class OfField(Reduction):
     sensors: Sensors | None
     family: Family
     tests: np.ndarray  # starts that have no part in the law
-    seen: Snapshots
+    seen: FieldSnapshots
     sizes: FieldSizes = dataclasses.field(default_factory=FieldSizes)
     renewals: int = 0
     full: FullModel | None = None  # under the last law
@@ -128,7 +128,7 @@ class OfField(Reduction):
     def is_setback_from(self, earlier: "OfField") -> bool:
         return self.gap > earlier.gap
 
-    def checked(self, design: Design) -> Solution:
+    def checked(self, design: Design) -> Solved:
         full, problem, (losses, optima) = self.full, self.problem, self.losses
         assert full is not None and self.optima is not None
         solution = lifted(design.checked(None), full)
@@ -158,10 +158,10 @@ class OfField(Reduction):
             )
         if not self.optima.has_converged.all():
             doubts.append("The optimiser had not converged, so the gap may be too small.")
-        return Solution(law, report, doubts, solution.loop and updated(solution.loop, _law=law))
+        return Solved(law, report, doubts, solution.loop and updated(solution.loop, _law=law))
 
 
-def _first_snapshots(problem: Problem, family: Family, goal: Array, seed: int) -> Snapshots:
+def _first_snapshots(problem: Problem, family: Family, goal: Array, seed: int) -> FieldSnapshots:
     """Optimise roughly from starts like the samples, on the coarsest panels."""
     sampling, inner = Sampling(), problem.model._inner
     changes = family.samples[: 4 * sampling.most] - family.samples.mean(axis=0)
@@ -181,7 +181,7 @@ def _first_snapshots(problem: Problem, family: Family, goal: Array, seed: int) -
     return _snapshots(optimise_fields(coarse, starts, idle(problem._controls), sampling.for_modes))
 
 
-def _snapshots(optima: FieldOptimum) -> Snapshots:
+def _snapshots(optima: FieldOptimum) -> FieldSnapshots:
     if not (is_held := np.isfinite(optima.cost + optima.slopes.sum(axis=(1, 2)))).any():
         raise BlowUp(
             "With no control the model blows up from every start, so a field's optimiser has "
@@ -191,4 +191,4 @@ def _snapshots(optima: FieldOptimum) -> Snapshots:
     # for a cheap control it lies so far beyond the bounds that nothing could call it back.
     controls, slopes = optima.controls[is_held], optima.slopes[is_held]
     share = min(1, np.std(controls) / (np.sqrt(np.mean(slopes**2)) + 1e-300))
-    return Snapshots(optima.states[is_held], controls - share * slopes)
+    return FieldSnapshots(optima.states[is_held], controls - share * slopes)

@@ -15,16 +15,16 @@ from .._reduction.projection import project, project_terminal
 from .._stepping.expansion import responses
 from .._stepping.plant import Plant
 from ..hjb._sweep import has_large_grid, sweep
-from ..hjb._value import Layout
+from ..hjb._value import GridShape
 from .full_model import FullModel
-from .method import Design, Solution
+from .method import Design, Solved
 
 
 @dataclasses.dataclass(frozen=True)
 class GridDesign(Design):
     """A law on a grid. Making it took a run from `problem.initial`, which is all its check."""
 
-    solution: Solution
+    solution: Solved
 
     @property
     def law(self) -> Law:
@@ -34,12 +34,12 @@ class GridDesign(Design):
         assert self.solution.report is not None and len(starts) == 1
         return np.array([self.solution.report.achieved_cost])
 
-    def checked(self, full: FullModel | None) -> Solution:
+    def checked(self, full: FullModel | None) -> Solved:
         if full is None:
             return self.solution
         assert self.solution.report is not None
         report = dataclasses.replace(self.solution.report, achieved_cost=float(full.runs.totals[0]))
-        return Solution(full.law, report, self.solution.doubts)
+        return Solved(full.law, report, self.solution.doubts)
 
 
 def check_suits_a_grid(problem: Problem) -> None:
@@ -54,7 +54,7 @@ def check_suits_a_grid(problem: Problem) -> None:
 
 @compiled("layout", "candidates", is_hot=has_large_grid, is_parallel=has_large_grid)
 def design(
-    plant: Plant, frames: Frames, restarts: Array | None, layout: Layout, candidates: int
+    plant: Plant, frames: Frames, restarts: Array | None, layout: GridShape, candidates: int
 ) -> tuple[GridLaw, Array]:
     """Project the plant on the frames and sweep: the law, and the value at the initial state.
 
@@ -78,7 +78,7 @@ def design(
     return law, first(frames.encode(0, plant.initial))
 
 
-def retuned(old: GridLaw, problem: Problem, rounds: int | None) -> Solution:
+def retuned(old: GridLaw, problem: Problem, rounds: int | None) -> Solved:
     """One backward sweep on the same frames."""
     if rounds is not None:
         raise ValueError("A grid law is retuned by one sweep, and takes no `rounds`.")
@@ -94,4 +94,4 @@ def retuned(old: GridLaw, problem: Problem, rounds: int | None) -> Solution:
     law, _ = design(plant, old.frames, old.restarts, old.layout, old.candidates)
     if not is_traced(law) and not np.isfinite(law.ahead.table[0]).all():
         raise ValueError("The value function is NaN or infinite on these frames. Use solve.")
-    return Solution(law, None, [])
+    return Solved(law, None, [])

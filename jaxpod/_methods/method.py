@@ -19,7 +19,7 @@ from .._simulation.ensemble import Ensemble
 from .full_model import FullModel
 
 
-class Solution(NamedTuple):
+class Solved(NamedTuple):
     law: Law
     report: Report | None
     doubts: list[str]  # each becomes a warning
@@ -55,7 +55,7 @@ class Design(abc.ABC):
         return self
 
     @abc.abstractmethod
-    def checked(self, full: FullModel | None) -> Solution:
+    def checked(self, full: FullModel | None) -> Solved:
         """Measure the finished law, on the `full` model too if the small problem stands for one."""
 
 

@@ -10,11 +10,11 @@ from .._models.model import LARGEST_DENSIFIED
 from .._problem import Problem
 from .._simulation.simulate import BlowUp
 from .field import OfField
-from .method import Design, Method, Solution
+from .method import Design, Method, Solved
 from .reductions import Reduction, reduction_of
 
 
-def solved(problem: Problem, method: Method, sensors: Sensors | None, monitor: Monitor) -> Solution:
+def solved(problem: Problem, method: Method, sensors: Sensors | None, monitor: Monitor) -> Solved:
     """Solve a problem of any size by any method."""
     monitor.enter("reducing")
     reduce = OfField.of if problem.model._has_field else reduction_of
@@ -26,7 +26,7 @@ def solved(problem: Problem, method: Method, sensors: Sensors | None, monitor: M
 
 def solved_on(
     first: Reduction, method: Method, sensors: Sensors | None, monitor: Monitor
-) -> Solution:
+) -> Solved:
     """Design on a reduction and its renewals, and deliver the last design that was no setback."""
     reduction: Reduction | None = first
     kept: tuple[Reduction, Design, int] | None = None

@@ -18,7 +18,7 @@ from .._reduction.projectors import Projector, described, first_reduction, with_
 from .._simulation.closed_loop import run_law
 from .._simulation.ensemble import Ensemble
 from .full_model import FullModel
-from .method import Design, Method, Solution, Task, costs_to_horizon
+from .method import Design, Method, Solved, Task, costs_to_horizon
 
 
 class Reduction(abc.ABC):
@@ -48,7 +48,7 @@ class Reduction(abc.ABC):
         return None
 
     @abc.abstractmethod
-    def checked(self, design: Design) -> Solution:
+    def checked(self, design: Design) -> Solved:
         """Give the finished design's law for the user's own states, with the report on it."""
 
 
@@ -63,7 +63,7 @@ class Whole(Reduction):
     ) -> tuple[Method, Task]:
         return method, Task(self.problem, monitor, sensors)
 
-    def checked(self, design: Design) -> Solution:
+    def checked(self, design: Design) -> Solved:
         return design.checked(None)
 
 
@@ -141,7 +141,7 @@ class Projected(Reduction):
         assert self.full is not None
         return self.projector.observed(self.full.held)
 
-    def checked(self, design: Design) -> Solution:
+    def checked(self, design: Design) -> Solved:
         full = self.full
         assert full is not None
         solution = design.checked(full)

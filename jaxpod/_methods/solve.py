@@ -18,13 +18,13 @@ from .._laws.region import RegionLaw
 from .._laws.sensors import Sensors, check_sensors
 from .._problem import Problem, check_problem, check_solvable
 from . import grid
-from .method import Method, Solution
+from .method import Method, Solved
 from .pipeline import solved, threads_for
 from .region import retune as region
 from .region.method import Region
 from .tube.method import Tube
 
-_RETUNED: dict[type, Callable[..., Solution]] = {GridLaw: grid.retuned, RegionLaw: region.retuned}
+_RETUNED: dict[type, Callable[..., Solved]] = {GridLaw: grid.retuned, RegionLaw: region.retuned}
 
 
 @overload
@@ -121,7 +121,7 @@ def retune(
         return cast(Controller, delivered(_RETUNED[type(law)](law, problem, rounds), problem))
 
 
-def delivered(solution: Solution, problem: Problem | None = None) -> Controller | Loop:
+def delivered(solution: Solved, problem: Problem | None = None) -> Controller | Loop:
     for doubt in solution.doubts:
         checks.warn(doubt)
     controller = solution.loop or Controller(solution.law)

@@ -17,7 +17,7 @@ from .._operators.matrices import Sparse, on_pattern
 from .actuators import Actuator, at_nodes
 from .axes import Axis, along, quadrature, uniform_axes
 from .fields import Where, field_on
-from .pde import Basis, on_grid
+from .pde import AxisBasis, on_grid
 
 
 def advection_diffusion(
@@ -148,15 +148,15 @@ def _stencils(axis: Axis, diffusion: Array, speed: Any) -> list[tuple[Array, Any
     ]
 
 
-def _basis(axis: Axis, boundary_control: str | None) -> Basis:
+def _basis(axis: Axis, boundary_control: str | None) -> AxisBasis:
     if "periodic" in axis.ends:
-        return Basis("ring", axis.nodes.size)
+        return AxisBasis("ring", axis.nodes.size)
     # The value at a driven Dirichlet end is an input, which the state does not hold.
     left, right = (
         "node" if end == "neumann" else "unknown" if boundary_control in (side, "both") else "zero"
         for end, side in zip(axis.ends, ("left", "right"), strict=True)
     )
-    return Basis("line", axis.nodes.size, (left, right))
+    return AxisBasis("line", axis.nodes.size, (left, right))
 
 
 def _boundary_inputs(ends: str, axes: list[Axis], stencils: list[tuple[Array, Any]]) -> Array:

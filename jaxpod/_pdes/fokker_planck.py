@@ -16,7 +16,7 @@ from .._models.constructors import general_model
 from .._models.model import Model, timeless
 from .actuators import Actuator, at_nodes
 from .axes import interval, uniform_axes
-from .pde import PDE, Basis, on_grid
+from .pde import PDE, AxisBasis, on_grid
 
 
 @pytree
@@ -92,7 +92,7 @@ def fokker_planck(
     f = Partial(timeless, Partial(_drift, tilts))
     model = general_model(A, f, B.shape[1], weight=dx * scipy.sparse.eye_array(size))
     model = updated(model, _B=B, _axes=(x,), _name="Fokker-Planck")
-    pde = on_grid(model, [(start, stop)], [Basis("line", size, ("wall", "wall"))])
+    pde = on_grid(model, [(start, stop)], [AxisBasis("line", size, ("wall", "wall"))])
     return FokkerPlanck(**vars(pde), equilibrium=equilibrium)
 
 

@@ -16,7 +16,7 @@ from .._models.model import Model
 from .actuators import Actuator, at_nodes
 from .axes import interval
 from .chebyshev import chebyshev
-from .pde import MOST_COLLOCATED, Basis, on_grid
+from .pde import MOST_COLLOCATED, AxisBasis, on_grid
 
 
 def ginzburg_landau(
@@ -77,7 +77,7 @@ def ginzburg_landau(
     weight = scipy.sparse.diags_array(np.tile(radius * grid.weights[1:-1], 2))
     B = numpy_for(b).kron(np.eye(2), b)
     model = assemble([(1.0, A)], B, f, None, weight, "Ginzburg-Landau", (np.tile(x, 2),))
-    return on_grid(model, [(start, stop)], [Basis("chebyshev", size)], is_complex=True)
+    return on_grid(model, [(start, stop)], [AxisBasis("chebyshev", size)], is_complex=True)
 
 
 def _saturation(damping: Array, detuning: Array, y: Array) -> Array:

@@ -12,7 +12,7 @@ from .._models.constructors import assemble
 from .._models.model import Model
 from .actuators import Actuator, at_nodes
 from .axes import interval
-from .pde import MOST_COLLOCATED, Basis, on_grid
+from .pde import MOST_COLLOCATED, AxisBasis, on_grid
 
 
 def kuramoto_sivashinsky(
@@ -63,7 +63,7 @@ def kuramoto_sivashinsky(
     weight = scipy.sparse.eye_array(size) * (1 / size if mean_square else dx)
     B = at_nodes(actuator, x[None])
     model = assemble(terms, B, f, None, weight, "Kuramoto-Sivashinsky", (x,))
-    return on_grid(model, [(start, stop)], [Basis("fourier", size)])
+    return on_grid(model, [(start, stop)], [AxisBasis("fourier", size)])
 
 
 def _steepening(matrix: Array, y: Array) -> Array:

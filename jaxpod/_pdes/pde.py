@@ -13,7 +13,7 @@ from .flows.flow import Flow
 MOST_COLLOCATED = 2048
 
 
-class Basis(NamedTuple):
+class AxisBasis(NamedTuple):
     """The unknowns along one axis.
 
     Each end of a "line" is a "node" itself; or lies one step beyond the nodes, with a "zero" or
@@ -30,13 +30,13 @@ class PDE(Model):
     """A ready-made model. A complex state is all its real parts, then all its imaginary parts."""
 
     _sides: Array = given(default=None)  # (axes, 2): the ends of the domain
-    _bases: tuple[Basis, ...] = static(default=())
+    _bases: tuple[AxisBasis, ...] = static(default=())
     _is_complex: bool = static(default=False)
 
     __repr__ = Model.__repr__
 
 
-def on_grid(model: Model, sides: Any, bases: Sequence[Basis], is_complex: bool = False) -> PDE:
+def on_grid(model: Model, sides: Any, bases: Sequence[AxisBasis], is_complex: bool = False) -> PDE:
     sides = np.array(sides, float)
     return PDE(**vars(model), _sides=sides, _bases=tuple(bases), _is_complex=is_complex)
 

@@ -12,7 +12,7 @@ from .._models.model import Model
 from .chebyshev import to_coefficients
 from .flows.elements import probes
 from .flows.flow import Flow
-from .pde import PDE, Basis
+from .pde import PDE, AxisBasis
 
 _STENCIL = 5
 _STEPS_TO_END = {"node": 0.0, "wall": 0.5, "zero": 1.0, "unknown": 1.0}
@@ -87,12 +87,12 @@ def _points(places: Any, axes: int) -> Array:
     return points.reshape(-1, axes)
 
 
-def _fourier(basis: Basis, share: Array, xp: Any) -> Array:
+def _fourier(basis: AxisBasis, share: Array, xp: Any) -> Array:
     waves = np.fft.fftfreq(basis.nodes, 1 / basis.nodes)
     return xp.fft.fft(xp.exp(2j * np.pi * xp.outer(share, waves))).real / basis.nodes
 
 
-def _chebyshev(basis: Basis, share: Array, xp: Any) -> Array:
+def _chebyshev(basis: AxisBasis, share: Array, xp: Any) -> Array:
     """By Tₙ₊ₖ = 2 Tₙ Tₖ − Tₙ₋ₖ. The usual formulas have no derivative at a node, or at an end."""
     degree = basis.nodes + 1
     T = xp.stack([xp.ones_like(share), 1 - 2 * share], axis=1)
@@ -102,12 +102,12 @@ def _chebyshev(basis: Basis, share: Array, xp: Any) -> Array:
         return T[:, : degree + 1] @ to_coefficients(degree)[:, 1:-1]
 
 
-def _ring(basis: Basis, share: Array, xp: Any) -> Array:
+def _ring(basis: AxisBasis, share: Array, xp: Any) -> Array:
     knots, weights = _blended(share * basis.nodes, None, xp)
     return _rows(knots % basis.nodes, weights, basis.nodes)
 
 
-def _line(basis: Basis, share: Array, xp: Any) -> Array:
+def _line(basis: AxisBasis, share: Array, xp: Any) -> Array:
     before, after = (_STEPS_TO_END[end] for end in basis.ends)
     position = share * (basis.nodes - 1 + before + after) - before
     # A zero end is one more knot, which has no column.

@@ -18,7 +18,7 @@ from .._operators import matrices
 from .._problem import Problem
 from .forms import BATCH, Polynomial
 from .galerkin import projection
-from .renewal import Snapshots
+from .renewal import ClosedLoopSnapshots
 from .subspace import Subspace
 
 _RIDGE = 0.3  # beside a kernel of order one
@@ -40,7 +40,7 @@ class Confined:
         return self.function(inside, u, t) - self.push @ (x - inside)
 
 
-def closed(small: Problem, full: Model, space: Subspace, seen: Snapshots) -> Problem:
+def closed(small: Problem, full: Model, space: Subspace, seen: ClosedLoopSnapshots) -> Problem:
     """Correct `small`, which is a projection on `space` about the steady state."""
     model, moving = small.model, np.asarray(small.model._mass)
     x = np.asarray(seen.departures @ space.duals.T, float)

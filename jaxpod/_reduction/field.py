@@ -38,7 +38,7 @@ class FieldSizes(NamedTuple):
     sampled: int = 2**14  # nodes from which the clusters are found
 
 
-class Snapshots(NamedTuple):
+class FieldSnapshots(NamedTuple):
     """Nearly optimal runs of the full model."""
 
     states: Array  # (runs, steps + 1, n)
@@ -53,7 +53,11 @@ class ReducedField(NamedTuple):
 
 
 def reduced_field(
-    problem: Problem, seen: Snapshots, others: list[Array], modes: int | None, sizes: FieldSizes
+    problem: Problem,
+    seen: FieldSnapshots,
+    others: list[Array],
+    modes: int | None,
+    sizes: FieldSizes,
 ) -> ReducedField:
     """Take the POD of the states and of the controls. The states' also holds the `others`."""
     space = _state_modes(problem, seen, others, modes, sizes)
@@ -90,7 +94,11 @@ def reduced_field(
 
 
 def _state_modes(
-    problem: Problem, seen: Snapshots, others: list[Array], modes: int | None, sizes: FieldSizes
+    problem: Problem,
+    seen: FieldSnapshots,
+    others: list[Array],
+    modes: int | None,
+    sizes: FieldSizes,
 ) -> Subspace:
     inner, size, cost = problem.model._inner, problem.model.size, problem._cost
     states = np.asarray(seen.states, float)
@@ -106,7 +114,9 @@ def _state_modes(
     return spanned(centre, basis.modes[: modes or enough(basis, sizes.captured)], inner)
 
 
-def _control_modes(problem: Problem, seen: Snapshots, sizes: FieldSizes) -> tuple[Expansion, Array]:
+def _control_modes(
+    problem: Problem, seen: FieldSnapshots, sizes: FieldSizes
+) -> tuple[Expansion, Array]:
     """Also gives the snapshots' coefficients."""
     quadrature = Diagonal(matrices.diagonal(problem.model._B.weight))
     wanted = np.asarray(seen.wanted, float)

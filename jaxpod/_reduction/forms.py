@@ -21,7 +21,7 @@ BATCH = 8  # evaluations at a time, which bounds the memory
 
 
 @pytree
-class Projected:
+class ProjectedFunction:
     """tests @ function(y, u, t) at y = centre + x · modes; with no tests, the function itself."""
 
     function: Callable[..., Array]
@@ -80,14 +80,14 @@ _quadratic.defjvp(_quadratic_jvp, symbolic_zeros=True)
 
 def is_whole(function: Callable[..., Array] | None) -> bool:
     """Tell whether a projected function still does all the work of a large model's."""
-    return isinstance(function, Projected) and not function.is_sampled
+    return isinstance(function, ProjectedFunction) and not function.is_sampled
 
 
 def form_of(function: Callable[..., Array]) -> str:
     """In a few words, what a hyper-reduced function has become."""
     if isinstance(function, Polynomial):
         return "its exact tensor"
-    assert isinstance(function, Projected)
+    assert isinstance(function, ProjectedFunction)
     return f"sampled at {len(function.centre)} entries" if function.is_sampled else "kept whole"
 
 
@@ -100,8 +100,8 @@ def projected(function: Callable[..., Array], space: Subspace, tests: Array | No
         lift[0, 1 : 1 + len(space.centre)] = space.centre
         tensor = np.tensordot(lift, np.tensordot(lift, tensor, (1, 1)), (1, 1))
         return Polynomial(tensor if tests is None else tensor @ tests.T)
-    if not isinstance(function, Projected):
-        return Projected(function, space.centre, space.modes, tests)
+    if not isinstance(function, ProjectedFunction):
+        return ProjectedFunction(function, space.centre, space.modes, tests)
     centre, modes = function.centre + space.centre @ function.modes, space.modes @ function.modes
     if tests is not None:
         assert function.tests is not None
@@ -109,7 +109,7 @@ def projected(function: Callable[..., Array], space: Subspace, tests: Array | No
     return cheaper(updated(function, centre=centre, modes=modes, tests=tests))
 
 
-def cheaper(whole: Projected) -> Callable[..., Array]:
+def cheaper(whole: ProjectedFunction) -> Callable[..., Array]:
     """A quadratic's tensor has size³ entries, where lifting and projecting take 2 n × size."""
     size, n = whole.modes.shape
     if whole.inputs is None or (whole.tests is not None and size**2 > 2 * n):
@@ -124,7 +124,7 @@ def cheaper(whole: Projected) -> Callable[..., Array]:
 
 
 @compiled(is_hot=lambda whole, _: len(whole.centre) > HEAVY)
-def _expansion(whole: Projected, rows: Array) -> tuple[Array, Array, Array]:
+def _expansion(whole: ProjectedFunction, rows: Array) -> tuple[Array, Array, Array]:
     """At the centre: the value, its slopes along the rows, and its bend along each pair of them."""
     n = len(whole.centre)
     origin, pairs = jnp.zeros(rows.shape[1]).at[:n].set(whole.centre), np.triu_indices(len(rows))

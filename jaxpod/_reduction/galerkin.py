@@ -18,7 +18,7 @@ from .._objective.limits import Limits
 from .._operators import matrices
 from .._problem import Problem, with_rest
 from .._steady.rest import Rest
-from .._steady.riccati import Optimum
+from .._steady.riccati import RiccatiSolution
 from .._stepping.stability import levels_for_A
 from .._stepping.steppers import FIXED, SIMPSON, stepper_for
 from .forms import projected
@@ -54,7 +54,7 @@ def galerkin(problem: Problem, space: Subspace) -> Problem:
         return with_rest(small)
     rest, full = problem._rest, problem._rest.optimum
     modes = with_memory(space.modes, full.gain.shape[1] - 1 - problem.model.size)
-    optimum = Optimum(*restricted(full.gain, full.value, modes), full.curvature)
+    optimum = RiccatiSolution(*restricted(full.gain, full.value, modes), full.curvature)
     return updated(small, _rest=Rest(space.encode(rest.state), rest.control, optimum))
 
 

@@ -18,7 +18,7 @@ from .._objective.costs import Cost
 from .._problem import Problem
 from .degree import degree
 from .deim import Irreducible, interpolation
-from .forms import BATCH, Projected, cheaper
+from .forms import BATCH, ProjectedFunction, cheaper
 from .graph import Graph, trace
 from .slicing import sliced
 
@@ -49,7 +49,7 @@ def hyper_reduced_problem(small: Problem, samples: Samples) -> Problem:
     """Hyper-reduce each of a problem's functions that is projected."""
     model, cost = small.model, small._cost
     times = np.linspace(0, float(small.horizon), _TIMES_A_STEP * small.steps + 1)
-    if isinstance(model._f, Projected):
+    if isinstance(model._f, ProjectedFunction):
         model = updated(model, _f=hyper_reduced(model._f, samples, times))
     if isinstance(cost, Cost):
         assert cost.terminal is not None
@@ -72,7 +72,7 @@ def hyper_reduced(
 
     A function of time is also tried at all the `times`, which by default cover the samples'.
     """
-    assert isinstance(whole, Projected)
+    assert isinstance(whole, ProjectedFunction)
     try:
         return _cheapest_form(whole, samples, times)
     except (
@@ -82,14 +82,18 @@ def hyper_reduced(
 
 
 def _cheapest_form(
-    whole: Projected, samples: Samples, times: np.ndarray | None
+    whole: ProjectedFunction, samples: Samples, times: np.ndarray | None
 ) -> Callable[..., Array]:
     arguments = whole.centre, *(each[0] for each in samples[1:])
     is_held = np.arange(len(samples[0])) % _HELD_BACK == 0
     known, unseen = (tuple(each[rows] for each in samples) for rows in (~is_held, is_held))
     if len(samples) > 1 and degree(whole.function, arguments, (1, 1, math.inf)) <= 2:
         form = cheaper(updated(whole, inputs=samples[1].shape[1]))
-        return form if isinstance(form, Projected) or _trials(whole, unseen).passes(form) else whole
+        return (
+            form
+            if isinstance(form, ProjectedFunction) or _trials(whole, unseen).passes(form)
+            else whole
+        )
     try:
         graph = trace(whole.function, *arguments)
     except Irreducible:
@@ -105,7 +109,7 @@ def _cheapest_form(
     return next(filter(trials.passes, smaller), whole)
 
 
-def _stretched(whole: Projected, samples: Samples, stride: int) -> Samples:
+def _stretched(whole: ProjectedFunction, samples: Samples, stride: int) -> Samples:
     """With every `stride`-th sample again, further out on either side, where that has a value."""
     x, *rest = (each[::stride] for each in samples)
     far = x * np.resize(np.append(_STRETCHES, -_STRETCHES), (len(x), 1))
@@ -120,7 +124,7 @@ def _at_times(samples: Samples, times: np.ndarray) -> Samples:
     return x, u, np.append(samples[2], times)
 
 
-def _trials(whole: Projected, points: Samples) -> _Trials:
+def _trials(whole: ProjectedFunction, points: Samples) -> _Trials:
     """The slope at each point is taken towards the next, since runs move between such states."""
     directions = tuple(np.roll(each, 1, axis=0) - each for each in points[:2])
     return _Trials(points, directions, list(map(np.asarray, _responses(whole, points, directions))))
@@ -134,7 +138,9 @@ def _agree(found: Array, exact: np.ndarray) -> bool:
     return bool(len(sizes) and (errors <= _FAITHFUL * np.maximum(sizes, np.median(sizes))).all())
 
 
-def _sampled(whole: Projected, graph: Graph | None, samples: Samples) -> Iterator[Projected]:
+def _sampled(
+    whole: ProjectedFunction, graph: Graph | None, samples: Samples
+) -> Iterator[ProjectedFunction]:
     """Forms on a sample mesh. A pointwise function needs no slicing, whatever it does inside."""
     ways = [_pointwise] if graph is None else [_sliced, _pointwise][:: -1 if graph.has_rules else 1]
     for restrict in ways:
@@ -144,7 +150,7 @@ def _sampled(whole: Projected, graph: Graph | None, samples: Samples) -> Iterato
             continue
 
 
-def _sliced(whole: Projected, graph: Graph | None, samples: Samples) -> Projected:
+def _sliced(whole: ProjectedFunction, graph: Graph | None, samples: Samples) -> ProjectedFunction:
     assert graph is not None
 
     def snapshots(nodes: tuple[int, ...]) -> list[np.ndarray]:
@@ -158,7 +164,9 @@ def _sliced(whole: Projected, graph: Graph | None, samples: Samples) -> Projecte
     return _at_entries(updated(whole, function=function, tests=tests), entries)
 
 
-def _pointwise(whole: Projected, graph: Graph | None, samples: Samples) -> Projected:
+def _pointwise(
+    whole: ProjectedFunction, graph: Graph | None, samples: Samples
+) -> ProjectedFunction:
     if whole.tests is None:
         raise Irreducible("One number is no pointwise function.")
     (values,) = _finite([_values(updated(whole, tests=None), *samples)])
@@ -171,7 +179,7 @@ def _pointwise(whole: Projected, graph: Graph | None, samples: Samples) -> Proje
     return few
 
 
-def _at_entries(whole: Projected, entries: np.ndarray) -> Projected:
+def _at_entries(whole: ProjectedFunction, entries: np.ndarray) -> ProjectedFunction:
     centre, modes = whole.centre[entries], whole.modes[:, entries]
     return updated(whole, centre=centre, modes=modes, is_sampled=True)
 
@@ -181,7 +189,7 @@ def _finite(arrays: list[Array]) -> list[np.ndarray]:
 
 
 @compiled()
-def _values(function: Projected, *samples: Array) -> Array:
+def _values(function: ProjectedFunction, *samples: Array) -> Array:
     return jax.lax.map(lambda row: function(*row), samples, batch_size=BATCH)
 
 

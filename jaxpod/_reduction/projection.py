@@ -38,7 +38,7 @@ class LiftedCost:
 
 
 @pytree
-class Reduced:
+class ReducedSteps:
     """Every step of the reduced problem. The matrices act on (1, x, u)."""
 
     dynamics: Array  # (steps, size, 1 + size + m)
@@ -62,7 +62,7 @@ class Reduced:
         return after, cost
 
 
-def project(plant: Plant, frames: Frames, rank: int) -> Reduced:
+def project(plant: Plant, frames: Frames, rank: int) -> ReducedSteps:
     """Exact for a linear model; else linearised about each frame's centre, and corrected."""
     steps = jnp.arange(plant.steps)
     one_step = jax.checkpoint(lambda k: _linearise(plant, frames, k), prevent_cse=False)
@@ -70,15 +70,15 @@ def project(plant: Plant, frames: Frames, rank: int) -> Reduced:
     if lifted is not None:
         lifted = LiftedCost(plant.cost.running, *lifted)
     if plant.is_linear:
-        return Reduced(dynamics, cost, None, lifted)
+        return ReducedSteps(dynamics, cost, None, lifted)
 
     def missed(k: Array, x: Array, u: Array) -> Array:
         y, true_cost = plant.step(k, frames.decode(k, x), u)
-        after, linear_cost = Reduced(dynamics, cost, None, None).step(frames, k, x, u)
+        after, linear_cost = ReducedSteps(dynamics, cost, None, None).step(frames, k, x, u)
         missed_cost = true_cost - linear_cost if lifted is None else 0.0
         return jnp.append(frames.encode(k + 1, y) - after, missed_cost)
 
-    return Reduced(dynamics, cost, fit_correction(missed, frames, rank), lifted)
+    return ReducedSteps(dynamics, cost, fit_correction(missed, frames, rank), lifted)
 
 
 def project_terminal(plant: Plant, frames: Frames) -> Callable[[Array], Array] | Array:

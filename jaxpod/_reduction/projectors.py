@@ -22,7 +22,7 @@ from .hyper import hyper_reduced_problem, samples_of
 from .intermediate import MOST_VECTORS, Host, Needs, grown, missed, on_host, origin, seeds_of
 from .probes import Probes
 from .regulator import regulator
-from .renewal import Norm, Snapshots, joined, snapshots_of
+from .renewal import ClosedLoopSnapshots, Norm, joined, snapshots_of
 from .stiffness import without_stiff_modes
 from .subspace import Subspace
 
@@ -102,8 +102,8 @@ class FromRuns(NamedTuple):
 
     norm: Norm
     needs: Needs
-    first: Snapshots  # the starts and the linear closed loop
-    batches: tuple[Snapshots, ...]  # of runs, the newest last
+    first: ClosedLoopSnapshots  # the starts and the linear closed loop
+    batches: tuple[ClosedLoopSnapshots, ...]  # of runs, the newest last
     space: Subspace
     tolerance: float = 0.05  # of the cost: below this, renewing so few modes gains about 1%
     most_renewals: int = 5
@@ -218,7 +218,9 @@ def from_runs(host: Host, needs: Needs) -> FromRuns:
     return FromRuns(norm, needs, first, (), _modes(norm, needs, first, ()))
 
 
-def _modes(norm: Norm, needs: Needs, first: Snapshots, batches: tuple[Snapshots, ...]) -> Subspace:
+def _modes(
+    norm: Norm, needs: Needs, first: ClosedLoopSnapshots, batches: tuple[ClosedLoopSnapshots, ...]
+) -> Subspace:
     shares = _FORGETTING ** np.arange(len(batches))[::-1]
     parts = [each.weighted(w / shares.sum()) for each, w in zip(batches, shares, strict=True)]
     if len(needs.directions):

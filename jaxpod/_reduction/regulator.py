@@ -17,7 +17,7 @@ from .._models.model import Model
 from .._operators import matrices
 from .._problem import Problem, system_of
 from .._steady.rest import Rest, riccati_at
-from .._steady.riccati import Optimum, linearised, neutral_modes
+from .._steady.riccati import RiccatiSolution, linearised, neutral_modes
 from .galerkin import galerkin, projection, restricted
 from .intermediate import Host, extended, on_host, origin
 from .stiffness import without_stiff_modes
@@ -27,11 +27,11 @@ from .subspace import Subspace, with_memory
 _EACH, _MORE, _MOST = 64, 24, 192
 
 
-class Regulator(NamedTuple):
+class ReducedRegulator(NamedTuple):
     """The optimum near the steady state, in the coordinates of `space`."""
 
     space: Subspace
-    optimum: Optimum
+    optimum: RiccatiSolution
     step: np.ndarray  # x⁺ = step (x, u), in departures. Any previous control is the end of x.
     control: Array  # at the steady state
     neutral: np.ndarray  # as in `Rest`
@@ -59,12 +59,14 @@ class Regulator(NamedTuple):
         """Restrict the optimum to another space with the same centre."""
         memory, optimum = len(self.step) - self.space.size, self.optimum
         modes = with_memory(space.modes @ self.space.duals.T, memory)
-        optimum = Optimum(*restricted(optimum.gain, optimum.value, modes), optimum.curvature)
+        optimum = RiccatiSolution(
+            *restricted(optimum.gain, optimum.value, modes), optimum.curvature
+        )
         neutral = self.neutral @ with_memory(self.space.modes @ space.duals.T, memory)
         return Rest(np.zeros(space.size), self.control, optimum, neutral if len(neutral) else None)
 
 
-def regulator(host: Host, seeds: np.ndarray) -> Regulator:
+def regulator(host: Host, seeds: np.ndarray) -> ReducedRegulator:
     """Solve the Riccati equation in a space that holds the `seeds` too."""
     problem, rest = host.problem, host.problem._rest
     assert rest is not None
@@ -74,7 +76,7 @@ def regulator(host: Host, seeds: np.ndarray) -> Regulator:
     step = linearised(system, 0, x, rest.control)
     optimum = riccati_at(system, x, rest.control)
     neutral = neutral_modes(step, optimum, np.exp(-float(small.discount * system.plant.dt)))
-    return Regulator(space, optimum, step.motion[1:, 1:], rest.control, neutral)
+    return ReducedRegulator(space, optimum, step.motion[1:, 1:], rest.control, neutral)
 
 
 def gain_on_states(problem: Problem) -> np.ndarray:

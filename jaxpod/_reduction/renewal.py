@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.tree import Array
 from .intermediate import Host, extended, origin
-from .regulator import Regulator
+from .regulator import ReducedRegulator
 from .subspace import Subspace
 
 _TIMES = 100  # the most states that are kept of a run
@@ -26,7 +26,7 @@ class Norm(NamedTuple):
     """The Riccati value, plus some of the model's own norm for what that does not see."""
 
     host: Host
-    regulator: Regulator
+    regulator: ReducedRegulator
 
     @property
     def plain(self) -> float:
@@ -39,18 +39,20 @@ class Norm(NamedTuple):
         return valued + self.plain * (self.host.inner @ rows.T).T
 
 
-class Snapshots(NamedTuple):
+class ClosedLoopSnapshots(NamedTuple):
     """States of the full model, a row for each."""
 
     departures: np.ndarray  # from the steady state
     controls: np.ndarray  # that led to them
     scales: np.ndarray  # that bring their squares to a total of one
 
-    def weighted(self, weight: float) -> "Snapshots":
+    def weighted(self, weight: float) -> "ClosedLoopSnapshots":
         return self._replace(scales=self.scales * weight**0.5)
 
 
-def snapshots_of(norm: Norm, departures: Array, controls: Array | None = None) -> Snapshots:
+def snapshots_of(
+    norm: Norm, departures: Array, controls: Array | None = None
+) -> ClosedLoopSnapshots:
     """Thin out some runs, shape (runs, times, n), and scale up their fainter states."""
     rest = norm.host.problem._rest
     assert rest is not None
@@ -61,21 +63,21 @@ def snapshots_of(norm: Norm, departures: Array, controls: Array | None = None) -
     sizes = squares + _FAINT * np.quantile(squares, 0.9, axis=1, keepdims=True)
     is_kept = squares > 0
     scales = (sizes[is_kept] * np.sum(squares[is_kept] / sizes[is_kept])) ** -0.5
-    return Snapshots(departures[is_kept].astype(np.float32), controls[is_kept], scales)
+    return ClosedLoopSnapshots(departures[is_kept].astype(np.float32), controls[is_kept], scales)
 
 
-def joined(parts: list[Snapshots]) -> Snapshots:
-    return Snapshots(*map(np.concatenate, zip(*parts, strict=True)))
+def joined(parts: list[ClosedLoopSnapshots]) -> ClosedLoopSnapshots:
+    return ClosedLoopSnapshots(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def pulses(norm: Norm, size: float) -> Snapshots:
+def pulses(norm: Norm, size: float) -> ClosedLoopSnapshots:
     """Follow a pulse of each input through the linear closed loop, at so small a `size`."""
     responses = norm.regulator.responses(norm.host.problem.steps)
     peaks = np.linalg.norm(responses, axis=2).max(axis=1)[:, None, None]
     return snapshots_of(norm, size * responses / (peaks + 1e-300) @ norm.regulator.space.modes)
 
 
-def essentials(norm: Norm) -> Snapshots:
+def essentials(norm: Norm) -> ClosedLoopSnapshots:
     """List the directions in which the inputs push, and those that the gains read."""
     regulator = norm.regulator
     form = regulator.value + norm.plain * np.eye(regulator.space.size)
@@ -83,7 +85,7 @@ def essentials(norm: Norm) -> Snapshots:
     return snapshots_of(norm, (rows @ regulator.space.modes)[:, None]).weighted(_ESSENTIAL)
 
 
-def modes_of(norm: Norm, snapshots: Snapshots, size: int) -> Subspace:
+def modes_of(norm: Norm, snapshots: ClosedLoopSnapshots, size: int) -> Subspace:
     """Take the POD in this norm, from a random sketch that power iteration sharpens."""
     centre = norm.regulator.space.centre
     rows = snapshots.departures * snapshots.scales[:, None].astype(np.float32)

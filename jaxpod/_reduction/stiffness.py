@@ -6,7 +6,7 @@ from .._base.tree import updated
 from .._models.algebra import Algebra, Coupling, Dense
 from .._problem import Problem
 from .._stepping.stability import levels_for_A
-from .forms import Polynomial, Projected
+from .forms import Polynomial, ProjectedFunction
 from .galerkin import spectral_projector
 
 _INSTANT = 100  # decays in one step: such a mode lags behind its forces by a hundredth of the step
@@ -29,7 +29,7 @@ def without_stiff_modes(small: Problem) -> Problem:
     # Beside the linear force that holds such a mode, f is negligible.
     if isinstance(f, Polynomial):
         f = Polynomial(f.tensor @ slow.T)
-    elif isinstance(f, Projected):
+    elif isinstance(f, ProjectedFunction):
         f = updated(f, tests=slow @ f.tests)
     coupling = Coupling.NONE if model._algebra is None else model._algebra.coupling
     model = updated(

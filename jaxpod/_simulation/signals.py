@@ -18,7 +18,7 @@ from .parameters import Maker, compiled_once
 
 
 @pytree
-class Table:
+class Timetable:
     """A tree for each step, which keeps once the leaves that all of them share."""
 
     leaves: list[Array]
@@ -27,7 +27,7 @@ class Table:
     structure: Any = static()
 
     @classmethod
-    def of(cls, trees: list[Any], dt: Array) -> "Table":
+    def of(cls, trees: list[Any], dt: Array) -> "Timetable":
         columns = list(zip(*map(jax.tree.leaves, trees), strict=True))
         varies = tuple(
             not all(np.array_equal(x, each[0]) for x in each if x is not each[0])
@@ -53,10 +53,10 @@ class Table:
 class _MovingLimits(Limits):
     """Each step has its own, which hold at its end. `lower` and `upper` are the first step's."""
 
-    table: Table = dataclasses.field(kw_only=True)
+    table: Timetable = dataclasses.field(kw_only=True)
 
     @classmethod
-    def of(cls, first: Limits, table: Table) -> "_MovingLimits":
+    def of(cls, first: Limits, table: Timetable) -> "_MovingLimits":
         return cls(first.lower, first.upper, Partial(_limited, table), table=table)
 
     def _levels(self, t: Scalar) -> Array:
@@ -64,7 +64,7 @@ class _MovingLimits(Limits):
         return xp.stack(xp.broadcast_arrays(own.lower, own.upper), axis=-2)
 
 
-def _limited(limits: Table, y: Array, u: Array, t: Array) -> Array:
+def _limited(limits: Timetable, y: Array, u: Array, t: Array) -> Array:
     return outputs(limits(t - limits.dt / 2), y, u, t)
 
 
@@ -135,8 +135,8 @@ def _joined(base: Problem, problems: list[Problem]) -> Problem:
     """Make one problem from that of each step, and of the end."""
     dt, model = base.horizon / base.steps, problems[0].model
 
-    def table(part: Callable[[Problem], Any]) -> Table:
-        return Table.of(list(map(part, problems)), dt)
+    def table(part: Callable[[Problem], Any]) -> Timetable:
+        return Timetable.of(list(map(part, problems)), dt)
 
     forces = table(lambda each: (each.model._A, each.model._B, each.model._drift, each.model._f))
     fixed = table(lambda each: (each.model._mass, each._controls, each._moves, each.horizon))
@@ -156,14 +156,14 @@ def _joined(base: Problem, problems: list[Problem]) -> Problem:
         Partial(_running, table(lambda each: each._cost)), Partial(_terminal, problems[-1]._cost)
     )
     limits, each_steps = base._limits, [each._limits for each in problems]
-    if limits is not None and any((moving := Table.of(each_steps, dt)).is_stacked):
+    if limits is not None and any((moving := Timetable.of(each_steps, dt)).is_stacked):
         limits = _MovingLimits.of(limits, moving)
     parts = {"cost": cost, "_cost": cost, "_limits": limits, "_rest": problems[-1]._rest}
     return updated(base, model=model, **parts)
 
 
 def _force(
-    linear: Any, rest: Table, B: Array, drift: Array | None, y: Array, u: Array, t: Array
+    linear: Any, rest: Timetable, B: Array, drift: Array | None, y: Array, u: Array, t: Array
 ) -> Array:
     """Add to a step's own f whatever its linear terms have beyond those that the stepper knows."""
     own_B, own_drift, f = rest(t)
@@ -173,7 +173,7 @@ def _force(
     return force if f is None else force + f(y, u, t)
 
 
-def _running(costs: Table, y: Array, u: Array, t: Array) -> Array:
+def _running(costs: Timetable, y: Array, u: Array, t: Array) -> Array:
     return costs(t).running(y, u, t)
 
 

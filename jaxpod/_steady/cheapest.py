@@ -11,14 +11,14 @@ from .._base.compiling import compiled
 from .._base.tree import Array
 from .._models.model import Model
 from .._objective.costs import Cost
-from .search import HALVINGS, ITERATIONS, LOST, Search
+from .search import HALVINGS, ITERATIONS, LOST, SteadySearch
 from .tangent import NULL, Tangent, reciprocal, round_off
 
 _BATCH = 8  # directions at a time, so that any number of them compiles once
 
 
 def cheapest(
-    search: Search, cost: Cost, start: np.ndarray, discount: float
+    search: SteadySearch, cost: Cost, start: np.ndarray, discount: float
 ) -> tuple[np.ndarray, Tangent] | None:
     """The lowest of the minima that lie downhill of zero and of the start.
 
@@ -45,7 +45,7 @@ def cheapest(
 
 
 class _Descent(NamedTuple):
-    search: Search
+    search: SteadySearch
     cost: Cost
     start: np.ndarray
 

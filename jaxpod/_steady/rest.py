@@ -9,7 +9,7 @@ from .._objective.costs import Cost, Tracking
 from .._operators import matrices
 from .._stepping.plant import Plant
 from .._systems.system import System
-from .riccati import Optimum, Step, linearised, neutral_modes, stationary
+from .riccati import RiccatiSolution, Step, linearised, neutral_modes, stationary
 from .steady import holds_target, steady_state
 from .tangent import round_off
 
@@ -21,7 +21,9 @@ _LARGEST_RICCATI = 512
 class Rest:
     state: Array
     control: Array
-    optimum: Optimum | None  # in the departures from those two, and from any previous control
+    optimum: (
+        RiccatiSolution | None
+    )  # in the departures from those two, and from any previous control
     # Rows that span the modes which the cost does not see, and which neither grow nor decay. The
     # law leaves them where they are. None if there are none, or if there is no `optimum`.
     neutral: Array | None = None
@@ -73,7 +75,7 @@ def come_to_rest(system: System) -> tuple[Tracking | Cost, Rest, str]:
     return cost, Rest(y, u, optimum, neutral if len(neutral) else None), doubt
 
 
-def riccati_at(system: System, y: Array, u: Array) -> Optimum:
+def riccati_at(system: System, y: Array, u: Array) -> RiccatiSolution:
     """The best law and its value near the steady state (y, u), in the departures from it."""
     return _optimum(system.plant, _at_rest(linearised(system, 0, y, u), system.plant), u)
 
@@ -99,7 +101,7 @@ def _decay(plant: Plant) -> float:
     return np.exp(-float(plant.discount * plant.dt))
 
 
-def _optimum(plant: Plant, step: Step, u: Array) -> Optimum:
+def _optimum(plant: Plant, step: Step, u: Array) -> RiccatiSolution:
     try:
         optimum = stationary(step, _decay(plant))
     except (np.linalg.LinAlgError, ValueError) as error:

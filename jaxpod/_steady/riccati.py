@@ -25,7 +25,7 @@ class Step(NamedTuple):
 
 
 @pytree
-class Optimum:
+class RiccatiSolution:
     """u = −gain (1, x) is the best control, and (1, x)ᵀ value (1, x) the cost from x on."""
 
     gain: Array
@@ -57,7 +57,7 @@ def _gradient(system: System, k: Index, z: Array, u: Array) -> tuple:
     return jax.value_and_grad(lambda z, u: system.step(k, z, u)[::-1], (0, 1), has_aux=True)(z, u)
 
 
-def minimised(step: Step, ahead: np.ndarray) -> Optimum:
+def minimised(step: Step, ahead: np.ndarray) -> RiccatiSolution:
     """One step back from the value `ahead`."""
     size = len(ahead)
     total = step.form + step.motion.T @ ahead @ step.motion
@@ -67,10 +67,10 @@ def minimised(step: Step, ahead: np.ndarray) -> Optimum:
     scales = np.outer(scale, scale)
     gain = scipy.linalg.pinvh(bend / scales) / scales @ total[size:, :size]
     value = total[:size, :size] - total[:size, size:] @ gain
-    return Optimum(gain, (value + value.T) / 2, bend)
+    return RiccatiSolution(gain, (value + value.T) / 2, bend)
 
 
-def stationary(step: Step, decay: float) -> Optimum:
+def stationary(step: Step, decay: float) -> RiccatiSolution:
     """With no end. Without discount, the value is relative to that of x = 0.
 
     A mode that neither grows nor decays, and that the cost does not see, is left as it is. Raises
@@ -91,10 +91,10 @@ def stationary(step: Step, decay: float) -> Optimum:
     value[0, 0] = second.value[0, 0] / (1 - decay) if decay < 1 else 0.0
     x, u = np.split(units, [size])
     gain, curvature = second.gain * np.outer(u, 1 / x), second.curvature / np.outer(u, u)
-    return Optimum(gain, value / np.outer(x, x), curvature)
+    return RiccatiSolution(gain, value / np.outer(x, x), curvature)
 
 
-def neutral_modes(step: Step, optimum: Optimum, decay: float) -> np.ndarray:
+def neutral_modes(step: Step, optimum: RiccatiSolution, decay: float) -> np.ndarray:
     """Rows that span the modes which `stationary` left as they are, shape (count, n)."""
     size = len(step.motion) - 1
     A, B = np.split(step.motion[1:, 1:], [size], axis=1)

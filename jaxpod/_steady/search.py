@@ -13,7 +13,7 @@ ITERATIONS, HALVINGS = 50, 20
 LOST = FloatingPointError, np.linalg.LinAlgError  # A search has left the model's domain.
 
 
-class Search(NamedTuple):
+class SteadySearch(NamedTuple):
     """The steady equations, the bounds, and a typical size of each input."""
 
     equations: Equations

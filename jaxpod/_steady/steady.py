@@ -12,7 +12,7 @@ from .._objective.costs import Tracking
 from .._operators import matrices
 from .._stepping.plant import Plant
 from .cheapest import cheapest, expanded
-from .search import LOST, Search
+from .search import LOST, SteadySearch
 from .tangent import NULL, Equations, Tangent, reciprocal, round_off, split
 
 
@@ -28,7 +28,7 @@ def steady_state(plant: Plant) -> Steady:
     start = np.append(np.asarray(plant.initial, float), np.zeros(model.inputs))
     equations = Equations(model, float(plant.dt) * plant.steps)
     lower, upper = (np.asarray(each, float) for each in bounds(plant.controls))
-    search = Search(equations, lower, upper, _input_units(plant, start))
+    search = SteadySearch(equations, lower, upper, _input_units(plant, start))
     with np.errstate(all="ignore"):
         if isinstance(cost, Tracking):
             found = _nearest(cost, _near_target(search, cost, start))
@@ -80,7 +80,7 @@ def _nearest(
 
 
 def _near_target(
-    search: Search, cost: Tracking, start: np.ndarray
+    search: SteadySearch, cost: Tracking, start: np.ndarray
 ) -> Iterator[tuple[np.ndarray, Tangent]]:
     """By Gauss-Newton, from the target; or from the start, as where the model is singular."""
     size, target = search.equations.size, np.asarray(cost.targets[0], float)

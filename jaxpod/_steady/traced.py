@@ -16,7 +16,7 @@ from .._objective.costs import Tracking
 from .._stepping.plant import Plant
 from .._systems.system import System
 from .rest import Rest
-from .riccati import Optimum
+from .riccati import RiccatiSolution
 from .tangent import round_off
 
 _NEWTON_STEPS, _DOUBLINGS = 16, 20
@@ -111,7 +111,7 @@ def _inverse_and_null_space(H: Array, rows: Array) -> tuple[Array, Array]:
     return right.T / squares[None] @ right, right.T * ~is_seen[None]
 
 
-def _optimum(system: System, y: Array, u: Array) -> Optimum:
+def _optimum(system: System, y: Array, u: Array) -> RiccatiSolution:
     """Solve the Riccati equation by the structured doubling algorithm."""
     plant, z = system.plant, system.held(y, u)
     _, ends, bend = system.expand(0, z, u, jnp.eye(len(y)))
@@ -137,10 +137,12 @@ def _optimum(system: System, y: Array, u: Array) -> Optimum:
     first = A - B @ gain, B @ jnp.linalg.solve(R, B.T), Q - N @ gain
     value = jnp.pad(known + jax.lax.scan(double, first, length=_DOUBLINGS)[0][2], (1, 0))
 
-    def minimised(value: Array) -> Optimum:
+    def minimised(value: Array) -> RiccatiSolution:
         total = form + decay * motion @ value @ motion.T
         gain = jnp.linalg.solve(total[size:, size:], total[size:, :size])
-        return Optimum(gain, total[:size, :size] - total[:size, size:] @ gain, total[size:, size:])
+        return RiccatiSolution(
+            gain, total[:size, :size] - total[:size, size:] @ gain, total[size:, size:]
+        )
 
     # What is left is linear, as in `stationary`: the value's slope, and then its level.
     once = minimised(value)

@@ -9,7 +9,7 @@ from .._base.tree import Array, Scalar, small_product
 from .._objective.controls import Controls, Finite
 from ._grid import Point
 from ._line import on_line
-from ._search import Search, around, best_of, on_interval, quadratic_minimiser
+from ._search import ControlSearch, around, best_of, on_interval, quadratic_minimiser
 from ._value import Value, affine, form
 
 
@@ -27,7 +27,7 @@ class Stage(NamedTuple):
 
 
 def bellman(
-    stage: Stage, ahead: Value, controls: Controls, search: Search, x: Point
+    stage: Stage, ahead: Value, controls: Controls, search: ControlSearch, x: Point
 ) -> tuple[Array, Array]:
     """The value at x and the best control. Coordinates missing from the end of x are zero."""
     size, rank = len(ahead.quadratic) - 1, ahead.table.ndim
@@ -77,7 +77,7 @@ def feedback(
     stage: Stage, ahead: Value, controls: Controls, candidates: int, x: Array
 ) -> tuple[Array, Array]:
     """The sweep's own minimisation at a measured state, where more candidates cost little."""
-    value, u = bellman(stage, ahead, controls, Search(2 * candidates - 1, batch=64), x)
+    value, u = bellman(stage, ahead, controls, ControlSearch(2 * candidates - 1, batch=64), x)
     # Comparisons with NaN are false, so the search would pass off its first candidate.
     return value, jnp.where(jnp.isfinite(value), u, jnp.nan)
 

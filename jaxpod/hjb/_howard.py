@@ -17,8 +17,8 @@ from .._base.devices import map_points, shard
 from .._base.memory import fits_in_memory
 from .._base.tree import Array, Scalar, is_traced
 from ._grid import interpolate, node, position
-from ._system import System, sweep_search
-from ._value import Layout, Value, fit
+from ._system import GridSystem, sweep_search
+from ._value import GridShape, Value, fit
 
 _MOST_POLICIES, _MOST_SWEEPS, _SETTLING_STEPS = 100, 2000, 20_000
 _TOLERANCE = 1e-7  # on the Bellman residual, as a share of the spread in one step's cost
@@ -41,13 +41,13 @@ class _Policy(NamedTuple):
     costs: Array  # (nodes,)
 
 
-class _Progress(NamedTuple):
+class _Iterate(NamedTuple):
     residual: Array  # the spread of the change in one sweep
     drift: Array  # the middle of that change
     allowed: Array  # the residual that counts as none
 
 
-def stationary_value(system: System, layout: Layout) -> Value:
+def stationary_value(system: GridSystem, layout: GridShape) -> Value:
     """The value one step ahead, discounted to the start of the step."""
     nodes, inputs = math.prod(layout.shape), system.inputs
     floats = 2.0 * nodes * (layout.size + inputs + 4)
@@ -85,7 +85,7 @@ def stationary_value(system: System, layout: Layout) -> Value:
     return ahead
 
 
-def check_stationary(system: System) -> None:
+def check_stationary(system: GridSystem) -> None:
     samples = _samples_in_time(system)
     if is_traced(samples):
         raise ValueError(
@@ -100,7 +100,7 @@ def check_stationary(system: System) -> None:
 
 
 @compiled()
-def _samples_in_time(system: System) -> Array:
+def _samples_in_time(system: GridSystem) -> Array:
     y = system.decode(0.7 * np.cos(np.arange(len(system.middle))))
     u = jnp.asarray(0.7 * np.cos(np.arange(system.inputs)))
 
@@ -110,30 +110,30 @@ def _samples_in_time(system: System) -> Array:
     return jax.vmap(sample)(system.dt * np.append(0, np.pi ** np.arange(12)))
 
 
-def _stored(values: Array, scale: Scalar, layout: Layout) -> Value:
+def _stored(values: Array, scale: Scalar, layout: GridShape) -> Value:
     return fit(lambda x: np.zeros(()), layout, lambda function, indices: scale * values)
 
 
 @compiled("layout", is_hot=True, is_parallel=True)
 def _iterate(
-    system: System, values: Array, controls: Array, layout: Layout
-) -> tuple[_Policy, Array, _Progress]:
+    system: GridSystem, values: Array, controls: Array, layout: GridShape
+) -> tuple[_Policy, Array, _Iterate]:
     """Improve the policy, then evaluate it. The progress is that of the improvement."""
     decay = jnp.exp(-system.discount * system.dt)
     policy = _improved(system, _stored(values, decay, layout), controls, layout)
 
-    def sweep(values: Array) -> tuple[Array, _Progress]:
+    def sweep(values: Array) -> tuple[Array, _Iterate]:
         ahead = _stored(values, decay, layout)
         after = policy.costs + map_points(ahead, tuple(policy.feet), _CHUNK)
         change = after - values
         noise = 16 * jnp.finfo(after.dtype).eps * jnp.abs(after).max()
         allowed = jnp.maximum(_TOLERANCE * jnp.ptp(policy.costs), noise)
-        progress = _Progress(jnp.ptp(change), (change.max() + change.min()) / 2, allowed)
+        progress = _Iterate(jnp.ptp(change), (change.max() + change.min()) / 2, allowed)
         return after - after.min(), progress
 
     values, first = sweep(values)
 
-    def goes_on(state: tuple[int, Array, _Progress]) -> Array:
+    def goes_on(state: tuple[int, Array, _Iterate]) -> Array:
         count, latest, progress = state
         is_rough = progress.residual > jnp.maximum(_FORCING * first.residual, progress.allowed / 2)
         # An early policy may not stabilise. Its value then has no limit, but soon shows a better.
@@ -143,7 +143,7 @@ def _iterate(
     return policy, last[1], first
 
 
-def _improved(system: System, ahead: Value, controls: Array, layout: Layout) -> _Policy:
+def _improved(system: GridSystem, ahead: Value, controls: Array, layout: GridShape) -> _Policy:
     first = jnp.zeros((), int)
     step = system.stepper(first)
 
@@ -166,7 +166,7 @@ def _improved(system: System, ahead: Value, controls: Array, layout: Layout) -> 
 
 @compiled("layout")
 def _anchor(
-    system: System, values: Array, policy: _Policy, drift: Array, layout: Layout
+    system: GridSystem, values: Array, policy: _Policy, drift: Array, layout: GridShape
 ) -> tuple[Value, Array]:
     """The value ahead with its constant, and the state at which the policy comes to rest."""
     feet = policy.feet.reshape(-1, *layout.shape)
@@ -179,7 +179,7 @@ def _anchor(
     return _stored(values + level, 1 - loss, layout), rest
 
 
-def _grid_error(policy: _Policy, rest: Array, progress: _Progress, layout: Layout) -> float:
+def _grid_error(policy: _Policy, rest: Array, progress: _Iterate, layout: GridShape) -> float:
     """The drift that interpolation explains: twice the spread of the costs at the nodes by rest."""
     places = zip(np.clip(rest, -1, 1), layout.shape, strict=True)
     nearest = [round(float(position(x, nodes))) for x, nodes in places]

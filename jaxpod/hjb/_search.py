@@ -16,7 +16,7 @@ _COORDINATE_SWEEPS = 3
 _QUADRATIC_SWEEPS = 8
 
 
-class Search(NamedTuple):
+class ControlSearch(NamedTuple):
     candidates: int  # along each input of an interval
     batch: int  # candidates evaluated at once
     unroll: int = 1  # of a finite set's members, in each pass over the nodes
@@ -55,7 +55,7 @@ def around(box: Interval, centre: Array, reach: Array) -> Interval:
 
 
 def on_interval(
-    objective: Objective, box: Interval, search: Search, guess: Array | None
+    objective: Objective, box: Interval, search: ControlSearch, guess: Array | None
 ) -> tuple[Array, Array]:
     """Search along one input after another, so that the work is linear in their number.
 

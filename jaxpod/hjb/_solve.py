@@ -19,11 +19,11 @@ from .._objective.costs import Cost, checked_functions
 from .._stepping.plant import step_at
 from ._bellman import Stage
 from ._howard import check_stationary, stationary_value
-from ._search import Search
+from ._search import ControlSearch
 from ._sweep import MOST_CANDIDATES, check_grid_fits, has_large_grid, store, sweep, value_at
-from ._system import System, sweep_search
+from ._system import GridSystem, sweep_search
 from ._unbounded import is_unbounded
-from ._value import Layout, Value
+from ._value import GridShape, Value
 
 
 @pytree
@@ -33,7 +33,7 @@ class Solution:
     One that was solved with `infinite=True` ignores t.
     """
 
-    _system: System
+    _system: GridSystem
     _ahead: Value
     _is_stationary: bool = static(default=False)
 
@@ -51,7 +51,7 @@ class Solution:
     def _decide(self, k: Array, y: Array) -> tuple[Array, Array]:
         system, ahead = self._system, take(self._ahead, k)
         # At one state, more candidates cost little.
-        search = Search(2 * system.candidates - 1, batch=64)
+        search = ControlSearch(2 * system.candidates - 1, batch=64)
         value, u = system.best(k, ahead, search, system.encode(y))
         return value, jnp.where(jnp.isfinite(value), u, jnp.nan)
 
@@ -127,7 +127,7 @@ def solve(
     if infinite and cost.terminal is not None:
         raise ValueError("With infinite=True there is no end, and no terminal cost. Remove it.")
     checks.instance("dynamics", dynamics, Callable, "a function of (x, u, t)")
-    system = System(
+    system = GridSystem(
         dynamics=checked_function("dynamics", dynamics, (size,), (inputs,), (), shape=(size,)),
         cost=checked_functions(cost, size, inputs),
         controls=for_inputs(controls, inputs),
@@ -138,7 +138,7 @@ def solve(
         candidates=checks.count("candidates", candidates, 3, MOST_CANDIDATES),
         is_unbounded=is_unbounded(controls),
     )
-    layout = Layout(size, counts, bool(quadratic))
+    layout = GridShape(size, counts, bool(quadratic))
     with using(mesh):
         solution = released(
             _stationary(system, layout) if infinite else _solve(system, steps, layout)
@@ -168,14 +168,14 @@ def _inputs(controls: Controls) -> int:
     return controls.values[0].size
 
 
-def _stationary(system: System, layout: Layout) -> Solution:
+def _stationary(system: GridSystem, layout: GridShape) -> Solution:
     check_stationary(system)
     ahead = jax.tree.map(lambda part: part[None], stationary_value(system, layout))
     return Solution(system, ahead, _is_stationary=True)
 
 
 @compiled("steps", "layout", is_hot=has_large_grid, is_parallel=has_large_grid)
-def _solve(system: System, steps: int, layout: Layout) -> Solution:
+def _solve(system: GridSystem, steps: int, layout: GridShape) -> Solution:
     def terminal(x: Array) -> Array:
         assert system.cost.terminal is not None
         return system.cost.terminal(system.decode(x))

@@ -15,8 +15,8 @@ from .._objective.controls import Controls
 from .._stepping.plant import step_at
 from ._bellman import Stage, bellman, padded
 from ._grid import Point
-from ._search import Search
-from ._value import FEW_NODES, Layout, Value, fit, form
+from ._search import ControlSearch
+from ._value import FEW_NODES, GridShape, Value, fit, form
 
 MOST_CANDIDATES = 100_000
 _FEW_MODES = 24  # Beyond these, the probes of the quadratic are as many as a large grid's nodes.
@@ -27,20 +27,20 @@ _UNROLLED_READS = 192  # of the table in one loop: more run no sooner, and take 
 
 def has_large_grid(*arguments: Any) -> bool:
     """Whether a sweep with these arguments is worth the compiler's best, and all cores."""
-    (layout,) = (each for each in arguments if isinstance(each, Layout))
+    (layout,) = (each for each in arguments if isinstance(each, GridShape))
     return math.prod(layout.shape) > FEW_NODES or layout.size > _FEW_MODES
 
 
-def store(function: Callable[[Point], Array], layout: Layout) -> Value:
+def store(function: Callable[[Point], Array], layout: GridShape) -> Value:
     """A scalar function of one state, as a level of the value function."""
     chunk = _CPU_CHUNK if on_cpu() else _GPU_CHUNK
     return fit(function, layout, functools.partial(map_points, chunk=chunk))
 
 
 def backward_step(
-    stage: Stage, ahead: Value, controls: Controls, candidates: int, layout: Layout
+    stage: Stage, ahead: Value, controls: Controls, candidates: int, layout: GridShape
 ) -> Value:
-    search = Search(candidates, batch=1 if on_cpu() else candidates)
+    search = ControlSearch(candidates, batch=1 if on_cpu() else candidates)
     if on_cpu() and stage.step is None and has_large_grid(layout):
         search = search._replace(unroll=max(_UNROLLED_READS // 2 ** len(layout.shape), 1))
     return store(lambda x: bellman(stage, ahead, controls, search, x)[0], layout)
@@ -52,7 +52,7 @@ def sweep(
     steps: int,
     controls: Controls,
     candidates: int,
-    layout: Layout,
+    layout: GridShape,
     restarts: Array | None = None,
 ) -> tuple[Value, Value]:
     """The value at time zero; and ahead of each step, stacked: entry k is that at time k + 1.

@@ -11,13 +11,13 @@ from .._objective.controls import Controls, Interval, bounds
 from .._objective.costs import Cost
 from ._bellman import Stage, bellman
 from ._grid import Point
-from ._search import Search
+from ._search import ControlSearch
 from ._unbounded import on_unbounded
 from ._value import Value
 
 
 @pytree
-class System:
+class GridSystem:
     dynamics: Callable[[Array, Array, Array], Array]
     cost: Cost
     controls: Controls
@@ -61,7 +61,7 @@ class System:
 
         return step
 
-    def best(self, k: Array, ahead: Value, search: Search, x: Point) -> tuple[Array, Array]:
+    def best(self, k: Array, ahead: Value, search: ControlSearch, x: Point) -> tuple[Array, Array]:
         """The value at x at the start of step k, and the best control."""
         step = self.stepper(k)
         if not self.is_unbounded:
@@ -75,5 +75,5 @@ class System:
         return on_unbounded(objective, self.controls, search)
 
 
-def sweep_search(system: System) -> Search:
-    return Search(system.candidates, batch=1 if on_cpu() else system.candidates)
+def sweep_search(system: GridSystem) -> ControlSearch:
+    return ControlSearch(system.candidates, batch=1 if on_cpu() else system.candidates)

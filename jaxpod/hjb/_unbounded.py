@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.tree import Array, is_traced, updated
 from .._objective.controls import Controls, Interval
-from ._search import Objective, Search, best_of, better, on_interval
+from ._search import ControlSearch, Objective, best_of, better, on_interval
 
 _RATIO = 4.0
 _SIZES = _RATIO ** np.arange(-25, 26)  # 1e-15 to 1e15, whose square float32 still holds
@@ -23,7 +23,7 @@ def is_unbounded(controls: Controls) -> bool:
     return any(not is_traced(side) and np.isinf(side).any() for side in sides)
 
 
-def on_unbounded(objective: Objective, box: Interval, search: Search) -> tuple[Array, Array]:
+def on_unbounded(objective: Objective, box: Interval, search: ControlSearch) -> tuple[Array, Array]:
     """The least value and its control, one input after another. NaN if there is no least value."""
     inputs = len(box.lower)
 

@@ -33,7 +33,7 @@ class Value:
         return interpolate(self.table, x[: self.table.ndim])
 
 
-class Layout(NamedTuple):
+class GridShape(NamedTuple):
     """How values are stored."""
 
     size: int  # coordinates
@@ -60,7 +60,7 @@ def form(matrix: Array, x: Point) -> Array:
     return total
 
 
-def fit(function: Callable[[Point], Array], layout: Layout, over: Callable[..., Array]) -> Value:
+def fit(function: Callable[[Point], Array], layout: GridShape, over: Callable[..., Array]) -> Value:
     """Store a function of one state. `over(f, points)` maps f along the last axis of `points`."""
     size, rank = layout.size, len(layout.shape)
     values, probed = _sampled(function, layout, over)
@@ -77,7 +77,7 @@ def fit(function: Callable[[Point], Array], layout: Layout, over: Callable[..., 
 
 
 def _sampled(
-    function: Callable[[Point], Array], layout: Layout, over: Callable[..., Array]
+    function: Callable[[Point], Array], layout: GridShape, over: Callable[..., Array]
 ) -> tuple[Array, Array | None]:
     """The function at the nodes; and at the probes, if there are coordinates off the grid."""
     shape, extra = layout.shape, layout.size - len(layout.shape)

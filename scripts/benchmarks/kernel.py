@@ -17,7 +17,7 @@ from jaxpod._base.compiling import compiled
 from jaxpod.hjb._bellman import Stage
 from jaxpod.hjb._grid import node
 from jaxpod.hjb._sweep import backward_step
-from jaxpod.hjb._value import Layout, Value
+from jaxpod.hjb._value import GridShape, Value
 
 from .timing import header, race, row
 
@@ -103,7 +103,7 @@ def numba_loop(rank: int, nodes: int) -> Callable[..., None]:
 
 def compare(rank: int, nodes: int) -> None:
     dynamics, cost, ahead = make_step(rank, nodes)
-    total, layout = folded(dynamics, cost, ahead), Layout(rank, ahead.table.shape)
+    total, layout = folded(dynamics, cost, ahead), GridShape(rank, ahead.table.shape)
     loop, out, flat = numba_loop(rank, nodes), np.empty(nodes**rank), ahead.table.ravel()
     finite, interval = jaxpod.Finite(CONTROLS[:, None]), jaxpod.Interval([-1.0], [1.0])
     on_device = jax.device_put((dynamics, cost, ahead))

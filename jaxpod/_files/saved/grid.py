@@ -12,9 +12,9 @@ from ..._base.tree import Array, as_pytree, updated
 from ..._laws.grid import GridLaw
 from ..._reduction.frames import Frames
 from ..._reduction.nonlinearity import Correction
-from ..._reduction.projection import LiftedCost, Reduced
+from ..._reduction.projection import LiftedCost, ReducedSteps
 from ...hjb._sweep import MOST_CANDIDATES
-from ...hjb._value import Layout, Value
+from ...hjb._value import GridShape, Value
 
 Groups = dict[str, dict[str, Any]]
 
@@ -41,7 +41,7 @@ def flattened(law: GridLaw) -> tuple[dict[str, Any], Groups]:
 
 def rebuilt(header: dict[str, Any], groups: Groups, controls: Any, running: Any) -> GridLaw:
     ahead, correction, lifted = Value(**groups["value"]), None, None
-    layout = Layout(
+    layout = GridShape(
         ahead.quadratic.shape[-1] - 1, ahead.table.shape[1:], header["method"] == "tube"
     )
     checks.count("its table's rank", len(layout.shape), 1, min(6, layout.size))
@@ -51,7 +51,7 @@ def rebuilt(header: dict[str, Any], groups: Groups, controls: Any, running: Any)
         lifted = LiftedCost(as_pytree(running), parts["bulges"], parts["times"], parts["weights"])
     return GridLaw(
         frames=Frames(**groups["frames"]),
-        reduced=Reduced(**groups["reduced"], correction=correction, lifted=lifted),
+        reduced=ReducedSteps(**groups["reduced"], correction=correction, lifted=lifted),
         ahead=ahead,
         controls=controls,
         dt=groups["time"]["step"],

@@ -24,9 +24,9 @@ from ..._reduction.pod import ENERGIES, Basis, exact_pod
 from ..._reduction.windows import halve, scan_forward, times
 from ..._simulation.simulate import simulate
 from ...hjb._sweep import MOST_CANDIDATES, check_grid_fits
-from ...hjb._value import Layout
+from ...hjb._value import GridShape
 from ..grid import GridDesign, check_suits_a_grid, design
-from ..method import Design, Method, Solution, Task
+from ..method import Design, Method, Solved, Task
 from .boxes import box_frames, enclose
 
 _SPLITS = {"halving": halve, "forward": scan_forward, "single": lambda _, steps, __: [0, steps]}
@@ -104,7 +104,7 @@ class AllaFalcone(Method):
 
         restarts = np.isin(np.arange(1, steps + 1), [] if self.carry_value else ends[1:-1])
         plant = discretise(problem, self.stride)
-        layout = Layout(len(shape), shape, quadratic=False)
+        layout = GridShape(len(shape), shape, quadratic=False)
         law, _ = design(plant, frames, restarts, layout, self.candidates)
         run = simulate(problem, Controller(law))
 
@@ -120,7 +120,7 @@ class AllaFalcone(Method):
             converged=True,
         )
         least_scale = 1e-3 * max(abs(float(each.cost)) for each in runs)
-        return GridDesign(Solution(law, report, doubts(report, least_scale, _REMEDY)))
+        return GridDesign(Solved(law, report, doubts(report, least_scale, _REMEDY)))
 
 
 def local_bases(problem: Problem, method: AllaFalcone) -> tuple[list[int], list[Basis]]:

@@ -11,7 +11,7 @@ from ..._reduction.subspace import SIZES
 from ..._simulation.accuracy import accurate_runs
 from ..._simulation.ensemble import Ensemble
 from ..full_model import FullModel
-from ..method import Design, Solution, costs_to_horizon
+from ..method import Design, Solved, costs_to_horizon
 from .checking.report import checked
 from .draft import Draft, trained, validated_first
 from .finishing.filter import with_filter
@@ -45,7 +45,7 @@ class RegionDesign(Design):
         draft = with_value(self.draft)
         return RegionDesign(draft if draft.spec.sensors is None else with_filter(draft, observed))
 
-    def checked(self, full: FullModel | None) -> Solution:
+    def checked(self, full: FullModel | None) -> Solved:
         return checked(self.draft, full)
 
 

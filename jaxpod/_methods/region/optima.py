@@ -23,16 +23,16 @@ from .preparation.snapshots import RUNAWAY
 from .runs import run_in_batches
 
 
-class Search(NamedTuple):
+class Thoroughness(NamedTuple):
     """How far the optimiser goes from the law's own run, and then from any other guesses."""
 
     nearest: Stop = Stop(tolerance=3e-5, iterations=10)  # A good law's run is nearly there.
     others: Stop | None = None
 
 
-NEAREST, THOROUGH = Search(), Search(others=Stop(tolerance=1e-4, iterations=40))
+NEAREST, THOROUGH = Thoroughness(), Thoroughness(others=Stop(tolerance=1e-4, iterations=40))
 # A poor law's run is far from its optimum. The rounds will refine any better route.
-ROUGH = Search(Stop(tolerance=1e-3, iterations=40), Stop(tolerance=1e-3, iterations=20))
+ROUGH = Thoroughness(Stop(tolerance=1e-3, iterations=40), Stop(tolerance=1e-3, iterations=20))
 
 
 class Gap(NamedTuple):
@@ -73,7 +73,7 @@ class Comparison(NamedTuple):
 
 
 def compare(
-    draft: Draft, optimiser: Optimiser, law: RegionLaw, starts: Array, search: Search
+    draft: Draft, optimiser: Optimiser, law: RegionLaw, starts: Array, search: Thoroughness
 ) -> Comparison:
     """Optimise from the law's runs. A finite set is relaxed for the law as for the optimiser."""
     law, monitor = updated(law, controls=relaxed(law.controls)), draft.spec.monitor

@@ -20,7 +20,7 @@ from ..._reduction.effort import Effort
 from ..._reduction.norms import in_common_units
 from ..._reduction.pod import exact_pod
 from ..._reduction.subspace import Subspace
-from ..method import Solution
+from ..method import Solved
 from .design import designed
 from .finishing.value import fit_value
 from .method import Region
@@ -33,7 +33,7 @@ from .training.iteration import STAGE, PolicyIteration, stage
 from .training.rounds import ensemble_size
 
 
-def retuned(old: RegionLaw, problem: Problem, rounds: int | None) -> Solution:
+def retuned(old: RegionLaw, problem: Problem, rounds: int | None) -> Solved:
     """Carry on from the old law's network, on its modes."""
     given = problem.model.size, problem.model.inputs, 0 if problem.infinite else problem.steps
     if given != (needed := (old.size, old.inputs, old.steps)):
@@ -60,7 +60,7 @@ def retuned(old: RegionLaw, problem: Problem, rounds: int | None) -> Solution:
             np.isfinite(x).all() for x in (*law.policy, law.riccati.gain)
         ):
             raise ValueError("The retuned law is NaN or infinite on these modes. Use solve.")
-        return Solution(law, None, [])
+        return Solved(law, None, [])
     if is_traced(old, problem):
         raise ValueError(
             "retune of a regional law decides when to stop, so under jit or vmap it needs "

@@ -14,7 +14,7 @@ from ..._simulation.ensemble import Ensemble
 _QUIET = np.array([0.0, 1.5, -1.5])
 
 
-class Snapshots(NamedTuple):
+class TubeSnapshots(NamedTuple):
     """An ensemble about its mean. Members that ran away are put on the mean."""
 
     centres: np.ndarray  # (steps + 1, n)
@@ -25,7 +25,7 @@ class Snapshots(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Sampler:
+class TubeSampler:
     """Its random numbers are the same each time, so that passes differ only in width."""
 
     optimiser: Optimiser
@@ -38,7 +38,7 @@ class Sampler:
     runaway: float = 100.0  # times the median cost: one such member would set the tube's width
     least_share: float = 0.05  # of the busiest input's effect, as noise on one that is left idle
 
-    def snapshots(self, spread: float, noise: float) -> Snapshots:
+    def snapshots(self, spread: float, noise: float) -> TubeSnapshots:
         quiet = self._run(spread, np.zeros(1), len(_QUIET))
         runs = self._run(spread, noise * self._span(quiet), self.members)
         costs = runs.totals
@@ -50,7 +50,9 @@ class Sampler:
         centres = states.mean(axis=0)
         typical = abs(np.median(costs[is_sound]))
         deviations = (states - centres).swapaxes(0, 1)
-        return Snapshots(centres, deviations, controls.swapaxes(0, 1), typical, costs[1:3].mean())
+        return TubeSnapshots(
+            centres, deviations, controls.swapaxes(0, 1), typical, costs[1:3].mean()
+        )
 
     def _sound(self, costs: np.ndarray) -> np.ndarray:
         """Which members have not run away. The first, which is the optimal run, always counts."""

@@ -10,7 +10,7 @@ from ..._operators.matrices import Matrix
 from ..._reduction.frames import Frames, whitened_frames
 from ..._reduction.pod import Basis, leading_modes
 from ..._reduction.windows import halve, times, window_of_each_time
-from .ensemble import Snapshots
+from .ensemble import TubeSnapshots
 
 
 class Modes(NamedTuple):
@@ -32,7 +32,7 @@ class Framing(NamedTuple):
 
 
 def frame(
-    snapshots: Snapshots, inner: Matrix, sizes: list[int], threshold: float, windows: int
+    snapshots: TubeSnapshots, inner: Matrix, sizes: list[int], threshold: float, windows: int
 ) -> Framing:
     """With the first of `sizes` modes that is enough. Shorter windows do not help a wave."""
     deviations = snapshots.deviations

@@ -16,10 +16,10 @@ from ..._reduction.intermediate import Needs
 from ..._reduction.norms import in_common_units
 from ..._reduction.subspace import Subspace
 from ...hjb._sweep import MOST_CANDIDATES, check_grid_fits
-from ...hjb._value import Layout
+from ...hjb._value import GridShape
 from ..grid import GridDesign, check_suits_a_grid, design
-from ..method import Design, Method, Solution, Task
-from .ensemble import Sampler
+from ..method import Design, Method, Solved, Task
+from .ensemble import TubeSampler
 from .frames import MODES, frame
 from .passes import NARROWING, Pass, optimal_run
 
@@ -100,7 +100,7 @@ class Tube(Method):
         monitor.enter("optimising")
         optimum, optimiser, uncontrolled = optimal_run(problem, optimiser)
         plant = updated(discretise(optimiser.problem), controls=problem._controls)
-        sampler = Sampler(
+        sampler = TubeSampler(
             optimiser,
             optimum,
             problem._controls,
@@ -114,7 +114,7 @@ class Tube(Method):
             snapshots = sampler.snapshots(spread, noise)
             framing = frame(snapshots, model._inner, sizes, self.threshold, self.windows)
             monitor.enter("making passes")
-            layout = Layout(framing.frames.axes.shape[1], shape)
+            layout = GridShape(framing.frames.axes.shape[1], shape)
             found = design(plant, framing.frames, None, layout, self.candidates)
             made = Pass.of(problem, *found, framing, snapshots)
             monitor.show(made.achieved, made.gap(optimum.cost))
@@ -122,7 +122,7 @@ class Tube(Method):
 
         best, costs, is_settled = self._narrow(make_pass, optimum.cost)
         report = best.report(problem, optimum.cost, uncontrolled, costs, is_settled)
-        return GridDesign(Solution(best.law, report, list(self._doubts(problem, best, report))))
+        return GridDesign(Solved(best.law, report, list(self._doubts(problem, best, report))))
 
     def _narrow(
         self, make_pass: Callable[[float, float], Pass], optimum: float

@@ -15,7 +15,7 @@ from ..._optimiser.optimise import Optimiser
 from ..._optimiser.paths import uncontrolled
 from ..._problem import Problem
 from ..._simulation.simulate import simulate
-from .ensemble import Snapshots
+from .ensemble import TubeSnapshots
 from .frames import Framing
 
 _STOP = Stop(tolerance=1e-5, iterations=300)
@@ -62,7 +62,7 @@ class Pass(NamedTuple):
         law: GridLaw,
         predicted: Array,
         framing: Framing,
-        snapshots: Snapshots,
+        snapshots: TubeSnapshots,
     ) -> Self:
         try:
             run = simulate(problem, Controller(law))

@@ -18,7 +18,7 @@ from ...._simulation.ensemble import Ensemble
 from ...._simulation.excess import excesses
 from ...._simulation.resting import Resting, distances_from_rest
 from ...full_model import FullModel
-from ...method import Solution, costs_to_horizon
+from ...method import Solved, costs_to_horizon
 from ..draft import Draft
 from ..finishing.filter import Noises
 from ..preparation.snapshots import RUNAWAY
@@ -53,7 +53,7 @@ class FullCheck(NamedTuple):
         }
 
 
-def lifted(solution: Solution, full: FullModel) -> Solution:
+def lifted(solution: Solved, full: FullModel) -> Solved:
     """Restate a law and its filter for the full state, of which the modes miss a part."""
     law, loop, states = (
         solution.law.lifted(full.space, full.problem._cost),
@@ -74,9 +74,7 @@ def lifted(solution: Solution, full: FullModel) -> Solution:
     return solution._replace(law=law, loop=Loop(law, kalman, full.sensors)._reading(full.sensors))
 
 
-def on_full_model(
-    draft: Draft, solution: Solution, full: FullModel, deadline: Deadline
-) -> FullCheck:
+def on_full_model(draft: Draft, solution: Solved, full: FullModel, deadline: Deadline) -> FullCheck:
     """Run the law beside clipped LQR, from as many starts as the time allows."""
     problem, law = _with_neutral_modes(full), solution.law
     assert isinstance(law, RegionLaw)

@@ -16,7 +16,7 @@ from ...._optimiser.paths import uncontrolled
 from ...._problem import Problem
 from ...._simulation.accuracy import accurate_runs
 from ...full_model import FullModel
-from ...method import Solution
+from ...method import Solved
 from ..draft import Draft
 from ..runs import run_in_batches
 from .doubts import doubts
@@ -27,7 +27,7 @@ from .sensors import doubts_of_loop, with_sensors
 from .stability import stability
 
 
-def checked(draft: Draft, full: FullModel | None) -> Solution:
+def checked(draft: Draft, full: FullModel | None) -> Solved:
     """Measure a finished law, and say whether to trust it.
 
     What every report has comes first. The time that is left goes to more starts.
@@ -39,7 +39,7 @@ def checked(draft: Draft, full: FullModel | None) -> Solution:
     losses, excess = count_losses(draft, deadline.halfway()), find_excess(draft, deadline.halfway())
     sensed, of_sensors = with_sensors(draft, excess) if draft.loop else ({}, [])
 
-    solution = Solution(law, None, [], draft.loop)
+    solution = Solved(law, None, [], draft.loop)
     if full is not None:
         solution = lifted(solution, full)
         found = on_full_model(draft, solution, full, deadline.halfway())

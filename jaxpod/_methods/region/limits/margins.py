@@ -20,7 +20,7 @@ from .penalty import worst_shares
 T = TypeVar("T")
 
 
-class Margins(NamedTuple):
+class Tightening(NamedTuple):
     """How the margins from the limits are set. Excesses are in the limits' own units."""
 
     rare: float = 0.003  # the share of steps at which chance may beat a margin
@@ -31,7 +31,7 @@ class Margins(NamedTuple):
     learning_rate: float = 2e-3  # of the rounds that follow so small a change
 
 
-_MARGINS = Margins()
+_MARGINS = Tightening()
 
 
 def within_limits(draft: Draft) -> Draft:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...._base import network
-from ...._base.network import Fit, Network
+from ...._base.network import FitState, Network
 from ...._base.tree import Array, Scalar
 from ...._laws.policy import Features
 from ...._laws.report import NOTICEABLE
@@ -186,7 +186,9 @@ def typical_curvature(reduced: Reduced, curvature: Curvature) -> Array:
     return H / (jnp.diagonal(H) @ reduced.scales.control**2)
 
 
-def improve(fit: Fit, known: Examples, scale: Array, H: Array, picks: Array, rate: Scalar) -> Fit:
+def improve(
+    fit: FitState, known: Examples, scale: Array, H: Array, picks: Array, rate: Scalar
+) -> FitState:
     """Fit the law to the minimisers, counting each error by what it would cost: (6)."""
 
     def error(policy: Network, example: Examples) -> Array:

@@ -9,7 +9,7 @@ import optax
 
 from ...._base.compiling import compiled
 from ...._base.devices import MESH, on_cpu
-from ...._base.network import Fit, Network, for_fit, from_fit, inputs_for_fit
+from ...._base.network import FitState, Network, for_fit, from_fit, inputs_for_fit
 from ...._base.randomness import uniforms
 from ...._base.tree import Array, Index, Scalar, select
 from ...._laws.family import HELD_BACK
@@ -54,7 +54,7 @@ _REPLAY = Replay()
 class Learner(NamedTuple):
     """All that one round hands to the next."""
 
-    fit: Fit  # its network is `for_fit`, as the next is
+    fit: FitState  # its network is `for_fit`, as the next is
     average: Network  # of the later rounds' fits. It is the law, as it has less of their noise.
     examples: Examples  # the replay buffer, newest first
     visits: Visits  # likewise
@@ -89,7 +89,7 @@ class Learner(NamedTuple):
         starts = reduced.family.samples[np.arange(runs // 4) % len(reduced.family.samples)]
         poorest = Draws(starts, np.eye(nodes)[[0] * len(starts)], None)
         visited = Visits(blends, steps.astype(np.int32), *rest)
-        return cls(Fit.of(policy), policy, known, visited, poorest, np.int32(0))
+        return cls(FitState.of(policy), policy, known, visited, poorest, np.int32(0))
 
 
 def visited_share(rounds: Index) -> Array:
@@ -201,10 +201,12 @@ def studied(
 
 
 @compiled()
-def improved(fit: Fit, average: Network, known: Examples, lesson: Lesson) -> tuple[Fit, Network]:
+def improved(
+    fit: FitState, average: Network, known: Examples, lesson: Lesson
+) -> tuple[FitState, Network]:
     """End a round: fit the law to the minimisers that are known, and renew its average."""
 
-    def learn() -> tuple[Fit, Network]:
+    def learn() -> tuple[FitState, Network]:
         new = improve(
             fit, known, lesson.scale, lesson.curvature, lesson.picks, lesson.learning_rate
         )
