@@ -18,6 +18,7 @@ FORMAT_4_NUMBERS = [-0.084894491, 0.159458076]
 FORMAT_5_NUMBERS = [-0.137606978, 0.0161112114, 16, 65.277077]
 FORMAT_6_NUMBERS = [1.28848409, 1.07016013, 0.72368567, 0.395101638, 0.036852557]
 FORMAT_7_NUMBERS = [0.5, 0.358320521, -0.5, 0.100187416]
+FORMAT_8_NUMBERS = [0.3140724, 0.44557696, 0.660450843, 0.381163901]
 
 
 @pytest.mark.long
@@ -98,7 +99,9 @@ def test_a_file_that_does_not_fit_its_format_is_refused(cause, tmp_path):
 
 
 @given(
-    st.sampled_from([f"format{n}" for n in (1, 2, 3, 4, 5)]), st.integers(0, 1000), st.booleans()
+    st.sampled_from([f"format{n}" for n in (1, 2, 3, 4, 5, 6, 8)]),
+    st.integers(0, 1000),
+    st.booleans(),
 )
 def test_any_entry_cut_short_or_left_out_is_refused(tmp_path_factory, fixture, index, is_cut):
     with np.load(FIXTURE.with_stem(fixture)) as archive:
@@ -174,3 +177,11 @@ def test_format_7_still_opens():
     """It has a complex state and a field of controls."""
     law, y = jaxpod.load(FIXTURE.with_stem("format7")), {"z": 0.3 - 0.4j}
     np.testing.assert_allclose([*law(y, 0.3)[::500], law.value(y, 0.3)], FORMAT_7_NUMBERS, 1e-6)
+
+
+def test_format_8_still_opens():
+    """It has unequal delays, a limit that moves, and an offset-free filter."""
+    loop = jaxpod.load(FIXTURE.with_stem("format8")).at([0.65])
+    readings = np.array([[0.1, 0.1], [0.45, 0.15], [0.66, 0.2], [0.7, 0.3]])
+    memory, controls = jax.lax.scan(loop.step, loop.start(), readings)
+    np.testing.assert_allclose([*controls[-1], *loop.estimate(memory)], FORMAT_8_NUMBERS, 1e-6)

@@ -235,8 +235,8 @@ def previous(value: Any, inputs: int, delay: int) -> Array:
         array.ndim < 2 and 1 in (delay, inputs) and array.size == delay * inputs
     ):
         raise ValueError(
-            f"previous has shape {array.shape}, but needs ({delay}, {inputs}): the controls on "
-            "their way, oldest first."
+            f"previous has shape {array.shape}, but needs ({delay}, {inputs}): the latest "
+            "controls, oldest first."
         )
     return array.reshape(-1)
 

@@ -21,7 +21,10 @@ _PRECISIONS: dict[str, tuple[Any, str]] = {
     "double": (np.float64, "UINT64_C(0x5FE6EB50C7B537A9)"),
     "float": (np.float32, "UINT32_C(0x5F375A86)"),
 }
-_PREVIOUS = "the last step's control", "the controls on their way, oldest first"
+_PREVIOUS = (
+    "the last step's control",
+    "the latest controls, as many as the longest delay, oldest first",
+)
 _KEYWORDS = frozenset(
     "auto break case char const continue default do double else enum extern float for goto if "  # noqa: SIM905
     "inline int long register restrict return short signed sizeof static struct switch typedef "

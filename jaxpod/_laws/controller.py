@@ -66,7 +66,7 @@ class Controller(Reported, Feedback):
 
         Times outside the horizon get the first or the last step's law. A law with no end ignores t.
         A law with a `rate` or a `move_weight` needs the `previous` control, and one with a `delay`
-        those on their way, shape (delay, m). Others ignore it.
+        the latest ones, shape (longest delay, m). Others ignore it.
         """
         law = self._law
         previous = checks.previous(previous, law.inputs, law.delay) if law.remembers else None
