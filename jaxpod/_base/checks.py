@@ -236,7 +236,7 @@ def previous(value: Any, inputs: int, delay: int) -> Array:
     ):
         raise ValueError(
             f"previous has shape {array.shape}, but needs ({delay}, {inputs}): the latest "
-            "controls, oldest first."
+            "controls, of which some are on their way, oldest first."
         )
     return array.reshape(-1)
 
