@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import approx
+from helpers import ROOT, approx
 from in_c import Exported, needs_compiler
 
 import jaxpod
 from jaxpod import Interval, Limits, Problem, Quadratic, Region, Sensors, simulate, solve
+from jaxpod._base.tree import updated
 
 STARTS = np.random.default_rng(0).uniform([-2.5, -0.2], [2.5, 0.2], (264, 2))
 FASTEST = np.linspace(0.4, 1.0, 16)
@@ -43,6 +44,18 @@ def test_a_limit_may_not_come_and_go():
 
     with pytest.raises(ValueError, match="which limits are infinite"):
         solve(make, Region(STARTS, parameters=FASTEST))
+
+
+@needs_compiler
+@pytest.mark.parametrize("signs", [(-1, -1), (-1, 1), (1, -1)], ids=str)
+def test_the_guard_acts_where_the_spline_takes_a_curvature_below_zero(signs, tmp_path):
+    law = jaxpod.load(ROOT / "tests" / "data" / "format8.npz").controller.at([0.6])
+    inner, y, previous = law._law, np.array([0.68, 0.0]), np.zeros((2, 2))
+    riccati = updated(inner.riccati, curvature=inner.riccati.curvature * np.array([[signs]]))
+    bent = updated(law, _law=updated(inner, riccati=riccati))
+    u, unguarded = bent(y, 0.0, previous), updated(inner, guard=None)(y, 0.0, previous)
+    assert u == approx(law(y, 0.0, previous)) and u[0] < unguarded[0] - 0.01
+    assert Exported(bent, tmp_path).call("control", y, 0.0, previous) == approx(u)
 
 
 @pytest.fixture(scope="module")

@@ -66,7 +66,8 @@ class Guard:
 
         If the result is known to lie near some control `at`, one pass from there is enough.
         """
-        prices = jnp.diagonal(H)
+        # Between a node that rides a limit and one that does not, a spline may overshoot zero.
+        prices = abs(jnp.diagonal(H))
 
         def projected(_: Any, at: Array) -> Array:
             at = jax.lax.stop_gradient(at)  # The result hardly depends on it.
