@@ -17,9 +17,9 @@ from helpers import optimised
 
 import jaxpod
 from jaxpod._base.devices import as_accelerator
+from jaxpod._iteration import trust_region
+from jaxpod._iteration.exploration import Exploration
 from jaxpod._methods.grid import design
-from jaxpod._methods.region.training import iteration
-from jaxpod._methods.region.training.exploration import Exploration
 from jaxpod._methods.tube import method as tube
 
 FIXTURE = Path(__file__).parent / "data" / "format3.npz"
@@ -44,7 +44,7 @@ def stages():
     yield lambda loop, r: loop.step(loop.start(), r), loop, np.zeros(1)
     yield lambda c, y: c.aim(y[0]).value(y, 0.5), loop.controller, np.zeros(2)
     settings, *others = first_stage()
-    yield iteration.stage, settings._replace(exploration=Exploration()), *others
+    yield trust_region.stage, settings._replace(exploration=Exploration()), *others
 
 
 def caught(module, name, problem, method):
@@ -56,7 +56,7 @@ def caught(module, name, problem, method):
 
 
 def first_stage():
-    return caught(iteration, "stage", small(), jaxpod.Region(np.eye(2)))
+    return caught(trust_region, "stage", small(), jaxpod.Region(np.eye(2)))
 
 
 def export():

@@ -12,7 +12,7 @@ import pytest
 from helpers import ROOT, python
 
 from jaxpod._base.devices import MESH, as_accelerator, using
-from jaxpod._methods.region.training.iteration import stage
+from jaxpod._iteration.trust_region import stage
 
 WORKER = ROOT / "tests" / "device_worker.py"
 
@@ -32,11 +32,11 @@ def test_every_stage_lowers_for_cuda(x64):
 
 @pytest.mark.long
 def test_a_stage_of_rounds_needs_nothing_from_the_host():
-    iteration, reduced, training, none = jax.device_put(device_worker.first_stage())
+    iteration, closed, training, none = jax.device_put(device_worker.first_stage())
     four = jax.device_put(np.int32(4))
     with jax.transfer_guard("disallow"):
-        first = stage(iteration, reduced, training, none)
-        later, again = (stage(iteration, reduced, first, four) for _ in range(2))
+        first = stage(iteration, closed, training, none)
+        later, again = (stage(iteration, closed, first, four) for _ in range(2))
     assert later.best.costs.mean() < first.best.costs.mean()
     jax.tree.map(np.testing.assert_array_equal, later, again)
 

@@ -10,21 +10,21 @@ from helpers import ROOT, approx
 
 import jaxpod
 from jaxpod import Cost, Interval, Problem, Region, simulate, solve
-from jaxpod._methods.region.training.iteration import stage
+from jaxpod._iteration.trust_region import stage
 
 
 @pytest.fixture(scope="module")
 def after_a_stage():
-    iteration, reduced, training, none = device_worker.first_stage()
-    first = stage(iteration, reduced, training, none)
-    return iteration, reduced, stage(iteration, reduced, first, np.int32(4))
+    iteration, closed, training, none = device_worker.first_stage()
+    first = stage(iteration, closed, training, none)
+    return iteration, closed, stage(iteration, closed, first, np.int32(4))
 
 
 @pytest.mark.parametrize("learning_rate", [3.0, np.nan])
 def test_a_stage_that_does_harm_is_undone_and_the_next_is_damped(learning_rate, after_a_stage):
-    iteration, reduced, good = after_a_stage
+    iteration, closed, good = after_a_stage
     reckless = good._replace(learning_rate=np.float64(learning_rate))
-    later = stage(iteration, reduced, reckless, np.int32(4))
+    later = stage(iteration, closed, reckless, np.int32(4))
     jax.tree.map(np.testing.assert_array_equal, (later.learner, later.best), good[:2])
     assert later.damping > good.damping and later.rounds == good.rounds + 4
 

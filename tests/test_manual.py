@@ -15,8 +15,16 @@ import jaxpod
 MANUAL = runpy.run_path(str(ROOT / "scripts" / "manual.py"))
 NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]?\d+)?)")
 LAYERS = ["_base", "_operators", "_models", "_pdes", "_objective", "_stepping", "_systems"]
-LAYERS += ["_steady", "_problem", "_simulation", "_reduction", "_optimiser", "_baselines"]
-LAYERS += ["hjb", "_laws", "_methods", "_margins"]
+LAYERS += [
+    "_policies",
+    "_steady",
+    "_problem",
+    "_simulation",
+    "_reduction",
+    "_optimiser",
+    "_baselines",
+]
+LAYERS += ["hjb", "_laws", "_iteration", "_methods", "_margins"]
 LAYERS += ["_interop", "cases", "_files", "_export", "_learning", "plots", "paper", "_cli"]
 
 
@@ -70,6 +78,24 @@ def test_imports_go_one_way():
                 layer = (node.module or node.names[0].name).split(".")[0]
                 assert LAYERS.index(layer) < LAYERS.index(parts[0]), path
                 assert parts[0] != "hjb" or LAYERS.index(layer) <= LAYERS.index("_problem"), path
+
+
+def test_imports_go_one_way_within_the_regional_method():
+    floors = ["specification", "preparation", "testing", "training", "limits", "finishing"]
+    floors += ["checking", "design", "method", "retune"]
+    for path in (folder := ROOT / "jaxpod" / "_methods" / "region").rglob("[a-z]*.py"):
+        parts = path.relative_to(folder).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                assert floors.index(node.module.split(".")[0]) < floors.index(parts[0]), path
+
+
+def test_the_iteration_names_no_feature():
+    words = "limits?|guard|penalty|delays?|moves|preview|signals?|spline|targets?|set-points?"
+    words += "|parameters|offsets?_free|finite set|infinite|field of|sensors?|filter"
+    paths = list((ROOT / "jaxpod" / "_iteration").glob("*.py"))
+    found = {path.name: re.findall(rf"(?i)\b(?:{words})\b", path.read_text()) for path in paths}
+    assert paths and not any(found.values()), found
 
 
 def test_no_files_import_each_other_in_a_circle():

@@ -13,8 +13,8 @@ from helpers import approx
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, Region, solve
 from jaxpod._base import monitor
+from jaxpod._iteration import trust_region
 from jaxpod._methods.region.checking import gap
-from jaxpod._methods.region.training import iteration
 
 MODEL = jaxpod.semilinear_model([[0.3, 1], [-1, 0]], [0, 1], lambda y: -(y**3))
 PROBLEM = Problem(MODEL, [1.0, 0.5], 4.0, 20, Interval(-1, 1), Quadratic(0.1))
@@ -35,7 +35,7 @@ def clock(monkeypatch):
 
     monkeypatch.setattr(monitor, "time", mock.Mock(perf_counter=lambda: now[0]))
     monkeypatch.setattr(monitor, "_compilation", lambda: mock.Mock(seconds=0.0))
-    monkeypatch.setattr(iteration, "stage", taking(iteration.stage, lambda *a: 7.5 * a[3]))
+    monkeypatch.setattr(trust_region, "stage", taking(trust_region.stage, lambda *a: 7.5 * a[3]))
     monkeypatch.setattr(gap, "compare", taking(gap.compare, lambda *a: 0.5 * len(a[3])))
     return now
 

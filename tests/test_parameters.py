@@ -12,7 +12,7 @@ from in_c import Exported, needs_compiler
 
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, Region, Sensors, simulate, solve
-from jaxpod._laws.spline import Extent, choose_nodes, through
+from jaxpod._systems.spline import Extent, choose_nodes, through
 
 RANDOM = np.random.default_rng(0)
 STARTS, BOX = RANDOM.uniform(-1, 1, (320, 2)), np.array([[-0.5, 0.5, 0.05], [1, 2, 0.3]])

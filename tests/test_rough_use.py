@@ -47,8 +47,8 @@ def test_a_loop_recovers_from_any_one_reading_in_python_and_in_c(saved, tmp_path
 @jax.enable_x64(False)
 def test_a_finite_law_is_the_same_however_far_out(tmp_path):
     law = jaxpod.load(DATA / "format4.npz")._law
-    policy = [*law.policy[:-1], 0 * law.policy[-1]]
-    law = jaxpod.Controller(updated(law, controls=jaxpod.Finite([[-1], [0], [1]]), policy=policy))
+    blank = [*law.network[:-1], 0 * law.network[-1]]
+    law = jaxpod.Controller(updated(law, controls=jaxpod.Finite([[-1], [0], [1]]), network=blank))
     code = Exported(law, tmp_path, "float")
     for y in -1e3, -1e8, -1e12, 1e12:
         state = np.full(9, y)

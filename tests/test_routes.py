@@ -12,10 +12,12 @@ import jaxpod
 from jaxpod import Cost, Interval, Problem, Quadratic, Region
 from jaxpod._base.monitor import monitored
 from jaxpod._base.tree import take, updated
+from jaxpod._iteration.draws import Detour, Draws, Guide
+from jaxpod._iteration.evaluation import Lookahead, evaluate, total_costs
+from jaxpod._iteration.exploration import Exploration
+from jaxpod._iteration.sampling import NOMINAL
 from jaxpod._methods.method import Task
-from jaxpod._methods.region.training import evaluation, restart
-from jaxpod._methods.region.training.evaluation import Detour, Draws, Guide, Lookahead, evaluate
-from jaxpod._methods.region.training.exploration import Exploration
+from jaxpod._methods.region.training import restart
 
 
 @pytest.fixture
@@ -56,16 +58,16 @@ def test_a_cost_that_curves_down_in_the_state_still_has_its_exact_optimum():
 
 
 def test_a_chosen_detour_saves_what_it_claims_and_a_better_law_is_followed(random):
-    _, reduced, training, _ = jax.device_put(device_worker.first_stage())
-    good, steps = training.best.policy, reduced.length
+    _, closed, training, _ = jax.device_put(device_worker.first_stage())
+    good, steps = training.best.network, closed.length
     biased = [*good[:-1], np.vstack([good[-1][:-1], [[3.0]]])]
-    draws = Draws(reduced.family.held_back[:32], np.ones((32, 1)), None)
+    draws = Draws(closed.sampler.family.held_back[:32], np.zeros(32, int), None)
 
     @jax.jit
-    def compared(policy, incumbent, uniforms):
-        chosen = Exploration().chosen(reduced, policy, incumbent, draws, steps, uniforms)
+    def compared(network, incumbent, uniforms):
+        chosen = Exploration().chosen(closed, network, incumbent, draws, steps, uniforms)
         own, taken = (
-            evaluate(reduced, policy, each, Lookahead(steps, 1.0), incumbent).costs[:, 0]
+            evaluate(closed, network, each, Lookahead(steps, 1.0), incumbent).costs[:, 0]
             for each in (draws, chosen)
         )
         return chosen.detour, 1 - taken / own
@@ -87,17 +89,18 @@ def test_a_demonstration_costs_what_its_own_set_point_does_at_best(random):
     problem = Problem(model, 0.5, 2.0, 10, Interval(-1, 1), cost)
     method = Region(random.normal(size=(64, 2)), targets=[[-0.5], [0.5]], rounds=8, runs=16)
     with monitored(False) as monitor:
-        design = method._design(Task(problem, monitor)).draft
-        shown = restart._demonstrations(design)[1]
-    shown = shown.projected(design.optimiser.space, design.windows.spaces, design.reduced.window)
-    reduced, rows = jax.device_put(updated(design.reduced, demonstrations=shown)), np.arange(4)
-    paths, nodes = jax.tree.map(lambda part: part[rows], shown)
+        design = method._design(Task(problem, monitor))
+        found = restart._optimised_runs(design.prepared, design.law)
+    shown, closed = restart._demonstrations(design.prepared, found.paths), design.trainee.closed
+    closed = closed._replace(sampler=updated(closed.sampler, demonstrations=shown))
+    rows = np.arange(4)
+    paths, scenarios = jax.tree.map(lambda part: part[rows], shown)
     starts, zero = paths.states[:, 0], 0 * rows
     led = Detour(
         zero, zero + 10, zero + Guide.DEMONSTRATION, 0 * starts, np.zeros((4, 1)), rows, zero
     )
-    draws = Draws(starts, np.eye(len(design.nominals))[nodes], None, led)
-    costs = jax.jit(evaluation.total_costs)(reduced, design.law.policy, draws, 10)
+    draws, nodes = Draws(starts, scenarios, None, led), scenarios - NOMINAL
+    costs = jax.jit(total_costs)(closed, design.law.network, draws, 10)
     starts = take(design.law.spaces, 0).decode(starts[:, :2])
     optima = [
         jaxpod.open_loop(replace(problem, cost=replace(cost, target=target)), start).cost

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.tree import Array
-from .._laws.guard import WEAK, Guard, Motion, sweeps
 from .._laws.kalman import FURTHEST, RANGE
 from .._laws.loop import Loop
-from .._laws.policy import GATE, Riccati
-from .._laws.preview import Preview
 from .._laws.region import RegionLaw
-from .._laws.spline import Spline
 from .._objective.controls import Finite, bounds
 from .._objective.queue import Queue
+from .._policies.formulas import GATE, Riccati
+from .._policies.guarded import WEAK, Guard, Motion, sweeps
+from .._policies.previewing import Preview
+from .._systems.spline import Spline
 
 
 class Part(NamedTuple):
@@ -38,7 +38,7 @@ def of_law(law: RegionLaw, real: type) -> Part:
         "joint": law.riccati.state.shape[1],
         "steps": max(law.steps, 1),
         "context": law.riccati.context.shape[1],
-        "width": law.policy[0].shape[1],
+        "width": law.network[0].shape[1],
         "members": len(law.controls.values) if isinstance(law.controls, Finite) else 0,
         "limits": 0 if law.guard is None else len(law.guard.rows),
         "targets": targets,
@@ -59,7 +59,7 @@ def of_law(law: RegionLaw, real: type) -> Part:
         "scale": scales.state,
         "usual": scales.usual,
         "control": scales.control,
-        **{f"layer{index}": layer for index, layer in enumerate(law.policy)},
+        **{f"layer{index}": layer for index, layer in enumerate(law.network)},
     }
     if isinstance(law.controls, Finite):
         tables["members"] = law.controls.values

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._base.tree import Array, Index, numpy_for, pytree, updated
-from .guard import Motion
+from .._policies.guarded import Motion
 
 RANGE = 1.1  # of θ, whose samples span about ±1
 OVERLOAD = 1e5  # times the readings to expect: a meter gives 9.9e37 when it is out of range

@@ -97,4 +97,4 @@ def _decide(
     if (guard := law.guard) is not None:
         margin = guard.margin + kalman.exposure @ kalman.displaced(estimate)
         law = updated(law, guard=updated(guard, margin=margin))
-    return law.decide(k, x, previous, offset), previous
+    return law.decide(k, x, previous, offset if kalman.offsets.size else None), previous

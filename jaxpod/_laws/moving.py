@@ -11,7 +11,7 @@ import numpy as np
 from .._base import checks
 from .._base.layout import Layout, flattened
 from .._base.tree import Array, is_traced, numpy_for, updated
-from .spline import Extent, Spline
+from .._systems.spline import Extent, Spline
 
 
 class Mover(NamedTuple):

@@ -14,19 +14,24 @@ from .._base.layout import Layout
 from .._base.network import Network
 from .._base.padding import by_step
 from .._base.tree import Array, Scalar, is_traced, numpy_for, pytree, static, take, updated
-from .._objective.controls import Controls, Moves, bounds, following, nearest
+from .._objective.controls import Controls, Finite, Moves, bounds
 from .._objective.costs import Cost, Tracking
 from .._objective.expansion import Expansion
+from .._policies.formulas import Riccati, Scales
+from .._policies.guarded import Guard, Guarded
+from .._policies.offset import Cancelling
+from .._policies.policy import Corrected, Policy
+from .._policies.previewing import Preview, Previewing
+from .._policies.rate_limited import RateKeeping
+from .._policies.rounded import Rounded
+from .._policies.scheduled import GainScheduled
 from .._reduction.subspace import Subspace
 from .._stepping.partition import Partition
 from .._stepping.plant import step_at
+from .._systems.spline import Spline, blended
 from .family import Family
-from .guard import Guard
 from .law import Law
 from .moving import Mover
-from .policy import Riccati, Scales
-from .preview import Preview
-from .spline import Spline, blended
 
 
 class Schedule(NamedTuple):
@@ -43,7 +48,7 @@ class RegionLaw(Law):
     window: Array  # (steps + 1,). With no end every stack has one step.
     riccati: Riccati
     scales: Scales
-    policy: Network  # N in (3)
+    network: Network  # N in (3)
     critic: Network  # M in (8)
     controls: Controls
     dt: Array
@@ -106,23 +111,39 @@ class RegionLaw(Law):
     def space_at(self, k: Array) -> Subspace:
         return take(self.spaces, self.window[k] if len(self.spaces.modes) > 1 else 0)
 
-    def decide(self, k: Array, x: Array, previous: Array | None, offset: Scalar = 0.0) -> Array:
-        """Give step k's control at the coordinates x, for a plant that adds `offset` to it."""
-        riccati, controls = take(self.riccati, k), following(self.controls, self.moves, previous)
-        joint = x
-        if self.moves is not None and previous is not None:
-            joint = jnp.append(x, previous.reshape(-1, self.inputs) + jnp.reshape(offset, (1, -1)))
-        features = self.scales.features(riccati, self.window[k], joint)
-        wanted = self.scales.control_from(self.policy, features) - offset
-        u = nearest(controls, wanted, riccati.curvature)
-        if self.guard is None:
-            return u
-        lower, upper = bounds(controls)
-        box = lower + offset, upper + offset
-        guarded = self.guard.corrected(
-            k, joint, self.parameters, u + offset, box, riccati.curvature
-        )
-        return jnp.clip(guarded - offset, lower, upper)
+    def policy(self, offset: Array | None = None) -> Policy:
+        """Give the policy at the law's own point, for a plant that adds `offset` to its inputs."""
+        return self._wrapped(self._core, offset)
+
+    def policy_for_any_point(self) -> Policy:
+        """Give the policy that a run can be `at` any point or signal of."""
+        policy: Policy = self._core
+        if (spline := self.spline) is not None:
+            policy = GainScheduled(policy, updated(spline, values=spline.values.riccati))
+            if self.preview is not None:
+                policy = Previewing(policy, updated(spline, values=None), self.preview)
+        return self._wrapped(policy)
+
+    @property
+    def _core(self) -> Corrected:
+        parts = self.riccati, self.scales, self.network, self.window
+        return Corrected(*parts, bounds(self.controls), self.parameters)
+
+    def _wrapped(self, policy: Policy, offset: Array | None = None) -> Policy:
+        if self.moves is not None:
+            policy = RateKeeping(policy, self.moves.reach)
+        if self.guard is not None:
+            policy = Guarded(policy, self.guard)
+        if offset is not None:
+            policy = Cancelling(policy, offset, self.remembers * max(self.delay, 1))
+        return Rounded(policy, self.controls) if isinstance(self.controls, Finite) else policy
+
+    def decide(
+        self, k: Array, x: Array, previous: Array | None, offset: Array | None = None
+    ) -> Array:
+        """Give step k's control at the coordinates x."""
+        z = x if self.moves is None or previous is None else jnp.append(x, previous)
+        return self.policy(offset)(k, z)
 
     def __call__(self, y: Array, t: Array, previous: Array | None = None) -> Array:
         k, law = self.step_at(t), self
@@ -282,11 +303,11 @@ class RegionLaw(Law):
 
     def without_network(self) -> "RegionLaw":
         """Give the clipped Riccati law that the rounds began from."""
-        policy = [*self.policy[:-1], 0 * self.policy[-1]]
-        return updated(self, policy=policy, scales=updated(self.scales, fade=0 * self.scales.fade))
+        blank = [*self.network[:-1], 0 * self.network[-1]]
+        return updated(self, network=blank, scales=updated(self.scales, fade=0 * self.scales.fade))
 
     def describe(self) -> str:
         length = f"{self.steps} steps" if self.steps else "no end"
-        hidden = f"{len(self.policy) - 1} × {self.policy[0].shape[-1]}"
+        hidden = f"{len(self.network) - 1} × {self.network[0].shape[-1]}"
         field = "" if self.field is None else f", {self.inputs} of the control"
         return f"{length}, {self.modes} modes{field}, network {hidden}"

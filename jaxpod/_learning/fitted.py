@@ -82,7 +82,7 @@ class Fitted(Reduction):
         if not (numbers := self.next_runs):
             return self
         surrogate = self.surrogate
-        loop = design.finished(None).draft.loop if surrogate.sensors else None
+        loop = design.finished(None).loop if surrogate.sensors else None
         law = loop or Controller(design.law)
         batch, is_clean = self.campaign.explored(surrogate.lifted(law), numbers, self.runs)
         # The starts differ from batch to batch, and the fit knows what that alone changes.

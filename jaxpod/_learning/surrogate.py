@@ -11,8 +11,8 @@ from .._laws.family import BATCH
 from .._laws.loop import Loop
 from .._laws.region import RegionLaw
 from .._laws.sensors import Sensors
-from .._methods.region.runs import run_in_batches
-from .._methods.region.sensed import runs_of_loop
+from .._methods.region.testing.runs import run_in_batches
+from .._methods.region.testing.sensed import runs_of_loop
 from .._objective.costs import Tracking
 from .._problem import Problem, system_of
 from .._simulation.ensemble import batches

@@ -14,7 +14,7 @@ from .._stepping.panelwise import Panelwise
 from .._systems.system import System, has_heavy_model, rollout
 
 # (a member's own data, the system, k, its state) to (the control, any disturbance), as a pytree.
-Policy = Callable[[Any, System, Array, Array], tuple[Array, Array | None]]
+Actor = Callable[[Any, System, Array, Array], tuple[Array, Array | None]]
 
 
 @by_step(states=-2, controls=-2, costs=-1, disturbance=-2)
@@ -36,13 +36,13 @@ class Ensemble(NamedTuple):
         return jax.tree.map(lambda part: np.asarray(part)[chosen], self)
 
 
-def runner(system: System, policy: Policy) -> Callable[..., Ensemble]:
+def runner(system: System, actor: Actor) -> Callable[..., Ensemble]:
     """Give a function that makes one run from each row of its `starts`.
 
     The leaves of its `own` have a row for each start.
     """
     steps = system.steps
-    fixed = on_device((padded(system.with_plant(Panelwise.of), steps), policy))
+    fixed = on_device((padded(system.with_plant(Panelwise.of), steps), actor))
 
     def run(starts: Array, own: Any = None) -> Ensemble:
         runs = _run_ensemble(*fixed, np.asarray(starts, float), padded(own, steps))
@@ -52,9 +52,9 @@ def runner(system: System, policy: Policy) -> Callable[..., Ensemble]:
 
 
 @compiled(is_hot=has_heavy_model)
-def _run_ensemble(system: System, policy: Policy, starts: Array, own: Any) -> Ensemble:
+def _run_ensemble(system: System, actor: Actor, starts: Array, own: Any) -> Ensemble:
     def member(start: Array, own: Any) -> Ensemble:
-        return Ensemble(*rollout(system, start, lambda *at: policy(own, system, *at)))
+        return Ensemble(*rollout(system, start, lambda *at: actor(own, system, *at)))
 
     return shard(lambda batch: jax.vmap(member)(*batch), (starts, own), 0)
 

@@ -68,6 +68,11 @@ class Panelwise(Plant):
         return crossed(self.stepper, self.cost, self.discount, rung, t, step[1], y, *inputs)
 
 
+def panelwise(plant: Plant) -> Plant:
+    """Trace the partition, unless the step is a sampled one and so has none to vary."""
+    return plant if plant.stepper.model.dt is not None else Panelwise.of(plant)
+
+
 @jax.custom_vjp
 def _all_panels(plant: Panelwise, step: Pair, y: Array, inputs: Pair) -> Pair:
     def advance(index: Array, state: Pair) -> Pair:

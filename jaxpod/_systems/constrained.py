@@ -1,6 +1,7 @@
 """Constraints on the state and its outputs, as a penalty on passing them."""
 
 import jax
+import jax.numpy as jnp
 
 from .._base.tree import Array, Index, pytree
 from .._objective.limits import Penalty, end_of
@@ -12,6 +13,7 @@ class Constrained(Wrapper):
     """Each step is charged for the limits that it has passed at its end."""
 
     _penalty: Penalty
+    response: Array | None = None  # (2, q, m): the usual squares of the excesses' slopes in u
 
     @property
     def penalty(self) -> Penalty:
@@ -21,8 +23,7 @@ class Constrained(Wrapper):
         self, k: Index, z: Array, u: Array, disturbance: Array | None = None
     ) -> tuple[Array, Array]:
         after, cost = self.wrapped.step(k, z, u, disturbance)
-        at = self.observe(after), self.arriving(z, u), end_of(k, self.plant.dt)
-        return after, cost + self.plant.discount_at(k) * self.penalty(k, *at)
+        return after, cost + self.plant.discount_at(k) * self.penalty(*self._end(k, z, u, after))
 
     def expand(self, k: Index, z: Array, u: Array, directions: Array) -> LocalModel:
         after, slopes, form = self.wrapped.expand(k, z, u, directions)
@@ -35,3 +36,12 @@ class Constrained(Wrapper):
         rises = jax.vmap(change)(slopes, efforts(self, len(form)))
         weight = self.plant.discount_at(k) * self.penalty.weight
         return LocalModel(after, slopes, form + weight * rises @ rises.T)
+
+    def stiffness(self, k: Index, z: Array, u: Array, after: Array) -> Array:
+        assert self.response is not None
+        is_passed = self.penalty.passed(*self._end(k, z, u, after)) > 0
+        own = self.penalty.weight * jnp.sum(is_passed[..., None] * self.response, axis=(0, 1))
+        return self.wrapped.stiffness(k, z, u, after) + own
+
+    def _end(self, k: Index, z: Array, u: Array, after: Array) -> tuple[Index, Array, Array, Array]:
+        return k, self.observe(after), self.arriving(z, u), end_of(k, self.plant.dt)

@@ -63,6 +63,9 @@ class Delayed(Wrapper):
         form = jnp.pad(form, (0, 1))[places][:, places]
         return LocalModel(_joined(after, self._pushed(z, u)), slopes, form)
 
+    def stiffness(self, k: Index, z: Array, u: Array, after: Array) -> Array:
+        return self.wrapped.stiffness(k, *self._passed_on(z, u), after[: -self.queue.memory])
+
     def _passed_on(self, z: Array, u: Array) -> tuple[Array, Array]:
         """Give the wrapped system's state and control."""
         return z[: -self.queue.memory], self.queue.arriving(z[-self.queue.memory :], u)

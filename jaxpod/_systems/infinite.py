@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._base.tree import Array, pytree
+from .._base.tree import Array, Index, pytree
 from .system import Wrapper
 
 
@@ -18,3 +18,9 @@ class Infinite(Wrapper):
 
     def terminal(self, z: Array) -> Array:
         return self.plant.discount_at(self.plant.length) * self.rest(z)
+
+    def ends_at(self, k: Index) -> bool:
+        return False
+
+    def decay(self, k: Index) -> Array:
+        return self.plant.discount_at(k)

@@ -2,13 +2,13 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.tree import Array, Index, mapped, pytree
+from .._base.tree import Array, Index, pytree, updated
 from .._models.model import is_heavy
 from .._objective.controls import bounds
 from .._objective.limits import Penalty
@@ -55,6 +55,14 @@ class System(abc.ABC):
         """With no end, the `Rest` at which the cost vanishes."""
         return None
 
+    def at(self, args: Any) -> "System":
+        """Give the system of one run, if runs differ by more than their starts."""
+        return self
+
+    def during(self, k: Index) -> "System":
+        """Give the system whose numbers are this one's in step k."""
+        return self
+
     def start(self, y: Array) -> Array:
         """Give the state in which a run from y begins."""
         return y
@@ -93,8 +101,24 @@ class System(abc.ABC):
         """Approximate step k near (z, u), where y changes only along the rows of `directions`."""
         return LocalModel(*expand(self.plant, k, z, u, directions))
 
-    def with_plant(self, change: Callable[[Plant], Plant]) -> Self:
-        return mapped(self, Plant, change)
+    def stiffness(self, k: Index, z: Array, u: Array, after: Array) -> Array:
+        """Estimate the curvature in each input that step k has beyond its nominal one: (m,)."""
+        return jnp.zeros(len(u))
+
+    def ends_at(self, k: Index) -> Array | bool:
+        """Tell whether nothing but the terminal cost follows so many steps."""
+        return jnp.greater_equal(k, self.plant.length)
+
+    def decay(self, k: Index) -> Array:
+        """Give the discount that a value which does not know the time leaves out."""
+        return jnp.ones(jnp.shape(k))
+
+    @abc.abstractmethod
+    def with_plant(self, change: Callable[[Plant], Plant]) -> "System": ...
+
+    def without_model(self) -> "System":
+        """Leave out the motion and the cost, for a program that is to serve any."""
+        return self.with_plant(Plant.without_model)
 
     @property
     def steps(self) -> int:
@@ -103,6 +127,11 @@ class System(abc.ABC):
     @property
     def inputs(self) -> int:
         return self.plant.inputs
+
+    @property
+    def lags(self) -> range:
+        """The steps after a decision in which its inputs begin to act."""
+        return range(min(self.delays), max(self.delays) + 1)
 
     @property
     def is_linear_quadratic(self) -> bool:
@@ -118,6 +147,9 @@ class Bare(System):
     @property
     def plant(self) -> Plant:
         return self._plant
+
+    def with_plant(self, change: Callable[[Plant], Plant]) -> System:
+        return Bare(change(self._plant))
 
 
 @pytree
@@ -174,6 +206,37 @@ class Wrapper(System):
 
     def expand(self, k: Index, z: Array, u: Array, directions: Array) -> LocalModel:
         return self.wrapped.expand(k, z, u, directions)
+
+    def stiffness(self, k: Index, z: Array, u: Array, after: Array) -> Array:
+        return self.wrapped.stiffness(k, z, u, after)
+
+    def ends_at(self, k: Index) -> Array | bool:
+        return self.wrapped.ends_at(k)
+
+    def decay(self, k: Index) -> Array:
+        return self.wrapped.decay(k)
+
+    def with_plant(self, change: Callable[[Plant], Plant]) -> System:
+        return updated(self, wrapped=self.wrapped.with_plant(change))
+
+
+@pytree
+class TimeVarying(Wrapper):
+    """A wrapper that is another system `during` each step."""
+
+    def step(
+        self, k: Index, z: Array, u: Array, disturbance: Array | None = None
+    ) -> tuple[Array, Array]:
+        return self.during(k).step(k, z, u, disturbance)
+
+    def terminal(self, z: Array) -> Array:
+        return self.during(self.plant.length).terminal(z)
+
+    def stiffness(self, k: Index, z: Array, u: Array, after: Array) -> Array:
+        return self.during(k).stiffness(k, z, u, after)
+
+    def without_model(self) -> System:
+        return self.wrapped.without_model()
 
 
 def rollout(

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxpod
-from jaxpod._methods.region.training import iteration
+from jaxpod._iteration import trust_region
 
 from .families import spot
 from .timing import afresh, header, once, peak_gigabytes, profile, row
@@ -45,7 +45,7 @@ def reactor(size: int) -> tuple[jaxpod.Problem, np.ndarray]:
 def hyper_reduced(size: int) -> list:
     problem, starts = reactor(size)
     jaxpod.solve(problem, jaxpod.Region(starts[4:]))
-    with profile(rounds=(iteration, "stage")) as spent:
+    with profile(rounds=(trust_region, "stage")) as spent:
         seconds, controller = once(lambda: jaxpod.solve(problem, jaxpod.Region(starts[4:])))
     stage = spent["rounds"] / (len(controller.report.costs) - 1)
     peak = peak_gigabytes()

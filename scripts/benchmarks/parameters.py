@@ -5,7 +5,7 @@ import numpy as np
 
 import jaxpod
 from jaxpod import Region, Sensors, simulate
-from jaxpod._methods.region.preparation.variants import compiled_once
+from jaxpod._simulation.parameters import compiled_once
 
 from .families import build
 from .limited import VARIED

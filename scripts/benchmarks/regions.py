@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxpod
-from jaxpod._methods.region.training import iteration
+from jaxpod._iteration import trust_region
 
 from . import families
 from .timing import afresh, header, once, peak_gigabytes, profile, row, solve_timed
@@ -28,7 +28,7 @@ def measure(name: str, samples: int, is_repeated: bool) -> list:
         )
         other = jaxpod.Region(draw(samples, random))
         moved = dataclasses.replace(problem, initial=starts[0])
-        with profile(rounds=(iteration, "stage")) as spent:
+        with profile(rounds=(trust_region, "stage")) as spent:
             seconds, _ = once(lambda: jaxpod.solve(moved, other))
         parts = f"rounds {spent['rounds']:.1f}"
         warm = f"{seconds:.1f} ({parts}), compiling {sum(compiled)}"

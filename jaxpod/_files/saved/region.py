@@ -9,19 +9,19 @@ from ..._base import checks
 from ..._base.network import Network
 from ..._laws.controller import Controller
 from ..._laws.family import Family
-from ..._laws.guard import Guard, Motion
 from ..._laws.kalman import Belief, Fading, Filter
 from ..._laws.loop import Loop
-from ..._laws.policy import Riccati, Scales
-from ..._laws.preview import Preview
 from ..._laws.region import RegionLaw, Schedule
 from ..._laws.sensors import Sensors
-from ..._laws.spline import Spline
 from ..._objective.controls import Moves
 from ..._objective.expansion import Expansion
 from ..._objective.queue import as_delays
+from ..._policies.formulas import Riccati, Scales
+from ..._policies.guarded import Guard, Motion
+from ..._policies.previewing import Preview
 from ..._reduction.subspace import Subspace
 from ..._stepping.partition import Partition
+from ..._systems.spline import Spline
 from .grid import Groups
 
 # For each group: its class, and its entries in the order of that class's fields. So a field can
@@ -45,7 +45,7 @@ def flattened(law: RegionLaw, loop: Loop | None) -> tuple[dict[str, Any], Groups
     parts = law.spaces, law.riccati, law.scales, law.family, law.moves, law.preview, law.field
     groups = {name: _group(name, part) for name, part in zip(_PARTS, parts, strict=False) if part}
     groups["time"] = {"step": law.dt} | _fields(law, "discount", "window", "radii", "partition")
-    groups |= {"policy": _numbered(law.policy), "critic": _numbered(law.critic)}
+    groups |= {"policy": _numbered(law.network), "critic": _numbered(law.critic)}
     if (spline := law.spline) is not None:
         places = np.arange(spline.targets, len(spline.mean))
         more = {"point": law.point, "parameters": places, "box": spline.values.box}
@@ -86,7 +86,7 @@ def rebuilt(header: dict[str, Any], groups: Groups, controls: Any) -> Controller
         window=time["window"],
         riccati=_part("anchors", groups["anchors"]),
         scales=_part("scales", groups["scales"]),
-        policy=_layers(groups["policy"]),
+        network=_layers(groups["policy"]),
         critic=_layers(groups["critic"]),
         controls=controls,
         dt=time["step"],

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from ..._base.randomness import key_for
 from ..._base.tree import Array, updated
+from ..._laws.loop import Loop
 from ..._laws.region import RegionLaw
 from ..._reduction.subspace import SIZES
 from ..._simulation.accuracy import accurate_runs
@@ -13,40 +13,45 @@ from ..._simulation.ensemble import Ensemble
 from ..full_model import FullModel
 from ..method import Design, Solved, costs_to_horizon
 from .checking.report import checked
-from .draft import Draft, trained, validated_first
-from .finishing.filter import with_filter
+from .finishing.filter import filtered
 from .finishing.value import with_value
 from .limits.guarding import GUARDING, idle_guard
 from .limits.margins import within_limits
 from .preparation.basis import TRUNCATION, Windows
 from .preparation.linear import LinearDesign, linear_design
-from .preparation.projection import carried_over, on_pod_modes, riccati_law
-from .runs import rerun_under, run_in_batches
-from .specification import Specification
-from .training.iteration import PolicyIteration
-from .training.restart import Restart
+from .preparation.projection import Prepared, carried_over, on_pod_modes
+from .specification.specification import Specification
+from .testing.runs import rerun_under, run_in_batches
+from .training.restart import Restart, Routes
+from .training.trainee import Trainee, iteration_for, trained, validated_first
 
 
 @dataclasses.dataclass(frozen=True)
 class RegionDesign(Design):
-    draft: Draft
+    prepared: Prepared
+    trainee: Trainee
+    routes: Routes
+    loop: Loop | None = None
 
     @property
     def law(self) -> RegionLaw:
-        return self.draft.law
+        return self.trainee.law
 
     def costs(self, starts: Array) -> np.ndarray:
-        problem = self.draft.spec.variants.problem
+        problem = self.prepared.spec.variants.problem
         return costs_to_horizon(
             problem, accurate_runs(problem, lambda p: run_in_batches(p, self.law, starts))
         )
 
     def finished(self, observed: Ensemble | None) -> "RegionDesign":
-        draft = with_value(self.draft)
-        return RegionDesign(draft if draft.spec.sensors is None else with_filter(draft, observed))
+        trainee = self.trainee._replace(law=with_value(self.prepared, self.trainee))
+        if self.prepared.spec.sensors is None:
+            return updated(self, trainee=trainee)
+        loop = filtered(self.prepared, trainee, observed)
+        return updated(self, trainee=trainee._replace(law=loop._law), loop=loop)
 
     def checked(self, full: FullModel | None) -> Solved:
-        return checked(self.draft, full)
+        return checked(self.prepared, self.trainee, self.routes, self.loop, full)
 
 
 def designed(
@@ -55,19 +60,21 @@ def designed(
     """Design a law, from LQR or from a `warm_start`, on new modes or on those of `windows`."""
     spec.monitor.enter("optimising the nominal run")
     linear = linear_design(spec)
-    draft = _on_modes(spec, linear if windows else _under(linear, warm_start), warm_start, windows)
+    linear = linear if windows else _under(linear, warm_start)
+    prepared, trainee = _on_modes(spec, linear, warm_start, windows)
 
-    before, most = np.inf, 0 if windows or spec.modes else min(SIZES[-1], draft.law.size)
+    before, most = np.inf, 0 if windows or spec.modes else min(SIZES[-1], trainee.law.size)
     # If the last doubling of the modes did not halve the error, that has another cause.
-    while draft.law.modes < most and TRUNCATION.error < draft.error <= before / 2:
+    while trainee.law.modes < most and TRUNCATION.error < trainee.error <= before / 2:
         if not spec.monitor.has_time():
             break
-        before, linear = draft.error, _under(draft.linear, draft.law)
-        draft = _on_modes(spec, linear, draft.law, None, 2 * draft.law.modes)
+        before, linear = trainee.error, _under(linear, trainee.law)
+        prepared, trainee = _on_modes(spec, linear, trainee.law, None, 2 * trainee.law.modes)
 
-    if draft.has_limits:
-        return RegionDesign(within_limits(draft))
-    return RegionDesign(trained(Restart().if_needed(draft)))
+    if linear.has_limits:
+        return RegionDesign(prepared, within_limits(prepared, trainee), Routes())
+    prepared, trainee, routes = Restart().if_needed(prepared, trainee)
+    return RegionDesign(prepared, trained(prepared, trainee), routes)
 
 
 def _under(linear: LinearDesign, law: RegionLaw | None) -> LinearDesign:
@@ -83,21 +90,19 @@ def _on_modes(
     warm_start: RegionLaw | None,
     windows: Windows | None,
     least: int = 0,
-) -> Draft:
+) -> tuple[Prepared, Trainee]:
     """Take the POD, with at least so many modes, project the problem, and begin to train."""
     spec.monitor.enter("choosing the modes")
-    spec, snapshots, windows, reduced = on_pod_modes(spec, linear, windows, warm_start, least)
-    law = riccati_law(linear, windows, reduced, spec.seed)
-    law = updated(law, policy=carried_over(warm_start, law)) if warm_start else law
+    prepared, law, system, sampler = on_pod_modes(spec, linear, windows, warm_start, least)
+    law = updated(law, network=carried_over(warm_start, law)) if warm_start else law
     effort, until = spec.effort, Restart().after
-    if linear.units is not None:  # The first rounds only show the guard where to be fitted.
-        guard, until = idle_guard(law, reduced, spec.seed), GUARDING.after
-        law, reduced = updated(law, guard=guard), updated(reduced, guard=guard)
-    # With limits, whatever error is left in the law has to be paid for again by a margin.
-    goal = float(spec.goal or effort.goal) / (1 if linear.units is None else 10)
-    iteration = PolicyIteration(key_for(spec.seed, 0), goal, effort.patience, effort.lookahead)
+    goal = float(spec.goal or effort.goal)
+    if linear.has_limits:  # The first rounds only show the guard where to be fitted.
+        law, until = updated(law, guard=idle_guard(law, system, spec.seed)), GUARDING.after
+        goal /= 10  # Whatever error is left in the law has to be paid for again by a margin.
+    iteration = iteration_for(system, law, goal, spec.seed)
+    iteration = iteration._replace(patience=effort.patience, lookahead=effort.lookahead)
     if spec.variants.may_change_route:
         iteration = Restart().exploring(iteration)
-    training = iteration.begin(reduced, law.policy, spec.runs)
-    draft = Draft(law, spec, linear, snapshots, windows, reduced, iteration, training)
-    return trained(validated_first(draft), until)
+    trainee = validated_first(prepared, Trainee.of(law, system, sampler, iteration, spec.runs))
+    return prepared, trained(prepared, trainee, until)

@@ -12,10 +12,10 @@ from ..._base.layout import is_shaped
 from ..._base.memory import fits_in_memory
 from ..._base.padding import with_rows
 from ..._base.tree import Array, Numbers, updated
+from ..._iteration.rounds import ensemble_size
 from ..._laws.family import split
 from ..._laws.region import RegionLaw
 from ..._laws.sensors import Sensors
-from ..._laws.spline import AXES, choose_nodes
 from ..._models.model import LARGEST_DENSIFIED
 from ..._models.starts import checked_rows
 from ..._objective.costs import Tracking
@@ -26,15 +26,15 @@ from ..._reduction.norms import in_common_units
 from ..._reduction.subspace import SIZES, Subspace
 from ..._simulation.excess import limited_rows
 from ..._simulation.parameters import check_enough_parameters, compiled_once
+from ..._systems.spline import AXES, choose_nodes
 from ..method import Design, Method, Task
 from .design import designed
 from .finishing.offset import check_offset_free
 from .preparation.nominal import destination
-from .preparation.signals import Signals
 from .preparation.snapshots import Excitation
-from .preparation.variants import Variants, checked_targets, target_sizes
-from .specification import Specification
-from .training.rounds import ensemble_size
+from .specification.signals import Signals
+from .specification.specification import Specification
+from .specification.variants import Variants, checked_targets, target_sizes
 
 _FURTHEST_AHEAD = 200
 

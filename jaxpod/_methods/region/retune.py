@@ -7,14 +7,17 @@ import numpy as np
 from ..._base.compiling import repeated
 from ..._base.monitor import monitored
 from ..._base.randomness import key_for
-from ..._base.tree import Array, is_traced, numpy_for, take, unstacked, updated
+from ..._base.tree import Array, is_traced, numpy_for, unstacked, updated
+from ..._iteration.rounds import ensemble_size
+from ..._iteration.trust_region import STAGE, stage
+from ..._iteration.value import fit_value
 from ..._laws.family import TESTS
-from ..._laws.policy import Riccati
 from ..._laws.region import RegionLaw, Schedule
 from ..._objective.controls import bounds, relaxed
 from ..._operators import matrices
 from ..._optimiser.descent import Attempt, descend
 from ..._optimiser.optimise import Optimiser
+from ..._policies.formulas import Riccati
 from ..._problem import Problem, with_target
 from ..._reduction.effort import Effort
 from ..._reduction.norms import in_common_units
@@ -22,15 +25,15 @@ from ..._reduction.pod import exact_pod
 from ..._reduction.subspace import Subspace
 from ..method import Solved
 from .design import designed
-from .finishing.value import fit_value
 from .method import Region
 from .preparation.basis import windows_of
 from .preparation.nominal import STOP, Nominal, along, at_rest
-from .preparation.reduced import assemble, project
-from .preparation.variants import Variants, checked_targets
-from .specification import Specification
-from .training.iteration import STAGE, PolicyIteration, stage
-from .training.rounds import ensemble_size
+from .preparation.projection import reduced_riccatis
+from .preparation.sampler import sampler_for
+from .preparation.system import project, reduced_system
+from .specification.specification import Specification
+from .specification.variants import Variants, checked_targets
+from .training.trainee import Trainee, iteration_for
 
 
 def retuned(old: RegionLaw, problem: Problem, rounds: int | None) -> Solved:
@@ -57,7 +60,7 @@ def retuned(old: RegionLaw, problem: Problem, rounds: int | None) -> Solved:
     if rounds is not None:
         law = _by_rounds(old, problem, rounds)
         if not is_traced(law) and not all(
-            np.isfinite(x).all() for x in (*law.policy, law.riccati.gain)
+            np.isfinite(x).all() for x in (*law.network, law.riccati.gain)
         ):
             raise ValueError("The retuned law is NaN or infinite on these modes. Use solve.")
         return Solved(law, None, [])
@@ -88,33 +91,31 @@ def _by_rounds(old: RegionLaw, problem: Problem, rounds: int) -> RegionLaw:
         old, problem = jax.tree.map(
             lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, (old, problem)
         )
-    window = old.window if old.steps else np.zeros(problem.steps + 1, np.int32)
-    nominals = _nominals(old, problem)
-    smalls = project(nominals, old.spaces)
-    parts = old.spaces, window, nominals, old.spline, old.scales, old.family
-    reduced = assemble(smalls, old.partition or smalls[0]._partition, *parts, Variants(problem))
-    iteration = PolicyIteration(key_for(0, 0), Effort().goal)
+    nominals, spline = _nominals(old, problem), old.spline
+    riccatis = reduced_riccatis(nominals, old.spaces, old.window, spline, None)
+    law = updated(
+        old,
+        riccati=unstacked(riccatis)[0],
+        spline=spline and updated(spline, values=Schedule(riccatis, None)),
+        controls=problem._controls,
+        moves=problem._moves,
+        dt=problem.horizon / problem.steps,
+        discount=problem.discount,
+    )
+    system = reduced_system(project(nominals, law.spaces), law)
+    sampler = sampler_for(system, law, law.family, Variants(problem))
+    iteration = iteration_for(system, law, Effort().goal, 0)
+    trainee = Trainee.of(law, system, sampler, iteration, ensemble_size())
+    closed = trainee.closed
     # The first stage has no round, and so only validates the old law.
     counts = np.diff([0, *range(0, rounds, STAGE), rounds]).astype(np.int32)
     learner, best, *_ = repeated(
         len(counts),
-        lambda i, training: stage(iteration, reduced, training, numpy_for(i).asarray(counts)[i]),
-        iteration.begin(reduced, old.policy, ensemble_size()),
+        lambda i, training: stage(iteration, closed, training, numpy_for(i).asarray(counts)[i]),
+        trainee.training,
     )
-    critic, scales = fit_value(reduced, old.critic, learner, best.typical, key_for(0, -1))
-    riccati, spline = take(reduced.riccati, 0), old.spline
-    if spline is not None:
-        spline = updated(spline, values=Schedule(reduced.riccati, None))
-    law = updated(
-        old, riccati=riccati, scales=scales, policy=best.policy, critic=critic, spline=spline
-    )
-    law = updated(
-        law,
-        controls=problem._controls,
-        moves=problem._moves,
-        dt=reduced.systems.plant.dt[0],
-        discount=problem.discount,
-    )
+    critic, scales = fit_value(closed, old.critic, learner, best.typical, key_for(0, -1))
+    law = updated(law, scales=scales, network=best.network, critic=critic)
     return law if spline is None else law.aimed(problem._tracking.targets[0])
 
 

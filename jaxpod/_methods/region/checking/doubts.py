@@ -10,27 +10,36 @@ from ...._objective.controls import Finite
 from ...._optimiser.constrained import KEPT
 from ...._problem import Problem
 from ...._simulation.resting import Resting
-from ..draft import Draft
+from ..preparation.projection import Prepared
+from ..training.restart import Routes
+from ..training.trainee import Trainee
 from .failures import Excess, Losses
 
 
-def doubts(draft: Draft, report: Report, losses: Losses, excess: Excess) -> Iterator[str]:
+def doubts(
+    prepared: Prepared,
+    trainee: Trainee,
+    routes: Routes,
+    report: Report,
+    losses: Losses,
+    excess: Excess,
+) -> Iterator[str]:
     if losses.lost:
         yield _of_losses(losses)
     assert report.reduction_error is not None
     remedy = "Give more samples, or a narrower family."
-    if draft.spec.variants.signals is not None:
+    if prepared.spec.variants.signals is not None:
         remedy = "The optimum knows all of each signal. Raise `ahead`, or give more signals."
-    if draft.has_limits:
+    if prepared.linear.has_limits:
         remedy = "Part of that is the price of its margin from the limits. Try a narrower family."
-    if draft.has_several_optima:
+    if routes.has_several_optima:
         remedy = "The costs have several local optima. Try another `seed`, or a narrower family."
     if not report.converged:
-        setting = "rounds" if draft.training.rounds >= draft.spec.rounds else "seconds"
+        setting = "rounds" if trainee.training.rounds >= prepared.spec.rounds else "seconds"
         remedy = f"Raise Region's `{setting}`."
-        remedy += " The costs have several local optima." * draft.has_several_optima
+        remedy += " The costs have several local optima." * routes.has_several_optima
         # A user who limits the time expects to be cut short.
-        if setting == "rounds" and draft.training.best.gap > draft.iteration.goal / 2:
+        if setting == "rounds" and trainee.training.best.gap > trainee.iteration.goal / 2:
             yield f"The held-back starts were still gaining at the last round. {remedy}"
     if report.reduction_error > 2 * NOTICEABLE:  # The gap that it causes is about its square.
         remedy = "Raise Region's `modes`."
@@ -38,12 +47,12 @@ def doubts(draft: Draft, report: Report, losses: Losses, excess: Excess) -> Iter
             f"The reduced model misjudges the cost by {report.reduction_error:.1%}. Raise Region's "
             "`modes`, or give smoother starts."
         )
-    yield from _of_the_gap(draft, report, remedy)
-    if not draft.has_limits:  # LQR would be cheap by passing a limit.
+    yield from _of_the_gap(prepared, routes, report, remedy)
+    if not prepared.linear.has_limits:  # LQR would be cheap by passing a limit.
         yield from _of_the_full_model(report)
-    yield from _of_the_limits(excess, draft.units)
+    yield from _of_the_limits(excess, prepared.linear.units)
     if report.slowest_rate is not None and report.settled is not None:
-        problem = draft.spec.variants.problem
+        problem = prepared.spec.variants.problem
         yield from _of_the_rest(problem, report.slowest_rate, report.settled, losses.lost)
 
 
@@ -68,8 +77,8 @@ def _of_losses(losses: Losses) -> str:
     )
 
 
-def _of_the_gap(draft: Draft, report: Report, remedy: str) -> Iterator[str]:
-    gap, error, worst, spec = report.gap, report.gap_error, report.worst_gap, draft.spec
+def _of_the_gap(prepared: Prepared, routes: Routes, report: Report, remedy: str) -> Iterator[str]:
+    gap, error, worst, spec = report.gap, report.gap_error, report.worst_gap, prepared.spec
     assert gap is not None and error is not None and worst is not None
     # Single starts scatter. A law for disturbances is cautious, and these runs are undisturbed.
     wide, is_disturbed = 10 * spec.tolerated_gap, spec.family.disturbance is not None
@@ -87,7 +96,7 @@ def _of_the_gap(draft: Draft, report: Report, remedy: str) -> Iterator[str]:
             f"From one held-back start the law costs {worst:.0%} more than an optimised run. "
             f"{remedy}"
         )
-    elif draft.has_several_optima and draft.has_restarted:
+    elif routes.has_several_optima and routes.has_restarted:
         yield (
             "The costs have several local optima. A few starts may take an expensive route, and "
             "the report may have met none of them. Use assess on the starts that matter to you."

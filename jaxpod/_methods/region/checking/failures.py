@@ -7,14 +7,16 @@ import numpy as np
 from ...._base.monitor import Deadline
 from ...._base.tree import Array
 from ...._laws.family import BATCH, HELD_BACK, validation_count
+from ...._laws.region import RegionLaw
 from ...._operators import matrices
 from ...._optimiser.constrained import KEPT
 from ...._simulation.excess import excesses
-from ..draft import Draft, trials
-from ..limits.penalty import worst_shares
-from ..optima import NEAREST, ROUGH, compare, is_lost
 from ..preparation.nominal import turned
-from ..runs import run_in_batches
+from ..preparation.projection import Prepared
+from ..testing.optima import NEAREST, ROUGH, compare, is_lost
+from ..testing.runs import run_in_batches, worst_shares
+from ..testing.trials import trials
+from ..training.trainee import Trainee
 
 
 class Losses(NamedTuple):
@@ -38,55 +40,57 @@ class Excess(NamedTuple):
         return {"excess": float(self.worst.max()), "forced": self.forced}
 
 
-def furthest_first(draft: Draft) -> np.ndarray:
+def furthest_first(prepared: Prepared) -> np.ndarray:
     """List all the user's samples, by their distance from the nominal run's start."""
-    family, held = draft.spec.family, int(draft.spec.family.held)
+    family, held = prepared.spec.family, int(prepared.spec.family.held)
     chosen = validation_count(held)
     starts = np.vstack(
-        [family.samples, family.held_back[:chosen], draft.spec.tests[: held - chosen]]
+        [family.samples, family.held_back[:chosen], prepared.spec.tests[: held - chosen]]
     )
-    inner = draft.optimiser.problem.model._inner
-    return starts[np.argsort(-matrices.norms(inner, starts - draft.nominals[0].path[0]))]
+    inner = prepared.optimiser.problem.model._inner
+    return starts[np.argsort(-matrices.norms(inner, starts - prepared.linear.nominals[0].path[0]))]
 
 
-def count_losses(draft: Draft, deadline: Deadline) -> Losses:
+def count_losses(prepared: Prepared, trainee: Trainee, deadline: Deadline) -> Losses:
     """Count the samples that the law loses, and see whether the optimiser holds some.
 
     If the furthest are held, and the reduced model lost none, the rest are not run.
     """
-    problem, law, starts = draft.optimiser.problem, draft.law, furthest_first(draft)
+    problem, law, starts = prepared.optimiser.problem, trainee.law, furthest_first(prepared)
 
     def lost(starts: Array) -> np.ndarray:
         parts = np.split(starts, range(HELD_BACK, len(starts), HELD_BACK))  # to spare memory
-        return np.concatenate([y[is_lost(draft, run_in_batches(problem, law, y))] for y in parts])
+        return np.concatenate(
+            [y[is_lost(prepared, run_in_batches(problem, law, y))] for y in parts]
+        )
 
-    if not (draft.training.best.is_lost.any() or len(lost(starts[: 2 * BATCH]))):
+    if not (trainee.training.best.is_lost.any() or len(lost(starts[: 2 * BATCH]))):
         return Losses(len(starts))
     failed, held = lost(starts), []
     spread = np.random.default_rng(0).permutation(failed)[: BATCH // 2]
     for rows in deadline.batches(len(spread), 1, 1):
-        held += [*compare(draft, draft.optimiser, law, spread[rows], ROUGH).can_be_held]
+        held += [*compare(prepared, prepared.optimiser, law, spread[rows], ROUGH).can_be_held]
     return Losses(len(starts), len(failed), len(held), int(sum(held)))
 
 
-def find_excess(draft: Draft, deadline: Deadline) -> Excess:
+def find_excess(prepared: Prepared, law: RegionLaw, deadline: Deadline) -> Excess:
     """Run all the test starts, and optimise from those that pass a limit, the worst first.
 
     One that there is no time to optimise from counts against the law.
     """
-    if (limits := draft.optimiser.problem._limits) is None:
+    if (limits := prepared.optimiser.problem._limits) is None:
         return Excess()
     passing, worst, forced = [], np.zeros((2, len(limits.lower))), 0
-    for trial in trials(draft, draft.law, draft.spec.tests, 1):
+    for trial in trials(prepared, law, prepared.spec.tests, 1):
         runs = run_in_batches(*trial[:3])
         runs = runs.members(np.isfinite(runs.totals))
-        shares = worst_shares(trial.problem, draft.units, runs).max(axis=1)
+        shares = worst_shares(trial.problem, prepared.linear.units, runs).max(axis=1)
         passing += [(share, trial, runs.members(row)) for row, share in enumerate(shares)]
     is_open = True  # until one turns out to be the law's own fault
     for share, trial, run in sorted(passing, key=lambda each: -each[0]):
         if share > KEPT and (is_open or deadline.left > 0):
-            optimiser = turned(draft.optimiser, trial.problem)
-            if compare(draft, optimiser, trial.law, run.states[:1], NEAREST).is_forced[0]:
+            optimiser = turned(prepared.optimiser, trial.problem)
+            if compare(prepared, optimiser, trial.law, run.states[:1], NEAREST).is_forced[0]:
                 forced += 1
                 continue
         own = excesses(trial.problem, run.states, run.controls).max(axis=0)

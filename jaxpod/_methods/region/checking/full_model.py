@@ -19,10 +19,10 @@ from ...._simulation.excess import excesses
 from ...._simulation.resting import Resting, distances_from_rest
 from ...full_model import FullModel
 from ...method import Solved, costs_to_horizon
-from ..draft import Draft
 from ..finishing.filter import Noises
+from ..preparation.projection import Prepared
 from ..preparation.snapshots import RUNAWAY
-from ..sensed import runs_of_loop
+from ..testing.sensed import runs_of_loop
 from .failures import Excess, Losses, furthest_first
 from .poles import large_slowest_rate
 
@@ -74,7 +74,9 @@ def lifted(solution: Solved, full: FullModel) -> Solved:
     return solution._replace(law=law, loop=Loop(law, kalman, full.sensors)._reading(full.sensors))
 
 
-def on_full_model(draft: Draft, solution: Solved, full: FullModel, deadline: Deadline) -> FullCheck:
+def on_full_model(
+    prepared: Prepared, solution: Solved, full: FullModel, deadline: Deadline
+) -> FullCheck:
     """Run the law beside clipped LQR, from as many starts as the time allows."""
     problem, law = _with_neutral_modes(full), solution.law
     assert isinstance(law, RegionLaw)
@@ -93,8 +95,11 @@ def on_full_model(draft: Draft, solution: Solved, full: FullModel, deadline: Dea
 
     began = deadline.left
     rivals = full.run(law.without_network(), runs.states[:, 0])
-    pace, tests = began - deadline.left, full.space.decode(draft.spec.tests[: BATCH - full.batch])
-    lost = _blown_up(draft, law, full, deadline, pace)
+    pace, tests = (
+        began - deadline.left,
+        full.space.decode(prepared.spec.tests[: BATCH - full.batch]),
+    )
+    lost = _blown_up(prepared, law, full, deadline, pace)
     for starts in np.split(tests, range(full.batch, len(tests), full.batch)):
         if deadline.left < 2 * pace:
             break
@@ -130,10 +135,10 @@ def _is_lost(problem: Problem, runs: Ensemble) -> np.ndarray:
 
 
 def _blown_up(
-    draft: Draft, law: RegionLaw, full: FullModel, deadline: Deadline, pace: float
+    prepared: Prepared, law: RegionLaw, full: FullModel, deadline: Deadline, pace: float
 ) -> int:
     """Count the furthest samples from which the full model blows up, until a batch is held."""
-    count, starts = 0, furthest_first(draft)
+    count, starts = 0, furthest_first(prepared)
     for batch in np.split(starts, range(full.batch, len(starts), full.batch)):
         if full.problem.model._f is None or deadline.left < pace:
             break

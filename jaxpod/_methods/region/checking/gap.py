@@ -8,9 +8,12 @@ from ...._laws.family import BATCH
 from ...._laws.report import NOTICEABLE
 from ...._objective.costs import Cost
 from ...._optimiser.paths import LANES
-from ..draft import Draft, trials
-from ..optima import NEAREST, THOROUGH, compare
 from ..preparation.nominal import turned
+from ..preparation.projection import Prepared
+from ..testing.optima import NEAREST, THOROUGH, compare
+from ..testing.trials import trials
+from ..training.restart import Routes
+from ..training.trainee import Trainee
 
 
 class Precision(NamedTuple):
@@ -23,18 +26,24 @@ class Precision(NamedTuple):
         return not error > max(self.relative * gap, self.absolute) or gap - error > NOTICEABLE
 
 
-def measure_gap(draft: Draft, deadline: Deadline) -> dict[str, Any]:
+def measure_gap(
+    prepared: Prepared, trainee: Trainee, routes: Routes, deadline: Deadline
+) -> dict[str, Any]:
     """Give the report's fields on the gap."""
-    tests, found = draft.spec.tests, []
-    search = THOROUGH if draft.has_several_optima or draft.has_restarted else NEAREST
+    tests, found = prepared.spec.tests, []
+    search = THOROUGH if routes.has_several_optima or routes.has_restarted else NEAREST
     # Between two routes a rare start may hold most of the gap, so then no early figure is trusted.
-    least = BATCH if draft.iteration.exploration is None else len(tests)
-    optimiser = draft.optimiser if search is NEAREST else draft.optimiser.hastened(draft.runs)
+    least = BATCH if trainee.iteration.exploration is None else len(tests)
+    optimiser = (
+        prepared.optimiser
+        if search is NEAREST
+        else prepared.optimiser.hastened(prepared.linear.runs)
+    )
     for rows in deadline.batches(len(tests), LANES, BATCH):
-        for problem, law, starts, _ in trials(draft, draft.law, tests[rows], 2 + rows.start):
-            found.append(compare(draft, turned(optimiser, problem), law, starts, search))
-        gap, error, worst, loss = concatenated(found).gap(draft)
+        for problem, law, starts, _ in trials(prepared, trainee.law, tests[rows], 2 + rows.start):
+            found.append(compare(prepared, turned(optimiser, problem), law, starts, search))
+        gap, error, worst, loss = concatenated(found).gap(trainee.least_cost)
         if rows.stop >= least and Precision().is_met(gap, error):
             break
     measures = {"gap": gap, "gap_error": error, "worst_gap": worst, "gap_starts": rows.stop}
-    return measures | {"loss": loss if isinstance(draft.optimiser.problem._cost, Cost) else None}
+    return measures | {"loss": loss if isinstance(prepared.optimiser.problem._cost, Cost) else None}

@@ -10,6 +10,7 @@ from ...._base.compiling import compiled
 from ...._base.padding import filled, padded
 from ...._base.tree import Array, updated
 from ...._laws.family import BATCH
+from ...._laws.loop import Loop
 from ...._laws.region import RegionLaw
 from ...._laws.report import summarise
 from ...._optimiser.paths import uncontrolled
@@ -17,8 +18,10 @@ from ...._problem import Problem
 from ...._simulation.accuracy import accurate_runs
 from ...full_model import FullModel
 from ...method import Solved
-from ..draft import Draft
-from ..runs import run_in_batches
+from ..preparation.projection import Prepared
+from ..testing.runs import run_in_batches
+from ..training.restart import Routes
+from ..training.trainee import Trainee
 from .doubts import doubts
 from .failures import count_losses, find_excess
 from .full_model import lifted, on_full_model
@@ -27,39 +30,46 @@ from .sensors import doubts_of_loop, with_sensors
 from .stability import stability
 
 
-def checked(draft: Draft, full: FullModel | None) -> Solved:
+def checked(
+    prepared: Prepared, trainee: Trainee, routes: Routes, loop: Loop | None, full: FullModel | None
+) -> Solved:
     """Measure a finished law, and say whether to trust it.
 
     What every report has comes first. The time that is left goes to more starts.
     """
-    spec, law, deadline = draft.spec, draft.law, draft.spec.monitor.deadline_for_check()
+    spec, law, deadline = prepared.spec, trainee.law, prepared.spec.monitor.deadline_for_check()
     problem = spec.variants.problem
     measures: dict[str, Any] = _from_initial(problem, law)
-    measures |= stability(draft.optimiser.problem, law, spec.tests[:BATCH])
-    losses, excess = count_losses(draft, deadline.halfway()), find_excess(draft, deadline.halfway())
-    sensed, of_sensors = with_sensors(draft, excess) if draft.loop else ({}, [])
+    measures |= stability(prepared.optimiser.problem, law, spec.tests[:BATCH])
+    losses, excess = (
+        count_losses(prepared, trainee, deadline.halfway()),
+        find_excess(prepared, law, deadline.halfway()),
+    )
+    sensed, of_sensors = with_sensors(prepared, loop, excess) if loop else ({}, [])
 
-    solution = Solved(law, None, [], draft.loop)
+    solution = Solved(law, None, [], loop)
     if full is not None:
         solution = lifted(solution, full)
-        found = on_full_model(draft, solution, full, deadline.halfway())
+        found = on_full_model(prepared, solution, full, deadline.halfway())
         measures, losses, excess = found.merged(measures, losses, excess)
         sensed |= found.sensed(sensed)
-    measures |= measure_gap(draft, deadline) | excess.measures
+    measures |= measure_gap(prepared, trainee, routes, deadline) | excess.measures
 
     report = summarise(
-        np.array(draft.windows.ends) * float(problem.horizon) / problem.steps,
-        draft.windows.bases,
+        np.array(prepared.windows.ends) * float(problem.horizon) / problem.steps,
+        prepared.windows.bases,
         "singular",
-        costs=np.array(draft.costs),
-        converged=bool(draft.training.has_converged),
-        reduction_error=draft.error,
+        costs=np.array(trainee.costs),
+        converged=bool(trainee.training.has_converged),
+        reduction_error=trainee.error,
         lost=losses.lost,
         **measures,
     )
-    found_doubts = [*doubts(draft, report, losses, excess), *of_sensors]
+    found_doubts = [*doubts(prepared, trainee, routes, report, losses, excess), *of_sensors]
     report = dataclasses.replace(report, **sensed)
-    return solution._replace(report=report, doubts=[*found_doubts, *doubts_of_loop(draft, report)])
+    return solution._replace(
+        report=report, doubts=[*found_doubts, *doubts_of_loop(trainee, report)]
+    )
 
 
 def _from_initial(problem: Problem, law: RegionLaw) -> dict[str, float]:

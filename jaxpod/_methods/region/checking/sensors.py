@@ -20,8 +20,10 @@ from ...._problem import discretise
 from ...._steady.riccati import linearised
 from ...._steady.tangent import round_off
 from ...._systems.system import Bare
-from ..draft import Draft, run_trials
-from ..sensed import run_with_sensors
+from ..preparation.projection import Prepared
+from ..testing.sensed import run_with_sensors
+from ..testing.trials import run_trials
+from ..training.trainee import Trainee
 from .failures import Excess
 from .stability import slowest_rate
 
@@ -34,14 +36,15 @@ class Tolerances(NamedTuple):
     round_off: float = 1e-6  # of a mode's growth in a step, and of its share in the readings
 
 
-def with_sensors(draft: Draft, excess: Excess) -> tuple[dict[str, Any], list[str]]:
+def with_sensors(
+    prepared: Prepared, loop: Loop, excess: Excess
+) -> tuple[dict[str, Any], list[str]]:
     """Give the report's fields for what the loop does with its sensors, and any doubts of that."""
-    loop, problem = draft.loop, draft.optimiser.problem
-    assert loop is not None
+    problem = prepared.optimiser.problem
     has_parameters, doubts = len(loop._law.parameters) > 0, []
-    starts = draft.spec.tests[: None if has_parameters or problem._limits else BATCH]
-    runs, errors, shares = run_with_sensors(loop, draft, starts, 1)
-    costs = np.array([runs.cost, run_trials(draft, draft.law, starts, 1).totals], float)
+    starts = prepared.spec.tests[: None if has_parameters or problem._limits else BATCH]
+    runs, errors, shares = run_with_sensors(loop, prepared, starts, 1)
+    costs = np.array([runs.cost, run_trials(prepared, loop._law, starts, 1).totals], float)
     costs = np.where(np.isfinite(costs), costs, np.inf)
     sensed, whole = costs[:, np.isfinite(costs[1]) | np.isinf(costs[1]).all()].mean(axis=1)
     found: dict = {"cost_with_sensors": float(sensed), "cost_with_state": float(whole)}
@@ -57,7 +60,7 @@ def with_sensors(draft: Draft, excess: Excess) -> tuple[dict[str, Any], list[str
                 f"With these sensors a limit is passed at {share:.1%} of the steps, by up to "
                 f"{found['excess']:.3g}. Add or move sensors, or tighten the limit."
             )
-    A, B = _at_the_end(draft)
+    A, B = _at_the_end(prepared)
     units = np.sqrt(matrices.diagonal(problem.model._inner))
     dt = float(problem.horizon) / problem.steps
     doubts += _blind_spots(A * np.outer(units, 1 / units), np.asarray(loop.sensors.C) / units, dt)
@@ -66,7 +69,7 @@ def with_sensors(draft: Draft, excess: Excess) -> tuple[dict[str, Any], list[str
     return found, doubts
 
 
-def doubts_of_loop(draft: Draft, report: Report) -> Iterator[str]:
+def doubts_of_loop(trainee: Trainee, report: Report) -> Iterator[str]:
     """Give the reasons in a loop's report not to trust it."""
     sensed, whole, rate = report.cost_with_sensors, report.cost_with_state, report.slowest_rate
     if sensed is None or whole is None:
@@ -76,16 +79,16 @@ def doubts_of_loop(draft: Draft, report: Report) -> Iterator[str]:
             f"The reduced design destabilises the full model, or leaves it unstable: with the "
             f"filter, the closed loop grows at the rate {rate:.3g}. Raise Region's `modes`."
         )
-    if not sensed <= Tolerances().cost * abs(whole) + draft.training.best.unit:
+    if not sensed <= Tolerances().cost * abs(whole) + trainee.training.best.unit:
         yield (
             f"From held-back starts the loop costs {sensed:.4g} with these sensors, and "
             f"{whole:.4g} with the whole state. Add or move sensors, or raise Region's `modes`."
         )
 
 
-def _at_the_end(draft: Draft) -> list[np.ndarray]:
+def _at_the_end(prepared: Prepared) -> list[np.ndarray]:
     """Linearise the full model's step where the nominal run ends."""
-    plant, nominal = discretise(draft.optimiser.problem), draft.nominals[0]
+    plant, nominal = discretise(prepared.optimiser.problem), prepared.linear.nominals[0]
     y, u = nominal.path[-1], np.clip(-nominal.gains[-1, :, 0], *bounds(plant.controls))
     return np.split(linearised(Bare(plant), 0, y, u).motion[1:, 1:], [len(y)], axis=1)
 

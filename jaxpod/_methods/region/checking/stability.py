@@ -12,7 +12,7 @@ from ...._reduction.subspace import with_memory
 from ...._simulation.resting import Resting
 from ...._steady.riccati import linearised
 from ...._steady.tangent import round_off
-from ..runs import run_in_batches
+from ..testing.runs import run_in_batches
 
 
 def slowest_rate(closed: np.ndarray, problem: Problem, copies: int = 1) -> float:

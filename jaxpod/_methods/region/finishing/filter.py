@@ -8,21 +8,22 @@ import scipy.linalg
 
 from ...._base.padding import spare
 from ...._base.tree import Array, unstacked, updated
+from ...._iteration.sampling import SCATTER
 from ...._laws.family import BATCH, HELD_BACK, square_root
-from ...._laws.guard import Motion
 from ...._laws.kalman import Belief, Fading, Filter
 from ...._laws.loop import Loop
 from ...._operators import matrices
+from ...._policies.guarded import Motion
 from ...._reduction.pod import leading_modes
 from ...._simulation.ensemble import Ensemble
 from ...._simulation.excess import arrived
-from ..draft import Draft
 from ..limits.guarding import exposure_of
 from ..limits.margins import widen
-from ..motion import fit_motion, stepped
-from ..runs import rerun_under
-from ..sensed import run_with_sensors
-from ..training.sampling import SAMPLER
+from ..preparation.projection import Prepared
+from ..testing.runs import rerun_under
+from ..testing.sensed import run_with_sensors
+from ..training.motion import fit_motion, stepped
+from ..training.trainee import Trainee
 from .offset import directions
 
 
@@ -45,18 +46,18 @@ class Noises(NamedTuple):
 _NOISES = Noises()
 
 
-def with_filter(draft: Draft, observed: Ensemble | None) -> Draft:
+def filtered(prepared: Prepared, trainee: Trainee, observed: Ensemble | None) -> Loop:
     """Put a Kalman filter between the sensors and the law. It learns from any `observed` runs."""
-    sensors, is_offset_free = draft.spec.sensors, draft.spec.offset_free
+    sensors, is_offset_free = prepared.spec.sensors, prepared.spec.offset_free
     assert sensors is not None
-    law, reduced, steps = draft.law, draft.reduced, len(draft.reduced.decay)
-    motion = fit_motion(law, reduced, draft.training.learner, draft.spec.seed)
-    prior = _prior(draft)
-    errors, residual, usual = _left_out(draft, motion, observed)
+    law, sampler, steps = trainee.law, trainee.sampler, trainee.system.steps
+    motion = fit_motion(trainee, prepared.spec.seed)
+    prior = _prior(trainee)
+    errors, residual, usual = _left_out(prepared, trainee, motion, observed)
     others: Array = np.zeros((0, law.modes))
-    if (pushes := reduced.family.disturbance) is not None:
-        assert reduced.spread is not None
-        others = (pushes @ reduced.spread.T)[:, : law.modes]
+    if (pushes := sampler.family.disturbance) is not None:
+        assert sampler.spread is not None
+        others = (pushes @ sampler.spread.T)[:, : law.modes]
     elif not law.steps:
         # Told of no disturbance, a filter that runs for ever would stop listening to its sensors.
         others = prior.root / (_NOISES.recurrence * steps) ** 0.5
@@ -78,7 +79,7 @@ def with_filter(draft: Draft, observed: Ensemble | None) -> Draft:
             np.linalg.norm(prior.root @ law.spaces.modes[0] @ sensors.C.T, axis=0), sensors.noise
         )
         offsets, biases = directions(
-            draft.nominals[0].problem, law, motion.linear[0], sensors.C, units
+            prepared.linear.nominals[0].problem, law, motion.linear[0], sensors.C, units
         )
         spread = np.diag(np.where(offsets.any(axis=0), _NOISES.mismatch, _NOISES.bias))
         means, spreads = [*means, np.zeros(len(spread))], [*spreads, spread]
@@ -86,8 +87,8 @@ def with_filter(draft: Draft, observed: Ensemble | None) -> Draft:
     prior = Belief(np.concatenate(means), scipy.linalg.block_diag(*spreads))
     output = np.pad(biases, ((0, 0), (1 + law.modes + count, 0)))
     # Readings say nothing of a limit.
-    departure, is_told = None, draft.spec.variants.enter_limits()
-    exposure = np.zeros((0, law.modes)) if law.guard is None else exposure_of(law, reduced)
+    departure, is_told = None, prepared.spec.variants.enter_limits()
+    exposure = np.zeros((0, law.modes)) if law.guard is None else exposure_of(law, trainee.system)
     if not law.steps and law.spline is None and not is_offset_free and usual > 0:
         lengths = law.scales.state[0][: law.modes, : law.modes] / usual
         departure = np.vstack([-law.riccati.state[0, : law.modes] @ lengths, lengths])
@@ -100,12 +101,11 @@ def with_filter(draft: Draft, observed: Ensemble | None) -> Draft:
         kalman = Filter(motion, *parts, np.zeros((law.modes, offsets.shape[1])), exposure)
         return Loop(law, kalman, sensors)._reading(sensors)
 
-    loops = [expecting(2**power) for power in range(draft.spec.effort.filters)]
-    loop = _within_limits(_cheapest(loops, draft), draft)
-    return draft._replace(law=loop._law, loop=loop)
+    loops = [expecting(2**power) for power in range(prepared.spec.effort.filters)]
+    return _within_limits(_cheapest(loops, prepared), prepared)
 
 
-def _cheapest(loops: list[Loop], draft: Draft) -> Loop:
+def _cheapest(loops: list[Loop], prepared: Prepared) -> Loop:
     """Try loops that expect ever larger errors of the step, while held-back runs gain by that.
 
     Errors that persist from step to step add up, where a filter takes them to cancel.
@@ -113,7 +113,7 @@ def _cheapest(loops: list[Loop], draft: Draft) -> Loop:
 
     @functools.cache
     def cost(loop: Loop) -> float:
-        runs = run_with_sensors(loop, draft, draft.spec.family.held_back[:BATCH], 0).runs
+        runs = run_with_sensors(loop, prepared, prepared.spec.family.held_back[:BATCH], 0).runs
         return float(np.nan_to_num(np.mean(runs.cost), nan=np.inf, posinf=np.inf))
 
     best, *others = loops
@@ -135,46 +135,46 @@ def _pooled(errors: Array, others: Array) -> tuple[np.ndarray, np.ndarray]:
     return axes.T @ root, shares.clip(0, 1)
 
 
-def _prior(draft: Draft) -> Belief:
-    reduced, size = draft.reduced, draft.law.modes
-    ends = np.asarray(reduced.riccati.state[:, -1])
-    starts = reduced.family.stretched(ends[0])
-    if reduced.spline is not None and reduced.spline.targets:  # A run may begin at another target.
+def _prior(trainee: Trainee) -> Belief:
+    sampler, size = trainee.sampler, trainee.law.modes
+    ends = np.asarray(trainee.closed.policy.riccatis.state[:, -1])
+    starts = sampler.family.stretched(ends[0])
+    if sampler.arrivals is not None:  # A run may begin at another target.
         starts = np.vstack([np.tile(starts, (3 * len(ends), 1)), np.tile(ends, (len(starts), 1))])
     spread = np.vstack(
-        [(starts - starts.mean(axis=0)) / len(starts) ** 0.5, SAMPLER.jitter * reduced.jitter]
+        [(starts - starts.mean(axis=0)) / len(starts) ** 0.5, SCATTER.jitter * sampler.jitter]
     )
     return Belief(starts.mean(axis=0)[:size], square_root(spread[:, :size]))
 
 
 def _left_out(
-    draft: Draft, motion: Motion, observed: Ensemble | None
+    prepared: Prepared, trainee: Trainee, motion: Motion, observed: Ensemble | None
 ) -> tuple[Array, Array, float]:
     """Measure on full-model runs the error of the filter's step, and the state off the modes.
 
     Each is returned as rows that mix to its covariance. Last comes those runs' usual distance.
     """
-    law = draft.law
-    reduced, problem, size = draft.reduced, draft.optimiser.problem, law.modes
-    space, runs = unstacked(law.spaces)[0], rerun_under(draft.runs, problem, law)
+    law = trainee.law
+    sampler, problem, size = trainee.sampler, prepared.optimiser.problem, law.modes
+    space, runs = unstacked(law.spaces)[0], rerun_under(prepared.linear.runs, problem, law)
     # The later runs are the Riccati law's, and are the only disturbed ones.
     runs = runs.members(
         slice(2 * BATCH if runs.disturbance is None and law.spline is None else None)
     )
     runs = observed or runs
     states = np.nan_to_num(np.asarray(runs.states, float), posinf=0, neginf=0)
-    x, nodes = space.encode(states), np.arange(len(states)) % len(draft.nominals)
+    x, nodes = space.encode(states), np.arange(len(states)) % len(prepared.linear.nominals)
     parameters = np.zeros((len(x), 0))
     if law.spline is not None:
         parameters = np.array([law.spline.scaled_parameters(law.spline.nodes[i]) for i in nodes])
     steps = x.shape[1] - 1
     errors = x[:, 1:] - stepped(motion, x[:, :-1], arrived(problem, runs.controls), parameters)
     if runs.disturbance is not None:
-        assert reduced.spread is not None
-        errors -= runs.disturbance @ space.duals.T @ reduced.spread[:size, :size].T
-    departures = x[:, :-1] - reduced.riccati.state[nodes, :steps, :size]
+        assert sampler.spread is not None
+        errors -= runs.disturbance @ space.duals.T @ sampler.spread[:size, :size].T
+    departures = x[:, :-1] - trainee.closed.policy.riccatis.state[nodes, :steps, :size]
     distances = np.linalg.norm(departures @ law.scales.state[0][:size, :size], axis=2)
-    is_kept = (distances < reduced.limit / 2) & np.isfinite(runs.totals)[:, None]
+    is_kept = (distances < sampler.reach / 2) & np.isfinite(runs.totals)[:, None]
     weights = is_kept / max(is_kept.sum(), 1) ** 0.5
     missed = np.where(is_kept[..., None], (states - space.decode(x))[:, :-1], 0)
     missed = np.pad(weights[..., None] * missed, ((0, 0), (0, spare(steps)), (0, 0)))
@@ -183,14 +183,14 @@ def _left_out(
     return weights[is_kept, None] * errors[is_kept], residual, usual
 
 
-def _within_limits(loop: Loop, draft: Draft) -> Loop:
+def _within_limits(loop: Loop, prepared: Prepared) -> Loop:
     """Widen the guard's margin by what the filter's errors make the full model pass the limits."""
-    if not draft.has_limits:
+    if not prepared.linear.has_limits:
         return loop
 
     def measure(loop: Loop) -> np.ndarray:
-        starts = draft.spec.family.held_back[: HELD_BACK // 2]
-        return run_with_sensors(loop, draft, starts, 0).shares
+        starts = prepared.spec.family.held_back[: HELD_BACK // 2]
+        return run_with_sensors(loop, prepared, starts, 0).shares
 
     def tighten(loop: Loop, by: np.ndarray) -> Loop:
         guard = loop._law.guard
@@ -199,4 +199,4 @@ def _within_limits(loop: Loop, draft: Draft) -> Loop:
             loop, _law=updated(loop._law, guard=updated(guard, margin=guard.margin + by.max()))
         )
 
-    return widen(loop, measure, tighten, True, draft.spec.monitor)
+    return widen(loop, measure, tighten, True, prepared.spec.monitor)

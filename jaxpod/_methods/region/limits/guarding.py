@@ -8,19 +8,19 @@ import numpy as np
 
 from ...._base.compiling import compiled
 from ...._base.padding import filled, padded
-from ...._base.tree import Array, Scalar, mapped, pytree, stacked, static, unstacked, updated
-from ...._laws.guard import Guard
-from ...._laws.policy import Scales
+from ...._base.tree import Array, Scalar, mapped, pytree, stacked, static, updated
 from ...._laws.region import RegionLaw
-from ...._laws.spline import Spline, blended
 from ...._objective.controls import widths
 from ...._objective.limits import Limits, Penalty, end_of
+from ...._policies.formulas import Scales
+from ...._policies.guarded import Guard
 from ...._reduction.degree import degree
 from ...._steady.tangent import round_off
+from ...._systems.spline import Spline, blended
 from ...._systems.system import System
-from ..motion import Outcome, linear_motion, with_network
-from ..preparation.reduced import Reduced
-from ..training.rounds import Learner
+from ..preparation.system import systems_at_nodes
+from ..training.motion import Outcome, has_varied_step, linear_motion, with_network
+from ..training.trainee import Trainee
 
 
 class Guarding(NamedTuple):
@@ -120,35 +120,37 @@ class Excesses(Arrival):
         return 0.02 + jnp.nan_to_num(1 / (1 + (outcome.max() / GUARDING.near) ** 2))
 
 
-def idle_guard(law: RegionLaw, reduced: Reduced, seed: int) -> Guard:
+def idle_guard(law: RegionLaw, system: System, seed: int) -> Guard:
     """Make a guard that does nothing yet, but has the shapes of the one that will be fitted."""
-    outcome, rows, penalty = _foreseen(law, reduced)
-    motion = linear_motion(law, reduced, outcome, seed)
+    outcome, rows, penalty = _foreseen(law, system)
+    motion = linear_motion(law, system, outcome, seed)
     softness = 1 / (GUARDING.steepness * penalty.weight)
     passes = 1 if motion.network is None else GUARDING.passes
     return Guard(motion, rows, np.float64(GUARDING.idle), softness, passes)
 
 
-def fitted_guard(law: RegionLaw, reduced: Reduced, learner: Learner, seed: int) -> Guard:
+def fitted_guard(trainee: Trainee, seed: int) -> Guard:
     """Fit a guard near the states that the rounds have visited. It has no margin yet."""
-    guard = idle_guard(law, reduced, seed)
+    law, system = trainee.law, trainee.system
+    guard = idle_guard(law, system, seed)
     if (motion := guard.motion).network is not None:
-        motion = with_network(motion, law, reduced, _foreseen(law, reduced)[0], learner, seed)
+        motion = with_network(motion, trainee, _foreseen(law, system)[0], seed)
     return updated(guard, motion=motion, margin=np.float64(0))
 
 
-def _foreseen(law: RegionLaw, reduced: Reduced) -> tuple[Outcome, np.ndarray, Penalty]:
+def _foreseen(law: RegionLaw, system: System) -> tuple[Outcome, np.ndarray, Penalty]:
     """Choose the excesses themselves; or the state, if it is shorter and they are linear in it."""
-    penalty = (system := unstacked(reduced.systems)[0]).penalty
+    nodes = systems_at_nodes(system)
+    penalty = nodes[0].penalty
     assert penalty is not None and penalty.limits.output is not None
     limits, C = penalty.limits, penalty.limits.output
     levels = np.concatenate([limits.lower, -limits.upper])
     sides = np.flatnonzero(np.isfinite(levels))
-    moving = _moving_limits(reduced)
+    moving = _moving_limits(law.spline, nodes)
     if callable(C) or len(sides) <= law.modes or moving is not None:
         reach = np.zeros(law.inputs) if law.moves is None else law.moves.reach
         outcome = Excesses(sides, reach, moving, _braking_steps(law))
-        if not outcome.is_linear(system) or reduced.has_varied_step:
+        if not outcome.is_linear(nodes[0]) or has_varied_step(system):
             outcome = updated(outcome, further=0)  # A network fits so many outputs too poorly.
         count = len(sides) * (1 + outcome.further)
         return outcome, np.eye(count, 1 + count, 1), penalty
@@ -156,10 +158,10 @@ def _foreseen(law: RegionLaw, reduced: Reduced) -> tuple[Outcome, np.ndarray, Pe
     return Arrival(), rows[sides], penalty
 
 
-def _moving_limits(reduced: Reduced) -> Spline | None:
-    if (spline := reduced.spline) is None:
+def _moving_limits(spline: Spline | None, nodes: list[System]) -> Spline | None:
+    if spline is None:
         return None
-    penalties: list[Any] = [reduced.system_at(x, 0).penalty for x in np.eye(len(spline.nodes))]
+    penalties: list[Any] = [each.penalty for each in nodes]
     limits = jax.device_get(stacked([each.limits for each in penalties]))
     return None if _are_shared(limits) else updated(spline, values=limits)
 
@@ -176,9 +178,9 @@ def _shifts_levels(spline: Spline) -> bool:
     return _are_shared(spline.values.output) and (misses <= round_off() * abs(levels).max(0)).all()
 
 
-def exposure_of(law: RegionLaw, reduced: Reduced) -> np.ndarray:
+def exposure_of(law: RegionLaw, system: System) -> np.ndarray:
     """Give the slopes of the guard's excesses in the state that it foresees: (excesses, modes)."""
-    (_, rows, penalty), rest = _foreseen(law, reduced), law.riccati.state[-1, : law.modes]
+    (_, rows, penalty), rest = _foreseen(law, system), law.riccati.state[-1, : law.modes]
     slopes = np.asarray(_slopes(penalty, rest, law.scales.usual)).reshape(-1, law.modes)
     is_finite = np.isfinite([penalty.limits.lower, penalty.limits.upper]).ravel()
     return np.resize(np.nan_to_num(slopes[is_finite], posinf=0, neginf=0), (len(rows), law.modes))

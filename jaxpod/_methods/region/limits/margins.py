@@ -12,10 +12,12 @@ from ...._objective.limits import Penalty
 from ...._optimiser.constrained import KEPT
 from ...._problem import system_of
 from ...._simulation.ensemble import Ensemble
-from ..draft import Draft, Trial, trained, trials, validated_first
-from ..runs import run_in_batches
+from ...._systems.system import System
+from ..preparation.projection import Prepared
+from ..testing.runs import run_in_batches, worst_shares
+from ..testing.trials import Trial, trials
+from ..training.trainee import Trainee, trained, validated_first
 from .guarding import GUARDING, fitted_guard, foreseen
-from .penalty import worst_shares
 
 T = TypeVar("T")
 
@@ -34,61 +36,57 @@ class Tightening(NamedTuple):
 _MARGINS = Tightening()
 
 
-def within_limits(draft: Draft) -> Draft:
+def within_limits(prepared: Prepared, trainee: Trainee) -> Trainee:
     """Train with the guard, which is fitted afresh once the runs have come to ride the limits.
 
     Where a limit is beyond the guard's reach and is still passed, the penalty then moves inwards.
     """
-    spec = draft.spec
-    fresh = spec.family.drawn(2 * HELD_BACK, draft.snapshots.centre, [spec.seed, 10])
+    spec, units = prepared.spec, prepared.linear.units
+    fresh = spec.family.drawn(2 * HELD_BACK, prepared.snapshots.centre, [spec.seed, 10])
     starts = np.vstack([spec.family.held_back, fresh])
-    draft = _resumed(_guarded(draft, starts[: HELD_BACK // 2]), draft.iteration.learning_rate)
-    if draft.law.guard and draft.law.guard.motion.network is not None and spec.monitor.has_time():
-        draft = _resumed(_guarded(draft, starts[:HELD_BACK]), _MARGINS.learning_rate)
+    trainee = _guarded(prepared, trainee, starts[: HELD_BACK // 2])
+    trainee = _resumed(prepared, trainee, trainee.iteration.learning_rate)
+    if (guard := trainee.law.guard) and guard.motion.network and spec.monitor.has_time():
+        trainee = _guarded(prepared, trainee, starts[:HELD_BACK])
+        trainee = _resumed(prepared, trainee, _MARGINS.learning_rate)
 
-    def measure(draft: Draft) -> np.ndarray:
-        each_trial = trials(draft, draft.law, starts, 0)
-        return np.vstack(
-            [worst_shares(x.problem, draft.units, run_in_batches(*x)) for x in each_trial]
-        )
+    def measure(trainee: Trainee) -> np.ndarray:
+        each_trial = trials(prepared, trainee.law, starts, 0)
+        return np.vstack([worst_shares(x.problem, units, run_in_batches(*x)) for x in each_trial])
 
-    return widen(draft, measure, _tightened, spec.family.disturbance is not None, spec.monitor)
+    def tighten(trainee: Trainee, by: np.ndarray) -> Trainee:
+        # Each step has its own margin, unless the law does not know the time.
+        system = _tightened(trainee.system, by[:, None, None] if trainee.law.steps else by.max())
+        return _resumed(prepared, trainee._replace(system=system), _MARGINS.learning_rate)
+
+    return widen(trainee, measure, tighten, spec.family.disturbance is not None, spec.monitor)
 
 
-def _guarded(draft: Draft, starts: np.ndarray) -> Draft:
+def _guarded(prepared: Prepared, trainee: Trainee, starts: np.ndarray) -> Trainee:
     """Fit the guard, with a margin as wide as its error on the full model from these starts."""
-    draft.spec.monitor.enter("fitting the guard")
-    guard = fitted_guard(draft.law, draft.reduced, draft.training.learner, draft.spec.seed)
-    errors = [np.zeros(1)]
-    for trial in trials(draft, updated(draft.law, guard=guard), starts, 0):
-        errors.append(_unforeseen(trial, run_in_batches(*trial), draft.units))
+    prepared.spec.monitor.enter("fitting the guard")
+    guard, errors = fitted_guard(trainee, prepared.spec.seed), [np.zeros(1)]
+    for trial in trials(prepared, updated(trainee.law, guard=guard), starts, 0):
+        errors.append(_unforeseen(trial, run_in_batches(*trial), prepared.linear.units))
     error = np.quantile(np.concatenate(errors), 1 - _MARGINS.rare)
     guard = updated(guard, margin=np.maximum(error, 0) + _MARGINS.least)
-    return draft._replace(
-        law=updated(draft.law, guard=guard), reduced=updated(draft.reduced, guard=guard)
-    )
+    return trainee._replace(law=updated(trainee.law, guard=guard))
 
 
-def _resumed(draft: Draft, learning_rate: Scalar) -> Draft:
+def _resumed(prepared: Prepared, trainee: Trainee, learning_rate: Scalar) -> Trainee:
     """Carry on training from the best law so far, after a change to the guard or the penalty."""
-    goal = min(float(draft.iteration.goal), draft.spec.effort.goal)  # A loose one would end it.
-    iteration = draft.iteration._replace(goal=goal, learning_rate=learning_rate)
-    training = iteration.resume(draft.reduced, draft.training)
-    return trained(validated_first(draft._replace(iteration=iteration, training=training)))
+    goal = min(
+        float(trainee.iteration.goal), prepared.spec.effort.goal
+    )  # A loose one would end it.
+    iteration = trainee.iteration._replace(goal=goal, learning_rate=learning_rate)
+    training = iteration.resume(trainee.closed, trainee.training)
+    trainee = trainee._replace(iteration=iteration, training=training)
+    return trained(prepared, validated_first(prepared, trainee))
 
 
-def _tightened(draft: Draft, by: np.ndarray) -> Draft:
-    """Move the penalty inwards from every limit by so much at each step, and carry on training."""
-
-    def shifted(penalty: Penalty) -> Penalty:
-        # Each step has its own margin, unless the law does not know the time.
-        more = by[:, None, None] if draft.law.steps else by.max()
-        return updated(penalty, shifts=penalty.shifts + more)
-
-    first, *others = draft.nominals
-    reduced, first = mapped((draft.reduced, first), Penalty, shifted)
-    linear = draft.linear._replace(nominals=[first, *others])
-    return _resumed(draft._replace(linear=linear, reduced=reduced), _MARGINS.learning_rate)
+def _tightened(system: System, by: Scalar) -> System:
+    """Move the penalty inwards from every limit. All nodes share its shifts."""
+    return mapped(system, Penalty, lambda penalty: updated(penalty, shifts=penalty.shifts + by))
 
 
 def _unforeseen(trial: Trial, runs: Ensemble, units: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ import numpy as np
 
 from ...._base.tree import updated
 from ...._laws.region import Schedule
-from ...._laws.spline import Spline, through
 from ...._objective.controls import bounds
 from ...._objective.limits import units_of
 from ...._optimiser.optimise import Optimiser
@@ -14,11 +13,12 @@ from ...._optimiser.paths import LANES
 from ...._problem import Problem, repartitioned
 from ...._simulation.ensemble import Ensemble
 from ...._simulation.excess import excesses, excesses_at
-from ..limits.penalty import penalised
-from ..specification import Specification
+from ...._systems.spline import Spline, through
+from ..specification.specification import Specification
+from ..specification.variants import target_sizes
 from .nominal import Nominal, destination, find_nominal
+from .penalty import penalised
 from .snapshots import Excitation, first_runs
-from .variants import target_sizes
 
 
 class LinearDesign(NamedTuple):
@@ -29,6 +29,10 @@ class LinearDesign(NamedTuple):
     spline: Spline | None
     runs: Ensemble
     units: Any  # of the limits, if there are any
+
+    @property
+    def has_limits(self) -> bool:
+        return self.units is not None
 
 
 def linear_design(spec: Specification) -> LinearDesign:

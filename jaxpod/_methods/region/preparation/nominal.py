@@ -8,7 +8,6 @@ import numpy as np
 from ...._base.compiling import compiled
 from ...._base.monitor import Monitor
 from ...._base.tree import Array, numpy_for, updated
-from ...._laws.policy import Riccati
 from ...._objective.controls import idle, relaxed, widths
 from ...._objective.costs import Cost, Tracking
 from ...._operators import matrices
@@ -16,6 +15,7 @@ from ...._optimiser.descent import Stop
 from ...._optimiser.newton import Plan
 from ...._optimiser.optimise import Optimiser
 from ...._optimiser.paths import Path, hold
+from ...._policies.formulas import Riccati
 from ...._problem import Problem, repartitioned, system_of
 from ...._reduction.galerkin import restricted
 from ...._reduction.subspace import Subspace, encoded_by_step, with_memory

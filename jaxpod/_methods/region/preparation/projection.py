@@ -1,27 +1,49 @@
-"""From the linear design to the reduced problem, and the first law on it."""
+"""From the linear design to the reduced system, and the first law on it."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ...._base import network
-from ...._base.tree import unstacked, updated
-from ...._laws.family import BATCH
+from ...._base.tree import Array, stacked, unstacked, updated
+from ...._iteration.sampling import SCATTER, Sampler
+from ...._laws.family import BATCH, Family
 from ...._laws.region import RegionLaw
 from ...._objective.controls import bounds
+from ...._optimiser.optimise import Optimiser
+from ...._policies.formulas import Riccati, Scales
+from ...._policies.previewing import Preview
 from ...._reduction.norms import without_false_growth
-from ...._reduction.subspace import with_memory
+from ...._reduction.subspace import Subspace, with_memory
 from ...._reduction.windows import window_of_each_time
 from ...._simulation.excess import excesses_at
-from ..limits.penalty import Penalising, restricted_to, watched
-from ..specification import Specification
-from ..training.sampling import SAMPLER
+from ...._stepping.partition import Partition
+from ...._systems.spline import Spline
+from ...._systems.system import System
+from ..specification.specification import Specification
 from .basis import Windows, choose_modes
 from .linear import LinearDesign
 from .nominal import Nominal
-from .reduced import Reduced, assemble, coarsest_partition, project
+from .penalty import Penalising, restricted_to, watched
+from .sampler import sampler_for
 from .scaling import choose_scales
 from .snapshots import Snapshots, take_snapshots
+from .system import coarsest_partition, project, reduced_system
 
-WIDTH = 64  # of the networks. The policy's doubles if the state and 4 for each input exceed it.
+WIDTH = 64  # of the networks. The law's doubles if the state and 4 for each input exceed it.
+
+
+class Prepared(NamedTuple):
+    """What is known of the problem itself, against which any law is tried."""
+
+    spec: Specification
+    linear: LinearDesign
+    snapshots: Snapshots
+    windows: Windows
+
+    @property
+    def optimiser(self) -> Optimiser:
+        return self.linear.optimiser
 
 
 def on_pod_modes(
@@ -30,7 +52,7 @@ def on_pod_modes(
     kept: Windows | None,
     previous: RegionLaw | None,
     least: int = 0,
-) -> tuple[Specification, Snapshots, Windows, Reduced]:
+) -> tuple[Prepared, RegionLaw, System, Sampler]:
     """Project on the modes that are `kept`, or on new ones, no fewer than `least`."""
     problem, nominals = linear.optimiser.problem, linear.nominals
     snapshots = take_snapshots(
@@ -49,7 +71,7 @@ def on_pod_modes(
     if not (spec.family.held or kept):
         # Drawn around very few samples, the starts may all be one, even the target.
         random = np.random.default_rng(spec.seed)
-        rows = SAMPLER.jitter * scales.jitter(first.size)[:, : first.size] @ first.modes
+        rows = SCATTER.jitter * scales.jitter(first.size)[:, : first.size] @ first.modes
         held_back, tests = (
             y + random.standard_normal((len(y), len(rows))) @ rows
             for y in (spec.family.held_back, spec.tests)
@@ -63,9 +85,10 @@ def on_pod_modes(
         smalls = [restricted_to(each, outputs) for each in smalls]
     family = spec.family.encoded(first, _previous_controls(nominals, snapshots))
     partition = coarsest_partition(smalls, windows.spaces, linear.runs)
-    window = window_of_each_time(windows.ends)
-    parts = windows.spaces, window, nominals, linear.spline, scales, family
-    return spec, snapshots, windows, assemble(smalls, partition, *parts, spec.variants)
+    prepared = Prepared(spec, linear, snapshots, windows)
+    law = _riccati_law(prepared, scales, family.kept(), partition)
+    system = reduced_system(smalls, law)
+    return prepared, law, system, sampler_for(system, law, family, spec.variants)
 
 
 def _modes(spec: Specification, linear: LinearDesign, snapshots: Snapshots, least: int) -> Windows:
@@ -92,44 +115,73 @@ def _previous_controls(nominals: list[Nominal], snapshots: Snapshots) -> np.ndar
     return np.tile(rows, max(problem._moves.delay, 1))
 
 
-def riccati_law(
-    linear: LinearDesign, windows: Windows, reduced: Reduced, seed: int, least: int = 0
+def _riccati_law(
+    prepared: Prepared, scales: Scales, family: Family, partition: Partition
 ) -> RegionLaw:
-    """Make the first law, whose networks give zero, so that it is LQR about the nominal run.
-
-    `least` is the fewest units that a hidden layer may have.
-    """
-    problem, spline = linear.nominals[0].problem, linear.spline
-    riccati = unstacked(reduced.riccati)[0]
-    inputs, (steps, size) = problem.model.inputs, riccati.state.shape
-    features = size + inputs + riccati.context.shape[-1]
-    width = max(least, WIDTH * (1 + (size + 4 * inputs > WIDTH)))
-    if spline is not None:
-        spline = updated(spline, values=spline.values._replace(riccati=reduced.riccati))
-    return RegionLaw(
+    """Make the first law, whose networks give zero, so that it is LQR about the nominal run."""
+    (spec, linear, _, windows), signals = prepared, prepared.spec.variants.signals
+    problem, spline, window = (
+        linear.nominals[0].problem,
+        linear.spline,
+        window_of_each_time(windows.ends),
+    )
+    preview = signals.preview(spline) if signals and spline else None
+    riccatis = reduced_riccatis(linear.nominals, windows.spaces, window, spline, preview)
+    steps, context = riccatis.context.shape[1:]
+    if preview is not None:
+        is_coming = np.arange(context) >= context - preview.size
+        scales = updated(scales, attention=is_coming / max(preview.size, 1))
+    law = RegionLaw(
         spaces=windows.spaces,
-        window=reduced.window[:steps],
-        riccati=riccati,
-        scales=reduced.scales,
-        policy=network.blank([features, *[width] * 3, inputs], [seed, 6]),
-        critic=network.blank([features, *[WIDTH] * 3, 1], [seed, 7]),
+        window=window[:steps],
+        riccati=unstacked(riccatis)[0],
+        scales=scales,
+        network=[],
+        critic=[],
         controls=problem._controls,
         dt=np.asarray(problem.horizon / problem.steps, float),
         discount=np.float64(problem.discount),
         radii=np.zeros((steps, 2)),
-        family=reduced.family.kept(),
-        spline=spline,
+        family=family,
+        spline=spline and updated(spline, values=spline.values._replace(riccati=riccatis)),
         point=None if spline is None else spline.nodes[0],
         moves=problem._moves,
         guard=None,
-        partition=reduced.systems.plant.partition,
-        preview=reduced.preview,
+        partition=partition,
+        preview=preview,
+    )
+    return with_blank_networks(law, spec.seed)
+
+
+def reduced_riccatis(
+    nominals: list[Nominal],
+    spaces: Subspace,
+    window: Array,
+    spline: Spline | None,
+    preview: Preview | None,
+) -> Riccati:
+    """Stack the nodes' Riccati laws on the modes. The networks are told where each node lies."""
+    places = np.zeros((1, 0)) if spline is None else spline.coordinates(spline.nodes)
+    if preview is not None:
+        places = np.pad(places, ((0, 0), (0, preview.size)))
+    return stacked([n.projected(spaces, window, x) for n, x in zip(nominals, places, strict=True)])
+
+
+def with_blank_networks(law: RegionLaw, seed: int, least: int = 0) -> RegionLaw:
+    """Give it networks whose output is zero, the first with at least so many units a layer."""
+    size, inputs = law.riccati.state.shape[1], law.inputs
+    features = size + inputs + law.riccati.context.shape[-1]
+    width = max(least, WIDTH * (1 + (size + 4 * inputs > WIDTH)))
+    return updated(
+        law,
+        network=network.blank([features, *[width] * 3, inputs], [seed, 6]),
+        critic=network.blank([features, *[WIDTH] * 3, 1], [seed, 7]),
     )
 
 
 def carried_over(old: RegionLaw, new: RegionLaw) -> network.Network:
     """Rewrite the old law's network to read the new law's scaled coordinates."""
-    (first, *rest), size = old.policy, old.riccati.state.shape[1]
+    (first, *rest), size = old.network, old.riccati.state.shape[1]
     change = with_memory(new.spaces.modes[0] @ old.spaces.duals[0].T, size - old.modes)
     reading = np.linalg.pinv(new.scales.state[0]) @ change @ old.scales.state[0] @ first[:size]
     return [np.vstack([reading, first[size:]]), *rest]

@@ -4,9 +4,9 @@ import numpy as np
 import scipy.linalg
 
 from ...._base.tree import Array, unstacked
-from ...._laws.policy import GATE, Scales
 from ...._laws.region import RegionLaw
 from ...._objective.controls import Finite, bounds, widths
+from ...._policies.formulas import GATE, Scales
 from .basis import Windows
 from .nominal import Nominal
 from .snapshots import Snapshots

@@ -1,1 +1,1 @@
-"""Damped policy iteration on the reduced problem."""
+"""Training a law on the reduced system, and fitting that system's step."""

@@ -8,19 +8,29 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._base.tree import concatenated, updated
+from ...._iteration.draws import Demonstrations
+from ...._iteration.exploration import Exploration
+from ...._iteration.sampling import NOMINAL
+from ...._iteration.trust_region import PolicyIteration
 from ...._laws.family import BATCH
+from ...._laws.region import RegionLaw
 from ...._objective.controls import Finite
 from ...._optimiser.optimise import is_convex
-from ...._optimiser.paths import LANES
-from ...._simulation.ensemble import Ensemble
-from ..draft import Draft, trained, validated_first
-from ..optima import ROUGH, Comparison, compare
-from ..preparation.demonstrations import Demonstrations
+from ...._optimiser.paths import LANES, Path
+from ...._reduction.subspace import encoded_by_step, with_memory
+from ...._reduction.windows import window_of_each_time
 from ..preparation.nominal import turned
-from ..preparation.projection import on_pod_modes, riccati_law
-from ..runs import run_in_batches
-from .exploration import Exploration
-from .iteration import PolicyIteration
+from ..preparation.projection import Prepared, on_pod_modes, with_blank_networks
+from ..testing.optima import ROUGH, Comparison, compare
+from ..testing.runs import run_in_batches
+from .trainee import Trainee, faded, trained, validated_first
+
+
+class Routes(NamedTuple):
+    """What the search for other optima has shown."""
+
+    has_several_optima: bool = False  # The optimiser has found two from one start.
+    has_restarted: bool = False
 
 
 class Restart(NamedTuple):
@@ -36,85 +46,93 @@ class Restart(NamedTuple):
             exploration=Exploration(), patience=self.patience, most_damping=self.most_damping
         )
 
-    def if_needed(self, draft: Draft) -> Draft:
-        """Keep the draft, or the better of it and one that has learnt from optimised runs."""
-        spec = draft.spec
+    def if_needed(self, prepared: Prepared, old: Trainee) -> tuple[Prepared, Trainee, Routes]:
+        """Keep the law, or the better of it and one that has learnt from optimised runs."""
+        spec, routes = prepared.spec, Routes()
         # A restart needs as much time again as the first attempt.
-        can_go_on = draft.training.rounds < spec.rounds and spec.monitor.has_time(share=0.5)
-        if not (can_go_on and spec.effort.probes) or is_convex(draft.optimiser.problem):
-            return draft
+        can_go_on = old.training.rounds < spec.rounds and spec.monitor.has_time(share=0.5)
+        if not (can_go_on and spec.effort.probes) or is_convex(prepared.optimiser.problem):
+            return prepared, old, routes
         spec.monitor.enter("comparing with the optimiser")
-        may_restart = _can_be_optimal(draft)
-        if not (may_restart and draft.training.best.gap > spec.tolerated_gap):
-            found = _probe(draft)
-            draft = draft._replace(has_several_optima=any(found.has_other))
-            if not (may_restart and found.gap(draft).worst > spec.tolerated_gap):
-                return draft
+        may_restart = _can_be_optimal(old.law)
+        if not (may_restart and old.training.best.gap > spec.tolerated_gap):
+            found = _probe(prepared, old.law)
+            routes = Routes(any(found.has_other))
+            if not (may_restart and found.gap(old.least_cost).worst > spec.tolerated_gap):
+                return prepared, old, routes
 
-        found, shown = _demonstrations(draft)
-        draft = draft._replace(has_several_optima=draft.has_several_optima or any(found.has_other))
-        gap, error, *_ = found.gap(draft)
+        found = _optimised_runs(prepared, old.law)
+        routes = Routes(routes.has_several_optima or any(found.has_other))
+        gap, error, *_ = found.gap(old.least_cost)
         is_poor = gap - error > spec.tolerated_gap or np.any(found.is_lost & found.can_be_held)
         if not (is_poor and spec.monitor.has_time()):
-            return draft
-        new = self._from_optimised_runs(draft, found.runs, shown)
-        is_better = draft.training.best.gains_of(new.training.best).mean() > 0
-        training = draft.training._replace(rounds=new.training.rounds)
-        return new if is_better else draft._replace(training=training, has_restarted=True)
+            return prepared, old, routes
+        renewed, new = self._from_optimised_runs(prepared, old, found, routes)
+        routes = routes._replace(has_restarted=True)
+        if old.training.best.gains_of(new.training.best).mean() > 0:
+            return renewed, new, routes
+        training = old.training._replace(rounds=new.training.rounds)
+        return prepared, old._replace(training=training), routes
 
-    def _from_optimised_runs(self, old: Draft, runs: Ensemble, shown: Demonstrations) -> Draft:
+    def _from_optimised_runs(
+        self, before: Prepared, old: Trainee, found: Comparison, routes: Routes
+    ) -> tuple[Prepared, Trainee]:
         # The Riccati law has gone astray, so its runs gave the wrong scales too.
-        linear = old.linear._replace(runs=runs)
-        spec, snapshots, windows, reduced = on_pod_modes(old.spec, linear, old.windows, None)
-        reduced = updated(reduced, scales=updated(reduced.scales, fade=np.float64(1)))
-        law = riccati_law(linear, windows, reduced, spec.seed)
-        new = old._replace(spec=spec, snapshots=snapshots, reduced=reduced, law=law)
-        new = self._for_several_routes(new, shown) if old.has_several_optima else new
-        training = new.iteration.begin(new.reduced, new.law.policy, spec.runs)
-        training = training._replace(rounds=old.training.rounds)
-        return trained(validated_first(new._replace(training=training, has_restarted=True)))
+        linear, iteration = before.linear._replace(runs=found.runs), old.iteration
+        prepared, law, system, sampler = on_pod_modes(before.spec, linear, before.windows, None)
+        prepared, law = prepared._replace(linear=before.linear), faded(law)
+        if routes.has_several_optima:
+            shown = _demonstrations(prepared, found.paths)
+            law = self._sharpened(law, shown.paths, prepared.spec.seed)
+            sampler, iteration = updated(sampler, demonstrations=shown), self.exploring(iteration)
+        new = Trainee.of(law, system, sampler, iteration, prepared.spec.runs)
+        new = new._replace(training=new.training._replace(rounds=old.training.rounds))
+        return prepared, trained(prepared, validated_first(prepared, new))
 
-    def _for_several_routes(self, draft: Draft, shown: Demonstrations) -> Draft:
-        """Let the rounds explore, with a network that can tell the routes apart."""
-        windows, reduced = draft.windows, draft.reduced
-        shown = shown.projected(draft.optimiser.space, windows.spaces, reduced.window)
-        law = riccati_law(draft.linear, windows, reduced, draft.spec.seed, self.width)
-        # The first layer bends about as sharply as the optimised runs' feedback asks.
-        (first, *rest), factor = law.policy, max(shown.steepness(law.scales) / self.steepness, 1)
-        factors = np.where(np.arange(len(first)) < len(reduced.jitter), factor, 1)
+    def _sharpened(self, law: RegionLaw, paths: Path, seed: int) -> RegionLaw:
+        """Give it a network whose first layer bends about as sharply as these runs' feedback."""
+        scales, (first, *rest) = law.scales, with_blank_networks(law, seed, self.width).network
+        gains = paths.gains @ np.linalg.pinv(scales.state[0]).T / scales.control[:, None]
+        factor = max(float(np.median(np.linalg.norm(gains, axis=-1))) / self.steepness, 1)
+        factors = np.where(np.arange(len(first)) < gains.shape[-1], factor, 1)
         factors[-1] = factor**0.7  # The biases spread those bends over the family.
-        return draft._replace(
-            law=updated(law, policy=[factors[:, None] * first, *rest]),
-            reduced=updated(reduced, demonstrations=shown),
-            iteration=self.exploring(draft.iteration),
-        )
+        return updated(law, network=[factors[:, None] * first, *rest])
 
 
-def _probe(draft: Draft) -> Comparison:
+def _probe(prepared: Prepared, law: RegionLaw) -> Comparison:
     """Optimise from the held-back starts that cost most, where a better route is likeliest."""
-    runs = run_in_batches(draft.optimiser.problem, draft.law, draft.spec.family.held_back[:BATCH])
-    rows = np.argsort(-np.nan_to_num(abs(runs.totals), posinf=0))[: draft.spec.effort.probes]
-    return compare(draft, draft.optimiser, draft.law, runs.states[rows, 0], ROUGH)
+    spec, optimiser = prepared.spec, prepared.optimiser
+    runs = run_in_batches(optimiser.problem, law, spec.family.held_back[:BATCH])
+    rows = np.argsort(-np.nan_to_num(abs(runs.totals), posinf=0))[: spec.effort.probes]
+    return compare(prepared, optimiser, law, runs.states[rows, 0], ROUGH)
 
 
-def _can_be_optimal(draft: Draft) -> bool:
+def _can_be_optimal(law: RegionLaw) -> bool:
     """Tell whether a law could match the optimiser. Caution and rounding have a price."""
-    is_rounded = isinstance(draft.law.controls, Finite)
-    is_uncertain = draft.spec.family.disturbance is not None or draft.law.preview is not None
-    return not (is_uncertain or is_rounded)
+    is_uncertain = law.family.disturbance is not None or law.preview is not None
+    return not (is_uncertain or isinstance(law.controls, Finite))
 
 
-def _demonstrations(draft: Draft) -> tuple[Comparison, Demonstrations]:
+def _optimised_runs(prepared: Prepared, law: RegionLaw) -> Comparison:
     """Optimise from a batch of starts, for the nominal problems in turn."""
-    optimiser, spline, found = draft.optimiser.hastened(draft.runs), draft.law.spline, []
-    count = int(np.clip(draft.spec.family.count, LANES, BATCH))  # Few samples need few.
-    nodes = np.arange(count, dtype=np.int32) % len(draft.nominals)
-    for start, node in zip(draft.runs.states[:, :1], nodes, strict=False):
-        law = draft.law if spline is None else draft.law.scheduled(spline, spline.nodes[node])
-        found.append(
-            compare(draft, turned(optimiser, draft.nominals[node].problem), law, start, ROUGH)
-        )
-        if len(found) > 1 and not draft.spec.monitor.has_time():
+    (spec, linear, *_), spline, found = prepared, law.spline, []
+    optimiser = linear.optimiser.hastened(linear.runs)
+    count = int(np.clip(spec.family.count, LANES, BATCH))  # Few samples need few.
+    for index, start in enumerate(linear.runs.states[:count, :1]):
+        node = index % len(linear.nominals)
+        there = law if spline is None else law.scheduled(spline, spline.nodes[node])
+        own = turned(optimiser, linear.nominals[node].problem)
+        found.append(compare(prepared, own, there, start, ROUGH))
+        if len(found) > 1 and not spec.monitor.has_time():
             break
-    whole = concatenated(found)
-    return whole, Demonstrations(whole.paths, nodes[: len(found)])
+    return concatenated(found)
+
+
+def _demonstrations(prepared: Prepared, paths: Path) -> Demonstrations:
+    """Rewrite the paths of `_optimised_runs` in the modes of each step's window."""
+    spaces, window = prepared.windows.spaces, window_of_each_time(prepared.windows.ends)
+    states = encoded_by_step(spaces, window, paths.states)
+    change = prepared.optimiser.space.duals @ spaces.modes.swapaxes(1, 2)
+    gains = paths.gains @ with_memory(change, states.shape[2] - spaces.size)[window[:-1]]
+    nodes = np.arange(len(states), dtype=np.int32) % len(prepared.linear.nominals)
+    return Demonstrations(paths._replace(states=states, gains=gains), NOMINAL + nodes)

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...._base.network import Network
-from ...._base.randomness import as_normal
-from ...._base.tree import Array, Index, Scalar, stacked
-from ...._laws.report import NOTICEABLE
-from ..preparation.reduced import Reduced
-from .evaluation import Detour, Draws, Guide, Runs, total_costs
+from .._base.network import Network
+from .._base.randomness import as_normal
+from .._base.tree import Array, Index, Scalar, stacked
+from .._laws.report import NOTICEABLE
+from .closed_loop import ClosedLoop
+from .draws import Detour, Draws, Guide
+from .evaluation import Runs, total_costs
 from .improvement import cost_scales
 
 
@@ -28,8 +29,8 @@ class Exploration(NamedTuple):
 
     def chosen(
         self,
-        reduced: Reduced,
-        policy: Network,
+        closed: ClosedLoop,
+        network: Network,
         incumbent: Network,
         draws: Draws,
         length: Index,
@@ -43,10 +44,10 @@ class Exploration(NamedTuple):
         # Half begin at once, where the routes part most often.
         first = (length * jnp.maximum(uniforms[:, 0] - 0.5, 0)).astype(int)
         last = first + 1 + (length * self.longest * uniforms[:, 1]).astype(int)
-        scales, zero = reduced.scales, 0 * first
+        scales, zero = closed.policy.scales, 0 * first
         normals = jnp.split(as_normal(uniforms[:, 3:]), [len(scales.control)], axis=1)
         push = 2 * scales.control[None] * normals[0]
-        shift = self.neighbour * normals[1] @ reduced.jitter
+        shift = self.neighbour * normals[1] @ closed.sampler.jitter
         guide = zero + jnp.where(uniforms[:, 2] < self.held, Guide.HELD, Guide.LAW)
         none = Detour(zero, zero, guide, 0 * shift, push, zero, jnp.zeros(len(first)))
         own = [none] + [
@@ -56,18 +57,16 @@ class Exploration(NamedTuple):
             for side in (1, -1)
         ]
         followed = none._replace(last=zero + length, guide=zero + Guide.INCUMBENT)
-        if reduced.demonstrations is not None:
-            apart = (
-                draws.starts[:, None] - reduced.demonstrations.paths.states[None, :, 0]
-            ) @ scales.state[0]
+        if (shown := closed.sampler.demonstrations) is not None:
+            apart = (draws.starts[:, None] - shown.paths.states[None, :, 0]) @ scales.state[0]
             nearest = jnp.nan_to_num(jnp.sum(apart**2, axis=2), nan=jnp.inf).argmin(axis=1)
             own.append(followed._replace(guide=zero + Guide.DEMONSTRATION, demonstration=nearest))
 
         def costs_with(detour: Detour) -> Array:
-            return total_costs(reduced, policy, draws._replace(detour=detour), length)
+            return total_costs(closed, network, draws._replace(detour=detour), length)
 
         costs = jnp.vstack(
-            [jax.vmap(costs_with)(stacked(own)), total_costs(reduced, incumbent, draws, length)]
+            [jax.vmap(costs_with)(stacked(own)), total_costs(closed, incumbent, draws, length)]
         )
         gains = jnp.nan_to_num((costs[:1] - costs) / abs(costs[:1]), posinf=0, neginf=0)
         winners = jnp.where(gains.max(axis=0) > NOTICEABLE, gains.argmax(axis=0), 0)

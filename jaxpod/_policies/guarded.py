@@ -12,6 +12,7 @@ from .._base import network
 from .._base.network import Network
 from .._base.padding import by_step
 from .._base.tree import Array, Index, Scalar, pytree, static, take
+from .policy import PolicyWrapper
 
 WEAK = 0.05  # of the power that all inputs have over a limit
 
@@ -54,7 +55,7 @@ class Guard:
 
     def corrected(
         self,
-        k: Array,
+        k: Index,
         z: Array,
         parameters: Array,
         u: Array,
@@ -89,6 +90,23 @@ class Guard:
             return jax.lax.fori_loop(0, sweeps(len(u)), mend, u)
 
         return jax.lax.fori_loop(0, self.passes, projected, u) if at is None else projected(0, at)
+
+
+@pytree
+class Guarded(PolicyWrapper):
+    """A policy whose controls pass a guard."""
+
+    guard: Guard
+
+    @property
+    def only_clips(self) -> bool:
+        return False
+
+    def admitted(
+        self, k: Index, z: Array, wanted: Array, box: Any, near: Array | None = None
+    ) -> Array:
+        u, H = self.wrapped.admitted(k, z, wanted, box, near), self.riccati_at(k).curvature
+        return self.guard.corrected(k, z, self.parameters_at(k), u, (box[0], box[1]), H, near)
 
 
 def sweeps(inputs: int) -> int:

@@ -7,14 +7,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from ...._base import network
-from ...._base.network import FitState, Network
-from ...._base.tree import Array, Scalar
-from ...._laws.policy import Features
-from ...._laws.report import NOTICEABLE
-from ..preparation.reduced import Reduced
+from .._base.network import FitState, Network, descend, inputs_for_fit
+from .._base.tree import Array, Scalar
+from .._laws.report import NOTICEABLE
+from .._policies.formulas import Features
+from .closed_loop import ClosedLoop
 from .evaluation import Runs
 
 
@@ -35,10 +33,15 @@ class Examples(NamedTuple):
 
     @classmethod
     def of(
-        cls, reduced: Reduced, runs: Runs, minimisers: Array, curvature: Curvature, emphasis: Scalar
+        cls,
+        closed: ClosedLoop,
+        runs: Runs,
+        minimisers: Array,
+        curvature: Curvature,
+        emphasis: Scalar,
     ) -> "Examples":
         """Take every step of every run, and weigh its error by the share of the cost at stake."""
-        sizes = jnp.einsum("kii,i->k", curvature.matrices, reduced.scales.control**2)
+        sizes = jax.vmap(closed.policy.scales.price)(curvature.matrices)
         weights = emphasis * sizes[None] * curvature.factors / cost_scales(runs)
         return cls(runs.features, minimisers, runs.boxes, weights)
 
@@ -48,58 +51,33 @@ class Examples(NamedTuple):
         run, k = resampled(odds, count, uniform)
         weights = jnp.where(odds > 0, self.weights / (odds * len(odds)), 0)
         rows = jax.tree.map(lambda part: part[run, k], self._replace(weights=weights))
-        inputs = network.inputs_for_fit(rows.features.inputs)
+        inputs = inputs_for_fit(rows.features.inputs)
         return rows._replace(features=rows.features._replace(inputs=inputs))
 
 
-def damped_curvature(reduced: Reduced, runs: Runs, damping: Scalar) -> Curvature:
+def damped_curvature(closed: ClosedLoop, runs: Runs, damping: Scalar) -> Curvature:
     """Take the Riccati law's curvature, and add the damping, so that the cost need have none.
 
     At a damping of one, to change every control of a run by its usual size is priced at as much
     as the whole run costs.
     """
-    steps, squares = reduced.length.astype(float), reduced.scales.control**2
-    own = (
-        reduced.riccati.curvature.mean(axis=0)[: len(reduced.decay)] * reduced.decay[:, None, None]
-    )
-    prices = (
-        (damping + jnp.finfo(own.dtype).eps ** 0.5) * cost_scales(runs) / (steps * len(squares))
-    )
-    prices = prices * reduced.decay[None]
-    typical = jnp.exp(jnp.log(prices + 1e-30).mean(axis=0))
-    matrices = own + typical[:, None, None] * jnp.diag(1 / squares)[None]
-    sizes = jnp.einsum("kii,i->k", own, squares)[None] * _by_node(reduced, runs)
-    sizes += len(squares) * prices + _stiffness_ahead(reduced, runs)
-    return Curvature(matrices, sizes / jnp.einsum("kii,i->k", matrices, squares)[None])
-
-
-def _by_node(reduced: Reduced, runs: Runs) -> Scalar:
-    """Give the factor by which a run's own set-point and parameters change the curvature."""
-    if runs.blends.shape[2] == 1:
-        return 1.0
-    sizes = jnp.einsum("nkii,i->nk", reduced.riccati.curvature, reduced.scales.control**2) + 1e-30
-    sizes = jnp.log(sizes / sizes.mean(axis=0, keepdims=True))[:, : len(reduced.decay)]
-    return jnp.exp(jnp.einsum("rkn,nk->rk", runs.blends, sizes))
-
-
-def _stiffness_ahead(reduced: Reduced, runs: Runs, ahead: int = 3) -> Scalar:
-    """Give the greatest `stiffness` of the first few steps that each control acts in."""
-    if runs.stiffness is None:
-        return 0.0
-    first, last = min(reduced.systems.delays), max(reduced.systems.delays)
-    found = jnp.pad(runs.stiffness, ((0, 0), (0, ahead + last - 1)))[:, first:]
-    window = 1, ahead + last - first
-    return jax.lax.reduce_window(found, 0.0, jax.lax.max, window, (1, 1), "VALID")
+    scales, decay = closed.policy.scales, closed.system.decay(closed.steps)
+    own = closed.policy.riccatis.curvature.mean(axis=0)[: len(decay)] * decay[:, None, None]
+    damping += jnp.finfo(own.dtype).eps ** 0.5
+    added = damping * cost_scales(runs) / closed.length.astype(float) * decay[None]
+    typical = jnp.exp(jnp.log(added / len(scales.control) + 1e-30).mean(axis=0))
+    matrices = own + typical[:, None, None] * jnp.diag(scales.control**-2)[None]
+    return Curvature(matrices, (runs.prices + added) / jax.vmap(scales.price)(matrices)[None])
 
 
 def newton_steps(
-    reduced: Reduced, runs: Runs, curvature: Curvature, sweeps: int = 8
+    closed: ClosedLoop, runs: Runs, curvature: Curvature, sweeps: int = 8
 ) -> tuple[Array, Array]:
     """Estimate every step's Bellman minimiser by (5), and what it would save by (7).
 
     So many `sweeps` of projected gradients bring several inputs' step within the bounds.
     """
-    scale = reduced.scales.control  # No step is longer than this.
+    scale = closed.policy.scales.control  # No step is longer than this.
 
     def at_step(H: Array, *rows: Array) -> tuple[Array, Array]:
         units = jax.lax.rsqrt(jnp.diagonal(H))  # in which H has a unit diagonal
@@ -128,36 +106,22 @@ def newton_steps(
     return jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), found)
 
 
-def guarded_savings(reduced: Reduced, runs: Runs, curvature: Curvature, minimisers: Array) -> Array:
-    """Estimate (7) again, for as much of each Newton step as the guard lets through."""
+def admitted_savings(
+    closed: ClosedLoop, scenarios: Array, runs: Runs, curvature: Curvature, minimisers: Array
+) -> Array:
+    """Estimate (7) again, for as much of each Newton step as the policy admits."""
 
-    def at(
-        k: Array,
-        H: Array,
-        z: Array,
-        blend: Array,
-        u: Array,
-        slope: Array,
-        box: Array,
-        best: Array,
-        factor: Array,
-    ) -> Array:
-        move = reduced.guarded(blend, k, z, best, box, u) - u
-        return jnp.maximum(-move @ (slope + factor * H @ move), 0)
+    def along(scenario: Array, run: Runs, minimisers: Array, factors: Array) -> Array:
+        policy = closed.policy.at(closed.sampler.args_of(scenario))
 
-    rows = (
-        runs.states,
-        runs.blends,
-        runs.controls,
-        runs.slopes,
-        runs.boxes,
-        minimisers,
-        curvature.factors,
-    )
-    each_run = jax.vmap(jax.vmap(at), (None, None, *[0] * len(rows)))
-    return jnp.nan_to_num(
-        each_run(jnp.arange(len(reduced.decay)), curvature.matrices, *rows), posinf=0
-    )
+        def saving(k: Array, at: Runs, best: Array, H: Array) -> Array:
+            move = policy.admitted(k, at.states, best, at.boxes, at.controls) - at.controls
+            return jnp.maximum(-move @ (at.slopes + H @ move), 0)
+
+        matrices = factors[:, None, None] * curvature.matrices
+        return jax.vmap(saving)(closed.steps, run, minimisers, matrices)
+
+    return jnp.nan_to_num(jax.vmap(along)(scenarios, runs, minimisers, curvature.factors), posinf=0)
 
 
 def cost_scales(runs: Runs) -> Array:
@@ -179,11 +143,11 @@ def resampled(odds: Array, count: int, uniform: Array) -> tuple[Array, Array]:
     return jnp.divmod(jnp.searchsorted(sums, marks).clip(max=odds.size - 1), odds.shape[1])
 
 
-def typical_curvature(reduced: Reduced, curvature: Curvature) -> Array:
+def typical_curvature(closed: ClosedLoop, curvature: Curvature) -> Array:
     """Give the mean H, at which a change of the controls by their usual size costs one."""
-    is_step = np.arange(len(reduced.decay)) < reduced.length
+    is_step = closed.steps < closed.length
     H = curvature.matrices.sum(axis=0, where=is_step[:, None, None])
-    return H / (jnp.diagonal(H) @ reduced.scales.control**2)
+    return H / closed.policy.scales.price(H)
 
 
 def improve(
@@ -191,12 +155,12 @@ def improve(
 ) -> FitState:
     """Fit the law to the minimisers, counting each error by what it would cost: (6)."""
 
-    def error(policy: Network, example: Examples) -> Array:
-        u, best = example.features.control(policy, scale), example.minimisers
+    def error(network: Network, example: Examples) -> Array:
+        u, best = example.features.control(network, scale), example.minimisers
         lower, upper = example.boxes
         # Where both lie beyond the same bound, the control is right already.
         is_clipped = (jnp.minimum(u, best) > upper) | (jnp.maximum(u, best) < lower)
         miss = jnp.where(is_clipped, 0, u - best)
         return example.weights * jnp.sum(miss * (H @ miss))
 
-    return network.descend(fit, error, known, picks, rate)
+    return descend(fit, error, known, picks, rate)

@@ -6,14 +6,16 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from ..._base.padding import filled, padded
-from ..._base.tree import Array, concatenated, updated
-from ..._laws.family import BATCH
-from ..._laws.region import RegionLaw
-from ..._problem import Problem, system_of
-from ..._simulation.ensemble import Ensemble, batches, runner
-from ..._systems.delayed import previous_controls
-from ..._systems.system import System
+from ...._base.padding import filled, padded
+from ...._base.tree import Array, concatenated, updated
+from ...._laws.family import BATCH
+from ...._laws.region import RegionLaw
+from ...._problem import Problem, system_of
+from ...._simulation.ensemble import Ensemble, batches, runner
+from ...._simulation.excess import excesses
+from ...._simulation.simulate import Run
+from ...._systems.delayed import previous_controls
+from ...._systems.system import System
 
 
 def run_in_batches(
@@ -48,3 +50,10 @@ def rerun_under(runs: Ensemble, problem: Problem, law: RegionLaw) -> Ensemble:
     new = run_in_batches(problem, law, runs.states[: 2 * BATCH, 0])
     parts = zip(new[:3], runs.members(slice(2 * BATCH, None))[:3], strict=True)
     return Ensemble(*map(np.concatenate, parts), runs.disturbance)  # type: ignore[call-arg]
+
+
+def worst_shares(problem: Problem, units: np.ndarray, runs: Ensemble | Run) -> np.ndarray:
+    """Give each step's worst excess in the limits' units: (runs, steps), infinite if it blew up."""
+    pairs = zip(runs.states, runs.controls, strict=True)  # One at a time, to spare memory.
+    shares = [(excesses(problem, *each) / units).max(axis=(1, 2)) for each in pairs]
+    return np.nan_to_num(np.reshape(shares, runs.controls.shape[:2]), nan=np.inf, posinf=np.inf)

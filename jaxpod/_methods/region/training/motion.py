@@ -10,21 +10,23 @@ import numpy as np
 import scipy.linalg
 from jax.tree_util import Partial
 
-from ..._base import network
-from ..._base.compiling import compiled
-from ..._base.network import Annealing, Network
-from ..._base.padding import filled, padded
-from ..._base.randomness import as_normal, key_for, uniforms
-from ..._base.tree import Array, Scalar, pytree, select, unstacked, updated
-from ..._laws.guard import Motion
-from ..._laws.policy import Scales
-from ..._laws.region import RegionLaw
-from ..._objective.controls import bounds
-from ..._systems.system import System
-from .preparation.nominal import clock
-from .preparation.projection import WIDTH
-from .preparation.reduced import Reduced
-from .training.rounds import Learner, visited_share
+from ...._base import network
+from ...._base.compiling import compiled
+from ...._base.network import Annealing, Network
+from ...._base.padding import filled, padded
+from ...._base.randomness import as_normal, key_for, uniforms
+from ...._base.tree import Array, Scalar, pytree, select, updated
+from ...._iteration.closed_loop import ClosedLoop
+from ...._iteration.rounds import Learner, visited_share
+from ...._laws.region import RegionLaw
+from ...._objective.controls import bounds
+from ...._policies.formulas import Scales
+from ...._policies.guarded import Motion
+from ...._systems.system import System
+from ..preparation.nominal import clock
+from ..preparation.projection import WIDTH
+from ..preparation.system import systems_at_nodes
+from .trainee import Trainee
 
 _ANNEALING = Annealing(steps=150, batch=256, rate=8e-3)  # A guard needs it precise.
 
@@ -69,22 +71,24 @@ class NextState(Outcome):
         return system.plant.path(k, z, u)[-1]
 
 
-def fit_motion(law: RegionLaw, reduced: Reduced, learner: Learner, seed: int) -> Motion:
+def fit_motion(trainee: Trainee, seed: int) -> Motion:
     """Fit the reduced step, for a filter."""
-    motion = linear_motion(law, reduced, NextState(), seed)
-    return (
-        motion
-        if motion.network is None
-        else with_network(motion, law, reduced, NextState(), learner, seed)
-    )
+    motion = linear_motion(trainee.law, trainee.system, NextState(), seed)
+    return motion if motion.network is None else with_network(motion, trainee, NextState(), seed)
 
 
-def linear_motion(law: RegionLaw, reduced: Reduced, outcome: Outcome, seed: int) -> Motion:
+def has_varied_step(system: System) -> bool:
+    """Tell whether parameters enter the motion, and not only the cost or the bounds."""
+    first, *others = (jax.tree.leaves(each.plant.stepper) for each in systems_at_nodes(system))
+    return not all(all(map(np.array_equal, first, each)) for each in others)
+
+
+def linear_motion(law: RegionLaw, system: System, outcome: Outcome, seed: int) -> Motion:
     """Linearise an outcome along the nominal run. Unless that is exact, add a blank network."""
-    system, size, own = unstacked(reduced.systems)[0], outcome.size(law), law.parameters
+    first, size, own = systems_at_nodes(system)[0], outcome.size(law), law.parameters
     nominal = _nominal(law, size)
-    linear = step_matrices(Partial(_exact, outcome, padded(system, system.steps)), *nominal)
-    if outcome.is_linear(system) and not reduced.has_varied_step:
+    linear = step_matrices(Partial(_exact, outcome, padded(first, first.steps)), *nominal)
+    if outcome.is_linear(first) and not has_varied_step(system):
         return Motion(linear, None, None, None)
     whitening, context = law.scales.state[0][:size, :size], clock(law.steps)[: len(linear)]
     scale = scipy.linalg.block_diag(whitening.T, np.diag(1 / law.scales.control), np.eye(len(own)))
@@ -96,13 +100,15 @@ def linear_motion(law: RegionLaw, reduced: Reduced, outcome: Outcome, seed: int)
     return Motion(linear, features, blank, np.linalg.pinv(outcome.whitening(law.scales, law.modes)))
 
 
-def with_network(
-    blank: Motion, law: RegionLaw, reduced: Reduced, outcome: Outcome, learner: Learner, seed: int
-) -> Motion:
+def with_network(blank: Motion, trainee: Trainee, outcome: Outcome, seed: int) -> Motion:
     """Fit the network of a `linear_motion` to the rest of the outcome."""
     assert blank.network is not None and blank.reach is not None
-    steps, inputs = reduced.systems.steps, len(blank.network[0]) - 1
-    given = *padded((blank, outcome, reduced), steps), learner, key_for(seed, -2)
+    law, steps, inputs = trainee.law, trainee.system.steps, len(blank.network[0]) - 1
+    given = (
+        *padded((blank, outcome, trainee.closed), steps),
+        trainee.training.learner,
+        key_for(seed, -2),
+    )
     examples, picks, usual = _examples(*given)
     layers = _fitted(network.for_fit(blank.network), examples, picks, outcome.floor)
     layers = network.from_fit(jax.device_get(layers), inputs)
@@ -130,7 +136,7 @@ def _exact(
 
 @compiled()
 def _examples(
-    motion: Motion, outcome: Outcome, reduced: Reduced, learner: Learner, key: Array
+    motion: Motion, outcome: Outcome, closed: ClosedLoop, learner: Learner, key: Array
 ) -> tuple[tuple[Array, Array], Array, Array]:
     """Find what the linear motion misses near the law's runs, where a filter's guesses will be.
 
@@ -138,19 +144,21 @@ def _examples(
     """
     assert motion.features is not None
     features, known, share = motion.features, learner.visits, visited_share(learner.rounds)
-    scales, (count, joint) = reduced.scales, known.states.shape
+    scales, (count, joint) = closed.policy.scales, known.states.shape
     noise, picks = uniforms(key, (count, 3 + joint + len(scales.control)), _ANNEALING.shape)
 
     def example(uniform: Array) -> tuple[Array, Array, Scalar]:
         rows, normals = (share * count * uniform[:2]).astype(int), as_normal(uniform[2:])
         visit, other = (jax.tree.map(lambda part, row=row: part[row], known) for row in rows)
         x = visit.states + outcome.spread * (
-            2 * normals[0] * visit.offsets + 0.05 * normals[1 : 1 + joint] @ reduced.jitter
+            2 * normals[0] * visit.offsets + 0.05 * normals[1 : 1 + joint] @ closed.sampler.jitter
         )
         # Half take the control and the parameters of another run, as after a wrong estimate.
         is_other = rows[1] % 2 == 0
-        u, blend = select(is_other, (other.controls, other.blends), (visit.controls, visit.blends))
-        system, parameters = reduced.system_at(blend, 0), reduced.parameters_at(blend)
+        chosen = select(is_other, other, visit)
+        u, args = chosen.controls, closed.sampler.args_of(chosen.scenarios)
+        system = closed.system.at(args).during(chosen.steps)
+        parameters = closed.policy.at(args).parameters_at(chosen.steps)
         u += outcome.spread * 0.2 * scales.control * normals[1 + joint :]
         u = jnp.clip(u, *bounds(system.plant.controls))
         x = x[: motion.linear.shape[2] - 1 - len(u) - len(parameters)]

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ...._base.network import Network
-from ...._base.padding import by_step
-from ...._base.tree import Array, Index, Scalar, numpy_for
-from ..preparation.reduced import Reduced
+from .._base.network import Network
+from .._base.padding import by_step
+from .._base.tree import Array, Index, Scalar, numpy_for
+from .closed_loop import ClosedLoop
 from .evaluation import Runs
 from .improvement import cost_scales
 
@@ -17,7 +17,7 @@ from .improvement import cost_scales
 class Validation(NamedTuple):
     """An ensemble's runs under a law, on the reduced model."""
 
-    policy: Network
+    network: Network
     fade: Scalar  # that of the law's `Scales`
     costs: Array  # (runs,)
     is_lost: Array  # (runs,)
@@ -27,11 +27,13 @@ class Validation(NamedTuple):
     typical: Array  # (steps,): a usual cost to go
 
     @classmethod
-    def of(cls, reduced: Reduced, policy: Network, runs: int) -> "Validation":
+    def of(cls, closed: ClosedLoop, network: Network, runs: int) -> "Validation":
         """Stand for a law that has not been run, which any that has will beat."""
-        zeros, unknown = np.zeros(len(reduced.decay)), np.full(runs, np.inf)
-        parts = unknown, np.ones(runs, bool), np.float64(1), reduced.length, zeros, zeros
-        return cls(policy, numpy_for(reduced).asarray(reduced.scales.fade, float), *parts)
+        zeros, unknown = np.zeros(closed.system.steps), np.full(runs, np.inf)
+        parts = unknown, np.ones(runs, bool), np.float64(1), closed.length, zeros, zeros
+        return cls(
+            network, numpy_for(closed.policy).asarray(closed.policy.scales.fade, float), *parts
+        )
 
     @property
     def unit(self) -> Scalar:
@@ -69,19 +71,21 @@ class Settling(NamedTuple):
         return jnp.max(jnp.where(is_far.mean(axis=0) > self.stragglers, steps, 1))
 
 
-def summary(reduced: Reduced, policy: Network, runs: Runs, gaps: Array) -> Validation:
+def summary(
+    closed: ClosedLoop, network: Network, runs: Runs, gaps: Array, is_lq: Array | np.bool_
+) -> Validation:
     """Sum up an ensemble, given each run's estimated gap."""
     is_lost, (lower, upper) = runs.is_lost[:, -1], jnp.unstack(runs.boxes, axis=2)
     distances, linear = jnp.where(is_lost[:, None], 0, runs.distances), runs.features.linear
-    is_finite = jnp.isfinite(sum(layer.sum() for layer in policy))
+    is_finite = jnp.isfinite(sum(layer.sum() for layer in network))
     # Where LQR is optimal, all that the estimate can see is the reduced model's error.
-    is_optimal = reduced.is_linear_quadratic & (reduced.scales.fade == 0) & ~policy[-1].any()
-    is_step = np.arange(len(reduced.decay)) < reduced.length
+    is_optimal = is_lq & (closed.policy.scales.fade == 0) & ~network[-1].any()
+    is_step = closed.steps < closed.length
     is_optimal &= jnp.all((lower < linear) & (linear < upper), where=is_step[None, :, None])
     gaps, sizes = jnp.where(is_lost, 1, jnp.minimum(gaps, 1) * ~is_optimal), cost_scales(runs)[:, 0]
     return Validation(
-        policy=policy,
-        fade=jnp.asarray(reduced.scales.fade, float),
+        network=network,
+        fade=jnp.asarray(closed.policy.scales.fade, float),
         costs=jnp.where(is_finite, runs.costs[:, 0], jnp.inf),
         is_lost=is_lost,
         gap=jnp.fmax(gaps.mean(), jnp.average(gaps, weights=sizes * ~is_lost)),

@@ -8,13 +8,13 @@ import numpy as np
 from ...._base import checks
 from ...._base.compiling import compiled
 from ...._base.tree import Array, updated
-from ...._laws.spline import Spline, between, blended
 from ...._objective.controls import Finite, bounds
 from ...._objective.costs import Tracking
 from ...._operators import matrices
 from ...._problem import Problem, check_problem, with_target
 from ...._simulation.parameters import Maker
 from ...._simulation.signals import Varying
+from ...._systems.spline import Spline, between, blended
 from .signals import Signals
 
 _CHECKED = 64  # points between the nodes, at which interpolated bounds are compared with the true

@@ -5,16 +5,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._base.compiling import compiled
-from ..._base.padding import filled, padded, trimmed
-from ..._base.tree import Array, concatenated, updated
-from ..._laws.loop import Loop, run_loop
-from ..._problem import system_of
-from ..._simulation.simulate import Run, completed
-from ..._stepping.panelwise import Panelwise
-from ..._systems.system import System, has_heavy_model
-from .draft import Draft, trials
-from .limits.penalty import worst_shares
+from ...._base.compiling import compiled
+from ...._base.padding import filled, padded, trimmed
+from ...._base.tree import Array, concatenated, updated
+from ...._laws.loop import Loop, run_loop
+from ...._problem import system_of
+from ...._simulation.simulate import Run, completed
+from ...._stepping.panelwise import Panelwise
+from ...._systems.system import System, has_heavy_model
+from ..preparation.projection import Prepared
+from .runs import worst_shares
+from .trials import trials
 
 
 class Sensed(NamedTuple):
@@ -23,10 +24,12 @@ class Sensed(NamedTuple):
     shares: Any  # the runs' `worst_shares`, if there are limits
 
 
-def run_with_sensors(loop: Loop, draft: Draft, starts: Array, stream: int) -> Sensed:
+def run_with_sensors(loop: Loop, prepared: Prepared, starts: Array, stream: int) -> Sensed:
     """Run with noise and any disturbances. The loop is told only the parameters that it must be."""
     found = []
-    for index, (problem, law, batch, pushes) in enumerate(trials(draft, loop._law, starts, stream)):
+    for index, (problem, law, batch, pushes) in enumerate(
+        trials(prepared, loop._law, starts, stream)
+    ):
         count = law.spline.targets if law.spline else 0
         aimed = loop.aim(np.asarray(law.point)[:count]) if count else loop
         if (is_told := loop._filter.is_told).any():
@@ -35,7 +38,7 @@ def run_with_sensors(loop: Loop, draft: Draft, starts: Array, stream: int) -> Se
             aimed = loop._following(*np.split(law.signal, [count], axis=1))
         seeds = np.arange(len(batch)) + len(batch) * index + 1000 * stream
         run, parameters = runs_of_loop(system_of(problem), aimed, batch, pushes, seeds)
-        shares = problem._limits and worst_shares(problem, draft.units, run)
+        shares = problem._limits and worst_shares(problem, prepared.linear.units, run)
         found.append(Sensed(completed(problem, run), parameters - law.parameters[None], shares))
     return concatenated(found)
 

@@ -1,20 +1,20 @@
-"""The states that the rounds' runs have visited, from which the value and the filter learn."""
+"""The states that the rounds' runs have visited, from which later fits learn."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...._base.tree import Array
-from ...._laws.report import NOTICEABLE
-from ..preparation.reduced import Reduced
+from .._base.tree import Array
+from .._laws.report import NOTICEABLE
+from .closed_loop import ClosedLoop
 from .evaluation import Runs
 from .improvement import cost_scales, resampled, shares
 
 
 class Visits(NamedTuple):
-    """States that the runs have visited, a row for each. The filter learns from them too."""
+    """States that the runs have visited, a row for each."""
 
-    blends: Array
+    scenarios: Array
     steps: Array
     states: Array
     controls: Array
@@ -22,20 +22,20 @@ class Visits(NamedTuple):
     costs: Array  # to go
     rises: Array  # of the cost to go, along the offset
     sizes: Array  # that the errors are measured by
-    contexts: Array  # what the networks were told of the time, the set-point and what is coming
 
 
-def visits(reduced: Reduced, runs: Runs, count: int, uniform: Array) -> Visits:
+def visits(closed: ClosedLoop, scenarios: Array, runs: Runs, count: int, uniform: Array) -> Visits:
     """Draw half by their cost to go, and half from the first steps, where few runs have been."""
     early = jnp.where(runs.is_used, 0.3 ** jnp.arange(runs.costs.shape[1])[None], 0)
     run, k = resampled(shares(runs, runs.costs) + early / (early.sum() + 1e-30), count, uniform)
     distances, states = runs.distances, runs.states[run, k]
     nearness = jnp.minimum(1, distances / (distances.mean(axis=0, keepdims=True) + 1e-30))
-    others = runs.states[(run + 1 + jnp.arange(count)) % len(runs.blends), k]
+    others = runs.states[(run + 1 + jnp.arange(count)) % len(scenarios), k]
     offsets = nearness[run, k, None] * (others - states) / 10
     costs, rises = runs.costs[run, k], jnp.sum(runs.costates[run, k] * offsets, axis=1)
     sizes = abs(costs) + NOTICEABLE * cost_scales(runs)[run, 0]
-    undiscounted = jnp.stack([costs, rises, sizes]) / jnp.maximum(reduced.decay[k], 1e-20)[None]
-    contexts = runs.features.inputs[run, k, states.shape[1] + runs.controls.shape[2] :]
-    parts = runs.blends[run, k], k, states, runs.controls[run, k], offsets
-    return Visits(*parts, *undiscounted, contexts)  # type: ignore[call-arg]
+    undiscounted = (
+        jnp.stack([costs, rises, sizes]) / jnp.maximum(closed.system.decay(k), 1e-20)[None]
+    )
+    parts = scenarios[run], k, states, runs.controls[run, k], offsets
+    return Visits(*parts, *undiscounted)

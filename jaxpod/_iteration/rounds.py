@@ -7,26 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from ...._base.compiling import compiled
-from ...._base.devices import MESH, on_cpu
-from ...._base.network import FitState, Network, for_fit, from_fit, inputs_for_fit
-from ...._base.randomness import uniforms
-from ...._base.tree import Array, Index, Scalar, select
-from ...._laws.family import HELD_BACK
-from ...._laws.policy import Features
-from ..preparation.reduced import Reduced
-from .evaluation import Draws, Lookahead, Runs, evaluate
+from .._base.compiling import compiled
+from .._base.devices import MESH, on_cpu
+from .._base.network import FitState, Network, for_fit, from_fit, inputs_for_fit
+from .._base.randomness import uniforms
+from .._base.tree import Array, Index, Scalar, select
+from .._laws.family import HELD_BACK
+from .._policies.formulas import Features
+from .closed_loop import ClosedLoop
+from .draws import Draws
+from .evaluation import Lookahead, Runs, evaluate
 from .exploration import Exploration
 from .improvement import (
     Examples,
+    admitted_savings,
     cost_scales,
     damped_curvature,
-    guarded_savings,
     improve,
     newton_steps,
     typical_curvature,
 )
-from .sampling import SAMPLER
+from .sampling import NOMINAL, poorest_of
 from .validation import Validation, summary
 from .visits import Visits, visits
 
@@ -62,11 +63,10 @@ class Learner(NamedTuple):
     rounds: Index  # that have been learnt from
 
     @classmethod
-    def of(cls, reduced: Reduced, policy: Network, runs: int) -> "Learner":
+    def of(cls, closed: ClosedLoop, network: Network, runs: int) -> "Learner":
         """Make the state before the first round, with an empty replay buffer."""
-        nodes, _, size = reduced.riccati.state.shape
-        policy = for_fit(policy)
-        inputs, features = policy[-1].shape[1], len(policy[0]) - 1
+        network, size = for_fit(network), len(closed.sampler.destination)
+        inputs, features = network[-1].shape[1], len(network[0]) - 1
         count = _REPLAY.rounds * _REPLAY.examples * runs
 
         def zeros(count: int, *shapes: tuple[int, ...]) -> list[np.ndarray]:
@@ -74,22 +74,12 @@ class Learner(NamedTuple):
 
         rows = zeros(count, (inputs,), (features,), (), (inputs,), (2, inputs), ())
         known = Examples(Features(rows[0], inputs_for_fit(rows[1]), rows[2]), *rows[3:])
-        blends, steps, *rest = zeros(
-            count // 2,
-            (nodes,),
-            (),
-            (size,),
-            (inputs,),
-            (size,),
-            (),
-            (),
-            (),
-            reduced.riccati.context.shape[2:],
-        )
-        starts = reduced.family.samples[np.arange(runs // 4) % len(reduced.family.samples)]
-        poorest = Draws(starts, np.eye(nodes)[[0] * len(starts)], None)
-        visited = Visits(blends, steps.astype(np.int32), *rest)
-        return cls(FitState.of(policy), policy, known, visited, poorest, np.int32(0))
+        indices = np.zeros((2, count // 2), np.int32)
+        visited = Visits(*indices, *zeros(count // 2, (size,), (inputs,), (size,), (), (), ()))
+        samples = closed.sampler.family.samples
+        starts = samples[np.arange(runs // 4) % len(samples)]
+        poorest = Draws(starts, np.full(len(starts), NOMINAL, np.int32), None)
+        return cls(FitState.of(network), network, known, visited, poorest, np.int32(0))
 
 
 def visited_share(rounds: Index) -> Array:
@@ -105,6 +95,7 @@ class Round(NamedTuple):
     learning_rate: Scalar
     damping: Scalar
     exploration: Exploration | None
+    is_lq: Array | np.bool_
     incumbent: Network  # the best law so far, which a run that explores may follow
 
 
@@ -117,36 +108,36 @@ def ensemble_size() -> int:
 class Orders(NamedTuple):
     """What a round draws before its runs."""
 
-    policy: Network
+    network: Network
     draws: Draws
     for_detours: Array  # these three are uniform numbers
     picks: Array
     offset: Array
 
 
-def ordered(reduced: Reduced, state: Learner, settings: Round, key: Array) -> Orders:
+def ordered(closed: ClosedLoop, state: Learner, settings: Round, key: Array) -> Orders:
     """Begin a round: choose the law to run, and where from."""
     count, size = 4 * len(state.poorest.starts), state.poorest.starts.shape[1]
     explores = settings.exploration is not None
-    pushes = count * (reduced.family.disturbance is not None), len(reduced.decay), size
-    detours = count * explores, 3 + len(reduced.scales.control) + size
+    pushes = count * (closed.sampler.family.disturbance is not None), closed.system.steps, size
+    detours = count * explores, 3 + len(closed.policy.scales.control) + size
     batches = _REPLAY.steps * (1 + explores), 2 * count  # A choice of routes takes longer to fit.
     shapes = (3, count), (count, 2 + size), pushes, batches, (), detours
     *for_draws, picks, offset, for_detours = uniforms(key, *shapes)
-    draws = SAMPLER.draw(reduced, state.poorest, settings.is_validation, *for_draws)
-    policy = select(settings.is_validation, state.average, state.fit.network)
-    policy = from_fit(policy, len(settings.incumbent[0]) - 1)
-    return Orders(policy, draws, for_detours, picks, offset)
+    draws = closed.sampler.draw(state.poorest, settings.is_validation, *for_draws)
+    network = select(settings.is_validation, state.average, state.fit.network)
+    network = from_fit(network, len(settings.incumbent[0]) - 1)
+    return Orders(network, draws, for_detours, picks, offset)
 
 
 @compiled()
-def evaluated(reduced: Reduced, settings: Round, orders: Orders) -> tuple[Draws, Runs]:
+def evaluated(closed: ClosedLoop, settings: Round, orders: Orders) -> tuple[Draws, Runs]:
     """Evaluate the law along its runs. No other part of a round needs the model."""
-    policy, draws, incumbent = orders.policy, orders.draws, settings.incumbent
+    network, draws, incumbent = orders.network, orders.draws, settings.incumbent
     if (exploration := settings.exploration) is not None:
         length = jnp.where(settings.is_validation, 0, settings.lookahead.length)
-        draws = exploration.chosen(reduced, policy, incumbent, draws, length, orders.for_detours)
-    return draws, evaluate(reduced, policy, draws, settings.lookahead, incumbent)
+        draws = exploration.chosen(closed, network, incumbent, draws, length, orders.for_detours)
+    return draws, evaluate(closed, network, draws, settings.lookahead, incumbent)
 
 
 class Lesson(NamedTuple):
@@ -161,43 +152,44 @@ class Lesson(NamedTuple):
 
 
 def studied(
-    reduced: Reduced, state: Learner, settings: Round, orders: Orders, draws: Draws, runs: Runs
+    closed: ClosedLoop, state: Learner, settings: Round, orders: Orders, draws: Draws, runs: Runs
 ) -> tuple[Learner, Validation, Lesson]:
     """Remember the Bellman minimisers that a round's runs show, and sum those runs up."""
     exploration, is_validation = settings.exploration, settings.is_validation
-    count, (policy, *_, picks, offset) = len(draws.starts), orders
-    curvature = damped_curvature(reduced, runs, settings.damping)
-    minimisers, savings = newton_steps(reduced, runs, curvature)
-    if reduced.guard is not None:
-        savings = jnp.minimum(savings, guarded_savings(reduced, runs, curvature, minimisers))
-    savings = jnp.where(np.arange(savings.shape[1])[None] < settings.lookahead.length, savings, 0)
+    count, (network, *_, picks, offset) = len(draws.starts), orders
+    curvature = damped_curvature(closed, runs, settings.damping)
+    minimisers, savings = newton_steps(closed, runs, curvature)
+    if not closed.policy.only_clips:
+        admitted = admitted_savings(closed, draws.scenarios, runs, curvature, minimisers)
+        savings = jnp.minimum(savings, admitted)
+    savings = jnp.where(closed.steps[None] < settings.lookahead.length, savings, 0)
     emphasis: Scalar = 1.0
     if exploration is not None:
         runs, savings, emphasis = exploration.credited(draws, runs, savings)
     gaps = savings.sum(axis=1) / cost_scales(runs)[:, 0]
 
     def remember(state: Learner) -> Learner:
-        everything = Examples.of(reduced, runs, minimisers, curvature, emphasis)
+        everything = Examples.of(closed, runs, minimisers, curvature, emphasis)
         new = everything.drawn(runs, savings, _REPLAY.examples * count, offset)
         known = jax.tree.map(_remembered, new, state.examples)
-        poorest = SAMPLER.poorest(state.poorest, draws, gaps)
+        poorest = poorest_of(state.poorest, draws, gaps)
         return state._replace(examples=known, poorest=poorest, rounds=state.rounds + 1)
 
-    visited = visits(reduced, runs, _REPLAY.examples * count // 2, offset)
+    visited = visits(closed, draws.scenarios, runs, _REPLAY.examples * count // 2, offset)
     visited = jax.tree.map(_remembered, visited, state.visits)
     # The held-back starts are always the same, so they serve only for want of others.
     is_fresh = ~is_validation | (state.rounds == 0)
     state = state._replace(visits=select(is_fresh, visited, state.visits))
     state = jax.lax.cond(is_validation, lambda same: same, remember, state)
     lesson = Lesson(
-        scale=reduced.scales.control,
-        curvature=typical_curvature(reduced, curvature),
+        scale=closed.policy.scales.control,
+        curvature=typical_curvature(closed, curvature),
         picks=_REPLAY.share(state.rounds) * picks,
         learning_rate=settings.learning_rate,
         weight=_REPLAY.weight(state.rounds - 1),
         is_skipped=is_validation,
     )
-    return state, summary(reduced, policy, runs, gaps), lesson
+    return state, summary(closed, network, runs, gaps, settings.is_lq), lesson
 
 
 @compiled()

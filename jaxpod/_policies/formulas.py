@@ -29,6 +29,11 @@ class Riccati:
     curvature: Array  # (m, m): H in (5). A control that is off by e costs eᵀ H e more.
     context: Array  # what the networks are told of the time and the target
 
+    def cost_to_go(self, z: Array) -> Array:
+        """By one step's quadratic."""
+        departure = jnp.append(1.0, z - self.state)
+        return departure @ self.value @ departure
+
 
 class Features(NamedTuple):
     """The parts of the law (3) that do not depend on its network."""
@@ -37,8 +42,9 @@ class Features(NamedTuple):
     inputs: Array  # of the network
     gate: Array
 
-    def control(self, policy: Network, scale: Array) -> Array:
-        return self.linear + self.gate * (scale * network.evaluate(policy, self.inputs))
+    def control(self, layers: Network, scale: Array) -> Array:
+        """Evaluate the law (3), short of bringing its control into the admissible set."""
+        return self.linear + self.gate * (scale * network.evaluate(layers, self.inputs))
 
 
 class ValueFeatures(NamedTuple):
@@ -71,7 +77,7 @@ class Scales:
 
     def features(self, riccati: Riccati, window: Array, x: Array) -> Features:
         departure = x - riccati.state
-        z = departure @ take(self.state, window if len(self.state) > 1 else 0)
+        z = departure @ self.metric(window)
         linear = -riccati.gain[:, 0] - riccati.gain[:, 1:] @ departure
         pull = (linear - self.usual) / self.control
         inputs = jnp.concatenate([z, pull * jax.lax.rsqrt(1 + pull**2 / 9), riccati.context])
@@ -80,9 +86,13 @@ class Scales:
         gate = distance / (GATE + distance)
         return Features(linear - self.fade * gate * (linear - self.usual), inputs, gate)
 
-    def control_from(self, policy: Network, features: Features) -> Array:
-        """Evaluate the law (3), short of bringing its control into the admissible set."""
-        return features.control(policy, self.control)
+    def price(self, curvature: Array) -> Array:
+        """Give the cost of getting the controls wrong by their usual size."""
+        return curvature.diagonal() @ self.control**2
+
+    def metric(self, window: Array) -> Array:
+        """Give the matrix that scales a departure from the nominal run."""
+        return take(self.state, window if len(self.state) > 1 else 0)
 
     def value_features(self, riccati: Riccati, k: Array, window: Array, x: Array) -> ValueFeatures:
         features, departure = self.features(riccati, window, x), x - riccati.state

@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...._base.compiling import compiled, repeated
-from ...._base.devices import on_device
-from ...._base.monitor import Monitor
-from ...._base.network import Network
-from ...._base.padding import padded, trimmed
-from ...._base.tree import Array, Index, Scalar, is_traced, select
-from ...._laws.report import NOTICEABLE
-from ..preparation.reduced import Reduced
-from .evaluation import Draws, Lookahead, Runs
+from .._base.compiling import compiled, repeated
+from .._base.devices import on_device
+from .._base.monitor import Monitor
+from .._base.padding import padded, trimmed
+from .._base.tree import Array, Index, Scalar, is_traced, select
+from .._laws.report import NOTICEABLE
+from .._stepping.panelwise import panelwise
+from .closed_loop import ClosedLoop
+from .draws import Draws
+from .evaluation import Lookahead, Runs
 from .exploration import Exploration
 from .rounds import Learner, Lesson, Orders, Round, evaluated, improved, ordered, studied
 from .validation import Validation
@@ -36,25 +37,27 @@ class PolicyIteration(NamedTuple):
 
     key: Array
     goal: Scalar  # a gap that is good enough
+    is_lq: Array | np.bool_  # The Riccati law is then optimal wherever it keeps the bounds.
     patience: Scalar = 1.0  # the fewest stages without a gain that halve the learning rate
     lookahead: Scalar = np.inf  # horizons in which the costate fades by e, at a gap of one
     exploration: Exploration | None = None
     learning_rate: Scalar = 0.012  # the first. Half of it takes more stages to the same gap.
-    least_rate: Scalar = 1e-4  # Even a steep penalty no longer upsets the fit at this.
+    least_rate: Scalar = 1e-4  # Even a steep cost no longer upsets the fit at this.
     damping: Scalar = 4.0  # the least, as a multiple of the estimated gap
     most_damping: Scalar = 64.0  # Beyond this, what is left of a step is lost in the fit's noise.
     progress: Scalar = 0.1  # of the estimated gap: a stage that gains less has stalled
     usual: Scalar = 80.0  # rounds. After these ever more is asked of a stage, so a crawl ends too.
 
-    def begin(self, reduced: Reduced, policy: Network, runs: int) -> Training:
+    def begin(self, closed: ClosedLoop, runs: int) -> Training:
         """Make the state before any stage. Its first law is yet to be validated."""
-        learner, unknown = Learner.of(reduced, policy, runs), Validation.of(reduced, policy, runs)
+        network = closed.policy.core.network
+        learner, unknown = Learner.of(closed, network, runs), Validation.of(closed, network, runs)
         numbers = np.float64(self.damping), np.float64(self.learning_rate), np.int32(0)
         return Training(learner, unknown, *numbers, np.False_)
 
-    def resume(self, reduced: Reduced, last: Training) -> Training:
-        """Carry on from the best law so far, on a problem that may have changed a little."""
-        first = self.begin(reduced, last.best.policy, len(last.best.costs))
+    def resume(self, closed: ClosedLoop, last: Training) -> Training:
+        """Carry on from the policy as it stands, on a problem that may have changed a little."""
+        first = self.begin(closed, len(last.best.costs))
         fit = first.learner.fit._replace(moments=last.learner.fit.moments)
         return first._replace(learner=first.learner._replace(fit=fit), rounds=last.rounds)
 
@@ -100,19 +103,19 @@ class _Progress(NamedTuple):
 
 
 def stage(
-    iteration: PolicyIteration, reduced: Reduced, training: Training, rounds: Index
+    iteration: PolicyIteration, closed: ClosedLoop, training: Training, rounds: Index
 ) -> Training:
     """Make so many rounds and then a validation.
 
     Only one of a round's four programs depends on the model, so a new f compiles no other. The
     host queues them up, and waits for none.
     """
-    bare = reduced.without_model()
+    bare = closed.without_model()
 
     def advance(_: Index, state: _Progress) -> _Progress:
         settings, orders = _begun(iteration, bare, training, rounds, state)
         state, lesson = _studied(
-            bare, state, settings, orders, *evaluated(reduced, settings, orders)
+            bare, state, settings, orders, *evaluated(closed, settings, orders)
         )
         learner = state.learner
         fit, average = improved(learner.fit, learner.average, learner.examples, lesson)
@@ -126,16 +129,16 @@ def stage(
 @compiled()
 def _begun(
     iteration: PolicyIteration,
-    reduced: Reduced,
+    closed: ClosedLoop,
     training: Training,
     rounds: Index,
     state: _Progress,
 ) -> tuple[Round, Orders]:
-    steps, best, is_validation = reduced.length, training.best, jnp.equal(state.done, rounds)
+    steps, best, is_validation = closed.length, training.best, jnp.equal(state.done, rounds)
     # Most runs stop once they have settled. The first round keeps the late steps in order.
     length = jnp.where(is_validation | (state.done == 0), steps, best.length)
     decay = jnp.exp(-best.gap / (iteration.lookahead * steps.astype(float)))
-    # Every validation has the same key, so that all meet the same targets and disturbances.
+    # Every validation has the same key, so that all meet the same disturbances.
     stream = jnp.where(is_validation, 0, 1 + training.rounds + state.done)
     settings = Round(
         is_validation=is_validation,
@@ -144,17 +147,18 @@ def _begun(
         # As in Levenberg and Marquardt's method, it vanishes with what is left to gain.
         damping=jnp.where(is_validation, 0, training.damping * best.gap),
         exploration=iteration.exploration,
-        incumbent=best.policy,
+        is_lq=iteration.is_lq,
+        incumbent=best.network,
     )
     key = jax.random.fold_in(iteration.key, stream)
-    return settings, ordered(reduced, state.learner, settings, key)
+    return settings, ordered(closed, state.learner, settings, key)
 
 
 @compiled()
 def _studied(
-    reduced: Reduced, state: _Progress, settings: Round, orders: Orders, draws: Draws, runs: Runs
+    closed: ClosedLoop, state: _Progress, settings: Round, orders: Orders, draws: Draws, runs: Runs
 ) -> tuple[_Progress, Lesson]:
-    learner, found, lesson = studied(reduced, state.learner, settings, orders, draws, runs)
+    learner, found, lesson = studied(closed, state.learner, settings, orders, draws, runs)
     reach = jnp.maximum(found.reach, jnp.where(state.done > 0, state.found.reach, 0))
     return _Progress(learner, found._replace(reach=reach), state.done + 1), lesson
 
@@ -164,7 +168,7 @@ _judged = compiled()(PolicyIteration.judged)
 
 def iterate(
     iteration: PolicyIteration,
-    reduced: Reduced,
+    closed: ClosedLoop,
     training: Training,
     most: int,
     monitor: Monitor,
@@ -174,8 +178,8 @@ def iterate(
 
     Also returns the best law's mean cost, before the first stage and after each.
     """
-    steps, costs = reduced.systems.steps, []
-    iteration, reduced, training = _on_device(iteration, reduced, training)
+    steps, costs = closed.system.steps, []
+    iteration, closed, training = _on_device(iteration, closed, training)
     while True:
         best, rounds, has_converged = jax.device_get(
             (training.best, training.rounds, training.has_converged)
@@ -186,19 +190,20 @@ def iterate(
             best = trimmed(best, steps)
             return training._replace(best=best, rounds=rounds, has_converged=has_converged), costs
         began = monitor.spent()
-        training = stage(iteration, reduced, training, np.int32(min(STAGE, most - rounds)))
+        training = stage(iteration, closed, training, np.int32(min(STAGE, most - rounds)))
         jax.block_until_ready(training)
         monitor.pace = monitor.spent() - began
 
 
-def validated(iteration: PolicyIteration, reduced: Reduced, training: Training) -> Training:
+def validated(iteration: PolicyIteration, closed: ClosedLoop, training: Training) -> Training:
     """Validate the present law without a round, and take it as the best if it is."""
-    iteration, reduced_there, training = _on_device(iteration, reduced, training)
-    training = stage(iteration, reduced_there, training, np.int32(0))
-    return training._replace(best=trimmed(jax.device_get(training.best), reduced.systems.steps))
+    iteration, there, training = _on_device(iteration, closed, training)
+    training = stage(iteration, there, training, np.int32(0))
+    return training._replace(best=trimmed(jax.device_get(training.best), closed.system.steps))
 
 
-def _on_device(iteration: PolicyIteration, reduced: Reduced, training: Training) -> tuple:
+def _on_device(iteration: PolicyIteration, closed: ClosedLoop, training: Training) -> tuple:
     """Pad what a stage takes, and give every number a strong type, so that it compiles once."""
     iteration = jax.tree.map(lambda x: np.float64(x) if type(x) is float else x, iteration)
-    return on_device(padded((iteration, reduced.panelwise(), training), reduced.systems.steps))
+    closed = closed._replace(system=closed.system.with_plant(panelwise))
+    return on_device(padded((iteration, closed, training), closed.system.steps))

@@ -1,14 +1,14 @@
-"""What a regional law is designed for."""
+"""The settings of a design, with the family and the variants that it must serve."""
 
 from typing import NamedTuple
 
-from ..._base.monitor import Monitor
-from ..._base.tree import Array
-from ..._laws.family import Family
-from ..._laws.report import NOTICEABLE
-from ..._laws.sensors import Sensors
-from ..._reduction.effort import Effort
-from .preparation.variants import Variants
+from ...._base.monitor import Monitor
+from ...._base.tree import Array
+from ...._laws.family import Family
+from ...._laws.report import NOTICEABLE
+from ...._laws.sensors import Sensors
+from ...._reduction.effort import Effort
+from .variants import Variants
 
 
 class Specification(NamedTuple):

@@ -9,9 +9,6 @@ from jax.tree_util import Partial
 from ...._base.tree import Array, updated
 from ...._objective.limits import Penalty
 from ...._problem import Problem
-from ...._simulation.ensemble import Ensemble
-from ...._simulation.excess import excesses
-from ...._simulation.simulate import Run
 
 
 class Penalising(NamedTuple):
@@ -62,10 +59,3 @@ def restricted_to(problem: Problem, outputs: np.ndarray) -> Problem:
 
 def _picked(function: Callable[..., Array], outputs: Array, *arguments: Array) -> Array:
     return function(*arguments)[outputs]
-
-
-def worst_shares(problem: Problem, units: np.ndarray, runs: Ensemble | Run) -> np.ndarray:
-    """Give each step's worst excess in the limits' units: (runs, steps), infinite if it blew up."""
-    pairs = zip(runs.states, runs.controls, strict=True)  # One at a time, to spare memory.
-    shares = [(excesses(problem, *each) / units).max(axis=(1, 2)) for each in pairs]
-    return np.nan_to_num(np.reshape(shares, runs.controls.shape[:2]), nan=np.inf, posinf=np.inf)

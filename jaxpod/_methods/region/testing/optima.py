@@ -5,22 +5,21 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..._base.tree import Array, stacked, updated
-from ..._laws.region import RegionLaw
-from ..._laws.report import NOTICEABLE
-from ..._objective.controls import bounds, relaxed
-from ..._operators import matrices
-from ..._optimiser.constrained import KEPT
-from ..._optimiser.descent import Stop
-from ..._optimiser.multistart import Optimum
-from ..._optimiser.optimise import Optimiser, runs_of
-from ..._optimiser.paths import Path
-from ..._problem import Problem
-from ..._simulation.ensemble import Ensemble
-from .draft import Draft
-from .limits.penalty import worst_shares
-from .preparation.snapshots import RUNAWAY
-from .runs import run_in_batches
+from ...._base.tree import Array, stacked, updated
+from ...._laws.region import RegionLaw
+from ...._laws.report import NOTICEABLE
+from ...._objective.controls import bounds, relaxed
+from ...._operators import matrices
+from ...._optimiser.constrained import KEPT
+from ...._optimiser.descent import Stop
+from ...._optimiser.multistart import Optimum
+from ...._optimiser.optimise import Optimiser, runs_of
+from ...._optimiser.paths import Path
+from ...._problem import Problem
+from ...._simulation.ensemble import Ensemble
+from ..preparation.projection import Prepared
+from ..preparation.snapshots import RUNAWAY
+from .runs import run_in_batches, worst_shares
 
 
 class Thoroughness(NamedTuple):
@@ -53,30 +52,27 @@ class Comparison(NamedTuple):
     is_forced: np.ndarray  # the optimum passes a limit too
     has_other: np.ndarray  # the optimiser found a better optimum than the one nearest the law's run
 
-    def gap(self, draft: Draft) -> Gap:
+    def gap(self, least_cost: float) -> Gap:
         """Measure how far the law's costs are above the optimal ones.
 
         Starts that are lost or must pass a limit are left out, since they are reported apart.
         """
         is_fair = ~self.is_lost & ~self.is_forced
         rows = is_fair if is_fair.sum() > 1 else slice(None)
-        costs, optima, best = self.costs[rows], self.runs.totals[rows], draft.training.best
+        costs, optima = self.costs[rows], self.runs.totals[rows]
         if np.isinf(costs).any():
             return Gap(np.inf, 0.0, np.inf, np.inf)
-        # Beside what disturbances cost, an undisturbed run may cost next to nothing.
-        is_disturbed = draft.spec.family.disturbance is not None
-        floor = abs(best.costs.mean()) if is_disturbed else best.unit / 10
-        excess, scales = np.maximum(costs - optima, 0), np.maximum(abs(optima), floor)
+        excess, scales = np.maximum(costs - optima, 0), np.maximum(abs(optima), least_cost)
         gap = excess.sum() / scales.sum()
         error = np.std(excess - gap * scales) / scales.mean() / max(len(scales) - 1, 1) ** 0.5
         return Gap(float(gap), float(error), float(max(excess / scales)), float(excess.mean()))
 
 
 def compare(
-    draft: Draft, optimiser: Optimiser, law: RegionLaw, starts: Array, search: Thoroughness
+    prepared: Prepared, optimiser: Optimiser, law: RegionLaw, starts: Array, search: Thoroughness
 ) -> Comparison:
     """Optimise from the law's runs. A finite set is relaxed for the law as for the optimiser."""
-    law, monitor = updated(law, controls=relaxed(law.controls)), draft.spec.monitor
+    law, monitor = updated(law, controls=relaxed(law.controls)), prepared.spec.monitor
     own = run_in_batches(optimiser.problem, law, starts)
     optima, refined = optimiser.optimise(own, search.nearest, False, monitor)
     has_other = np.zeros(len(starts), bool)
@@ -92,9 +88,15 @@ def compare(
     runs, box = runs_of(optima), bounds(optimiser.problem._controls)
     paths = stacked([each.plan.replay(*box) for each in optima])
     paths = jax.tree.map(lambda part: np.nan_to_num(part, posinf=0, neginf=0), paths)
-    is_forced = _pass_a_limit(optimiser.problem, draft.units, runs)
+    is_forced = _pass_a_limit(optimiser.problem, prepared.linear.units, runs)
     return Comparison(
-        own.totals, is_lost(draft, own), runs, paths, ~is_lost(draft, runs), is_forced, has_other
+        own.totals,
+        is_lost(prepared, own),
+        runs,
+        paths,
+        ~is_lost(prepared, runs),
+        is_forced,
+        has_other,
     )
 
 
@@ -110,10 +112,12 @@ def _pass_a_limit(problem: Problem, units: np.ndarray, runs: Ensemble) -> np.nda
     return worst_shares(problem, units, runs).max(axis=1) > KEPT
 
 
-def is_lost(draft: Draft, runs: Ensemble) -> np.ndarray:
+def is_lost(prepared: Prepared, runs: Ensemble) -> np.ndarray:
     """Tell which runs go far beyond the family's usual reach."""
-    inner, paths = draft.optimiser.problem.model._inner, draft.snapshots.paths
-    apart = matrices.norms(inner, paths - paths[:1])[: len(draft.nominals)].max()
+    inner, paths = prepared.optimiser.problem.model._inner, prepared.snapshots.paths
+    apart = matrices.norms(inner, paths - paths[:1])[: len(prepared.linear.nominals)].max()
     with np.errstate(all="ignore"):
-        peaks = matrices.norms(inner, runs.states - draft.nominals[0].path[None]).max(axis=1)
-    return ~(peaks <= RUNAWAY * (draft.snapshots.reach + apart)) | np.isinf(runs.totals)
+        peaks = matrices.norms(inner, runs.states - prepared.linear.nominals[0].path[None]).max(
+            axis=1
+        )
+    return ~(peaks <= RUNAWAY * (prepared.snapshots.reach + apart)) | np.isinf(runs.totals)

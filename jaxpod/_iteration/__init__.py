@@ -1,0 +1,1 @@
+"""Damped policy iteration, on any `System` and any `Policy`."""

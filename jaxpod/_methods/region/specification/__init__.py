@@ -1,0 +1,1 @@
+"""What a regional law is designed for."""

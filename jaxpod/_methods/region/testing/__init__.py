@@ -1,0 +1,1 @@
+"""Trying a law on the problem itself, alone or beside the optimiser."""

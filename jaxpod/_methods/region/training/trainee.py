@@ -1,0 +1,104 @@
+"""A law in training, and the stages that it goes through."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._base.randomness import key_for
+from ...._base.tree import Scalar, mapped, updated
+from ...._iteration.closed_loop import ClosedLoop
+from ...._iteration.sampling import Sampler, plain_runs
+from ...._iteration.trust_region import PolicyIteration, Training, iterate, validated
+from ...._laws.region import RegionLaw
+from ...._laws.report import NOTICEABLE
+from ...._objective.controls import Finite
+from ...._objective.limits import Penalty
+from ...._problem import repartitioned
+from ...._systems.system import System
+from ..preparation.projection import Prepared
+from ..testing.runs import run_in_batches
+
+
+class Trainee(NamedTuple):
+    """A law, the reduced system that it learns on, and how far it has come."""
+
+    law: RegionLaw
+    system: System
+    sampler: Sampler
+    iteration: PolicyIteration
+    training: Training
+    costs: tuple[float, ...] = ()  # of the held-back starts, before each stage and after the last
+    error: float = np.inf  # of the reduced system's costs
+
+    @classmethod
+    def of(
+        cls, law: RegionLaw, system: System, sampler: Sampler, iteration: PolicyIteration, runs: int
+    ) -> "Trainee":
+        closed = ClosedLoop(system, law.policy_for_any_point(), sampler)
+        return cls(law, system, sampler, iteration, iteration.begin(closed, runs))
+
+    @property
+    def closed(self) -> ClosedLoop:
+        return ClosedLoop(self.system, self.law.policy_for_any_point(), self.sampler)
+
+    @property
+    def least_cost(self) -> float:
+        """The least that a gap is a share of. Beside disturbed runs, a quiet one costs little."""
+        best = self.training.best
+        is_disturbed = self.sampler.family.disturbance is not None
+        return float(abs(best.costs.mean()) if is_disturbed else best.unit / 10)
+
+
+def iteration_for(system: System, law: RegionLaw, goal: float, seed: int) -> PolicyIteration:
+    is_interpolated = len(law.parameters) > 0 or law.preview is not None
+    is_exact = not (is_interpolated or isinstance(law.controls, Finite))
+    return PolicyIteration(
+        key_for(seed, 0), goal, np.bool_(system.is_linear_quadratic and is_exact)
+    )
+
+
+def validated_first(prepared: Prepared, trainee: Trainee) -> Trainee:
+    """Validate the law that the training begins from, and choose its fade."""
+    spec, law = prepared.spec, trainee.law
+    spec.monitor.enter("training")
+    training = validated(trainee.iteration, trainee.closed, trainee.training)
+    is_lqr = not (law.network[-1].any() or law.scales.fade)
+    if is_lqr and spec.rounds and training.best.gap > NOTICEABLE and trainee.system.penalty is None:
+        # Far from the nominal run, no feedback at all may be a better beginning than LQR's. A
+        # penalty would sway that choice, though the first rounds soon remove it.
+        training = validated(trainee.iteration, trainee._replace(law=faded(law)).closed, training)
+        law = faded(law, training.best.fade)
+    return trainee._replace(law=law, training=training, costs=())
+
+
+def trained(prepared: Prepared, trainee: Trainee, until: float = np.inf) -> Trainee:
+    """Carry on with the iteration, up to so many rounds in all, and take its best law."""
+    spec, law = prepared.spec, trainee.law
+    spec.monitor.enter("training")
+    # A guard that is yet to be fitted needs as much time again.
+    share = 0.5 if law.guard and law.guard.margin < 0 else 1.0
+    allowed = int(min(spec.rounds, until)), spec.monitor, share
+    training, costs = iterate(trainee.iteration, trainee.closed, trainee.training, *allowed)
+    law, history = updated(law, network=training.best.network), (*trainee.costs[:-1], *costs)
+    trainee = trainee._replace(law=law, training=training, costs=history)
+    return trainee._replace(error=_reduction_error(prepared, trainee))
+
+
+def faded(law: RegionLaw, fade: Scalar = 1.0) -> RegionLaw:
+    return updated(law, scales=updated(law.scales, fade=np.float64(fade)))
+
+
+def _reduction_error(prepared: Prepared, trainee: Trainee) -> float:
+    """Compare the two models' costs from held-back starts, by a median, which chaos cannot sway."""
+    problem, best = prepared.linear.nominals[0].problem, trainee.training.best
+    problem = repartitioned(problem, prepared.optimiser.problem._partition)
+    if (penalty := trainee.system.penalty) is not None:  # Its margins may have grown since.
+        margins = penalty.shifts[:, :1, :1]
+        problem = mapped(problem, Penalty, lambda own: updated(own, shifts=own.shifts + margins))
+    count = plain_runs(len(best.costs))
+    full = run_in_batches(problem, trainee.law, prepared.spec.family.held_back[:count]).totals
+    costs, is_lost = np.asarray(best.costs[:count], float), best.is_lost[:count]
+    # Runs that both models lose say nothing. One that only the reduced model loses is all error.
+    errors = np.where(is_lost, 1, abs(full - costs) / np.hypot(costs, best.unit))
+    errors = errors[~(is_lost & ~(full < abs(costs)))]
+    return float(np.median(errors)) if len(errors) else 0.0
