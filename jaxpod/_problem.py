@@ -33,12 +33,14 @@ from ._systems.delayed import Delayed
 from ._systems.infinite import Infinite
 from ._systems.move_weighted import MoveWeighted
 from ._systems.rate_limited import RateLimited
+from ._systems.saturated import Saturated, Saturation
 from ._systems.system import Bare, System
 
 _MOST_STEPS = 10**7
 _TRACED = (
     "With infinite=True a traced plant or cost can only be simulated, and only up to "
-    f"{LARGEST_DENSIFIED} unknowns. Call this outside jit, vmap and grad, or use a finite horizon."
+    f"{LARGEST_DENSIFIED} unknowns and without a field of controls. Call this outside jit, vmap "
+    "and grad, or use a finite horizon."
 )
 
 
@@ -92,6 +94,7 @@ class Problem:
     _moves: Moves | None = dataclasses.field(init=False)
     _limits: Limits | None = dataclasses.field(init=False)
     _penalty: Penalty | None = dataclasses.field(init=False)  # set by a method, for its own use
+    _saturation: Saturation | None = dataclasses.field(init=False)  # of a reduced field
     _partition: Partition = static(init=False)
     _panels_for_time: int = static(init=False)  # that resolve what f and the cost do in time
     _rest: Rest | None = dataclasses.field(init=False)
@@ -112,7 +115,7 @@ class Problem:
         assign(self, delay=checked_delay(self.delay, self.model.inputs))
         delays = as_delays(self.delay)
         if self.model._has_field:
-            check_suits_a_field(self.controls, self.cost, self.limits, max(delays), self.infinite)
+            check_suits_a_field(self.controls, delays)
         assign(
             self,
             initial=checked_start(self.initial, self.model),
@@ -122,11 +125,12 @@ class Problem:
             _controls=for_inputs(self.controls, self.model.inputs),
             _limits=for_states(self.limits, self.model),
             _penalty=None,
+            _saturation=None,
             _rest=None,
             _doubt="",
         )
         inputs, dt = self.model.inputs, self.horizon / self.steps
-        weight = move_weight_of(self.cost, inputs)
+        weight = move_weight_of(self.cost, self.model)
         assign(self, _moves=moves_of(self.controls, weight, inputs, dt, delays))
         fits_in_memory(
             f"A run of {self.model.size} unknowns over {self.steps} steps",
@@ -211,6 +215,8 @@ def system_of(problem: Problem) -> System:
         system = MoveWeighted(RateLimited(system, moves.reach), moves.weight)
     if problem._penalty is not None:
         system = Constrained(system, problem._penalty)
+    if problem._saturation is not None:
+        system = Saturated(system, problem._saturation)
     return system if problem._rest is None else Infinite(system, problem._rest)
 
 
@@ -252,6 +258,8 @@ def with_rest(problem: Problem) -> Problem:
 def with_traced_rest(problem: Problem) -> Problem:
     """Find the rest that a problem was made without, since its plant or its cost was traced."""
     if getattr(problem, "_doubt", "") != _TRACED or problem.model.size > LARGEST_DENSIFIED:
+        return problem
+    if problem.model._has_field and is_traced(updated(problem, initial=None)):
         return problem
     if not is_traced(updated(problem, initial=None)):  # It has come out of its transformation.
         return with_rest(problem)

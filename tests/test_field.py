@@ -181,8 +181,8 @@ def test_the_picture_has_each_input_in_its_place(field):
 @pytest.mark.parametrize(
     "mistake, cause",
     [
-        (lambda: dataclasses.replace(stream(), infinite=True), "not infinite=True"),
-        (lambda: dataclasses.replace(stream(), controls=Interval(-1, 1, rate=2)), "not a rate"),
+        (lambda: dataclasses.replace(stream(), controls=jaxpod.Finite([0])), "a Finite set"),
+        (lambda: dataclasses.replace(stream(), delay=[0] * 18 + [1]), "a delay for each"),
         (lambda: dataclasses.replace(stream(), cost=Quadratic([1, 2])), "19 input"),
         (lambda: jaxpod.solve(stream(), jaxpod.Tube()), "needs Region"),
         (lambda: jaxpod.lqr(stream()), "open_loop"),

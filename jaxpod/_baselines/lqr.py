@@ -107,7 +107,10 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
     check_solvable("lqr", problem)
     size, cost = problem.model.size, problem._cost
     if problem.model._has_field:
-        raise ValueError("lqr has a dense gain, and takes no field of controls. Use open_loop.")
+        raise ValueError(
+            "lqr has a gain from every unknown to every input, so it takes no field of controls. "
+            "Use open_loop."
+        )
     if not isinstance(cost, Tracking) and not problem.infinite:
         raise ValueError("lqr needs a Quadratic cost. Use open_loop for any other.")
     if size > LARGEST_RICCATI and problem._rest is not None:

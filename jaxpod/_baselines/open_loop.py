@@ -56,7 +56,10 @@ def open_loop(
     first = np.clip(first, *bounds(problem._controls))
     if problem.model._has_field:
         field = optimise_fields(problem, start[None], first, stop)
-        runs, excess = accurate_fields(problem, start[None], field.controls), 0.0
+        runs, excess = (
+            accurate_fields(problem, start[None], field.controls),
+            np.ravel(field.excess)[0],
+        )
         doubt = "" if field.has_converged[0] else f"had not converged after {iterations} iterations"
     else:
         known = hold(problem, start[None], first)

@@ -12,6 +12,7 @@ from .._laws.kalman import FURTHEST, RANGE
 from .._laws.loop import Loop
 from .._laws.region import RegionLaw
 from .._objective.controls import Finite, bounds
+from .._objective.expansion import Expansion
 from .._objective.queue import Queue
 from .._policies.formulas import GATE, Riccati
 from .._policies.guarded import WEAK, Guard, Motion, sweeps
@@ -63,14 +64,17 @@ def of_law(law: RegionLaw, real: type) -> Part:
     }
     if isinstance(law.controls, Finite):
         tables["members"] = law.controls.values
-    if (field := law.field) is not None:
-        most = float(np.finfo(real).max)
-        lower, upper = (
-            np.clip(np.asarray(each, float), -most, most) for each in (field.lower, field.upper)
-        )
-        tables["field"] = np.vstack([field.modes, field.centre])
-        tables |= {"field_lower": lower, "field_upper": upper}
-    return Part(fields, tables)
+    return Part(fields, tables if law.field is None else tables | _of_field(law.field, real))
+
+
+def _of_field(field: Expansion, real: type) -> dict[str, Array]:
+    most, expanding = float(np.finfo(real).max) / 4, np.vstack([field.modes, field.centre])
+    sides = {"field_lower": field.lower, "field_upper": field.upper}
+    tables: dict[str, Array] = {"field": expanding}
+    if field.duals is not None and field.reach is not None:
+        encoding = np.vstack([field.duals.T, -field.duals @ field.centre])
+        tables, sides["field_reach"] = {"field": expanding.T, "field_duals": encoding}, field.reach
+    return tables | {name: np.clip(np.asarray(x, float), -most, most) for name, x in sides.items()}
 
 
 def of_spline(spline: Spline, law: RegionLaw, real: type) -> Part:
@@ -131,7 +135,10 @@ def of_guard(guard: Guard, inputs: int) -> Part:
 
 def of_loop(loop: Loop) -> Part:
     law, kalman, states = loop._law, loop._filter, len(loop._filter.prior.mean)
+    acted = law.actuators if law.remembers else law.inputs
     fields = {
+        "acted": acted,
+        "held": max(law.delay, 1) * acted,
         "readings": loop._readings,
         "delay": loop.sensors.delay,
         "states": states,
@@ -148,7 +155,7 @@ def of_loop(loop: Loop) -> Part:
         "offsets": np.pad(kalman.offsets.T, ((states - kalman.offsets.shape[1], 0), (0, 0))),
         "prior_mean": kalman.prior.mean,
         "prior_root": kalman.prior.root,
-        "before": np.zeros(law.inputs) if law.moves is None else law.moves.before,
+        "before": law.first_previous[:acted] if law.remembers else np.zeros(acted),
         "acting": _acting(law),
     }
     if law.guard is not None:

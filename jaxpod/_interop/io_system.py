@@ -56,7 +56,8 @@ def as_iosystem(controller: Any, *, name: str | None = None) -> Any:
         return control.nlsys(update, output, dt=dt, name=name, **sizes, **signals)
 
     moves = law.moves if law.remembers else None
-    before = None if moves is None else np.asarray(moves.held(moves.before), float)
+    first = None if moves is None else moves.held((law.field or moves).before)
+    before = None if first is None else np.asarray(first, float)
 
     def decide(t: float, state: Array, y: Array, params: Any) -> np.ndarray:
         previous = None if before is None else before + np.reshape(state, before.shape)

@@ -69,7 +69,7 @@ class Controller(Reported, Feedback):
         the latest ones, shape (longest delay, m). Others ignore it.
         """
         law = self._law
-        previous = checks.previous(previous, law.inputs, law.delay) if law.remembers else None
+        previous = checks.previous(previous, law.actuators, law.delay) if law.remembers else None
         y = flattened(law.like, "The state", y)
         return self._decide(*checks.state_and_time(y, t, law.size), previous)
 

@@ -53,9 +53,7 @@ class Loop(Reported, OutputFeedback):
         """The memory at time zero, which knows only the family of starts."""
         prior = self._filter.prior
         past = jnp.zeros((self.sensors.delay, self._single().inputs))
-        moves = self._law.moves
-        before = np.zeros(0) if moves is None else moves.held(moves.before).reshape(-1)
-        memory = Memory(np.zeros(()), prior, past, prior.mean, before)
+        memory = Memory(np.zeros(()), prior, past, prior.mean, self._law.first_previous)
         return jax.tree.map(lambda part: jnp.asarray(part, float), memory)
 
     def step(
@@ -119,7 +117,7 @@ class Loop(Reported, OutputFeedback):
     @functools.cached_property
     def _running(self) -> "_Running":
         law, kalman = self._single(), self._filter
-        memory = law.moves.memory if law.moves else 0  # type: ignore[attr-defined]
+        memory = law.remembers * max(law.delay, 1) * law.actuators
         shapes = np.shape(kalman.prior.mean), (self.sensors.delay, law.inputs), memory
         fixed = self._law, kalman, bound(step_at_place, (self._law, kalman, self.sensors)), shapes
         if self._law.spline is None:

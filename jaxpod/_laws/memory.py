@@ -72,15 +72,16 @@ def step(
         return jnp.where(step < 0, x, kalman.moved(jnp.maximum(step, 0), x, u)), None
 
     estimate, _ = jax.lax.scan(catch_up, belief.mean, (seen + jnp.arange(delay), memory.controls))
-    u, previous = _decide(law, kalman, jnp.minimum(k, max(law.steps - 1, 0)), estimate, memory)
-    acting = u if law.moves is None else law.moves.arriving(previous, u)
+    now = jnp.minimum(k, max(law.steps - 1, 0))
+    acting, previous = _decide(law, kalman, now, estimate, memory)
+    u = law.applied(acting, previous)
+    if law.moves is not None:
+        acting = law.moves.arriving(law.recalled(previous), law.recalled(u))
     controls = jnp.concatenate([memory.controls, acting[None]])
     later = kalman.advanced(belief, jnp.maximum(seen, 0), controls[0])
     belief = jax.tree.map(lambda now, later: jnp.where(seen < 0, now, later), belief, later)
     count = jnp.minimum(memory.count + 1, max(law.steps, 1) + delay)
-    return Memory(
-        count, belief, controls[1:], estimate, jnp.append(previous, u)[len(u) :]
-    ), law.applied(u)
+    return Memory(count, belief, controls[1:], estimate, jnp.append(previous, u)[len(u) :]), u
 
 
 def _decide(
@@ -91,10 +92,6 @@ def _decide(
     if (spline := law.spline) is not None and len(parameters):
         law = law.at_step(k, estimated_point(law, kalman, estimate))
         if law.moves is not None and spline.values.box is not None:  # `before` may depend on p.
-            previous = jnp.where(
-                memory.count == 0, jnp.ravel(law.moves.held(law.moves.before)), previous
-            )
-    if (guard := law.guard) is not None:
-        margin = guard.margin + kalman.exposure @ kalman.displaced(estimate)
-        law = updated(law, guard=updated(guard, margin=margin))
+            previous = jnp.where(memory.count == 0, law.first_previous, previous)
+    law = law.with_margin(kalman.exposure @ kalman.displaced(estimate))
     return law.decide(k, x, previous, offset if kalman.offsets.size else None), previous

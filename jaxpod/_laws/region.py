@@ -3,7 +3,7 @@
 Equations are numbered as in docs/method.md.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -142,18 +142,33 @@ class RegionLaw(Law):
         self, k: Array, x: Array, previous: Array | None, offset: Array | None = None
     ) -> Array:
         """Give step k's control at the coordinates x."""
-        z = x if self.moves is None or previous is None else jnp.append(x, previous)
+        z = x if self.moves is None or previous is None else jnp.append(x, self.recalled(previous))
         return self.policy(offset)(k, z)
 
     def __call__(self, y: Array, t: Array, previous: Array | None = None) -> Array:
         k, law = self.step_at(t), self
         if self.signal is not None:
             law = self.reading_at(step_at(t, self.dt, len(self.signal)))
-        return self.applied(law.decide(k, self.space_at(k).encode(y), previous))
+        return self.applied(law.decide(k, self.space_at(k).encode(y), previous), previous)
 
-    def applied(self, decided: Array) -> Array:
+    def applied(self, decided: Array, previous: Array | None) -> Array:
         """Give the model's inputs."""
-        return decided if self.field is None else self.field(decided)
+        if self.field is None:
+            return decided
+        last = None if previous is None else previous.reshape(-1)[-self.actuators :]
+        return self.field(decided, last)
+
+    def recalled(self, applied: Array) -> Array:
+        """Give what a law that `remembers` keeps of the model's inputs."""
+        return applied if self.field is None else self.field.encode(applied)
+
+    @property
+    def first_previous(self) -> Array:
+        """The model's inputs before the first step, as far back as the law remembers."""
+        if self.moves is None:
+            return np.zeros(0)
+        before = self.moves.before if self.field is None else cast(Array, self.field.before)
+        return self.moves.held(before).reshape(-1)
 
     def following(self, targets: Array | None, parameters: Array | None) -> "RegionLaw":
         if self.spline is None or self.point is None:
@@ -300,6 +315,11 @@ class RegionLaw(Law):
         centres, modes, duals = map(np.asarray, jax.tree.leaves(self.spaces))
         spaces = Subspace(space.encode(centres), modes @ space.duals.T, duals @ space.modes.T)
         return updated(self, spaces=spaces)
+
+    def with_margin(self, more: Scalar) -> "RegionLaw":
+        """Keep so much further from each of any limits."""
+        guard = self.guard
+        return updated(self, guard=guard and updated(guard, margin=guard.margin + more))
 
     def without_network(self) -> "RegionLaw":
         """Give the clipped Riccati law that the rounds began from."""

@@ -78,6 +78,11 @@ def margins(problem: Problem, controller: Any) -> Margins:
     """
     check_solvable("margins", problem)
     _check_has_a_rest(problem, controller)
+    if problem.model._has_field:
+        raise ValueError(
+            "A field of controls has a loop through every node, and margins are for a few "
+            "actuators. Simulate the law on plants that differ from its model instead."
+        )
     dt = float(str(np.asarray(problem.horizon / problem.steps)[()]))
     try:
         loop, *rougher = opened(problem, controller)

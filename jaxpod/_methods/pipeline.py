@@ -9,7 +9,7 @@ from .._laws.sensors import Sensors
 from .._models.model import LARGEST_DENSIFIED
 from .._problem import Problem
 from .._simulation.simulate import BlowUp
-from .field import OfField
+from .field.reduction import OfField
 from .method import Design, Method, Solved
 from .reductions import Reduction, reduction_of
 

@@ -27,7 +27,15 @@ def split_off(f: Callable[..., Array], y: Array, inputs: int) -> tuple[Any, Call
     if size <= LARGEST_DENSIFIED or is_traced(f, y):
         A = _columns(f, at, np.arange(size)).T if is_traced(f, y) else _block(f, at, 0, size).T
         return A, Partial(_less, f, A)
-    blocks, entries = [], 0
+    A = sparse_jacobian(f, at)
+    if A.nnz > size**2 / 8:  # As for a spectral method: a sparse solver would gain nothing.
+        return (A := A.toarray()), Partial(_less, f, A)
+    return A, Partial(_less, f, matrices.sparse(A))
+
+
+def sparse_jacobian(f: Callable[..., Array], at: tuple) -> Any:
+    """Give the slopes in the first argument, as a SciPy array."""
+    size, blocks, entries = len(at[0]), [], 0
     for first in range(0, size, _COLUMNS):
         blocks.append(scipy.sparse.csr_array(_block(f, at, first, _COLUMNS)[: size - first]))
         entries += blocks[-1].nnz
@@ -36,10 +44,12 @@ def split_off(f: Callable[..., Array], y: Array, inputs: int) -> tuple[Any, Call
             12.0 * entries * size / (first + _COLUMNS),
             "Give a sparse A, or give your own step to sampled_model.",
         )
-    A = scipy.sparse.vstack(blocks).T.tocsr()
-    if A.nnz > size**2 / 8:  # As for a spectral method: a sparse solver would gain nothing.
-        return (A := A.toarray()), Partial(_less, f, A)
-    return A, Partial(_less, f, matrices.sparse(A))
+    return scipy.sparse.vstack(blocks).T.tocsr()
+
+
+@compiled()
+def value_of(f: Callable[..., Array], at: tuple) -> Array:
+    return f(*at)
 
 
 def _block(f: Callable[..., Array], at: tuple, first: int, count: int) -> np.ndarray:

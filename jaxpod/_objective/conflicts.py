@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._base.tree import Array, is_traced, updated
-from .controls import Controls, Finite, has_rate
-from .costs import Cost, Quadratic, Tracking
+from .controls import Controls, Finite
+from .costs import Cost, Tracking
 from .limits import Limits, beyond
 
 
@@ -44,22 +44,11 @@ def check_limits(
         )
 
 
-def check_suits_a_field(
-    controls: Controls, cost: Quadratic | Cost, limits: Limits | None, delay: int, infinite: bool
-) -> None:
-    terms = cost if isinstance(cost, Quadratic) else Quadratic()
-    asked = {
-        "a Finite set": isinstance(controls, Finite),
-        "a rate": has_rate(controls),
-        "a move_weight": np.any(terms.move_weight),
-        "a feedthrough": terms.feedthrough is not None,
-        "a cross term": terms.cross is not None,
-        "a delay": delay,
-        "Limits": limits is not None,
-        "infinite=True": infinite,
-    }
-    if refused := [name for name, is_asked in asked.items() if is_asked]:
+def check_suits_a_field(controls: Controls, delays: tuple[int, ...]) -> None:
+    """A field is decided through its modes, each of which spans all its nodes."""
+    if isinstance(controls, Finite) or len(delays) > 1:
+        asked = "a Finite set" if len(delays) == 1 else "a delay for each input"
         raise ValueError(
-            f"A field of controls takes only bounds and a finite horizon, and not {refused[0]}. "
-            "For that, give B a few columns, such as the leading shapes of the field."
+            f"A field of controls is decided as a whole, so it cannot take {asked}. For that, "
+            "give B a few columns, such as the leading shapes of the field."
         )

@@ -1,7 +1,7 @@
 """The sets that controls are taken from."""
 
 import itertools
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,8 @@ from jaxtyping import Float
 
 from .._base import checks
 from .._base.tree import Array, Given, assign, given, is_traced, numpy_for, pytree, updated
+from .._models.field import MOST_LUMPED
+from .._operators.matrices import Diagonal, Matrix
 from .queue import Queue
 
 _LARGEST_PRODUCT = 4096
@@ -78,7 +80,7 @@ class Moves(Queue):
     """What ties a control to those before it: a rate, a price on its change, or a delay."""
 
     reach: Array  # (m,): the most that each input may change in a step
-    weight: Array  # (m, m): S, for a charge of (u − last)ᵀ S (u − last) a step
+    weight: Any  # a `Matrix` (m, m): S, for a charge of (u − last)ᵀ S (u − last) a step
 
 
 def has_rate(controls: Controls) -> bool:
@@ -87,7 +89,7 @@ def has_rate(controls: Controls) -> bool:
 
 
 def moves_of(
-    controls: Controls, weight: Array | None, inputs: int, dt: Array, delays: tuple[int, ...]
+    controls: Controls, weight: Matrix | None, inputs: int, dt: Array, delays: tuple[int, ...]
 ) -> Moves | None:
     """Check a rate and a move weight. With neither, nor a delay, a control is free of the last."""
     if not (has_rate(controls) or any(delays)) and weight is None:
@@ -104,7 +106,8 @@ def moves_of(
     if not is_traced(before, lower, upper) and ((before < lower) | (before > upper)).any():
         raise ValueError(f"before is {before}, which is beyond the bounds. Give one within them.")
     reach = dt * checks.vector(f"With {inputs} input(s), rate", controls.rate, inputs, True)
-    weight = np.zeros((inputs, inputs)) if weight is None else weight
+    if weight is None:
+        weight = Diagonal(np.zeros(inputs)) if inputs > MOST_LUMPED else np.zeros((inputs, inputs))
     return Moves(before, reach, weight, delays=delays)
 
 

@@ -88,7 +88,7 @@ class Quadratic:
             for name in ("target", "output", "feedthrough", "cross")
             if getattr(self, name) is not None
         ]
-        extras += ["move_weight"] * bool(is_traced(self.move_weight) or self.move_weight.any())
+        extras += ["move_weight"] * bool(is_traced(self.move_weight) or np.any(self.move_weight))
         shown = "".join(f", {name}=..." for name in extras)
         return f"Quadratic(control_weight={weight}, terminal_weight={self.terminal_weight}{shown})"
 
@@ -161,7 +161,7 @@ class Tracking:
         if self.cross is not None:
             mixed = errors @ self.cross @ efforts.T
             form += mixed + mixed.T
-        return form + efforts @ self.control_weight @ efforts.T
+        return form + efforts @ matrices.apply(self.control_weight, efforts).T
 
     def terminal(self, y: Array) -> Array:
         error = self.observe(y, None) - self.targets[-1]
@@ -179,11 +179,7 @@ def for_model(
 
     weight = matrices.simplest(model._weight)
     output = cost.output
-    R: Any
-    if model._has_field:
-        R = weight_for_a_field(cost.control_weight, model._B.weight, inputs)
-    else:
-        R = weight_for_inputs("control_weight", cost.control_weight, inputs, f" {_NOT_Q}")
+    R = _weight_on_controls("control_weight", cost.control_weight, model, f" {_NOT_Q}")
     if output is not None:
         output = output.reshape(1, -1) if output.shape in [(size,), (size, 1)] else output
         if output.ndim != 2 or output.shape[1] != size:
@@ -203,13 +199,19 @@ def for_model(
     return Tracking(weight, R, cost.terminal_weight, output, D, N, hold, targets, knots, horizon)
 
 
-def move_weight_of(cost: Quadratic | Cost, inputs: int) -> Array | None:
+def move_weight_of(cost: Quadratic | Cost, model: Model) -> Any:
     """Give S with shape (m, m), or None if moves are free of charge."""
     if not isinstance(cost, Quadratic) or not (
         is_traced(cost.move_weight) or np.any(cost.move_weight)
     ):
         return None
-    return weight_for_inputs("move_weight", cost.move_weight, inputs)
+    return _weight_on_controls("move_weight", cost.move_weight, model)
+
+
+def _weight_on_controls(name: str, weight: Any, model: Model, hint: str = "") -> Any:
+    if model._has_field:
+        return weight_for_a_field(name, weight, model._B.weight, model.inputs)
+    return weight_for_inputs(name, weight, model.inputs, hint)
 
 
 def _coupling(name: str, matrix: Array | None, rows: int, inputs: int) -> Array | None:
@@ -221,9 +223,9 @@ def _coupling(name: str, matrix: Array | None, rows: int, inputs: int) -> Array 
     return matrix.reshape(rows, inputs)
 
 
-def _check_cross(weight: Matrix, N: Array, R: Array) -> None:
+def _check_cross(weight: Matrix, N: Array, R: Matrix) -> None:
     whole = scipy.sparse.block_array(
-        [[scipy.sparse.csr_array(matrices.to_host(weight)), N], [N.T, R]]
+        [[scipy.sparse.csr_array(matrices.to_host(weight)), N], [N.T, matrices.to_host(R)]]
     )
     if not matrices.is_positive_definite(whole, 1e-6):
         raise ValueError(

@@ -3,16 +3,29 @@
 import jax.numpy as jnp
 
 from .._base.tree import Array, pytree
+from .controls import within_reach
 
 
 @pytree
 class Expansion:
-    """u = clip(centre + coefficients · modes), so that the bounds hold at every node."""
+    """u = clip(centre + coefficients · modes), so that bounds and a rate hold at every node."""
 
     centre: Array  # (m,)
     modes: Array  # (count, m)
     lower: Array
     upper: Array
+    # These three are None unless each field is tied to those before it.
+    duals: Array | None = None  # (count, m)
+    reach: Array | None = None  # the most that each node may change in a step
+    before: Array | None = None  # the field before the first step
 
-    def __call__(self, coefficients: Array) -> Array:
-        return jnp.clip(self.centre + coefficients @ self.modes, self.lower, self.upper)
+    def __call__(self, coefficients: Array, last: Array | None = None) -> Array:
+        box = self.lower, self.upper
+        if last is not None and self.reach is not None:
+            box = within_reach(box, last, self.reach)
+        return jnp.clip(self.centre + coefficients @ self.modes, *box)
+
+    def encode(self, fields: Array) -> Array:
+        """Give the nearest coefficients to each of some fields that follow each other."""
+        assert self.duals is not None
+        return ((fields.reshape(-1, len(self.centre)) - self.centre[None]) @ self.duals.T).ravel()

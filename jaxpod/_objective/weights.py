@@ -17,8 +17,8 @@ def weight_for_inputs(name: str, weight: Array, inputs: int, hint: str = "") -> 
     return weight if weight.ndim == 2 else weight.reshape(1, -1) * np.eye(inputs)
 
 
-def weight_for_a_field(weight: Any, quadrature: Any, inputs: int) -> Matrix:
-    _check_shape("control_weight", weight, inputs)
+def weight_for_a_field(name: str, weight: Any, quadrature: Any, inputs: int) -> Matrix:
+    _check_shape(name, weight, inputs)
     if getattr(weight, "ndim", 2) == 2:
         return weight
     if isinstance(quadrature, Diagonal):

@@ -29,6 +29,10 @@ class Optimum(NamedTuple):
     has_rivals: bool  # another guess ended in another valley
     excess: float = 0.0  # the most by which it passes a limit, in that limit's unit
 
+    @property
+    def run(self) -> Guess:
+        return self.plan.states, self.plan.controls
+
 
 def best_of(
     landscape: Landscape, starts: np.ndarray, guesses: list[list[Guess]], stop: Stop, display: Any

@@ -9,7 +9,7 @@ import numpy as np
 from .._base.tree import Array, stacked, updated
 from .._objective.controls import bounds, idle, relaxed
 from .._objective.costs import Tracking
-from .._objective.limits import units_of
+from .._objective.limits import Penalty, units_of
 from .._problem import Problem, discretise, repartitioned, system_of
 from .._reduction.norms import in_common_units
 from .._reduction.subspace import Subspace, reachable, with_memory
@@ -17,6 +17,7 @@ from .._simulation.accuracy import WORKING, accurate_runs, accurately, coarsened
 from .._simulation.ensemble import Ensemble
 from .._simulation.excess import excesses
 from .._stepping.partition import Partition
+from .._systems.constrained import Constrained
 from .constrained import within_limits
 from .descent import Stop
 from .guesses import Guess, constants, out_of_flat_spots, regulators
@@ -88,24 +89,18 @@ class Optimiser(NamedTuple):
             if self.problem._limits is None or self.problem._penalty is not None:
                 return best_of(landscape, starts[list(rows)], guesses, stop, display)
             sizes = np.where(np.isfinite(known.totals) & (known.totals != 0), abs(known.totals), 1)
-            return [
-                within_limits(
-                    landscape,
-                    self.problem,
-                    units(row),
-                    own,
-                    sizes[row],
-                    stop.tolerance,
-                    lambda *at, row=row: best_of(at[0], starts[[row]], [at[1]], stop, display)[0],
-                )
-                for row, own in zip(rows, guesses, strict=True)
-            ]
+
+            def constrained(row: int, own: list[Guess]) -> Optimum:
+                best = functools.partial(_penalised, landscape, starts[row], own, stop, display)
+                return within_limits(self.problem, units(row), sizes[row], stop.tolerance, best)
+
+            return list(map(constrained, rows, guesses))
 
         def work(problem: Problem, earlier: list[Optimum] | None) -> tuple[list[Optimum], Ensemble]:
             # A finer partition, if one is needed, carries on from the optima on the last.
             landscape, rows = self._replace(problem=problem).landscape, range(len(starts))
             if earlier:
-                guesses = [[(each.plan.states, each.plan.controls)] for each in earlier]
+                guesses = [[each.run] for each in earlier]
             else:
                 guesses = [self._guesses(landscape, known.members(row), explore) for row in rows]
             optima = best(landscape, rows, guesses)
@@ -191,6 +186,21 @@ def runs_of(optima: list[Optimum]) -> Ensemble:
     return stacked([Ensemble(o.plan.states, o.plan.controls, np.array([o.cost])) for o in optima])
 
 
+def _penalised(
+    landscape: Landscape,
+    start: np.ndarray,
+    guesses: list[Guess],
+    stop: Stop,
+    display: Any,
+    penalty: Penalty,
+    last: Optimum | None,
+) -> Optimum:
+    system, rough = (Constrained(each, penalty) for each in (landscape.system, landscape.rough))
+    landscape = updated(landscape, system=system, rough=rough)
+    (found,) = best_of(landscape, start[None], [[last.run] if last else guesses], stop, display)
+    return found._replace(has_rivals=last.has_rivals) if last else found
+
+
 def _further_guesses(
     problem: Problem, landscape: Landscape, start: np.ndarray, found: Optimum
 ) -> list[Guess]:
@@ -199,7 +209,7 @@ def _further_guesses(
         return constants(problem, start, 0.375, 0.625, 0.25, 0.75, 0.0, 1.0)
     if not (found.has_rivals and (others := constants(problem, start, 0.25, 0.75))):
         return []
-    return [(found.plan.states, found.plan.controls), *lengthened(landscape, start, others)]
+    return [found.run, *lengthened(landscape, start, others)]
 
 
 def is_convex(problem: Problem) -> bool:

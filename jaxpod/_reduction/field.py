@@ -1,162 +1,158 @@
 """A problem with a field of controls, as a small one whose inputs are the field's coefficients.
 
-The optimal field is the clipped costate. So the modes are those of the field before it is clipped,
-which is smooth. The small problem clips it on a few hundred clusters of nodes that behave alike.
+The small problem clips the field on a few hundred clusters of nodes that behave alike.
 """
 
-import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.tree_util import Partial
 
-from .._base.tree import Array, updated
+from .._base.tree import Array, pytree, updated
+from .._models.linear_part import value_of
 from .._models.model import of_state
-from .._objective.controls import Interval, bounds
+from .._objective.controls import Interval, Moves, bounds
 from .._objective.costs import Cost, Tracking
 from .._objective.expansion import Expansion
 from .._operators import matrices
-from .._operators.matrices import Diagonal
-from .._problem import Problem
+from .._problem import Problem, with_rest
+from .._systems.saturated import Saturation
+from .field_modes import FieldSizes, FieldSnapshots, clusters, control_modes, state_modes
 from .galerkin import galerkin, projection
-from .hyper import hyper_reduced_problem, samples_of
-from .pod import leading_modes
+from .hyper import Samples, hyper_reduced_problem, samples_of
 from .projectors import described
-from .subspace import SIZES, Subspace, enough, normalised, spanned
+from .subspace import Subspace
+
+_REFUSED = 0.03  # of the control's price: the charge for asking beyond a bound or a rate
 
 
-class FieldSizes(NamedTuple):
-    """How much of a field to keep. The law's cost feels the square of each error."""
+@pytree
+class FieldTracking(Tracking):
+    """A quadratic cost of coefficients, which charges for the field as it is clipped.
 
-    captured: float = 0.998  # of the sum of the states' singular values
-    missed: float = 2e-4  # of the energy of the unclipped fields
-    most: int = 64  # modes of the control
-    clusters: int = 512
-    sampled: int = 2**14  # nodes from which the clusters are found
+    Its `control_weight` is that price where nothing is.
+    """
+
+    coarse: Expansion
+    price: matrices.Matrix  # of the clusters
+    origin: Array  # their departure from the control that is free of charge, at `hold`
+
+    def running(self, y: Array, u: Array, t: Array) -> Array:
+        effort = self.coarse(u) - self.coarse(self.hold) + self.origin
+        return super().running(y, self.hold, t) + jnp.sum(effort * (self.price @ effort))
 
 
-class FieldSnapshots(NamedTuple):
-    """Nearly optimal runs of the full model."""
+class FieldBases(NamedTuple):
+    """All that is needed to reduce a problem, or any variant of it."""
 
-    states: Array  # (runs, steps + 1, n)
-    wanted: Array  # (runs, steps, m): the controls before they are clipped
-
-
-class ReducedField(NamedTuple):
-    small: Problem
     space: Subspace
     expansion: Expansion
-    description: str
+    coarse: Expansion  # on the clusters
+    members: Any  # (m, clusters)
+    prices: Array  # (m,): the running cost's curvature in each input
+    samples: Samples | None  # for hyper-reduction
 
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        seen: FieldSnapshots,
+        others: list[Array],
+        modes: int | None,
+        sizes: FieldSizes,
+    ) -> "FieldBases":
+        """Take the POD of the states and of the controls. The states' also holds the `others`."""
+        space = state_modes(problem, seen, others, modes, sizes)
+        expansion, coefficients = control_modes(problem, seen, sizes)
+        members, coarse = clusters(problem, expansion, coefficients, sizes)
+        times = float(problem.horizon) * np.arange(problem.steps) / problem.steps
+        x = space.encode(np.asarray(seen.states, float)[:, :-1])
+        samples = samples_of(x.swapaxes(0, 1), coefficients.swapaxes(0, 1), times)
+        return cls(space, expansion, coarse, members, np.median(seen.prices, axis=0), samples)
 
-def reduced_field(
-    problem: Problem,
-    seen: FieldSnapshots,
-    others: list[Array],
-    modes: int | None,
-    sizes: FieldSizes,
-) -> ReducedField:
-    """Take the POD of the states and of the controls. The states' also holds the `others`."""
-    space = _state_modes(problem, seen, others, modes, sizes)
-    expansion, coefficients = _control_modes(problem, seen, sizes)
-    model, cost, count = problem.model, problem._cost, len(expansion.modes)
+    def reduced(self, problem: Problem) -> tuple[Problem, str]:
+        """Give the small problem, and a few words on its form."""
+        self._check_bounds(problem)
+        # The terms in u that the clusters stand for are left out here, and added after.
+        small = galerkin(self._of_coefficients(problem), self.space)
+        small = hyper_reduced_problem(small, self.samples) if self.samples else small
+        description = f"{described(small, problem)}; {small.model.inputs} modes of the control"
 
-    # The terms in u that the clusters stand for are left out of the projection, and added after.
-    f = model._f
-    if f is not None and getattr(f, "func", None) is not of_state:
-        f = Partial(_of_coefficients, f, expansion)
-    if isinstance(cost, Tracking):
-        cost = updated(cost, control_weight=np.zeros((count, count)), hold=np.zeros(count))
-    else:
-        cost = Cost(Partial(_of_coefficients, cost.running, expansion), cost.terminal)
-    free = Interval(*np.outer([-np.inf, np.inf], np.ones(count)))
-    model = updated(model, _B=np.zeros((model.size, count)), _f=f)
-    small = galerkin(
-        updated(problem, model=model, controls=free, _controls=free, _cost=cost), space
-    )
-    times = float(problem.horizon) * np.arange(problem.steps) / problem.steps
-    x = space.encode(np.asarray(seen.states, float)[:, :-1])
-    samples = samples_of(x.swapaxes(0, 1), coefficients.swapaxes(0, 1), times)
-    small = hyper_reduced_problem(small, samples)
-    description = f"{described(small, problem)}; {count} modes of the control"
+        tests, model = projection(problem.model, self.space).tests, small.model
+        pushes = tests @ (problem.model._B.on_host() @ self.members)
+        force = Partial(_force, model._f, pushes, self.coarse)
+        model = updated(model, _f=force)
+        small = updated(small, model=model, _cost=self._priced(small._cost, problem))
+        small = self._with_memory(small, problem._moves)
+        if not problem.infinite:
+            return small, description
+        # Any error of the samples and the clusters at the rest would be a steady error of the law.
+        y, u, t = self.space.centre, self.expansion.centre, np.zeros(())
+        exact = problem.model._B.on_host() @ u
+        exact += (
+            0 if problem.model._f is None else np.asarray(value_of(problem.model._f, (y, u, t)))
+        )
+        rough = np.asarray(value_of(force, (np.zeros(model.size), np.zeros(model.inputs), t)))
+        model = updated(model, _drift=model._drift + tests @ exact - rough)
+        return with_rest(updated(small, model=model)), description
 
-    members, coarse = _clusters(problem, expansion, coefficients, sizes)
-    pushes = projection(model, space).tests @ (problem.model._B.on_host() @ members)
-    model = updated(small.model, _f=Partial(_force, small.model._f, pushes, coarse))
-    if isinstance(cost := small._cost, Tracking):
-        R = members.T @ scipy.sparse.csr_array(matrices.to_host(problem._tracking.control_weight))
-        R = matrices.for_products(scipy.sparse.csr_array(R @ members))
-        cost = Cost(Partial(_running, cost, R, coarse), Partial(_terminal, cost))
-    return ReducedField(updated(small, model=model, _cost=cost), space, expansion, description)
+    def _check_bounds(self, problem: Problem) -> None:
+        own, moves = self.expansion, problem._moves
+        given: Any = *bounds(problem._controls), moves and moves.reach, moves and moves.before
+        fixed: Any = own.lower, own.upper, own.reach, own.before
+        if not all(map(np.array_equal, given, fixed)):
+            raise ValueError(
+                "Parameters may not move the bounds or the rate of a field of controls, since its "
+                "modes are those of fields that keep them. Solve for each apart."
+            )
 
+    def _of_coefficients(self, problem: Problem) -> Problem:
+        def of_coefficients(function: Callable) -> Callable:
+            return Partial(_of_coefficients, function, self.expansion)
 
-def _state_modes(
-    problem: Problem,
-    seen: FieldSnapshots,
-    others: list[Array],
-    modes: int | None,
-    sizes: FieldSizes,
-) -> Subspace:
-    inner, size, cost = problem.model._inner, problem.model.size, problem._cost
-    states = np.asarray(seen.states, float)
-    centre = states[:, -1].mean(axis=0)
-    if isinstance(cost, Tracking) and cost.output is None:
-        others = [*others, np.asarray(cost.targets)[:: len(cost.knots) - 1] - centre]
-    runs = normalised(states - centre, inner).reshape(-1, size)
-    energy = np.sum(matrices.norms(inner, runs) ** 2)
-    # The starts are few among the snapshots, but each must be represented.
-    parts = [(states[:, 0] - centre), *others]
-    parts = [x * np.sqrt(energy / 8 / (np.sum(matrices.norms(inner, x) ** 2) or 1)) for x in parts]
-    basis = leading_modes(np.vstack([runs, *parts]), inner, max(SIZES[-1], modes or 0))
-    return spanned(centre, basis.modes[: modes or enough(basis, sizes.captured)], inner)
+        model, cost, limits = problem.model, problem._cost, problem._limits
+        count, f = len(self.expansion.modes), model._f
+        if f is not None and getattr(f, "func", None) is not of_state:
+            f = of_coefficients(f)
+        if isinstance(cost, Tracking) and cost.feedthrough is None and cost.cross is None:
+            cost = updated(
+                cost, control_weight=self._gram(cost.control_weight), hold=np.zeros(count)
+            )
+        elif isinstance(cost, Tracking):
+            cost = Cost(
+                of_coefficients(Partial(Tracking.running, cost)), Partial(Tracking.terminal, cost)
+            )
+        else:
+            cost = Cost(of_coefficients(cost.running), cost.terminal)
+        if limits is not None and callable(limits.output):
+            limits = updated(limits, output=of_coefficients(limits.output))
+        free = Interval(*np.outer([-np.inf, np.inf], np.ones(count)))
+        model = updated(model, _B=np.zeros((model.size, count)), _f=f)
+        parts = {"_controls": free, "_cost": cost, "_limits": limits, "_rest": None}
+        return updated(problem, model=model, controls=free, **parts)
 
+    def _priced(self, cost: Tracking | Cost, problem: Problem) -> Tracking | Cost:
+        if isinstance(cost, Cost):
+            return cost
+        R = scipy.sparse.csr_array(matrices.to_host(problem._tracking.control_weight))
+        price = matrices.for_products(scipy.sparse.csr_array(self.members.T @ R @ self.members))
+        origin = np.clip(self.coarse.centre, self.coarse.lower, self.coarse.upper)
+        parts = {"coarse": self.coarse, "price": price, "origin": origin * (not problem.infinite)}
+        return FieldTracking(**vars(cost), **parts)
 
-def _control_modes(
-    problem: Problem, seen: FieldSnapshots, sizes: FieldSizes
-) -> tuple[Expansion, Array]:
-    """Also gives the snapshots' coefficients."""
-    quadrature = Diagonal(matrices.diagonal(problem.model._B.weight))
-    wanted = np.asarray(seen.wanted, float)
-    centre = wanted.mean(axis=(0, 1))
-    rows = normalised(wanted - centre, quadrature).reshape(-1, len(centre))
-    basis = leading_modes(rows, quadrature, sizes.most)
-    squares = np.asarray(basis.singular_values) ** 2
-    count = 1 + np.sum(np.cumsum(squares) < (1 - sizes.missed) * squares.sum())
-    modes = basis.modes[: -(-count // 4) * 4]  # Rounded up, so that new numbers seldom compile.
-    coefficients = (wanted - centre) @ matrices.apply(quadrature, modes).T
-    return Expansion(centre, modes, *bounds(problem._controls)), coefficients
+    def _with_memory(self, small: Problem, moves: Moves | None) -> Problem:
+        if moves is None:
+            return small
+        before, unlimited = self.expansion.encode(moves.before), bounds(small._controls)[1]
+        own = Moves(before, unlimited, self._gram(moves.weight), delays=moves.delays)
+        price = self._gram(matrices.Diagonal(self.prices)) * small.horizon / small.steps / 2
+        return updated(small, _moves=own, _saturation=Saturation(self.coarse, _REFUSED * price))
 
-
-def _clusters(
-    problem: Problem, expansion: Expansion, coefficients: Array, sizes: FieldSizes
-) -> tuple[scipy.sparse.csr_array, Expansion]:
-    """Group the nodes by their fields and their bounds, and give the mean of each group.
-
-    The matrix, shape (m, clusters), says which nodes belong to each.
-    """
-    centre, modes, lower, upper = (np.asarray(each, float) for each in vars(expansion).values())
-    reach = 8 * np.abs(coefficients).max(axis=(0, 1)) @ abs(modes)  # It stands for no bound.
-    lower, upper = (np.clip(each, centre - reach, centre + reach) for each in (lower, upper))
-    lower, upper = (np.clip(each, *bounds(problem._controls)) for each in (lower, upper))
-    labels = np.arange(len(centre))
-    if len(labels) > sizes.clusters:
-        spreads = np.sqrt(np.mean(coefficients**2, axis=(0, 1)))
-        usual = 3 * np.linalg.norm(modes.T * spreads, axis=1)
-        sides = [np.clip(each, centre - usual, centre + usual) for each in (lower, upper)]
-        features, random = np.c_[modes.T * spreads, centre, *sides], np.random.default_rng(0)
-        few = features[random.permutation(len(features))[: sizes.sampled]]
-        with warnings.catch_warnings(action="ignore"):  # An empty cluster is only dropped.
-            means = scipy.cluster.vq.kmeans2(few, few[: sizes.clusters], minit="matrix")[0]
-        labels = np.unique(scipy.cluster.vq.vq(features, means)[0], return_inverse=True)[1]
-    members = scipy.sparse.csr_array((np.ones(len(labels)), (np.arange(len(labels)), labels)))
-    weights = matrices.diagonal(problem.model._B.weight)
-    means = (
-        (each * weights) @ members / (weights @ members) for each in (centre, modes, lower, upper)
-    )
-    return members, Expansion(*means)
+    def _gram(self, weight: matrices.Matrix) -> Array:
+        return matrices.apply(weight, self.expansion.modes) @ self.expansion.modes.T
 
 
 def _of_coefficients(
@@ -169,14 +165,3 @@ def _force(
     f: Callable | None, pushes: Array, coarse: Expansion, x: Array, a: Array, t: Array
 ) -> Array:
     return pushes @ coarse(a) + (0 if f is None else f(x, a, t))
-
-
-def _running(
-    cost: Tracking, R: matrices.Matrix, coarse: Expansion, x: Array, a: Array, t: Array
-) -> Array:
-    u = coarse(a)
-    return cost.running(x, a, t) + jnp.sum(u * (R @ u))
-
-
-def _terminal(cost: Tracking, x: Array) -> Array:
-    return cost.terminal(x)

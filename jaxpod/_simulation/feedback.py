@@ -118,8 +118,13 @@ def _on_steps_of(law: Any, dt: Array) -> Any:
     if (moves := getattr(law, "moves", None)) is None:
         return law
     xp, share = numpy_for(law, dt), dt / law.dt
-    reach = xp.asarray(moves.reach) * xp.where(share < 1 - 1e-6, share, 1)
-    return updated(law, moves=updated(moves, reach=reach))
+    factor = xp.where(share < 1 - 1e-6, share, 1)
+
+    def shortened(part: Any) -> Any:
+        return updated(part, reach=xp.asarray(part.reach) * factor)
+
+    field = {"field": shortened(law.field)} if getattr(law, "field", None) else {}
+    return updated(law, moves=shortened(moves), **field)
 
 
 def _takes_previous(function: Callable[..., Any]) -> bool:

@@ -167,7 +167,7 @@ def _force(
 ) -> Array:
     """Add to a step's own f whatever its linear terms have beyond those that the stepper knows."""
     own_B, own_drift, f = rest(t)
-    force = (own_B - B) @ u + (0 if drift is None else own_drift - drift)
+    force = own_B @ u - B @ u + (0 if drift is None else own_drift - drift)
     if linear is not None:
         force += linear[0](t) @ y - linear[1] @ y
     return force if f is None else force + f(y, u, t)

@@ -9,11 +9,12 @@ from .._objective.costs import Cost, Tracking
 from .._operators import matrices
 from .._stepping.plant import Plant
 from .._systems.system import System
+from .field import steady_field
 from .riccati import RiccatiSolution, Step, linearised, neutral_modes, stationary
 from .steady import holds_target, steady_state
 from .tangent import round_off
 
-# Beyond this many unknowns the Riccati equation is left to the reduced model.
+# Beyond this many unknowns, or a field's nodes, the Riccati equation is left to the reduced model.
 _LARGEST_RICCATI = 512
 
 
@@ -53,11 +54,12 @@ class Rest:
 def come_to_rest(system: System) -> tuple[Tracking | Cost, Rest, str]:
     """The cost as it is measured from the steady state, that state, and any doubt of it."""
     plant = system.plant
-    cost, steady, doubt = plant.cost, steady_state(plant), ""
+    has_field = plant.stepper.model._has_field
+    cost, steady, doubt = plant.cost, (steady_field if has_field else steady_state)(plant), ""
     y, u, sizes = steady
     if isinstance(cost, Tracking):
         held = cost.observe(y, u)
-        if not holds_target(cost, steady):
+        if not has_field and not holds_target(cost, steady):
             miss = held - np.asarray(cost.targets[0])
             distance = np.sqrt(abs(miss @ matrices.apply(cost.weight, miss)))
             doubt = (
@@ -65,7 +67,7 @@ def come_to_rest(system: System) -> tuple[Tracking | Cost, Rest, str]:
                 "away, takes its place. Choose a steady state as the target, or add inputs."
             )
         cost = updated(cost, targets=held[None], hold=u)
-    if len(y) > _LARGEST_RICCATI:
+    if max(len(y), has_field * (system.memory + len(u))) > _LARGEST_RICCATI:
         return cost, Rest(y, u, None), doubt
     step = linearised(system.with_plant(lambda plant: updated(plant, cost=cost)), 0, y, u)
     _check_at_rest(step, np.append(system.held(*np.split(sizes, [len(y)])), sizes[len(y) :]))

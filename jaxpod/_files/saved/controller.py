@@ -104,7 +104,7 @@ def load(path: PathLike, *, running: Callable[..., Any] | None = None) -> Any:
         law = grid.with_running(law, law.reduced.lifted.running, arrays["lifted/check"])
         controller = Controller(law)
     with reading(file, _KIND):
-        previous = np.zeros(max(law.delay, 1) * law.inputs)
+        previous = np.zeros(max(law.delay, 1) * law.actuators)
         jax.eval_shape(type(law).__call__, law, np.zeros(law.size), 0.0, previous)
     fields = groups.get("report", {}) | groups.get("measures", {})
     fields = {name: part if part.ndim else part.item() for name, part in fields.items()}

@@ -52,7 +52,8 @@ REGION = {
         "disturbance?": "j j",
     },
     "moves?": {"reach": "m", "weight": "m m", "before": "m", "delay": "m"},
-    "field?": {"centre": "Y", "modes": "m Y", "lower": "Y", "upper": "Y"},
+    "field?": {"centre": "Y", "modes": "m Y", "lower": "Y", "upper": "Y"}
+    | {"duals?": "m Y", "reach?": "Y", "before?": "Y"},
     "preview?": {"lens": "A V", "changes": "H p"},
     "atlas?": {"mean": "p", "axes": "A p", "extent": "", "nodes": "C p", "solver": "C+1+A C"}
     | {"units": "p", "point": "p", "parameters": "q", "box?": "C 4 m"},
@@ -75,6 +76,7 @@ _MAY_BE_INFINITE = (
     "interval/",
     "field/lower",
     "field/upper",
+    "field/reach",
     "value/table",
     "moves/reach",
     "atlas/box",

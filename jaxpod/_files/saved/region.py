@@ -33,7 +33,7 @@ _PARTS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "family": (Family, ("samples", "held_back", "count", "held", "disturbance")),
     "moves": (Moves, ("before", "delay", "reach", "weight")),
     "preview": (Preview, ("lens", "changes")),
-    "field": (Expansion, ("centre", "modes", "lower", "upper")),
+    "field": (Expansion, ("centre", "modes", "lower", "upper", "duals", "reach", "before")),
     "fading": (Fading, ("shares", "departure")),
 }
 _SPLINE = "mean", "units", "axes", "extent", "nodes", "solver"
@@ -101,6 +101,8 @@ def rebuilt(header: dict[str, Any], groups: Groups, controls: Any) -> Controller
         guard=_guard(groups) if "guard" in groups else None,
         partition=_partition(*time["partition"].tolist()) if "partition" in time else None,
     )
+    if law.field and len(groups["field"]) != 4 + 3 * law.remembers:
+        raise ValueError("its field does not suit its moves")
     is_bare = not groups.keys() & {"sensors", "filter", "fading"} and "delay" not in header
     if is_bare and "motion" not in groups:
         return Controller(law)

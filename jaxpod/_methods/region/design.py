@@ -102,7 +102,7 @@ def _on_modes(
         goal /= 10  # Whatever error is left in the law has to be paid for again by a margin.
     iteration = iteration_for(system, law, goal, spec.seed)
     iteration = iteration._replace(patience=effort.patience, lookahead=effort.lookahead)
-    if spec.variants.may_change_route:
+    if spec.may_change_route:
         iteration = Restart().exploring(iteration)
     trainee = validated_first(prepared, Trainee.of(law, system, sampler, iteration, spec.runs))
     return prepared, trained(prepared, trainee, until)

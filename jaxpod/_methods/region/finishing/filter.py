@@ -193,10 +193,6 @@ def _within_limits(loop: Loop, prepared: Prepared) -> Loop:
         return run_with_sensors(loop, prepared, starts, 0).shares
 
     def tighten(loop: Loop, by: np.ndarray) -> Loop:
-        guard = loop._law.guard
-        assert guard is not None
-        return updated(
-            loop, _law=updated(loop._law, guard=updated(guard, margin=guard.margin + by.max()))
-        )
+        return updated(loop, _law=loop._law.with_margin(by.max()))
 
     return widen(loop, measure, tighten, True, prepared.spec.monitor)

@@ -61,7 +61,7 @@ def on_pod_modes(
     windows = kept or _modes(spec, linear, snapshots, least)
     first = unstacked(windows.spaces)[0]
     scales = choose_scales(nominals, snapshots, windows, min(spec.effort.goal, spec.goal or 1))
-    if spec.variants.may_change_route:
+    if spec.may_change_route:
         # Gains may differ by orders of magnitude between nodes, and then interpolate poorly.
         scales = updated(scales, fade=np.float64(1))
     if previous is not None:  # Its network speaks in its own scales of the controls.

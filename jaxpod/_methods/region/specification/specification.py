@@ -26,6 +26,13 @@ class Specification(NamedTuple):
     seed: int = 0
 
     @property
+    def may_change_route(self) -> bool:
+        """Whether the parameters can change which local optimum is best, and the gains with it."""
+        (problem, *_, signals), is_sought = self.variants, self.effort.probes > 0
+        is_nonlinear = problem.model._f is not None
+        return is_sought and self.variants.parameters > 0 and is_nonlinear and signals is None
+
+    @property
     def tolerated_gap(self) -> float:
         """A gap that calls for neither a restart nor a warning."""
         return max(NOTICEABLE, self.goal or 0)

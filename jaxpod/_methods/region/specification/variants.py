@@ -33,11 +33,6 @@ class Variants(NamedTuple):
     def parameters(self) -> int:
         return self.samples.shape[1]
 
-    @property
-    def may_change_route(self) -> bool:
-        """Whether the parameters can change which local optimum is best, and the gains with it."""
-        return self.parameters > 0 and self.problem.model._f is not None and self.signals is None
-
     def enter_limits(self) -> np.ndarray:
         """Tell which of the parameters move the limits."""
         if self.make is None or self.problem._limits is None:
