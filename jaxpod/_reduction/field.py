@@ -26,7 +26,7 @@ from .hyper import Samples, hyper_reduced_problem, samples_of
 from .projectors import described
 from .subspace import Subspace
 
-_REFUSED = 0.03  # of the control's price: the charge for asking beyond a bound or a rate
+_REFUSED = 0.5  # of the control's price: the charge for asking beyond a bound or a rate
 
 
 @pytree

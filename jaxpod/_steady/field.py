@@ -37,20 +37,18 @@ def steady_field(plant: Plant) -> Steady:
     lower, upper = (np.asarray(each, float) for each in bounds(plant.controls))
     y, u = target if cost.output is None else start, np.clip(0, lower, upper)
     held, weight = np.full(len(u), np.nan), _sparse(cost.weight)
+    narrowest = np.nan_to_num((upper - lower).min(), posinf=0)
 
     def norm(outputs: Array) -> float:
         return float(abs(outputs @ (weight @ outputs)) ** 0.5)
 
     for _ in range(_ITERATIONS):
-        last = np.append(y, u)
-        y, u, wanted = _least_effort(cost, _linearised(model, y, u), y, u, held)
-        slack = round_off() * 100 * abs(u).max()
-        is_beyond = (wanted < lower - slack) | (wanted > upper + slack)
-        is_pressed = ~np.isnan(held) & (np.clip(wanted, lower, upper) == held)
-        held = np.where(is_beyond | is_pressed, np.clip(wanted, lower, upper), np.nan)
-        sizes = np.append(np.full(len(y), abs(y).max()), np.full(len(u), abs(u).max()))
-        is_still = (abs(np.append(y, u) - last) <= round_off() ** 0.5 * sizes).all()
-        if is_still and (abs(u - np.clip(u, lower, upper)) <= slack).all():
+        last, (y, u, wanted) = y, _least_effort(cost, _linearised(model, y, u), y, u, held)
+        size, effort = abs(y).max() + abs(start).max(), abs(u).max()
+        slack, nearest = round_off() * max(effort, narrowest), np.clip(wanted, lower, upper)
+        held = np.where((abs(wanted - nearest) > slack) | (nearest == held), nearest, np.nan)
+        is_still = abs(y - last).max() <= round_off() ** 0.5 * size
+        if is_still := is_still and abs(u - nearest).max() <= slack:
             break
     miss, away = (norm(cost.observe(each, u) - target) for each in (y, start))
     if not (is_still and miss <= 1e-3 * away + 100 * round_off() * norm(target)):
@@ -59,7 +57,7 @@ def steady_field(plant: Plant) -> Steady:
             "would need controls that swing from node to node. Give a steady state as the "
             "target, put the cost on a few outputs, widen the bounds, or use a finite horizon."
         )
-    return Steady(y, np.clip(u, lower, upper), sizes)
+    return Steady(y, nearest, np.repeat([size, effort], [len(y), len(u)]))
 
 
 class _Linearised(NamedTuple):

@@ -40,16 +40,9 @@ class Saturated(Wrapper):
     ) -> tuple[Array, Array]:
         kept = self.saturation.kept(z[-len(u) :], u)
         after, cost = self.wrapped.step(k, z, kept, disturbance)
-        return after, cost + self.plant.discount_at(k) * (u - kept) @ self._price(u - kept)
+        charge = (u - kept) @ self.saturation.weight @ (u - kept)
+        return after, cost + self.plant.discount_at(k) * charge
 
     def expand(self, k: Index, z: Array, u: Array, directions: Array) -> LocalModel:
-        kept, change = jax.linearize(self.saturation.kept, z[-len(u) :], u)
-        after, slopes, form = self.wrapped.expand(k, z, kept, directions)
-        others, asked = jnp.split(jnp.eye(len(form)), [len(form) - len(u)], axis=1)
-        passed = jax.vmap(change)(others[:, -len(u) :], asked)
-        rows, refused = jnp.hstack([others, passed]), asked - passed
-        charge = self.plant.discount_at(k) * refused @ self._price(refused.T)
-        return LocalModel(after, rows @ slopes, rows @ form @ rows.T + charge)
-
-    def _price(self, refused: Array) -> Array:
-        return self.saturation.weight @ refused
+        """As if nothing were refused, so that a Riccati law still knows what each mode can do."""
+        return self.wrapped.expand(k, z, self.saturation.kept(z[-len(u) :], u), directions)

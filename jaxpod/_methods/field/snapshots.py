@@ -39,20 +39,23 @@ class Scenario(NamedTuple):
     starts: Array
 
 
-def scenarios(variants: Variants, starts: Array, seed: int, stream: int) -> list[Scenario]:
-    """Give each start a point or a signal of its own. Those of stream 0 may shape the law."""
+def scenarios(
+    variants: Variants, starts: Array, most: int, seed: int, stream: int
+) -> list[Scenario]:
+    """Share starts among so many points or signals, if any. Those of stream 0 may shape the law."""
     if variants.nodes is None:
         return [Scenario(variants.problem, None, starts)]
+    count = min(len(starts), most)
     if (signals := variants.signals) is not None:
-        rows = np.resize(signals.samples, (len(starts), *signals.samples.shape[1:]))
+        rows = signals.samples[np.arange(count) % len(signals.samples)]
         chosen = [signals.unseen(stream, i) if stream else row for i, row in enumerate(rows)]
         problems = list(map(variants.under, chosen))
     else:
-        points = variants.drawn(variants.nodes, len(starts), [seed, 12, stream])
+        points = variants.drawn(variants.nodes, count, [seed, 12, stream])
         if not stream:  # The first nodes are the most extreme.
-            points[: len(starts) // 2] = np.resize(variants.nodes, points[: len(starts) // 2].shape)
+            points[: count // 2] = np.resize(variants.nodes, points[: count // 2].shape)
         problems, chosen = list(map(variants.at, points)), list(points[:, None])
-    return list(map(Scenario, problems, chosen, starts[:, None]))
+    return list(map(Scenario, problems, chosen, np.array_split(starts, count)))
 
 
 def first_snapshots(variants: Variants, family: Family, goal: Array, seed: int) -> FieldSnapshots:
@@ -76,7 +79,7 @@ def first_snapshots(variants: Variants, family: Family, goal: Array, seed: int) 
     if (pushes := family.pushes(count, 1, [seed, 11])) is not None:
         starts += pushes[:, 0] * float(problem.horizon) / problem.steps**0.5
     found = []
-    for each, _, own in scenarios(variants, starts, seed, 0):
+    for each, _, own in scenarios(variants, starts, count, seed, 0):
         coarse = repartitioned(each, each._partition._replace(levels=0))
         found.append(optimise_fields(coarse, own, idle(each._controls), sampling.for_modes))
     return snapshots_of(concatenated(found))

@@ -12,6 +12,7 @@ from ..._simulation.accuracy import accurate_runs
 from ..._simulation.ensemble import Ensemble
 from ..full_model import FullModel
 from ..method import Design, Solved, costs_to_horizon
+from .checking.failures import Excess
 from .checking.report import checked
 from .finishing.filter import filtered
 from .finishing.value import with_value
@@ -50,8 +51,8 @@ class RegionDesign(Design):
         loop = filtered(self.prepared, trainee, observed)
         return updated(self, trainee=trainee._replace(law=loop._law), loop=loop)
 
-    def checked(self, full: FullModel | None) -> Solved:
-        return checked(self.prepared, self.trainee, self.routes, self.loop, full)
+    def checked(self, full: FullModel | None, excess: Excess | None = None) -> Solved:
+        return checked(self.prepared, self.trainee, self.routes, self.loop, full, excess)
 
 
 def designed(

@@ -1,5 +1,6 @@
 """The starts that a law loses or takes beyond a limit, and whether any control does better."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +11,13 @@ from ...._laws.family import BATCH, HELD_BACK, validation_count
 from ...._laws.region import RegionLaw
 from ...._operators import matrices
 from ...._optimiser.constrained import KEPT
+from ...._simulation.ensemble import Ensemble
 from ...._simulation.excess import excesses
 from ..preparation.nominal import turned
 from ..preparation.projection import Prepared
 from ..testing.optima import NEAREST, ROUGH, compare, is_lost
 from ..testing.runs import run_in_batches, worst_shares
-from ..testing.trials import trials
+from ..testing.trials import Trial, trials
 from ..training.trainee import Trainee
 
 
@@ -74,25 +76,43 @@ def count_losses(prepared: Prepared, trainee: Trainee, deadline: Deadline) -> Lo
 
 
 def find_excess(prepared: Prepared, law: RegionLaw, deadline: Deadline) -> Excess:
-    """Run all the test starts, and optimise from those that pass a limit, the worst first.
-
-    One that there is no time to optimise from counts against the law.
-    """
-    if (limits := prepared.optimiser.problem._limits) is None:
+    """Run all the test starts on the small problem, and see which of them pass a limit."""
+    if not prepared.linear.has_limits:
         return Excess()
-    passing, worst, forced = [], np.zeros((2, len(limits.lower))), 0
-    for trial in trials(prepared, law, prepared.spec.tests, 1):
-        runs = run_in_batches(*trial[:3])
+
+    def is_forced(trial: Trial, run: Ensemble) -> bool:
+        optimiser = turned(prepared.optimiser, trial.problem)
+        return compare(prepared, optimiser, trial.law, run.states[:1], NEAREST).is_forced[0]
+
+    tried = [(x, run_in_batches(*x[:3])) for x in trials(prepared, law, prepared.spec.tests, 1)]
+    return excess_of(tried, prepared.linear.units, is_forced, deadline)
+
+
+def worst_first(
+    tried: list[tuple[Trial, Ensemble]], units: np.ndarray
+) -> list[tuple[float, Trial, Ensemble]]:
+    """List each run that did not blow up, by its worst excess in the limits' units."""
+    found = []
+    for trial, runs in tried:
         runs = runs.members(np.isfinite(runs.totals))
-        shares = worst_shares(trial.problem, prepared.linear.units, runs).max(axis=1)
-        passing += [(share, trial, runs.members(row)) for row, share in enumerate(shares)]
+        shares = worst_shares(trial.problem, units, runs).max(axis=1)
+        found += [(share, trial, runs.members(row)) for row, share in enumerate(shares)]
+    return sorted(found, key=lambda each: -each[0])
+
+
+def excess_of(
+    tried: list[tuple[Trial, Ensemble]],
+    units: np.ndarray,
+    is_forced: Callable[[Trial, Ensemble], bool],
+    deadline: Deadline,
+) -> Excess:
+    """Ask of each run that passes a limit whether it must. One with no time for that need not."""
+    worst, forced = np.zeros(units.shape), 0
     is_open = True  # until one turns out to be the law's own fault
-    for share, trial, run in sorted(passing, key=lambda each: -each[0]):
-        if share > KEPT and (is_open or deadline.left > 0):
-            optimiser = turned(prepared.optimiser, trial.problem)
-            if compare(prepared, optimiser, trial.law, run.states[:1], NEAREST).is_forced[0]:
-                forced += 1
-                continue
-        own = excesses(trial.problem, run.states, run.controls).max(axis=0)
-        worst, is_open = np.maximum(worst, own), False
+    for share, trial, run in worst_first(tried, units):
+        if share > KEPT and (is_open or deadline.left > 0) and is_forced(trial, run):
+            forced += 1
+        else:
+            own = excesses(trial.problem, run.states, run.controls).max(axis=0)
+            worst, is_open = np.maximum(worst, own), False
     return Excess(worst, forced)

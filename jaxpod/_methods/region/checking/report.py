@@ -23,7 +23,7 @@ from ..testing.runs import run_in_batches
 from ..training.restart import Routes
 from ..training.trainee import Trainee
 from .doubts import doubts
-from .failures import count_losses, find_excess
+from .failures import Excess, count_losses, find_excess
 from .full_model import lifted, on_full_model
 from .gap import measure_gap
 from .sensors import doubts_of_loop, with_sensors
@@ -31,20 +31,24 @@ from .stability import stability
 
 
 def checked(
-    prepared: Prepared, trainee: Trainee, routes: Routes, loop: Loop | None, full: FullModel | None
+    prepared: Prepared,
+    trainee: Trainee,
+    routes: Routes,
+    loop: Loop | None,
+    full: FullModel | None,
+    excess: Excess | None,
 ) -> Solved:
     """Measure a finished law, and say whether to trust it.
 
-    What every report has comes first. The time that is left goes to more starts.
+    What every report has comes first. The time that is left goes to more starts. An
+    `excess` may have been measured already, on the full model.
     """
     spec, law, deadline = prepared.spec, trainee.law, prepared.spec.monitor.deadline_for_check()
     problem = spec.variants.problem
     measures: dict[str, Any] = _from_initial(problem, law)
     measures |= stability(prepared.optimiser.problem, law, spec.tests[:BATCH])
-    losses, excess = (
-        count_losses(prepared, trainee, deadline.halfway()),
-        find_excess(prepared, law, deadline.halfway()),
-    )
+    losses = count_losses(prepared, trainee, deadline.halfway())
+    excess = excess or find_excess(prepared, law, deadline.halfway())
     sensed, of_sensors = with_sensors(prepared, loop, excess) if loop else ({}, [])
 
     solution = Solved(law, None, [], loop)
