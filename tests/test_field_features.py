@@ -91,12 +91,12 @@ class Rod(NamedTuple):
         return found.fun / 1e3
 
 
-WARM = 0.3 + 0.3 * STARTS + np.outer(np.ones(260), 0.5 * X)  # Cooling its far end chills the near.
+WARM = 0.35 + 0.1 * STARTS + 0.5 * X  # To cool the far end is to chill the near one.
 RODS = {
     "rate": (Rod(rate=1.5), STARTS),
     "move weight": (Rod(move_weight=0.02), STARTS),
     "delay": (Rod(delay=2), STARTS),
-    "limits": (Rod(lowest=0.05, mean=0.0), WARM),
+    "limits": (Rod(lowest=0.1, mean=0.0), WARM),
     "no end": (Rod(infinite=True, mean=0.2), STARTS),
 }
 
@@ -114,11 +114,11 @@ def test_the_optimum_is_the_quadratic_programmes(name):
 @pytest.mark.parametrize("name", RODS)
 def test_a_law_is_near_that_optimum_and_its_report_says_so(name):
     (rod, starts), problem = RODS[name], RODS[name][0].problem
-    law = jaxpod.solve(problem, Region(starts[4:]))
+    goal = 0.01 if name == "limits" else 1e-3  # A guard foresees the clipping only roughly.
+    law = jaxpod.solve(problem, Region(starts[4:], goal=goal))
     runs = [simulate(problem, law, start) for start in starts[:4]]
     gap = sum(run.cost for run in runs) / sum(map(rod.optimum, starts[:4])) - 1
-    print(name, gap, law.report.gap, law, runs[0].excess)
-    assert abs(gap) < 5e-3 and law.report.gap == approx(gap, abs=5e-3)
+    assert abs(gap) < goal and law.report.gap == approx(gap, abs=goal / 2)
     for run in runs:
         assert abs(np.diff(run.controls, axis=0, prepend=0)).max() <= rod.rate * DT + 1e-12
         assert run.states[1:, 0].min() > rod.lowest - 5e-4
@@ -175,7 +175,6 @@ def test_a_loop_with_a_set_point_a_parameter_a_rate_and_a_delay_saved_and_in_c(t
     method = Region(STARTS[4:], targets=np.c_[-0.2:0.2:9j], parameters=np.c_[0.2:0.8:9j])
     sensors = jaxpod.Sensors(np.eye(SIZE)[::3], 1e-4)
     loop = jaxpod.solve(lambda p: rod._replace(loss=p[0]).problem, method, sensors=sensors)
-    print(loop)
     rod, loop = rod._replace(mean=0.13, loss=0.7), loop.aim([0.13]).at([0.7])
     runs = [simulate(rod.problem, loop, start) for start in STARTS[:4]]
     assert sum(run.cost for run in runs) == approx(sum(map(rod.optimum, STARTS[:4])), 0.01)

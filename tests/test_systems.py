@@ -1,6 +1,7 @@
 """Each wrapper against a closed form, and every pair of them against a dense model. No solves."""
 
 import itertools
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -9,14 +10,21 @@ from numpy.testing import assert_allclose
 
 import jaxpod
 from jaxpod import Interval, Limits, Problem, Quadratic
+from jaxpod._base.tree import stacked
+from jaxpod._objective.expansion import Expansion
 from jaxpod._objective.limits import Penalty
 from jaxpod._objective.queue import Queue
 from jaxpod._problem import system_of
 from jaxpod._systems.constrained import Constrained
-from jaxpod._systems.delayed import Delayed, previous_controls, remembering
+from jaxpod._systems.delayed import Delayed, remembering
+from jaxpod._systems.following import Following, Signal
 from jaxpod._systems.move_weighted import MoveWeighted
 from jaxpod._systems.rate_limited import RateLimited
+from jaxpod._systems.saturated import Saturated, Saturation
+from jaxpod._systems.scheduled import Scheduled
+from jaxpod._systems.spline import through
 from jaxpod._systems.system import rollout
+from jaxpod._systems.windowed import Windowed
 
 DT, STEPS, DISCOUNT = 0.5, 6, 0.3
 A, B = np.array([[0.9, 0.4], [-0.2, 1.05]]), np.array([[0.1, 0.5], [0.4, -0.2]])
@@ -69,7 +77,7 @@ def test_each_input_acts_after_its_own_delay(delays, bare):
     assert_allclose(system.queue.arrived(CONTROLS), acting)
     joint = np.hstack([states, system.memories(CONTROLS)])
     assert_allclose([system.arriving(*at) for at in zip(joint, CONTROLS, strict=False)], acting)
-    assert_allclose(previous_controls(system, joint[-1]).reshape(-1, 2)[-1], CONTROLS[-1])
+    assert_allclose(system.previous(joint[-1]).reshape(-1, 2)[-1], CONTROLS[-1])
 
 
 def test_two_delays_add_up(bare):
@@ -129,3 +137,43 @@ def test_the_local_model_of_any_pair_is_its_steps_own(inner, outer, bare, random
 
     for true, ours in zip(*both(point), strict=True):
         assert_allclose(ours, true, atol=1e-12)
+
+
+def test_a_field_keeps_its_rate_at_each_node_and_pays_for_asking_for_more(bare):
+    """The modes are a rotation, so that the bounds are no box in the coefficients."""
+    modes, reach = np.array([[0.6, 0.8], [-0.8, 0.6]]), np.array([0.2, 0.3])
+    field = Expansion(np.zeros(2), modes, -np.ones(2), np.full(2, 0.4), modes, reach)
+    system = Saturated(delayed(bare, 0), Saturation(field, 3 * np.eye(2)))
+    last, kept = np.minimum(BEFORE @ modes, 0.4), []
+    for wanted in CONTROLS @ modes:
+        last = np.clip(wanted, last - reach, np.minimum(last + reach, 0.4))
+        kept.append(modes @ last)
+    states, _, costs = rollout(bare, START, lambda k, z: (jax.numpy.array(kept)[k], None))
+    charge = 3 * DECAY @ np.sum((CONTROLS - kept) ** 2, axis=1)
+    jax.tree.map(assert_allclose, run(system), (states, costs.sum() + charge))
+    assert_allclose(system.memories(CONTROLS)[1:], kept)
+
+
+def with_gain(gain):
+    return system_of(replace(problem(), model=jaxpod.sampled_model((A, gain * B), dt=DT)))
+
+
+def test_a_parameter_is_interpolated_whether_it_stays_or_follows_a_signal():
+    nodes, gains = np.array([[0.5], [1.0], [2.0]]), np.linspace(0.6, 1.9, STEPS + 1)
+    spline, system = through(nodes, None, 1), Scheduled.of([with_gain(p) for (p,) in nodes])
+    fixed = system.at(spline.weights(np.array([[1.4]]))[0])
+    jax.tree.map(assert_allclose, run(fixed), run(with_gain(1.4)))
+    moving = Following(system, spline).at(Signal(spline.coordinates(gains[:, None])))
+    pushes = gains[:-1, None] * CONTROLS @ B.T
+    states = list(itertools.accumulate(pushes, lambda y, push: A @ y + push, initial=START))
+    assert_allclose(run(moving)[0], states)
+
+
+def test_a_run_is_the_same_when_its_coordinates_change_on_the_way(bare):
+    turn, window = np.array([[0.6, 0.8], [-0.8, 0.6]]), np.arange(STEPS + 1) // 4
+    turned = jaxpod.sampled_model((turn @ A @ turn.T, turn @ B), dt=DT)
+    changes = np.array([[np.eye(2), turn.T], [turn, np.eye(2)]])
+    both = stacked([bare, system_of(replace(problem(), model=turned))])
+    (states, cost), (true, _, true_cost) = run(Windowed(bare, both, changes, window)), exact()
+    assert_allclose(states, np.where(window[:, None], true @ turn.T, true))
+    assert_allclose(cost, true_cost)

@@ -235,7 +235,7 @@ def run_loop(
 
     def advance(carry: tuple[Array, Memory, Array], k: Array) -> tuple[tuple, tuple]:
         z, memory, waiting = carry
-        y = system.observe(z)
+        y = system.measured(z)
         waiting = jnp.concatenate([waiting, (sensors.C @ y + sensors.noise * noise[k])[None]])
         memory, u = step(loop._law.reading_at(k), loop._filter, sensors, memory, waiting[0])
         push = None if disturbance is None else disturbance[k]

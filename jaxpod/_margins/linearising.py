@@ -128,7 +128,7 @@ def _step(system: System, law: Any, state: _State, root: Any, added: Array) -> t
     z, sensed = state
     if isinstance(law, Loop):
         mean, controls, own, waiting = sensed
-        waiting = jnp.concatenate([waiting, (law.sensors.C @ system.observe(z))[None]])
+        waiting = jnp.concatenate([waiting, (law.sensors.C @ system.measured(z))[None]])
         count = jnp.asarray(1.0 + law.sensors.delay)
         memory, u = law.step(Memory(count, Belief(mean, root), controls, mean, own), waiting[0])
         sensed = memory.belief.mean, memory.controls, memory.previous, waiting[1:]

@@ -15,7 +15,10 @@ def check_limits(
     if limits is None or is_traced(limits, cost):
         return
     if isinstance(controls, Finite):
-        raise ValueError("Limits on outputs need an Interval of controls, not a Finite set.")
+        raise ValueError(
+            "Limits on outputs need an Interval of controls, not a Finite set: a limit is kept by "
+            "small changes of the control. Put a steep Cost on passing it instead."
+        )
     if callable(C := limits.output):
         return
     if rest is not None:

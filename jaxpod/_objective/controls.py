@@ -94,11 +94,11 @@ def moves_of(
     """Check a rate and a move weight. With neither, nor a delay, a control is free of the last."""
     if not (has_rate(controls) or any(delays)) and weight is None:
         return None
-    if weight is None and isinstance(controls, Finite):
+    if weight is None:
+        weight = Diagonal(np.zeros(inputs)) if inputs > MOST_LUMPED else np.zeros((inputs, inputs))
+    if isinstance(controls, Finite):
         first = idle(for_inputs(controls, inputs))
-        return Moves(first, np.full(inputs, np.inf), np.zeros((inputs, inputs)), delays=delays)
-    checks.instance("With a move_weight, controls", controls, Interval, "an Interval")
-    assert isinstance(controls, Interval)
+        return Moves(first, np.full(inputs, np.inf), weight, delays=delays)
     lower, upper = bounds(for_inputs(controls, inputs))
     before = numpy_for(lower, upper).clip(0.0, lower, upper)
     if controls.before is not None:
@@ -106,8 +106,6 @@ def moves_of(
     if not is_traced(before, lower, upper) and ((before < lower) | (before > upper)).any():
         raise ValueError(f"before is {before}, which is beyond the bounds. Give one within them.")
     reach = dt * checks.vector(f"With {inputs} input(s), rate", controls.rate, inputs, True)
-    if weight is None:
-        weight = Diagonal(np.zeros(inputs)) if inputs > MOST_LUMPED else np.zeros((inputs, inputs))
     return Moves(before, reach, weight, delays=delays)
 
 

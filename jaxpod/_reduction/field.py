@@ -6,6 +6,7 @@ The small problem clips the field on a few hundred clusters of nodes that behave
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -42,7 +43,8 @@ class FieldTracking(Tracking):
 
     def running(self, y: Array, u: Array, t: Array) -> Array:
         effort = self.coarse(u) - self.coarse(self.hold) + self.origin
-        return super().running(y, self.hold, t) + jnp.sum(effort * (self.price @ effort))
+        priced = jnp.sum(effort * (self.price @ effort)) + _bend(self.coarse, self.price, u)
+        return super().running(y, self.hold, t) + priced
 
 
 class FieldBases(NamedTuple):
@@ -136,7 +138,8 @@ class FieldBases(NamedTuple):
 
     def _priced(self, cost: Tracking | Cost, problem: Problem) -> Tracking | Cost:
         if isinstance(cost, Cost):
-            return cost
+            halves = matrices.Diagonal(self.prices @ self.members / 2)
+            return Cost(Partial(_bent, cost.running, self.coarse, halves), cost.terminal)
         R = scipy.sparse.csr_array(matrices.to_host(problem._tracking.control_weight))
         price = matrices.for_products(scipy.sparse.csr_array(self.members.T @ R @ self.members))
         origin = np.clip(self.coarse.centre, self.coarse.lower, self.coarse.upper)
@@ -153,6 +156,20 @@ class FieldBases(NamedTuple):
 
     def _gram(self, weight: matrices.Matrix) -> Array:
         return matrices.apply(weight, self.expansion.modes) @ self.expansion.modes.T
+
+
+def _bend(coarse: Expansion, price: matrices.Matrix, a: Array) -> Array:
+    """Give zero, with no slope, but with the curvature that clipping takes out of the price.
+
+    Otherwise a mode whose nodes are all clipped would seem free, and be given any gain at all.
+    """
+    beyond = a @ coarse.modes - coarse(a)
+    change = beyond - jax.lax.stop_gradient(beyond)
+    return jnp.sum(change * (price @ change))
+
+
+def _bent(running: Callable, coarse: Expansion, price: matrices.Matrix, *at: Array) -> Array:
+    return running(*at) + _bend(coarse, price, at[1])
 
 
 def _of_coefficients(

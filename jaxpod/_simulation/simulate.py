@@ -30,7 +30,7 @@ from .._models.starts import checked_start
 from .._objective.costs import sample
 from .._problem import Problem, check_problem, system_of, with_traced_rest
 from .._stepping.panelwise import Panelwise
-from .._systems.delayed import previous_controls, remembering
+from .._systems.delayed import remembering
 from .._systems.system import System, has_heavy_model, rollout
 from .accuracy import accurately, error_of, warn_if_inaccurate
 from .ensemble import Ensemble
@@ -243,7 +243,7 @@ def _run(
 
 def control_at(controller: Any, system: System, k: Array, z: Array) -> Array:
     t, inputs = system.plant.dt * jnp.asarray(k, float), system.inputs
-    y, previous = system.observe(z), previous_controls(system, z)
+    y, previous = system.measured(z), system.previous(z)
     u = jnp.asarray(controller(y, t, previous) if callable(controller) else controller[k], float)
     if u.size != inputs:
         raise ValueError(f"The controller returned shape {u.shape}, but needs shape ({inputs},).")

@@ -20,6 +20,10 @@ class Delayed(Wrapper):
         return self.wrapped.memory + self.queue.memory
 
     @property
+    def remembers(self) -> bool:
+        return True
+
+    @property
     def delays(self) -> tuple[int, ...]:
         return tuple(np.add(self.wrapped.delays, self.queue.delays).tolist())
 
@@ -33,23 +37,20 @@ class Delayed(Wrapper):
         inner = self.wrapped.memories(self.queue.arrived(controls))
         return numpy_for(self, controls).hstack([inner, self.queue.memories(controls)])
 
-    def observe(self, z: Array) -> Array:
-        return self.wrapped.observe(z[: -self.queue.memory])
+    def inner(self, z: Array) -> Array:
+        return z[: -self.queue.memory]
+
+    def previous(self, z: Array) -> Array:
+        return z[-self.queue.memory :].reshape((-1, self.inputs) if self.queue.delay else -1)
 
     def arriving(self, z: Array, u: Array) -> Array:
         return self.wrapped.arriving(*self._passed_on(z, u))
-
-    def bounds(self, z: Array) -> tuple[Array, Array]:
-        return self.wrapped.bounds(z[: -self.queue.memory])
 
     def step(
         self, k: Index, z: Array, u: Array, disturbance: Array | None = None
     ) -> tuple[Array, Array]:
         after, cost = self.wrapped.step(k, *self._passed_on(z, u), disturbance)
         return _joined(after, self._pushed(z, u)), cost
-
-    def terminal(self, z: Array) -> Array:
-        return self.wrapped.terminal(z[: -self.queue.memory])
 
     def expand(self, k: Index, z: Array, u: Array, directions: Array) -> LocalModel:
         after, slopes, form = self.wrapped.expand(k, *self._passed_on(z, u), directions)
@@ -64,11 +65,11 @@ class Delayed(Wrapper):
         return LocalModel(_joined(after, self._pushed(z, u)), slopes, form)
 
     def stiffness(self, k: Index, z: Array, u: Array, after: Array) -> Array:
-        return self.wrapped.stiffness(k, *self._passed_on(z, u), after[: -self.queue.memory])
+        return self.wrapped.stiffness(k, *self._passed_on(z, u), self.inner(after))
 
     def _passed_on(self, z: Array, u: Array) -> tuple[Array, Array]:
         """Give the wrapped system's state and control."""
-        return z[: -self.queue.memory], self.queue.arriving(z[-self.queue.memory :], u)
+        return self.inner(z), self.queue.arriving(z[-self.queue.memory :], u)
 
     def _pushed(self, z: Array, u: Array) -> Array:
         return self.queue.after(z[-self.queue.memory :], u)
@@ -76,14 +77,7 @@ class Delayed(Wrapper):
 
 def remembering(system: System) -> System:
     """Let a system keep its last control, as a user's law may ask for it, unless it does."""
-    return system if system.memory else Delayed(system, Queue(idle(system.plant.controls)))
-
-
-def previous_controls(system: System, z: Array) -> Array | None:
-    """Give the memory as a law takes it: shape (m,), or (delay, m)."""
-    if not system.memory:
-        return None
-    return z[-system.memory :].reshape((-1, system.inputs) if any(system.delays) else -1)
+    return system if system.remembers else Delayed(system, Queue(idle(system.plant.controls)))
 
 
 def _joined(z: Array, previous: Array) -> Array:

@@ -41,6 +41,11 @@ class System(abc.ABC):
         return 0
 
     @property
+    def remembers(self) -> bool:
+        """Whether its memory has the `previous` controls."""
+        return False
+
+    @property
     def delays(self) -> tuple[int, ...]:
         """The steps before a control acts: one number for every input, or one for each."""
         return (0,)
@@ -78,6 +83,14 @@ class System(abc.ABC):
     def observe(self, z: Array) -> Array:
         """Give the plant's own state."""
         return z
+
+    def measured(self, z: Array) -> Array:
+        """Give the state as a law or its sensors see it."""
+        return z
+
+    def previous(self, z: Array) -> Array | None:
+        """Give the latest controls as a law takes them: shape (m,), or (delay, m)."""
+        return None
 
     def arriving(self, z: Array, u: Array) -> Array:
         """Give the control that acts in a step for which u is decided. It is linear in both."""
@@ -158,6 +171,10 @@ class Wrapper(System):
 
     wrapped: System
 
+    def inner(self, z: Array) -> Array:
+        """Give the wrapped system's state, without any memory of this wrapper's own."""
+        return z
+
     @property
     def plant(self) -> Plant:
         return self.wrapped.plant
@@ -165,6 +182,10 @@ class Wrapper(System):
     @property
     def memory(self) -> int:
         return self.wrapped.memory
+
+    @property
+    def remembers(self) -> bool:
+        return self.wrapped.remembers
 
     @property
     def delays(self) -> tuple[int, ...]:
@@ -188,13 +209,19 @@ class Wrapper(System):
         return self.wrapped.memories(controls)
 
     def observe(self, z: Array) -> Array:
-        return self.wrapped.observe(z)
+        return self.wrapped.observe(self.inner(z))
+
+    def measured(self, z: Array) -> Array:
+        return self.wrapped.measured(self.inner(z))
+
+    def previous(self, z: Array) -> Array | None:
+        return self.wrapped.previous(self.inner(z))
 
     def arriving(self, z: Array, u: Array) -> Array:
-        return self.wrapped.arriving(z, u)
+        return self.wrapped.arriving(self.inner(z), u)
 
     def bounds(self, z: Array) -> tuple[Array, Array]:
-        return self.wrapped.bounds(z)
+        return self.wrapped.bounds(self.inner(z))
 
     def step(
         self, k: Index, z: Array, u: Array, disturbance: Array | None = None
@@ -202,13 +229,13 @@ class Wrapper(System):
         return self.wrapped.step(k, z, u, disturbance)
 
     def terminal(self, z: Array) -> Array:
-        return self.wrapped.terminal(z)
+        return self.wrapped.terminal(self.inner(z))
 
     def expand(self, k: Index, z: Array, u: Array, directions: Array) -> LocalModel:
         return self.wrapped.expand(k, z, u, directions)
 
     def stiffness(self, k: Index, z: Array, u: Array, after: Array) -> Array:
-        return self.wrapped.stiffness(k, z, u, after)
+        return self.wrapped.stiffness(k, self.inner(z), u, self.inner(after))
 
     def ends_at(self, k: Index) -> Array | bool:
         return self.wrapped.ends_at(k)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base.monitor import Monitor
 from ..._base.tree import concatenated, updated
-from ..._laws.family import Family, split
+from ..._laws.family import BATCH, HELD_BACK, Family, split
 from ..._laws.region import RegionLaw
 from ..._laws.report import NOTICEABLE
 from ..._laws.sensors import Sensors
@@ -28,6 +28,7 @@ from ..region.design import RegionDesign
 from ..region.method import Region
 from ..region.preparation.nominal import destination
 from ..region.specification.variants import Variants
+from ..region.testing.runs import run_in_batches, worst_shares
 from .snapshots import Sampling, first_snapshots, scenarios, snapshots_of
 from .trial import Compared, LimitsTrial, tried
 
@@ -44,6 +45,7 @@ class OfField(Reduction):
     seen: FieldSnapshots
     sizes: FieldSizes = dataclasses.field(default_factory=FieldSizes)
     renewals: int = 0
+    before: float = np.inf  # the gap before the last
     full: FullModel | None = None  # under the last law
     found: Compared | None = None  # likewise
     margin: float = 0.0  # that the full model adds to its guard's
@@ -93,8 +95,9 @@ class OfField(Reduction):
         problem, space, margin, lessons = self.problem, self.bases.space, 0.0, []
         law = updated(design.law.lifted(space, problem._cost), field=self.bases.expansion)
         if (limits := self._limits_trial(design)) is not None:
-            law = law.with_margin(margin := limits.margin(law, self.family.held_back))
-            lessons = limits.lessons(law, self.family.held_back)
+            hardest = self._nearest_the_limits(design)
+            law = law.with_margin(margin := limits.margin(law, hardest))
+            lessons = limits.lessons(law, hardest)
         starts = self.tests[self.renewals * LANES :][:LANES]
         each = scenarios(self.variants, starts, LANES, self.method.seed, 1 + self.renewals)
         found = Compared.of(tried(law, each))
@@ -104,6 +107,15 @@ class OfField(Reduction):
         full = FullModel(problem, self.small, space, *parts)
         return updated(self, full=full, found=found, margin=margin, lessons=tuple(lessons))
 
+    def _nearest_the_limits(self, design: RegionDesign) -> np.ndarray:
+        """Pick some starts by the small problem's runs, which are cheap enough to try many."""
+        family, space = self.family, self.bases.space
+        drawn = family.drawn(2 * HELD_BACK, space.centre, [self.method.seed, 13])
+        starts = np.vstack([family.held_back, family.samples[: 2 * HELD_BACK], drawn])
+        runs = run_in_batches(self.small, design.law, space.encode(starts))
+        shares = worst_shares(self.small, design.prepared.linear.units, runs).max(axis=1)
+        return np.vstack([starts[np.argsort(-shares)[:BATCH]], family.held_back[:BATCH]])
+
     def _limits_trial(self, design: RegionDesign) -> LimitsTrial | None:
         spec, linear, *_ = design.prepared
         trial = LimitsTrial(self.variants, linear.units, spec.seed, spec.monitor)
@@ -112,21 +124,23 @@ class OfField(Reduction):
     @property
     def gap(self) -> float:
         assert self.found is not None
-        return self.found.gap
+        return self.found.gap.summed
 
     def _is_within(self, usual: float) -> bool:
         caution = 1 if self.family.disturbance is None else Sampling().caution
         return self.gap <= (self.method.goal or caution * usual)
 
     def renewed(self) -> "OfField | None":
-        is_good = self._is_within(3 * Effort().goal) and not self.lessons
-        if is_good or self.renewals >= Sampling().renewals:
+        # If the last renewal did not halve the gap, that has another cause.
+        is_over = self._is_within(3 * Effort().goal) or self.gap > self.before / 2
+        if (is_over and not self.lessons) or self.renewals >= Sampling().renewals:
             return None
         assert self.found is not None
         seen = concatenated([self.seen, *map(snapshots_of, [self.found.optima, *self.lessons])])
         missed, captured = self.sizes.missed / 10, 1 - (1 - self.sizes.captured) / 3
         sizes = self.sizes._replace(missed=missed, captured=captured)
-        return updated(self, seen=seen, sizes=sizes, renewals=self.renewals + 1)._reducing()
+        history = {"renewals": self.renewals + 1, "before": self.gap}
+        return updated(self, seen=seen, sizes=sizes, **history)._reducing()
 
     def is_setback_from(self, earlier: "OfField") -> bool:
         return (len(self.lessons), self.gap) > (len(earlier.lessons), earlier.gap)
@@ -134,26 +148,20 @@ class OfField(Reduction):
     def checked(self, design: Design) -> Solved:
         full, found, problem = self.full, self.found, self.problem
         assert full is not None and found is not None and isinstance(design, RegionDesign)
-        (losses, optima), limits = found.losses, self._limits_trial(design)
+        limits = self._limits_trial(design)
         excess = limits and limits.excess(cast(RegionLaw, full.law), self.tests)
         solution = lifted(design.checked(None, excess), full)
         assert isinstance(solution.law, RegionLaw) and solution.report is not None
         law = updated(solution.law, field=self.bases.expansion).with_margin(self.margin)
         start = np.asarray(problem.initial)[None]
-        with np.errstate(invalid="ignore"):
-            spread = np.std(losses - self.gap * optima, ddof=1) * len(losses) ** 0.5
         unaided = np.tile(idle(problem._controls), (1, problem.steps, 1))
         report = dataclasses.replace(
             solution.report,
             achieved_cost=float(run_law(problem, law, start).totals[0]),
             uncontrolled_cost=float(accurate_fields(problem, start, unaided, False).totals[0]),
-            gap=self.gap,
-            gap_error=float(np.nan_to_num(spread / optima.sum(), nan=np.inf)),
-            worst_gap=float((losses / optima).max()),
-            gap_starts=len(losses),
-            loss=float(losses.mean()) if isinstance(problem._cost, Cost) else None,
             reduction_error=full.error,
             reduction=self.description,
+            **found.gap.measures(LANES, isinstance(problem._cost, Cost)),
         )
         doubts = list(solution.doubts)
         if not self._is_within(NOTICEABLE):

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._base.monitor import Monitor
 from ..._base.tree import Array, concatenated, updated
+from ..._baselines.gap import Gap
 from ..._laws.family import BATCH
 from ..._laws.region import RegionLaw
 from ..._objective.controls import idle
@@ -33,17 +34,8 @@ class Compared(NamedTuple):
         return concatenated([cls(runs, _optima(trial, runs)) for trial, runs in tried])
 
     @property
-    def losses(self) -> tuple[np.ndarray, np.ndarray]:
-        """By how much each run costs more than its optimum; and the size of that optimum."""
-        costs, optima = self.runs.totals, np.asarray(self.optima.cost, float)
-        is_held = np.isfinite(costs)
-        losses = np.where(is_held, np.maximum(costs - np.where(is_held, optima, 0), 0), np.inf)
-        return losses, np.where(np.isfinite(optima), abs(optima), 0) + 1e-300
-
-    @property
-    def gap(self) -> float:
-        losses, optima = self.losses
-        return float(losses.sum() / optima.sum())
+    def gap(self) -> Gap:
+        return Gap.of(self.runs.totals, np.asarray(self.optima.cost, float), 1e-300)
 
 
 def tried(law: RegionLaw, each: list[Scenario]) -> list[tuple[Trial, Ensemble]]:

@@ -97,7 +97,7 @@ def _on_modes(
     prepared, law, system, sampler = on_pod_modes(spec, linear, windows, warm_start, least)
     law = updated(law, network=carried_over(warm_start, law)) if warm_start else law
     effort, until = spec.effort, Restart().after
-    goal = float(spec.goal or effort.goal)
+    goal = spec.aim
     if linear.has_limits:  # The first rounds only show the guard where to be fitted.
         law, until = updated(law, guard=idle_guard(law, system, spec.seed)), GUARDING.after
         goal /= 10  # Whatever error is left in the law has to be paid for again by a margin.

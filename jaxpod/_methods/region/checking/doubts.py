@@ -39,7 +39,8 @@ def doubts(
         remedy = f"Raise Region's `{setting}`."
         remedy += " The costs have several local optima." * routes.has_several_optima
         # A user who limits the time expects to be cut short.
-        if setting == "rounds" and trainee.training.best.gap > trainee.iteration.goal / 2:
+        left = min(float(trainee.training.best.gap), (report.gap or 0) + (report.gap_error or 0))
+        if setting == "rounds" and left > prepared.spec.aim / 2:
             yield f"The held-back starts were still gaining at the last round. {remedy}"
     if report.reduction_error > 2 * NOTICEABLE:  # The gap that it causes is about its square.
         remedy = "Raise Region's `modes`."

@@ -42,8 +42,7 @@ def measure_gap(
     for rows in deadline.batches(len(tests), LANES, BATCH):
         for problem, law, starts, _ in trials(prepared, trainee.law, tests[rows], 2 + rows.start):
             found.append(compare(prepared, turned(optimiser, problem), law, starts, search))
-        gap, error, worst, loss = concatenated(found).gap(trainee.least_cost)
-        if rows.stop >= least and Precision().is_met(gap, error):
+        gap = concatenated(found).gap(trainee.least_cost)
+        if rows.stop >= least and Precision().is_met(gap.summed, gap.error):
             break
-    measures = {"gap": gap, "gap_error": error, "worst_gap": worst, "gap_starts": rows.stop}
-    return measures | {"loss": loss if isinstance(prepared.optimiser.problem._cost, Cost) else None}
+    return gap.measures(rows.stop, isinstance(prepared.optimiser.problem._cost, Cost))

@@ -33,6 +33,11 @@ class Specification(NamedTuple):
         return is_sought and self.variants.parameters > 0 and is_nonlinear and signals is None
 
     @property
+    def aim(self) -> float:
+        """A gap that is good enough."""
+        return float(self.goal or self.effort.goal)
+
+    @property
     def tolerated_gap(self) -> float:
         """A gap that calls for neither a restart nor a warning."""
         return max(NOTICEABLE, self.goal or 0)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ...._base.tree import Array, stacked, updated
+from ...._baselines.gap import Gap
 from ...._laws.region import RegionLaw
 from ...._laws.report import NOTICEABLE
 from ...._objective.controls import bounds, relaxed
@@ -34,13 +35,6 @@ NEAREST, THOROUGH = Thoroughness(), Thoroughness(others=Stop(tolerance=1e-4, ite
 ROUGH = Thoroughness(Stop(tolerance=1e-3, iterations=40), Stop(tolerance=1e-3, iterations=20))
 
 
-class Gap(NamedTuple):
-    summed: float  # of the summed cost
-    error: float  # its standard error
-    worst: float  # of any one start
-    loss: float  # the mean cost above the optimum, in the cost's own units
-
-
 class Comparison(NamedTuple):
     """An entry for each start."""
 
@@ -59,13 +53,7 @@ class Comparison(NamedTuple):
         """
         is_fair = ~self.is_lost & ~self.is_forced
         rows = is_fair if is_fair.sum() > 1 else slice(None)
-        costs, optima = self.costs[rows], self.runs.totals[rows]
-        if np.isinf(costs).any():
-            return Gap(np.inf, 0.0, np.inf, np.inf)
-        excess, scales = np.maximum(costs - optima, 0), np.maximum(abs(optima), least_cost)
-        gap = excess.sum() / scales.sum()
-        error = np.std(excess - gap * scales) / scales.mean() / max(len(scales) - 1, 1) ** 0.5
-        return Gap(float(gap), float(error), float(max(excess / scales)), float(excess.mean()))
+        return Gap.of(self.costs[rows], self.runs.totals[rows], least_cost)
 
 
 def compare(

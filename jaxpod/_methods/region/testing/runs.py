@@ -14,7 +14,6 @@ from ...._problem import Problem, system_of
 from ...._simulation.ensemble import Ensemble, batches, runner
 from ...._simulation.excess import excesses
 from ...._simulation.simulate import Run
-from ...._systems.delayed import previous_controls
 from ...._systems.system import System
 
 
@@ -39,7 +38,7 @@ def run_in_batches(
 def _act(
     law: RegionLaw, own: Array | None, system: System, k: Array, z: Array
 ) -> tuple[Array, Any]:
-    u = law(system.observe(z), law.dt * k.astype(float), previous_controls(system, z))
+    u = law(system.measured(z), law.dt * k.astype(float), system.previous(z))
     return u, None if own is None else own[k]
 
 

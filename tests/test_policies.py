@@ -1,0 +1,88 @@
+"""Each wrapper of a policy against a closed form. No solves."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxpod import Finite
+from jaxpod._base import network
+from jaxpod._base.tree import stacked, updated
+from jaxpod._policies.formulas import Riccati, Scales
+from jaxpod._policies.guarded import WEAK, Guard, Guarded, Motion
+from jaxpod._policies.offset import Cancelling
+from jaxpod._policies.policy import Corrected
+from jaxpod._policies.previewing import Preview, Previewing
+from jaxpod._policies.rate_limited import RateKeeping
+from jaxpod._policies.rounded import Rounded
+from jaxpod._policies.scheduled import GainScheduled
+from jaxpod._systems.following import Signal
+from jaxpod._systems.spline import through
+
+K, H = np.array([[1.0, 0.3, 0.0], [-0.5, 0.0, 0.2]]), np.array([[4.0, 1.0], [1.0, 0.5]])
+Z = np.array([0.4, 0.1, -0.3])  # one unknown, and then the last control
+NODES = np.array([[0.5], [1.0], [2.0]])
+
+
+def riccati(factor=1.0):
+    gain = np.pad(factor * K, ((0, 0), (1, 0)))
+    return Riccati(
+        np.zeros((1, 3)), gain[None], np.eye(4)[None], factor * H[None], np.zeros((1, 2))
+    )
+
+
+@pytest.fixture(scope="module")
+def lqr():
+    scales = Scales(np.eye(3)[None], np.ones(2), np.zeros(2), 0.0, np.zeros(1), 0.0)
+    parts = network.blank([7, 4, 2], 0), np.zeros(1, int), (-np.ones(2), np.ones(2)), np.zeros(0)
+    return jax.device_put(Corrected(riccati(), scales, *parts))
+
+
+def test_a_blank_network_leaves_the_clipped_riccati_law(lqr):
+    assert_allclose([lqr(5, Z), lqr(5, 4 * Z)], [-K @ Z, [-1, 1]])
+
+
+def test_a_rate_keeps_each_input_near_the_last(lqr):
+    assert_allclose(RateKeeping(lqr, np.array([0.2, 9]))(0, Z), [-0.1, 0.26])
+
+
+def test_the_member_that_costs_least_more_is_not_the_nearest(lqr):
+    members = -K @ Z + np.array([[0.1, 0.0], [0.0, 0.2], [-0.2, 0.2]])
+    assert_allclose(Rounded(lqr, Finite(members))(0, Z), members[1])
+
+
+def test_an_offset_is_taken_off_the_control_and_added_to_the_last_one(lqr):
+    offset = np.array([0.1, -0.2])
+    assert_allclose(Cancelling(lqr, offset, 1)(0, Z), -K @ (Z + np.append(0, offset)) - offset)
+    assert_allclose(Cancelling(lqr, 9 * offset, 0)(0, Z), [-1, 1])
+
+
+def test_a_guard_moves_the_cheaper_input_further_and_only_if_it_must(lqr):
+    def guarded(ceiling):
+        motion = Motion(np.array([[[-ceiling, 0, 1.0, 1.0]]]), None, None, None)
+        return jax.device_put(Guarded(lqr, Guard(motion, np.array([[0, 1.0]]), 0.0, 0.0)))(0, Z)
+
+    excess, shares = (-K @ Z).sum() + 0.5, np.array([1, 8]) / 9
+    left = (WEAK / (1 + WEAK)) ** 8
+    assert_allclose(guarded(-0.5), -K @ Z - excess * (1 - left) * shares)
+    assert_allclose(guarded(0.5), -K @ Z)
+
+
+@pytest.fixture(scope="module")
+def scheduled(lqr):
+    spline = updated(through(NODES, None, 1), values=stacked([riccati(p) for (p,) in NODES]))
+    return GainScheduled(lqr, spline)
+
+
+def test_a_gain_that_is_linear_in_a_parameter_is_scheduled_exactly(scheduled):
+    weights = scheduled.spline.weights(np.array([[1.4], [2.0]]))
+    assert_allclose(scheduled.at(weights[0])(0, Z), -1.4 * K @ Z)
+    assert_allclose(scheduled.at(weights[1]).price(0), 2 * H.trace())
+
+
+def test_a_preview_tells_the_network_of_the_coming_changes(scheduled):
+    signal = scheduled.spline.coordinates(np.array([[0.6], [0.8], [1.5], [1.1]]))
+    preview = Preview(np.eye(1), np.zeros((2, 1)))
+    policy = Previewing(scheduled, scheduled.spline, preview).at(Signal(signal))
+    assert_allclose(policy.riccati_at(1).context, (signal[2:] - signal[1]).ravel())
+    assert_allclose(policy(1, Z), -0.8 * K @ Z)
