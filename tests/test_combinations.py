@@ -24,7 +24,8 @@ COVERING = [
     "no end, move weight, parameters, limits, targets, delay",
     "move weight, parameters, rate, late sensors, field, offset, delay, preview",
     "move weight, parameters, late sensors, delay, preview, offset, finite",
-    "limits, offset, field",
+    "limits, offset",
+    "limits, field",
 ]
 FEATURES = sorted({"sensors", *", ".join(COVERING).split(", ")})
 NEEDS = {"late sensors": {"sensors"}, "offset": {"sensors", "no end"}, "preview": {"targets"}}

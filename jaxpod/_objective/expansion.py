@@ -25,6 +25,11 @@ class Expansion:
             box = within_reach(box, last, self.reach)
         return jnp.clip(self.centre + coefficients @ self.modes, *box)
 
+    def unbounded(self) -> "Expansion":
+        return Expansion(
+            self.centre, self.modes, self.lower - jnp.inf, self.upper + jnp.inf, self.duals
+        )
+
     def encode(self, fields: Array) -> Array:
         """Give the nearest coefficients to each of some fields that follow each other."""
         assert self.duals is not None

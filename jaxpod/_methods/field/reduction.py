@@ -161,8 +161,10 @@ class OfField(Reduction):
             uncontrolled_cost=float(accurate_fields(problem, start, unaided, False).totals[0]),
             reduction_error=full.error,
             reduction=self.description,
-            **found.gap.measures(LANES, isinstance(problem._cost, Cost)),
         )
+        if self.gap >= (report.gap or 0):  # The small problem was tried from more starts.
+            measures = found.gap.measures(LANES, isinstance(problem._cost, Cost))
+            report = dataclasses.replace(report, **measures)
         doubts = list(solution.doubts)
         if not self._is_within(NOTICEABLE):
             doubts.append(

@@ -11,6 +11,7 @@ from ...._base.padding import filled, padded
 from ...._base.tree import Array, Scalar, mapped, pytree, stacked, static, updated
 from ...._laws.region import RegionLaw
 from ...._objective.controls import widths
+from ...._objective.expansion import Expansion
 from ...._objective.limits import Limits, Penalty, end_of
 from ...._policies.formulas import Scales
 from ...._policies.guarded import Guard
@@ -52,6 +53,8 @@ class Arrival(Outcome):
 
 def _on_arrival(system: System, k: Array, z: Array, u: Array) -> tuple[Array, Array]:
     """Give y after the first step that u acts in, and the whole control that acts then."""
+    # As for any other control, bounds are left out: beyond one no slope would show the way back.
+    system = mapped(system, Expansion, Expansion.unbounded)
 
     def advance(z: Any, step: Array) -> tuple[Any, Array]:
         return system.step(step, z, u)[0], system.arriving(z, u)
