@@ -175,6 +175,7 @@ def test_a_loop_with_a_set_point_a_parameter_a_rate_and_a_delay_saved_and_in_c(t
     method = Region(STARTS[4:], targets=np.c_[-0.2:0.2:9j], parameters=np.c_[0.2:0.8:9j])
     sensors = jaxpod.Sensors(np.eye(SIZE)[::3], 1e-4)
     loop = jaxpod.solve(lambda p: rod._replace(loss=p[0]).problem, method, sensors=sensors)
+    assert loop.report.gap < 3e-3
     rod, loop = rod._replace(mean=0.13, loss=0.7), loop.aim([0.13]).at([0.7])
     runs = [simulate(rod.problem, loop, start) for start in STARTS[:4]]
     assert sum(run.cost for run in runs) == approx(sum(map(rod.optimum, STARTS[:4])), 0.01)
@@ -187,3 +188,16 @@ def test_a_loop_with_a_set_point_a_parameter_a_rate_and_a_delay_saved_and_in_c(t
     expected = loop.controller.aim([-0.1])(*at)
     np.testing.assert_allclose(code.call("control_at", *at, [-0.1, 0.7]), expected, atol=1e-7)
     assert jnp.abs(expected - run.controls[1]).max() == approx(rod.rate * DT)
+
+
+@pytest.mark.long
+@jax.enable_x64(False)
+def test_a_warm_rod_in_kelvin_comes_to_rest_in_single_precision():
+    rod, scale = Rod(), 3e3
+    model = jaxpod.semilinear_model(
+        rod.A / 60, np.eye(SIZE) / scale, lambda T: 293 * rod.loss / 60 + 0 * T, input_weight=1.0
+    )
+    controls, cost = Interval(0, 2000, 20, 300), Quadratic(1e-4, target=320 + 0 * X)
+    problem = Problem(model, 315.0, 240.0, 8, controls, cost, infinite=True)
+    law = jaxpod.solve(problem, Region(320 + 8 * STARTS[4:]))
+    assert jaxpod.assess(problem, law, 320 + 8 * STARTS[:4]).gap < 2e-3

@@ -76,7 +76,8 @@ class Controller(Reported, Feedback):
     def value(self, y: Float[Array, " n"] | Numbers, t: Scalar) -> Float[Array, ""]:
         """The predicted cost from state `y` at time `t` to the end, discounted to time zero.
 
-        Any previous control is taken to be the nominal run's, which at time zero is `before`.
+        Any previous control is taken to be the nominal run's, which at time zero is `before`. With
+        no end it is the control at rest.
         """
         y = flattened(self._law.like, "The state", y)
         return _value(self._single(), *checks.state_and_time(y, t, self._law.size))

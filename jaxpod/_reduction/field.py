@@ -19,7 +19,8 @@ from .._objective.controls import Interval, Moves, bounds
 from .._objective.costs import Cost, Tracking
 from .._objective.expansion import Expansion
 from .._operators import matrices
-from .._problem import Problem, with_rest
+from .._problem import Problem, check_problem, system_of
+from .._steady.rest import rest_at
 from .._systems.saturated import Saturation
 from .field_modes import FieldSizes, FieldSnapshots, clusters, control_modes, state_modes
 from .galerkin import galerkin, projection
@@ -77,6 +78,7 @@ class FieldBases(NamedTuple):
 
     def reduced(self, problem: Problem) -> tuple[Problem, str]:
         """Give the small problem, and a few words on its form."""
+        check_problem(problem)
         self._check_bounds(problem)
         # The terms in u that the clusters stand for are left out here, and added after.
         small = galerkin(self._of_coefficients(problem), self.space)
@@ -89,17 +91,20 @@ class FieldBases(NamedTuple):
         model = updated(model, _f=force)
         small = updated(small, model=model, _cost=self._priced(small._cost, problem))
         small = self._with_memory(small, problem._moves)
-        if not problem.infinite:
-            return small, description
-        # Any error of the samples and the clusters at the rest would be a steady error of the law.
-        y, u, t = self.space.centre, self.expansion.centre, np.zeros(())
-        exact = problem.model._B.on_host() @ u
-        exact += (
-            0 if problem.model._f is None else np.asarray(value_of(problem.model._f, (y, u, t)))
-        )
-        rough = np.asarray(value_of(force, (np.zeros(model.size), np.zeros(model.inputs), t)))
-        model = updated(model, _drift=model._drift + tests @ exact - rough)
-        return with_rest(updated(small, model=model)), description
+        return self._at_rest(small, problem) if problem.infinite else small, description
+
+    def _at_rest(self, small: Problem, problem: Problem) -> Problem:
+        """Make it rest where the problem does, or any error there would be a steady one."""
+        rest, model, cost = problem._rest, small.model, small._cost
+        assert rest is not None and model._f is not None
+        x, quadrature = self.space.encode(rest.state), matrices.diagonal(problem.model._B.weight)
+        a = self.expansion.modes @ (quadrature * (rest.control - self.expansion.centre))
+        rate = model._A @ x + np.asarray(value_of(model._f, (x, a, np.zeros(()))), float)
+        model = updated(model, _drift=(model.dt is not None) * x - rate)
+        if isinstance(cost, Tracking):
+            cost = updated(cost, targets=cost.observe(x, None)[None], hold=a)
+        small = updated(small, model=model, _cost=cost)
+        return updated(small, _rest=rest_at(system_of(small), x, a))
 
     def _check_bounds(self, problem: Problem) -> None:
         own, moves = self.expansion, problem._moves

@@ -42,8 +42,10 @@ def steady_field(plant: Plant) -> Steady:
     def norm(outputs: Array) -> float:
         return float(abs(outputs @ (weight @ outputs)) ** 0.5)
 
+    ranges = []
     for _ in range(_ITERATIONS):
         last, (y, u, wanted) = y, _least_effort(cost, _linearised(model, y, u), y, u, held)
+        ranges.append(f"{u.min():.3g} to {u.max():.3g}")
         size, effort = abs(y).max() + abs(start).max(), abs(u).max()
         slack, nearest = round_off() * max(effort, narrowest), np.clip(wanted, lower, upper)
         held = np.where((abs(wanted - nearest) > slack) | (nearest == held), nearest, np.nan)
@@ -53,9 +55,9 @@ def steady_field(plant: Plant) -> Steady:
     miss, away = (norm(cost.observe(each, u) - target) for each in (y, start))
     if not (is_still and miss <= 1e-3 * away + 100 * round_off() * norm(target)):
         raise ValueError(
-            "No field within the bounds holds the target, and the nearest that it could hold "
-            "would need controls that swing from node to node. Give a steady state as the "
-            "target, put the cost on a few outputs, widen the bounds, or use a finite horizon."
+            f"No field within the bounds holds the target. To come near it takes controls from "
+            f"about {ranges[0]}. Widen the bounds, give a target that is a steady state, put the "
+            "cost on a few outputs, or use a finite horizon."
         )
     return Steady(y, nearest, np.repeat([size, effort], [len(y), len(u)]))
 

@@ -71,10 +71,18 @@ def come_to_rest(system: System) -> tuple[Tracking | Cost, Rest, str]:
         return cost, Rest(y, u, None), doubt
     step = linearised(system.with_plant(lambda plant: updated(plant, cost=cost)), 0, y, u)
     _check_at_rest(step, np.append(system.held(*np.split(sizes, [len(y)])), sizes[len(y) :]))
-    step = _at_rest(step, plant)
-    optimum = _optimum(plant, step, u)
+    return cost, _rest(plant, step, y, u), doubt
+
+
+def rest_at(system: System, y: Array, u: Array) -> Rest:
+    """For a steady state that is known, and from which the cost is measured already."""
+    return _rest(system.plant, linearised(system, 0, y, u), y, u)
+
+
+def _rest(plant: Plant, step: Step, y: Array, u: Array) -> Rest:
+    optimum = _optimum(plant, step := _at_rest(step, plant), u)
     neutral = neutral_modes(step, optimum, _decay(plant))
-    return cost, Rest(y, u, optimum, neutral if len(neutral) else None), doubt
+    return Rest(y, u, optimum, neutral if len(neutral) else None)
 
 
 def riccati_at(system: System, y: Array, u: Array) -> RiccatiSolution:

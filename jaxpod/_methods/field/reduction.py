@@ -15,7 +15,7 @@ from ..._objective.controls import idle
 from ..._objective.costs import Cost
 from ..._optimiser.field import FieldOptimum, accurate_fields
 from ..._optimiser.paths import LANES
-from ..._problem import Problem, check_problem
+from ..._problem import Problem
 from ..._reduction.effort import Effort
 from ..._reduction.field import FieldBases
 from ..._reduction.field_modes import FieldSizes, FieldSnapshots
@@ -78,7 +78,6 @@ class OfField(Reduction):
         # Variants share one compiled function, which a sample mesh for each would not allow.
         bases = bases._replace(samples=None) if self.variants.make else bases
         small, description = bases.reduced(problem)
-        check_problem(small)
         return updated(self, bases=bases, small=small, description=description, full=None)
 
     def restated(

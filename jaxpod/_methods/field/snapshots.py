@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.memory import fits_in_memory
+from ..._base.padding import with_rows
 from ..._base.tree import Array, concatenated
 from ..._laws.family import Family
 from ..._laws.report import NOTICEABLE
@@ -54,7 +55,8 @@ def scenarios(
         points = variants.drawn(variants.nodes, count, [seed, 12, stream])
         if not stream:  # The first nodes are the most extreme.
             points[: count // 2] = np.resize(variants.nodes, points[: count // 2].shape)
-        problems, chosen = list(map(variants.at, points)), list(points[:, None])
+        problems = list(map(variants.at, points))
+        chosen = list(with_rows(points[:, None], variants.problem.steps + 1, 1))
     return list(map(Scenario, problems, chosen, np.array_split(starts, count)))
 
 
