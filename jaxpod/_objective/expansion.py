@@ -25,6 +25,11 @@ class Expansion:
             box = within_reach(box, last, self.reach)
         return jnp.clip(self.centre + coefficients @ self.modes, *box)
 
+    def beyond(self, coefficients: Array) -> Array:
+        """Give what the bounds clip off."""
+        wanted = self.centre + coefficients @ self.modes
+        return wanted - jnp.clip(wanted, self.lower, self.upper)
+
     def unbounded(self) -> "Expansion":
         return Expansion(
             self.centre, self.modes, self.lower - jnp.inf, self.upper + jnp.inf, self.duals

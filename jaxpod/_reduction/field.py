@@ -87,8 +87,10 @@ class FieldBases(NamedTuple):
 
         tests, model = projection(problem.model, self.space).tests, small.model
         pushes = tests @ (problem.model._B.on_host() @ self.members)
+        # f holds only what is clipped off, so that within the bounds the field is exactly linear.
+        B, drift = pushes @ self.coarse.modes.T, model._drift + pushes @ self.coarse.centre
         force = Partial(_force, model._f, pushes, self.coarse)
-        model = updated(model, _f=force)
+        model = updated(model, _B=B, _drift=drift, _f=force)
         small = updated(small, model=model, _cost=self._priced(small._cost, problem))
         small = self._with_memory(small, problem._moves)
         return self._at_rest(small, problem) if problem.infinite else small, description
@@ -99,7 +101,8 @@ class FieldBases(NamedTuple):
         assert rest is not None and model._f is not None
         x, quadrature = self.space.encode(rest.state), matrices.diagonal(problem.model._B.weight)
         a = self.expansion.modes @ (quadrature * (rest.control - self.expansion.centre))
-        rate = model._A @ x + np.asarray(value_of(model._f, (x, a, np.zeros(()))), float)
+        rate = model._A @ x + model._B @ a
+        rate += np.asarray(value_of(model._f, (x, a, np.zeros(()))), float)
         model = updated(model, _drift=(model.dt is not None) * x - rate)
         if isinstance(cost, Tracking):
             cost = updated(cost, targets=cost.observe(x, None)[None], hold=a)
@@ -168,7 +171,7 @@ def _bend(coarse: Expansion, price: matrices.Matrix, a: Array) -> Array:
 
     Otherwise a mode whose nodes are all clipped would seem free, and be given any gain at all.
     """
-    beyond = a @ coarse.modes - coarse(a)
+    beyond = coarse.beyond(a)
     change = beyond - jax.lax.stop_gradient(beyond)
     return jnp.sum(change * (price @ change))
 
@@ -186,4 +189,4 @@ def _of_coefficients(
 def _force(
     f: Callable | None, pushes: Array, coarse: Expansion, x: Array, a: Array, t: Array
 ) -> Array:
-    return pushes @ coarse(a) + (0 if f is None else f(x, a, t))
+    return (0 if f is None else f(x, a, t)) - pushes @ coarse.beyond(a)
