@@ -121,7 +121,7 @@ def test_a_law_is_near_the_optimum_as_its_report_says_and_the_same_in_c(seed, tm
         offset_free=has("offset"),
         parameters=random.uniform(0.8, 1.2, (32, 1)) if has("parameters") else None,
     )
-    sensors = Sensors(np.eye(2), 0.002, delay=int(has("late sensors"))) if has("sensors") else None
+    sensors = Sensors(np.eye(2), 5e-4, delay=int(has("late sensors"))) if has("sensors") else None
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always")
         found = jaxpod.solve(

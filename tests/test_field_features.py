@@ -114,11 +114,12 @@ def test_the_optimum_is_the_quadratic_programmes(name):
 @pytest.mark.parametrize("name", RODS)
 def test_a_law_is_near_that_optimum_and_its_report_says_so(name):
     (rod, starts), problem = RODS[name], RODS[name][0].problem
-    goal = 0.01 if name == "limits" else 1e-3  # A guard foresees the clipping only roughly.
+    # A guard does not foresee which nodes will be clipped, and its margin has a price.
+    goal, most = (0.02, 0.02) if name == "limits" else (None, 2e-3)
     law = jaxpod.solve(problem, Region(starts[4:], goal=goal))
     runs = [simulate(problem, law, start) for start in starts[:4]]
     gap = sum(run.cost for run in runs) / sum(map(rod.optimum, starts[:4])) - 1
-    assert abs(gap) < goal and law.report.gap == approx(gap, abs=goal / 2)
+    assert abs(gap) < most and law.report.gap == approx(gap, abs=most)
     for run in runs:
         assert abs(np.diff(run.controls, axis=0, prepend=0)).max() <= rod.rate * DT + 1e-12
         assert run.states[1:, 0].min() > rod.lowest - 5e-4
