@@ -205,3 +205,11 @@ def test_few_modes_of_a_stable_structure_invent_no_growth(random):
     with warnings.catch_warnings(action="ignore", category=jaxpod.TrustWarning):
         controller = solve(problem, Region(starts, modes=12, rounds=8))
     assert simulate(problem, controller).cost < 1.5 * simulate(problem, jaxpod.lqr(problem)).cost
+
+
+@pytest.mark.long
+def test_a_target_that_moves_is_followed_though_the_optimiser_takes_other_panels(bistable, unseen):
+    cost = jaxpod.Quadratic(0.1, target=lambda t: np.cos(2 * t) * np.ones(41))
+    problem = dataclasses.replace(bistable, cost=cost, discount=0.3)
+    law = jaxpod.solve(problem, jaxpod.Region(jaxpod.cases.starts("bistable")))
+    assert jaxpod.assess(problem, law, unseen[:4]).gap < 2e-3

@@ -83,8 +83,8 @@ def take_snapshots(
     is_held = _is_held(norms, quiet)[..., None]
     centre, seen = paths[0, -1], np.zeros((0, paths.shape[2]))
     if isinstance(cost, Tracking) and cost.output is None:
-        targets = [np.asarray(each.problem._tracking.targets) for each in nominals]
-        targets = [np.broadcast_to(y[:: len(cost.knots) - 1], paths.shape[1:]) for y in targets]
+        costs = [each.problem._tracking for each in nominals]  # each on panels of its own
+        targets = [np.broadcast_to(x.targets[:: len(x.knots) - 1], paths.shape[1:]) for x in costs]
         paths = np.concatenate([paths, targets])
     if sensors is not None or runs.disturbance is not None:
         # Disturbances enter anywhere, and a filter must know what its readings will come to mean.
