@@ -12,9 +12,8 @@ _MOST_SWEEPS = 2000
 def nearest_ramps(wanted: Array, weights: Array, box: tuple[Array, Array], moves: Moves) -> Array:
     """Project controls, shape (steps, m), in a norm that gives each step a weight.
 
-    This is the accelerated gradient method on the multipliers of the moves, with adaptive restarts
-    (O'Donoghue and Candès, Found. Comput. Math. 15, 2015). Its result is admissible even
-    if it is cut short.
+    This is the accelerated gradient method on the multipliers of the moves, with adaptive restarts.
+    Its result is admissible even if it is cut short.
     """
     ease, reach = (weights.max() / weights)[:, None], moves.reach[None]
     lengths = 1 / (2 * (ease + jnp.roll(ease, 1, axis=0).at[0].set(0)))
