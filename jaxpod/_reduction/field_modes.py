@@ -79,9 +79,8 @@ def control_modes(
     modes = basis.modes[: -(-count // 4) * 4]  # Rounded up, so that new numbers seldom compile.
     duals = matrices.apply(quadrature, modes)
     memory = () if moves is None else (duals, moves.reach, moves.before)
-    return Expansion(centre, modes, *bounds(problem._controls), *memory), (
-        wanted - centre
-    ) @ duals.T
+    expansion = Expansion(centre, modes, *bounds(problem._controls), *memory)
+    return expansion, (wanted - centre) @ duals.T
 
 
 def clusters(
