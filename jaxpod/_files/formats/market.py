@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .cells import NUMBER
 from .contents import contents
-from .text import NUMBER
 from .values import Allowance, Refused, from_triplets
 
 _VALUES = {"pattern": 0, "complex": 2, "real": 1, "double": 1, "integer": 1, "unsigned-integer": 1}

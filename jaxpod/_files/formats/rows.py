@@ -1,6 +1,5 @@
 """A table of states from a text file, with the titles, headings and row numbers that people add."""
 
-import csv
 import math
 import re
 from pathlib import Path
@@ -8,8 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .cells import (
+    DIALECTS,
+    MOST_TABLE_BYTES,
+    THOUSANDS,
+    agreed,
+    cells_of,
+    looks_numeric,
+    number_in,
+    numbered_lines,
+)
 from .contents import contents
-from .text import DIALECTS, MOST_TABLE_BYTES, NUMBER, THOUSANDS, numbered_lines
 from .values import Refused
 
 _SAMPLED = 20  # lines at the end, from which the dialect is told
@@ -38,26 +46,13 @@ def read_states(path: Path, size: int) -> Table:
             faults.append(fault)
     if not tables:
         raise faults[0]
-    best, *others = [each for each in tables if not each.is_by_column] or tables
-    if not all(np.array_equal(best.states, each.states) for each in others):
-        raise Refused("Its commas can be read two ways. Use decimal points, and blanks between.")
-    return best
+    tables = [each for each in tables if not each.is_by_column] or tables
+    return tables[0]._replace(states=agreed([each.states for each in tables]))
 
 
 def _cells(lines: dict[int, str], separator: str | None) -> Rows:
     """Without empty rows, or the empty columns that lay out a spreadsheet."""
-
-    def split(line: str) -> list[str]:
-        if separator is None or '"' not in line or separator not in line:
-            return line.split(separator)
-        try:
-            return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        except csv.Error:  # A long row is one huge cell in the wrong dialect.
-            return [line]
-
-    rows = {
-        number: [cell.strip(' \t\xa0"') for cell in split(line)] for number, line in lines.items()
-    }
+    rows = {number: cells_of(line, separator) for number, line in lines.items()}
     filled = {number: [k for k, cell in enumerate(row) if cell] for number, row in rows.items()}
     used = sorted(set().union(*filled.values()))
     return {
@@ -67,15 +62,9 @@ def _cells(lines: dict[int, str], separator: str | None) -> Rows:
     }
 
 
-def _number(cell: str, mark: str) -> float:
-    """NaN for anything else."""
-    plain = cell if mark == "." else cell.replace(".", "?").replace(",", ".")
-    return float(plain.lower().replace("d", "e")) if NUMBER.fullmatch(plain) else math.nan
-
-
 def _numeric_share(rows: Rows, mark: str) -> float:
     cells = [cell for row in rows.values() for cell in row]
-    return sum(math.isfinite(_number(cell, mark)) for cell in cells) / max(len(cells), 1)
+    return sum(math.isfinite(number_in(cell, mark)) for cell in cells) / max(len(cells), 1)
 
 
 def _table(rows: Rows, separator: str | None, mark: str, size: int) -> Table:
@@ -124,8 +113,7 @@ def _table(rows: Rows, separator: str | None, mark: str, size: int) -> Table:
 
 def _is_word(cell: str) -> bool:
     """Whether it is no number, not even a mistyped or a missing one."""
-    is_numeric = re.match(r"[-+]?[.,]?\d", cell) or NUMBER.fullmatch(cell)
-    return not is_numeric and not _MISSING.fullmatch(cell)
+    return not looks_numeric(cell) and not _MISSING.fullmatch(cell)
 
 
 def _is_heading(row: list[str], width: int, size: int) -> bool:
@@ -155,7 +143,7 @@ def _numbers(line: int, row: list[str], first: int, width: int, mark: str) -> np
     if len(row) > width:
         raise Refused(f"Line {line} has {len(row)} cells, but most have {width}. Make them alike.")
     cells = (row + [""] * (width - len(row)))[first:]
-    numbers = np.array([_number(cell, mark) for cell in cells])
+    numbers = np.array([number_in(cell, mark) for cell in cells])
     if (faults := ~np.isfinite(numbers)).any():
         cell = cells[column := int(faults.argmax())]
         found = f"has {cell[:20]!r}" if cell else "has an empty cell"

@@ -1,7 +1,6 @@
 """A vector or a matrix from a text file, as editors and spreadsheets save it."""
 
 import contextlib
-import csv
 import io
 import re
 from collections.abc import Sequence
@@ -10,18 +9,23 @@ from typing import Any
 
 import numpy as np
 
+from .cells import (
+    DIALECTS,
+    MOST_TABLE_BYTES,
+    NUMBER,
+    THOUSANDS,
+    agreed,
+    cells_of,
+    is_number,
+    looks_numeric,
+    number_in,
+    numbered_lines,
+)
 from .contents import contents
 from .values import Allowance, Refused
 
 _BYTES_OF_HEADINGS, _BYTES_A_NUMBER = 1_000_000, 100
-MOST_TABLE_BYTES = 50_000_000
 _MOST_TYPED_BYTES = 200_000  # Trying each dialect is slow, and larger tables come from programs.
-
-# The separator of cells (None for blanks), and the decimal mark.
-DIALECTS = [(",", "."), (";", "."), (None, "."), (";", ","), (None, ",")]
-NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
-THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_COMMENT = re.compile(r"%|sep=|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #DIV/0!
 
 
 def read_vector(path: Path, sizes: Sequence[int]) -> np.ndarray:
@@ -30,7 +34,7 @@ def read_vector(path: Path, sizes: Sequence[int]) -> np.ndarray:
     found, needed = _tables(lines), " or ".join(map(str, sizes))
     for size in sizes:
         if vectors := [each for table in found if (each := _vector(table, size)) is not None]:
-            return _agreed(vectors)
+            return agreed(vectors)
     if found:
         rows, columns = found[0].shape
         raise Refused(
@@ -59,7 +63,7 @@ def read_table(path: Path, allowance: Allowance) -> Any:
     if not found or not re.match(r'"?[-+]?\.?\d', top):
         fault = _first_fault(lines, has_begun=True) or _first_gap(lines)
         raise Refused(f"It is not a table of numbers alone{fault}. Remove headings and gaps.")
-    return allowance.excess(found[0].shape) or _unless_headed(_agreed(found), data)
+    return allowance.excess(found[0].shape) or _unless_headed(agreed(found), data)
 
 
 def _is_title(line: str) -> bool:
@@ -96,37 +100,13 @@ def _first_gap(lines: dict[int, str]) -> str:
     return ""
 
 
-def numbered_lines(data: bytes) -> dict[int, str]:
-    """Each line that is neither empty nor a comment, by its number."""
-    try:
-        text = data.decode()
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")  # Only the numbers matter, and they are ASCII.
-    numbered = enumerate(map(str.strip, text.replace("−", "-").splitlines()), start=1)
-    return {number: line for number, line in numbered if line and not _COMMENT.match(line)}
-
-
 def _tables(lines: dict[int, str]) -> list[np.ndarray]:
-    tables = []
-    for dialect in DIALECTS:
-        with contextlib.suppress(csv.Error):  # A long row is one huge cell in the wrong dialect.
-            tables.append(_table(list(lines.values()), *dialect))
+    tables = (_table(list(lines.values()), *dialect) for dialect in DIALECTS)
     return [table for table in tables if table is not None]
 
 
-def _agreed(readings: list[np.ndarray]) -> np.ndarray:
-    if not all(np.array_equal(readings[0], each, equal_nan=True) for each in readings):
-        raise Refused("Its commas can be read two ways. Use decimal points, and blanks between.")
-    return readings[0]
-
-
 def _table(lines: list[str], separator: str | None, mark: str) -> np.ndarray | None:
-    rows = (
-        [line.split() for line in lines]
-        if separator is None
-        else csv.reader(lines, delimiter=separator)
-    )
-    cells = [[cell.strip().strip('"').strip() for cell in row] for row in rows]
+    cells = [cells_of(line, separator) for line in lines]
     heading: list[str] = []
     cells.reverse()  # Popping from the front would take quadratic time.
     while len(cells) > 1 and (_is_heading(cells[-1]) or cells[-1] == ["", "0"]):  # That is pandas.
@@ -142,19 +122,18 @@ def _table(lines: list[str], separator: str | None, mark: str) -> np.ndarray | N
         is_grouped = len(cells[0] if cells else []) == 1 and all(map(THOUSANDS.fullmatch, marked))
         if is_grouped or any(cell.endswith(",") for cell in marked):
             return None
-        cells = [[cell.translate(str.maketrans(",.", ".,")) for cell in row] for row in cells]
     if len(cells) == 1 and _is_heading(cells[0][:1]):
         cells = [cells[0][1:]]
-    is_numeric = all(NUMBER.fullmatch(cell) for row in cells for cell in row)
+    is_numeric = all(is_number(cell, mark) for row in cells for cell in row)
     if not is_numeric or len(set(map(len, cells))) != 1 or not cells[0]:
         return None
-    table = np.array([[float(cell.lower().replace("d", "e")) for cell in row] for row in cells])
+    table = np.array([[number_in(cell, mark) for cell in row] for row in cells])
     has_only_row_numbers = any(heading[1:]) and table.shape[1] == 1 and _counts(table[:, 0])
     return None if has_only_row_numbers and separator else table
 
 
 def _is_heading(row: list[str]) -> bool:
-    return not any(re.match(r"[-+]?[.,]?\d", cell) or NUMBER.fullmatch(cell) for cell in row)
+    return not any(map(looks_numeric, row))
 
 
 def _counts(column: np.ndarray) -> bool:
