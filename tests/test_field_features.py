@@ -202,3 +202,40 @@ def test_a_warm_rod_in_kelvin_comes_to_rest_in_single_precision():
     problem = Problem(model, 315.0, 240.0, 8, controls, cost, infinite=True)
     law = jaxpod.solve(problem, Region(320 + 8 * STARTS[4:]))
     assert jaxpod.assess(problem, law, 320 + 8 * STARTS[:4]).gap < 2e-3
+
+
+def twins(kind):
+    """A field, and the same inputs taken one by one, which share no reduction or optimiser."""
+    A, pushes, parts, starts = Rod().A, B, {"weight": np.eye(SIZE) / SIZE}, STARTS
+    aim = {}
+    if kind == "constraint":  # The mean is held at zero.
+        parts["constraint"], starts = MEAN[None], STARTS - (STARTS @ MEAN)[:, None]
+    elif kind == "singular mass":  # The last node has no capacity.
+        parts["mass"] = np.diag(1.0 * (np.arange(SIZE) < SIZE - 1))
+        starts = np.c_[STARTS[:, :-1], -STARTS[:, :-1] @ A[-1, :-1] / A[-1, -1]]
+    else:
+        direct = np.cos(np.arange(2 * INPUTS)).reshape(2, -1) / INPUTS
+        aim = {"output": SHAPES[:2] / SIZE, "feedthrough": direct, "target": [0.1, -0.1]}
+    models = (jaxpod.linear_model(A, pushes, input_weight=w, **parts) for w in (1 / SIZE, None))
+    costs = Quadratic(PRICE, **aim), Quadratic(PRICE / SIZE, **aim)
+    box = Interval(-BOUND, BOUND)
+    return starts, *(
+        Problem(model, starts[0], STEPS * DT, STEPS, box, cost)
+        for model, cost in zip(models, costs, strict=True)
+    )
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", ["constraint", "singular mass", "feedthrough"])
+def test_a_field_does_what_its_inputs_would_one_by_one(kind):
+    starts, field, lumped = twins(kind)
+    targets = np.c_[0:0.2:5j, 0:-0.2:5j] if kind == "feedthrough" else None
+    law = jaxpod.solve(field, Region(starts[3:], targets=targets))
+    costs = [(simulate(field, law, y).cost, jaxpod.open_loop(lumped, y).cost) for y in starts[:3]]
+    ours, least = np.sum(costs, axis=0)
+    assert ours == approx(least, 3e-3)
+
+
+def test_a_field_in_an_algebraic_equation_is_refused():
+    with pytest.raises(ValueError, match="may not enter an algebraic equation"):
+        jaxpod.linear_model(-np.eye(3), np.eye(3), np.diag([1, 1, 0]), input_weight=1.0)

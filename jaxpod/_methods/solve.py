@@ -116,7 +116,10 @@ def retune(
         checks.count("rounds", rounds)
     law = controller._single()
     if problem.model._has_field or getattr(law, "field", None):
-        raise ValueError("retune takes no field of controls. Use solve.")
+        raise ValueError(
+            "retune keeps a law's modes, and those of a field of controls are the old optimum's "
+            "own. Use solve."
+        )
     with using(mesh), threads_for(problem.model.size):
         return cast(Controller, delivered(_RETUNED[type(law)](law, problem, rounds), problem))
 

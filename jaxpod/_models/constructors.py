@@ -198,11 +198,6 @@ def _stored(
         fits_in_memory(f"A dense model of {size} unknowns", 8.0 * size**2, "Give sparse matrices.")
     G, algebra = None if given is None else index.essential(given, mass), None
     is_singular = mass is not identity and not is_traced(mass) and matrices.is_singular(mass)
-    if isinstance(B, Field) and (is_singular or G is not None):
-        raise ValueError(
-            "A field of controls needs a regular mass matrix and no constraint. Give B a few "
-            "columns, such as the leading shapes of the field."
-        )
     if is_singular:
         total = sum(c * part for c, part in terms)
         algebra = index.singular(mass, total, B, f, G, is_sparse)

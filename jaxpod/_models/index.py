@@ -27,6 +27,7 @@ from .._operators.nullspace import (
     without_units,
 )
 from .algebra import Algebra, Bordered, Coupling, Dense, Saddle, host_parts
+from .field import Field
 
 _UNDETERMINED = (
     "The mass matrix is singular, and with A it does not determine every unknown: the pencil "
@@ -84,11 +85,19 @@ def constrained(mass: Any, G: Any, is_sparse: bool) -> Algebra:
     return Algebra(Dense(S, np.zeros((size, size))), nothing, nothing)
 
 
-def singular(mass: Any, A: Any, B: Array, f: Callable | None, G: Any, is_sparse: bool) -> Algebra:
+def singular(
+    mass: Any, A: Any, B: Array | Field, f: Callable | None, G: Any, is_sparse: bool
+) -> Algebra:
     """For a singular mass matrix. It holds for A plus its `pins`."""
     size = mass.shape[0]
     E = bordered(mass, None if G is None else 0 * G)
     null = _null_spaces(E)
+    if isinstance(B, Field):
+        if not is_traced(B) and _support(null.left)[B.rows[B.values != 0]].any():
+            raise ValueError(
+                "A field of controls may not enter an algebraic equation, since each node would "
+                "then move the state at once. Give B a few columns, such as its leading shapes."
+            )
     if is_traced(A):
         return _traced(E, A, G, null, f)
     whole = bordered(A, G)
@@ -147,7 +156,7 @@ def _hidden(A: Any, null: _Null) -> _Null:
     return _Null(clean_product(null.left, left), clean_product(null.right, right))
 
 
-def _pins(E: Any, A: Any, null: _Null, B: Array) -> Any:
+def _pins(E: Any, A: Any, null: _Null, B: Array | Field) -> Any:
     """Entries that trade each redundant equation for one that holds a free constant at zero."""
     redundant, free = (
         basis @ left_null_space(without_noise(clean_product(basis.T, matrix)))
@@ -158,7 +167,7 @@ def _pins(E: Any, A: Any, null: _Null, B: Array) -> Any:
     # Only unknowns with no mass, such as a pressure, may be free.
     if redundant.shape != free.shape or is_idle or (abs(E) @ abs(free)).sum():
         raise ValueError(_UNDETERMINED)
-    if not is_traced(B) and _reaches(redundant[: len(B)], B):
+    if not (is_traced(B) or isinstance(B, Field)) and _reaches(redundant[: B.shape[0]], B):
         raise ValueError(
             "The mass matrix is singular, and the algebraic equations contradict each other unless "
             "u = 0, as a net flux into a closed domain does. Balance the columns of B."

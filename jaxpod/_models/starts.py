@@ -81,6 +81,8 @@ def _nearest(model: Model, starts: Array) -> Array:
             return u - jnp.linalg.pinv(slopes / sizes[None]) @ miss(u) / sizes, None
 
         fits = 1 if algebra.coupling is Coupling.NONE else _FITS
-        return settled(model, y, jax.lax.scan(refit, idle, length=fits)[0])
+        # A field enters no algebraic equation.
+        u = idle if model._has_field else jax.lax.scan(refit, idle, length=fits)[0]
+        return settled(model, y, u)
 
     return jax.vmap(nearest)(starts)

@@ -3,6 +3,7 @@
 The small problem clips the field on a few hundred clusters of nodes that behave alike.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -35,17 +36,24 @@ _REFUSED = 0.5  # of the control's price: the charge for asking beyond a bound o
 class FieldTracking(Tracking):
     """A quadratic cost of coefficients, which charges for the field as it is clipped.
 
-    Its `control_weight` is that price where nothing is.
+    Its own `control_weight`, `feedthrough` and `cross` are those where nothing is.
     """
 
     coarse: Expansion
     price: matrices.Matrix  # of the clusters
+    direct: tuple[Array | None, Array | None]  # the feedthrough and the cross term, likewise
     origin: Array  # their departure from the control that is free of charge, at `hold`
 
+    @property
+    def of_clusters(self) -> Tracking:
+        """The same cost, of the clusters' inputs."""
+        parts = {each.name: getattr(self, each.name) for each in dataclasses.fields(Tracking)}
+        parts |= dict(zip(("feedthrough", "cross"), self.direct, strict=True))
+        hold = self.coarse(self.hold) - self.origin
+        return Tracking(**parts | {"control_weight": self.price, "hold": hold})
+
     def running(self, y: Array, u: Array, t: Array) -> Array:
-        effort = self.coarse(u) - self.coarse(self.hold) + self.origin
-        priced = jnp.sum(effort * (self.price @ effort)) + _bend(self.coarse, self.price, u)
-        return super().running(y, self.hold, t) + priced
+        return self.of_clusters.running(y, self.coarse(u), t) + _bend(self.coarse, self.price, u)
 
 
 class FieldBases(NamedTuple):
@@ -104,8 +112,8 @@ class FieldBases(NamedTuple):
         rate = model._A @ x + model._B @ a
         rate += np.asarray(value_of(model._f, (x, a, np.zeros(()))), float)
         model = updated(model, _drift=(model.dt is not None) * x - rate)
-        if isinstance(cost, Tracking):
-            cost = updated(cost, targets=cost.observe(x, None)[None], hold=a)
+        if isinstance(cost, FieldTracking):
+            cost = updated(cost, targets=cost.of_clusters.observe(x, self.coarse(a))[None], hold=a)
         small = updated(small, model=model, _cost=cost)
         return updated(small, _rest=rest_at(system_of(small), x, a))
 
@@ -127,14 +135,10 @@ class FieldBases(NamedTuple):
         count, f = len(self.expansion.modes), model._f
         if f is not None and getattr(f, "func", None) is not of_state:
             f = of_coefficients(f)
-        if isinstance(cost, Tracking) and cost.feedthrough is None and cost.cross is None:
-            cost = updated(
-                cost, control_weight=self._gram(cost.control_weight), hold=np.zeros(count)
-            )
-        elif isinstance(cost, Tracking):
-            cost = Cost(
-                of_coefficients(Partial(Tracking.running, cost)), Partial(Tracking.terminal, cost)
-            )
+        if isinstance(cost, Tracking):  # `_priced` takes it on from the clusters.
+            D, N = (x if x is None else x @ self.members for x in (cost.feedthrough, cost.cross))
+            R = self._gram(cost.control_weight)
+            cost = updated(cost, control_weight=R, feedthrough=D, cross=N, hold=np.zeros(count))
         else:
             cost = Cost(of_coefficients(cost.running), cost.terminal)
         if limits is not None and callable(limits.output):
@@ -151,8 +155,11 @@ class FieldBases(NamedTuple):
         R = scipy.sparse.csr_array(matrices.to_host(problem._tracking.control_weight))
         price = matrices.for_products(scipy.sparse.csr_array(self.members.T @ R @ self.members))
         origin = np.clip(self.coarse.centre, self.coarse.lower, self.coarse.upper)
-        parts = {"coarse": self.coarse, "price": price, "origin": origin * (not problem.infinite)}
-        return FieldTracking(**vars(cost), **parts)
+        direct = cost.feedthrough, cost.cross
+        D, N = (each if each is None else each @ self.coarse.modes.T for each in direct)
+        parts = vars(updated(cost, feedthrough=D, cross=N)) | {"coarse": self.coarse}
+        origin *= not problem.infinite
+        return FieldTracking(**parts, price=price, direct=direct, origin=origin)
 
     def _with_memory(self, small: Problem, moves: Moves | None) -> Problem:
         if moves is None:
