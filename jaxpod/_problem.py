@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -20,6 +19,7 @@ from ._objective.controls import Controls, Moves, bounds, for_inputs, moves_of
 from ._objective.costs import Cost, Quadratic, Tracking, for_model, move_weight_of
 from ._objective.limits import Limits, Penalty, for_states
 from ._objective.queue import Queue, as_delays, checked_delay
+from ._objective.stationarity import check_no_end_or_time
 from ._steady.rest import Rest, come_to_rest
 from ._steady.traced import traced_rest
 from ._stepping.multipliers import narrowed, with_multipliers, without_multipliers
@@ -303,25 +303,5 @@ def _check_model(model: Model) -> None:
 
 
 def check_stationary(problem: Problem) -> None:
-    """Refuse what depends on time, as far as it is not traced."""
-    cost = problem.cost
-    end = cost.terminal_weight if isinstance(cost, Quadratic) else cost.terminal is not None
-    if not is_traced(end) and end > 0:
-        raise ValueError("With infinite=True there is no end, and no terminal cost. Remove it.")
-    targets = problem._cost.targets if isinstance(problem._cost, Tracking) else np.zeros(1)
-    if len(targets) > 1 and (is_traced(targets) or np.ptp(targets, axis=0).any()):
-        raise ValueError("With infinite=True the target must be fixed. Use a finite horizon.")
-    if is_traced(problem.horizon):
-        return
-    with jax.core.eval_context():
-        y, u = (jnp.asarray(np.cos(np.arange(n))) for n in problem.model._B.shape)
-        times = float(problem.horizon) * np.array([0, 0.137, 0.561, 1])
-        for function in problem.model._f, problem._cost.running if isinstance(cost, Cost) else None:
-            values = (
-                [function(y, u, t) for t in times] if function and not is_traced(function) else [0]
-            )
-            if not all(np.array_equal(values[0], each, equal_nan=True) for each in values):
-                raise ValueError(
-                    "With infinite=True neither the model nor the cost may depend on time. Use a "
-                    "finite horizon."
-                )
+    parts = problem.model, problem.cost, problem._cost, problem._limits
+    check_no_end_or_time(*parts, problem.horizon)

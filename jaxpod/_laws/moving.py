@@ -11,6 +11,7 @@ import numpy as np
 from .._base import checks
 from .._base.layout import Layout, flattened
 from .._base.tree import Array, is_traced, numpy_for, updated
+from .._reduction.subspace import Subspace
 from .._systems.spline import Extent, Spline
 
 
@@ -36,6 +37,22 @@ class Mover(NamedTuple):
         window = _window("p", parameters, len(place), place.shape[1] - self.targets)
         return self.moved(place, window, self.targets, "These parameters lie", "`parameters`")
 
+    def signal(self, point: Array, targets: Array | None, parameters: Array | None) -> Array:
+        """Join two signals into one of points. For a missing one, the law stays at its `point`."""
+        xp, given = numpy_for(point, targets, parameters), (targets, parameters)
+        length, parts = max(len(each) for each in given if each is not None), []
+        owns = point[: self.targets], point[self.targets :]
+        for name, signal, own in zip(("targets", "parameters"), given, owns, strict=True):
+            if signal is None or not len(own):
+                signal = xp.tile(own, (length, 1))
+            elif signal.shape[1] != len(own):
+                raise ValueError(
+                    f"{name} has {signal.shape[1]} columns, but the law reads {len(own)}."
+                )
+            parts.append(signal)
+        self.warn_beyond(points := xp.hstack(parts), "This signal goes", slice(None), "samples")
+        return points
+
     def moved(self, place: Array, window: Array, first: int, subject: str, setting: str) -> Array:
         """Put a window's values into a place, from entry `first` on."""
         xp, own = numpy_for(place, window), slice(first, first + window.shape[1])
@@ -60,6 +77,24 @@ class Mover(NamedTuple):
             f"so the law extrapolates. They lie within about {low} to {high}. Add some to "
             f"Region's {setting}."
         )
+
+
+def with_lifted_targets(
+    spline: Spline, point: Array, space: Subspace, output: Array | None
+) -> tuple[Spline, np.ndarray]:
+    """Restate a spline and a point, whose targets are of coordinates in `space`, for the states."""
+    count, axes, units = spline.targets, spline.axes, spline.units
+
+    def lift(points: Array) -> np.ndarray:
+        targets, parameters = np.split(points, [count], axis=-1)
+        lifted = space.decode(targets) if output is None else targets + output @ space.centre
+        return np.concatenate([lifted, parameters], axis=-1)
+
+    if output is None:
+        axes = np.hstack([axes[:, :count] @ space.duals, axes[:, count:]])
+        units = np.append(np.full(len(space.centre), space.stretch * units[0]), units[count:])
+    mean, nodes = lift(spline.mean), lift(spline.nodes)
+    return updated(spline, mean=mean, nodes=nodes, axes=axes, units=units), lift(point)
 
 
 def _window(name: str, value: Any, rows: int, count: int) -> Array:

@@ -31,7 +31,7 @@ from .._stepping.plant import step_at
 from .._systems.spline import Spline, blended
 from .family import Family
 from .law import Law
-from .moving import Mover
+from .moving import Mover, with_lifted_targets
 
 
 class Schedule(NamedTuple):
@@ -173,23 +173,7 @@ class RegionLaw(Law):
     def following(self, targets: Array | None, parameters: Array | None) -> "RegionLaw":
         if self.spline is None or self.point is None:
             return self
-        first = self.spline.targets
-        own, xp = (self.point[:first], self.point[first:]), numpy_for(self, targets, parameters)
-        length = max(len(each) for each in (targets, parameters) if each is not None)
-        parts = []
-        for name, signal, point in zip(
-            ("targets", "parameters"), (targets, parameters), own, strict=True
-        ):
-            if signal is None or not len(point):
-                signal = xp.tile(point, (length, 1))
-            elif signal.shape[1] != len(point):
-                raise ValueError(
-                    f"{name} has {signal.shape[1]} columns, but the law reads {len(point)}."
-                )
-            parts.append(signal)
-        law = updated(self, signal=xp.hstack(parts))
-        self.mover.warn_beyond(law.signal, "This signal goes", slice(None), "samples")
-        return law
+        return updated(self, signal=self.mover.signal(self.point, targets, parameters))
 
     def reading_at(self, k: Array) -> "RegionLaw":
         """Give the law for step k alone, at the window of its signal from there on."""
@@ -287,29 +271,14 @@ class RegionLaw(Law):
     def lifted(self, space: Subspace, cost: Tracking | Cost) -> "RegionLaw":
         centres, modes, duals = map(np.asarray, jax.tree.leaves(self.spaces))
         spaces = Subspace(space.decode(centres), modes @ space.modes, duals @ space.duals)
-        # A reduced norm says little of a Euclidean one, so the modes' mean length converts.
-        stretch = np.sqrt(np.mean(np.sum(space.modes**2, axis=1)))
-        law = updated(self, spaces=spaces, radii=self.radii * np.array([1, stretch]))
-        if (spline := self.spline) is None or not (count := spline.targets):
+        law = updated(self, spaces=spaces, radii=self.radii * np.array([1, space.stretch]))
+        if (spline := self.spline) is None or not spline.targets:
             return law
         assert isinstance(cost, Tracking) and self.point is not None
-        C, axes, units = cost.output, spline.axes, spline.units
-
-        def lift(points: Array) -> np.ndarray:
-            targets, parameters = np.split(points, [count], axis=-1)
-            lifted = space.decode(targets) if C is None else targets + C @ space.centre
-            return np.concatenate([lifted, parameters], axis=-1)
-
-        if C is None:
-            axes = np.hstack([axes[:, :count] @ space.duals, axes[:, count:]])
-            units = np.append(np.full(len(space.centre), stretch * units[0]), units[count:])
-        spline = updated(
-            spline, mean=lift(spline.mean), nodes=lift(spline.nodes), axes=axes, units=units
-        )
-        preview = self.preview and updated(
-            self.preview, changes=np.zeros((self.ahead, len(spline.mean)))
-        )
-        return updated(law, spline=spline, point=lift(self.point), preview=preview)
+        spline, point = with_lifted_targets(spline, self.point, space, cost.output)
+        changes = np.zeros((self.ahead, len(point)))
+        preview = self.preview and updated(self.preview, changes=changes)
+        return updated(law, spline=spline, point=point, preview=preview)
 
     def restricted(self, space: Subspace) -> "RegionLaw":
         centres, modes, duals = map(np.asarray, jax.tree.leaves(self.spaces))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._operators import matrices
+from .._reduction.pod import by_snapshots
 from .._reduction.subspace import Subspace
 from .episode import Episode
 
@@ -45,14 +46,12 @@ def first_space(
         is_varied = squares > (1e-7 * centre) ** 2
         inner = matrices.Diagonal(np.divide(1, squares, np.zeros(len(centre)), where=is_varied))
     duals = matrices.apply(inner, rows)
-    squares, mixtures = (each[..., ::-1] for each in np.linalg.eigh(rows @ duals.T))
     if not any(np.ptp(each.states, axis=0).any() for each in runs):
         raise ValueError(
             "The state never changed, whatever the control. Check that step applies u, and "
             "returns the new state."
         )
-    count = min(np.sum(squares > 1e-13 * squares[0]), TRUNCATION.first)
-    mixtures = (mixtures[:, :count] / np.sqrt(squares[:count])).T
+    mixtures = by_snapshots(rows, duals, 3e-7)[1][: TRUNCATION.first]
     return Subspace(centre, mixtures @ rows, mixtures @ duals)
 
 

@@ -20,6 +20,7 @@ from .._problem import Problem, system_of
 from .._simulation.feedback import as_argument
 from .._simulation.simulate import control_at
 from .._steady.tangent import round_off
+from .._stepping.expansion import slopes
 from .._systems.delayed import remembering
 from .._systems.system import Bare, System, Wrapper
 from .realising import Opened, pulse_responses, realised
@@ -72,13 +73,13 @@ def opened(problem: Problem, controller: Any) -> list[Opened]:
     for _ in range(limits.newton):
         state = unravel(jnp.asarray(z, float))
         root = root if root is None else _settled(system, law, state, root, limits.settling)
-        slopes = functools.partial(_slopes, system, law, state, root)
-        drift, pushes = (np.asarray(x, float) for x in slopes(np.eye(inputs, size + inputs, size)))
+        along = functools.partial(_slopes, system, law, state, root)
+        drift, pushes = (np.asarray(x, float) for x in along(np.eye(inputs, size + inputs, size)))
         if not np.isfinite(drift.sum() + pushes.sum()):
             break
 
-        def step(rows: np.ndarray, slopes: Callable = slopes) -> np.ndarray:
-            return np.asarray(slopes(np.pad(rows, ((0, 0), (0, inputs))))[1], float)
+        def step(rows: np.ndarray, along: Callable = along) -> np.ndarray:
+            return np.asarray(along(np.pad(rows, ((0, 0), (0, inputs))))[1], float)
 
         # Each unknown is judged by its own size, and by how far the others move it.
         sizes = abs(z) + away
@@ -103,16 +104,17 @@ def opened(problem: Problem, controller: Any) -> list[Opened]:
 def _newton_step(closed: np.ndarray, drift: np.ndarray) -> np.ndarray:
     """It leaves alone any mode that neither grows nor decays."""
     balanced, (units, _) = scipy.linalg.matrix_balance(closed, permute=False, separate=True)
-    slopes = np.eye(len(closed)) - balanced
-    return units * np.linalg.lstsq(slopes, drift / units, round_off() / 10)[0]
+    return (
+        units * np.linalg.lstsq(np.eye(len(closed)) - balanced, drift / units, round_off() / 10)[0]
+    )
 
 
 def _krylov_step(step: Callable[[np.ndarray], np.ndarray], drift: np.ndarray) -> np.ndarray:
     size = len(drift)
-    slopes = scipy.sparse.linalg.LinearOperator(
+    operator = scipy.sparse.linalg.LinearOperator(
         (size, size), lambda row: row - step(row[None])[0, :size], dtype=float
     )
-    return scipy.sparse.linalg.gmres(slopes, drift, rtol=1e-2, restart=100, maxiter=1)[0]
+    return scipy.sparse.linalg.gmres(operator, drift, rtol=1e-2, restart=100, maxiter=1)[0]
 
 
 def _sensed(loop: Loop, y: Array, u: Array) -> tuple[Array, ...]:
@@ -167,6 +169,5 @@ def _slopes(system: System, law: Any, state: _State, root: Any, rows: Array) -> 
         after, u, _ = _step(system, law, unravel(both[: len(z)]), root, both[len(z) :])
         return jnp.append(ravel_pytree(after)[0], u)
 
-    point = jnp.pad(z, (0, system.inputs))
-    after, slopes = jax.vmap(lambda row: jax.jvp(step, (point,), (row,)), out_axes=(None, 0))(rows)
-    return after[: len(z)] - z, slopes
+    after, changes = slopes(step, jnp.pad(z, (0, system.inputs)), rows)
+    return after[: len(z)] - z, changes

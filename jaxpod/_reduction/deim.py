@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from .._base.tree import Array, numpy_for
+from .pod import by_snapshots
 
 _NEGLIGIBLE = 1e-4  # of the largest singular value: far below the 0.3% that costs are checked to
 _POINTS_A_MODE = 4  # With only one, as in plain DEIM, points drawn at random would amplify errors.
@@ -43,11 +44,9 @@ def real_parts(values: Any) -> Array:
 def _fit(snapshots: Array, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The entries, the snapshots' amplitudes in their POD, and the map from those to these."""
     size, rows = snapshots.shape[1], weights[:, None] * real_parts(snapshots)
-    squares, amplitudes = np.linalg.eigh(rows @ rows.T)
-    is_kept = squares > _NEGLIGIBLE**2 * squares[-1]
-    amplitudes = amplitudes[:, is_kept]
-    scales, modes = np.sqrt(squares[is_kept]), amplitudes.T @ rows
-    modes = (modes / scales[:, None]).reshape(len(scales), rows.shape[1] // size, size)
+    scales, mixtures = by_snapshots(rows, rows, _NEGLIGIBLE)
+    amplitudes = mixtures.T * scales
+    modes = (mixtures @ rows).reshape(len(scales), rows.shape[1] // size, size)
     entries, shares = _draw(np.einsum("kpn,kpn->n", modes, modes), len(scales))
     trust = np.tile(shares**-0.5, modes.shape[1])
     seen = modes[:, :, entries].reshape(len(scales), len(trust)) * trust

@@ -119,6 +119,17 @@ def leading_modes(snapshots: Array, inner: Matrix, most: int, weights: Scalar = 
     return Basis(modes[:most], values)
 
 
+def by_snapshots(rows: Array, duals: Array, negligible: float) -> tuple[np.ndarray, np.ndarray]:
+    """Take the POD of a few long rows on the host, by Sirovich's method of snapshots.
+
+    `duals` are the rows times the inner product. Gives the singular values, falling, and as rows
+    the mixtures of snapshots that are the modes, down to a `negligible` share of the first value.
+    """
+    squares, mixtures = (each[..., ::-1] for each in np.linalg.eigh(rows @ duals.T))
+    values = np.sqrt(squares[squares > negligible**2 * squares[0]])
+    return values, mixtures[:, : len(values)].T / values[:, None]
+
+
 @functools.lru_cache(2)
 def _sketch(width: int, count: int) -> np.ndarray:
     return np.random.default_rng(0).standard_normal((width, count), np.float32)

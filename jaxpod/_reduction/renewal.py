@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base.tree import Array
 from .intermediate import Host, extended, origin
+from .pod import by_snapshots
 from .regulator import ReducedRegulator
 from .subspace import Subspace
 
@@ -107,6 +108,4 @@ def modes_of(norm: Norm, snapshots: ClosedLoopSnapshots, size: int) -> Subspace:
 def _orthonormal(norm: Norm, rows: np.ndarray) -> np.ndarray:
     """Span the same rows, but for those that only round-off tells from the others."""
     rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
-    squares, vectors = np.linalg.eigh(rows @ norm.duals(rows).T)
-    is_real = squares > 1e-11 * squares[-1]
-    return (vectors[:, is_real] / np.sqrt(squares[is_real])).T @ rows
+    return by_snapshots(rows, norm.duals(rows), 3e-6)[1] @ rows

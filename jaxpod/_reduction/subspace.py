@@ -30,6 +30,11 @@ class Subspace:
     def size(self) -> int:
         return self.modes.shape[-2]
 
+    @property
+    def stretch(self) -> float:
+        """The modes' mean Euclidean length, of which a norm of the coordinates says little."""
+        return np.sqrt(np.mean(np.sum(self.modes**2, axis=1)))
+
     def encode(self, y: Array) -> Array:
         """Along the last axis."""
         return (y - self.centre.reshape((1,) * (y.ndim - 1) + (-1,))) @ self.duals.T

@@ -6,7 +6,6 @@ terms. A change of units changes neither ratio, so what counts as round-off does
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,6 +13,7 @@ from .._base.compiling import compiled
 from .._base.tree import Array
 from .._models.model import Model
 from .._operators import matrices
+from .._stepping.expansion import slopes
 
 NULL = 1e-11  # in these units, a singular value or an entry below this is round-off
 _PATIENCE = 100  # horizons, over which an input's effect is summed: an integrator's has no limit
@@ -166,5 +166,4 @@ def _forces(model: Model, z: Array, rows: Array) -> Array:
         assert model._f is not None
         return model._f(z[: model.size], z[model.size :], jnp.zeros(()))
 
-    slopes = jax.vmap(lambda row: jax.jvp(force, (z,), (row,))[1])(rows)
-    return jnp.concatenate([force(z)[None], slopes])
+    return jnp.vstack(slopes(force, z, rows))

@@ -37,7 +37,11 @@ def expand(plant: Plant, k: Index, y: Array, u: Array, directions: Array) -> tup
     return path[-1], changes[-1], bend
 
 
+def slopes(function: Callable[..., Array], point: Array, rows: Array) -> tuple[Array, Array]:
+    """A function's value, and its change along each row."""
+    return jax.vmap(lambda row: jax.jvp(function, (point,), (row,)), out_axes=(None, 0))(rows)
+
+
 def curvature(function: Callable[[Array], Array], point: Array, directions: Array) -> Array:
     """Half the Hessian of a scalar function, between the rows of `directions`."""
-    bent = jax.vmap(lambda each: jax.jvp(jax.grad(function), (point,), (each,))[1])(directions)
-    return directions @ bent.T / 2
+    return directions @ slopes(jax.grad(function), point, directions)[1].T / 2
