@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -92,12 +92,12 @@ def singular(
     size = mass.shape[0]
     E = bordered(mass, None if G is None else 0 * G)
     null = _null_spaces(E)
-    if isinstance(B, Field):
-        if not is_traced(B) and _support(null.left)[B.rows[B.values != 0]].any():
-            raise ValueError(
-                "A field of controls may not enter an algebraic equation, since each node would "
-                "then move the state at once. Give B a few columns, such as its leading shapes."
-            )
+    is_known = isinstance(B, Field) and not is_traced(B)
+    if is_known and cast(Field, B).on_host()[_support(null.left)[:size]].count_nonzero():
+        raise ValueError(
+            "A field of controls may not enter an algebraic equation, since each node would "
+            "then move the state at once. Give B a few columns, such as its leading shapes."
+        )
     if is_traced(A):
         return _traced(E, A, G, null, f)
     whole = bordered(A, G)

@@ -47,7 +47,7 @@ class FieldTracking(Tracking):
     @property
     def of_clusters(self) -> Tracking:
         """The same cost, of the clusters' inputs."""
-        parts = {each.name: getattr(self, each.name) for each in dataclasses.fields(Tracking)}
+        parts: Any = {each.name: getattr(self, each.name) for each in dataclasses.fields(Tracking)}
         parts |= dict(zip(("feedthrough", "cross"), self.direct, strict=True))
         hold = self.coarse(self.hold) - self.origin
         return Tracking(**parts | {"control_weight": self.price, "hold": hold})
@@ -157,7 +157,7 @@ class FieldBases(NamedTuple):
         origin = np.clip(self.coarse.centre, self.coarse.lower, self.coarse.upper)
         direct = cost.feedthrough, cost.cross
         D, N = (each if each is None else each @ self.coarse.modes.T for each in direct)
-        parts = vars(updated(cost, feedthrough=D, cross=N)) | {"coarse": self.coarse}
+        parts: Any = vars(updated(cost, feedthrough=D, cross=N)) | {"coarse": self.coarse}
         origin *= not problem.infinite
         return FieldTracking(**parts, price=price, direct=direct, origin=origin)
 
