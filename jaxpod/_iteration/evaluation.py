@@ -40,6 +40,7 @@ class Runs(NamedTuple):
     is_lost: Array
     is_used: Array  # neither lost nor beyond the length
     prices: Array  # of getting the controls wrong by their usual size
+    stiffness: Array  # (m,): the curvature in each input that the residuals add
 
     @property
     def distances(self) -> Array:
@@ -73,12 +74,15 @@ def _each_run(
 ) -> Any:
     system, policy, sampler = closed
 
-    def along(own: Draws) -> Any:
+    def along(both: tuple[Draws, Array]) -> Any:
+        own, row = both
         args = sampler.args_of(own.scenarios)
         parts = system.at(args), policy.at(args), sampler, network, incumbent
-        return work(_Characteristic(*parts, own.disturbance, own.detour, *lookahead), own.starts)
+        return work(
+            _Characteristic(*parts, own.disturbance, own.detour, row, *lookahead), own.starts
+        )
 
-    return shard(jax.vmap(along), draws, 0)
+    return shard(jax.vmap(along), (draws, jnp.arange(len(draws.starts))), 0)
 
 
 class _Characteristic(NamedTuple):
@@ -91,6 +95,7 @@ class _Characteristic(NamedTuple):
     incumbent: Network | None
     disturbance: Array | None
     detour: Detour | None
+    row: Array  # of the ensemble
     length: Any
     costate_decay: Scalar
     steepest: float
@@ -107,25 +112,33 @@ class _Characteristic(NamedTuple):
 
     def solve(self, start: Array) -> Runs:
         steps, carry = jnp.arange(self.system.steps), self.begun(start)
-        (final, _, lost_at), (features, stiffness, *run) = scan_to(
-            self.length, self.advance, carry, steps
-        )
-        end, is_lost = jax.value_and_grad(self.terminal)(final), steps >= lost_at
+        (final, _, lost_at), (features, *run) = scan_to(self.length, self.advance, carry, steps)
+        (states, controls, _), is_lost = run, steps >= lost_at
+        cost, costate = jax.value_and_grad(self.terminal)(final)
+        end = cost, jnp.pad(costate[None], ((0, self.probes(start, controls[0])), (0, 0)))
         _, found = scan_to(self.length, self.retreat, end, (steps, *run, is_lost), reverse=True)
-        (states, controls, _), (to_go, costates, slopes) = run, found
+        to_go, costates, slopes = found
         return Runs(
             states=states,
             features=features,
             controls=controls,
             boxes=jax.vmap(self.box)(states),
             costs=to_go,
-            costates=costates,
-            slopes=slopes,
+            costates=costates[:, 0],
+            slopes=slopes[:, 0],
             is_lost=is_lost,
             is_used=~is_lost & (steps < self.length),
-            prices=jax.vmap(self.policy.price)(steps) * self.system.decay(steps)
-            + _greatest_ahead(stiffness, self.system.lags),
+            prices=jax.vmap(self.policy.price)(steps) * self.system.decay(steps),
+            stiffness=jnp.sum(slopes[:, 1:] ** 2, axis=1),
         )
+
+    def probes(self, x: Array, u: Array) -> int:
+        """Count the further costates, which measure the curvature of any residuals' squares.
+
+        Each residual is turned by a random angle, and they carry the two parts of the sum. So the
+        mean square of their slopes is Gauss and Newton's curvature, however late a control acts.
+        """
+        return 2 * bool(jax.eval_shape(self.system.residuals, 0, x, u, x).size)
 
     def begun(self, start: Array) -> tuple[Array, Array, Array]:
         """Give what `advance` carries: the state, the last cost, and the step of any loss."""
@@ -141,28 +154,39 @@ class _Characteristic(NamedTuple):
         is_lost = (lost_at < k) | ~((distance < self.sampler.reach) & jnp.isfinite(cost))
         after, cost = jnp.where(is_lost, x, after), jnp.where(is_lost, last_cost, cost)
         lost_at = jnp.where(is_lost, jnp.minimum(k, lost_at), lost_at)
-        stiffness = self.system.stiffness(k, x, u, after) @ self.policy.scales.control**2
-        return (after, cost, lost_at), (features, stiffness, x, u, cost)
+        return (after, cost, lost_at), (features, x, u, cost)
 
     def retreat(self, ahead: tuple[Array, Array], at: tuple) -> tuple[tuple, tuple]:
-        """Take the cost to go and the costate one step back."""
-        (to_go, costate), (k, x, u, cost, is_lost) = ahead, at
+        """Take the cost to go, the costate and any `probes` one step back."""
+        (to_go, costates), (k, x, u, cost, is_lost) = ahead, at
         riccati, to_go, applied = self.policy.riccati_at(k), to_go + cost, self.policy.applied(k, u)
-        _, through_step = jax.vjp(lambda x, u: self.step(k, x, u), x, applied)
-        costate = self.costate_decay * (costate - self.noise_in_costate(k))
-        by_state, slope = through_step((costate, jnp.ones(())))
+
+        def step(x: Array, u: Array) -> tuple[Array, Array]:
+            after, cost = self.step(k, x, u)
+            residuals = self.system.residuals(k, x, u, after)
+            key = jax.random.fold_in(jax.random.fold_in(jax.random.key(0), self.row), k)
+            turns = jax.random.uniform(key, residuals.shape, maxval=2 * jnp.pi)
+            sums = cost, residuals @ jnp.cos(turns), residuals @ jnp.sin(turns)
+            return after, jnp.stack(sums[: len(costates)])
+
+        costates = self.costate_decay * jnp.asarray(costates).at[0].add(-self.noise_in_costate(k))
+        through_step = jax.vmap(jax.vjp(step, x, applied)[1])
+        by_state, slopes = through_step((costates, jnp.eye(len(costates))))
         if applied is not u:  # The slope is carried from there to the law's own control.
-            slope += 2 * self.system.decay(k) * riccati.curvature @ (u - applied)
-        slope = jnp.where(is_lost, 0, slope)
-        costate = by_state + jax.vjp(lambda x: self.decide(k, x, u)[0], x)[1](slope)[0]
+            slopes = slopes.at[0].add(2 * self.system.decay(k) * riccati.curvature @ (u - applied))
+        slopes = jnp.where(is_lost, 0, slopes)
+        through_law = jax.vmap(jax.vjp(lambda x: self.decide(k, x, u)[0], x)[1])
+        costates = by_state + through_law(slopes)[0]
         # A lost run's cost goes on as a quadratic's would, which tells earlier steps the way back.
         departure = x - riccati.state
         outwards = self.metric(k) @ (departure @ self.metric(k))
         outwards *= 2 * abs(to_go) / (outwards @ departure + 1e-30)
         size = abs(to_go) + abs(departure @ riccati.value[1:, 1:] @ departure)
-        costate, balance = jnp.where(is_lost, outwards, costate), self.sampler.balance
-        costate = balance * _clipped(costate / balance, departure * balance, size, self.steepest)
-        return (to_go, costate), (to_go, costate, slope)
+        costates = jnp.where(is_lost, jnp.eye(len(costates), 1) * outwards[None], costates)
+        balance = self.sampler.balance
+        costates *= _cut(costates[0] / balance, departure * balance, size, self.steepest)
+        costates = jnp.where(jnp.isfinite(costates), costates, 0)
+        return (to_go, costates), (to_go, costates, slopes)
 
     def decide(self, k: Array, x: Array, known: Array | None = None) -> tuple[Array, Features]:
         """Give the control. If it is `known` already, the policy need not search for it."""
@@ -208,14 +232,7 @@ class _Characteristic(NamedTuple):
         return self.policy.scales.metric(self.policy.core.window[k])
 
 
-def _greatest_ahead(stiffness: Array, lags: range, ahead: int = 3) -> Array:
-    """Give the greatest of the first few steps that each control acts in."""
-    padded = jnp.pad(stiffness, (0, ahead + lags.stop - 2))[lags.start :]
-    return jax.lax.reduce_window(padded, 0.0, jax.lax.max, (ahead + len(lags) - 1,), (1,), "VALID")
-
-
-def _clipped(costate: Array, departure: Array, size: Array, steepest: float) -> Array:
-    """Cut a costate off where it is far steeper than the gradient of a quadratic of that size."""
+def _cut(costate: Array, departure: Array, size: Array, steepest: float) -> Array:
+    """Give the factor that cuts a costate off, if far steeper than a quadratic's of that size."""
     steepness = jnp.linalg.norm(costate * (jnp.linalg.norm(departure) / (size + 1e-30)))
-    costate *= jnp.minimum(steepest / steepness, 1)
-    return jnp.where(jnp.isfinite(costate), costate, 0)
+    return jnp.minimum(steepest / steepness, 1)

@@ -17,10 +17,10 @@ from .evaluation import Runs
 
 
 class Curvature(NamedTuple):
-    """H in (5): a matrix for each step, times a factor for each run."""
+    """H in (5): a matrix for each step, whose rows and columns each run multiplies by factors."""
 
     matrices: Array  # (steps, m, m)
-    factors: Array  # (runs, steps)
+    factors: Array  # (runs, steps, m)
 
 
 class Examples(NamedTuple):
@@ -29,7 +29,7 @@ class Examples(NamedTuple):
     features: Features
     minimisers: Array  # before they are clipped
     boxes: Array
-    weights: Array  # w in (6)
+    weights: Array  # (m,): the roots of w in (6)
 
     @classmethod
     def of(
@@ -42,14 +42,16 @@ class Examples(NamedTuple):
     ) -> "Examples":
         """Take every step of every run, and weigh its error by the share of the cost at stake."""
         sizes = jax.vmap(closed.policy.scales.price)(curvature.matrices)
-        weights = emphasis * sizes[None] * curvature.factors / cost_scales(runs)
+        weights = (
+            jnp.sqrt(emphasis * sizes[None] / cost_scales(runs))[..., None] * curvature.factors
+        )
         return cls(runs.features, minimisers, runs.boxes, weights)
 
     def drawn(self, runs: Runs, savings: Array, count: int, uniform: Array) -> "Examples":
         """Draw some as rows, more often where much cost is still to come and the law is poor."""
         odds = shares(runs, runs.costs) + 2 * shares(runs, savings)
         run, k = resampled(odds, count, uniform)
-        weights = jnp.where(odds > 0, self.weights / (odds * len(odds)), 0)
+        weights = self.weights * jnp.where(odds > 0, jax.lax.rsqrt(odds * len(odds)), 0)[..., None]
         rows = jax.tree.map(lambda part: part[run, k], self._replace(weights=weights))
         inputs = inputs_for_fit(rows.features.inputs)
         return rows._replace(features=rows.features._replace(inputs=inputs))
@@ -67,7 +69,9 @@ def damped_curvature(closed: ClosedLoop, runs: Runs, damping: Scalar) -> Curvatu
     added = damping * cost_scales(runs) / closed.length.astype(float) * decay[None]
     typical = jnp.exp(jnp.log(added / len(scales.control) + 1e-30).mean(axis=0))
     matrices = own + typical[:, None, None] * jnp.diag(scales.control**-2)[None]
-    return Curvature(matrices, (runs.prices + added) / jax.vmap(scales.price)(matrices)[None])
+    shares = (runs.prices + added) / jax.vmap(scales.price)(matrices)[None]
+    stiffness = runs.stiffness / jnp.diagonal(matrices, axis1=1, axis2=2)[None]
+    return Curvature(matrices, jnp.sqrt(shares[..., None] + stiffness))
 
 
 def newton_steps(
@@ -80,13 +84,14 @@ def newton_steps(
     scale = closed.policy.scales.control  # No step is longer than this.
 
     def at_step(H: Array, *rows: Array) -> tuple[Array, Array]:
-        units = jax.lax.rsqrt(jnp.diagonal(H))  # in which H has a unit diagonal
-        H = units[:, None] * H * units[None]
+        roots = jax.lax.rsqrt(jnp.diagonal(H))
+        H = roots[:, None] * H * roots[None]
         inverse = jnp.linalg.inv(H + 1e-5 * jnp.eye(len(H))) if len(H) > 1 else H
         rate = 1 / jnp.maximum(abs(H).sum(axis=1), 1)
 
-        def at_state(slope: Array, u: Array, box: Array, factor: Array) -> tuple[Array, Array]:
-            half, room = units * slope / (2 * factor), (box - u[None]) / units[None]
+        def at_state(slope: Array, u: Array, box: Array, factors: Array) -> tuple[Array, Array]:
+            units = roots / factors  # in which the curvature has a unit diagonal
+            half, room = units * slope / 2, (box - u[None]) / units[None]
 
             def sweep(_: Array, move: Array) -> Array:
                 return jnp.clip(move - rate * (half + H @ move), *room)
@@ -97,7 +102,7 @@ def newton_steps(
             wanted = units * (move - half - H @ move)
             wanted *= jax.lax.rsqrt(1 + (wanted / scale) ** 2)
             move *= jax.lax.rsqrt(1 + jnp.mean((units * move / scale) ** 2))
-            return u + wanted, -factor * move @ (2 * half + H @ move)
+            return u + wanted, -move @ (2 * half + H @ move)
 
         return jax.vmap(at_state)(*rows)
 
@@ -118,7 +123,7 @@ def admitted_savings(
             move = policy.admitted(k, at.states, best, at.boxes, at.controls) - at.controls
             return jnp.maximum(-move @ (at.slopes + H @ move), 0)
 
-        matrices = factors[:, None, None] * curvature.matrices
+        matrices = factors[:, :, None] * curvature.matrices * factors[:, None]
         return jax.vmap(saving)(closed.steps, run, minimisers, matrices)
 
     return jnp.nan_to_num(jax.vmap(along)(scenarios, runs, minimisers, curvature.factors), posinf=0)
@@ -160,7 +165,7 @@ def improve(
         lower, upper = example.boxes
         # Where both lie beyond the same bound, the control is right already.
         is_clipped = (jnp.minimum(u, best) > upper) | (jnp.maximum(u, best) < lower)
-        miss = jnp.where(is_clipped, 0, u - best)
-        return example.weights * jnp.sum(miss * (H @ miss))
+        miss = jnp.where(is_clipped, 0, example.weights * (u - best))
+        return jnp.sum(miss * (H @ miss))
 
     return descend(fit, error, known, picks, rate)

@@ -72,7 +72,7 @@ class Learner(NamedTuple):
         def zeros(count: int, *shapes: tuple[int, ...]) -> list[np.ndarray]:
             return [np.zeros((count, *shape)) for shape in shapes]
 
-        rows = zeros(count, (inputs,), (features,), (), (inputs,), (2, inputs), ())
+        rows = zeros(count, (inputs,), (features,), (), (inputs,), (2, inputs), (inputs,))
         known = Examples(Features(rows[0], inputs_for_fit(rows[1]), rows[2]), *rows[3:])
         indices = np.zeros((2, count // 2), np.int32)
         visited = Visits(*indices, *zeros(count // 2, (size,), (inputs,), (size,), (), (), ()))

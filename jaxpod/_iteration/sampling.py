@@ -31,6 +31,17 @@ class Scatter(NamedTuple):
 SCATTER = Scatter()
 
 
+class Floors(NamedTuple):
+    """The full state's entries that starts keep positive: `levels` + x · `rows`."""
+
+    levels: Array  # (n,)
+    rows: Array  # (size, n)
+    duals: Array  # (size, n): from a change of those entries to that of x
+
+    def kept(self, starts: Array) -> Array:
+        return starts + jnp.maximum(-self.levels[None] - starts @ self.rows, 0) @ self.duals.T
+
+
 @pytree
 class Sampler:
     """Draws fresh starts like the samples, and a quarter near those where the law was poorest."""
@@ -45,6 +56,7 @@ class Sampler:
     arrivals: Array | None = None  # (FRESH, size): where other runs end, and a quarter start
     spread: Array | None = None  # (size, size): what a disturbance adds to the next state
     demonstrations: Demonstrations | None = None
+    floors: Floors | None = None
 
     def args_of(self, scenario: Index) -> Any:
         return take(self.args, scenario)
@@ -77,6 +89,7 @@ class Sampler:
         sizes = jnp.where(rows < kept, nearby, SCATTER.jitter)
         jitter = sizes[:, None] * normals[:, 2:] @ self.jitter
         starts = jnp.concatenate([poorest.starts, starts[kept:]]) + jitter
+        starts = starts if self.floors is None else self.floors.kept(starts)
 
         is_plain = is_validation & (rows < plain_runs(len(rows)))
         held_back = jnp.where(is_plain, NOMINAL, FRESH + (rows + rows // HELD_BACK) % HELD_BACK)

@@ -57,10 +57,25 @@ class Family:
         return xp.clip(1 / (xp.sum(moments**2) + 1e-30), 1, len(moments))
 
     def drawn(self, count: int, destination: Array, seed: list[int]) -> np.ndarray:
-        """Draw `count` starts on the host."""
+        """Draw `count` starts on the host. Each stops short of its sample's `floors`."""
         random = np.random.default_rng(seed)
         uniforms, normals = random.random((2, count)), random.standard_normal((2, count))
-        return np.asarray(self.draw(destination, uniforms, normals))
+        origins = np.asarray(self.samples)[(self.count * uniforms[0]).astype(int)]
+        changes = np.asarray(self.draw(destination, uniforms, normals)) - origins
+        signs, floors = self.floors
+        falls, room = -signs * changes, signs * origins - floors
+        shares = np.divide(room, falls, np.ones(room.shape), where=falls > room)
+        return origins + shares.min(axis=1, keepdims=True) * changes
+
+    @property
+    def floors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give each entry's sign if all samples share it, else zero; and the least size to draw.
+
+        A model may mean nothing at a negative density, or blow up there.
+        """
+        samples = np.asarray(self.samples)
+        signs = np.subtract((samples >= 0).all(axis=0), (samples <= 0).all(axis=0), dtype=float)
+        return signs, (signs * samples).min(axis=0) / 2
 
     def pushes(self, count: int, steps: int, seed: list[int]) -> np.ndarray | None:
         """Draw disturbances on the host, shape (count, steps, n), if the family has any."""

@@ -13,7 +13,9 @@ from .._simulation.excess import excesses
 KEPT = 1e-3  # of a limit's unit: a smaller excess counts as none
 _EXACT = 20  # times the cost's tolerance: likewise for an optimum, whose cost it hardly moves
 _STEEPNESS = 30  # the first penalty for an excess of one unit throughout, in units of the cost
-_GROWTH, _MOST_UPDATES = 3, 14
+_GROWTH, _MOST_UPDATES = 3, 16
+# A penalty that moves nothing may be far below the limits' price, or there may be no way to go.
+_LEAP, _MOST_LEAPS = 30, 3
 
 
 def within_limits(
@@ -32,21 +34,28 @@ def within_limits(
     steps, limits = problem.steps, problem._limits
     assert limits is not None
     weight = np.float64(_STEEPNESS * cost / steps)
-    shifts, history, found = np.zeros((steps, *units.shape)), [np.inf] * 3, None
+    shifts, found, kept, least, leaps = np.zeros((steps, *units.shape)), None, None, np.inf, 0
     for _ in range(_MOST_UPDATES):
         found = best(Penalty(limits, units, weight, shifts), found)
         if np.isinf(found.cost):
-            return found
+            return kept or found
         excess = excesses(problem, *found.run) / units
         pushed = np.maximum(excess + shifts, 0)
         discounts = np.exp(-problem.discount * problem.horizon * np.arange(steps) / steps)
         bare = found.cost - weight * discounts @ np.sum(pushed**2, axis=(1, 2))
-        found = found._replace(cost=bare, excess=float(excess.max()))
+        price = 2 * weight * discounts @ np.sum(pushed, axis=(1, 2))
+        found = found._replace(cost=bare, excess=float(excess.max()), price=float(price))
         # The shifts stand still only where each limit is kept, and binds wherever it pushes.
-        history.append(np.max(abs(pushed - shifts)))
-        is_hopeless = history[-1] > max(0.9 * history[-4], KEPT)
-        if history[-1] <= np.clip(_EXACT * tolerance, KEPT / 50, KEPT / 2) or is_hopeless:
+        miss = np.max(abs(pushed - shifts))
+        has_stalled = miss > 0.9 * least
+        if miss <= (KEPT if has_stalled else np.clip(_EXACT * tolerance, KEPT / 50, KEPT / 2)):
+            return found
+        if has_stalled:
+            growth, leaps = _LEAP if found.excess > KEPT else 1, leaps + 1
+            kept = found if found.excess <= KEPT else kept
+        else:
+            growth, leaps, kept, least = _GROWTH if miss > least / 4 else 1, 0, found, miss
+        if leaps > _MOST_LEAPS:
             break
-        growth = _GROWTH if history[-1] > history[-2] / 4 else 1
         weight, shifts = growth * weight, pushed / growth
-    return found
+    return kept

@@ -43,6 +43,7 @@ class FieldOptimum(NamedTuple):
     prices: Array  # (m,): that price, for a unit of time
     has_converged: Array
     excess: Scalar  # the most by which it passes a limit, in that limit's unit
+    price: Scalar = 0.0  # as an `Optimum`'s
 
     @property
     def run(self) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from .newton import Plan
 from .paths import hold
 
 Guess: TypeAlias = tuple[Array, Array]
+_WAVES = 3
 
 
 def regulators(problem: Problem, start: Array) -> list[Guess]:
@@ -37,21 +38,42 @@ def constants(problem: Problem, start: np.ndarray, *shares: float) -> list[Guess
     return [(run.states[0], run.controls[0]) for run in tries if np.isfinite(run.totals[0])]
 
 
+def elsewhere(problem: Problem, start: np.ndarray, plan: Plan, cost: float) -> list[Guess]:
+    """Run under slow random swings across the control set, and under their mirror image.
+
+    A run may be stationary at a saddle or in a corner, as doing nothing often is. These share
+    none of its symmetries.
+    """
+    lower, upper = _within_reach(problem, plan, cost)
+    waves = np.cos(np.pi * np.outer(np.linspace(0, 1, problem.steps), np.arange(_WAVES)))
+    swings = np.tanh(waves @ np.random.default_rng(0).normal(0, 0.6, (_WAVES, lower.shape[1])))
+    with np.errstate(invalid="ignore"):
+        plans = [(lower + upper + side * swings * (upper - lower)) / 2 for side in (1, -1)]
+    tries = [hold(problem, start[None], each) for each in plans if np.isfinite(each).all()]
+    return [(run.states[0], run.controls[0]) for run in tries if np.isfinite(run.totals[0])]
+
+
+def _within_reach(problem: Problem, plan: Plan, cost: float) -> np.ndarray:
+    """Give the least and the greatest control of each step that could be part of a better run.
+
+    They are the bounds; or, if nearer, where such a push at every step would double the cost.
+    """
+    prices = problem.steps * abs(np.diagonal(plan.curvatures, axis1=1, axis2=2))
+    with np.errstate(all="ignore"):
+        reach = np.sqrt(abs(cost) / prices)
+        return np.clip([plan.controls - reach, plan.controls + reach], *bounds(problem._controls))
+
+
 def out_of_flat_spots(problem: Problem, plan: Plan, cost: float) -> list[Guess]:
     """Push the controls that have no slope, as in a dead band, far out to either side.
 
-    That is to a bound; or, if nearer, to where such a push at every step would cost as much as
-    the run. A last guess lets each input's weakest control fall back into the flat spot.
+    A last guess lets each input's weakest control fall back into the flat spot.
     """
     arrivals = np.c_[: problem.steps] + np.array([as_delays(problem.delay)])
     is_idle = np.take_along_axis(np.pad(plan.is_idle, ((0, arrivals.max()), (0, 0))), arrivals, 0)
     if problem.model._f is None or not is_idle.any():
         return []
-    lower, upper = bounds(problem._controls)
-    prices = problem.steps * abs(np.diagonal(plan.curvatures, axis1=1, axis2=2))
-    with np.errstate(all="ignore"):
-        reach = np.where(is_idle, np.sqrt(abs(cost) / prices), 0)
-        pushed = [np.clip(plan.controls + side * reach, lower, upper) for side in (-1, 1)]
+    pushed = list(np.where(is_idle, _within_reach(problem, plan, cost), plan.controls))
     rest = idle(problem._controls)
     efforts = np.where(is_idle, np.inf, abs(plan.controls - rest))
     pushed.append(np.where(efforts == efforts.min(axis=0), rest, plan.controls))

@@ -28,6 +28,7 @@ class Optimum(NamedTuple):
     doubt: str
     has_rivals: bool  # another guess ended in another valley
     excess: float = 0.0  # the most by which it passes a limit, in that limit's unit
+    price: float = 0.0  # what it would save if every limit were wider by its unit, to first order
 
     @property
     def run(self) -> Guess:

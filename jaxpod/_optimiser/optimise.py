@@ -20,7 +20,7 @@ from .._stepping.partition import Partition
 from .._systems.constrained import Constrained
 from .constrained import within_limits
 from .descent import Stop
-from .guesses import Guess, constants, out_of_flat_spots, regulators
+from .guesses import Guess, constants, elsewhere, out_of_flat_spots, regulators
 from .multistart import Optimum, best_of, lengthened
 from .newton import Landscape
 from .paths import LANES, Path, follow_paths, hold
@@ -104,9 +104,11 @@ class Optimiser(NamedTuple):
             else:
                 guesses = [self._guesses(landscape, known.members(row), explore) for row in rows]
             optima = best(landscape, rows, guesses)
-            for row, found in enumerate(optima if explore else ()):
-                if more := _further_guesses(problem, landscape, starts[row], found):
-                    (optima[row],) = best(landscape, [row], [more])
+            for row in rows if explore and not earlier and not is_convex(problem) else ():
+                for further in _anywhere, _among_rivals:
+                    if others := further(problem, landscape, starts[row], last := optima[row]):
+                        (found,) = best(landscape, [row], [others])
+                        optima[row] = found._replace(has_rivals=found.has_rivals or last.has_rivals)
             for row in rows:
                 for _ in range(_ESCAPES):
                     last = optima[row]
@@ -201,12 +203,17 @@ def _penalised(
     return found._replace(has_rivals=last.has_rivals) if last else found
 
 
-def _further_guesses(
-    problem: Problem, landscape: Landscape, start: np.ndarray, found: Optimum
-) -> list[Guess]:
-    """Look further if the first guesses all blew up, or showed that there are several optima."""
+def _anywhere(problem: Problem, _: Landscape, start: np.ndarray, found: Optimum) -> list[Guess]:
+    """Try controls that owe nothing to the run that was found."""
     if np.isinf(found.cost):
         return constants(problem, start, 0.375, 0.625, 0.25, 0.75, 0.0, 1.0)
+    return [found.run, *elsewhere(problem, start, found.plan, found.cost)]
+
+
+def _among_rivals(
+    problem: Problem, landscape: Landscape, start: np.ndarray, found: Optimum
+) -> list[Guess]:
+    """Look further if the guesses have shown that there are several optima."""
     if not (found.has_rivals and (others := constants(problem, start, 0.25, 0.75))):
         return []
     return [found.run, *lengthened(landscape, start, others)]

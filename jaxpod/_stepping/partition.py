@@ -25,6 +25,14 @@ class Partition(NamedTuple):
         """Of each panel, as shares of the step."""
         return 2.0 ** (self.rungs - self.levels) / self.panels
 
+    @property
+    def finer(self) -> "Partition":
+        return Partition(2 * self.panels, self.levels + 1)
+
+    def divided(self, factor: int) -> "Partition":
+        """Give each piece so many times the panels."""
+        return Partition(factor * self.panels, self.levels)
+
     def quadrature(self, rule: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and weights on the unit interval, from a `rule` on evenly spaced points."""
         parts, widths = len(rule) - 1, self.widths

@@ -13,7 +13,6 @@ class Constrained(Wrapper):
     """Each step is charged for the limits that it has passed at its end."""
 
     _penalty: Penalty
-    response: Array | None = None  # (2, q, m): the usual squares of the excesses' slopes in u
 
     @property
     def penalty(self) -> Penalty:
@@ -37,11 +36,10 @@ class Constrained(Wrapper):
         weight = self.plant.discount_at(k) * self.penalty.weight
         return LocalModel(after, slopes, form + weight * rises @ rises.T)
 
-    def stiffness(self, k: Index, z: Array, u: Array, after: Array) -> Array:
-        assert self.response is not None
-        is_passed = self.penalty.passed(*self._end(k, z, u, after)) > 0
-        own = self.penalty.weight * jnp.sum(is_passed[..., None] * self.response, axis=(0, 1))
-        return self.wrapped.stiffness(k, z, u, after) + own
+    def residuals(self, k: Index, z: Array, u: Array, after: Array) -> Array:
+        weight = self.plant.discount_at(k) * self.penalty.weight
+        own = jnp.sqrt(weight) * self.penalty.passed(*self._end(k, z, u, after))
+        return jnp.append(self.wrapped.residuals(k, z, u, after), own)
 
     def _end(self, k: Index, z: Array, u: Array, after: Array) -> tuple[Index, Array, Array, Array]:
         return k, self.observe(after), self.arriving(z, u), end_of(k, self.plant.dt)

@@ -64,8 +64,8 @@ class Delayed(Wrapper):
         form = jnp.pad(form, (0, 1))[places][:, places]
         return LocalModel(_joined(after, self._pushed(z, u)), slopes, form)
 
-    def stiffness(self, k: Index, z: Array, u: Array, after: Array) -> Array:
-        return self.wrapped.stiffness(k, *self._passed_on(z, u), self.inner(after))
+    def residuals(self, k: Index, z: Array, u: Array, after: Array) -> Array:
+        return self.wrapped.residuals(k, *self._passed_on(z, u), self.inner(after))
 
     def _passed_on(self, z: Array, u: Array) -> tuple[Array, Array]:
         """Give the wrapped system's state and control."""

@@ -114,9 +114,9 @@ class System(abc.ABC):
         """Approximate step k near (z, u), where y changes only along the rows of `directions`."""
         return LocalModel(*expand(self.plant, k, z, u, directions))
 
-    def stiffness(self, k: Index, z: Array, u: Array, after: Array) -> Array:
-        """Estimate the curvature in each input that step k has beyond its nominal one: (m,)."""
-        return jnp.zeros(len(u))
+    def residuals(self, k: Index, z: Array, u: Array, after: Array) -> Array:
+        """List the terms whose squares make a step's cost far stiffer than on a nominal run."""
+        return jnp.zeros(0)
 
     def ends_at(self, k: Index) -> Array | bool:
         """Tell whether nothing but the terminal cost follows so many steps."""
@@ -140,11 +140,6 @@ class System(abc.ABC):
     @property
     def inputs(self) -> int:
         return self.plant.inputs
-
-    @property
-    def lags(self) -> range:
-        """The steps after a decision in which its inputs begin to act."""
-        return range(min(self.delays), max(self.delays) + 1)
 
     @property
     def is_linear_quadratic(self) -> bool:
@@ -234,8 +229,8 @@ class Wrapper(System):
     def expand(self, k: Index, z: Array, u: Array, directions: Array) -> LocalModel:
         return self.wrapped.expand(k, z, u, directions)
 
-    def stiffness(self, k: Index, z: Array, u: Array, after: Array) -> Array:
-        return self.wrapped.stiffness(k, self.inner(z), u, self.inner(after))
+    def residuals(self, k: Index, z: Array, u: Array, after: Array) -> Array:
+        return self.wrapped.residuals(k, self.inner(z), u, self.inner(after))
 
     def ends_at(self, k: Index) -> Array | bool:
         return self.wrapped.ends_at(k)
@@ -259,8 +254,8 @@ class TimeVarying(Wrapper):
     def terminal(self, z: Array) -> Array:
         return self.during(self.plant.length).terminal(z)
 
-    def stiffness(self, k: Index, z: Array, u: Array, after: Array) -> Array:
-        return self.during(k).stiffness(k, z, u, after)
+    def residuals(self, k: Index, z: Array, u: Array, after: Array) -> Array:
+        return self.during(k).residuals(k, z, u, after)
 
     def without_model(self) -> System:
         return self.wrapped.without_model()

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...._base.compiling import compiled
 from ...._base.padding import filled, padded
-from ...._base.tree import Array, Scalar, mapped, pytree, stacked, static, updated
+from ...._base.tree import Array, mapped, pytree, stacked, static, updated
 from ...._laws.region import RegionLaw
 from ...._objective.controls import widths
 from ...._objective.expansion import Expansion
@@ -119,8 +119,8 @@ class Excesses(Arrival):
     def whitening(self, scales: Scales, modes: int) -> Array:
         return np.eye(len(self.sides) * (1 + self.further))
 
-    def importance(self, outcome: Array) -> Scalar:
-        return 0.02 + jnp.nan_to_num(1 / (1 + (outcome.max() / GUARDING.near) ** 2))
+    def importance(self, outcome: Array) -> Array:
+        return 0.02 + jnp.nan_to_num(1 / (1 + (outcome / GUARDING.near) ** 2))
 
 
 def idle_guard(law: RegionLaw, system: System, seed: int) -> Guard:

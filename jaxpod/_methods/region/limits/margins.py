@@ -1,10 +1,12 @@
 """Training within limits: with the guard in the rounds, and margins that the full model sets."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
+from ...._policies.guarded import Guard
 from ...._base.monitor import Monitor
 from ...._base.tree import Scalar, mapped, updated
 from ...._laws.family import HELD_BACK
@@ -36,30 +38,84 @@ class Tightening(NamedTuple):
 _MARGINS = Tightening()
 
 
-def within_limits(prepared: Prepared, trainee: Trainee) -> Trainee:
-    """Train with the guard, which is fitted afresh once the runs have come to ride the limits.
+class Continuation(NamedTuple):
+    """How the penalty grows, where no guard can keep the limits cheaply."""
 
-    Where a limit is beyond the guard's reach and is still passed, the penalty then moves inwards.
+    phases: int = 14  # the most
+    rounds: int = 24  # in each
+    growth: float = 1.7  # of the penalty, from one to the next
+    cooling: float = 0.85  # of the learning rate, likewise
+    damping: float = 1.0  # Near a limit the gap is overestimated, and so would the usual one be.
+
+
+_CONTINUATION = Continuation()
+
+
+def within_limits(prepared: Prepared, trainee: Trainee) -> Trainee:
+    """Train with a guard if one can keep the limits cheaply, and else under a growing penalty.
+
+    Where a limit is still passed, the penalty then moves inwards.
     """
     spec, units = prepared.spec, prepared.linear.units
     fresh = spec.family.drawn(2 * HELD_BACK, prepared.snapshots.centre, [spec.seed, 10])
-    starts = np.vstack([spec.family.held_back, fresh])
-    trainee = _guarded(prepared, trainee, starts[: HELD_BACK // 2])
-    trainee = _resumed(prepared, trainee, trainee.iteration.learning_rate)
-    if (guard := trainee.law.guard) and guard.motion.network and spec.monitor.has_time():
-        trainee = _guarded(prepared, trainee, starts[:HELD_BACK])
-        trainee = _resumed(prepared, trainee, _MARGINS.learning_rate)
+    starts, is_random = np.vstack([spec.family.held_back, fresh]), spec.family.disturbance is not None
 
-    def measure(trainee: Trainee) -> np.ndarray:
-        each_trial = trials(prepared, trainee.law, starts, 0)
+    def measure(trainee: Trainee, count: int = len(starts)) -> np.ndarray:
+        each_trial = trials(prepared, trainee.law, starts[:count], 0)
         return np.vstack([worst_shares(x.problem, units, run_in_batches(*x)) for x in each_trial])
+
+    def passed(trainee: Trainee) -> float:
+        return np.mean(measure(trainee, HELD_BACK // 2).clip(0, 1))
+
+    guarded = _guarded(prepared, trainee, starts[: HELD_BACK // 2])
+    guard = cast(Guard, guarded.law.guard)
+    # A guard looks one step ahead. Against a limit that the input reaches late, it does harm.
+    if (is_random or guard.margin <= 2 * KEPT) and passed(guarded) <= passed(trainee):
+        trainee = _resumed(prepared, guarded, trainee.iteration.learning_rate)
+        if guard.motion.network and spec.monitor.has_time():  # Its runs now ride the limits.
+            trainee = _guarded(prepared, trainee, starts[:HELD_BACK])
+            trainee = _resumed(prepared, trainee, _MARGINS.learning_rate)
+        retrained = functools.partial(_resumed, prepared, learning_rate=_MARGINS.learning_rate)
+    else:
+        trainee = _stiffened(prepared, trainee, lambda each: measure(each, HELD_BACK), is_random)
+        retrained = functools.partial(_continued, prepared)
 
     def tighten(trainee: Trainee, by: np.ndarray) -> Trainee:
         # Each step has its own margin, unless the law does not know the time.
         system = _tightened(trainee.system, by[:, None, None] if trainee.law.steps else by.max())
-        return _resumed(prepared, trainee._replace(system=system), _MARGINS.learning_rate)
+        return retrained(trainee._replace(system=system))
 
-    return widen(trainee, measure, tighten, spec.family.disturbance is not None, spec.monitor)
+    trainee = widen(trainee, measure, tighten, is_random, spec.monitor)
+    return trainee
+
+
+def _stiffened(
+    prepared: Prepared, trainee: Trainee, measure: Callable[[Trainee], np.ndarray], is_random: bool
+) -> Trainee:
+    """Raise the penalty as the rounds go on. The law learns what margin each state needs."""
+    trainee = trainee._replace(iteration=trainee.iteration._replace(damping=_CONTINUATION.damping))
+    for _ in range(_CONTINUATION.phases):
+        trainee = _continued(prepared, trainee)
+        is_kept = _worst_of(measure(trainee), is_random) <= KEPT / 2
+        if (is_kept and trainee.training.has_converged) or not prepared.spec.monitor.has_time():
+            break
+        growth, rate = 1 if is_kept else _CONTINUATION.growth, trainee.iteration.learning_rate
+        system = mapped(trainee.system, Penalty, lambda x, by=growth: updated(x, weight=by * x.weight))
+        iteration = trainee.iteration._replace(learning_rate=_CONTINUATION.cooling * rate)
+        trainee = trainee._replace(system=system, iteration=iteration)
+    return trainee
+
+
+def _continued(prepared: Prepared, trainee: Trainee) -> Trainee:
+    """Make some more rounds after a small change to the penalty, and forget nothing."""
+    last, until = trainee.training, int(trainee.training.rounds) + _CONTINUATION.rounds
+    first = trainee.iteration.begin(trainee.closed, len(last.best.costs))
+    trainee = trainee._replace(training=first._replace(learner=last.learner, rounds=last.rounds))
+    return trained(prepared, validated_first(prepared, trainee), until)
+
+
+def _worst_of(shares: np.ndarray, is_random: bool) -> float:
+    return np.quantile(shares, 1 - _MARGINS.rare) if is_random else shares.max()
 
 
 def _guarded(prepared: Prepared, trainee: Trainee, starts: np.ndarray) -> Trainee:
@@ -122,9 +178,7 @@ def widen(
             np.logical_or.accumulate(shares <= 0, axis=1) & np.isfinite(shares), shares, -1
         )
 
-    def worst_of(shares: np.ndarray) -> float:
-        return np.quantile(shares, 1 - _MARGINS.rare) if is_random else shares.max()
-
+    worst_of = functools.partial(_worst_of, is_random=is_random)
     shares = needs(state)
     best, least = state, worst_of(shares)
     for attempt in range(_MARGINS.attempts):

@@ -11,13 +11,14 @@ from ...._objective.limits import units_of
 from ...._optimiser.optimise import Optimiser
 from ...._optimiser.paths import LANES
 from ...._problem import Problem, repartitioned
+from ...._simulation.accuracy import stabilised
 from ...._simulation.ensemble import Ensemble
 from ...._simulation.excess import excesses, excesses_at
 from ...._systems.spline import Spline, through
 from ..specification.specification import Specification
 from ..specification.variants import target_sizes
 from .nominal import Nominal, destination, find_nominal
-from .penalty import penalised
+from .penalty import penalised, usual_price
 from .snapshots import Excitation, first_runs
 
 
@@ -62,11 +63,15 @@ def linear_design(spec: Specification) -> LinearDesign:
             for each in problems[1:]
         ]
         nominals = [first, *others]
-        return refined, nominals, first_runs(nominals, starts, family, refined, seed)
+        while True:  # Other starts may take the model to where it is stiffer.
+            runs = first_runs(nominals, starts, family, refined, seed)
+            if (stable := stabilised(refined.problem, runs)) is refined.problem:
+                return refined, nominals, runs
+            refined = refined._replace(problem=stable)
 
     units = None
     if problem._limits is not None:
-        # The penalty takes its size from the runs that ignore the limits.
+        # Runs that ignore the limits give them their units, and the optimiser its first guesses.
         limits, at_starts = problem._limits, excesses_at(problem, starts)
         ignored = penalised(problems[0], units_of(limits, at_starts), 0.0)
         _, (nominal,), runs = linear_laws([ignored])
@@ -77,10 +82,8 @@ def linear_design(spec: Specification) -> LinearDesign:
             np.clip(path.controls, *bounds(problem._controls)),
         )
         units = units_of(limits, np.vstack([at_starts, along]))
-        usual = float(np.quantile(abs(runs.totals), 0.5, method="lower"))
-        problems = [
-            penalised(each, units, usual if 0 < usual < np.inf else 1.0) for each in problems
-        ]
+        usual = usual_price(optimiser, units, runs, spec.monitor)
+        problems = [penalised(each, units, usual) for each in problems]
     optimiser, nominals, runs = linear_laws(problems)
     optimiser = optimiser._replace(problem=updated(optimiser.problem, _penalty=None))
     if nodes is None:

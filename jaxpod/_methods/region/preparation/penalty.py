@@ -6,13 +6,25 @@ from typing import NamedTuple
 import numpy as np
 from jax.tree_util import Partial
 
+from ...._base.monitor import Monitor
 from ...._base.tree import Array, updated
+from ...._laws.family import BATCH
 from ...._objective.limits import Penalty
+from ...._optimiser.constrained import KEPT
+from ...._optimiser.descent import Stop
+from ...._optimiser.optimise import Optimiser
 from ...._problem import Problem
+from ...._reduction.subspace import SIZES, Subspace
+from ...._simulation.ensemble import Ensemble
+from ...._simulation.excess import excesses
+
+_RANKS = np.array([0.4, 0.55, 0.7])
+_ROUGHLY = Stop(tolerance=1e-4, iterations=20)
 
 
 class Penalising(NamedTuple):
     steepness: float = 3000.0  # the penalty for an excess of one unit throughout, in usual costs
+    near: float = 0.1  # of a unit: only this near a limit does an error matter
     outputs: int = 256  # the most that the reduced model watches
 
 
@@ -24,6 +36,36 @@ def penalised(problem: Problem, units: np.ndarray, cost: float) -> Problem:
     # Each step has its own margin, unless the law does not know the time.
     shifts = np.zeros((1 if problem.infinite else problem.steps, *units.shape))
     return updated(problem, _penalty=Penalty(problem._limits, units, weight, shifts))
+
+
+def usual_price(optimiser: Optimiser, units: np.ndarray, runs: Ensemble, monitor: Monitor) -> float:
+    """Measure a usual cost within the limits; or, if it is more, what a unit of them is worth.
+
+    Both are of optimal runs from some of these starts, from a middling excess to a large one.
+    """
+    shares = (excesses(optimiser.problem, runs.states, runs.controls) / units).max(axis=(1, 2, 3))
+    rows = np.argsort(np.nan_to_num(shares, nan=np.inf))[(len(shares) * _RANKS).astype(int)]
+    optima = optimiser.optimise(runs.members(rows), _ROUGHLY, False, monitor)[0]
+    # Where no control keeps them, their price has no bound.
+    sizes = [max(abs(each.cost), each.price * (each.excess <= KEPT)) for each in optima]
+    usual = float(np.median(sizes))
+    return usual if 0 < usual < np.inf else 1.0
+
+
+def modes_for_limits(problem: Problem, units: np.ndarray, runs: Ensemble, space: Subspace) -> int:
+    """Count the modes that give these runs' limited outputs so well that no margin is needed.
+
+    Such an output may be a small difference of large states, which has little of their energy.
+    """
+    runs = runs.members(np.flatnonzero(np.isfinite(runs.totals))[:BATCH])
+    exact, x = excesses(problem, *runs[:2]) / units, space.encode(runs.states)
+    is_near = exact > -Penalising().near
+    for size in SIZES if is_near.any() else ():
+        states = space.decode(x * (np.arange(space.size) < size))
+        errors = abs((excesses(problem, states, runs.controls) / units)[is_near] - exact[is_near])
+        if np.mean(errors) <= KEPT / 4 or size >= space.size:
+            return size
+    return 0
 
 
 def watched(shares: Array) -> np.ndarray:

@@ -14,7 +14,7 @@ from ...._optimiser.optimise import Optimiser
 from ...._policies.formulas import Riccati, Scales
 from ...._policies.previewing import Preview
 from ...._reduction.norms import without_false_growth
-from ...._reduction.subspace import Subspace, with_memory
+from ...._reduction.subspace import SIZES, Subspace, with_memory
 from ...._reduction.windows import window_of_each_time
 from ...._simulation.excess import excesses_at
 from ...._stepping.partition import Partition
@@ -24,8 +24,8 @@ from ..specification.specification import Specification
 from .basis import Windows, choose_modes
 from .linear import LinearDesign
 from .nominal import Nominal
-from .penalty import Penalising, restricted_to, watched
-from .sampler import sampler_for
+from .penalty import Penalising, modes_for_limits, restricted_to, watched
+from .sampler import floors_of, sampler_for
 from .scaling import choose_scales
 from .snapshots import Snapshots, take_snapshots
 from .system import coarsest_partition, project, reduced_system
@@ -84,16 +84,24 @@ def on_pod_modes(
         outputs = watched(excesses_at(smalls[0], states) / linear.units)
         smalls = [restricted_to(each, outputs) for each in smalls]
     family = spec.family.encoded(first, _previous_controls(nominals, snapshots))
-    partition = coarsest_partition(smalls, windows.spaces, linear.runs)
+    partition = coarsest_partition(smalls, windows.spaces, linear.runs, problem._partition)
     prepared = Prepared(spec, linear, snapshots, windows)
     law = _riccati_law(prepared, scales, family.kept(), partition)
     system = reduced_system(smalls, law)
-    return prepared, law, system, sampler_for(system, law, family, spec.variants)
+    sampler = sampler_for(system, law, family, spec.variants)
+    if problem.model._f is not None and problem.model._algebra is None:
+        sampler = updated(sampler, floors=floors_of(spec.family, first, system.memory))
+    return prepared, law, system, sampler
 
 
 def _modes(spec: Specification, linear: LinearDesign, snapshots: Snapshots, least: int) -> Windows:
     problem = linear.optimiser.problem
     is_plain = linear.spline is None and linear.units is None and not len(snapshots.seen)
+    if linear.has_limits and not spec.modes:
+        whole = choose_modes(snapshots, problem.model._inner, SIZES[-1], 0, False).spaces
+        least = max(
+            least, modes_for_limits(problem, linear.units, linear.runs, unstacked(whole)[0])
+        )
     settings = spec.modes, least, is_plain and not problem.infinite
     windows = choose_modes(snapshots, problem.model._inner, *settings)
     if (inner := without_false_growth(problem, windows.spaces)) is None:

@@ -7,9 +7,10 @@ import numpy as np
 from ...._base.compiling import compiled
 from ...._base.padding import padded
 from ...._base.tree import Array, numpy_for, updated
-from ...._iteration.sampling import FRESH, NOMINAL, Sampler
+from ...._iteration.sampling import FRESH, NOMINAL, Floors, Sampler
 from ...._laws.family import Family
 from ...._laws.region import RegionLaw
+from ...._reduction.subspace import Subspace
 from ...._stepping.plant import Plant
 from ...._systems.system import System
 from ..specification.variants import Variants
@@ -37,6 +38,15 @@ def sampler_for(system: System, law: RegionLaw, family: Family, variants: Varian
     if variants.signals is not None:
         return updated(sampler, args=variants.signals.scenarios(spline))
     return updated(sampler, args=xp.vstack([weights, np.eye(len(ends))]))
+
+
+def floors_of(family: Family, space: Subspace, memory: int) -> Floors:
+    """Restate the floors of the full model's family for the coordinates in `space`."""
+    signs, floors = family.floors
+    rows, duals = (
+        np.pad(signs * each, ((0, memory), (0, 0))) for each in (space.modes, space.duals)
+    )
+    return Floors(signs * space.centre - floors, rows, duals)
 
 
 @compiled()

@@ -1,23 +1,15 @@
 """The reduced system: the Galerkin projection (2) of a problem, for every window and node."""
 
-import jax
-import jax.numpy as jnp
-
-from ...._base.compiling import compiled
-from ...._base.padding import filled, padded
-from ...._base.tree import Array, mapped, numpy_for, stacked, unstacked, updated
+from ...._base.tree import numpy_for, stacked, unstacked, updated
 from ...._laws.region import RegionLaw
 from ...._laws.report import NOTICEABLE
-from ...._objective.controls import bounds
-from ...._objective.limits import end_of
 from ...._optimiser.optimise import LEVELS
 from ...._problem import Problem, repartitioned, system_of
 from ...._reduction.galerkin import galerkin
 from ...._reduction.subspace import Subspace, with_memory
-from ...._simulation.accuracy import TOLERANCE, coarsened
+from ...._simulation.accuracy import TOLERANCE, coarsened, stabilised
 from ...._simulation.ensemble import Ensemble
 from ...._stepping.partition import Partition
-from ...._systems.constrained import Constrained
 from ...._systems.following import Following
 from ...._systems.scheduled import Scheduled
 from ...._systems.system import System
@@ -30,8 +22,14 @@ def project(nominals: list[Nominal], spaces: Subspace) -> list[Problem]:
     return [galerkin(each.problem, space) for each in nominals for space in unstacked(spaces)]
 
 
-def coarsest_partition(smalls: list[Problem], spaces: Subspace, runs: Ensemble) -> Partition:
-    """Find the fewest panels with which every window's reduced model integrates these runs."""
+def coarsest_partition(
+    smalls: list[Problem], spaces: Subspace, runs: Ensemble, full: Partition
+) -> Partition:
+    """Find the fewest panels with which every window's reduced model integrates these runs.
+
+    The `full` model may have turned out to need more than its problem began with.
+    """
+    panels = max(full.panels, smalls[0]._partition.panels)
     # The law feels only the square of the error. A linear step is cheap, so it may be exact.
     # Near a limit the error itself becomes a margin.
     is_exact = smalls[0].model._f is None or smalls[0]._limits is not None
@@ -41,6 +39,7 @@ def coarsest_partition(smalls: list[Problem], spaces: Subspace, runs: Ensemble) 
         smalls, (unstacked(spaces) * 4)[: max(len(spaces.modes), 4)], strict=False
     ):
         encoded = runs._replace(states=space.encode(runs.states), disturbance=None)
+        small = stabilised(repartitioned(small, small._partition._replace(panels=panels)), encoded)
         found.append(coarsened(small, encoded, tolerance, (0, 1, 2, *LEVELS[2:]))._partition)
     return max(found, key=lambda each: len(each.rungs))
 
@@ -49,17 +48,15 @@ def reduced_system(smalls: list[Problem], law: RegionLaw) -> System:
     """Join the problems that `project` gives into the system that a law is for."""
     partition, spaces = law.partition or smalls[0]._partition, law.spaces
     systems = [system_of(repartitioned(each, partition)) for each in smalls]
-    if (first := systems[0]).penalty is not None:
-        nominal = law.riccati.state[:, : law.modes], -law.riccati.gain[:, :, 0]
-        response = _response(padded(first, first.steps), *(filled(x, first.steps) for x in nominal))
-        systems = mapped(systems, Constrained, lambda each: updated(each, response=response))
     if law.spline is not None:
         system = Scheduled.of(systems)
         return Following(system, updated(law.spline, values=None)) if law.preview else system
     if len(systems) == 1:
         return systems[0]
     changes = numpy_for(spaces).einsum("arn,bsn->abrs", spaces.modes, spaces.duals)
-    return Windowed(systems[0], stacked(systems), with_memory(changes, first.memory), law.window)
+    return Windowed(
+        systems[0], stacked(systems), with_memory(changes, systems[0].memory), law.window
+    )
 
 
 def systems_at_nodes(system: System) -> list[System]:
@@ -69,20 +66,3 @@ def systems_at_nodes(system: System) -> list[System]:
     if isinstance(system, Windowed):
         system = system.wrapped
     return system.nodes if isinstance(system, Scheduled) else [system]
-
-
-@compiled()
-def _response(system: System, states: Array, controls: Array) -> Array:
-    """Take the mean squares of the excesses' slopes in the control, along the nominal run."""
-    plant, penalty = system.plant, system.penalty
-
-    def slopes(_: None, row: tuple[Array, Array, Array]) -> tuple[None, Array]:
-        def shares(u: Array) -> Array:
-            assert penalty is not None
-            return penalty.shares(plant.path(k, x, u)[-1], u, end_of(k, plant.dt))
-
-        k, x, u = row
-        return None, jax.jacfwd(shares)(jnp.clip(u, *bounds(plant.controls)))
-
-    squares = plant.scan(slopes, None, (jnp.arange(len(states)), states, controls))[1] ** 2
-    return squares.sum(axis=0) / jnp.maximum((squares > 0).sum(axis=0), 1)

@@ -58,9 +58,9 @@ class Outcome(abc.ABC):
         """Give the matrix that brings errors of the outcome to one unit."""
         return scales.state[0][:modes, :modes]
 
-    def importance(self, outcome: Array) -> Scalar:
-        """Give the odds of learning from an example."""
-        return 1.0
+    def importance(self, outcome: Array) -> Array:
+        """Weigh the errors of an example's entries. The greatest weight is the example's odds."""
+        return jnp.ones(len(outcome))
 
 
 @pytree
@@ -137,7 +137,7 @@ def _exact(
 @compiled()
 def _examples(
     motion: Motion, outcome: Outcome, closed: ClosedLoop, learner: Learner, key: Array
-) -> tuple[tuple[Array, Array], Array, Array]:
+) -> tuple[tuple[Array, ...], Array, Array]:
     """Find what the linear motion misses near the law's runs, where a filter's guesses will be.
 
     Also gives the numbers that pick a fit's batches, and the usual miss, which is their unit.
@@ -147,7 +147,7 @@ def _examples(
     scales, (count, joint) = closed.policy.scales, known.states.shape
     noise, picks = uniforms(key, (count, 3 + joint + len(scales.control)), _ANNEALING.shape)
 
-    def example(uniform: Array) -> tuple[Array, Array, Scalar]:
+    def example(uniform: Array) -> tuple[Array, Array, Array]:
         rows, normals = (share * count * uniform[:2]).astype(int), as_normal(uniform[2:])
         visit, other = (jax.tree.map(lambda part, row=row: part[row], known) for row in rows)
         x = visit.states + outcome.spread * (
@@ -170,17 +170,19 @@ def _examples(
         miss = (exact - motion.linear[k] @ z) @ outcome.whitening(scales, len(system.plant.initial))
         return features[k] @ z, jnp.nan_to_num(miss, posinf=0, neginf=0), outcome.importance(exact)
 
-    inputs, misses, odds = jax.lax.map(example, noise, batch_size=512)
+    inputs, misses, weights = jax.lax.map(example, noise, batch_size=512)
+    odds = weights.max(axis=1)
     rows = jnp.searchsorted(jnp.cumsum(odds), odds.sum() * (np.arange(count) + 0.5) / count)
-    inputs, misses = inputs[rows], misses[rows]
-    usual = jnp.median(jnp.linalg.norm(misses, axis=1)) + 1e-30
-    return (network.inputs_for_fit(inputs), misses / usual), picks, usual
+    inputs, misses, weights = inputs[rows], misses[rows], (weights / odds[:, None])[rows]
+    usual = jnp.median(jnp.linalg.norm(weights * misses, axis=1)) + 1e-30
+    return (network.inputs_for_fit(inputs), misses / usual, weights), picks, usual
 
 
 @compiled()
-def _fitted(layers: Network, examples: tuple[Array, Array], picks: Array, floor: Scalar) -> Network:
-    def error(layers: Network, example: tuple[Array, Array]) -> Array:
-        return jnp.sqrt(floor + jnp.sum((network.evaluate(layers, example[0]) - example[1]) ** 2))
+def _fitted(layers: Network, examples: tuple[Array, ...], picks: Array, floor: Scalar) -> Network:
+    def error(layers: Network, example: tuple[Array, ...]) -> Array:
+        inputs, miss, weights = example
+        return jnp.sqrt(floor + jnp.sum((weights * (network.evaluate(layers, inputs) - miss)) ** 2))
 
     return _ANNEALING.fitted(layers, error, examples, picks)
 

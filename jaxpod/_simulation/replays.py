@@ -1,0 +1,190 @@
+"""Replaying each step of some runs from the state where it began, on any partition.
+
+So errors are local, and stay meaningful for unstable and chaotic runs.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.compiling import compiled
+from .._base.padding import spare
+from .._base.tree import Array, concatenated, updated
+from .._models.model import settled
+from .._objective.costs import Cost, Tracking
+from .._operators import matrices
+from .._problem import Problem, repartitioned
+from .._stepping.panelwise import crossed
+from .._stepping.partition import Partition
+from .._stepping.steppers import (
+    Exponential,
+    Stepper,
+    inside,
+    make_stepper,
+    stepper_for,
+)
+from .ensemble import Ensemble, batches
+from .excess import arrived
+
+_NOISE = 20  # round-off in a step, in units of the last place
+_MOST_RUNS = 4
+_RIPPLE = 1e-4  # of each entry: well above round-off, and too small to change its sign
+_MAGNIFIED = 3.0  # in a step. A slower instability shows as an error before it blows up.
+_CHUNK = 64  # steps that are replayed at a time
+
+
+class Replays:
+    """Every step of a few runs, on any partition."""
+
+    def __init__(self, problem: Problem, runs: Ensemble) -> None:
+        # The runs that start with the largest jump are the hardest to integrate.
+        states = np.asarray(runs.states[:, :2], float)
+        is_finite = np.isfinite(runs.totals)
+        jumps = np.linalg.norm(states[:, 1] - states[:, 0], axis=1)[is_finite]
+        hardest = np.flatnonzero(is_finite)[np.argsort(-jumps)]
+        self.runs = runs.members(hardest[:_MOST_RUNS])
+        self.runs = self.runs._replace(controls=arrived(problem, self.runs.controls))
+        self.problem = problem
+        self.known: dict[Partition, tuple[np.ndarray, np.ndarray]] = {}
+
+    def error(self, partition: Partition) -> float:
+        """Compare with a finer partition, which is fine enough to show any pulse or jump."""
+        panels, levels = partition.finer
+        return self.distance(
+            partition, Partition(max(panels, self.problem._panels_for_time), levels)
+        )
+
+    def distance(self, first: Partition, second: Partition) -> float:
+        """How far a run's cost may differ between the two, as a share of it."""
+        if not len(self.runs.states):
+            return 0.0
+        ends, costs = self._replay(first)
+        other_ends, other_costs = self._replay(second)
+        model, states = self.problem.model, self.runs.states
+        with np.errstate(all="ignore"):
+            # A cost that is zero to round-off has no digits to get right.
+            noise = _NOISE * jnp.finfo(jnp.result_type(float)).eps * self._norms(states[:, 1:])
+            floor = float(self.problem.horizon) * 1e6 * np.mean(noise**2, axis=1)
+            total = np.maximum(abs(other_costs).sum(axis=1), floor * self._is_in_the_norm) + 1e-300
+            errors = abs(costs - other_costs).sum(axis=1) / total
+            if model._f is not None or stepper_for(model, self.problem.scheme) is not Exponential:
+                # A step's miss, relative to the run's extent, spoils the cost still to come.
+                to_come = 1 - np.cumsum(abs(other_costs), axis=1) / total[:, None]
+                misses = np.maximum(self._norms(ends - other_ends) - noise, 0)
+                extent = self._norms(states - states.mean(axis=1, keepdims=True)).max(axis=1)
+                errors += np.sum(to_come * misses, 1) / (extent + 1e3 * noise.max(axis=1) + 1e-300)
+        return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max())
+
+    @property
+    def _is_in_the_norm(self) -> bool:
+        cost = self.problem._cost
+        return isinstance(cost, Tracking) and cost.output is None
+
+    def _norms(self, states: Array) -> np.ndarray:
+        return matrices.norms(self.problem.model._inner, states)
+
+    def _replay(self, partition: Partition) -> tuple[np.ndarray, np.ndarray]:
+        if partition not in self.known:
+            self.known[partition] = _replayed(self.problem, partition, self.runs)
+        return self.known[partition]
+
+
+class Ripples:
+    """What each step of some runs makes of a small rough change to its state.
+
+    A run that blew up counts for as long as it was finite.
+    """
+
+    def __init__(self, problem: Problem, runs: Ensemble) -> None:
+        self.problem, states = problem, np.asarray(runs.states, float)
+        with np.errstate(all="ignore"):
+            peaks = matrices.norms(problem.model._inner, states - states[:, :1]).max(axis=1)
+        order = np.argsort(np.nan_to_num(peaks, nan=np.inf))  # Those go furthest that blow up.
+        lost, held = (order[np.isfinite(peaks[order]) == each] for each in (False, True))
+        rows = np.append(held[-_MOST_RUNS // 2 :], lost[: _MOST_RUNS // 2])
+        runs = runs.members(rows)._replace(states=states[rows])
+        self.runs = runs._replace(controls=arrived(problem, runs.controls))
+        self.known: dict[Partition, np.ndarray] = {}
+
+    def are_damped(self, partition: Partition) -> bool:
+        """Tell whether no step magnifies them much more than it does on far more panels."""
+        if not ((growths := self._growths(partition)) > _MAGNIFIED).any():
+            return True
+        true = self._growths(max(self.problem._partition, partition).divided(8))
+        return not (growths > _MAGNIFIED * np.maximum(true, 1)).any()
+
+    def _growths(self, partition: Partition) -> np.ndarray:
+        if partition not in self.known:
+            states, inner = self.runs.states, self.problem.model._inner
+            signs = np.random.default_rng(0).choice([-1, 1], states.shape)
+            ripples = _RIPPLE * signs * abs(states)
+            runs = self.runs, self.runs._replace(states=states + ripples)
+            with np.errstate(all="ignore"):
+                ends, others = (_replayed(self.problem, partition, each)[0] for each in runs)
+                sizes = matrices.norms(inner, ripples[:, :-1])
+                growths = np.nan_to_num(
+                    matrices.norms(inner, others - ends) / sizes, nan=np.inf, posinf=np.inf
+                )
+            self.known[partition] = np.where(np.isfinite(sizes) & (sizes > 0), growths, 0)
+        return self.known[partition]
+
+
+def _replayed(
+    problem: Problem, partition: Partition, runs: Ensemble
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give each step's end and cost: a rung at a time, so that one program serves any partition."""
+    problem = repartitioned(problem, partition)
+    dt, shape = float(problem.horizon) / problem.steps, runs.controls.shape[:2]
+    stepper = make_stepper(problem.model, problem.scheme, dt, partition)
+    starts = np.broadcast_to(dt * np.arange(shape[1]), shape)
+    parts = starts, starts + dt, runs.states[:, :-1], np.zeros(shape), runs.controls
+    rows = jax.tree.map(_as_rows, _Steps(*parts, runs.disturbance))
+    chunks = batches(len(rows.starts), min(shape[1] + spare(shape[1]), _CHUNK))
+    pieces = [jax.tree.map(lambda part, r=r: part[r], rows) for r in chunks]
+    for rung, count in enumerate(np.bincount(partition.rungs)):
+        own = stepper.sizes, stepper.operators
+        sizes, operators = jax.tree.map(lambda leaf, j=rung: leaf[j : j + 1], own)
+        one = updated(stepper, sizes=sizes, operators=operators)
+        pieces = [_cross(one, problem._cost, problem.discount, count, x) for x in pieces]
+    found = concatenated(jax.device_get([(each.states, each.costs) for each in pieces]))
+    ends, costs = (np.asarray(part[: len(rows.starts)], float) for part in found)
+    return ends.reshape(*shape, -1), costs.reshape(shape)
+
+
+class _Steps(NamedTuple):
+    """Steps of some runs, a row for each, as far as they have been replayed."""
+
+    starts: Array  # of the next panel
+    stops: Array
+    states: Array
+    costs: Array
+    controls: Array
+    disturbance: Array | None
+
+
+def _as_rows(part: Array) -> np.ndarray:
+    return np.reshape(part, (-1, *part.shape[2:])).astype(float)
+
+
+@compiled()
+def _cross(
+    stepper: Stepper, cost: Tracking | Cost, discount: Array, count: Array, steps: _Steps
+) -> _Steps:
+    """Take every step `count` panels further."""
+    h = stepper.sizes[0]
+
+    def cross(step: _Steps) -> _Steps:
+        u, load = step.controls, stepper.load(step.controls, step.disturbance)
+
+        def panel(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            t = step.starts + h * index.astype(float)
+            y, more = crossed(stepper, cost, discount, 0, t, step.stops, state[0], u, load)
+            return y, state[1] + more
+
+        y = settled(stepper.model, step.states, u, inside(step.starts, step.stops), load)
+        y, costs = jax.lax.fori_loop(0, count, panel, (y, step.costs))
+        return step._replace(starts=step.starts + h * count.astype(float), states=y, costs=costs)
+
+    return jax.vmap(cross)(steps)
