@@ -46,6 +46,7 @@ class PolicyIteration(NamedTuple):
     damping: Scalar = 4.0  # the least, as a multiple of the estimated gap
     most_damping: Scalar = 64.0  # Beyond this, what is left of a step is lost in the fit's noise.
     progress: Scalar = 0.1  # of the estimated gap: a stage that gains less has stalled
+    slack: Scalar = 0.0  # of the cost: a stage that loses less is kept, as is one within the noise
     usual: Scalar = 80.0  # rounds. After these ever more is asked of a stage, so a crawl ends too.
 
     def begin(self, closed: ClosedLoop, runs: int) -> Training:
@@ -67,7 +68,7 @@ class PolicyIteration(NamedTuple):
         """Keep or undo a stage, as a trust region does, and adapt the next one to that."""
         gains = before.best.gains_of(new)
         gain, noise = gains.mean(), 2 * gains.std() / len(gains) ** 0.5
-        is_kept, best = gain >= -jnp.nan_to_num(noise), select(gain > 0, new, before.best)
+        is_kept, best = gain >= -jnp.fmax(noise, self.slack), select(gain > 0, new, before.best)
         worthwhile = jnp.minimum(self.progress * best.gap, 2 * self.goal)
         worthwhile *= jnp.maximum(before.learner.rounds / (self.usual * self.patience), 1) ** 2
         has_stalled = (rounds > 0) & ~(gain > worthwhile)

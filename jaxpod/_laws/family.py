@@ -9,6 +9,7 @@ HELD_BACK = 128  # the most samples to hold back; draws make up this number, so 
 BATCH = 16  # runs of the full model at a time
 TESTS = 80  # starts that have no part in choosing the law
 _STRETCH = 0.15  # the deviation of a lone sample's distance from where runs tend, as a share
+_BEYOND = 8  # mean spacings of the samples, by which a draw may lie beyond them
 _KEPT = 512  # samples that a law keeps, for `retune`
 
 
@@ -56,16 +57,28 @@ class Family:
         moments /= xp.trace(moments) + 1e-30
         return xp.clip(1 / (xp.sum(moments**2) + 1e-30), 1, len(moments))
 
-    def drawn(self, count: int, destination: Array, seed: list[int]) -> np.ndarray:
-        """Draw `count` starts on the host. Each stops short of its sample's `floors`."""
+    def drawn(
+        self, count: int, destination: Array, seed: list[int], within: "Family | None" = None
+    ) -> np.ndarray:
+        """Draw `count` starts on the host. Each stops short of leaving the family's `extent`."""
         random = np.random.default_rng(seed)
         uniforms, normals = random.random((2, count)), random.standard_normal((2, count))
         origins = np.asarray(self.samples)[(self.count * uniforms[0]).astype(int)]
         changes = np.asarray(self.draw(destination, uniforms, normals)) - origins
-        signs, floors = self.floors
-        falls, room = -signs * changes, signs * origins - floors
-        shares = np.divide(room, falls, np.ones(room.shape), where=falls > room)
+        room = abs(np.where(changes < 0, *(within or self).extent(destination)) - origins)
+        shares = np.divide(room, abs(changes), np.ones(room.shape), where=abs(changes) > room)
         return origins + shares.min(axis=1, keepdims=True) * changes
+
+    def extent(self, destination: Array) -> tuple[np.ndarray, np.ndarray]:
+        """Bound each entry beyond the samples: the fewer they are, the further."""
+        samples, (signs, floors) = np.asarray(self.samples), self.floors
+        lower, upper = samples.min(axis=0), samples.max(axis=0)
+        slack = (_BEYOND * (upper - lower) + abs(samples.mean(axis=0) - destination)) / self.count
+        lower, upper = lower - slack, upper + slack
+        return (
+            np.where(signs > 0, np.maximum(lower, floors), lower),
+            np.where(signs < 0, np.minimum(upper, -floors), upper),
+        )
 
     @property
     def floors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -133,10 +146,12 @@ def split(
     chosen, tested, samples = np.split(starts, [validation_count(held), held])
     family = Family(samples, chosen, np.float64(len(samples)), np.float64(held), disturbance)
 
+    whole = updated(family, samples=starts, count=len(starts))
+
     def made_up(part: np.ndarray, count: int, stream: int) -> np.ndarray:
         around = updated(family, samples=part, count=len(part)) if len(part) > 3 else family
         return np.concatenate(
-            [part, around.drawn(count - len(part), destination, [seed, 1, stream])]
+            [part, around.drawn(count - len(part), destination, [seed, 1, stream], whole)]
         )
 
     return updated(family, held_back=made_up(chosen, HELD_BACK, 0)), made_up(tested, TESTS, 1)

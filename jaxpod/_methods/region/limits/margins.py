@@ -41,11 +41,12 @@ _MARGINS = Tightening()
 class Continuation(NamedTuple):
     """How the penalty grows, where no guard can keep the limits cheaply."""
 
-    phases: int = 14  # the most
+    phases: int = 12  # the most
     rounds: int = 24  # in each
-    growth: float = 1.7  # of the penalty, from one to the next
+    growth: float = 1.5  # of the penalty, from one to the next
     cooling: float = 0.85  # of the learning rate, likewise
     damping: float = 1.0  # Near a limit the gap is overestimated, and so would the usual one be.
+    slack: float = 0.1  # One run that passes a limit by chance must not undo a stage.
 
 
 _CONTINUATION = Continuation()
@@ -75,42 +76,50 @@ def within_limits(prepared: Prepared, trainee: Trainee) -> Trainee:
         if guard.motion.network and spec.monitor.has_time():  # Its runs now ride the limits.
             trainee = _guarded(prepared, trainee, starts[:HELD_BACK])
             trainee = _resumed(prepared, trainee, _MARGINS.learning_rate)
-        retrained = functools.partial(_resumed, prepared, learning_rate=_MARGINS.learning_rate)
+        tighten = functools.partial(_with_shifts, prepared)
     else:
         trainee = _stiffened(prepared, trainee, lambda each: measure(each, HELD_BACK), is_random)
-        retrained = functools.partial(_continued, prepared)
-
-    def tighten(trainee: Trainee, by: np.ndarray) -> Trainee:
-        # Each step has its own margin, unless the law does not know the time.
-        system = _tightened(trainee.system, by[:, None, None] if trainee.law.steps else by.max())
-        return retrained(trainee._replace(system=system))
-
+        tighten = functools.partial(_with_one_shift, prepared)
     trainee = widen(trainee, measure, tighten, is_random, spec.monitor)
-    return trainee
+    is_idle = cast(Guard, trainee.law.guard).margin == GUARDING.idle
+    return trainee._replace(law=updated(trainee.law, guard=None)) if is_idle else trainee
+
+
+def _with_shifts(prepared: Prepared, trainee: Trainee, by: np.ndarray) -> Trainee:
+    """Give each step its own margin, unless the law does not know the time."""
+    system = _tightened(trainee.system, by[:, None, None] if trainee.law.steps else by.max())
+    return _resumed(prepared, trainee._replace(system=system), _MARGINS.learning_rate)
+
+
+def _with_one_shift(prepared: Prepared, trainee: Trainee, by: np.ndarray) -> Trainee:
+    """Give all steps one margin, by halves. The law's own errors may fall in any step."""
+    return _continued(prepared, trainee, _tightened(trainee.system, by.max() / 2))
 
 
 def _stiffened(
     prepared: Prepared, trainee: Trainee, measure: Callable[[Trainee], np.ndarray], is_random: bool
 ) -> Trainee:
     """Raise the penalty as the rounds go on. The law learns what margin each state needs."""
-    trainee = trainee._replace(iteration=trainee.iteration._replace(damping=_CONTINUATION.damping))
+    settings = {"damping": _CONTINUATION.damping, "slack": _CONTINUATION.slack}
+    trainee = trainee._replace(iteration=trainee.iteration._replace(**settings))
+    system = trainee.system
     for _ in range(_CONTINUATION.phases):
-        trainee = _continued(prepared, trainee)
+        trainee = _continued(prepared, trainee, system)
         is_kept = _worst_of(measure(trainee), is_random) <= KEPT / 2
         if (is_kept and trainee.training.has_converged) or not prepared.spec.monitor.has_time():
             break
-        growth, rate = 1 if is_kept else _CONTINUATION.growth, trainee.iteration.learning_rate
-        system = mapped(trainee.system, Penalty, lambda x, by=growth: updated(x, weight=by * x.weight))
-        iteration = trainee.iteration._replace(learning_rate=_CONTINUATION.cooling * rate)
-        trainee = trainee._replace(system=system, iteration=iteration)
+        growth = 1 if is_kept else _CONTINUATION.growth
+        system = mapped(system, Penalty, lambda x, by=growth: updated(x, weight=by * x.weight))
     return trainee
 
 
-def _continued(prepared: Prepared, trainee: Trainee) -> Trainee:
+def _continued(prepared: Prepared, trainee: Trainee, system: System) -> Trainee:
     """Make some more rounds after a small change to the penalty, and forget nothing."""
-    last, until = trainee.training, int(trainee.training.rounds) + _CONTINUATION.rounds
+    last, rate = trainee.training, _CONTINUATION.cooling * trainee.iteration.learning_rate
+    trainee = trainee._replace(system=system, iteration=trainee.iteration._replace(learning_rate=rate))
     first = trainee.iteration.begin(trainee.closed, len(last.best.costs))
     trainee = trainee._replace(training=first._replace(learner=last.learner, rounds=last.rounds))
+    until = int(last.rounds) + _CONTINUATION.rounds
     return trained(prepared, validated_first(prepared, trainee), until)
 
 
