@@ -28,6 +28,7 @@ from ._stepping.plant import Plant
 from ._stepping.pulses import panels_for_time
 from ._stepping.stability import MOST_SUBSTEPS, first_partition
 from ._stepping.steppers import SIMPSON, Euler, make_stepper, stepper_for
+from ._systems.clipped import Clipped
 from ._systems.constrained import Constrained
 from ._systems.delayed import Delayed
 from ._systems.infinite import Infinite
@@ -95,6 +96,7 @@ class Problem:
     _limits: Limits | None = dataclasses.field(init=False)
     _penalty: Penalty | None = dataclasses.field(init=False)  # set by a method, for its own use
     _saturation: Saturation | None = dataclasses.field(init=False)  # of a reduced field
+    _is_clipped: bool = static(init=False)  # likewise
     _partition: Partition = static(init=False)
     _panels_for_time: int = static(init=False)  # that resolve what f and the cost do in time
     _rest: Rest | None = dataclasses.field(init=False)
@@ -126,6 +128,7 @@ class Problem:
             _limits=for_states(self.limits, self.model),
             _penalty=None,
             _saturation=None,
+            _is_clipped=False,
             _rest=None,
             _doubt="",
         )
@@ -198,6 +201,7 @@ def discretise(problem: Problem, stride: int = 1) -> Plant:
         cost=problem._cost,
         controls=problem._controls,
         initial=problem.initial,
+        horizon=problem.horizon,
         dt=dt,
         discount=problem.discount,
         present=np.zeros(()),
@@ -210,6 +214,8 @@ def discretise(problem: Problem, stride: int = 1) -> Plant:
 def system_of(problem: Problem) -> System:
     """Wrap the discretised plant in all that the problem has."""
     system: System = Bare(discretise(problem))
+    if problem._is_clipped:
+        system = Clipped(system)
     if (moves := problem._moves) is not None:
         system = Delayed(system, Queue(moves.before, delays=moves.delays))
         system = MoveWeighted(RateLimited(system, moves.reach), moves.weight)

@@ -174,7 +174,7 @@ def test_a_memory_limit_is_seen_in_any_cgroup(group, file, tmp_path):
 def test_a_mesh_too_large_is_refused_before_it_is_factorised(monkeypatch):
     line = scipy.sparse.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(32, 32))
     mass = scipy.sparse.kron(scipy.sparse.kron(line, line), line)
-    monkeypatch.setattr(memory, "available", lambda: 1e9)
+    monkeypatch.setattr(memory, "available_on_host", lambda: 1e9)
     monkeypatch.setattr(scipy.sparse.linalg, "splu", None)
     with pytest.raises(ValueError, match=r"Factorising 32768 unknowns.*1\.0 GB"):
         linear_model(-mass, np.ones(32**3), mass)

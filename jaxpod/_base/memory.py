@@ -13,7 +13,17 @@ _LEAST = 10**8  # bytes: freed memory is counted as in use, so small work is nev
 
 
 def fits_in_memory(what: str, floats: float, remedy: str) -> None:
-    needed, limit = floats * jnp.result_type(float).itemsize, available()
+    """For arrays that go to the device."""
+    _check(what, floats, remedy, available())
+
+
+def fits_on_host(what: str, floats: float, remedy: str) -> None:
+    """For NumPy's and SciPy's arrays, which a GPU's memory does not limit."""
+    _check(what, floats, remedy, available_on_host())
+
+
+def _check(what: str, floats: float, remedy: str, limit: float) -> None:
+    needed = floats * jnp.result_type(float).itemsize
     if needed > limit:
         raise ValueError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, "
@@ -22,9 +32,13 @@ def fits_in_memory(what: str, floats: float, remedy: str) -> None:
 
 
 def available() -> float:
-    """In bytes: the device's memory, or the least of the host's limits."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
+    """In bytes: the device's memory, or the host's if that is less."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or float("inf")
+    return min(limit, available_on_host())
+
+
+def available_on_host() -> float:
+    """In bytes: the least of the machine's, its control groups' and the process's own limits."""
     if sys.platform == "win32":
         return float("inf")
     import resource

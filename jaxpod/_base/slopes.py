@@ -63,12 +63,14 @@ def _guarded(equation: Any, is_varying: list[bool], has_masks: bool) -> Any:
         new = jax.tree.map(inner, old)
         is_same = all(a is b for a, b in zip(*map(jax.tree.leaves, (old, new)), strict=True))
         return equation if is_same else equation.replace(params=equation.params | new)
+    if not all(_is_real(each) for each in operands):
+        return equation
     is_pole = has_masks and name in _POLES and is_varying[_POLES[name]]
     if name == "pow" and isinstance(operands[1], jax.extend.core.Literal):
         is_cusp = operands[1].val % 1 != 0
     else:
         is_cusp = name in _CUSPS and (name != "pow" or is_varying[0])
-    if not (is_pole or is_cusp) or not all(_is_real(each) for each in operands):
+    if not (is_pole or is_cusp):
         return equation
 
     def operation(*values: Array) -> Array:

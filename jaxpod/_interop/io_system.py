@@ -49,6 +49,7 @@ def as_iosystem(controller: Any, *, name: str | None = None) -> Any:
 
     # By way of its digits, so that a single-precision 0.1 stays the plant's 0.1.
     dt = float(str(np.asarray(law.dt)[()]))
+    controller = _in_double(controller)
     signals = {"outputs": law.actuators, "input_prefix": "y", "output_prefix": "u"}
     if has_memory:
         update, output, states = _with_memory(controller)
@@ -59,6 +60,7 @@ def as_iosystem(controller: Any, *, name: str | None = None) -> Any:
     first = None if moves is None else moves.held((law.field or moves).before)
     before = None if first is None else np.asarray(first, float)
 
+    @_doubly
     def decide(t: float, state: Array, y: Array, params: Any) -> np.ndarray:
         previous = None if before is None else before + np.reshape(state, before.shape)
         return np.asarray(controller(np.asarray(y, float), float(t), previous), float)
@@ -74,6 +76,22 @@ def as_iosystem(controller: Any, *, name: str | None = None) -> Any:
     return control.nlsys(None, decide, dt=dt, name=name, inputs=law.size, **signals)
 
 
+def _in_double(controller: Any) -> Any:
+    """python-control linearises by differences of 1e-6, which single precision cannot see."""
+    return jax.tree.map(
+        lambda x: np.asarray(x, float if np.asarray(x).dtype.kind == "f" else None), controller
+    )
+
+
+def _doubly(function: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*arguments: Any) -> Any:
+        with jax.enable_x64(True):
+            return function(*arguments)
+
+    return call
+
+
+@_doubly
 def _with_memory(loop: Any) -> tuple[Callable[..., Array], Callable[..., Array], int]:
     """The update and output functions, and the number of states."""
     origin, unravel = ravel_pytree(loop.start())
@@ -86,6 +104,7 @@ def _with_memory(loop: Any) -> tuple[Callable[..., Array], Callable[..., Array],
         return ravel_pytree(memory)[0] - origin, u
 
     def part(index: int) -> Callable[..., Array]:
+        @_doubly
         def function(t: float, state: Array, reading: Array, params: Any) -> np.ndarray:
             results = step(np.asarray(state, float), np.asarray(reading, float))
             return np.asarray(results[index], float)

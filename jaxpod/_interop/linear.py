@@ -7,7 +7,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from .._base import checks
-from .._base.memory import fits_in_memory
+from .._base.memory import fits_on_host
 from .._models.constructors import linear_model, sampled_model
 from .._models.model import Model, NotANorm
 from .._models.second_order import second_order_model
@@ -90,7 +90,7 @@ def in_time_base(model: Model, dt: Any) -> Model:
     E = scipy.sparse.csc_array(E)
     if (E - scipy.sparse.eye_array(model.size)).count_nonzero():
         remedy = "Reduce the system first."
-        fits_in_memory("Dividing a discrete-time system by its E", 8.0 * model.size**2, remedy)
+        fits_on_host("Dividing a discrete-time system by its E", 8.0 * model.size**2, remedy)
         solve = scipy.sparse.linalg.splu(E).solve
         A, B = solve(checks.real("A", A)), solve(B)
     return sampled_model((A, B), dt=dt)

@@ -7,7 +7,7 @@ import jax
 
 from .._base import checks
 from .._base.devices import using
-from .._base.memory import fits_in_memory
+from .._base.memory import fits_on_host
 from .._base.monitor import monitored
 from .._files.paths import PathLike, output_folder
 from .._laws.controller import Controller
@@ -82,7 +82,7 @@ def learn(
             f"budget to {FEWEST_RUNS * objective.length}, or shorten the horizon."
         )
     floats = budget * start.nbytes / jax.dtypes.canonicalize_dtype(float).itemsize
-    fits_in_memory(f"Keeping {budget} states of {len(start)} entries", floats, "Lower the budget.")
+    fits_on_host(f"Keeping {budget} states of {len(start)} entries", floats, "Lower the budget.")
     kept = None if log is None else Log(output_folder(log), plant.dt, plant.read is not None)
     with using(None), monitored(progress) as monitor:
         runner = Runner(plant, kept, executor, monitor)

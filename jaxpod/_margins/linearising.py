@@ -20,6 +20,7 @@ from .._problem import Problem, system_of
 from .._simulation.feedback import as_argument
 from .._simulation.simulate import control_at
 from .._steady.tangent import round_off
+from .._stepping.adaptive import about
 from .._stepping.expansion import slopes
 from .._systems.delayed import remembering
 from .._systems.system import Bare, System, Wrapper
@@ -58,6 +59,7 @@ def opened(problem: Problem, controller: Any) -> list[Opened]:
     """Give the loop. For a large one, a rougher fit follows, by which to judge the first."""
     rest, system, limits = problem._rest, remembering(system_of(problem)), Linearising()
     assert rest is not None
+    system = system.with_plant(about(rest.state))
     law = as_argument(controller, problem)
     state, root = _State(system.held(rest.state, rest.control), ()), None
     if isinstance(controller, Loop):

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._base import checks
@@ -12,6 +13,8 @@ from .._laws.report import NOTICEABLE
 from .._objective.controls import Finite
 from .._problem import Problem, check_solvable
 from .._simulation.feedback import Feedback
+from .._steady.rest import is_on_a_bound
+from .._steady.tangent import round_off
 from .linearising import opened
 from .realising import Opened
 from .response import Response, Sensitivity
@@ -88,10 +91,13 @@ def margins(problem: Problem, controller: Any) -> Margins:
         loop, *rougher = opened(problem, controller)
     except checks.NOT_TRACEABLE as error:
         raise ValueError("margins differentiates the law. Write it with jax.numpy.") from error
+    # With short steps every pole is near the circle, so only one that is expected may be far off.
+    expected = _neutral_modes(problem, controller)
+    slack = round_off() / (1 if expected else 10)
     with serial_blas():
-        T, neutral = Sensitivity.of(loop)
+        T, neutral = Sensitivity.of(loop, slack)
         found = _measured(loop, T, dt)
-        others = [_measured(each, Sensitivity.of(each)[0], dt).disk for each in rougher]
+        others = [_measured(each, Sensitivity.of(each, slack)[0], dt).disk for each in rougher]
     if not found.is_stable:
         rate = np.log(abs(T.poles).max()) / dt
         checks.warn(f"The loop is unstable at its rest, where it grows at the rate {rate:.3g}.")
@@ -101,10 +107,20 @@ def margins(problem: Problem, controller: Any) -> Margins:
             f"slowly: their first half gives the disk margin {others[0]:.3g}, not {found.disk:.3g}."
             " Take longer steps."
         )
-    if neutral > _neutral_modes(problem, controller):
+    if neutral > expected:
+        remedy = "Check that the law acts on all that should settle."
+        if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            remedy += f" A rate below {slack / dt:.2g} is lost in float32: set JAX_ENABLE_X64=1."
         checks.warn(
             f"The loop has {neutral} mode(s) that neither grow nor decay, and the margins leave "
-            "them out. Check that the law acts on all that should settle."
+            f"them out. {remedy}"
+        )
+    assert problem._rest is not None
+    if len(held := np.flatnonzero(is_on_a_bound(problem._controls, problem._rest.control))):
+        checks.warn(
+            f"Input {', '.join(map(str, held))} rests on a bound, where a clipped law has no one "
+            "slope, so these margins may be wrong. For the side within the bounds, take them on a "
+            "problem with wider ones."
         )
     return found
 

@@ -24,10 +24,10 @@ class Sensitivity(NamedTuple):
     C: np.ndarray
 
     @classmethod
-    def of(cls, loop: Opened) -> tuple["Sensitivity", int]:
-        """Split off the poles on the unit circle, and count them."""
+    def of(cls, loop: Opened, slack: float) -> tuple["Sensitivity", int]:
+        """Split off the poles that are within `slack` of the unit circle, and count them."""
         A, (units, _) = scipy.linalg.matrix_balance(loop.closed, permute=False, separate=True)
-        A, Z, count = scipy.linalg.schur(A, "complex", sort=lambda z: abs(abs(z) - 1) < round_off())
+        A, Z, count = scipy.linalg.schur(A, "complex", sort=lambda z: abs(abs(z) - 1) < slack)
         B, C = Z.conj().T @ (loop.B / units[:, None]), -loop.C * units @ Z
         if 0 < count < len(A):
             parts = A[:count, :count], -A[count:, count:], -A[:count, count:]

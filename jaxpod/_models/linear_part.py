@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from .._base.compiling import compiled
 from .._base.functions import check_differentiable
-from .._base.memory import fits_in_memory
+from .._base.memory import fits_on_host
 from .._base.tree import Array, is_traced
 from .._operators import matrices
 from .model import LARGEST_DENSIFIED
@@ -33,13 +33,18 @@ def split_off(f: Callable[..., Array], y: Array, inputs: int) -> tuple[Any, Call
     return A, Partial(_less, f, matrices.sparse(A))
 
 
+def is_split(f: Callable[..., Array] | None) -> bool:
+    """Tell whether f is what `split_off` left, and so has the round-off of the linear part too."""
+    return getattr(f, "func", None) is _less
+
+
 def sparse_jacobian(f: Callable[..., Array], at: tuple) -> Any:
     """Give the slopes in the first argument, as a SciPy array."""
     size, blocks, entries = len(at[0]), [], 0
     for first in range(0, size, _COLUMNS):
         blocks.append(scipy.sparse.csr_array(_block(f, at, first, _COLUMNS)[: size - first]))
         entries += blocks[-1].nnz
-        fits_in_memory(
+        fits_on_host(
             f"The Jacobian of f, which has {entries // (first + _COLUMNS)} entries in a column,",
             12.0 * entries * size / (first + _COLUMNS),
             "Give a sparse A, or give your own step to sampled_model.",

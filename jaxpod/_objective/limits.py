@@ -123,12 +123,6 @@ def beyond(limits: Limits, values: Array, t: Scalar = 0.0) -> Array:
     )
 
 
-def end_of(k: Index, dt: Scalar) -> Array:
-    """Give the time at which step k ends, rounded up so that `t >= T` holds at the horizon."""
-    xp = numpy_for(k, dt)
-    return dt * (xp.asarray(k, float) + 1) * (1 + 4 * float(jnp.finfo(jnp.result_type(float)).eps))
-
-
 def units_of(limits: Limits, excess: Array) -> np.ndarray:
     """Give each limit a unit, shape (2, q): the furthest that these excesses lie from zero."""
     excess = np.reshape(excess, (-1, *excess.shape[-2:]))

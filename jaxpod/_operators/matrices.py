@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._base import checks
-from .._base.memory import fits_in_memory
+from .._base.memory import fits_in_memory, fits_on_host
 from .._base.tree import Array, is_traced, pytree
 
 _UNROLLED_ENTRIES = 12
@@ -157,7 +157,7 @@ def narrow_order(pattern: Any) -> tuple[np.ndarray, int]:
 def check_factors_fit(pattern: Any) -> None:
     """On 2-D and 3-D meshes, the factors hold about 40 times the square of the bandwidth."""
     size, width = pattern.shape[0], float(narrow_order(pattern)[1])
-    fits_in_memory(
+    fits_on_host(
         f"Factorising {size} unknowns of bandwidth {width:.0f}",
         4 * min(2 * size * width, 40 * width**2 + 30 * size),
         "Coarsen the mesh, or remove the rows that couple distant unknowns.",

@@ -100,7 +100,9 @@ class _Shelf:
     def _make_room(self, new: list[Any]) -> None:
         entries = [new, *reversed(self.entries.values())]
         held = np.cumsum([sum(each.nnz for each in entry if each) for entry in entries])
-        kept = np.clip(np.sum(_BYTES_AN_ENTRY * held < memory.available() / 4), 1, _MOST_KEPT)
+        kept = np.clip(
+            np.sum(_BYTES_AN_ENTRY * held < memory.available_on_host() / 4), 1, _MOST_KEPT
+        )
         for name in list(self.entries)[: len(entries) - kept]:
             del self.entries[name]
 

@@ -16,11 +16,13 @@ from .._base.devices import on_cpu
 from .._base.tree import Array, Scalar, concatenated, select, stacked, unstacked
 from .._objective.controls import Moves, bounds, idle
 from .._objective.limits import Penalty, units_of
+from .._operators import matrices
 from .._problem import Problem, system_of
 from .._simulation.accuracy import accurate_runs
 from .._simulation.ensemble import Ensemble, batches
 from .._simulation.excess import excesses
 from .._simulation.simulate import checkpointed_scan
+from .._stepping import expansion
 from .._stepping.plant import Plant
 from .._systems.constrained import Constrained
 from .._systems.system import System
@@ -29,6 +31,7 @@ from .descent import Stop
 from .paths import LANES
 from .ramps import nearest_ramps
 
+_PROBES = 8  # of the length of each row of a Hessian
 _MEMORY = 10  # A step may cost as much as the worst of so many before it.
 _PATIENCE = 40  # steps that gain less than the tolerance in all, after which there is no more
 
@@ -107,9 +110,14 @@ def accurate_fields(
 
 
 def _prices(plant: Plant, y: Array, u: Array) -> Array:
-    """Give the running cost's curvature in each input, with each row of its Hessian lumped."""
+    """Give the running cost's curvature in each input, with each row of its Hessian lumped.
+
+    A row of a mass matrix may sum to nothing or less, so none counts for less than its length.
+    """
     slope = jax.grad(lambda u: plant.cost.running(y, u, plant.dt * plant.steps / 2))
-    return jax.jvp(slope, (u,), (jnp.ones_like(u),))[1]
+    signs = jax.random.rademacher(jax.random.key(0), (_PROBES, len(u)), u.dtype)
+    sums = expansion.slopes(slope, u, jnp.vstack([jnp.ones_like(u), signs]))[1]
+    return jnp.maximum(sums[0], jnp.sqrt(jnp.mean(sums[1:] ** 2, axis=0)))
 
 
 @compiled()
@@ -146,7 +154,7 @@ def _descend(
     weights = plant.dt * plant.discounted(plant.dt * jnp.arange(float(plant.steps)))
     price = _prices(plant, start, guess[0])
     is_priced = price > 0
-    quadrature = plant.stepper.model._B.weight @ jnp.ones(plant.inputs)
+    quadrature = jnp.asarray(matrices.diagonal(plant.stepper.model._B.weight))
     widths = jnp.where(jnp.isfinite(upper - lower) & (upper > lower), upper - lower, 1)[0]
 
     def admitted(controls: Array) -> Array:
@@ -160,7 +168,7 @@ def _descend(
 
     def prices_for(cost: Array) -> Array:
         """An input with no price is given one at which the whole box would cost as much."""
-        lent = abs(quadrature) * abs(cost) / (weights.sum() * abs(quadrature) @ widths**2)
+        lent = quadrature * abs(cost) / (weights.sum() * quadrature @ widths**2)
         return jnp.where(is_priced, price, lent + 1e-30)
 
     def iterate(search: _Search) -> _Search:

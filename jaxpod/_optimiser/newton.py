@@ -5,6 +5,7 @@ curvature is taken in a subspace, which affects how soon the steps get there.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -171,7 +172,11 @@ def _without_negative_curvature(H: Array) -> Array:
 
     ridge = jnp.finfo(H.dtype).eps ** 0.5 * jnp.eye(len(H))
     is_convex = jnp.isfinite(jnp.linalg.cholesky(scaled + ridge)[-1, -1])  # It costs far less.
-    return jax.lax.cond(is_convex, lambda: units * scaled, flattened)
+    # Under vmap a `cond` would take both ways, but a loop runs only if some lane needs it.
+    first: Any = is_convex, units * scaled
+    return jax.lax.while_loop(
+        lambda state: ~state[0], lambda _: (jnp.ones((), bool), flattened()), first
+    )[1]
 
 
 def _gain_of_bounds(change: Callable, modes: Array, H: Array, beyond: Array) -> Array:

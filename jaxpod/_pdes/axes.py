@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from .._base import checks
-from .._base.memory import fits_in_memory
+from .._base.memory import fits_on_host
 from .._base.tree import is_traced
 from .._models.model import MOST_UNKNOWNS
 
@@ -51,7 +51,7 @@ def uniform_axes(domain: Any, dx: Any, boundary: Any) -> list[Axis]:
     )
     if unknowns > MOST_UNKNOWNS:
         raise ValueError(f"dx makes {unknowns:.3g} unknowns, over {MOST_UNKNOWNS:,}. Coarsen it.")
-    fits_in_memory(f"Assembling {unknowns:.0f} unknowns", 200 * unknowns, "Coarsen dx.")
+    fits_on_host(f"Assembling {unknowns:.0f} unknowns", 200 * unknowns, "Coarsen dx.")
     return [_axis(a, b, step, ends) for (a, b), step in zip(sides, steps, strict=True)]
 
 

@@ -100,7 +100,7 @@ class FieldBases(NamedTuple):
         force = Partial(_force, model._f, pushes, self.coarse)
         model = updated(model, _B=B, _drift=drift, _f=force)
         small = updated(small, model=model, _cost=self._priced(small._cost, problem))
-        small = self._with_memory(small, problem._moves)
+        small = self._with_memory(updated(small, _is_clipped=True), problem._moves)
         return self._at_rest(small, problem) if problem.infinite else small, description
 
     def _at_rest(self, small: Problem, problem: Problem) -> Problem:

@@ -7,8 +7,9 @@ from .._base.compiling import compiled
 from .._base.padding import filled
 from .._base.tree import Array, is_traced
 from .._objective.controls import idle
-from .._objective.limits import Limits, beyond, end_of, outputs
+from .._objective.limits import Limits, beyond, outputs
 from .._problem import Problem
+from .._stepping.plant import end_of
 
 
 def arrived(problem: Problem, controls: Array) -> Array:
@@ -43,7 +44,7 @@ def excesses(problem: Problem, states: Array, controls: Array) -> Array:
 
 def _ends(problem: Problem, count: int) -> Array:
     """Give the times at which so many steps end. After the horizon they begin again."""
-    return end_of(np.arange(count) % problem.steps, problem.horizon / problem.steps)
+    return end_of(np.arange(count) % problem.steps, problem.horizon, problem.steps)
 
 
 def worst_excess(problem: Problem, states: Array, controls: Array) -> Array:
@@ -62,7 +63,7 @@ def limited_rows(problem: Problem, y: Array) -> Array | None:
     limits = problem._limits
     if limits is None or not callable(limits.output):
         return limits and limits.output  # type: ignore[return-value]
-    u, end = idle(problem._controls), end_of(problem.steps - 1, problem.horizon / problem.steps)
+    u, end = idle(problem._controls), problem.horizon
     return np.nan_to_num(np.asarray(_slopes(limits, y, u, end), float))
 
 

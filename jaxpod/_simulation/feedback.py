@@ -100,11 +100,14 @@ def _untraced(law: Callable[..., Array], error: Exception, *arguments: Array) ->
 
 
 def _warn_if_aimed_elsewhere(law: Any, problem: Problem) -> None:
-    """A law for signals may be expected to read the problem's own target, which it never does."""
-    if getattr(law, "preview", None) is None or not isinstance(cost := problem._cost, Tracking):
+    """A law for several targets may be expected to read the problem's own, which it never does."""
+    spline, cost = getattr(law, "spline", None), problem._cost
+    if spline is None or not isinstance(cost, Tracking):
         return
-    own = law.point[: law.spline.targets]
-    if is_traced(own, cost.targets) or own.shape != cost.targets.shape[1:]:
+    own, first = law.point[: spline.targets], spline.nodes[0, : spline.targets]
+    if is_traced(own, first, cost.targets) or own.shape != cost.targets.shape[1:]:
+        return
+    if law.preview is None and not np.array_equal(own, first):  # It has been aimed on purpose.
         return
     if not np.allclose(cost.targets, own[None], atol=1e-5 * np.abs(cost.targets).max()):
         checks.warn(

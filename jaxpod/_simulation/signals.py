@@ -88,9 +88,13 @@ class Varying(NamedTuple):
                 "A signal of `parameters` goes with a function from p to a Problem, and such a "
                 "function with one. For a single p, give the Problem that it makes."
             )
-        targets, parameters = _signal("targets", targets), _signal("parameters", parameters)
+        parameters = _signal("parameters", parameters)
         base = self.problem if self.make is None else self.make(parameters[0])
         assert base is not None
+        is_of_states = isinstance(base._cost, Tracking) and base._cost.output is None
+        targets = _signal(
+            "targets", base.model._flat("targets", targets) if is_of_states else targets
+        )
         length = max(
             base.steps + 1, *(len(each) for each in (targets, parameters) if each is not None)
         )

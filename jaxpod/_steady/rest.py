@@ -4,13 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.tree import Array, numpy_for, pytree, updated
-from .._objective.controls import bounds
+from .._objective.controls import Controls, bounds
 from .._objective.costs import Cost, Tracking
 from .._operators import matrices
 from .._stepping.plant import Plant
 from .._systems.system import System
 from .field import steady_field
-from .riccati import RiccatiSolution, Step, linearised, neutral_modes, stationary
+from .riccati import RiccatiSolution, Step, linearised, neutral_modes, stationary, with_bent_motion
 from .steady import holds_target, steady_state
 from .tangent import round_off
 
@@ -69,25 +69,26 @@ def come_to_rest(system: System) -> tuple[Tracking | Cost, Rest, str]:
         cost = updated(cost, targets=held[None], hold=u)
     if max(len(y), has_field * (system.memory + len(u))) > _LARGEST_RICCATI:
         return cost, Rest(y, u, None), doubt
-    step = linearised(system.with_plant(lambda plant: updated(plant, cost=cost)), 0, y, u)
+    system = system.with_plant(lambda plant: updated(plant, cost=cost))
+    step = linearised(system, 0, y, u)
     _check_at_rest(step, np.append(system.held(*np.split(sizes, [len(y)])), sizes[len(y) :]))
-    return cost, _rest(plant, step, y, u), doubt
+    return cost, _rest(system, step, y, u), doubt
 
 
 def rest_at(system: System, y: Array, u: Array) -> Rest:
     """For a steady state that is known, and from which the cost is measured already."""
-    return _rest(system.plant, linearised(system, 0, y, u), y, u)
+    return _rest(system, linearised(system, 0, y, u), y, u)
 
 
-def _rest(plant: Plant, step: Step, y: Array, u: Array) -> Rest:
-    optimum = _optimum(plant, step := _at_rest(step, plant), u)
-    neutral = neutral_modes(step, optimum, _decay(plant))
+def _rest(system: System, step: Step, y: Array, u: Array) -> Rest:
+    optimum = _optimum(system.plant, step := _at_rest(system, step, y, u), u)
+    neutral = neutral_modes(step, optimum, _decay(system.plant))
     return Rest(y, u, optimum, neutral if len(neutral) else None)
 
 
 def riccati_at(system: System, y: Array, u: Array) -> RiccatiSolution:
     """The best law and its value near the steady state (y, u), in the departures from it."""
-    return _optimum(system.plant, _at_rest(linearised(system, 0, y, u), system.plant), u)
+    return _optimum(system.plant, _at_rest(system, linearised(system, 0, y, u), y, u), u)
 
 
 def _check_at_rest(step: Step, sizes: np.ndarray) -> None:
@@ -100,11 +101,22 @@ def _check_at_rest(step: Step, sizes: np.ndarray) -> None:
         )
 
 
-def _at_rest(step: Step, plant: Plant) -> Step:
+def _at_rest(system: System, step: Step, y: Array, u: Array) -> Step:
+    plant = system.plant
     step.motion[1:, 0] = 0  # It is steady, whatever round-off says.
     if isinstance(plant.cost, Tracking):
         step.form[0] = step.form[:, 0] = 0
-    return step
+        return step
+    has_slope = abs(step.form[0, 1:]) ** 2 > round_off() * abs(
+        step.form[0, 0] * step.form.diagonal()[1:]
+    )
+    if plant.is_linear or not has_slope.any():
+        return step
+    return with_bent_motion(system, step, y, u, ~is_on_a_bound(plant.controls, u), _decay(plant))
+
+
+def is_on_a_bound(controls: Controls, u: Array) -> np.ndarray:
+    return np.logical_or(*(np.isclose(u, bound, 1e-6, 0) for bound in bounds(controls)))
 
 
 def _decay(plant: Plant) -> float:
@@ -120,7 +132,7 @@ def _optimum(plant: Plant, step: Step, u: Array) -> RiccatiSolution:
             f"stabilising solution ({error}). Add or move an input, check that the cost has a "
             "minimum there, or use a finite horizon."
         ) from None
-    if any(np.isclose(u, bound, 1e-6, 0).any() for bound in bounds(plant.controls)):
+    if is_on_a_bound(plant.controls, u).any():
         # The equation knows no bounds, and would head for a cheaper state beyond them.
         return updated(optimum, gain=optimum.gain * (np.arange(len(step.motion)) > 0))
     return optimum

@@ -11,6 +11,8 @@ import scipy.linalg
 from .._base.compiling import compiled
 from .._base.padding import padded
 from .._base.tree import Array, Index, pytree, updated
+from .._stepping.adaptive import about
+from .._stepping.expansion import curvature
 from .._systems.system import System
 from .tangent import reciprocal, round_off
 
@@ -35,7 +37,7 @@ class RiccatiSolution:
 
 def linearised(system: System, k: int, y: Array, u: Array, like: Step | None = None) -> Step:
     """Step k about y, with u held, discounted to its own time. It shares the matrices of `like`."""
-    z, system = system.held(y, u), padded(system, system.steps)
+    z, system = system.held(y, u), padded(system.with_plant(about(y)), system.steps)
     system = system.with_plant(lambda plant: updated(plant, present=k * plant.dt))
     if like is None:
         ends, bend = (np.asarray(each, float) for each in _expansion(system, k, z, u))
@@ -45,6 +47,39 @@ def linearised(system: System, k: int, y: Array, u: Array, like: Step | None = N
     motion[1:, 0] = after - z
     form[0] = form[:, 0] = np.append(cost, np.concatenate(slopes) / 2)
     return Step(motion, form)
+
+
+def with_bent_motion(
+    system: System, step: Step, y: Array, u: Array, is_free: np.ndarray, decay: float
+) -> Step:
+    """Give the step at a steady state the curvature of its Lagrangian, in place of the cost's.
+
+    Where the cost has a slope, as a profit does, the motion's own curvature is priced too. The
+    costate is the one at which the state and the inputs that are free of their bounds are optimal.
+    """
+    size = len(step.motion) - 1
+    rows = np.append(np.ones(size, bool), is_free)
+    equations = (np.eye(size + len(u), size) - decay * step.motion[1:, 1:].T)[rows]
+    units = reciprocal(abs(step.motion[1:, 1:].T)[rows].max(axis=1) + (np.flatnonzero(rows) < size))
+    costate = np.linalg.lstsq(
+        units[:, None] * equations, units * 2 * step.form[0, 1:][rows], round_off()
+    )[0]
+    bare = padded(system.with_plant(about(y)), system.steps)
+    bend = np.asarray(
+        _lagrangian_bend(bare, np.append(system.held(y, u), u), decay * costate), float
+    )
+    form = step.form.copy()
+    form[1:, 1:] = (bend + bend.T) / 2
+    return step._replace(form=form) if np.isfinite(form).all() else step
+
+
+@compiled()
+def _lagrangian_bend(system: System, point: Array, costate: Array) -> Array:
+    def lagrangian(both: Array) -> Array:
+        after, cost = system.step(0, both[: len(costate)], both[len(costate) :])
+        return cost + costate @ after
+
+    return curvature(lagrangian, point, jnp.eye(len(point)))
 
 
 @compiled()

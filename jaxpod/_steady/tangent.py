@@ -11,6 +11,7 @@ import numpy as np
 
 from .._base.compiling import compiled
 from .._base.tree import Array
+from .._models.linear_part import is_split
 from .._models.model import Model
 from .._operators import matrices
 from .._stepping.expansion import slopes
@@ -69,6 +70,7 @@ class Equations:
         bends = slopes - self._linear_slopes(frame)
         shares = abs(frame * reciprocal(units) @ (z * reciprocal(units)))
         rough = abs(force) + shares @ abs(bends) + abs(self.B) @ abs(z[size:]) + abs(self.drift)
+        rough += is_split(self.model._f) * (abs(self.A) @ abs(z[:size]))
         noise = NULL * (exact + abs(bends).sum(axis=0) * shares.max()) + round_off() * rough
         onto, multipliers = -inverse @ rate @ frame, -adjoint.T / self.per
         return Tangent(units, frame, onto, along @ frame, tests @ frame, multipliers, rate, noise)

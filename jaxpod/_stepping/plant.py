@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.padding import by_step, scan_to
-from .._base.tree import Array, Index, Scalar, pytree, static, updated
+from .._base.tree import Array, Index, Scalar, numpy_for, pytree, static, updated
 from .._models.model import settled
 from .._objective.controls import Controls
 from .._objective.costs import Cost, Tracking
@@ -24,6 +24,7 @@ class Plant:
     cost: Tracking | Cost
     controls: Controls
     initial: Array
+    horizon: Array
     dt: Array
     discount: Array
     present: Array  # the time to which costs are discounted
@@ -73,6 +74,9 @@ class Plant:
         times = self.dt * (jnp.asarray(k, float) + nodes)
         return inside(times, times[-1]), self.dt * weights * self.discounted(times)
 
+    def end_of(self, k: Index) -> Array:
+        return end_of(k, self.horizon, self.length)
+
     def discounted(self, t: Array) -> Array:
         return jnp.exp(-self.discount * (t - self.present))
 
@@ -96,6 +100,13 @@ class Plant:
     def scan(self, step: Callable, carry: Any, inputs: Any, reverse: bool = False) -> tuple:
         """Scan the steps, but not their padding."""
         return scan_to(self.length, step, carry, inputs, reverse)
+
+
+def end_of(k: Index, horizon: Scalar, steps: Index) -> Array:
+    """Give the time at which step k ends, rounded as a user who wrote it down would have it."""
+    xp = numpy_for(k, horizon, steps)
+    done, steps = xp.asarray(k, float) + 1, xp.asarray(steps, float)
+    return xp.where(done == steps, horizon, horizon * done / steps)
 
 
 def step_at(t: Scalar, dt: Array, steps: int) -> Array:

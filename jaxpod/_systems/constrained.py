@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from .._base.tree import Array, Index, pytree
-from .._objective.limits import Penalty, end_of
+from .._objective.limits import Penalty
 from .system import LocalModel, Wrapper, efforts
 
 
@@ -28,7 +28,7 @@ class Constrained(Wrapper):
         after, slopes, form = self.wrapped.expand(k, z, u, directions)
 
         def passed(after: Array, acting: Array) -> Array:
-            t = end_of(k, self.plant.dt)
+            t = self.plant.end_of(k)
             return self.penalty.passed(k, self.observe(after), acting, t).ravel()
 
         change = jax.linearize(passed, after, self.arriving(z, u))[1]
@@ -42,4 +42,4 @@ class Constrained(Wrapper):
         return jnp.append(self.wrapped.residuals(k, z, u, after), own)
 
     def _end(self, k: Index, z: Array, u: Array, after: Array) -> tuple[Index, Array, Array, Array]:
-        return k, self.observe(after), self.arriving(z, u), end_of(k, self.plant.dt)
+        return k, self.observe(after), self.arriving(z, u), self.plant.end_of(k)

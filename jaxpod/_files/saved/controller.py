@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._base import checks
 from ..._base.layout import Layout
-from ..._base.memory import fits_in_memory
+from ..._base.memory import fits_on_host
 from ..._base.tree import is_traced, updated
 from ..._laws.controller import Controller, with_report
 from ..._laws.grid import GridLaw
@@ -124,7 +124,7 @@ def _read(file: Path) -> tuple[dict, dict[str, np.ndarray]]:
     with reading(file, _KIND), zipfile.ZipFile(file) as archive:
         members = {each.filename.removesuffix(".npy"): each for each in archive.infolist()}
         unpacked = sum(each.file_size for each in members.values())
-    fits_in_memory(f"Reading {file}", unpacked / 2, "Load it on a larger machine.")
+    fits_on_host(f"Reading {file}", unpacked / 2, "Load it on a larger machine.")
     with reading(file, _KIND), zipfile.ZipFile(file) as archive:
         header = (
             json.loads(_array(archive, members["header"]).item()) if "header" in members else {}

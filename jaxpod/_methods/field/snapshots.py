@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.memory import fits_in_memory
+from ..._base.memory import fits_on_host
 from ..._base.padding import with_rows
 from ..._base.tree import Array, concatenated
 from ..._laws.family import Family
@@ -72,7 +72,7 @@ def first_snapshots(variants: Variants, family: Family, goal: Array, seed: int) 
         )
     count = int(np.clip(sampling.runs * directions, sampling.fewest, sampling.most))
     sizes = problem.model.size + problem.model.inputs
-    fits_in_memory(
+    fits_on_host(
         f"The POD of {count} runs with {problem.model.inputs} inputs over {problem.steps} steps",
         10.0 * count * problem.steps * sizes,
         "Use fewer steps, or a coarser field.",

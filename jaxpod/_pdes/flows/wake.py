@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._base import checks
-from ..._base.memory import fits_in_memory
+from ..._base.memory import fits_on_host
 from ..._base.tree import updated
 from ..._models.constructors import semilinear_model
 from ..._operators.inverses import bordered, host_inverse
@@ -45,7 +45,7 @@ def cylinder_wake(reynolds: float = 100.0, *, resolution: float = 1.0, mesh: Any
         raise ValueError("resolution is that of the built-in mesh. With your own, leave it out.")
     if importlib.util.find_spec("skfem") is None:
         raise ImportError("cylinder_wake needs scikit-fem: pip install 'jaxpod[fem]'.")
-    fits_in_memory(f"A wake at resolution {resolution:g}", 1e7 * resolution**2, "Lower it.")
+    fits_on_host(f"A wake at resolution {resolution:g}", 1e7 * resolution**2, "Lower it.")
     parts = discretised(own_mesh(resolution) if mesh is None else users_mesh(mesh))
 
     inflow, jets, is_cylinder, is_fixed = _boundary(parts)

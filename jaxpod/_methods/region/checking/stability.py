@@ -14,6 +14,7 @@ from ...._problem import Problem, system_of
 from ...._reduction.subspace import with_memory
 from ...._simulation.resting import Resting
 from ...._steady.tangent import round_off
+from ...._stepping.adaptive import about
 from ...._stepping.expansion import slopes
 from ...._systems.system import System
 from ..testing.runs import run_in_batches
@@ -37,8 +38,9 @@ def slowest_of(poles: np.ndarray, problem: Problem, copies: int = 1) -> float:
 
 def at_rest(problem: Problem, law: RegionLaw) -> tuple[Callable[[np.ndarray], np.ndarray], int]:
     """Linearise the closed loop at the target. Give its step of some rows, and their length."""
-    rest, system = problem._rest, on_device(system_of(problem))
+    rest = problem._rest
     assert rest is not None
+    system = on_device(system_of(problem).with_plant(about(rest.state)))
     duals = with_memory(np.asarray(law.spaces.duals)[0], system.memory)
     gain = np.asarray(law.riccati.gain)[0, :, 1:] @ duals
     point = np.append(system.held(rest.state, rest.control), rest.control)

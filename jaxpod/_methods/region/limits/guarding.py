@@ -11,12 +11,12 @@ from ...._base.padding import filled, padded
 from ...._base.tree import Array, mapped, pytree, stacked, static, updated
 from ...._laws.region import RegionLaw
 from ...._objective.controls import widths
-from ...._objective.expansion import Expansion
-from ...._objective.limits import Limits, Penalty, end_of
+from ...._objective.limits import Limits, Penalty
 from ...._policies.formulas import Scales
 from ...._policies.guarded import Guard
 from ...._reduction.degree import degree
 from ...._steady.tangent import round_off
+from ...._systems.clipped import unclipped
 from ...._systems.spline import Spline, blended
 from ...._systems.system import System
 from ..preparation.system import systems_at_nodes
@@ -54,7 +54,7 @@ class Arrival(Outcome):
 def _on_arrival(system: System, k: Array, z: Array, u: Array) -> tuple[Array, Array]:
     """Give y after the first step that u acts in, and the whole control that acts then."""
     # As for any other control, bounds are left out: beyond one no slope would show the way back.
-    system = mapped(system, Expansion, Expansion.unbounded)
+    system = unclipped(system)
 
     def advance(z: Any, step: Array) -> tuple[Any, Array]:
         return system.step(step, z, u)[0], system.arriving(z, u)
@@ -83,7 +83,7 @@ class Excesses(Arrival):
 
         def shares_after(step: Array, y: Array, u: Array) -> Array:
             assert system.penalty is not None
-            return system.penalty.shares(y, u, end_of(step, plant.dt)).ravel()[self.sides]
+            return system.penalty.shares(y, u, plant.end_of(step)).ravel()[self.sides]
 
         def later(moves: Array) -> Array:
             def advance(y: Any, at: tuple[Array, Array]) -> tuple[Any, Array]:

@@ -6,12 +6,12 @@ from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from ...._policies.guarded import Guard
 from ...._base.monitor import Monitor
 from ...._base.tree import Scalar, mapped, updated
 from ...._laws.family import HELD_BACK
 from ...._objective.limits import Penalty
 from ...._optimiser.constrained import KEPT
+from ...._policies.guarded import Guard
 from ...._problem import system_of
 from ...._simulation.ensemble import Ensemble
 from ...._systems.system import System
@@ -59,7 +59,10 @@ def within_limits(prepared: Prepared, trainee: Trainee) -> Trainee:
     """
     spec, units = prepared.spec, prepared.linear.units
     fresh = spec.family.drawn(2 * HELD_BACK, prepared.snapshots.centre, [spec.seed, 10])
-    starts, is_random = np.vstack([spec.family.held_back, fresh]), spec.family.disturbance is not None
+    starts, is_random = (
+        np.vstack([spec.family.held_back, fresh]),
+        spec.family.disturbance is not None,
+    )
 
     def measure(trainee: Trainee, count: int = len(starts)) -> np.ndarray:
         each_trial = trials(prepared, trainee.law, starts[:count], 0)
@@ -100,23 +103,27 @@ def _stiffened(
     prepared: Prepared, trainee: Trainee, measure: Callable[[Trainee], np.ndarray], is_random: bool
 ) -> Trainee:
     """Raise the penalty as the rounds go on. The law learns what margin each state needs."""
-    settings = {"damping": _CONTINUATION.damping, "slack": _CONTINUATION.slack}
-    trainee = trainee._replace(iteration=trainee.iteration._replace(**settings))
+    iteration = trainee.iteration._replace(damping=_CONTINUATION.damping, slack=_CONTINUATION.slack)
+    trainee = trainee._replace(iteration=iteration)
     system = trainee.system
     for _ in range(_CONTINUATION.phases):
         trainee = _continued(prepared, trainee, system)
         is_kept = _worst_of(measure(trainee), is_random) <= KEPT / 2
         if (is_kept and trainee.training.has_converged) or not prepared.spec.monitor.has_time():
             break
-        growth = 1 if is_kept else _CONTINUATION.growth
-        system = mapped(system, Penalty, lambda x, by=growth: updated(x, weight=by * x.weight))
+        if not is_kept:
+            system = mapped(
+                system, Penalty, lambda x: updated(x, weight=_CONTINUATION.growth * x.weight)
+            )
     return trainee
 
 
 def _continued(prepared: Prepared, trainee: Trainee, system: System) -> Trainee:
     """Make some more rounds after a small change to the penalty, and forget nothing."""
     last, rate = trainee.training, _CONTINUATION.cooling * trainee.iteration.learning_rate
-    trainee = trainee._replace(system=system, iteration=trainee.iteration._replace(learning_rate=rate))
+    trainee = trainee._replace(
+        system=system, iteration=trainee.iteration._replace(learning_rate=rate)
+    )
     first = trainee.iteration.begin(trainee.closed, len(last.best.costs))
     trainee = trainee._replace(training=first._replace(learner=last.learner, rounds=last.rounds))
     until = int(last.rounds) + _CONTINUATION.rounds

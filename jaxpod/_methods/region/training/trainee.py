@@ -94,7 +94,9 @@ def _reduction_error(prepared: Prepared, trainee: Trainee) -> float:
     problem = repartitioned(problem, prepared.optimiser.problem._partition)
     if (penalty := trainee.system.penalty) is not None:  # Its margins may have grown since.
         margins, weight = penalty.shifts[:, :1, :1], penalty.weight
-        problem = mapped(problem, Penalty, lambda x: updated(x, weight=weight, shifts=x.shifts + margins))
+        problem = mapped(
+            problem, Penalty, lambda x: updated(x, weight=weight, shifts=x.shifts + margins)
+        )
     count = plain_runs(len(best.costs))
     full = run_in_batches(problem, trainee.law, prepared.spec.family.held_back[:count]).totals
     costs, is_lost = np.asarray(best.costs[:count], float), best.is_lost[:count]
