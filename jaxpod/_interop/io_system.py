@@ -78,9 +78,11 @@ def as_iosystem(controller: Any, *, name: str | None = None) -> Any:
 
 def _in_double(controller: Any) -> Any:
     """python-control linearises by differences of 1e-6, which single precision cannot see."""
-    return jax.tree.map(
-        lambda x: np.asarray(x, float if np.asarray(x).dtype.kind == "f" else None), controller
-    )
+
+    def widened(leaf: Any) -> Any:
+        return np.asarray(leaf, float) if getattr(leaf, "dtype", None) == np.float32 else leaf
+
+    return jax.tree.map(widened, controller)
 
 
 def _doubly(function: Callable[..., Any]) -> Callable[..., Any]:

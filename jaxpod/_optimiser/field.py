@@ -155,7 +155,7 @@ def _descend(
     price = _prices(plant, start, guess[0])
     is_priced = price > 0
     quadrature = jnp.asarray(matrices.diagonal(plant.stepper.model._B.weight))
-    widths = jnp.where(jnp.isfinite(upper - lower) & (upper > lower), upper - lower, 1)[0]
+    widths: Array = jnp.where(jnp.isfinite(upper - lower) & (upper > lower), upper - lower, 1)[0]
 
     def admitted(controls: Array) -> Array:
         if moves is None:

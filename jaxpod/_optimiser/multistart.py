@@ -78,6 +78,12 @@ def lengthened(landscape: Landscape, start: Array, guesses: list[Guess]) -> list
     return guesses
 
 
+def planned(landscape: Landscape, run: Guess) -> Plan:
+    """Give the plan at a run, without taking its step."""
+    attempt = _attempt(run[0][0], run)
+    return _descender(landscape)([(attempt, attempt)], Stop(np.float64(0), np.int32(0)))[0][1]
+
+
 def _attempt(start: Array, guess: Guess) -> Attempt:
     return Attempt(*(np.asarray(part, float) for part in (start, *guess)))
 

@@ -30,6 +30,7 @@ _CAPTURED = 0.9999  # of the inputs' reach, in a model too large to take the cur
 _CHEAP = 5  # panels a step: so few are not worth another compilation to shed, for a few starts
 _ESCAPES = 8  # from flat spots, each of which must gain
 LEVELS = 0, *range(1, 30, 3)
+_GLANCE = Stop(tolerance=1e-2, iterations=3)
 _AGAIN = Stop(tolerance=1e-5, iterations=60)
 
 
@@ -39,6 +40,7 @@ class Optimiser(NamedTuple):
     problem: Problem
     space: Subspace  # of the curvature and the feedback
     with_values: bool  # keep each plan's quadratic cost to go
+    units: Any = None  # of the limits, if they are known for the whole family
 
     @classmethod
     def around(
@@ -80,10 +82,14 @@ class Optimiser(NamedTuple):
 
         @functools.cache
         def units(row: int) -> np.ndarray:
-            """Measure the limits by runs that ignore them, since the optimum may lie on one."""
-            assert self.problem._limits is not None
-            guesses = self._guesses(self.landscape, known.members(row), explore)
-            return units_of(self.problem._limits, excesses(self.problem, *stacked(guesses)))
+            """Measure the limits by runs that ignore them too, since a guess may lie on one."""
+            limits, landscape = self.problem._limits, self.landscape
+            assert limits is not None
+            runs = self._guesses(landscape, known.members(row), explore)
+            ones = np.ones((2, len(limits.lower)))
+            none = Penalty(limits, ones, np.float64(0), np.zeros((self.problem.steps, *ones.shape)))
+            free = _penalised(landscape, starts[row], runs[:1], _GLANCE, None, none, None)
+            return units_of(limits, excesses(self.problem, *stacked([*runs, free.run])))
 
         def best(landscape: Landscape, rows: Any, guesses: list[list]) -> list[Optimum]:
             if self.problem._limits is None or self.problem._penalty is not None:
@@ -92,7 +98,8 @@ class Optimiser(NamedTuple):
 
             def constrained(row: int, own: list[Guess]) -> Optimum:
                 best = functools.partial(_penalised, landscape, starts[row], own, stop, display)
-                return within_limits(self.problem, units(row), sizes[row], stop.tolerance, best)
+                own_units = units(row) if self.units is None else self.units
+                return within_limits(self.problem, own_units, sizes[row], stop.tolerance, best)
 
             return list(map(constrained, rows, guesses))
 

@@ -82,6 +82,7 @@ def linear_design(spec: Specification) -> LinearDesign:
             np.clip(path.controls, *bounds(problem._controls)),
         )
         units = units_of(limits, np.vstack([at_starts, along]))
+        optimiser = optimiser._replace(units=units)
         usual = usual_price(optimiser, units, runs, spec.monitor)
         problems = [penalised(each, units, usual) for each in problems]
     optimiser, nominals, runs = linear_laws(problems)

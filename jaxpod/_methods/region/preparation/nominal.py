@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._optimiser.multistart import planned
 from ...._base.compiling import compiled
 from ...._base.monitor import Monitor
 from ...._base.tree import Array, numpy_for, updated
@@ -145,11 +146,21 @@ def find_nominal(
     for known, explore in guesses():
         ((plan, cost, *_),), refined = optimiser.optimise(known, STOP, explore, monitor)
         if np.isfinite(cost) and np.isfinite(np.asarray(plan.values)).all():
-            return along(problem, _damped(problem, plan), optimiser.space.duals), refined
+            return along(problem, _softened(refined, plan), optimiser.space.duals), refined
     raise BlowUp(
         "No control was found that keeps the model finite, from the mean start or the mildest "
         "ones. Widen the bounds, shorten the horizon, or check the model."
     )
+
+
+def _softened(optimiser: Optimiser, plan: Plan) -> Plan:
+    """Leave any penalty out of the curvature. Each run measures that part for itself."""
+    problem, plan = optimiser.problem, _damped(optimiser.problem, plan)
+    if problem._penalty is None:
+        return plan
+    free = updated(problem, _penalty=updated(problem._penalty, weight=np.float64(0)))
+    other = planned(optimiser._replace(problem=free).landscape, (plan.states, plan.controls))
+    return updated(plan, curvatures=_damped(problem, other).curvatures)
 
 
 def _damped(problem: Problem, plan: Plan) -> Plan:
