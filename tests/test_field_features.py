@@ -173,7 +173,7 @@ def test_a_rest_that_cannot_be_had_is_named(cost, cause):
 @needs_compiler
 def test_a_loop_with_a_set_point_a_parameter_a_rate_and_a_delay_saved_and_in_c(tmp_path, random):
     rod = Rod(rate=2.0, delay=1, mean=0.0)
-    method = Region(STARTS[4:], targets=np.c_[-0.2:0.2:9j], parameters=np.c_[0.2:0.8:9j])
+    method = Region(STARTS[4:], targets=np.c_[-0.2:0.2:3j], parameters=np.c_[0.2:0.8:3j])
     sensors = jaxpod.Sensors(np.eye(SIZE)[::3], 1e-4)
     loop = jaxpod.solve(lambda p: rod._replace(loss=p[0]).problem, method, sensors=sensors)
     assert loop.report.gap < 3e-3

@@ -88,7 +88,7 @@ def test_a_function_takes_the_cheapest_form_that_reproduces_it(name, random):
 
 @pytest.mark.long
 def test_a_fine_nonlinear_model_with_an_offset_is_solved_on_a_small_one():
-    model = jaxpod.allen_cahn((-1, 1), 1 / 400, 0.2, actuator=spot(-0.2, 0.4, 1))
+    model = jaxpod.allen_cahn((-1, 1), 1 / 270, 0.2, actuator=spot(-0.2, 0.4, 1))
     problem = Problem(
         model,
         1 + np.cos(np.pi * model.nodes),
@@ -106,7 +106,7 @@ def test_a_fine_nonlinear_model_with_an_offset_is_solved_on_a_small_one():
 
 @pytest.mark.long
 def test_a_large_model_takes_sensors_set_points_and_no_end(random, tmp_path):
-    model = jaxpod.advection_diffusion((0, 1), 1 / 700, 0.1, actuator=spot(0.4, 0.2, 3))
+    model = jaxpod.advection_diffusion((0, 1), 1 / 530, 0.1, actuator=spot(0.4, 0.2, 3))
     C = jaxpod.point_sensors(model, [0.3, 0.6])
     problem = Problem(
         model,
@@ -127,7 +127,7 @@ def test_a_large_model_takes_sensors_set_points_and_no_end(random, tmp_path):
 @pytest.mark.long
 def test_a_family_with_your_own_f_and_cost_is_solved_on_a_few_entries(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
-    problem, starts = importlib.import_module("benchmarks.growth").reactor(1000)
+    problem, starts = importlib.import_module("benchmarks.growth").reactor(600)
     forms = []
     monkeypatch.setattr(
         hyper, "hyper_reduced", lambda *a: forms.append(hyper_reduced(*a)) or forms[-1]

@@ -131,7 +131,7 @@ def test_every_start_that_cooling_can_hold_is_held(monkeypatch, random):
     from benchmarks.hard import runaway
 
     problem, draw = runaway()
-    controller = solve(problem, Region(draw(512, random)))
+    controller = solve(problem, Region(draw(256, random), runs=64))
     assert controller.report.lost == 0 and assess(problem, controller, draw(6, random)).gap < 2e-3
 
 

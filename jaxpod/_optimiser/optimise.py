@@ -16,7 +16,6 @@ from .._reduction.subspace import Subspace, reachable, with_memory
 from .._simulation.accuracy import WORKING, accurate_runs, accurately, coarsened
 from .._simulation.ensemble import Ensemble
 from .._simulation.excess import excesses
-from .._stepping.partition import Partition
 from .._systems.constrained import Constrained
 from .constrained import within_limits
 from .descent import Stop
@@ -141,8 +140,8 @@ class Optimiser(NamedTuple):
             return self
         return self._replace(space=Subspace(space.centre, space.modes[:count], space.duals[:count]))
 
-    def follow(self, starts: np.ndarray, paths: list[Path]) -> Ensemble:
-        return follow_paths(system_of(self.problem), self.duals, starts, paths)
+    def follow(self, starts: np.ndarray, paths: list[Path], is_confined: bool = False) -> Ensemble:
+        return follow_paths(system_of(self.problem), self.duals, starts, paths, is_confined)
 
     def runs(self, problem: Problem, starts: Array, optima: list[Optimum]) -> Ensemble:
         """Integrate the optimal runs accurately. Their feedback holds an unstable model."""
@@ -174,9 +173,9 @@ class Optimiser(NamedTuple):
     @property
     def landscape(self) -> Landscape:
         system = rough = system_of(self.problem)
-        panels, levels = self.problem._partition
-        if not is_convex(self.problem) and levels > 1:
-            rough = system_of(repartitioned(self.problem, Partition(panels, 1)))
+        partition = self.problem._partition
+        if not is_convex(self.problem) and partition != partition.uniform:
+            rough = system_of(repartitioned(self.problem, partition.uniform))
         modes, duals = self.space.modes, self.space.duals
         return Landscape(system, rough, modes, duals, np.float64(1), self.with_values)
 

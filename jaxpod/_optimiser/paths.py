@@ -40,13 +40,16 @@ class Path(NamedTuple):
         return jnp.clip(self.controls[k] - feedback, *system.bounds(z)) + self.noise[k]
 
 
-def follow_paths(system: System, duals: Any, starts: Array, paths: list[Path]) -> Ensemble:
+def follow_paths(
+    system: System, duals: Any, starts: Array, paths: list[Path], is_confined: bool = False
+) -> Ensemble:
+    """If the noise `is_confined`, it is reflected at the bounds. Beyond them f may mean nothing."""
     mesh = MESH.get()
     lanes = (LANES if starts.shape[1] < HEAVY else 1) * (1 if mesh is None else mesh.size)
     lanes = lanes if on_cpu() else 2 ** (len(starts) - 1).bit_length()
     if _sees_all(starts.shape[1], system.inputs):
         paths, duals = [path._replace(gains=path.gains @ duals) for path in paths], None
-    run = runner(system, Partial(_follow, duals))
+    run = runner(system, Partial(_follow, duals, np.bool_(is_confined)))
     # The last batch is filled up, so that it compiles nothing.
     members = [*zip(starts, paths, strict=True), *[(starts[-1], paths[-1])] * (lanes - 1)]
     batches = [
@@ -80,7 +83,8 @@ def _sees_all(size: int, inputs: int) -> bool:
 
 
 def _follow(
-    duals: Any, path: Path, system: System, k: Array, z: Array
+    duals: Any, is_confined: Array, path: Path, system: System, k: Array, z: Array
 ) -> tuple[Array, Array | None]:
-    u = path.control(duals, system, k, z)
+    u, box = path.control(duals, system, k, z), system.bounds(z)
+    u = jnp.where(is_confined, jnp.clip(2 * jnp.clip(u, *box) - u, *box), u)
     return u, None if path.disturbance is None else path.disturbance[k]

@@ -57,9 +57,9 @@ def accurately(
             return again, finer
         problem, result, runs = finer, again, other
     while True:
-        if not is_costly and (stable := stabilised(problem, runs)) is not problem:
+        if not is_costly and (stable := stabilised(problem, runs, room=2)) is not problem:
             problem = stable
-            result, runs = work(problem, result if np.isfinite(runs.totals).all() else None)
+            result, runs = work(problem, None)  # What was found owed something to the instability.
             continue
         partition, error = _sufficient(Replays(problem, runs), tolerance)
         if partition == problem._partition:
@@ -75,18 +75,18 @@ def accurate_runs(
     return accurately(problem, lambda each, _: (runs := run(each), runs), warns=warns)[0]
 
 
-def stabilised(problem: Problem, runs: Ensemble) -> Problem:
+def stabilised(problem: Problem, runs: Ensemble, room: int = 1) -> Problem:
     """Give it the panels that are stable wherever these runs went, or itself if its own are.
 
-    An unstable step may have hemmed the runs in, so they are given room to go further.
+    A factor of `room` lets them go further, as runs will that an unstable step had hemmed in.
     """
     if problem.model._f is None or not _is_refinable(problem):
         return problem
-    ripples, partition = Ripples(problem, runs), problem._partition
-    while not ripples.are_damped(partition) and len(partition.rungs) <= _MOST_PANELS / 4:
-        partition = partition.divided(2)
+    factor = Ripples(problem, runs).refinement()
     return (
-        problem if partition == problem._partition else repartitioned(problem, partition.divided(2))
+        problem
+        if factor == 1
+        else repartitioned(problem, problem._partition.divided(room * factor))
     )
 
 

@@ -30,6 +30,7 @@ from .excess import arrived
 
 _NOISE = 20  # round-off in a step, in units of the last place
 _MOST_RUNS = 4
+_MOST_TRIED = 256  # panels
 _RIPPLE = 1e-4  # of each entry: well above round-off, and too small to change its sign
 _MAGNIFIED = 3.0  # in a step. A slower instability shows as an error before it blows up.
 _CHUNK = 64  # steps that are replayed at a time
@@ -101,22 +102,50 @@ class Ripples:
         self.problem, states = problem, np.asarray(runs.states, float)
         with np.errstate(all="ignore"):
             peaks = matrices.norms(problem.model._inner, states - states[:, :1]).max(axis=1)
-        order = np.argsort(np.nan_to_num(peaks, nan=np.inf))  # Those go furthest that blow up.
-        lost, held = (order[np.isfinite(peaks[order]) == each] for each in (False, True))
-        rows = np.append(held[-_MOST_RUNS // 2 :], lost[: _MOST_RUNS // 2])
+        lost, held = np.flatnonzero(~np.isfinite(peaks)), np.flatnonzero(np.isfinite(peaks))
+        rows = np.append(lost[:_MOST_RUNS], held[np.argsort(-peaks[held])])[: 4 * _MOST_RUNS]
         runs = runs.members(rows)._replace(states=states[rows])
         self.runs = runs._replace(controls=arrived(problem, runs.controls))
         self.known: dict[Partition, np.ndarray] = {}
 
     def are_damped(self, partition: Partition) -> bool:
-        """Tell whether no step magnifies them much more than it does on far more panels."""
-        if not ((growths := self._growths(partition)) > _MAGNIFIED).any():
+        """Tell whether fewer panels than the problem's would magnify them no more than those do."""
+        growths = self._growths(partition)
+        if not (growths > _MAGNIFIED).any():
             return True
-        true = self._growths(max(self.problem._partition, partition).divided(8))
-        return not (growths > _MAGNIFIED * np.maximum(true, 1)).any()
+        return not _is_magnified(growths, self._growths(self.problem._partition)).any()
+
+    def refinement(self) -> int:
+        """Give the factor on the problem's panels that would have kept the runs stable.
+
+        Only a run's first unstable step counts, since it spoils the later ones. If ever more panels
+        never agree on that step, the model is singular there, and no number would do.
+        """
+        own = self.problem._partition.uniform
+        rows = np.flatnonzero((self._growths(own) > _MAGNIFIED).any(axis=1))
+        if not len(rows):
+            return 1
+        rows = rows[:: -(-len(rows) // _MOST_RUNS)]  # So many panels are costly.
+        self.runs, self.known = self.runs.members(rows), {own: self.known[own][rows]}
+        growths = self.known[own]
+        counts = np.zeros(growths.shape, bool)
+        true, needs = np.full(growths.shape, np.nan), np.ones(growths.shape, int)
+        for factor in 2 ** np.arange(1, (_MOST_TRIED // own.panels).bit_length()):
+            near, far = (self._growths(own.divided(int(factor) * each)) for each in (1, 2))
+            with np.errstate(invalid="ignore"):
+                is_new = np.isnan(true) & (
+                    abs(near - far) < np.maximum(np.minimum(near, far), 1) / 4
+                )
+            true[is_new], needs[is_new] = far[is_new], factor
+            is_suspect = (growths > _MAGNIFIED) & (np.isnan(true) | _is_magnified(growths, true))
+            counts = is_suspect & (np.cumsum(is_suspect, axis=1) == 1)
+            if not np.isnan(true[counts]).any():
+                break
+        return int(needs[counts].max(initial=1))
 
     def _growths(self, partition: Partition) -> np.ndarray:
-        if partition not in self.known:
+        # Narrow panels might hide that the wide ones are unstable.
+        if (partition := partition.uniform) not in self.known:
             states, inner = self.runs.states, self.problem.model._inner
             signs = np.random.default_rng(0).choice([-1, 1], states.shape)
             ripples = _RIPPLE * signs * abs(states)
@@ -129,6 +158,10 @@ class Ripples:
                 )
             self.known[partition] = np.where(np.isfinite(sizes) & (sizes > 0), growths, 0)
         return self.known[partition]
+
+
+def _is_magnified(growths: np.ndarray, true: np.ndarray) -> np.ndarray:
+    return growths > _MAGNIFIED * np.maximum(true, 1)
 
 
 def _replayed(

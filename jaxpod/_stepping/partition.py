@@ -29,9 +29,15 @@ class Partition(NamedTuple):
     def finer(self) -> "Partition":
         return Partition(2 * self.panels, self.levels + 1)
 
+    @property
+    def uniform(self) -> "Partition":
+        """The same, with every panel as wide as the widest."""
+        return Partition(self.panels, min(self.levels, 1))
+
     def divided(self, factor: int) -> "Partition":
-        """Give each piece so many times the panels."""
-        return Partition(factor * self.panels, self.levels)
+        """Divide the widest panels by a power of two. The narrowest are short enough already."""
+        levels = max(self.levels + 1 - factor.bit_length(), min(self.levels, 1))
+        return Partition(factor * self.panels, levels)
 
     def quadrature(self, rule: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and weights on the unit interval, from a `rule` on evenly spaced points."""

@@ -76,7 +76,7 @@ class Plant:
             "type": "ineq",
             "fun": lambda shares: -np.asarray(run(controls(shares), y)[1]),
             "jac": lambda shares: (
-                -np.reshape(jacobian(controls(shares), y), (-1, len(width))) * width
+                -np.asarray(jacobian(controls(shares), y)).reshape(-1, len(width)) * width
             ),
         }
         method = {"method": "SLSQP", "constraints": room} if self.excess else {"method": "L-BFGS-B"}

@@ -8,7 +8,7 @@ from ..._base.tree import Array, updated
 from ..._laws.loop import Loop
 from ..._laws.region import RegionLaw
 from ..._reduction.subspace import SIZES
-from ..._simulation.accuracy import accurate_runs
+from ..._simulation.accuracy import accurate_runs, stabilised
 from ..._simulation.ensemble import Ensemble
 from ..full_model import FullModel
 from ..method import Design, Solved, costs_to_horizon
@@ -65,12 +65,13 @@ def designed(
     prepared, trainee = _on_modes(spec, linear, warm_start, windows)
 
     before, most = np.inf, 0 if windows or spec.modes else min(SIZES[-1], trainee.law.size)
-    # If the last doubling of the modes did not halve the error, that has another cause.
-    while trainee.law.modes < most and TRUNCATION.error < trainee.error <= before / 2:
-        if not spec.monitor.has_time():
+    # If the last attempt did not halve the error, that has another cause.
+    while TRUNCATION.error < trainee.error <= before / 2 and spec.monitor.has_time():
+        before, last, linear = trainee.error, linear, _under(linear, trainee.law)
+        if linear.optimiser is last.optimiser and trainee.law.modes >= most:
             break
-        before, linear = trainee.error, _under(linear, trainee.law)
-        prepared, trainee = _on_modes(spec, linear, trainee.law, None, 2 * trainee.law.modes)
+        least = trainee.law.modes * (2 if linear.optimiser is last.optimiser else 1)
+        prepared, trainee = _on_modes(spec, linear, trainee.law, windows, least)
 
     if linear.has_limits:
         return RegionDesign(prepared, within_limits(prepared, trainee), Routes())
@@ -79,10 +80,20 @@ def designed(
 
 
 def _under(linear: LinearDesign, law: RegionLaw | None) -> LinearDesign:
-    """Take some of the snapshots under a trained law, whose routes may not be LQR's."""
+    """Take some of the snapshots under a trained law, whose routes may not be LQR's.
+
+    The model may be stiffer along those, and need more panels.
+    """
     if law is None:
         return linear
-    return linear._replace(runs=rerun_under(linear.runs, linear.optimiser.problem, law))
+    while True:
+        problem, runs = (
+            linear.optimiser.problem,
+            rerun_under(linear.runs, linear.optimiser.problem, law),
+        )
+        if (stable := stabilised(problem, runs)) is problem:
+            return linear._replace(runs=runs)
+        linear = linear._replace(optimiser=linear.optimiser._replace(problem=stable))
 
 
 def _on_modes(

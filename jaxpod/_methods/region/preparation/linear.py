@@ -6,19 +6,16 @@ import numpy as np
 
 from ...._base.tree import updated
 from ...._laws.region import Schedule
-from ...._objective.controls import bounds
-from ...._objective.limits import units_of
 from ...._optimiser.optimise import Optimiser
 from ...._optimiser.paths import LANES
-from ...._problem import Problem, repartitioned
+from ...._problem import repartitioned
 from ...._simulation.accuracy import stabilised
 from ...._simulation.ensemble import Ensemble
-from ...._simulation.excess import excesses, excesses_at
 from ...._systems.spline import Spline, through
 from ..specification.specification import Specification
 from ..specification.variants import target_sizes
 from .nominal import Nominal, destination, find_nominal
-from .penalty import penalised, usual_price
+from .penalty import limits_units, penalised, usual_price
 from .snapshots import Excitation, first_runs
 
 
@@ -56,36 +53,20 @@ def linear_design(spec: Specification) -> LinearDesign:
     if spec.effort.directions and not problem.infinite:
         optimiser = optimiser.narrowed(spec.effort.directions + problem.model.inputs)
 
-    def linear_laws(problems: list[Problem]) -> tuple[Optimiser, list[Nominal], Ensemble]:
-        first, refined = find_nominal(problems[0], family.samples, optimiser, spec.monitor)
-        others = [
-            find_nominal(each, family.samples, refined, spec.monitor, first)[0]
-            for each in problems[1:]
-        ]
-        nominals = [first, *others]
-        while True:  # Other starts may take the model to where it is stiffer.
-            runs = first_runs(nominals, starts, family, refined, seed)
-            if (stable := stabilised(refined.problem, runs)) is refined.problem:
-                return refined, nominals, runs
-            refined = refined._replace(problem=stable)
-
     units = None
     if problem._limits is not None:
-        # Runs that ignore the limits give them their units, and the optimiser its first guesses.
-        limits, at_starts = problem._limits, excesses_at(problem, starts)
-        ignored = penalised(problems[0], units_of(limits, at_starts), 0.0)
-        _, (nominal,), runs = linear_laws([ignored])
-        path = nominal.law(optimiser)
-        along = excesses(
-            problem,
-            path.states[:, : problem.model.size],
-            np.clip(path.controls, *bounds(problem._controls)),
-        )
-        units = units_of(limits, np.vstack([at_starts, along]))
+        units = limits_units(optimiser, starts)
         optimiser = optimiser._replace(units=units)
-        usual = usual_price(optimiser, units, runs, spec.monitor)
+        usual = usual_price(optimiser, starts, spec.monitor)
         problems = [penalised(each, units, usual) for each in problems]
-    optimiser, nominals, runs = linear_laws(problems)
+    first, optimiser = find_nominal(problems[0], family.samples, optimiser, spec.monitor)
+    others = (find_nominal(x, family.samples, optimiser, spec.monitor, first) for x in problems[1:])
+    nominals = [first, *(nominal for nominal, _ in others)]
+    while True:  # Other starts may take the model to where it is stiffer.
+        runs = first_runs(nominals, starts, family, optimiser, seed)
+        if (stable := stabilised(optimiser.problem, runs)) is optimiser.problem:
+            break
+        optimiser = optimiser._replace(problem=stable)
     optimiser = optimiser._replace(problem=updated(optimiser.problem, _penalty=None))
     if nodes is None:
         return LinearDesign(optimiser, nominals, None, runs, units)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._optimiser.multistart import planned
 from ...._base.compiling import compiled
 from ...._base.monitor import Monitor
 from ...._base.tree import Array, numpy_for, updated
@@ -13,6 +12,7 @@ from ...._objective.controls import idle, relaxed, widths
 from ...._objective.costs import Cost, Tracking
 from ...._operators import matrices
 from ...._optimiser.descent import Stop
+from ...._optimiser.multistart import planned
 from ...._optimiser.newton import Plan
 from ...._optimiser.optimise import Optimiser
 from ...._optimiser.paths import Path, hold

@@ -9,14 +9,17 @@ from jax.tree_util import Partial
 from ...._base.monitor import Monitor
 from ...._base.tree import Array, updated
 from ...._laws.family import BATCH
-from ...._objective.limits import Penalty
+from ...._objective.controls import idle
+from ...._objective.limits import Penalty, units_of
 from ...._optimiser.constrained import KEPT
 from ...._optimiser.descent import Stop
 from ...._optimiser.optimise import Optimiser
+from ...._optimiser.paths import hold
 from ...._problem import Problem
 from ...._reduction.subspace import SIZES, Subspace
 from ...._simulation.ensemble import Ensemble
-from ...._simulation.excess import excesses
+from ...._simulation.excess import excesses, excesses_at
+from ...._stepping.steppers import FIXED
 
 _RANKS = np.array([0.4, 0.55, 0.7])
 _ROUGHLY = Stop(tolerance=1e-4, iterations=20)
@@ -38,17 +41,34 @@ def penalised(problem: Problem, units: np.ndarray, cost: float) -> Problem:
     return updated(problem, _penalty=Penalty(problem._limits, units, weight, shifts))
 
 
-def usual_price(optimiser: Optimiser, units: np.ndarray, runs: Ensemble, monitor: Monitor) -> float:
+def limits_units(optimiser: Optimiser, starts: np.ndarray) -> np.ndarray:
+    """Measure each limit by its distance from the starts, and from a run that ignores it."""
+    problem, at_starts = optimiser.problem, excesses_at(optimiser.problem, starts)
+    assert problem._limits is not None
+    # That run may go where the model is far stiffer, and a rough one will do.
+    free = updated(penalised(problem, units_of(problem._limits, at_starts), 0.0), scheme=FIXED)
+    if problem._rest is not None:
+        along = excesses_at(problem, problem._rest.state[None])
+    else:
+        known = hold(free, starts.mean(axis=0, keepdims=True), idle(problem._controls))
+        (found,), _ = optimiser._replace(problem=free).optimise(known, _ROUGHLY)
+        along = excesses(problem, *found.run)[: problem.steps * bool(np.isfinite(found.cost))]
+    return units_of(problem._limits, np.vstack([at_starts, along]))
+
+
+def usual_price(optimiser: Optimiser, starts: np.ndarray, monitor: Monitor) -> float:
     """Measure a usual cost within the limits; or, if it is more, what a unit of them is worth.
 
-    Both are of optimal runs from some of these starts, from a middling excess to a large one.
+    Both are of optimal runs, from starts that pass the limits more than most with no control.
     """
-    shares = (excesses(optimiser.problem, runs.states, runs.controls) / units).max(axis=(1, 2, 3))
+    problem = optimiser.problem
+    runs = hold(problem, starts[:BATCH], idle(problem._controls))
+    shares = (excesses(problem, runs.states, runs.controls) / optimiser.units).max(axis=(1, 2, 3))
     rows = np.argsort(np.nan_to_num(shares, nan=np.inf))[(len(shares) * _RANKS).astype(int)]
     optima = optimiser.optimise(runs.members(rows), _ROUGHLY, False, monitor)[0]
     # Where no control keeps them, their price has no bound.
     sizes = [max(abs(each.cost), each.price * (each.excess <= KEPT)) for each in optima]
-    usual = float(np.median(sizes))
+    usual = float(np.median([each for each in sizes if each < np.inf] or 0))
     return usual if 0 < usual < np.inf else 1.0
 
 

@@ -64,8 +64,9 @@ def first_runs(
     if (pushes := family.pushes(len(starts), steps, [seed, 4])) is not None:
         pushes[: len(starts) // 2] = 0
         paths = [path._replace(disturbance=d) for path, d in zip(paths, pushes, strict=True)]
+    is_nonlinear = optimiser.problem.model._f is not None
     runs = [
-        turned(optimiser, each.problem).follow(starts[i::count], paths[i::count])
+        turned(optimiser, each.problem).follow(starts[i::count], paths[i::count], is_nonlinear)
         for i, each in enumerate(nominals)
     ]
     return jax.tree.map(lambda *parts: np.stack(parts, 1).reshape(-1, *parts[0].shape[1:]), *runs)

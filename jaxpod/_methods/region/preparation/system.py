@@ -29,7 +29,7 @@ def coarsest_partition(
 
     The `full` model may have turned out to need more than its problem began with.
     """
-    panels = max(full.panels, smalls[0]._partition.panels)
+    factor = max(full.panels // smalls[0]._partition.panels, 1)
     # The law feels only the square of the error. A linear step is cheap, so it may be exact.
     # Near a limit the error itself becomes a margin.
     is_exact = smalls[0].model._f is None or smalls[0]._limits is not None
@@ -39,7 +39,7 @@ def coarsest_partition(
         smalls, (unstacked(spaces) * 4)[: max(len(spaces.modes), 4)], strict=False
     ):
         encoded = runs._replace(states=space.encode(runs.states), disturbance=None)
-        small = stabilised(repartitioned(small, small._partition._replace(panels=panels)), encoded)
+        small = stabilised(repartitioned(small, small._partition.divided(factor)), encoded)
         found.append(coarsened(small, encoded, tolerance, (0, 1, 2, *LEVELS[2:]))._partition)
     return max(found, key=lambda each: len(each.rungs))
 
