@@ -1,4 +1,4 @@
-"""The optimiser on generated plants, against SciPy: saddles, unpriced limits and growing stiffness."""
+"""The optimiser on generated plants, against SciPy: saddles, limits and growing stiffness."""
 
 import runpy
 

@@ -43,7 +43,8 @@ class Continuation(NamedTuple):
 
     phases: int = 12  # the most
     rounds: int = 24  # in each
-    growth: float = 1.5  # of the penalty, from one to the next
+    first: float = 1 / 30  # of the usual penalty: a stiff one lets a law move only slowly along it
+    growth: float = 2.0  # of the penalty from one phase to the next; twice that while it is far off
     cooling: float = 0.85  # of the learning rate, likewise
     damping: float = 1.0  # Near a limit the gap is overestimated, and so would the usual one be.
     slack: float = 0.1  # One run that passes a limit by chance must not undo a stage.
@@ -96,7 +97,7 @@ def _with_shifts(prepared: Prepared, trainee: Trainee, by: np.ndarray) -> Traine
 
 def _with_one_shift(prepared: Prepared, trainee: Trainee, by: np.ndarray) -> Trainee:
     """Give all steps one margin, by halves. The law's own errors may fall in any step."""
-    return _continued(prepared, trainee, _tightened(trainee.system, by.max() / 2))
+    return _continued(prepared, trainee, _tightened(trainee.system, (by.max() - KEPT) / 2))
 
 
 def _stiffened(
@@ -105,16 +106,16 @@ def _stiffened(
     """Raise the penalty as the rounds go on. The law learns what margin each state needs."""
     iteration = trainee.iteration._replace(damping=_CONTINUATION.damping, slack=_CONTINUATION.slack)
     trainee = trainee._replace(iteration=iteration)
-    system = trainee.system
+    system = _weighted(trainee.system, _CONTINUATION.first)
     for _ in range(_CONTINUATION.phases):
-        trainee = _continued(prepared, trainee, system)
-        is_kept = _worst_of(measure(trainee), is_random) <= KEPT / 2
-        if (is_kept and trainee.training.has_converged) or not prepared.spec.monitor.has_time():
+        before, trainee = trainee.costs[-1], _continued(prepared, trainee, system)
+        shares = measure(trainee)
+        is_kept = _worst_of(shares, is_random) <= KEPT / 2
+        is_level = abs(before - trainee.costs[-1]) <= prepared.spec.aim * abs(before)
+        if (is_kept and is_level) or not prepared.spec.monitor.has_time():
             break
-        if not is_kept:
-            system = mapped(
-                system, Penalty, lambda x: updated(x, weight=_CONTINUATION.growth * x.weight)
-            )
+        growth = _CONTINUATION.growth * (1 + (np.median(shares.max(axis=1)) > _MARGINS.step))
+        system = system if is_kept else _weighted(system, growth)
     return trainee
 
 
@@ -127,7 +128,9 @@ def _continued(prepared: Prepared, trainee: Trainee, system: System) -> Trainee:
     first = trainee.iteration.begin(trainee.closed, len(last.best.costs))
     trainee = trainee._replace(training=first._replace(learner=last.learner, rounds=last.rounds))
     until = int(last.rounds) + _CONTINUATION.rounds
-    return trained(prepared, validated_first(prepared, trainee), until)
+    trainee = trained(prepared, validated_first(prepared, trainee), until)
+    is_whole = np.bool_(trainee.training.has_converged or trainee.training.rounds >= until)
+    return trainee._replace(training=trainee.training._replace(has_converged=is_whole))
 
 
 def _worst_of(shares: np.ndarray, is_random: bool) -> float:
@@ -154,6 +157,10 @@ def _resumed(prepared: Prepared, trainee: Trainee, learning_rate: Scalar) -> Tra
     training = iteration.resume(trainee.closed, trainee.training)
     trainee = trainee._replace(iteration=iteration, training=training)
     return trained(prepared, validated_first(prepared, trainee))
+
+
+def _weighted(system: System, factor: float) -> System:
+    return mapped(system, Penalty, lambda penalty: updated(penalty, weight=factor * penalty.weight))
 
 
 def _tightened(system: System, by: Scalar) -> System:

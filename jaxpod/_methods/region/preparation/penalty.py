@@ -21,7 +21,7 @@ from ...._simulation.ensemble import Ensemble
 from ...._simulation.excess import excesses, excesses_at
 from ...._stepping.steppers import FIXED
 
-_RANKS = np.array([0.4, 0.55, 0.7])
+_RANKS = np.array([0.4, 0.8])  # of the starts to price by, in their cost and in their excess
 _ROUGHLY = Stop(tolerance=1e-4, iterations=20)
 
 
@@ -47,6 +47,7 @@ def limits_units(optimiser: Optimiser, starts: np.ndarray) -> np.ndarray:
     assert problem._limits is not None
     # That run may go where the model is far stiffer, and a rough one will do.
     free = updated(penalised(problem, units_of(problem._limits, at_starts), 0.0), scheme=FIXED)
+    along: Array
     if problem._rest is not None:
         along = excesses_at(problem, problem._rest.state[None])
     else:
@@ -59,16 +60,17 @@ def limits_units(optimiser: Optimiser, starts: np.ndarray) -> np.ndarray:
 def usual_price(optimiser: Optimiser, starts: np.ndarray, monitor: Monitor) -> float:
     """Measure a usual cost within the limits; or, if it is more, what a unit of them is worth.
 
-    Both are of optimal runs, from starts that pass the limits more than most with no control.
+    Both are of optimal runs, from starts that have a middling or a large cost or excess unaided.
     """
     problem = optimiser.problem
     runs = hold(problem, starts[:BATCH], idle(problem._controls))
     shares = (excesses(problem, runs.states, runs.controls) / optimiser.units).max(axis=(1, 2, 3))
-    rows = np.argsort(np.nan_to_num(shares, nan=np.inf))[(len(shares) * _RANKS).astype(int)]
+    ranks = (len(shares) * _RANKS).astype(int)
+    rows = np.unique([np.argsort(each)[ranks] for each in (shares, runs.totals)])
     optima = optimiser.optimise(runs.members(rows), _ROUGHLY, False, monitor)[0]
     # Where no control keeps them, their price has no bound.
     sizes = [max(abs(each.cost), each.price * (each.excess <= KEPT)) for each in optima]
-    usual = float(np.median([each for each in sizes if each < np.inf] or 0))
+    usual = float(np.mean([each for each in sizes if each < np.inf] or 0))
     return usual if 0 < usual < np.inf else 1.0
 
 
