@@ -14,6 +14,7 @@ from .._base.padding import by_step
 from .._base.tree import Array, Index, Scalar, pytree, static, take
 from .policy import PolicyWrapper
 
+IDLE = -1e6  # a margin with which a guard does nothing
 WEAK = 0.05  # of the power that all inputs have over a limit
 
 
@@ -48,6 +49,10 @@ class Guard:
     margin: Scalar  # added to every excess
     softness: Scalar  # 1 / ρ in (10)
     passes: int = static(default=1)  # each of which linearises the motion afresh
+
+    @property
+    def is_idle(self) -> bool:
+        return bool(self.margin <= IDLE)
 
     def excesses(self, k: Index, z: Array, u: Array, parameters: Array) -> Array:
         seen = self.motion.linear.shape[-1] - 1 - len(u) - len(parameters)

@@ -13,7 +13,7 @@ from ...._laws.region import RegionLaw
 from ...._objective.controls import widths
 from ...._objective.limits import Limits, Penalty
 from ...._policies.formulas import Scales
-from ...._policies.guarded import Guard
+from ...._policies.guarded import IDLE, Guard
 from ...._reduction.degree import degree
 from ...._steady.tangent import round_off
 from ...._systems.clipped import unclipped
@@ -32,7 +32,6 @@ class Guarding(NamedTuple):
     near: float = 0.1  # Only this near a limit does an error of the guard matter.
     furthest: int = 8  # steps over which it sees a slow actuator brake
     after: int = 16  # rounds with the penalty alone
-    idle: float = -1e6  # a margin with which it does nothing
 
 
 GUARDING = Guarding()
@@ -129,7 +128,7 @@ def idle_guard(law: RegionLaw, system: System, seed: int) -> Guard:
     motion = linear_motion(law, system, outcome, seed)
     softness = 1 / (GUARDING.steepness * penalty.weight)
     passes = 1 if motion.network is None else GUARDING.passes
-    return Guard(motion, rows, np.float64(GUARDING.idle), softness, passes)
+    return Guard(motion, rows, np.float64(IDLE), softness, passes)
 
 
 def fitted_guard(trainee: Trainee, seed: int) -> Guard:

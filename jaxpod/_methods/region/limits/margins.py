@@ -31,6 +31,7 @@ class Tightening(NamedTuple):
     # The guard nears a limit from beyond. On that side the penalty would shorten every step.
     least: float = 1e-5
     step: float = 0.03  # the most to widen by: a larger excess may be one that no control avoids
+    cheap: float = KEPT / 4  # A guard that needs a wider margin costs more than none.
     attempts: int = 4
     learning_rate: float = 2e-3  # of the rounds that follow so small a change
 
@@ -41,10 +42,10 @@ _MARGINS = Tightening()
 class Continuation(NamedTuple):
     """How the penalty grows, where no guard can keep the limits cheaply."""
 
-    phases: int = 12  # the most
+    phases: int = 11  # the most
     rounds: int = 24  # in each
     first: float = 1 / 30  # of the usual penalty: a stiff one lets a law move only slowly along it
-    growth: float = 2.0  # of the penalty from one phase to the next; twice that while it is far off
+    growth: float = 2.5  # of the penalty from one phase to the next; twice that while it is far off
     cooling: float = 0.85  # of the learning rate, likewise
     damping: float = 1.0  # Near a limit the gap is overestimated, and so would the usual one be.
     slack: float = 0.1  # One run that passes a limit by chance must not undo a stage.
@@ -75,18 +76,21 @@ def within_limits(prepared: Prepared, trainee: Trainee) -> Trainee:
     guarded = _guarded(prepared, trainee, starts[: HELD_BACK // 2])
     guard = cast(Guard, guarded.law.guard)
     # A guard looks one step ahead. Against a limit that the input reaches late, it does harm.
-    if (is_random or guard.margin <= 2 * KEPT) and passed(guarded) <= passed(trainee):
+    helps, is_noisy = passed(guarded) <= passed(trainee), is_random or spec.sensors is not None
+    if helps and (is_noisy or guard.margin <= _MARGINS.cheap):
         trainee = _resumed(prepared, guarded, trainee.iteration.learning_rate)
         if guard.motion.network and spec.monitor.has_time():  # Its runs now ride the limits.
             trainee = _guarded(prepared, trainee, starts[:HELD_BACK])
             trainee = _resumed(prepared, trainee, _MARGINS.learning_rate)
         tighten = functools.partial(_with_shifts, prepared)
-    else:
-        trainee = _stiffened(prepared, trainee, lambda each: measure(each, HELD_BACK), is_random)
-        tighten = functools.partial(_with_one_shift, prepared)
+        return widen(trainee, measure, tighten, is_random, spec.monitor)
+
+    trainee = _stiffened(prepared, trainee, lambda each: measure(each, HELD_BACK), is_random)
+    tighten = functools.partial(_with_one_shift, prepared)
     trainee = widen(trainee, measure, tighten, is_random, spec.monitor)
-    is_idle = cast(Guard, trainee.law.guard).margin == GUARDING.idle
-    return trainee._replace(law=updated(trainee.law, guard=None)) if is_idle else trainee
+    if helps:  # It is left for states that the law has not met, and keeps clear of those it has.
+        return _guarded(prepared, trainee, starts[:HELD_BACK], _MARGINS.rare)
+    return trainee._replace(law=updated(trainee.law, guard=None))
 
 
 def _with_shifts(prepared: Prepared, trainee: Trainee, by: np.ndarray) -> Trainee:
@@ -137,14 +141,17 @@ def _worst_of(shares: np.ndarray, is_random: bool) -> float:
     return np.quantile(shares, 1 - _MARGINS.rare) if is_random else shares.max()
 
 
-def _guarded(prepared: Prepared, trainee: Trainee, starts: np.ndarray) -> Trainee:
-    """Fit the guard, with a margin as wide as its error on the full model from these starts."""
+def _guarded(
+    prepared: Prepared, trainee: Trainee, starts: np.ndarray, share: float = 1 - _MARGINS.rare
+) -> Trainee:
+    """Fit the guard, with a margin beyond that share of its errors on the full model."""
     prepared.spec.monitor.enter("fitting the guard")
     guard, errors = fitted_guard(trainee, prepared.spec.seed), [np.zeros(1)]
     for trial in trials(prepared, updated(trainee.law, guard=guard), starts, 0):
         errors.append(_unforeseen(trial, run_in_batches(*trial), prepared.linear.units))
-    error = np.quantile(np.concatenate(errors), 1 - _MARGINS.rare)
-    guard = updated(guard, margin=np.maximum(error, 0) + _MARGINS.least)
+    error = np.quantile(np.concatenate(errors), share)
+    error = max(error, 0) if share > 0.5 else min(error, 0)
+    guard = updated(guard, margin=error + _MARGINS.least)
     return trainee._replace(law=updated(trainee.law, guard=guard))
 
 

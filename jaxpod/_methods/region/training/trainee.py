@@ -76,7 +76,7 @@ def trained(prepared: Prepared, trainee: Trainee, until: float = np.inf) -> Trai
     spec, law = prepared.spec, trainee.law
     spec.monitor.enter("training")
     # A guard that is yet to be fitted needs as much time again.
-    share = 0.5 if law.guard and law.guard.margin < 0 else 1.0
+    share = 0.5 if law.guard and law.guard.is_idle else 1.0
     allowed = int(min(spec.rounds, until)), spec.monitor, share
     training, costs = iterate(trainee.iteration, trainee.closed, trainee.training, *allowed)
     law, history = updated(law, network=training.best.network), (*trainee.costs[:-1], *costs)
