@@ -1,6 +1,6 @@
 """Solve plants from many fields with default settings, and score the laws against SciPy.
 
-    python scripts/corpus.py [DOZEN or PLANT ...]
+    python scripts/corpus.py [--peer] [DOZEN or PLANT ...]
 
 A plant passes if nothing warned, its law costs at most 0.5% more than SciPy's optimum from four
 unseen starts, and it passes no limit by over 1% of that limit's scale.
@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 from benchmarks.timing import header, row
+from plants import peer
 from plants.plant import Plant
 
 import jaxpod
@@ -59,11 +60,11 @@ def solved(plant: Plant) -> jaxpod.Controller:
     return jaxpod.solve(problem, jaxpod.Region(starts), progress=False)
 
 
-def scored(make: Callable[[], Plant]) -> Score:
+def scored(make: Callable[[], Plant], design: Callable[[Plant], Callable]) -> Score:
     began = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jaxpod.TrustWarning)
-        law = solved(make())
+        law = design(make())
     seconds, plant = time.process_time() - began, make()  # JAX remembers an array's precision.
     starts = plant.starts(4, 1)
     costs, excesses, plans = zip(*(plant.closed_loop(law, y) for y in starts), strict=True)
@@ -73,20 +74,23 @@ def scored(make: Callable[[], Plant]) -> Score:
     ]
     gap = (sum(costs) - sum(optima)) / np.abs(optima).sum()
     doubts = [str(each.message) for each in caught if each.category is jaxpod.TrustWarning]
-    return Score(gap, law.report.gap, max(excesses), seconds, doubts)
+    reported = law.report.gap if design is solved else np.nan
+    return Score(gap, reported, max(excesses), seconds, doubts)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="dozens or plants; by default all")
-    names, verdicts = set(parser.parse_args().names), []
+    parser.add_argument("--peer", action="store_true", help="score a network trained by Adam too")
+    arguments, verdicts = parser.parse_args(), []
+    names = set(arguments.names)
     columns = "Limits", "Gap", "Reported", "Excess", "Processor seconds", "Verdict"
     header("Default settings, four unseen starts", "Plant", *columns)
     for dozen, name, make in plants():
         if names and not names & {dozen, name}:
             continue
         try:
-            score = scored(make)
+            score = scored(make, solved)
         except ValueError as error:
             cells = [""] * 4 + [f"refused: {error}"]
         else:
@@ -98,6 +102,9 @@ def main() -> None:
             ]
         verdicts.append(cells[-1])
         row(name.replace("_", " "), "yes" if make().excess else "", *cells)
+        if arguments.peer:
+            gap, _, excess, seconds, _ = scored(make, peer.trained)
+            row("by Adam", "", f"{gap:.2%}", "", f"{excess:.3f}", f"{seconds:.0f}", "")
     print(f"\n{verdicts.count('passes')} of {len(verdicts)} pass.")
 
 

@@ -94,7 +94,8 @@ class Plant:
         cost, excess = self.open_loop(y, controls(found.x))
         return cost if np.isfinite(cost) and excess < _FEASIBLE else np.inf
 
-    def _step(self, y: jax.Array, u: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    def step(self, y: jax.Array, u: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        """Give the next state, with the step's cost and the excesses at its end."""
         h = self.horizon / self.steps / self.substeps
 
         def rate(z: jax.Array) -> jax.Array:
@@ -110,11 +111,11 @@ class Plant:
         return z[:-1], (z[-1], self.excess(z[:-1]) if self.excess else jnp.zeros(0))
 
     def _run(self, controls: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        y, (costs, excesses) = jax.lax.scan(self._step, y, controls)
+        y, (costs, excesses) = jax.lax.scan(self.step, y, controls)
         return costs.sum() + (self.terminal(y) if self.terminal else 0), excesses.ravel()
 
     @functools.cached_property
     def _compiled(self) -> list[Callable]:
         gradient = jax.value_and_grad(lambda *at: self._run(*at)[0])
         jacobian = jax.jacfwd(lambda *at: self._run(*at)[1])
-        return [jax.jit(each) for each in (self._step, self._run, gradient, jacobian)]
+        return [jax.jit(each) for each in (self.step, self._run, gradient, jacobian)]

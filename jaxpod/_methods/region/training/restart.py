@@ -56,7 +56,7 @@ class Restart(NamedTuple):
         spec.monitor.enter("comparing with the optimiser")
         may_restart = _can_be_optimal(old.law)
         if not (may_restart and old.training.best.gap > spec.tolerated_gap):
-            found = _probe(prepared, old.law)
+            found = _probe(prepared, old.law, spec.effort.probes)
             routes = Routes(any(found.has_other))
             if not (may_restart and found.gap(old.least_cost).worst > spec.tolerated_gap):
                 return prepared, old, routes
@@ -99,11 +99,22 @@ class Restart(NamedTuple):
         return updated(law, network=[factors[:, None] * first, *rest])
 
 
-def _probe(prepared: Prepared, law: RegionLaw) -> Comparison:
+def routes_near(prepared: Prepared, law: RegionLaw) -> Routes:
+    """Only look for other optima, so that the report does not rest on the law's own runs."""
+    spec = prepared.spec
+    if is_convex(prepared.optimiser.problem) or not (
+        spec.effort.probes and spec.monitor.has_time()
+    ):
+        return Routes()
+    spec.monitor.enter("comparing with the optimiser")
+    return Routes(any(_probe(prepared, law, 1).has_other))
+
+
+def _probe(prepared: Prepared, law: RegionLaw, count: int) -> Comparison:
     """Optimise from the held-back starts that cost most, where a better route is likeliest."""
     spec, optimiser = prepared.spec, prepared.optimiser
     runs = run_in_batches(optimiser.problem, law, spec.family.held_back[:BATCH])
-    rows = np.argsort(-np.nan_to_num(abs(runs.totals), posinf=0))[: spec.effort.probes]
+    rows = np.argsort(-np.nan_to_num(abs(runs.totals), posinf=0))[:count]
     return compare(prepared, optimiser, law, runs.states[rows, 0], ROUGH)
 
 
