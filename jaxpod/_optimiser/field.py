@@ -168,7 +168,7 @@ def _descend(
 
     def prices_for(cost: Array) -> Array:
         """An input with no price is given one at which the whole box would cost as much."""
-        lent = quadrature * abs(cost) / (weights.sum() * jnp.vdot(quadrature, widths**2))
+        lent = quadrature * jnp.abs(cost) / (weights.sum() * jnp.vdot(quadrature, widths**2))
         return jnp.where(is_priced, price, lent + 1e-30)
 
     def iterate(search: _Search) -> _Search:

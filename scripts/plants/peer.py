@@ -1,4 +1,4 @@
-"""The peer for limits: a plain network, trained by Adam through the plant under a growing penalty."""
+"""The peer for limits: a network, trained by Adam through the plant under a growing penalty."""
 
 from collections.abc import Callable
 

@@ -11,6 +11,7 @@ from ...._optimiser.constrained import KEPT
 from ...._problem import Problem
 from ...._simulation.resting import Resting
 from ..preparation.projection import Prepared
+from ..specification.signals import Signals
 from ..training.restart import Routes
 from ..training.trainee import Trainee
 from .failures import Excess, Losses
@@ -51,7 +52,7 @@ def doubts(
     yield from _of_the_gap(prepared, routes, report, remedy)
     if not prepared.linear.has_limits:  # LQR would be cheap by passing a limit.
         yield from _of_the_full_model(report)
-    yield from _of_the_limits(excess, prepared.linear.units)
+    yield from _of_the_limits(excess, prepared.linear.units, prepared.spec.variants.signals)
     if report.slowest_rate is not None and report.settled is not None:
         problem = prepared.spec.variants.problem
         yield from _of_the_rest(problem, report.slowest_rate, report.settled, losses.lost)
@@ -113,13 +114,17 @@ def _of_the_full_model(report: Report) -> Iterator[str]:
         )
 
 
-def _of_the_limits(excess: Excess, units: np.ndarray) -> Iterator[str]:
+def _of_the_limits(
+    excess: Excess, units: np.ndarray, signals: Signals | None = None
+) -> Iterator[str]:
     if excess.worst is not None and (shares := excess.worst / units).max() > KEPT:
         side, output = np.unravel_index(shares.argmax(), shares.shape)
         yield (
             f"From a held-back start the law passes the {('lower', 'upper')[side]} limit of output "
             f"{output} by {excess.worst[side, output]:.3g}, where the optimiser keeps it. Tighten "
             "that limit by at least as much."
+            + " The optimiser knows all of each signal, so raising `ahead` may help."
+            * bool(signals)
         )
     if excess.forced:
         yield (

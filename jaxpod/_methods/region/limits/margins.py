@@ -94,8 +94,9 @@ def within_limits(prepared: Prepared, trainee: Trainee) -> Trainee:
 
 
 def _with_shifts(prepared: Prepared, trainee: Trainee, by: np.ndarray) -> Trainee:
-    """Give each step its own margin, unless the law does not know the time."""
+    """Stiffen the penalty, with a margin for each step unless the law does not know the time."""
     system = _tightened(trainee.system, by[:, None, None] if trainee.law.steps else by.max())
+    system = _weighted(system, _CONTINUATION.growth)
     return _resumed(prepared, trainee._replace(system=system), _MARGINS.learning_rate)
 
 
@@ -149,9 +150,9 @@ def _guarded(
     guard, errors = fitted_guard(trainee, prepared.spec.seed), [np.zeros(1)]
     for trial in trials(prepared, updated(trainee.law, guard=guard), starts, 0):
         errors.append(_unforeseen(trial, run_in_batches(*trial), prepared.linear.units))
-    error = np.quantile(np.concatenate(errors), share)
+    error = float(np.quantile(np.concatenate(errors), share))
     error = max(error, 0) if share > 0.5 else min(error, 0)
-    guard = updated(guard, margin=error + _MARGINS.least)
+    guard = updated(guard, margin=np.float64(error + _MARGINS.least))
     return trainee._replace(law=updated(trainee.law, guard=guard))
 
 
