@@ -17,7 +17,7 @@ from .checking.report import checked
 from .finishing.filter import filtered
 from .finishing.value import with_value
 from .limits.guarding import GUARDING, idle_guard
-from .limits.margins import within_limits
+from .limits.training import within_limits
 from .preparation.basis import TRUNCATION, Windows
 from .preparation.linear import LinearDesign, linear_design
 from .preparation.projection import Prepared, carried_over, on_pod_modes
