@@ -43,7 +43,7 @@ def needed(monkeypatch):
 def field(a):
     model = jaxpod.allen_cahn((0, 1), 1 / 15, diffusion=0.05, reaction=a, field=True)
     starts = STARTS @ np.cos(np.pi * np.outer([0, 1], model.nodes))
-    problem = Problem(model, starts[0], 1.0, 5, Interval(-1, 1), Quadratic(0.1))
+    problem = Problem(model, starts[0], 0.5, 5, Interval(-1, 1), Quadratic(0.1))
     return solve(problem, Region(starts, goal=0.01))
 
 
@@ -54,7 +54,7 @@ def priced(a):
 
 def limited(a, steps=15):
     limits = Limits(upper=1.3 * a, output=lambda y, u, t: -y[1] - 0.1 * a * y[0] ** 2)
-    return solve(oscillator(a, steps=steps, limits=limits), QUICK)
+    return solve(oscillator(a, 2.0, steps, limits=limits), QUICK)
 
 
 def sensed(a, steps=15):

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...._laws.family import BATCH
 from ...._laws.family import TESTS
 from ...._laws.report import NOTICEABLE, Report
 from ...._objective.controls import Finite
@@ -85,6 +86,8 @@ def _of_the_gap(prepared: Prepared, routes: Routes, report: Report, remedy: str)
     # Single starts scatter. A law for disturbances is cautious, and these runs are undisturbed.
     wide, is_disturbed = 10 * spec.tolerated_gap, spec.family.disturbance is not None
     is_missed = spec.goal is not None and gap > spec.goal and not is_disturbed
+    # The other optima may all be dearer, from every start. Then the law has no choice to get wrong.
+    is_one_route = worst <= spec.tolerated_gap and (report.gap_starts or 0) >= BATCH
     if is_missed or gap + 2 * error > (wide if is_disturbed else spec.tolerated_gap):
         digits = 1 if gap > NOTICEABLE / 2 else 3
         missed = f", and the goal was {100 * (spec.goal or 0):g}%" if is_missed else ""
@@ -98,7 +101,7 @@ def _of_the_gap(prepared: Prepared, routes: Routes, report: Report, remedy: str)
             f"From one held-back start the law costs {worst:.0%} more than an optimised run. "
             f"{remedy}"
         )
-    elif routes.has_several_optima and routes.has_restarted:
+    elif routes.has_several_optima and routes.has_restarted and not is_one_route:
         yield (
             "The costs have several local optima. A few starts may take an expensive route, and "
             "the report may have met none of them. Use assess on the starts that matter to you."

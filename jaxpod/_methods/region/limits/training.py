@@ -48,7 +48,7 @@ def within_limits(prepared: Prepared, trainee: Trainee) -> Trainee:
                 prepared, rival, starts[:HELD_BACK]
             )  # Its runs now ride the limits.
             rival = _resumed(prepared, rival, MARGINS.learning_rate)
-        is_near = is_noisy or measure(rival, HELD_BACK).max() <= MARGINS.step
+        is_near = is_noisy or measure(rival).max() <= MARGINS.step
         if is_near or not spec.monitor.has_time():
             return widen(
                 rival, measure, functools.partial(_with_shifts, prepared), is_random, spec.monitor
