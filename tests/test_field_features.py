@@ -114,9 +114,8 @@ def test_the_optimum_is_the_quadratic_programmes(name):
 @pytest.mark.parametrize("name", RODS)
 def test_a_law_is_near_that_optimum_and_its_report_says_so(name):
     (rod, starts), problem = RODS[name], RODS[name][0].problem
-    # A guard does not foresee which nodes will be clipped, and its margin has a price.
-    goal, most = (0.02, 0.02) if name == "limits" else (None, 2e-3)
-    law = jaxpod.solve(problem, Region(starts[4:], goal=goal))
+    most = 5e-3 if name == "limits" else 2e-3  # A margin has a price.
+    law = jaxpod.solve(problem, Region(starts[4:]))
     runs = [simulate(problem, law, start) for start in starts[:4]]
     gap = sum(run.cost for run in runs) / sum(map(rod.optimum, starts[:4])) - 1
     assert abs(gap) < most and law.report.gap == approx(gap, abs=most)

@@ -22,6 +22,7 @@ from ...._simulation.excess import excesses, excesses_at
 from ...._stepping.steppers import FIXED
 
 _RANKS = np.array([0.4, 0.8])  # of the starts to price by, in their cost and in their excess
+_WILDEST = 10  # times the starts' distance from a limit
 _ROUGHLY = Stop(tolerance=1e-4, iterations=20)
 
 
@@ -54,7 +55,9 @@ def limits_units(optimiser: Optimiser, starts: np.ndarray) -> np.ndarray:
         known = hold(free, starts.mean(axis=0, keepdims=True), idle(problem._controls))
         (found,), _ = optimiser._replace(problem=free).optimise(known, _ROUGHLY)
         along = excesses(problem, *found.run)[: problem.steps * bool(np.isfinite(found.cost))]
-    return units_of(problem._limits, np.vstack([at_starts, along]))
+    near, far = (units_of(problem._limits, x) for x in (at_starts, np.vstack([at_starts, along])))
+    # In the unit of a run that goes wild, a large excess would pass for none.
+    return np.clip(_WILDEST * near, far / _WILDEST**2, far)
 
 
 def usual_price(optimiser: Optimiser, starts: np.ndarray, monitor: Monitor) -> float:
