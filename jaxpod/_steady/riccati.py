@@ -66,7 +66,7 @@ def with_bent_motion(
     )[0]
     bare = padded(system.with_plant(about(y)), system.steps)
     bend = np.asarray(
-        _lagrangian_bend(bare, np.append(system.held(y, u), u), decay * costate), float
+        lagrangian_bend(bare, np.append(system.held(y, u), u), decay * costate), float
     )
     form = step.form.copy()
     form[1:, 1:] = (bend + bend.T) / 2
@@ -74,7 +74,9 @@ def with_bent_motion(
 
 
 @compiled()
-def _lagrangian_bend(system: System, point: Array, costate: Array) -> Array:
+def lagrangian_bend(system: System, point: Array, costate: Array) -> Array:
+    """Give half the Hessian of a step's cost plus costate · its next state, at a point (z, u)."""
+
     def lagrangian(both: Array) -> Array:
         after, cost = system.step(0, both[: len(costate)], both[len(costate) :])
         return cost + costate @ after

@@ -16,7 +16,7 @@ from .._objective.costs import Tracking
 from .._stepping.plant import Plant
 from .._systems.system import System
 from .rest import Rest
-from .riccati import RiccatiSolution
+from .riccati import RiccatiSolution, lagrangian_bend
 from .tangent import round_off
 
 _NEWTON_STEPS, _DOUBLINGS = 16, 20
@@ -117,9 +117,16 @@ def _optimum(system: System, y: Array, u: Array) -> RiccatiSolution:
     _, ends, bend = system.expand(0, z, u, jnp.eye(len(y)))
     level, slopes = jax.value_and_grad(lambda z, u: system.step(0, z, u)[1], (0, 1))(z, u)
     edge = jnp.concatenate([level[None], *(each / 2 for each in slopes)])
-    form: Array = jnp.pad(bend, (1, 0)).at[0].set(edge).at[:, 0].set(edge)
     motion = jax.scipy.linalg.block_diag(1.0, ends)
     decay, size = jnp.exp(-plant.discount * plant.dt), motion.shape[1]
+    if not (isinstance(plant.cost, Tracking) or plant.is_linear):  # as `with_bent_motion` does
+        lower, upper = bounds(plant.controls)
+        counts = jnp.append(jnp.ones(len(z)), (lower < u) & (u < upper))
+        equations = counts[:, None] * (jnp.eye(*ends.shape) - decay * ends)
+        costate = jnp.linalg.lstsq(equations, counts * 2 * edge[1:], round_off())[0]
+        exact = lagrangian_bend(system, jnp.append(z, u), decay * costate)
+        bend = jnp.where(jnp.isfinite(exact).all(), exact, bend)
+    form: Array = jnp.pad(bend, (1, 0)).at[0].set(edge).at[:, 0].set(edge)
     A, B = jnp.split(jnp.sqrt(decay) * motion[1:, 1:].T, [size - 1], axis=1)
     Q, N, R = form[1:size, 1:size], form[1:size, size:], form[size:, size:]
     # It begins from the cost until a control arrives, and not from zero, so that each has a price.
