@@ -43,8 +43,6 @@ def within_limits(
         pushed = np.maximum(excess + shifts, 0)
         discounts = np.exp(-problem.discount * problem.horizon * np.arange(steps) / steps)
         bare = found.cost - weight * discounts @ np.sum(pushed**2, axis=(1, 2))
-        if excess.max() <= KEPT:  # What little it still passes them by is paid for at their price.
-            bare += 2 * weight * discounts @ np.sum(pushed * excess.clip(-1), axis=(1, 2))
         price = 2 * weight * discounts @ np.sum(pushed, axis=(1, 2))
         found = found._replace(cost=bare, excess=float(excess.max()), price=float(price))
         # The shifts stand still only where each limit is kept, and binds wherever it pushes.

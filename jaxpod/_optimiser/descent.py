@@ -20,7 +20,8 @@ _FIRST_SHARES = 1.0, 0.3, 0.0, -1.0  # all are tried, since a guess need not obe
 # Gauss-Newton leaves out f's curvature, and may then creep. A longer step must repay its run.
 _LONGER_SHARE, _LONGEST_SHARE = 1.5, 4.0
 SAME = 0.01  # of the cost: runs whose controls differ by less lie in one valley
-_LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e4
+# An input with no curvature of its own takes a long step until the damping is about 1e4.
+_LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e8
 _ROUND_OFF = 1e3  # in units of the last place: a gain that the cost's own noise can hide
 _HOPELESS = 30  # a guess is dropped when this many more of its steps would not catch the best
 
@@ -106,7 +107,8 @@ def _searched(landscape: Landscape, attempt: Attempt, plan: Plan) -> Attempt:
     start: Any
     start = attempt, jnp.ones((), int), jnp.where(attempt.is_done, -1.0, 1.0).astype(float)
     best = jax.lax.while_loop(lambda state: state[2] >= 0, try_share, start)[0]
-    damping = jnp.maximum(10 * attempt.damping, _LEAST_DAMPING)
+    # Once the damping is what sets a step, a hundredth of that step has just failed too.
+    damping = jnp.maximum(jnp.where(attempt.damping < 1, 10, 100) * attempt.damping, _LEAST_DAMPING)
     noise = _ROUND_OFF * jnp.finfo(damping.dtype).eps * abs(attempt.cost)
     is_stuck = ((plan.expected <= 0) & (-plan.expected <= noise)) | (damping > _MOST_DAMPING)
     has_failed = ~(best.cost < attempt.cost)

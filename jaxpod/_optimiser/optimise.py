@@ -29,6 +29,7 @@ _CAPTURED = 0.9999  # of the inputs' reach, in a model too large to take the cur
 _CHEAP = 5  # panels a step: so few are not worth another compilation to shed, for a few starts
 _ESCAPES = 8  # from flat spots, each of which must gain
 LEVELS = 0, *range(1, 30, 3)
+_NEAR = 30  # times the first penalty on the limits, for a guess that is nearly optimal
 _GLANCE = Stop(tolerance=1e-2, iterations=3)
 _AGAIN = Stop(tolerance=1e-5, iterations=60)
 
@@ -94,6 +95,9 @@ class Optimiser(NamedTuple):
             if self.problem._limits is None or self.problem._penalty is not None:
                 return best_of(landscape, starts[list(rows)], guesses, stop, display)
             sizes = np.where(np.isfinite(known.totals) & (known.totals != 0), abs(known.totals), 1)
+
+            # A gentle penalty would let a good guess wander off, with few steps to come back in.
+            sizes = sizes * (1 if explore else _NEAR)
 
             def constrained(row: int, own: list[Guess]) -> Optimum:
                 best = functools.partial(_penalised, landscape, starts[row], own, stop, display)

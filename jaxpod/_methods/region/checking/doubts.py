@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...._laws.family import BATCH
-from ...._laws.family import TESTS
+from ...._laws.family import BATCH, TESTS
 from ...._laws.report import NOTICEABLE, Report
 from ...._objective.controls import Finite
 from ...._optimiser.constrained import KEPT
