@@ -171,6 +171,20 @@ def test_a_memory_limit_is_seen_in_any_cgroup(group, file, tmp_path):
     assert min(memory.cgroup_limits(tmp_path)) == 10**9
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_array_that_only_seems_small_is_refused_before_it_is_copied(seed, problem):
+    count, size = 10 ** np.random.default_rng(seed).integers(10, 13), problem.model.size
+    rows, empty = np.broadcast_to(0.5, (count, size)), scipy.sparse.coo_array((count, size))
+    for call in (
+        lambda: jaxpod.Region(rows),
+        lambda: jaxpod.Region(rows[:1], disturbance=rows),
+        lambda: jaxpod.Limits(upper=1.0, output=empty),
+        lambda: jaxpod.assess(problem, 0.0, rows),
+    ):
+        with pytest.raises(ValueError, match="GB of memory"):
+            call()
+
+
 def test_a_mesh_too_large_is_refused_before_it_is_factorised(monkeypatch):
     line = scipy.sparse.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(32, 32))
     mass = scipy.sparse.kron(scipy.sparse.kron(line, line), line)

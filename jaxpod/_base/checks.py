@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from .memory import fits_on_host
 from .tree import Array, is_traced
 
 # What JAX raises when a function needs concrete numbers, as NumPy calls and `if` do.
@@ -87,8 +88,16 @@ def with_nan_for_missing(value: Any) -> tuple[Any, bool]:
     return np.where(gaps, np.nan, np.asarray(value, object)).tolist(), bool(gaps.any())
 
 
+def fits_densely(name: str, value: Any) -> None:
+    """Refuse an array that is sparse, mapped or broadcast if its copies would not fit."""
+    if isinstance(value, np.ndarray) or scipy.sparse.issparse(value):
+        floats = 4.0 * math.prod(value.shape)
+        fits_on_host(f"{name}, of shape {value.shape},", floats, "Give a smaller one.")
+
+
 def real(name: str, value: Any, may_be_infinite: bool = False) -> Array:
     """`value` as an array of real numbers."""
+    fits_densely(name, value)
     value = value.toarray() if scipy.sparse.issparse(value) else unmasked(name, value)
     traced = not isinstance(value, np.ndarray) and is_traced(value)
     try:

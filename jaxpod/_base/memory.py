@@ -3,7 +3,7 @@
 import contextlib
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
@@ -14,17 +14,17 @@ _LEAST = 10**8  # bytes: freed memory is counted as in use, so small work is nev
 
 def fits_in_memory(what: str, floats: float, remedy: str) -> None:
     """For arrays that go to the device."""
-    _check(what, floats, remedy, available())
+    _check(what, floats, remedy, available)
 
 
 def fits_on_host(what: str, floats: float, remedy: str) -> None:
     """For NumPy's and SciPy's arrays, which a GPU's memory does not limit."""
-    _check(what, floats, remedy, available_on_host())
+    _check(what, floats, remedy, available_on_host)
 
 
-def _check(what: str, floats: float, remedy: str, limit: float) -> None:
+def _check(what: str, floats: float, remedy: str, room: Callable[[], float]) -> None:
     needed = floats * jnp.result_type(float).itemsize
-    if needed > limit:
+    if needed > _LEAST and needed > (limit := room()):
         raise ValueError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, "
             f"and the limit here is {limit / 1e9:,.1f} GB. {remedy}"

@@ -142,6 +142,8 @@ def split(
     all the samples, if they are too few to split.
     """
     starts = np.random.default_rng(seed).permutation(starts)
+    if disturbance is not None and len(disturbance) > disturbance.shape[1]:
+        disturbance = square_root(disturbance)
     held = min(len(starts) // 8, HELD_BACK)
     chosen, tested, samples = np.split(starts, [validation_count(held), held])
     family = Family(samples, chosen, np.float64(len(samples)), np.float64(held), disturbance)

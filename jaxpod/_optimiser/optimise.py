@@ -11,6 +11,7 @@ from .._objective.controls import bounds, idle, relaxed
 from .._objective.costs import Tracking
 from .._objective.limits import Penalty, units_of
 from .._problem import Problem, discretise, repartitioned, system_of
+from .._reduction.degree import degree
 from .._reduction.norms import in_common_units
 from .._reduction.subspace import Subspace, reachable, with_memory
 from .._simulation.accuracy import WORKING, accurate_runs, accurately, coarsened
@@ -230,4 +231,11 @@ def _among_rivals(
 
 
 def is_convex(problem: Problem) -> bool:
-    return problem.model._f is None and isinstance(problem._cost, Tracking)
+    """Tell whether the model and any limited outputs are linear, and the cost is quadratic."""
+    if problem.model._f is not None or not isinstance(problem._cost, Tracking):
+        return False
+    output, at = (
+        problem._limits and problem._limits.output,
+        (problem.initial, idle(problem._controls), 0.0),
+    )
+    return not callable(output) or degree(output, at, (1, 1, 0)) <= 1

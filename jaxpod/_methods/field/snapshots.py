@@ -49,7 +49,7 @@ def scenarios(
     count = min(len(starts), most)
     if (signals := variants.signals) is not None:
         rows = signals.samples[np.arange(count) % len(signals.samples)]
-        chosen = [signals.unseen(stream, i) if stream else row for i, row in enumerate(rows)]
+        chosen = [signals.picked(stream, i) if stream else row for i, row in enumerate(rows)]
         problems = list(map(variants.under, chosen))
     else:
         points = variants.drawn(variants.nodes, count, [seed, 12, stream])

@@ -23,7 +23,7 @@ from .preparation.linear import LinearDesign, linear_design
 from .preparation.projection import Prepared, carried_over, on_pod_modes
 from .specification.specification import Specification
 from .testing.runs import rerun_under, run_in_batches
-from .training.restart import Restart, Routes, routes_near
+from .training.restart import Restart, Routes
 from .training.trainee import Trainee, iteration_for, trained, validated_first
 
 
@@ -74,8 +74,8 @@ def designed(
         prepared, trainee = _on_modes(spec, linear, trainee.law, windows, least)
 
     if linear.has_limits:
-        trainee = within_limits(prepared, trainee)
-        return RegionDesign(prepared, trainee, routes_near(prepared, trainee.law))
+        prepared, trainee, routes = Restart().if_misled(prepared, trainee)
+        return RegionDesign(prepared, within_limits(prepared, trainee), routes)
     prepared, trainee, routes = Restart().if_needed(prepared, trainee)
     return RegionDesign(prepared, trained(prepared, trainee), routes)
 

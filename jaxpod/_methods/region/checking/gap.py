@@ -10,7 +10,7 @@ from ...._objective.costs import Cost
 from ...._optimiser.paths import LANES
 from ..preparation.nominal import turned
 from ..preparation.projection import Prepared
-from ..testing.optima import NEAREST, THOROUGH, compare
+from ..testing.optima import NEAREST, THOROUGH, compare, least_cost
 from ..testing.trials import trials
 from ..training.restart import Routes
 from ..training.trainee import Trainee
@@ -30,7 +30,7 @@ def measure_gap(
     prepared: Prepared, trainee: Trainee, routes: Routes, deadline: Deadline
 ) -> dict[str, Any]:
     """Give the report's fields on the gap."""
-    tests, found = prepared.spec.tests, []
+    tests, found, floor = prepared.spec.tests, [], least_cost(prepared, trainee.law)
     search = THOROUGH if routes.has_several_optima or routes.has_restarted else NEAREST
     # Between two routes a rare start may hold most of the gap, so then no early figure is trusted.
     least = BATCH if trainee.iteration.exploration is None else len(tests)
@@ -42,7 +42,7 @@ def measure_gap(
     for rows in deadline.batches(len(tests), LANES, BATCH):
         for problem, law, starts, _ in trials(prepared, trainee.law, tests[rows], 2 + rows.start):
             found.append(compare(prepared, turned(optimiser, problem), law, starts, search))
-        gap = concatenated(found).gap(trainee.least_cost)
+        gap = concatenated(found).gap(floor)
         if rows.stop >= least and Precision().is_met(gap.summed, gap.error):
             break
     return gap.measures(rows.stop, isinstance(prepared.optimiser.problem._cost, Cost))

@@ -22,6 +22,7 @@ class Continuation(NamedTuple):
     cooling: float = 0.85  # of the learning rate, likewise
     damping: float = 1.0  # Near a limit the gap is overestimated, and so would the usual one be.
     slack: float = 0.1  # One run that passes a limit by chance must not undo a stage.
+    noise: float = 5 * KEPT  # an excess that the fit's own error can cause
 
 
 CONTINUATION = Continuation()
@@ -33,12 +34,15 @@ def stiffened(
     """Raise the penalty as the rounds go on. The law learns what margin each state needs."""
     iteration = trainee.iteration._replace(damping=CONTINUATION.damping, slack=CONTINUATION.slack)
     trainee = trainee._replace(iteration=iteration)
-    system = weighted(trainee.system, CONTINUATION.first)
+    system, last = weighted(trainee.system, CONTINUATION.first), np.inf
     for _ in range(CONTINUATION.phases):
-        before, trainee = trainee.costs[-1], _continued(prepared, trainee, system)
+        before, trainee = trainee, _continued(prepared, trainee, system)
         shares = measure(trainee)
-        is_kept = worst_of(shares, is_random) <= KEPT / 2
-        is_level = abs(before - trainee.costs[-1]) <= prepared.spec.aim * abs(before)
+        worst, gain = worst_of(shares, is_random), before.costs[-1] - trainee.costs[-1]
+        if last <= CONTINUATION.noise and worst > max(last, KEPT / 2):
+            return before  # A stiffer penalty now only upsets the fit.
+        is_kept, last = worst <= KEPT / 2, worst
+        is_level = abs(gain) <= prepared.spec.aim * abs(before.costs[-1])
         if (is_kept and is_level) or not prepared.spec.monitor.has_time():
             break
         growth = CONTINUATION.growth * (1 + (np.median(shares.max(axis=1)) > MARGINS.step))

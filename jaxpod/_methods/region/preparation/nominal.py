@@ -8,7 +8,7 @@ import numpy as np
 from ...._base.compiling import compiled
 from ...._base.monitor import Monitor
 from ...._base.tree import Array, numpy_for, updated
-from ...._objective.controls import idle, relaxed, widths
+from ...._objective.controls import bounds, idle, relaxed, widths
 from ...._objective.costs import Cost, Tracking
 from ...._operators import matrices
 from ...._optimiser.descent import Stop
@@ -160,7 +160,18 @@ def _softened(optimiser: Optimiser, plan: Plan) -> Plan:
         return plan
     free = updated(problem, _penalty=updated(problem._penalty, weight=np.float64(0)))
     other = planned(optimiser._replace(problem=free).landscape, (plan.states, plan.controls))
-    return updated(plan, curvatures=_damped(problem, other).curvatures)
+    return _near_the_bounds(problem, updated(plan, curvatures=_damped(problem, other).curvatures))
+
+
+def _near_the_bounds(problem: Problem, plan: Plan) -> Plan:
+    """Let the law push no further beyond a bound than half of its control's own variation.
+
+    A limit that is idle on the nominal run may bind close by, and then reverses that push.
+    """
+    wanted, room = plan.controls + plan.steps, plan.controls.std(axis=0) / 2
+    beyond = abs(wanted - np.clip(wanted, *bounds(problem._controls)))
+    shares = np.divide(room, beyond, np.ones(beyond.shape), where=beyond > room)
+    return updated(plan, steps=shares * plan.steps, gains=shares[..., None] * plan.gains)
 
 
 def _damped(problem: Problem, plan: Plan) -> Plan:

@@ -35,9 +35,9 @@ class Signals(NamedTuple):
         chosen, tests, samples = np.split(pieces, [held, 2 * held])
         return cls(samples, chosen, tests, ahead) if held else cls(samples, samples, samples, ahead)
 
-    def unseen(self, stream: int, index: int) -> Array:
-        """Pick a held-back signal for stream 0, which tunes the law, and otherwise a test's."""
-        signals = self.tests if stream else self.held_back
+    def picked(self, stream: int, index: int) -> Array:
+        """Pick a test's signal; or for stream 0, which tunes the law's margins, any other."""
+        signals = self.tests if stream else np.vstack([self.held_back, self.samples])
         return signals[(stream * 7 + index) % len(signals)]
 
     def preview(self, spline: Spline) -> Preview:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...._base.tree import Array, stacked, updated
 from ...._baselines.gap import Gap
+from ...._laws.family import BATCH
 from ...._laws.region import RegionLaw
 from ...._laws.report import NOTICEABLE
 from ...._objective.controls import bounds, relaxed
@@ -21,6 +22,7 @@ from ...._simulation.ensemble import Ensemble
 from ..preparation.projection import Prepared
 from ..preparation.snapshots import RUNAWAY
 from .runs import run_in_batches, worst_shares
+from .trials import run_trials
 
 
 class Thoroughness(NamedTuple):
@@ -88,10 +90,23 @@ def compare(
     )
 
 
+def least_cost(prepared: Prepared, law: RegionLaw) -> float:
+    """Give the least that a gap is a share of. Beside disturbed runs, a quiet one costs little.
+
+    It is measured on the problem itself, since the rounds' costs hold any penalty too.
+    """
+    family = prepared.spec.family
+    costs = run_trials(prepared, law, family.held_back[:BATCH], 0).totals
+    costs = costs[np.isfinite(costs)] if np.isfinite(costs).any() else np.zeros(1)
+    least = np.median(abs(costs)) / 100 if family.disturbance is None else abs(costs.mean())
+    return float(least) or 1.0
+
+
 def _are_two(nearest: Optimum, best: Optimum) -> bool:
     """Tell whether a descent that had converged is beaten by one that ended somewhere else."""
     is_beaten = best.cost + NOTICEABLE * abs(best.cost) < nearest.cost < np.inf
-    return is_beaten and not nearest.doubt and best.has_rivals
+    # While the penalty on a limit is still gentle, a run may slide through it to the other side.
+    return is_beaten and not nearest.doubt and (best.has_rivals or nearest.price > 0)
 
 
 def _pass_a_limit(problem: Problem, units: np.ndarray, runs: Ensemble) -> np.ndarray:

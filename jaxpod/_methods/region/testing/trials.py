@@ -25,13 +25,13 @@ class Trial(NamedTuple):
 
 
 def trials(prepared: Prepared, law: RegionLaw, starts: Array, stream: int) -> Iterator[Trial]:
-    """Share some starts among `BATCH` random points of the spline, or signals, if there are any."""
+    """Share some starts among random points of the spline, or signals, if there are any."""
     problem, spline, seed = prepared.optimiser.problem, law.spline, [prepared.spec.seed, 9, stream]
     pushes = prepared.spec.family.pushes(len(starts), problem.steps, seed)
     if spline is None:
         yield Trial(problem, law, starts, pushes)
         return
-    size = max(LANES, len(starts) // BATCH)
+    size = int(np.clip(len(starts) // BATCH, LANES, 2 * LANES))
     variants, firsts = prepared.spec.variants, range(0, len(starts), size)
     points = variants.drawn(np.asarray(spline.nodes), len(starts), seed)
     for first in firsts:
@@ -40,7 +40,7 @@ def trials(prepared: Prepared, law: RegionLaw, starts: Array, stream: int) -> It
             variant = variants.at(points[first])
             there = law.scheduled(spline, variants.actual(points[first], variant))
         else:
-            signal = variants.signals.unseen(stream, first // size)
+            signal = variants.signals.picked(stream, first // size)
             variant = variants.under(signal)
             there = updated(law.scheduled(spline, signal[problem.steps - 1]), signal=signal)
         own = None if pushes is None else pushes[rows]

@@ -15,13 +15,14 @@ from ...._iteration.trust_region import PolicyIteration
 from ...._laws.family import BATCH
 from ...._laws.region import RegionLaw
 from ...._objective.controls import Finite
+from ...._operators import matrices
 from ...._optimiser.optimise import is_convex
 from ...._optimiser.paths import LANES, Path
 from ...._reduction.subspace import encoded_by_step, with_memory
 from ...._reduction.windows import window_of_each_time
 from ..preparation.nominal import turned
 from ..preparation.projection import Prepared, on_pod_modes, with_blank_networks
-from ..testing.optima import ROUGH, Comparison, compare
+from ..testing.optima import ROUGH, Comparison, compare, least_cost
 from ..testing.runs import run_in_batches
 from .trainee import Trainee, faded, trained, validated_first
 
@@ -54,17 +55,40 @@ class Restart(NamedTuple):
         if not (can_go_on and spec.effort.probes) or is_convex(prepared.optimiser.problem):
             return prepared, old, routes
         spec.monitor.enter("comparing with the optimiser")
-        may_restart = _can_be_optimal(old.law)
+        may_restart, floor = _can_be_optimal(old.law), least_cost(prepared, old.law)
         if not (may_restart and old.training.best.gap > spec.tolerated_gap):
-            found = _probe(prepared, old.law, spec.effort.probes)
+            starts = _costliest(prepared, old.law)[: spec.effort.probes]
+            found = compare(prepared, prepared.optimiser, old.law, starts, ROUGH)
             routes = Routes(any(found.has_other))
-            if not (may_restart and found.gap(old.least_cost).worst > spec.tolerated_gap):
+            if not (may_restart and found.gap(floor).worst > spec.tolerated_gap):
                 return prepared, old, routes
 
-        found = _optimised_runs(prepared, old.law)
+        return self._if_poor(prepared, old, routes, floor)
+
+    def if_misled(self, prepared: Prepared, old: Trainee) -> tuple[Prepared, Trainee, Routes]:
+        """Likewise for a law that is yet to converge, so that only a better route counts."""
+        spec = prepared.spec
+        can_look = spec.effort.probes and spec.monitor.has_time()
+        if not can_look or is_convex(prepared.optimiser.problem):
+            return prepared, old, Routes()
+        spec.monitor.enter("comparing with the optimiser")
+        # The way round a limit that suits the mean start is likeliest to be wrong at an edge.
+        starts = _far_apart(prepared, _costliest(prepared, old.law), spec.effort.probes)
+        routes = Routes(
+            any(compare(prepared, prepared.optimiser, old.law, starts, ROUGH).has_other)
+        )
+        if not (routes.has_several_optima and _can_be_optimal(old.law)):
+            return prepared, old, routes
+        return self._if_poor(prepared, old, routes, least_cost(prepared, old.law))
+
+    def _if_poor(
+        self, prepared: Prepared, old: Trainee, routes: Routes, floor: float
+    ) -> tuple[Prepared, Trainee, Routes]:
+        spec, found = prepared.spec, _optimised_runs(prepared, old.law)
         routes = Routes(routes.has_several_optima or any(found.has_other))
-        gap, error, *_ = found.gap(old.least_cost)
-        is_poor = gap - error > spec.tolerated_gap or np.any(found.is_lost & found.can_be_held)
+        gap, error, *_ = found.gap(floor)
+        is_beaten = found.has_other | (found.is_lost & found.can_be_held)
+        is_poor = gap - error > spec.tolerated_gap or is_beaten.any()
         if not (is_poor and spec.monitor.has_time()):
             return prepared, old, routes
         renewed, new = self._from_optimised_runs(prepared, old, found, routes)
@@ -99,23 +123,19 @@ class Restart(NamedTuple):
         return updated(law, network=[factors[:, None] * first, *rest])
 
 
-def routes_near(prepared: Prepared, law: RegionLaw) -> Routes:
-    """Only look for other optima, so that the report does not rest on the law's own runs."""
-    spec = prepared.spec
-    if is_convex(prepared.optimiser.problem) or not (
-        spec.effort.probes and spec.monitor.has_time()
-    ):
-        return Routes()
-    spec.monitor.enter("comparing with the optimiser")
-    return Routes(any(_probe(prepared, law, 1).has_other))
+def _costliest(prepared: Prepared, law: RegionLaw) -> np.ndarray:
+    """Rank some held-back starts by their cost. A better route is likeliest from the first."""
+    runs = run_in_batches(prepared.optimiser.problem, law, prepared.spec.family.held_back[:BATCH])
+    return np.asarray(runs.states[np.argsort(-np.nan_to_num(abs(runs.totals), posinf=0)), 0])
 
 
-def _probe(prepared: Prepared, law: RegionLaw, count: int) -> Comparison:
-    """Optimise from the held-back starts that cost most, where a better route is likeliest."""
-    spec, optimiser = prepared.spec, prepared.optimiser
-    runs = run_in_batches(optimiser.problem, law, spec.family.held_back[:BATCH])
-    rows = np.argsort(-np.nan_to_num(abs(runs.totals), posinf=0))[:count]
-    return compare(prepared, optimiser, law, runs.states[rows, 0], ROUGH)
+def _far_apart(prepared: Prepared, starts: np.ndarray, count: int) -> np.ndarray:
+    """Take the first start, and then each time the one that is furthest from those taken."""
+    inner, rows = prepared.optimiser.problem.model._inner, [0]
+    while len(rows) < count:
+        distances = matrices.norms(inner, starts[None] - starts[rows, None])
+        rows.append(int(distances.min(axis=0).argmax()))
+    return starts[rows]
 
 
 def _can_be_optimal(law: RegionLaw) -> bool:

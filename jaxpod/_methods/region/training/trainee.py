@@ -41,13 +41,6 @@ class Trainee(NamedTuple):
     def closed(self) -> ClosedLoop:
         return ClosedLoop(self.system, self.law.policy_for_any_point(), self.sampler)
 
-    @property
-    def least_cost(self) -> float:
-        """The least that a gap is a share of. Beside disturbed runs, a quiet one costs little."""
-        best = self.training.best
-        is_disturbed = self.sampler.family.disturbance is not None
-        return float(abs(best.costs.mean()) if is_disturbed else best.unit / 10)
-
 
 def iteration_for(system: System, law: RegionLaw, goal: float, seed: int) -> PolicyIteration:
     is_interpolated = len(law.parameters) > 0 or law.preview is not None
