@@ -20,7 +20,8 @@ from ._laws.loop import Loop
 from ._laws.report import Report
 from ._laws.sensors import Sensors
 from ._learning.learn import learn
-from ._learning.model import fit_model
+from ._learning.logs.fit_model import fit_model
+from ._learning.rewards.learn_policy import learn_policy
 from ._learning.simulator import Simulator, as_simulator
 from ._margins.margins import Margins, margins
 from ._methods.alla_falcone.method import AllaFalcone
@@ -83,6 +84,7 @@ __all__ = [
     "hjb",
     "kuramoto_sivashinsky",
     "learn",
+    "learn_policy",
     "linear_model",
     "load",
     "lqr",

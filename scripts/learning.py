@@ -1,6 +1,6 @@
 """Learn laws from simulators that JAX never sees, and score them on runs that they never saw.
 
-Usage: python scripts/learning.py [--seed N] [--beacon PATH] [PLANT ...]
+Usage: python scripts/learning.py [--seed N] [--price P] [--beacon PATH] [PLANT ...]
 
 Beacon's flows need a clone of github.com/jviquerat/beacon, whose path is $BEACON by default, with
 Numba and NumPy 2.2 or older. controlgym's plants need that package.
@@ -123,15 +123,16 @@ def beacon(name: str, budget: int, seed: int) -> Result:
         env = getattr(importlib.import_module(name), name)()
     if name == "burgers":
         state, target, scale = lambda env: env.u, env.u_target, env.dx
-        is_scored, price = np.arange(env.nx) >= env.ctrl_pos, 1e-5
+        is_scored = np.arange(env.nx) >= env.ctrl_pos
     else:
-        state, target, price = lambda env: np.append(env.h, env.q), 1.0, 1e-3
+        state, target = lambda env: np.append(env.h, env.q), 1.0
         cells, scale = np.arange(2 * env.nx) - env.jet_pos, env.dx / (env.n_jets * env.l_rwd)
         is_scored = (cells >= 0) & (cells < env.n_jets * env.jet_space)
     bare = jaxpod.as_simulator(env, env.dt_act, state)
     weight = scipy.sparse.diags_array(scale * is_scored / env.dt_act)
     plant = jaxpod.Simulator(bare.reset, bare.step, bare.inputs, bare.dt, weight, bare.read)
-    # Its rewards put no price on the control. These are small beside the errors left.
+    # Its rewards put no price on the control. This is small beside the errors left.
+    price = float(os.environ["PRICE"])
     cost = Quadratic(price * weight.sum() / bare.inputs, target=target)
     settings = env.n_act * env.dt_act, env.n_act, Interval(-1, 1), cost
     seconds, loop = once(lambda: jaxpod.learn(plant, *settings, budget, seed))
@@ -185,7 +186,9 @@ if __name__ == "__main__":
     parser.add_argument("plants", nargs="*", help="words from the plants' names; all by default")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--beacon", default=os.environ.get("BEACON", "beacon"))
+    parser.add_argument("--price", default="1e-3", help="of the control, in Beacon's flows")
     arguments = parser.parse_args()
+    os.environ["PRICE"] = arguments.price
     os.environ["BEACON"] = os.path.abspath(arguments.beacon)
     header("Laws learnt from simulators", "Plant", "Budget", "Seconds", "On unseen runs", "Warned")
     for name in PLANTS:

@@ -13,9 +13,11 @@ import scipy.linalg
 import scipy.sparse
 from helpers import ROOT, approx
 from in_c import Exported, needs_compiler
+from jax.tree_util import Partial
 
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, Simulator, learn
+from jaxpod._base.tree import updated
 
 DT, STEPS = 0.1, 20
 X = np.linspace(0, 1, 12)
@@ -119,7 +121,8 @@ def test_a_second_call_resumes_from_the_log(plain, tmp_path):
         learn(box.plant(), *SETTINGS, budget=400 * STEPS, log=tmp_path)
     box = Box()
     law = learn(box.plant(), *SETTINGS, budget=400 * STEPS, log=tmp_path)
-    assert box.calls == plain[1] - 30 * STEPS and are_the_same(law, plain[0])
+    assert box.calls == plain[1] - (30 - 1) * STEPS  # One run is replayed, to check the log.
+    assert are_the_same(law, plain[0])
     with pytest.raises(ValueError, match="was logged with seed"):
         learn(box.plant(), *SETTINGS, seed=1, log=tmp_path)
     (tmp_path / "run-0000.npz").write_text("half")
@@ -193,6 +196,8 @@ def test_a_gymnasium_environment_gives_a_loop_on_its_observations(tmp_path):
         loop.step(loop.start(), [300.2]),
     )
     assert code.run([[300.2]])[0] == approx(u)
+    problem = Problem(jaxpod.sampled_model((SPRING, PUSH), dt=DT), [0.2, 0], *SETTINGS)
+    assert jaxpod.simulate(problem, loop).readings[0] == approx([300.2], abs=1e-2)
 
 
 def test_discrete_actions_and_the_end_of_an_episode_are_passed_on():
@@ -240,6 +245,41 @@ def test_a_run_that_blows_up_is_kept_as_far_as_it_is_sound():
     box = Box(lambda y, u: spring(y, u) * (np.nan if abs(u[0]) > 0.5 and box.calls < 200 else 1))
     law = learn(box.plant(), *SETTINGS, budget=400 * STEPS)
     assert min(map(len, box.seen[1:])) < STEPS and springs_cost(law) < 1.001
+
+
+class Late(Box):
+    """Each control arrives a step late, and a known force varies with the time."""
+
+    def reset(self, seed):
+        self.waiting = np.zeros(1)
+        return super().reset(seed)
+
+    def step(self, u):
+        u, self.waiting = self.waiting + np.sin(len(self.seen[-1]) / 2), u
+        return super().step(u)
+
+
+@pytest.mark.long
+def test_a_delay_a_forcing_in_time_and_set_points():
+    cost, aims = Quadratic(0.1, target=[0.2], output=[1, 0]), [[-0.5], [0.5]]
+    law = learn(Late().plant(), *SETTINGS[:3], cost, 24 * STEPS, delay=1, targets=aims, goal=2e-3)
+    assert "forcing" in law.report.reduction
+    true = jaxpod.sampled_model((SPRING, PUSH), dt=DT)
+    true = updated(true, _f=Partial(lambda y, u, t: PUSH * jnp.sin(jnp.round(t / DT) / 2)))
+    aimed, starts = Quadratic(0.1, target=[-0.4], output=[1, 0]), [[0.5, -0.5], [-0.8, 0.2]]
+    for model in true, law.report.model:
+        problem = Problem(model, 0.0, *SETTINGS[:3], aimed, delay=1)
+        assert jaxpod.assess(problem, law.aim([-0.4]), starts).gap < 0.01
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::jaxpod.TrustWarning")
+def test_an_initial_law_that_is_never_beaten_is_returned():
+    """It reads the speed, which `learn` is not shown."""
+    box = Box(show=lambda y: y[:1])
+    law = learn(box.plant(), *SETTINGS, 10 * STEPS, initial=lambda _: -box.y @ [1.2, 3.0])
+    assert law.step(law.start(), [0.0])[1] == approx([-box.y @ [1.2, 3.0]])
+    assert law.report.achieved_cost < law.report.uncontrolled_cost
 
 
 @pytest.mark.parametrize(

@@ -120,12 +120,13 @@ class Deadline(NamedTuple):
     def halfway(self) -> "Deadline":
         return self._replace(end=self.monitor.spent() + self.left / 2)
 
-    def batches(self, count: int, least: int, most: int) -> Iterator[slice]:
+    def batches(self, count: int, least: int, most: int, first: int = 0) -> Iterator[slice]:
         """Share `count` items into batches, while the pace so far says that they will fit.
 
-        The first has `least` items, whatever the time. No batch straddles a multiple of `most`.
+        The first has `least` items, or `first` if more, whatever the time. No batch straddles a
+        multiple of `most`.
         """
-        done, size, before = 0, least, self.left
+        done, size, before = 0, max(least, first), self.left
         while size >= least and done < count:
             yield slice(done, done := min(done + size, count))
             self.monitor.update()

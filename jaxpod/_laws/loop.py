@@ -232,11 +232,15 @@ def run_loop(
     """Run the system from noisy readings, as `rollout` does. Also returns the last memory."""
     plant, sensors = system.plant, loop.sensors
     noise = jax.random.normal(jax.random.key(seed), (plant.steps, loop._readings))
+    level: Any = 0.0
+    if loop._filter.residual is None:  # Sensors that were fitted may read a constant too.
+        level = loop._filter.output[:, 0] - sensors.C @ loop._space.centre
 
     def advance(carry: tuple[Array, Memory, Array], k: Array) -> tuple[tuple, tuple]:
         z, memory, waiting = carry
         y = system.measured(z)
-        waiting = jnp.concatenate([waiting, (sensors.C @ y + sensors.noise * noise[k])[None]])
+        reading = level + sensors.C @ y + sensors.noise * noise[k]
+        waiting = jnp.concatenate([waiting, reading[None]])
         memory, u = step(loop._law.reading_at(k), loop._filter, sensors, memory, waiting[0])
         push = None if disturbance is None else disturbance[k]
         after, cost = system.step(k, z, u, push)

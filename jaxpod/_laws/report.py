@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._models.model import Model
 from .._reduction.pod import Basis
 
 _FAR_OFF = 0.25  # between the predicted cost and the achieved: a coarse table alone gives less
@@ -67,6 +68,7 @@ class Report:
         simulator_steps: For `learn`: how many steps each law of `costs` had learnt from.
         loss: For `Region` with a `Cost`, in which a constant would change `gap`: the mean cost
             above that of the optimised runs, in the cost's own units.
+        model: For a learnt law: the fitted `Model` that it was solved on. It is not saved.
     """
 
     windows: Float[np.ndarray, " windows+1"]
@@ -98,6 +100,7 @@ class Report:
     fit_error: float | None = None
     simulator_steps: Int[np.ndarray, " passes"] | None = None
     loss: float | None = None
+    model: Model | None = None
 
     def __repr__(self) -> str:
         def listed(values: np.ndarray, digits: int) -> str:

@@ -5,7 +5,7 @@ keeps of that what the cost, the limits and the sensors come to see.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from .episode import Episode
 class FitTruncation(NamedTuple):
     first: int = 320  # the most modes of the first POD
     few: int = 128  # unknowns, which may well have units of their own
+    unlike: float = 30.0  # of more: the ratio of two neighbours' sizes that shows another unit
     snapshots: int = 1200  # the most that it is taken from
     sizes: tuple[int, ...] = (8, 12, 16, 24, 32, 48, 64, 96)  # so that a renewal seldom compiles
     nonlinear: int = 64  # the most, unless the step is linear and so is cheap
@@ -33,7 +34,7 @@ TRUNCATION = FitTruncation()
 def first_space(
     runs: Sequence[Episode], centre: np.ndarray, weight: matrices.Matrix | None
 ) -> Subspace:
-    """Take the POD in a definite `weight`; with none, few unknowns each get their own unit."""
+    """Take the POD in a definite `weight`; with none, each unknown or field gets its own unit."""
     stride = 1 + sum(len(each.states) for each in runs) // TRUNCATION.snapshots
     rows = np.vstack(
         [each.states[:1] for each in runs[: TRUNCATION.snapshots // 4]]
@@ -41,8 +42,9 @@ def first_space(
     )
     rows = rows - centre
     inner = matrices.Diagonal(np.ones(len(centre))) if weight is None else weight
-    if weight is None and len(centre) <= TRUNCATION.few:
+    if weight is None:
         squares = np.mean(rows**2, axis=0)
+        squares = squares if len(centre) <= TRUNCATION.few else _pooled(squares)
         is_varied = squares > (1e-7 * centre) ** 2
         inner = matrices.Diagonal(np.divide(1, squares, np.zeros(len(centre)), where=is_varied))
     duals = matrices.apply(inner, rows)
@@ -55,12 +57,27 @@ def first_space(
     return Subspace(centre, mixtures @ rows, mixtures @ duals)
 
 
-def with_history(now: np.ndarray, controls: np.ndarray, states: int, inputs: int) -> np.ndarray:
+def _pooled(squares: np.ndarray) -> np.ndarray:
+    """Give each stretch of neighbours of like size, such as a field's nodes, their mean square."""
+    sizes = np.log(squares + 1e-300)
+    stretches = np.cumsum(abs(np.diff(sizes, prepend=sizes[0])) > 2 * np.log(TRUNCATION.unlike))
+    return (np.bincount(stretches, squares) / np.bincount(stretches))[stretches]
+
+
+def units_of(rows: np.ndarray) -> np.ndarray:
+    """Give each column's spread; or infinity if it is constant, so that it counts for nothing."""
+    spreads = rows.std(axis=0)
+    return np.where(spreads > 1e-7 * abs(rows).max(axis=0), spreads, np.inf)
+
+
+def with_history(
+    now: np.ndarray, controls: np.ndarray, states: int, inputs: int, before: Any = 0.0
+) -> np.ndarray:
     """Follow each row of a run by so many earlier rows, and by so many of the last controls.
 
-    Before the run, the state is taken to have stood still, under a control of zero.
+    Before the run, the state is taken to have stood still, under the control `before`.
     """
-    times, padded = np.arange(len(now)), np.vstack([np.zeros((1, controls.shape[1])), controls])
+    times, padded = np.arange(len(now)), np.vstack([np.full(controls.shape[1], before), controls])
     earlier = [now[np.maximum(times - lag, 0)] for lag in range(states + 1)]
     return np.hstack(earlier + [padded[np.maximum(times - lag, 0)] for lag in range(inputs)])
 
@@ -102,7 +119,7 @@ def _linear_step(runs: list[np.ndarray], controls: list[np.ndarray]) -> np.ndarr
     """Fit x⁺ = A x + B u + c by ridge regression, and give A, scaled so that nothing grows."""
     before, after = np.vstack([each[:-1] for each in runs]), np.vstack([each[1:] for each in runs])
     inputs = np.vstack(controls)
-    inputs = np.c_[inputs / (inputs.std(axis=0) + 1e-300), np.ones(len(inputs))]
+    inputs = np.c_[inputs / units_of(inputs), np.ones(len(inputs))]
     before, after = (each - inputs @ np.linalg.lstsq(inputs, each)[0] for each in (before, after))
     gram = before.T @ before
     ridge = (TRUNCATION.lost * np.trace(gram) or 1) * np.eye(len(gram))

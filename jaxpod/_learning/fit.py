@@ -8,7 +8,7 @@ import numpy as np
 from .._laws.family import square_root
 from .._operators import matrices
 from .._reduction.subspace import Subspace
-from .coordinates import TRUNCATION, balanced, with_history
+from .coordinates import TRUNCATION, balanced, units_of, with_history
 from .episode import Episode
 from .regression import Data, Regression, regress
 
@@ -20,7 +20,7 @@ class Lags(NamedTuple):
     inputs: int = 0
 
 
-class History(NamedTuple):
+class Remembering(NamedTuple):
     """When the present state does not tell the next, and earlier ones should be remembered."""
 
     lags: tuple[int, ...] = (2, 4, 8)
@@ -44,11 +44,11 @@ class Fit(NamedTuple):
         return square_root(self.step.residuals / len(self.step.residuals) ** 0.5)
 
     def replayed(self, run: Episode) -> np.ndarray:
-        """Predict a whole run from its start and its controls."""
-        path = [self.encode(run)[:1]]
+        """Predict a whole run from its controls, and from as many first states as it remembers."""
+        path = list(self.encode(run)[: 1 + self.lags.states, None])
         with np.errstate(all="ignore"):
-            for u in run.controls:
-                path.append(self.step(np.hstack([path[-1], u[None]])))
+            for k, u in list(enumerate(run.controls))[len(path) - 1 :]:
+                path.append(self.step(np.hstack([path[-1], u[None]]), k))
             return np.asarray(self.space.decode(np.vstack(path)))
 
 
@@ -58,17 +58,21 @@ def fit_step(
     forms: list[np.ndarray],
     options: Sequence[Lags] = (Lags(),),
     least: int = 0,
+    is_timed: bool = False,
 ) -> Fit:
     """Fit on at least so many modes, with the shortest memory among the `options` that will do.
 
-    The `forms` say what matters, in the coordinates of the `first` space.
+    The `forms` say what matters, in the coordinates of the `first` space. If it `is_timed`, all the
+    runs began at time zero, and the plant may depend on the time.
     """
     now = [np.asarray(first.encode(each.states)) for each in runs]
     controls = [each.controls for each in runs]
     inputs, numbers = np.vstack(controls), np.repeat(np.arange(len(runs)), list(map(len, controls)))
     # A remembered control is given the size of a state.
-    spreads = inputs.std(axis=0) * len(inputs.T) ** 0.5 / np.linalg.norm(np.vstack(now).std(axis=0))
-    spreads = 2 * np.where(spreads > 0, spreads, np.inf)
+    spreads = (
+        2 * units_of(inputs) * len(inputs.T) ** 0.5 / np.linalg.norm(np.vstack(now).std(axis=0))
+    )
+    steps = np.concatenate([np.arange(len(each)) for each in controls]) if is_timed else None
 
     def history(now: np.ndarray, controls: np.ndarray, lags: Lags) -> np.ndarray:
         return with_history(now, (controls - inputs.mean(axis=0)) / spreads, *lags)
@@ -83,6 +87,7 @@ def fit_step(
             Data.of(before, inputs, after, numbers),
             modes := shown @ first.modes,
             most > TRUNCATION.nonlinear,
+            steps,
         )
         changes = np.linalg.norm((after - before) @ shown, axis=1)
         error = np.linalg.norm(step.residuals @ shown, axis=1).mean() / (changes.mean() or 1)
@@ -98,9 +103,9 @@ def fit_step(
         return error, Fit(step, space, lags, paths, encode)
 
     error, best = attempt(options[0])
-    for lags in options[1:] if error > History().unexplained else ():
+    for lags in options[1:] if error > Remembering().unexplained else ():
         smaller, other = attempt(lags)
-        if not smaller < History().gain * error:
+        if not smaller < Remembering().gain * error:
             break
         error, best = smaller, other
     if best.step.nonlinear is None and best.space.size == TRUNCATION.nonlinear:
@@ -110,7 +115,7 @@ def fit_step(
 
 def lags_to_try(size: int, inputs: int, has_sensors: bool) -> list[Lags]:
     """A few numbers may be only readings. Behind sensors, any state may lack its last control."""
-    history = History()
+    history = Remembering()
     fitting = [lag for lag in history.lags if size + lag * (size + inputs) <= history.entries]
     return [Lags(), *([Lags(lag, lag) for lag in fitting] or [Lags(0, 1)] * has_sensors)]
 

@@ -14,6 +14,7 @@ from .._laws.sensors import Sensors
 from .._methods.method import Design, Method, Solved, Task
 from .._methods.reductions import Reduction
 from .._methods.region.design import RegionDesign
+from .._methods.region.method import Region
 from .._reduction.effort import Effort
 from .._reduction.subspace import Subspace
 from .campaign import Campaign
@@ -39,6 +40,7 @@ class Point(NamedTuple):
 
     steps: int
     cost: float
+    runs: tuple[int, ...]  # the numbers of those that showed it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Fitted(Reduction):
     warm_start: RegionLaw | None = None
     law: RegionLaw | None = None  # the last that was designed on this surrogate
     batch: tuple[Episode, ...] = ()  # its runs
+    is_beaten: bool = False  # by an earlier law, from the same starts
     patience: int = 2  # laws that gain nothing on the best before them
     gain: float = 1e-3  # of the cost: less is nothing
 
@@ -75,29 +78,47 @@ class Fitted(Reduction):
         rounds, runs = Sparing().rounds_and_runs(surrogate, is_last=not self.next_runs)
         effort = Effort(runs=runs, probes=0, modes=fit.space.size, filters=1)
         task = Task(surrogate.small, monitor, surrogate.sensors, effort, self.warm_start)
-        return updated(method, starts=starts, disturbance=pushes, rounds=rounds), task
+        assert isinstance(method, Region)
+        targets = method._targets_within(surrogate.objective.problem, surrogate.nearest)
+        settings = {"starts": starts, "disturbance": pushes, "rounds": rounds, "targets": targets}
+        method = updated(method, **settings)
+        method._check_sensors(task.problem, task.sensors)
+        return method, task
 
     def compared(self, design: Design) -> "Fitted":
         assert isinstance(design, RegionDesign)
-        if not (numbers := self.next_runs):
+        surrogate, numbers = self.surrogate, self.next_runs
+        if not (numbers or self._rivals):
             return self
-        surrogate = self.surrogate
         loop = design.finished(None).loop if surrogate.sensors else None
         law = loop or Controller(design.law)
-        batch, is_clean = self.campaign.explored(surrogate.lifted(law), numbers, self.runs)
+        if not numbers:
+            return dataclasses.replace(self, is_beaten=self._is_beaten(surrogate.lifted(law)))
+        batch, shown = self.campaign.explored(surrogate.lifted(law), numbers, self.runs)
         # The starts differ from batch to batch, and the fit knows what that alone changes.
-        clean = [run for run, is_so in zip(batch, is_clean, strict=True) if is_so]
+        clean = [batch[i - numbers[0]] for i in shown or numbers]
         luck = self._luck(law, surrogate.expected(law, clean).mean())
         cost = np.mean(list(map(surrogate.cost, clean))) - luck
-        curve = *self.curve, Point(self.steps, float(cost))
+        curve = *self.curve, Point(self.steps, float(cost), tuple(shown))
         return dataclasses.replace(self, curve=curve, law=design.law, batch=tuple(batch))
+
+    def is_setback_from(self, earlier: "Fitted") -> bool:
+        if self.law is None:
+            return self.is_beaten
+        best = earlier.curve[-1]
+        return bool(best.runs) and best.cost < self.curve[-1].cost
+
+    def delivering(self, earlier: "Fitted") -> "Fitted":
+        if earlier is self:
+            return self
+        return dataclasses.replace(self, surrogate=earlier.surrogate)
 
     def renewed(self) -> "Fitted | None":
         if self.law is None:
             return None
         self.campaign.runner.monitor.enter("fitting the step")
         runs, old = self.runs + self.batch, self.surrogate
-        new = Surrogate.of(self.campaign.objective, runs, old.fit.space.size)
+        new = Surrogate.of(old.objective, runs, old.fit.space.size)
         # The two sets of coordinates are matched along the runs.
         before = np.vstack([old.fit.encode(each) for each in new.runs])
         after = np.vstack(new.fit.paths)
@@ -107,7 +128,7 @@ class Fitted(Reduction):
         return Fitted(self.campaign, runs, new, self.curve, warm_start)
 
     def checked(self, design: Design) -> Solved:
-        steps, costs = np.reshape(self.curve, (-1, 2)).T
+        steps, costs = np.reshape([each[:2] for each in self.curve], (-1, 2)).T
         solution = tested(self.campaign, self.surrogate, on_fit := design.checked(None))
         assert solution.report is not None
         luck = self._luck(on_fit.loop or Controller(on_fit.law), solution.report.predicted_cost)
@@ -116,8 +137,21 @@ class Fitted(Reduction):
             costs=np.append(costs + luck, solution.report.achieved_cost),
             simulator_steps=np.append(steps, self.steps).astype(int),
             converged=self.has_stalled,
+            model=self.surrogate.model,
         )
         return solution._replace(report=report)
+
+    @property
+    def _rivals(self) -> tuple[int, ...]:
+        """Number some runs of the best law so far."""
+        best = min((x for x in self.curve if x.runs), key=lambda each: each.cost, default=None)
+        return best.runs[: self.campaign.schedule.rematches] if best else ()
+
+    def _is_beaten(self, law: Controller | Loop) -> bool:
+        """The last law gathers no runs of its own, so it repeats some of those."""
+        pair = self.campaign.rematch(law, self._rivals), [self.runs[i] for i in self._rivals]
+        ours, theirs = (np.mean(list(map(self.surrogate.cost, runs))) for runs in pair)
+        return bool(ours > theirs + self.gain * abs(theirs))
 
     def _luck(self, law: Controller | Loop, expected: float) -> float:
         """Tell by how much a cost exceeds what the fit expects from the first batch's starts."""

@@ -1,33 +1,38 @@
 """`learn`: a law for a plant that can only be run."""
 
 import concurrent.futures
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
+from jaxtyping import Float
 
 from .._base import checks
 from .._base.devices import using
 from .._base.memory import fits_on_host
 from .._base.monitor import monitored
-from .._files.paths import PathLike, output_folder
+from .._base.tree import Array, Numbers
+from .._files.paths import PathLike
 from .._laws.controller import Controller
 from .._laws.loop import Loop
 from .._methods.pipeline import solved_on
 from .._methods.region.method import Region
+from .._methods.region.specification.variants import checked_targets
 from .._methods.solve import delivered
 from .._objective.controls import Controls
 from .._objective.costs import Cost, Quadratic
 from .campaign import Campaign, run_seed
 from .episode import first_state
-from .exploration import FEWEST_RUNS, RunBudget
+from .exploration import RunBudget
 from .fitted import Fitted
-from .log import Log
+from .initial import better_of, checked_initial
 from .objective import Objective
 from .runner import Runner
-from .simulator import Simulator
+from .simulator import Simulator, check_suits
 from .surrogate import Surrogate
 
-_FIELDS = "discount", "infinite", "limits"
+_FIELDS = "discount", "infinite", "limits", "delay"
 
 
 def learn(
@@ -41,15 +46,22 @@ def learn(
     log: PathLike | None = None,
     executor: concurrent.futures.Executor | None = None,
     *,
+    initial: Callable[..., Any] | Controller | Loop | None = None,
+    targets: Float[Array, "targets *length p"] | Numbers | None = None,
+    ahead: int = 0,
+    offset_free: bool = False,
+    goal: float | None = None,
+    seconds: float | None = None,
     progress: bool | None = None,
     **fields: Any,
 ) -> Controller | Loop:
     """Learn a feedback law from a simulator's runs, by `Region` on a step that is fitted to them.
 
     Each law gathers more runs for the next, until the simulator's cost stops falling or the budget
-    is spent. The report's costs are the simulator's own, from runs that were held back. The result
-    is a `Loop` if the plant has `read`, or if its state proves to be only a few readings whose
-    history is needed; give that `Loop` the state as its reading. Otherwise it is a `Controller`.
+    is spent, and the best that was tested is returned. The report's costs are the simulator's
+    own, from runs that were held back. The result is a `Loop` if the plant has `read`, with
+    `offset_free`, or if its state proves to be only a few readings whose history is needed; give
+    that `Loop` the state as its reading. Otherwise it is a `Controller`.
 
     Args:
         plant: A `Simulator`, or `as_simulator(env, dt)`.
@@ -61,32 +73,46 @@ def learn(
         seed: Of every random choice, and of the seeds that `reset` is given.
         log: A folder, in which each run is written as it ends. A later call takes them from there.
         executor: Any of `concurrent.futures`. Runs then go side by side, each on a copy of `plant`.
+        initial: A controller that you already trust: a law, or a function of the state or the
+            reading, and perhaps of the time. The first runs explore around it. If no law does
+            better, it is returned with a warning, and can be called and stepped as a law is.
+        targets: As in `Region`. The report's costs are at the cost's own target.
+        ahead: As in `Region`.
+        offset_free: As in `Region`.
+        goal: As in `Region`, for the gap on the fit.
+        seconds: As in `Region`. The simulator's time counts, and its test runs are always made.
         progress: As in `solve`.
-        **fields: `discount`, `infinite` and `limits`, as in `Problem`.
+        **fields: `discount`, `infinite`, `limits` and `delay`, as in `Problem`. The delay is the
+            simulator's own: `step` is given each control as it is decided.
     """
     checks.instance("plant", plant, Simulator, "a Simulator, or as_simulator(env, dt)")
     checks.count("budget", budget)
     checks.count("seed", seed, 0, 2**32 - 1)
     for name in fields:
         checks.option("setting", name, _FIELDS)
-    if hasattr(executor, "get_executor") or not (executor is None or hasattr(executor, "submit")):
-        raise ValueError(
-            "executor must be one of concurrent.futures. For a Dask client, give "
-            "client.get_executor()."
-        )
     start = first_state(plant, run_seed(seed, 0, False))
     objective = Objective.of(plant, start, horizon, steps, controls, cost, **fields)
-    if (runs := budget // objective.length) < FEWEST_RUNS:
+    objective, problem = objective._replace(is_filtered=offset_free), objective.problem
+    settings = {"ahead": ahead, "offset_free": offset_free, "goal": goal, "seconds": seconds}
+    method = Region(start[None], None, targets, seed, **settings)  # type: ignore[arg-type]
+    aims = None if targets is None else checked_targets(problem, targets)
+    check_suits(plant, problem._controls, objective.length)
+    given = checked_initial(initial, plant.inputs, float(problem.horizon) / problem.steps)
+    schedule = RunBudget(budget // objective.length, 1 + (given is not None))
+    if schedule.runs < (fewest := schedule.fewest):
         raise ValueError(
-            f"A run takes {objective.length} steps, and learn needs {FEWEST_RUNS} runs. Raise the "
-            f"budget to {FEWEST_RUNS * objective.length}, or shorten the horizon."
+            f"A run takes {objective.length} steps, and learn needs {fewest} runs. Raise the "
+            f"budget to {fewest * objective.length}, or shorten the horizon."
         )
     floats = budget * start.nbytes / jax.dtypes.canonicalize_dtype(float).itemsize
     fits_on_host(f"Keeping {budget} states of {len(start)} entries", floats, "Lower the budget.")
-    kept = None if log is None else Log(output_folder(log), plant.dt, plant.read is not None)
-    with using(None), monitored(progress) as monitor:
-        runner = Runner(plant, kept, executor, monitor)
-        campaign, first = Campaign(runner, objective, RunBudget(runs), seed).begun()
+    with using(None), monitored(progress, seconds) as monitor:
+        runner = Runner.of(plant, log, executor, monitor)
+        campaign, first = Campaign(runner, objective, schedule, seed, given, aims).begun()
         monitor.enter("fitting the step")
         reduction = Fitted(campaign, tuple(first), Surrogate.of(objective, first))
-        return delivered(solved_on(reduction, Region(start[None], seed=seed), None, monitor))
+        law = delivered(solved_on(reduction, method, None, monitor))
+        if given is None:
+            return law
+        rival = np.mean(list(map(reduction.surrogate.cost, campaign.tests(given, "initial"))))
+    return better_of(law, given, float(rival))

@@ -12,10 +12,11 @@ from .._base.compiling import compiled
 from .._base.tree import Array, updated
 from .._models.constructors import sampled_model
 from .._models.model import LARGEST_DENSIFIED, Model, timeless
-from .._objective.controls import Moves
+from .._objective.controls import Moves, idle
 from .._objective.costs import Cost, Tracking
 from .._operators import matrices
 from .._problem import Problem, check_stationary, discretise, with_rest
+from .._reduction.forms import ProjectedFunction
 from .._reduction.galerkin import on_small_model
 from .._reduction.hyper import hyper_reduced_problem, samples_of
 from .._reduction.norms import Chosen
@@ -32,6 +33,7 @@ class Objective(NamedTuple):
     problem: Problem  # with a horizon, on a model that has the simulator's sizes but no motion
     infinite: bool
     has_weight: bool
+    is_filtered: bool = False  # whether the law must be a `Loop`, even if it is given the state
 
     @classmethod
     def of(cls, plant: Simulator, start: np.ndarray, *arguments: Any, **fields: Any) -> "Objective":
@@ -57,6 +59,13 @@ class Objective(NamedTuple):
     def norm(self) -> matrices.Matrix | None:
         """The user's weight, if it is a norm."""
         return norm_of(self.problem.model) if self.has_weight else None
+
+    def as_felt(self, run: Episode) -> Episode:
+        """Give a run the controls that acted, after any delay, in place of those decided."""
+        if (moves := self.problem._moves) is None or not moves.delay:
+            return run
+        felt = np.asarray(moves.arrived(run.controls[:: self.repeats]))
+        return run._replace(controls=felt.repeat(self.repeats, 0)[: len(run.controls)])
 
     def centre(self, runs: list[Episode]) -> np.ndarray:
         """Choose the origin of the coordinates: a fixed target, or else the runs' mean."""
@@ -85,23 +94,43 @@ class Objective(NamedTuple):
         return [form, seen @ seen.T]
 
     def cost(self, run: Episode, hold: Array | None = None) -> float:
-        """Add up a run's cost, which is infinite if it ended early. The control `hold` is free."""
-        if len(run.controls) < self.length:
-            return np.inf
+        """Add up a run's cost. The control `hold` is free.
+
+        A run that was ended at its cheapest state has reached a goal, and is taken to stay there.
+        Any other that stops early is lost.
+        """
+        if missing := self.length - len(run.controls):
+            rest = np.asarray(idle(self.problem._controls) if hold is None else hold, float)
+            levels = [
+                self.problem._cost.running(y, rest, np.zeros(())) for y in run.states.astype(float)
+            ]
+            if not (run.has_ended and levels[-1] <= min(levels) < levels[0]):
+                return np.inf
+            states = np.pad(run.states, ((0, missing), (0, 0)), "edge")
+            run = run._replace(states=states, controls=np.vstack([run.controls, *[rest] * missing]))
         plant = discretise(self.problem)
         if hold is not None:
             plant = updated(plant, cost=updated(plant.cost, hold=hold))
-        cost = _cost(plant, self.problem._moves, run.states.astype(float), run.controls)
+        cost = _cost(
+            plant,
+            self.problem._moves,
+            run.states.astype(float),
+            run.controls,
+            self.as_felt(run).controls,
+        )
         return float(np.nan_to_num(cost, nan=np.inf, posinf=np.inf))
+
+    def nearest(self, space: Subspace) -> Subspace:
+        """Encode a target as the state that is nearest it in the cost's own norm."""
+        duals = matrices.apply(self.problem.model._weight, np.asarray(space.modes))
+        duals = np.linalg.pinv(duals @ space.modes.T, 1e-10, hermitian=True) @ duals
+        return updated(space, duals=duals)
 
     def on(self, fit: Fit, controls: np.ndarray) -> Problem:
         """Restate the problem on a fit, whose runs had these controls."""
         problem, space = self.problem, fit.space
-        # A target's coordinates are those of the state that is nearest it in the cost's own norm.
-        duals = matrices.apply(problem.model._weight, np.asarray(space.modes))
-        duals = np.linalg.pinv(duals @ space.modes.T, 1e-10, hermitian=True) @ duals
         model = fitted_model(fit, problem.model.dt)
-        small = on_small_model(problem, updated(space, duals=duals), model, fit.paths[0][0])
+        small = on_small_model(problem, self.nearest(space), model, fit.paths[0][0])
         if isinstance(problem._cost, Cost) and problem.model.size > LARGEST_DENSIFIED:
             x = np.vstack([each[:-1] for each in fit.paths])
             times = np.concatenate([np.arange(len(each) - 1) for each in fit.paths]) * float(
@@ -129,21 +158,42 @@ def norm_of(model: Model) -> matrices.Matrix | None:
 
 def fitted_model(fit: Fit, dt: Any) -> Model:
     """Make a sampled model of a fit's coordinates."""
-    size, nonlinear = fit.space.size, fit.step.nonlinear
+    size, nonlinear, forcing = fit.space.size, fit.step.nonlinear, fit.step.forcing
     drift, A, B = np.split(fit.step.linear.T, [1, 1 + size], axis=1)
+    f = nonlinear and Partial(timeless, nonlinear)
     return updated(
         sampled_model((A, B), dt=dt),
-        _f=nonlinear and Partial(timeless, nonlinear),
+        _f=f if forcing is None else Partial(_forced, f, forcing, dt),
         _drift=drift[:, 0],
         _inner=Chosen(np.ones(size)),
     )
 
 
+def _forced(f: Any, forcing: Array, dt: Array, x: Array, u: Array, t: Array) -> Array:
+    push = jnp.asarray(forcing)[jnp.clip(jnp.round(t / dt).astype(int), 0, len(forcing) - 1)]
+    return push if f is None else push + f(x, u, t)
+
+
+def on_states(small: Model, space: Subspace, model: Model) -> Model:
+    """Give a `motionless` model the step of a fit's coordinates."""
+    # As a projection, so that a solve's own projection of it costs no more than its modes.
+    parts = -space.duals @ space.centre, space.duals.T, np.c_[space.modes.T, space.centre]
+    f = ProjectedFunction(Partial(_step, small), *parts, is_sampled=True)
+    return updated(model, _f=f, _name="fitted")
+
+
+def _step(small: Model, x: Array, u: Array, t: Array) -> Array:
+    """Give the next coordinates, and then a one for the centre."""
+    assert small._drift is not None
+    after = small._A @ x + small._B @ u + small._drift
+    return jnp.append(after if small._f is None else after + small._f(x, u, t), 1)
+
+
 @compiled()
-def _cost(plant: Plant, moves: Moves | None, states: Array, controls: Array) -> Array:
+def _cost(plant: Plant, moves: Moves | None, states: Array, controls: Array, felt: Array) -> Array:
     repeats = len(controls) // plant.steps
     times = inside(plant.dt / repeats * jnp.arange(float(len(controls))), plant.dt * plant.steps)
-    rates = jax.lax.map(lambda row: plant.cost.running(*row), (states[:-1], controls, times))
+    rates = jax.lax.map(lambda row: plant.cost.running(*row), (states[:-1], felt, times))
     cost = plant.dt / repeats * rates @ plant.discounted(times) + plant.terminal_cost(states[-1])
     if moves is None:
         return cost

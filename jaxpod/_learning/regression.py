@@ -1,7 +1,8 @@
 """Ridge regression of a step, with its features chosen by leaving out whole runs."""
 
 import itertools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,14 +12,16 @@ from .features import Kernels, Nonlinearity, Pointwise
 
 
 class Regression(NamedTuple):
-    """x⁺ ≈ (1, z) linear + nonlinear(z), where z = (x, u)."""
+    """x⁺ ≈ (1, z) linear + nonlinear(z) + forcing at that step, where z = (x, u)."""
 
     linear: np.ndarray  # (1 + len(z), modes)
     nonlinear: Nonlinearity | None
     residuals: np.ndarray  # (rows, modes): each from a fit that did not see its run
+    forcing: np.ndarray | None = None  # (steps, modes)
 
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
+    def __call__(self, rows: np.ndarray, step: int) -> np.ndarray:
         found = self.linear[:1] + rows @ self.linear[1:]
+        found += 0 if self.forcing is None else self.forcing[min(step, len(self.forcing) - 1)]
         return found if self.nonlinear is None else found + self.nonlinear.of_rows(rows)
 
 
@@ -31,7 +34,9 @@ class Candidates(NamedTuple):
     kernels: int = 192
     points: int = 128
     folds: int = 4
+    knots: int = 64  # the most in a forcing, which is linear in time between them
     worthwhile: float = 0.9  # of the linear fit's error, since features make every step dearer
+    timely: float = 0.5  # of the error: what a forcing must bring it down to
     room: float = 0.25  # of each coordinate's range, on either side of it
 
 
@@ -77,7 +82,8 @@ class Data(NamedTuple):
         """Give x a usual length of one, and u, with each input in its own unit, half that."""
         x, u = np.split(self.spreads, [self.size])
         scales = np.maximum(x / (x.max() or 1), 1e-3) ** -whitening
-        controls = 0.5 / np.where(u > 0, u, np.inf) / max(len(u), 1) ** 0.5
+        is_varied = u > 1e-7 * abs(self.mean[self.size :])
+        controls = 0.5 / np.where(is_varied, u, np.inf) / max(len(u), 1) ** 0.5
         return np.append(scales / (np.linalg.norm(scales * x) or 1), controls)
 
     def kernels(self) -> list[Kernels]:
@@ -99,7 +105,7 @@ class Data(NamedTuple):
             found.append(Pointwise(points, tests))
         return found
 
-    def solved(self, *features: Kernels | Pointwise) -> _Solution:
+    def solved(self, *features: Callable[[np.ndarray], Any]) -> _Solution:
         """Fit by a constant, z and these features, with the ridge that does best on the folds."""
         parts = np.ones((len(self.rows), 1)), self.rows * self.scales()
         rows = self.weights * np.hstack([*parts, *(each(self.rows) for each in features)])
@@ -122,9 +128,36 @@ class Data(NamedTuple):
         return min(map(attempt, _CANDIDATES.ridges), key=lambda each: each.error)
 
 
-def regress(data: Data, modes: np.ndarray, is_linear: bool) -> Regression:
-    """Fit the next x by the best of: a linear map, pointwise features, kernels, and both."""
+def regress(
+    data: Data, modes: np.ndarray, is_linear: bool, steps: np.ndarray | None = None
+) -> Regression:
+    """Fit the next x by the best of: a linear map, pointwise features, kernels, and both.
 
+    Given the step of its run at which each row lies, a forcing in time is tried too.
+    """
+    plain = _timeless(data, modes, is_linear)
+    if steps is None:
+        return plain
+    knots = np.linspace(0, steps.max(), min(steps.max() + 1, _CANDIDATES.knots))
+    hats = np.array([np.interp(np.arange(steps.max() + 1), knots, x) for x in np.eye(len(knots))]).T
+    own: list = (
+        [] if plain.nonlinear is None else [plain.nonlinear.pointwise, plain.nonlinear.kernels]
+    )
+    timed = data.solved(*own, lambda _: hats[steps])
+
+    def error(residuals: np.ndarray) -> float:
+        return float(np.linalg.norm(data.weights * residuals, axis=1).mean())
+
+    if not error(timed.residuals) < _CANDIDATES.timely * error(plain.residuals):
+        return plain
+    # Features may have stood in for the clock, so they are chosen again.
+    timed = min(timed, data.solved(lambda _: hats[steps]), key=lambda each: each.error)
+    forcing = hats @ timed.weights[-len(knots) :]
+    rest = data._replace(targets=data.targets - forcing[steps])
+    return _timeless(rest, modes, is_linear)._replace(forcing=forcing)
+
+
+def _timeless(data: Data, modes: np.ndarray, is_linear: bool) -> Regression:
     def best(options: list[tuple]) -> tuple[_Solution, tuple]:
         return min(((data.solved(*each), each) for each in options), key=lambda each: each[0].error)
 

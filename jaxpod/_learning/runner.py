@@ -1,75 +1,82 @@
 """Running a batch of orders: from the log if they are there, or else here or on an executor."""
 
 import concurrent.futures
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import cloudpickle
 import jax
 
 from .._base.monitor import Monitor
-from .episode import Episode, Order, run_episode
-from .log import Log
-from .simulator import Simulator
+from .._files.paths import PathLike, output_folder
+from .copies import check_executor, copy_of, is_shared, pickled
+from .log import Job, Log
 
 
 class Runner(NamedTuple):
-    plant: Simulator
+    plant: Any
     log: Log | None
     executor: concurrent.futures.Executor | None
     monitor: Monitor
 
-    def run(self, orders: list[Order]) -> list[Episode]:
+    @classmethod
+    def of(cls, plant: Any, log: PathLike | None, executor: Any, monitor: Monitor) -> "Runner":
+        check_executor(executor)
+        kept = None if log is None else Log(output_folder(log))
+        return cls(plant, kept, None if is_shared(plant, executor) else executor, monitor)
+
+    def run(self, orders: Sequence[Job]) -> list[Any]:
         """Give each order's run. A new one is in the log before the next is waited for."""
-        log = self.log
-        found = {each.name: run for each in orders if log and (run := log.read(each))}
-        for order, episode in self._made([each for each in orders if each.name not in found]):
-            if log is not None:
-                log.write(order, episode)
-            found[order.name] = episode
+        # The user's own function has no digest, so its tests are never taken from the log.
+        known = [each for each in orders if not each.name.startswith("initial")]
+        found = {x.name: run for x in known if self.log and (run := self.log.read(x, self.plant))}
+
+        def keep(order: Job, run: Any) -> None:
+            found[order.name] = run
+            if self.log is not None:
+                self.log.write(order, run, self.plant)
             self.monitor.update()
+
+        missing = [each for each in orders if each.name not in found]
+        if self.executor is None:
+            for order in missing:
+                keep(order, order.run(self.plant))
+        elif missing:
+            _side_by_side(self.executor, pickled(self.plant), missing, keep)
         return [found[each.name] for each in orders]
 
-    def _made(self, orders: list[Order]) -> Iterator[tuple[Order, Episode]]:
-        if self.executor is None:
-            yield from ((each, run_episode(self.plant, each)) for each in orders)
-            return
-        plant, is_wide = _pickled(self.plant), jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        futures = {
-            self.executor.submit(_on_a_copy, plant, cloudpickle.dumps(each), is_wide): each
-            for each in orders
-        }
-        failure = None
-        try:
-            for future in concurrent.futures.as_completed(futures):
-                if (
-                    future.exception() is None
-                ):  # After a failure, the others are still worth having.
-                    yield futures[future], future.result()
-                else:
-                    failure = failure or future
-        finally:
-            for future in futures:
-                future.cancel()
-        if failure is not None:
-            if isinstance(error := failure.exception(), ValueError | KeyboardInterrupt):
-                raise error
-            raise RuntimeError(
-                f"The executor lost run {futures[failure].name}: {error!r}. With `log`, a second "
-                "call carries on from the runs that ended."
-            ) from error
 
+def _side_by_side(executor: Any, plant: bytes, orders: list[Job], keep: Callable) -> None:
+    """Keep every run that ends, even after a failure or an interruption."""
+    is_wide = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    left = {executor.submit(_on_a_copy, plant, cloudpickle.dumps(x), is_wide): x for x in orders}
 
-def _pickled(plant: Simulator) -> bytes:
+    def harvest() -> None:
+        for future in [each for each in left if each.done() and _failure(each) is None]:
+            keep(left.pop(future), future.result())
+
     try:
-        return cloudpickle.dumps(plant)
-    except Exception as error:
-        raise ValueError(
-            f"On an executor each run needs its own copy of the simulator, but it cannot be "
-            f"pickled: {error}. Let reset open any files, processes or solvers."
+        # An executor that shuts down cancels its futures, and wakes nobody who waits for them.
+        while waiting := [each for each in left if not each.done()]:
+            concurrent.futures.wait(waiting, 1, concurrent.futures.FIRST_COMPLETED)
+            harvest()
+    finally:
+        for future in left:
+            future.cancel()
+        harvest()
+    for future, order in left.items():
+        if isinstance(error := _failure(future), ValueError | KeyboardInterrupt):
+            raise error
+        raise RuntimeError(
+            f"The executor lost run {order.name}: {error!r}. With `log`, a second call carries on "
+            "from the runs that ended."
         ) from error
 
 
-def _on_a_copy(plant: bytes, order: bytes, is_wide: bool) -> Episode:
-    with jax.enable_x64(is_wide):
-        return run_episode(cloudpickle.loads(plant), cloudpickle.loads(order))
+def _failure(future: concurrent.futures.Future) -> BaseException | None:
+    return concurrent.futures.CancelledError() if future.cancelled() else future.exception()
+
+
+def _on_a_copy(plant: bytes, order: bytes, is_wide: bool) -> Any:
+    with copy_of(plant) as copy, jax.enable_x64(is_wide):
+        return cloudpickle.loads(order).run(copy)

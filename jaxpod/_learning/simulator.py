@@ -1,8 +1,6 @@
 """A plant that can only be run: any Python code, or a gymnasium environment."""
 
 import dataclasses
-import inspect
-import random
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +10,9 @@ from jaxtyping import Float
 from .._base import checks
 from .._base.tree import Array, Numbers, SparseMatrix, assign
 from .._models.field import MOST_LUMPED
+from .._objective.controls import Controls, bounds
+from .environment import Environment
+from .spaces import rows_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,8 +50,9 @@ class Simulator:
 def as_simulator(env: Any, dt: float, state: Callable[[Any], Any] | None = None) -> Simulator:
     """A gymnasium environment as a `Simulator`. Its rewards are not used.
 
-    A `Box` of actions is the control itself, flattened. A `Discrete` action is one input, whose
-    values are its whole numbers. Give `learn` the matching `Interval` or `Finite`.
+    A `Box` of actions is the control itself, flattened. A discrete action is an input whose values
+    are its whole numbers. Give `learn` the matching `Interval` or `Finite`. A `Dict` of
+    observations is joined in the order of its space. Of a vector environment, the first is read.
 
     Args:
         env: The environment. If its `reset` takes no seed, the global generators of NumPy and
@@ -59,55 +61,56 @@ def as_simulator(env: Any, dt: float, state: Callable[[Any], Any] | None = None)
         state: Takes `env`, and returns y. The observation is then the reading. By default the
             observation is y.
     """
-    space = getattr(env, "action_space", None)
-    kinds = {kind.__name__ for kind in type(space).__mro__}
-    if not kinds & {"Box", "Discrete"} or not hasattr(env, "step"):
-        raise ValueError(
-            "env must be one gymnasium environment whose actions are a Box or Discrete, but they "
-            f"are {space}. For any other plant, write a Simulator(reset, step, inputs, dt)."
-        )
     if state is not None:
         checks.instance("state", state, Callable, "a function of the environment")
-    own, inputs = _Environment(env, state), int(np.prod(env.action_space.shape))
+    own = _Stepped(Environment(env), state)
+    inputs = len(own.environment.actions.lower)
     return Simulator(own.reset, own.step, inputs, dt, read=own.read if state else None)
 
 
-class _Environment:
-    def __init__(self, env: Any, state: Callable[[Any], Any] | None) -> None:
-        self.env, self.state = env, state
-        self.observation, self.has_ended = None, False
+def check_suits(plant: Simulator, controls: Controls, length: int) -> None:
+    """See that an environment can take these controls, for so many steps."""
+    if not isinstance(own := getattr(plant.step, "__self__", None), _Stepped):
+        return
+    actions, (lower, upper) = own.environment.actions, bounds(controls)
+    if length > (limit := own.environment.time_limit):
+        raise ValueError(
+            f"A run takes {length} steps, but the environment's TimeLimit is {limit}. Shorten the "
+            "horizon, or raise its max_episode_steps."
+        )
+    if not np.allclose(actions.nearest([lower, upper]), [lower, upper], rtol=1e-5, atol=0):
+        checks.warn(
+            f"The bounds of the controls do not lie in the action_space, from {actions.lower} to "
+            f"{actions.upper}, so the environment gets the nearest action. Give the same bounds."
+        )
+
+
+class _Stepped:
+    """An environment behind a `Simulator`'s three functions."""
+
+    def __init__(self, environment: Environment, state: Callable[[Any], Any] | None) -> None:
+        self.environment, self.state = environment, state
+        self.observation, self.has_ended = np.zeros(0), False
 
     def reset(self, seed: int) -> np.ndarray:
-        names = inspect.signature(self.env.reset).parameters
-        if "seed" in names or any(each.kind is each.VAR_KEYWORD for each in names.values()):
-            self.observation = self.env.reset(seed=seed)[0]
-        else:
-            np.random.seed(seed)
-            random.seed(seed)
-            self.observation = self.env.reset()[0]
-        self.has_ended = False
+        self.observation, self.has_ended = self.environment.reset(seed)[0], False
         return self._state()
 
     def step(self, u: np.ndarray) -> np.ndarray | None:
         if self.has_ended:
             return None
-        space = self.env.action_space
-        is_whole = np.issubdtype(space.dtype, np.integer)
-        action = (np.rint(u) if is_whole else u).astype(space.dtype).reshape(space.shape)
-        self.observation, _, terminated, truncated, _ = self.env.step(action[()])
-        self.has_ended = bool(terminated or truncated)
+        outcome = self.environment.step(np.tile(u, (self.environment.count, 1)))
+        self.observation = outcome.arrivals[0]
+        self.has_ended = bool(outcome.terminated[0] or outcome.truncated[0])
         return self._state()
 
     def read(self) -> np.ndarray:
-        return _flat(self.observation)
+        return self.observation
+
+    def close(self) -> None:
+        self.environment.close()
 
     def _state(self) -> np.ndarray:
-        return self.read() if self.state is None else _flat(self.state(self.env))
-
-
-def _flat(value: Any) -> np.ndarray:
-    """Join the arrays of a dictionary or a tuple of them."""
-    parts = value.values() if isinstance(value, dict) else value
-    return (
-        np.hstack(list(map(_flat, parts))) if isinstance(value, dict | tuple) else np.ravel(value)
-    )
+        if self.state is None:
+            return self.observation
+        return rows_of(self.state(self.environment.env), None, 1)[0]

@@ -13,14 +13,16 @@ from .._laws.region import RegionLaw
 from .._laws.sensors import Sensors
 from .._methods.region.testing.runs import run_in_batches
 from .._methods.region.testing.sensed import runs_of_loop
+from .._models.model import Model
 from .._objective.costs import Tracking
 from .._problem import Problem, system_of
+from .._reduction.subspace import Subspace
 from .._simulation.ensemble import batches
 from .coordinates import first_space
 from .episode import Episode
 from .exploration import sound_parts
 from .fit import Fit, Lags, Readings, fit_readings, fit_step, lags_to_try
-from .objective import Objective
+from .objective import Objective, on_states
 
 
 class Surrogate(NamedTuple):
@@ -39,7 +41,7 @@ class Surrogate(NamedTuple):
                 "The simulator's runs ended or blew up at once, even with no control. Check that "
                 "step returns the new state, and that its own time step is stable."
             )
-        runs = [each for each in runs if len(each.controls)]
+        runs = [objective.as_felt(each) for each in runs if len(each.controls)]
         first = first_space(runs, objective.centre(runs), objective.norm)
         forms, seen = objective.forms(first), [each.readings for each in runs]
         if has_sensors := bool(seen[0].size):
@@ -50,10 +52,10 @@ class Surrogate(NamedTuple):
             forms.append(C.T @ C)
         model = objective.problem.model
         options = lags_to_try(model.size, model.inputs, has_sensors)
-        fit, readings = fit_step(runs, first, forms, options, least), None
+        fit, readings = fit_step(runs, first, forms, options, least, not objective.infinite), None
         if has_sensors:
             readings = fit_readings(fit.paths, seen, objective.repeats)
-        elif fit.lags != Lags():  # A filter then remembers, and reads what passed for the state.
+        elif fit.lags != Lags() or objective.is_filtered:  # It reads what passed for the state.
             readings = fit_readings(fit.paths, [each.states for each in runs], 1, 1)
         small = objective.on(fit, np.vstack([each.controls for each in runs]))
         return cls(objective, runs, fit, small, readings)
@@ -64,6 +66,17 @@ class Surrogate(NamedTuple):
         return self.fit.noise / (float(self.small.model.dt or 1) * self.objective.repeats**0.5)
 
     @property
+    def nearest(self) -> Subspace:
+        return self.objective.nearest(self.fit.space)
+
+    @property
+    def model(self) -> Model:
+        """The fit as a model of the simulator's states; or of its own, if those hold a history."""
+        if self.fit.lags != Lags():
+            return updated(self.small.model, _name="fitted")
+        return on_states(self.small.model, self.fit.space, self.objective.problem.model)
+
+    @property
     def sensors(self) -> Sensors | None:
         return self.readings and Sensors(*self.readings[1:])
 
@@ -72,7 +85,8 @@ class Surrogate(NamedTuple):
         fit = self.fit
         kind = "linear" if fit.step.nonlinear is None else "nonlinear"
         memory = f", remembering {fit.lags.inputs} step(s)" * bool(fit.lags.inputs)
-        return f"a {kind} step, fitted on {fit.space.size} modes{memory}"
+        forcing = ", with a forcing in time" * (fit.step.forcing is not None)
+        return f"a {kind} step, fitted on {fit.space.size} modes{memory}{forcing}"
 
     def cost(self, run: Episode) -> float:
         """Give the cost of one of the simulator's runs."""
@@ -117,10 +131,5 @@ class Surrogate(NamedTuple):
         level, C, noise, delay = self.readings
         output = np.array(small._filter.output)
         output[:, 0] += level
-        # For `simulate`, whose readings have no constant: the centre stands in for it.
-        C, outside = C @ space.duals, space.centre - space.duals @ space.centre @ space.modes
-        if outside @ outside > 1e-6 * (space.centre @ space.centre):
-            outside = outside - np.linalg.lstsq(space.modes.T, outside)[0] @ space.modes
-            C = C + np.outer(level - C @ space.centre, outside) / (outside @ space.centre or np.inf)
         kalman = updated(small._filter, output=output, residual=None)
-        return Loop(law, kalman, Sensors(C, noise, delay))
+        return Loop(law, kalman, Sensors(C @ space.duals, noise, delay))

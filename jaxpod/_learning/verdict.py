@@ -27,6 +27,7 @@ class FitTolerances(NamedTuple):
 
     prediction: float = 0.1  # beyond twice its standard error
     gap: float = 0.1  # on the fit
+    fit: float = 0.5  # of the states' spread, over whole runs
 
 
 def tested(campaign: Campaign, surrogate: Surrogate, on_fit: Solved) -> Solved:
@@ -34,7 +35,7 @@ def tested(campaign: Campaign, surrogate: Surrogate, on_fit: Solved) -> Solved:
     assert on_fit.report is not None
     small = on_fit.loop or Controller(on_fit.law)
     law = surrogate.lifted(small)
-    runs, unaided = campaign.tests(law)
+    runs, unaided = campaign.tests(law, "test"), campaign.tests(None, "idle")
     costs, expected = np.array(list(map(surrogate.cost, runs))), surrogate.expected(small, runs)
     excess, share = _excess(surrogate, runs)
     with np.errstate(all="ignore"):
@@ -49,7 +50,11 @@ def tested(campaign: Campaign, surrogate: Surrogate, on_fit: Solved) -> Solved:
         uncontrolled_cost=float(np.mean(list(map(surrogate.cost, unaided)))),
         reduction=surrogate.described,
         reduction_error=float(error),
-        fit_error=replay_error(surrogate.fit, runs, surrogate.objective.problem.model._inner),
+        fit_error=replay_error(
+            surrogate.fit,
+            list(map(surrogate.objective.as_felt, runs)),
+            surrogate.objective.problem.model._inner,
+        ),
         full_starts=len(runs),
         lost=int(np.isinf(costs).sum()),
         excess=excess,
@@ -91,6 +96,11 @@ def _doubts(
         yield (
             f"The fit predicts a cost of {report.predicted_cost:.4g}, but the simulator gives "
             f"{achieved:.4g}, so the gap on the fit says little of the simulator's. {_MORE}"
+        )
+    elif (report.fit_error or 0) > FitTolerances().fit:
+        yield (
+            f"Over whole runs the fit is off by {report.fit_error:.0%} of the states' spread. "
+            f"Unless the plant is unstable or noisy, the law may be far from optimal. {_MORE}"
         )
     if (report.gap or 0) > FitTolerances().gap:
         yield (

@@ -46,7 +46,7 @@ def solved_on(
             kept = compared, design, task.problem.model.size
         reduction = compared.renewed() if monitor.has_time(monitor.spent() - began) else None
     assert kept is not None
-    compared, design, size = kept
+    compared, (design, size) = compared.delivering(kept[0]), kept[1:]
     with threads_for(size):
         monitor.enter("finishing")
         design = design.finished(compared.observed)

@@ -42,6 +42,10 @@ class Reduction(abc.ABC):
         """Tell whether those runs show that an earlier reduction's design is the one to deliver."""
         return False
 
+    def delivering(self, earlier: Any) -> "Reduction":
+        """Give the reduction that is to check the design of an earlier one, or of this one."""
+        return earlier
+
     @property
     def observed(self) -> Ensemble | None:
         """Those runs in the small problem's coordinates, if a filter should learn from them."""

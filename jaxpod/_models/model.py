@@ -17,6 +17,7 @@ from .._operators.cyclic import Band
 from .._operators.matrices import Matrix, Sparse
 from .algebra import Algebra
 from .field import Field
+from .history import History
 
 # Up to this size, dense products beat a sparse solver.
 LARGEST_DENSIFIED = 512
@@ -37,8 +38,8 @@ class Model:
 
     Attributes:
         dt: The sampling time of a model in discrete time, y⁺ = A y + f(y, u) + B u. Else None.
-        fit_error: Of a model from `fit_model`: its r.m.s. error over whole runs that it was not
-            fitted to, as a share of the states' spread. Else None.
+        fit_error: Of a model from `fit_model`: its r.m.s. error in predicting the end of its
+            log, before that joined the fit, as a share of the states' spread. Else None.
     """
 
     _A: Matrix
@@ -55,6 +56,7 @@ class Model:
     _algebra: Algebra | None = None  # of a singular mass matrix, or of a constraint
     fit_error: Float[Array, ""] | np.floating | None = None
     _like: Layout | None = static(default=None)  # of a state that is no flat real vector
+    _history: History | None = static(default=None)  # of a model from a log
 
     @property
     def _has_field(self) -> bool:
@@ -125,6 +127,14 @@ class Model:
         states = self._states(states)
         return states if self._algebra is None else _consistent(self, states)
 
+    def start(self, states: Any, controls: Any, disturbances: Any = None) -> Float[Array, " n"]:
+        """The state at the end of one run, which is given as to `fit_model`.
+
+        Of a model with no history, that is the run's last row.
+        """
+        history = self._history or History(self.size, self.inputs)
+        return history.state(states, controls, disturbances)
+
     def norm(self, states: Float[Array, "*batch n"] | Numbers) -> Float[Array, " *batch"]:
         """√(yᵀ weight y) along the last axis: shape (..., n) to (...)."""
         return _norm(self._weight, self._states(states))
@@ -139,6 +149,7 @@ class Model:
     def __repr__(self) -> str:
         sampling = "" if self.dt is None else f", dt={self.dt}"
         error = "" if self.fit_error is None else f", fit_error={self.fit_error:.3g}"
+        error += f", lags={self._history.lags}" if self._history and self._history.lags else ""
         return f"Model({self._name}, size={self.size}, inputs={self.inputs}{sampling}{error})"
 
 

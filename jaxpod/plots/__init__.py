@@ -1,6 +1,7 @@
 """Matplotlib pictures of runs and controllers. Each function draws on `ax`, or on a new figure."""
 
 from ._fields import animate, field, state
+from ._fits import prediction
 from ._laws import gaps, learning, margins, singular_values, value
 from ._overview import overview
 from ._runs import controls, estimates, limits
@@ -15,6 +16,7 @@ __all__ = [
     "limits",
     "margins",
     "overview",
+    "prediction",
     "singular_values",
     "state",
     "value",

@@ -47,7 +47,7 @@ def save(controller: Controller | Loop, path: PathLike, *, overwrite: bool = Fal
     else:
         groups["finite"] = {"values": law.controls.values}
     if controller.report is not None:
-        report = vars(controller.report).copy()
+        report = {name: x for name, x in vars(controller.report).items() if name != "model"}
         groups |= {
             "measures": {name: report.pop(name) for name in layout.LATER},
             "report": report,

@@ -188,18 +188,20 @@ class Region(Method):
 
     def _within(self, problem: Problem, space: Subspace) -> "Region":
         starts, pushes = self._checked(problem)
-        targets = self.targets
-        if targets is not None:
-            samples = updated(problem._cost, targets=checked_targets(problem, targets)[1:])
-            cost = projected_cost(samples, space)
-            assert isinstance(cost, Tracking)
-            shape = (_signal_count(targets), -1) if _signal_count(targets) else (-1,)
-            targets = np.reshape(cost.targets, (*shape, cost.targets.shape[1]))
+        targets = self._targets_within(problem, space)
         pushes = None if pushes is None else pushes @ space.duals.T
         make = self._make and (lambda p: galerkin(self._make(p), space))
         return updated(
             self, starts=space.encode(starts), disturbance=pushes, targets=targets, _make=make
         )
+
+    def _targets_within(self, problem: Problem, space: Subspace) -> np.ndarray | None:
+        if self.targets is None:
+            return None
+        samples = updated(problem._cost, targets=checked_targets(problem, self.targets)[1:])
+        cost, count = projected_cost(samples, space), _signal_count(self.targets)
+        assert isinstance(cost, Tracking)
+        return np.reshape(cost.targets, (*[count] * bool(count), -1, cost.targets.shape[1]))
 
     def _checked(self, problem: Problem) -> tuple[np.ndarray, np.ndarray | None]:
         size = problem.model.size
@@ -209,6 +211,9 @@ class Region(Method):
         return checked_rows(self.starts, problem.model), pushes
 
     def _design(self, task: Task) -> Design:
+        return designed(self._specified(task), cast(RegionLaw | None, task.warm_start))
+
+    def _specified(self, task: Task) -> Specification:
         problem, size, sensors = task.problem, task.problem.model.size, task.sensors
         runs = self.runs or int(task.effort.runs * ensemble_size())
         starts, pushes = self._checked(problem)
@@ -225,7 +230,7 @@ class Region(Method):
         watched = [rows for rows in outputs if rows is not None]
         problem = in_common_units(problem, starts, np.vstack(watched) if watched else None)
         family, tests = split(starts, pushes, destination(problem, starts), self.seed)
-        spec = Specification(
+        return Specification(
             variants=self._variants(problem),
             family=family,
             tests=tests,
@@ -239,7 +244,6 @@ class Region(Method):
             offset_free=self.offset_free,
             seed=self.seed,
         )
-        return designed(spec, cast(RegionLaw | None, task.warm_start))
 
     def _variants(self, problem: Problem) -> Variants:
         if self.targets is None and self.parameters is None:

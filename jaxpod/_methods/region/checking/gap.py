@@ -39,7 +39,7 @@ def measure_gap(
         if search is NEAREST
         else prepared.optimiser.hastened(prepared.linear.runs)
     )
-    for rows in deadline.batches(len(tests), LANES, BATCH):
+    for rows in deadline.batches(len(tests), LANES, BATCH, BATCH * routes.has_restarted):
         for problem, law, starts, _ in trials(prepared, trainee.law, tests[rows], 2 + rows.start):
             found.append(compare(prepared, turned(optimiser, problem), law, starts, search))
         gap = concatenated(found).gap(floor)

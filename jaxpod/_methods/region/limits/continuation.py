@@ -39,7 +39,7 @@ def stiffened(
         before, trainee = trainee, _continued(prepared, trainee, system)
         shares = measure(trainee)
         worst, gain = worst_of(shares, is_random), before.costs[-1] - trainee.costs[-1]
-        if last <= CONTINUATION.noise and worst > max(last, KEPT / 2):
+        if last <= CONTINUATION.noise and worst >= last > KEPT / 2:
             return before  # A stiffer penalty now only upsets the fit.
         is_kept, last = worst <= KEPT / 2, worst
         is_level = abs(gain) <= prepared.spec.aim * abs(before.costs[-1])

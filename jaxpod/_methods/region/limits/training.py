@@ -13,6 +13,7 @@ from ...._simulation.ensemble import Ensemble
 from ..preparation.projection import Prepared
 from ..testing.runs import run_in_batches, worst_shares
 from ..testing.trials import Trial, run_trials, trials
+from ..training.restart import is_poor
 from ..training.trainee import Trainee, trained, validated_first
 from .continuation import CONTINUATION, stiffened, with_one_shift
 from .guarding import GUARDING, fitted_guard, foreseen
@@ -48,11 +49,11 @@ def within_limits(prepared: Prepared, trainee: Trainee) -> Trainee:
                 prepared, rival, starts[:HELD_BACK]
             )  # Its runs now ride the limits.
             rival = _resumed(prepared, rival, MARGINS.learning_rate)
-        is_near = is_noisy or measure(rival).max() <= MARGINS.step
-        if is_near or not spec.monitor.has_time():
-            return widen(
-                rival, measure, functools.partial(_with_shifts, prepared), is_random, spec.monitor
-            )
+        if is_noisy or measure(rival).max() <= MARGINS.step or not spec.monitor.has_time():
+            shifted = functools.partial(_with_shifts, prepared)
+            rival = widen(rival, measure, shifted, is_random, spec.monitor)
+            if is_noisy or not (spec.monitor.has_time() and is_poor(prepared, rival.law)):
+                return rival
 
     trainee = stiffened(prepared, trainee, lambda each: measure(each, HELD_BACK), is_random)
     trainee = widen(

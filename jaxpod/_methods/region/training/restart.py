@@ -22,7 +22,7 @@ from ...._reduction.subspace import encoded_by_step, with_memory
 from ...._reduction.windows import window_of_each_time
 from ..preparation.nominal import turned
 from ..preparation.projection import Prepared, on_pod_modes, with_blank_networks
-from ..testing.optima import ROUGH, Comparison, compare, least_cost
+from ..testing.optima import NEAREST, ROUGH, Comparison, compare, least_cost
 from ..testing.runs import run_in_batches
 from .trainee import Trainee, faded, trained, validated_first
 
@@ -88,8 +88,7 @@ class Restart(NamedTuple):
         routes = Routes(routes.has_several_optima or any(found.has_other))
         gap, error, *_ = found.gap(floor)
         is_beaten = found.has_other | (found.is_lost & found.can_be_held)
-        is_poor = gap - error > spec.tolerated_gap or is_beaten.any()
-        if not (is_poor and spec.monitor.has_time()):
+        if not ((gap - error > spec.tolerated_gap or is_beaten.any()) and spec.monitor.has_time()):
             return prepared, old, routes
         renewed, new = self._from_optimised_runs(prepared, old, found, routes)
         routes = routes._replace(has_restarted=True)
@@ -121,6 +120,15 @@ class Restart(NamedTuple):
         factors = np.where(np.arange(len(first)) < gains.shape[-1], factor, 1)
         factors[-1] = factor**0.7  # The biases spread those bends over the family.
         return updated(law, network=[factors[:, None] * first, *rest])
+
+
+def is_poor(prepared: Prepared, law: RegionLaw) -> bool:
+    """Tell whether the optimiser, from the law's own runs, saves enough for a warning."""
+    if not (prepared.spec.effort.probes and _can_be_optimal(law)):
+        return False
+    starts = prepared.spec.family.held_back[:LANES]
+    found = compare(prepared, prepared.optimiser, law, starts, NEAREST)
+    return found.gap(least_cost(prepared, law)).summed > prepared.spec.tolerated_gap
 
 
 def _costliest(prepared: Prepared, law: RegionLaw) -> np.ndarray:

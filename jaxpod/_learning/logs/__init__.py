@@ -1,0 +1,1 @@
+"""Models from the logs of a plant that cannot be run."""

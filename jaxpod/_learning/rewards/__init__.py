@@ -1,0 +1,1 @@
+"""Learning on reinforcement learning's own terms: from observations, rewards and ends."""
