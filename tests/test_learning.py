@@ -275,9 +275,10 @@ def test_a_delay_a_forcing_in_time_and_set_points():
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxpod.TrustWarning")
 def test_an_initial_law_that_is_never_beaten_is_returned():
-    """It reads the speed, which `learn` is not shown."""
-    box = Box(show=lambda y: y[:1])
-    law = learn(box.plant(), *SETTINGS, 10 * STEPS, initial=lambda _: -box.y @ [1.2, 3.0])
+    """It reads the state, while the sensor of a learnt law shows nothing."""
+    box, random = Box(), np.random.default_rng(0)
+    plant = box.plant(read=lambda: random.normal(size=1))
+    law = learn(plant, *SETTINGS, 10 * STEPS, initial=lambda _: -box.y @ [1.2, 3.0])
     assert law.step(law.start(), [0.0])[1] == approx([-box.y @ [1.2, 3.0]])
     assert law.report.achieved_cost < law.report.uncontrolled_cost
 

@@ -123,6 +123,8 @@ def _optimum(
         memories = landscape.system.memories(attempt.controls)
         run = {"states": attempt.states, "controls": attempt.controls, "memories": memories}
         plan = updated(plan, **run, steps=0 * plan.steps)
+    if np.isinf(attempt.cost):  # Its run is still the guess, which may have begun elsewhere.
+        plan = updated(plan, states=np.vstack([attempt.start, plan.states[1:]]))
     with np.errstate(all="ignore"):
         apart = [distance(plan, each, attempt) / SAME for each in others if np.isfinite(each.cost)]
     return Optimum(plan, float(attempt.cost), doubt, bool(max(apart, default=0) > _APART))

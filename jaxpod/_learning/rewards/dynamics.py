@@ -24,6 +24,7 @@ class Fitting(NamedTuple):
     entries: int = 128  # the most in a history
     gain: float = 0.7  # of the error: what a longer history must bring it down to
     explained: float = 0.05  # of a step's change: a smaller error is the fit's own
+    hidden: float = 0.15  # of the rewards' spread: a larger one suggests that they linger
     width: int = 64
     rows: int = 32768  # that the examples are resampled to, so that more of them compile nothing
     room: float = 0.1  # of each entry's range, on either side of what was seen
@@ -128,7 +129,7 @@ def choose_memory(episodes: Sequence[Episode], idle: np.ndarray, seed: int) -> M
     def errors(memory: Memory) -> np.ndarray:
         """Give that of the observations' changes, and that of the reward."""
         steps = Transitions.of(episodes, memory)
-        is_unseen = np.arange(len(steps.ends)) // 16 % 4 == 3
+        is_unseen = np.arange(len(steps.ends)) // 4 % 4 == 3
         known, unseen = (Transitions(*(x[rows] for x in steps)) for rows in (~is_unseen, is_unseen))
         *found, _ = _outcomes(fitted(known, 0, seed), unseen.states, unseen.actions)
         misses = np.c_[found[0] - unseen.states[:, :width], found[1]] - unseen.outcomes
@@ -141,7 +142,7 @@ def choose_memory(episodes: Sequence[Episode], idle: np.ndarray, seed: int) -> M
             break
         if (own := errors(other := best._replace(lags=lags))).sum() < FITTING.gain * least.sum():
             best, least = other, own
-    for carry in FITTING.carries if least[1] > FITTING.explained else ():
+    for carry in FITTING.carries if least[1] > FITTING.hidden else ():
         if (own := errors(other := best._replace(carry=carry)))[1] < FITTING.gain * least[1]:
             best, least = other, own
     return best
