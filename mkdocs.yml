@@ -15,6 +15,8 @@ nav:
       - family.md
       - jax-simulator.md
       - simulator.md
+      - rewards.md
+      - logs.md
       - from-a-file.md
       - one-start.md
   - What it needs:
