@@ -272,6 +272,23 @@ def test_a_delay_a_forcing_in_time_and_set_points():
         assert jaxpod.assess(problem, law.aim([-0.4]), starts).gap < 0.01
 
 
+def geared(p):
+    """The parameters are the actuator's gain, which may have either sign, and the friction."""
+    return SPRING - np.diag([0, DT * p[1]]), p[0] * PUSH
+
+
+@pytest.mark.long
+def test_a_law_takes_the_parameters_that_its_plants_were_made_with(random):
+    def plant(p):
+        return Box(lambda y, u: geared(p)[0] @ y + geared(p)[1] * u[0]).plant()
+
+    samples = random.uniform([-1, 0], [2, 1], (64, 2))
+    law = learn(plant, *SETTINGS, 24 * STEPS, parameters=samples, goal=2e-3)
+    for p in [-0.6, 0.2], [1.5, 0.7]:
+        problem = Problem(jaxpod.sampled_model(geared(p), dt=DT), 0.0, *SETTINGS)
+        assert jaxpod.assess(problem, law.at(p), [[0.5, -0.5], [-0.8, 0.2]]).gap < 0.01
+
+
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxpod.TrustWarning")
 def test_an_initial_law_that_is_never_beaten_is_returned():

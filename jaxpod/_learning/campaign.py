@@ -12,6 +12,7 @@ from .episode import Episode, Order
 from .exploration import Probing, RunBudget
 from .log import check_replays
 from .objective import Objective
+from .parametric import parameters_of, told
 from .runner import Runner
 
 
@@ -82,7 +83,8 @@ class Campaign(NamedTuple):
     def _order(self, kind: str, index: int, law: Any, added: np.ndarray) -> Order:
         problem, seed = self.objective.problem, run_seed(self.seed, index, kind != "run")
         parts = added, problem._controls, problem._moves, self.objective.repeats
-        return Order(f"{kind}-{index:04}", seed, law, *parts)
+        p = parameters_of(self.objective.parameters, seed)
+        return Order(f"{kind}-{index:04}", seed, told(law, p), *parts, p)
 
     def _check_log(self) -> None:
         """Replay the boldest of any first runs in the log, to see that they are of this plant."""

@@ -21,10 +21,11 @@ class Episode(NamedTuple):
     readings: np.ndarray  # (length + 1, p): no columns without sensors
     calls: int  # of `step`
     has_ended: bool = False  # early, because `step` returned None
+    parameters: np.ndarray = np.zeros(0)
 
     def until(self, length: int) -> "Episode":
         parts = self.states[: length + 1], self.controls[:length], self.readings[: length + 1]
-        return Episode(*parts, self.calls)
+        return Episode(*parts, self.calls, parameters=self.parameters)
 
 
 class Order(NamedTuple):
@@ -37,6 +38,7 @@ class Order(NamedTuple):
     admissible: Controls
     moves: Moves | None
     repeats: int  # of the simulator's step, under each control
+    parameters: np.ndarray  # that the simulator has under this seed
 
     def run(self, plant: Simulator) -> Episode:
         """Run until the horizon, or until the simulator stops or gives what is not finite."""
@@ -52,6 +54,8 @@ class Order(NamedTuple):
         is_sound = all(each.ndim == 2 and np.isfinite(each).all() for each in run[:2])
         if not is_sound or {len(run.states), len(run.readings)} != {len(run.controls) + 1}:
             raise ValueError("its states and its controls do not fit together")
+        if not np.array_equal(run.parameters, self.parameters):
+            raise ValueError(f"it has the parameters {run.parameters}, and not {self.parameters}")
         return run
 
     def explains(self, run: Episode, dt: float) -> bool:
@@ -102,7 +106,9 @@ def _episode(plant: Simulator, order: Order) -> Episode:
             break
         controls.append(u)
     applied = np.reshape(controls, (-1, plant.inputs))
-    return Episode(np.array(states), applied, np.array(readings), calls, has_ended)
+    return Episode(
+        np.array(states), applied, np.array(readings), calls, has_ended, order.parameters
+    )
 
 
 class _Actor:

@@ -50,6 +50,7 @@ class Nonlinearity:
     weights: Array  # (features, modes)
     box: Array  # (2, modes)
     beyond: Array  # (modes, modes): that map, less the step's own linear part
+    parameters: Array  # (q,): the last entries of z, once they are fixed
 
     def of_rows(self, rows: Array) -> Array:
         xp, (x, u) = (
@@ -57,7 +58,7 @@ class Nonlinearity:
             (rows[:, : len(self.beyond)], rows[:, len(self.beyond) :]),
         )
         inside = xp.clip(x, self.box[:1], self.box[1:])
-        z = xp.hstack([inside, u]) - self.mean[None]
+        z = xp.hstack([inside, u, xp.tile(self.parameters, (len(u), 1))]) - self.mean[None]
         features = xp.hstack([self.pointwise(z), self.kernels(z)])
         return features @ self.weights + (x - inside) @ self.beyond
 

@@ -43,12 +43,18 @@ class Fit(NamedTuple):
         """Rows that mix to the covariance of a step's error."""
         return square_root(self.step.residuals / len(self.step.residuals) ** 0.5)
 
+    def at(self, parameters: np.ndarray) -> "Fit":
+        return self._replace(step=self.step.at(parameters))
+
     def replayed(self, run: Episode) -> np.ndarray:
         """Predict a whole run from its controls, and from as many first states as it remembers."""
-        path = list(self.encode(run)[: 1 + self.lags.states, None])
+        path, step = (
+            list(self.encode(run)[: 1 + self.lags.states, None]),
+            self.step.at(run.parameters),
+        )
         with np.errstate(all="ignore"):
             for k, u in list(enumerate(run.controls))[len(path) - 1 :]:
-                path.append(self.step(np.hstack([path[-1], u[None]]), k))
+                path.append(step(np.hstack([path[-1], u[None]]), k))
             return np.asarray(self.space.decode(np.vstack(path)))
 
 
@@ -68,6 +74,7 @@ def fit_step(
     now = [np.asarray(first.encode(each.states)) for each in runs]
     controls = [each.controls for each in runs]
     inputs, numbers = np.vstack(controls), np.repeat(np.arange(len(runs)), list(map(len, controls)))
+    parameters = np.array([each.parameters for each in runs])[numbers]
     # A remembered control is given the size of a state.
     spreads = (
         2 * units_of(inputs) * len(inputs.T) ** 0.5 / np.linalg.norm(np.vstack(now).std(axis=0))
@@ -83,8 +90,9 @@ def fit_step(
         paths = [np.asarray(inner.encode(each)) for each in rows]
         before, after = np.vstack([x[:-1] for x in paths]), np.vstack([x[1:] for x in paths])
         shown = np.asarray(inner.modes)[:, : first.size]
+        data = Data.of(before, np.hstack([inputs, parameters]), after, numbers)
         step = regress(
-            Data.of(before, inputs, after, numbers),
+            data._replace(parameters=parameters.shape[1]),
             modes := shown @ first.modes,
             most > TRUNCATION.nonlinear,
             steps,

@@ -81,7 +81,8 @@ class Fitted(Reduction):
         assert isinstance(method, Region)
         targets = method._targets_within(surrogate.objective.problem, surrogate.nearest)
         settings = {"starts": starts, "disturbance": pushes, "rounds": rounds, "targets": targets}
-        method = updated(method, **settings)
+        make = None if method.parameters is None else surrogate.at
+        method = updated(method, _make=make, **settings)
         method._check_sensors(task.problem, task.sensors)
         return method, task
 

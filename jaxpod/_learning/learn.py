@@ -28,6 +28,7 @@ from .exploration import RunBudget
 from .fitted import Fitted
 from .initial import better_of, checked_initial
 from .objective import Objective
+from .parametric import over_samples
 from .runner import Runner
 from .simulator import Simulator, check_suits
 from .surrogate import Surrogate
@@ -36,7 +37,7 @@ _FIELDS = "discount", "infinite", "limits", "delay"
 
 
 def learn(
-    plant: Simulator,
+    plant: Simulator | Callable[[Any], Simulator],
     horizon: float,
     steps: int,
     controls: Controls,
@@ -48,6 +49,7 @@ def learn(
     *,
     initial: Callable[..., Any] | Controller | Loop | None = None,
     targets: Float[Array, "targets *length p"] | Numbers | None = None,
+    parameters: Float[Array, "count q"] | Numbers | None = None,
     ahead: int = 0,
     offset_free: bool = False,
     goal: float | None = None,
@@ -64,7 +66,7 @@ def learn(
     that `Loop` the state as its reading. Otherwise it is a `Controller`.
 
     Args:
-        plant: A `Simulator`, or `as_simulator(env, dt)`.
+        plant: A `Simulator`, or `as_simulator(env, dt)`. With `parameters`, a function of p.
         horizon: The length of a run. `horizon / steps` must be a multiple of the plant's `dt`.
         steps: As in `Problem`.
         controls: An `Interval` or a `Finite`.
@@ -77,7 +79,9 @@ def learn(
             reading, and perhaps of the time. The first runs explore around it. If no law does
             better, it is returned with a warning, and can be called and stepped as a law is.
         targets: As in `Region`. The report's costs are at the cost's own target.
-        ahead: As in `Region`.
+        parameters: Samples of up to eight numbers p. Each run is of a plant that is made for one of
+            them, and the law's `at` then takes any within their range.
+        ahead: As in `Region`, for the targets.
         offset_free: As in `Region`.
         goal: As in `Region`, for the gap on the fit.
         seconds: As in `Region`. The simulator's time counts, and its test runs are always made.
@@ -85,16 +89,21 @@ def learn(
         **fields: `discount`, `infinite`, `limits` and `delay`, as in `Problem`. The delay is the
             simulator's own: `step` is given each control as it is decided.
     """
-    checks.instance("plant", plant, Simulator, "a Simulator, or as_simulator(env, dt)")
     checks.count("budget", budget)
-    checks.count("seed", seed, 0, 2**32 - 1)
     for name in fields:
         checks.option("setting", name, _FIELDS)
+    settings = {"ahead": ahead, "offset_free": offset_free, "goal": goal, "seconds": seconds}
+    method = Region([0.0], None, targets, seed, parameters=parameters, **settings)  # type: ignore[arg-type]
+    if parameters is not None:
+        if np.ndim(parameters) > 2:
+            raise ValueError("A run has one p, so parameters needs the shape (count, q).")
+        plant = over_samples(plant, method._parameters)  # type: ignore[arg-type]
+    checks.instance("plant", plant, Simulator, "a Simulator, or as_simulator(env, dt)")
+    assert isinstance(plant, Simulator)
     start = first_state(plant, run_seed(seed, 0, False))
     objective = Objective.of(plant, start, horizon, steps, controls, cost, **fields)
-    objective, problem = objective._replace(is_filtered=offset_free), objective.problem
-    settings = {"ahead": ahead, "offset_free": offset_free, "goal": goal, "seconds": seconds}
-    method = Region(start[None], None, targets, seed, **settings)  # type: ignore[arg-type]
+    objective = objective._replace(is_filtered=offset_free, parameters=method._parameters)
+    problem = objective.problem
     aims = None if targets is None else checked_targets(problem, targets)
     check_suits(plant, problem._controls, objective.length)
     given = checked_initial(initial, plant.inputs, float(problem.horizon) / problem.steps)

@@ -34,6 +34,7 @@ class Objective(NamedTuple):
     infinite: bool
     has_weight: bool
     is_filtered: bool = False  # whether the law must be a `Loop`, even if it is given the state
+    parameters: np.ndarray = np.zeros((1, 0))  # rows: samples of the simulator's
 
     @classmethod
     def of(cls, plant: Simulator, start: np.ndarray, *arguments: Any, **fields: Any) -> "Objective":
@@ -126,13 +127,14 @@ class Objective(NamedTuple):
         duals = np.linalg.pinv(duals @ space.modes.T, 1e-10, hermitian=True) @ duals
         return updated(space, duals=duals)
 
-    def on(self, fit: Fit, controls: np.ndarray) -> Problem:
-        """Restate the problem on a fit, whose runs had these controls."""
+    def on(self, fit: Fit, runs: list[Episode]) -> Problem:
+        """Restate the problem on the fit to these runs."""
         problem, space = self.problem, fit.space
         model = fitted_model(fit, problem.model.dt)
         small = on_small_model(problem, self.nearest(space), model, fit.paths[0][0])
         if isinstance(problem._cost, Cost) and problem.model.size > LARGEST_DENSIFIED:
             x = np.vstack([each[:-1] for each in fit.paths])
+            controls = np.vstack([each.controls for each in runs])
             times = np.concatenate([np.arange(len(each) - 1) for each in fit.paths]) * float(
                 model.dt or 0
             )

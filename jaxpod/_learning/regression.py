@@ -8,16 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from .._base.tree import updated
 from .features import Kernels, Nonlinearity, Pointwise
 
 
 class Regression(NamedTuple):
-    """x⁺ ≈ (1, z) linear + nonlinear(z) + forcing at that step, where z = (x, u)."""
+    """x⁺ ≈ (1, z) linear + nonlinear(z) + forcing at that step, where z = (x, u).
+
+    With parameters, the linear part is affine in them, and `at` must first fix them.
+    """
 
     linear: np.ndarray  # (1 + len(z), modes)
+    slopes: np.ndarray  # (q, 1 + len(z), modes): of that, in the parameters
     nonlinear: Nonlinearity | None
     residuals: np.ndarray  # (rows, modes): each from a fit that did not see its run
     forcing: np.ndarray | None = None  # (steps, modes)
+
+    def at(self, p: np.ndarray) -> "Regression":
+        linear = self.linear + np.tensordot(p, self.slopes, 1)
+        nonlinear = self.nonlinear and updated(self.nonlinear, parameters=p)
+        return self._replace(linear=linear, slopes=self.slopes[:0], nonlinear=nonlinear)
 
     def __call__(self, rows: np.ndarray, step: int) -> np.ndarray:
         found = self.linear[:1] + rows @ self.linear[1:]
@@ -47,6 +57,7 @@ class _Solution(NamedTuple):
     error: float
     weights: np.ndarray
     residuals: np.ndarray
+    products: np.ndarray  # (q, len(z) − q, modes): the weights of a parameter times x or u
 
 
 class Data(NamedTuple):
@@ -58,6 +69,7 @@ class Data(NamedTuple):
     targets: np.ndarray
     weights: np.ndarray  # (rows, 1)
     folds: list[np.ndarray]
+    parameters: int = 0  # how many of the last entries of z are those
 
     @classmethod
     def of(cls, x: np.ndarray, u: np.ndarray, targets: np.ndarray, runs: np.ndarray) -> "Data":
@@ -107,8 +119,13 @@ class Data(NamedTuple):
 
     def solved(self, *features: Callable[[np.ndarray], Any]) -> _Solution:
         """Fit by a constant, z and these features, with the ridge that does best on the folds."""
-        parts = np.ones((len(self.rows), 1)), self.rows * self.scales()
-        rows = self.weights * np.hstack([*parts, *(each(self.rows) for each in features)])
+        scales, first = self.scales(), len(self.mean) - self.parameters
+        parts = np.ones((len(self.rows), 1)), self.rows * scales
+        pairs = np.outer(scales[first:], scales[:first])
+        products = (self.rows[:, first:, None] * self.rows[:, None, :first] * pairs).reshape(
+            len(self.rows), -1
+        )
+        rows = self.weights * np.hstack([*parts, *(each(self.rows) for each in features), products])
         targets = self.weights * self.targets
         owns = [(rows[each].T @ rows[each], rows[each].T @ targets[each]) for each in self.folds]
         gram, moments = (np.sum(each, axis=0) for each in zip(*owns, strict=True))
@@ -122,8 +139,12 @@ class Data(NamedTuple):
             terms = np.sqrt(np.sum(np.diagonal(gram) @ weights**2) / len(rows))
             error = np.linalg.norm(residuals, axis=1).mean()
             error += 10 * float(jnp.finfo(jnp.result_type(float)).eps) * terms
-            weights[1 : 1 + len(self.mean)] *= self.scales()[:, None]
-            return _Solution(np.nan_to_num(error, nan=np.inf), weights, residuals / self.weights)
+            weights[1 : 1 + len(self.mean)] *= scales[:, None]
+            weights, last = np.split(weights, [len(weights) - pairs.size])
+            last = pairs[..., None] * last.reshape(*pairs.shape, weights.shape[1])
+            return _Solution(
+                np.nan_to_num(error, nan=np.inf), weights, residuals / self.weights, last
+            )
 
         return min(map(attempt, _CANDIDATES.ridges), key=lambda each: each.error)
 
@@ -159,15 +180,20 @@ def _timeless(data: Data, modes: np.ndarray, is_linear: bool) -> Regression:
     def best(options: list[tuple]) -> tuple[_Solution, tuple]:
         return min(((data.solved(*each), each) for each in options), key=lambda each: each[0].error)
 
-    def affine(weights: np.ndarray) -> np.ndarray:
-        constant, slopes = weights[:1], weights[1 : 1 + len(data.mean)]
-        return np.vstack([constant - data.mean @ slopes, slopes])
+    def affine(found: _Solution) -> tuple[np.ndarray, np.ndarray]:
+        """Give the linear part and its slopes in the parameters, about zero and not the mean."""
+        z, p = np.split(data.mean, [len(data.mean) - data.parameters])
+        linear, own = np.split(found.weights[: 1 + len(data.mean)], [1 + len(z)])
+        slopes = np.concatenate([own[:, None], found.products], axis=1)
+        both = np.concatenate([[linear - np.tensordot(p, slopes, 1)], slopes])
+        both[:, 0] -= z @ both[:, 1:]
+        return both[0], both[1:]
 
     linear = data.solved()
-    plain = Regression(affine(linear.weights), None, linear.residuals)
+    plain = Regression(*affine(linear), None, linear.residuals)
     if is_linear:
         return plain
-    slopes = plain.linear[1:]
+    slopes = linear.weights[1:]
     alone = [
         best([(each,) for each in kind]) for kind in (data.pointwise(modes, slopes), data.kernels())
     ]
@@ -186,9 +212,9 @@ def _timeless(data: Data, modes: np.ndarray, is_linear: bool) -> Regression:
         steady / max(abs(np.linalg.eigvals(steady)).max(), 1) - found.weights[1 : 1 + data.size]
     )
     nonlinear = Nonlinearity(
-        data.mean, parts[0], parts[1], np.pad(own, (missing, (0, 0))), box, beyond
+        data.mean, parts[0], parts[1], np.pad(own, (missing, (0, 0))), box, beyond, np.zeros(0)
     )
-    return Regression(affine(found.weights), nonlinear, found.residuals)
+    return Regression(*affine(found), nonlinear, found.residuals)
 
 
 def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A small problem that stands for a simulator: its fit, its disturbance and its sensors."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,13 +24,14 @@ from .episode import Episode
 from .exploration import sound_parts
 from .fit import Fit, Lags, Readings, fit_readings, fit_step, lags_to_try
 from .objective import Objective, on_states
+from .parametric import told
 
 
 class Surrogate(NamedTuple):
     objective: Objective
     runs: list[Episode]  # as far as they are sound
     fit: Fit
-    small: Problem
+    small: Problem  # at the mean of any parameters
     readings: Readings | None  # if the law cannot have the fit's whole state
 
     @classmethod
@@ -57,8 +59,12 @@ class Surrogate(NamedTuple):
             readings = fit_readings(fit.paths, seen, objective.repeats)
         elif fit.lags != Lags() or objective.is_filtered:  # It reads what passed for the state.
             readings = fit_readings(fit.paths, [each.states for each in runs], 1, 1)
-        small = objective.on(fit, np.vstack([each.controls for each in runs]))
+        small = objective.on(fit.at(objective.parameters.mean(axis=0)), runs)
         return cls(objective, runs, fit, small, readings)
+
+    def at(self, p: np.ndarray) -> Problem:
+        """Give the small problem at these parameters."""
+        return self.objective.on(self.fit.at(p), self.runs) if len(p) else self.small
 
     @property
     def disturbance(self) -> np.ndarray:
@@ -90,15 +96,20 @@ class Surrogate(NamedTuple):
 
     def cost(self, run: Episode) -> float:
         """Give the cost of one of the simulator's runs."""
-        cost = self.small._cost
+        cost = self.at(run.parameters)._cost
         return self.objective.cost(run, cost.hold if isinstance(cost, Tracking) else None)
 
-    def expected(
-        self, law: Controller | Loop, runs: Sequence[Episode], draws: int = 4
-    ) -> np.ndarray:
+    def expected(self, law: Controller | Loop, runs: Sequence[Episode]) -> np.ndarray:
         """Predict a law's cost to the horizon from each run's start, over a few disturbances."""
+        groups = itertools.groupby(runs, lambda run: tuple(run.parameters))
+        alike = [(np.array(p), list(each)) for p, each in groups]
+        return np.concatenate([self._expected(self.at(p), told(law, p), each) for p, each in alike])
+
+    def _expected(
+        self, small: Problem, law: Controller | Loop, runs: Sequence[Episode], draws: int = 4
+    ) -> np.ndarray:
         starts = np.repeat([self.fit.encode(each.until(0))[0] for each in runs], draws, axis=0)
-        problem, rows = updated(self.small, infinite=False, _rest=None), self.disturbance
+        problem, rows = updated(small, infinite=False, _rest=None), self.disturbance
         # In opposite pairs, whose effects cancel to first order.
         normals = np.random.default_rng(0).standard_normal(
             (len(starts) // 2, 1, problem.steps, len(rows))
