@@ -12,6 +12,7 @@ from ._base import checks
 from ._base.functions import as_of_now, check_differentiable
 from ._base.memory import fits_in_memory
 from ._base.tree import Array, Given, assign, given, is_traced, pytree, static, updated
+from ._models.linear_part import split_at_start
 from ._models.model import LARGEST_DENSIFIED, Model, is_autonomous
 from ._models.starts import checked_start
 from ._objective.conflicts import check_limits, check_suits_a_field
@@ -37,6 +38,7 @@ from ._systems.rate_limited import RateLimited
 from ._systems.saturated import Saturated, Saturation
 from ._systems.system import Bare, System
 
+_CONVERTIBLE = "casadi", "do_mpc", "control", "scipy", "pymor", "opinf"
 _MOST_STEPS = 10**7
 _TRACED = (
     "With infinite=True a traced plant or cost can only be simulated, and only up to "
@@ -133,6 +135,7 @@ class Problem:
             _doubt="",
         )
         inputs, dt = self.model.inputs, self.horizon / self.steps
+        assign(self, model=split_at_start(self.model, self.initial, dt))
         weight = move_weight_of(self.cost, self.model)
         assign(self, _moves=moves_of(self.controls, weight, inputs, dt, delays))
         fits_in_memory(
@@ -301,7 +304,7 @@ def _check_limits(problem: Problem) -> None:
 
 
 def _check_model(model: Model) -> None:
-    if type(model).__module__.partition(".")[0] in ("control", "scipy", "pymor", "opinf"):
+    if type(model).__module__.partition(".")[0] in _CONVERTIBLE:
         raise ValueError(f"model is a {type(model).__name__}. Convert it: jaxpod.as_model(model).")
     if isinstance(getattr(model, "model", None), Model):
         raise ValueError(f"model is a {type(model).__name__}. Pass its `.model`.")

@@ -10,7 +10,7 @@ import pytest
 import jaxpod
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="It needs a C compiler.")
-_STRICT = ["-O2", "-Wall", "-Wextra", "-Wdouble-promotion", "-pedantic", "-Werror"]
+STRICT = ["-O2", "-Wall", "-Wextra", "-Wdouble-promotion", "-pedantic", "-Werror"]
 
 
 class Exported:
@@ -19,9 +19,9 @@ class Exported:
         jaxpod.export(controller, folder / "law.c", precision=precision)
         (folder / "extra.c").write_text('#include "law.h"\n' + extra)
         files = ["-fPIC", "-shared", "law.c", "extra.c", "-o", "law.so"]
-        subprocess.run(["cc", "-std=c99", *_STRICT, *files], cwd=folder, check=True)
+        subprocess.run(["cc", "-std=c99", *STRICT, *files], cwd=folder, check=True)
         if shutil.which("c++"):
-            as_cpp = ["c++", "-std=c++11", *_STRICT, "-fsyntax-only", "-x", "c++", "law.c"]
+            as_cpp = ["c++", "-std=c++11", *STRICT, "-fsyntax-only", "-x", "c++", "law.c"]
             subprocess.run(as_cpp, cwd=folder, check=True)
         self.library = ctypes.CDLL(str(folder / "law.so"))
         self.real = getattr(ctypes, f"c_{precision}")

@@ -99,3 +99,14 @@ def test_a_cross_term_and_a_feedthrough_give_scipys_riccati_gain():
     assert solve(finite).report.achieved_cost == approx(
         simulate(finite, jaxpod.lqr(finite)).cost, rel=1e-5
     )
+
+
+@pytest.mark.parametrize("floor", [1e-9, 1e-13, 1e-20])
+def test_an_example_state_at_a_singularity_does_not_freeze_the_run(floor):
+    def drains(y, u, t):
+        return jnp.array([-jnp.sqrt(y[0] + floor), 1 / (y[1] + floor)])
+
+    problem = Problem(
+        jaxpod.general_model(None, drains, 1, like=np.zeros(2)), 1.0, 1.0, 10, Interval(0, 1)
+    )
+    assert jaxpod.simulate(problem, [0.0]).states[-1] == approx([0.25, 3**0.5], rel=2e-3)

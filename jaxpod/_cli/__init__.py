@@ -13,6 +13,7 @@ from .._base.store import users_store
 from .._export.export import export
 from .._files.saved.controller import load
 from .arguments import parse
+from .learn import learn_from_fmu
 from .run import run
 
 
@@ -26,13 +27,18 @@ def main(argv: Sequence[str] | None = None) -> int:
             if arguments.command == "run":
                 run(arguments)
             elif arguments.command == "export":
-                settings = {"overwrite": arguments.overwrite, "precision": arguments.precision}
+                settings = {
+                    x: getattr(arguments, x)
+                    for x in ("overwrite", "precision", "inputs", "outputs")
+                }
                 export(load(arguments.controller), arguments.source, **settings)
+            elif arguments.command == "learn":
+                learn_from_fmu(arguments)
             elif arguments.command == "cache":
                 _show_store(arguments.clear)
             else:
                 paper.reproduce(arguments.out)
-    except (ValueError, OSError, MemoryError, jax.errors.JaxRuntimeError) as error:
+    except (ValueError, OSError, ImportError, MemoryError, jax.errors.JaxRuntimeError) as error:
         _say("error", error)
         return 1
     except KeyboardInterrupt:

@@ -14,6 +14,28 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxpod: error: {message}. See `{self.prog} --help`.\n")
 
 
+def _of_learn(learn: argparse.ArgumentParser) -> None:
+    learn.add_argument("plant", metavar="PLANT.fmu")
+    learn.add_argument("law", metavar="LAW.npz", help="where to save it, for `export`")
+    learn.add_argument("--horizon", type=float, metavar="T", required=True)
+    learn.add_argument("--steps", type=int, metavar="N", required=True)
+    learn.add_argument("--bounds", type=float, nargs=2, metavar=("LO", "HI"), required=True)
+    learn.add_argument("--control-weight", type=float, metavar="R", required=True)
+    learn.add_argument("--target", type=float, nargs="+", metavar="Y", help="of the outputs")
+    learn.add_argument("--infinite", action="store_true", help="one stationary law")
+    learn.add_argument(
+        "--start",
+        nargs=3,
+        action="append",
+        metavar=("NAME", "LO", "HI"),
+        help="draw a start value from this range; give it for each",
+    )
+    learn.add_argument("--budget", type=int, default=20_000, help="the most steps of the FMU")
+    learn.add_argument("--seed", type=int, default=0)
+    learn.add_argument("--log", metavar="DIR", help="keep the runs here, to carry on from")
+    learn.add_argument("--overwrite", action="store_true", help="replace the law's file")
+
+
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     # No abbreviations: each would be a promise that a later flag could break.
     parser = _Parser("jaxpod", description="Feedback control of PDEs.", allow_abbrev=False)
@@ -22,12 +44,17 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     run = commands.add_parser("run", help="solve a named case or a file", allow_abbrev=False)
     reproduce = commands.add_parser("reproduce", help="run the paper's tests", allow_abbrev=False)
     export = commands.add_parser(
-        "export", help="write a saved regional law as C", allow_abbrev=False
+        "export", help="write a saved regional law as C or an FMU", allow_abbrev=False
     )
     export.add_argument("controller", metavar="SAVED", help="such as the controller.npz of `run`")
-    export.add_argument("source", metavar="NAME.c", help="NAME.h is written beside it")
-    export.add_argument("--overwrite", action="store_true", help="replace the two files")
+    export.add_argument("source", metavar="NAME.c|NAME.fmu", help="NAME.h goes beside NAME.c")
+    export.add_argument("--overwrite", action="store_true", help="replace the files")
     export.add_argument("--precision", choices=["double", "float"], default="double")
+    learn = commands.add_parser("learn", help="learn a law for an FMU", allow_abbrev=False)
+    for command in export, learn:
+        command.add_argument("--inputs", nargs="+", metavar="NAME", help="the FMU's")
+        command.add_argument("--outputs", nargs="+", metavar="NAME", help="the FMU's")
+    _of_learn(learn)
     cache = commands.add_parser("cache", help="show the store of compiled code", allow_abbrev=False)
     cache.add_argument("--clear", action="store_true", help="empty it")
     for command in run, reproduce:

@@ -48,9 +48,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         ) from error
 
 
-@contextlib.contextmanager
-def writing(path: PathLike, overwrite: bool) -> Iterator[BinaryIO]:
-    """A temporary file that takes the place of `path` once it is complete."""
+def check_writable(path: PathLike, overwrite: bool) -> Path:
     target = Path(os.path.realpath(as_path(path)))
     if target.is_dir():
         raise Exists(f"{path} is a folder. Give the name of a file.")
@@ -58,6 +56,13 @@ def writing(path: PathLike, overwrite: bool) -> Iterator[BinaryIO]:
         raise Exists(f"{path} exists. Choose another name, or pass overwrite=True.")
     if not target.parent.is_dir():
         raise Missing(f"The folder {target.parent} does not exist. Create it first.")
+    return target
+
+
+@contextlib.contextmanager
+def writing(path: PathLike, overwrite: bool) -> Iterator[BinaryIO]:
+    """A temporary file that takes the place of `path` once it is complete."""
+    target = check_writable(path, overwrite)
     temporary = target.with_name(f".jaxpod-{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:

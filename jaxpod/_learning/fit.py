@@ -136,6 +136,15 @@ class Readings(NamedTuple):
     noise: np.ndarray
     delay: int
 
+    def showing(self, outputs: np.ndarray, x: np.ndarray, near: float = 0.05) -> "Readings":
+        """Make a mixture of the readings exactly these outputs, if at the states x it nearly is."""
+        x = x - x.mean(axis=0)
+        mixture = np.linalg.lstsq(x @ self.C.T / (self.noise + 1e-300), x @ outputs.T, 1e-9)[0].T
+        missed = outputs - mixture / (self.noise + 1e-300) @ self.C
+        if ((x @ missed.T).std(axis=0) > near * (x @ outputs.T).std(axis=0)).any():
+            return self
+        return self._replace(C=self.C + self.noise[:, None] * np.linalg.pinv(mixture) @ missed)
+
 
 def fit_readings(
     paths: list[np.ndarray], readings: list[np.ndarray], repeats: int, delays: int = 3

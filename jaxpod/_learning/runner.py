@@ -22,7 +22,7 @@ class Runner(NamedTuple):
     @classmethod
     def of(cls, plant: Any, log: PathLike | None, executor: Any, monitor: Monitor) -> "Runner":
         check_executor(executor)
-        kept = None if log is None else Log(output_folder(log))
+        kept = None if log is None else Log(output_folder(log).absolute())
         return cls(plant, kept, None if is_shared(plant, executor) else executor, monitor)
 
     def run(self, orders: Sequence[Job]) -> list[Any]:

@@ -1,7 +1,8 @@
 """A plant that can only be run: any Python code, or a gymnasium environment."""
 
 import dataclasses
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Float
 
 from .._base import checks
 from .._base.tree import Array, Numbers, SparseMatrix, assign
+from .._files.paths import PathLike
 from .._models.field import MOST_LUMPED
 from .._objective.controls import Controls, bounds
 from .environment import Environment
@@ -47,25 +49,55 @@ class Simulator:
         assign(self, inputs=inputs, dt=float(checks.positive("dt", self.dt)))
 
 
-def as_simulator(env: Any, dt: float, state: Callable[[Any], Any] | None = None) -> Simulator:
-    """A gymnasium environment as a `Simulator`. Its rewards are not used.
+def as_simulator(
+    env: Any,
+    dt: float,
+    state: Callable[[Any], Any] | Sequence[str] | None = None,
+    *,
+    inputs: Sequence[str] | None = None,
+    outputs: Sequence[str] | None = None,
+    starts: Mapping[str, Any] | None = None,
+) -> Simulator:
+    """A gymnasium environment, whose rewards are not used, or an FMU, as a `Simulator`.
+
+    An FMU needs FMPy. It may be of FMI 2 or 3, for co-simulation or model exchange. Each run has a
+    fresh instance, and ends if that terminates or fails.
 
     A `Box` of actions is the control itself, flattened. A discrete action is an input whose values
     are its whole numbers. Give `learn` the matching `Interval` or `Finite`. A `Dict` of
     observations is joined in the order of its space. Of a vector environment, the first is read.
 
     Args:
-        env: The environment. If its `reset` takes no seed, the global generators of NumPy and
-            Python are seeded instead.
+        env: The environment, or the FMU's path. If its `reset` takes no seed, the global
+            generators of NumPy and Python are seeded instead.
         dt: The time that one of its steps takes.
-        state: Takes `env`, and returns y. The observation is then the reading. By default the
-            observation is y.
+        state: Takes `env`, and returns y; or, for an FMU, the names of y's entries. The
+            observation or the outputs are then the reading. By default they are y.
+        inputs: The names of an FMU's inputs or tunable parameters to control. By default all its
+            inputs.
+        outputs: The names of any of an FMU's variables. By default all its outputs.
+        starts: From the names of an FMU's start values or parameters to a value for each, or to
+            samples. A run's seed picks the same sample of all.
     """
+    if isinstance(env, str | os.PathLike):
+        return _of_fmu(env, dt, state, inputs, outputs, starts)
+    if not all(each is None for each in (inputs, outputs, starts)):
+        raise ValueError("inputs, outputs and starts name an FMU's variables. Leave them out.")
     if state is not None:
         checks.instance("state", state, Callable, "a function of the environment")
     own = _Stepped(Environment(env), state)
-    inputs = len(own.environment.actions.lower)
-    return Simulator(own.reset, own.step, inputs, dt, read=own.read if state else None)
+    count = len(own.environment.actions.lower)
+    return Simulator(own.reset, own.step, count, dt, read=own.read if state else None)
+
+
+def _of_fmu(path: PathLike, dt: float, state: Any, *names: Any) -> Simulator:
+    try:
+        from .._interop.fmi.plant import Fmu
+    except ImportError as error:
+        raise ImportError("An FMU needs FMPy: pip install fmpy.") from error
+    own = Fmu(path, dt, state, *names)
+    count = sum(each.entries for each in own.inputs)
+    return Simulator(own.reset, own.step, count, dt, read=None if state is None else own.read)
 
 
 def check_suits(plant: Simulator, controls: Controls, length: int) -> None:
@@ -88,7 +120,7 @@ def check_suits(plant: Simulator, controls: Controls, length: int) -> None:
 class _Stepped:
     """An environment behind a `Simulator`'s three functions."""
 
-    def __init__(self, environment: Environment, state: Callable[[Any], Any] | None) -> None:
+    def __init__(self, environment: Environment, state: Any) -> None:
         self.environment, self.state = environment, state
         self.observation, self.has_ended = np.zeros(0), False
 

@@ -60,6 +60,9 @@ class Surrogate(NamedTuple):
         elif fit.lags != Lags() or objective.is_filtered:  # It reads what passed for the state.
             readings = fit_readings(fit.paths, [each.states for each in runs], 1, 1)
         small = objective.on(fit.at(objective.parameters.mean(axis=0)), runs)
+        if readings and objective.is_filtered and isinstance(cost := small._cost, Tracking):
+            outputs = np.eye(fit.space.size) if cost.output is None else np.asarray(cost.output)
+            readings = readings.showing(outputs, np.vstack(fit.paths))
         return cls(objective, runs, fit, small, readings)
 
     def at(self, p: np.ndarray) -> Problem:

@@ -12,11 +12,12 @@ from jax.tree_util import Partial
 from .._base.compiling import compiled
 from .._base.functions import check_differentiable
 from .._base.memory import fits_on_host
-from .._base.tree import Array, is_traced
+from .._base.tree import Array, Scalar, is_traced, updated
 from .._operators import matrices
-from .model import LARGEST_DENSIFIED
+from .model import LARGEST_DENSIFIED, Model
 
 _COLUMNS = 256  # of the Jacobian at a time
+_STIFFER = 100.0  # times the plant's own rate, or a step's: more than refinement can undo
 
 
 def split_off(f: Callable[..., Array], y: Array, inputs: int) -> tuple[Any, Callable[..., Array]]:
@@ -36,6 +37,22 @@ def split_off(f: Callable[..., Array], y: Array, inputs: int) -> tuple[Any, Call
 def is_split(f: Callable[..., Array] | None) -> bool:
     """Tell whether f is what `split_off` left, and so has the round-off of the linear part too."""
     return getattr(f, "func", None) is _less
+
+
+def split_at_start(model: Model, y: Array, dt: Scalar) -> Model:
+    """Split f again at y, if its first linear part is far stiffer than the plant is there.
+
+    That part would freeze the state, whatever the step. A square root near zero gives one.
+    """
+    rest: Any = model._f
+    if not is_split(rest) or model._is_sparse or model._algebra or is_traced(model, y, dt):
+        return model
+    f, old = rest.args[0], abs(np.asarray(model._A)) * dt
+    if old.max() <= _STIFFER:
+        return model
+    A = _block(f, (y, np.zeros(model.inputs), np.zeros(())), 0, len(y)).T
+    is_stiffer = (old.max(axis=1) > _STIFFER * (1 + abs(A).max(axis=1) * dt)).any()
+    return updated(model, _A=A, _f=Partial(_less, f, A)) if is_stiffer else model
 
 
 def sparse_jacobian(f: Callable[..., Array], at: tuple) -> Any:

@@ -40,6 +40,8 @@ class Model:
         dt: The sampling time of a model in discrete time, y⁺ = A y + f(y, u) + B u. Else None.
         fit_error: Of a model from `fit_model`: its r.m.s. error in predicting the end of its
             log, before that joined the fit, as a share of the states' spread. Else None.
+        state_names: Of a model from CasADi or do-mpc. Else empty.
+        input_names: Likewise.
     """
 
     _A: Matrix
@@ -57,6 +59,8 @@ class Model:
     fit_error: Float[Array, ""] | np.floating | None = None
     _like: Layout | None = static(default=None)  # of a state that is no flat real vector
     _history: History | None = static(default=None)  # of a model from a log
+    state_names: tuple[str, ...] = static(default=())
+    input_names: tuple[str, ...] = static(default=())
 
     @property
     def _has_field(self) -> bool:

@@ -1,5 +1,6 @@
 """Checking that starts meet a descriptor system's algebraic equations."""
 
+import textwrap
 from typing import Any
 
 import jax
@@ -18,14 +19,19 @@ _FITS = 4  # Gauss-Newton steps for a control that enters the algebraic equation
 
 def checked_start(initial: Any, model: Model) -> Array:
     """Check the `initial` that a user gives."""
-    start = checks.vector("initial", model._flat("initial", initial), model.size)
+    start = checks.vector(_named("initial", model), model._flat("initial", initial), model.size)
     return checked_starts("initial", start, model)
 
 
 def checked_rows(starts: Any, model: Model) -> np.ndarray:
     """Check the `starts` that a user gives."""
-    rows = checks.rows("starts", model._flat("starts", starts), model.size)
+    rows = checks.rows(_named("starts", model), model._flat("starts", starts), model.size)
     return np.asarray(checked_starts("starts", rows, model))
+
+
+def _named(name: str, model: Model) -> str:
+    names = textwrap.shorten(", ".join(model.state_names), 120, placeholder=" ...")
+    return f"{name}, of ({names})," if names else name
 
 
 def checked_starts(name: str, starts: Array, model: Model) -> Array:

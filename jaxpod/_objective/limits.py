@@ -155,3 +155,11 @@ class Penalty:
 
     def __call__(self, k: Index, y: Array, u: Array, t: Scalar) -> Array:
         return self.weight * jnp.sum(self.passed(k, y, u, t) ** 2)
+
+
+def output_name(limits: Limits | None, index: int, state_names: tuple[str, ...]) -> str:
+    """Call a limited output by its state's name, if it is one state."""
+    if not state_names or limits is None or callable(limits.output):
+        return f"output {index}"
+    read = [index] if limits.output is None else np.flatnonzero(limits.output[index])
+    return state_names[read[0]] if len(read) == 1 else f"output {index}"

@@ -71,6 +71,7 @@ class Run:
     estimates: Float[Array, "steps n"] | None = None
     excess: Float[Array, ""] | None = None
     _like: Layout | None = static(init=False, default_factory=lambda: None)
+    _input_names: tuple[str, ...] = static(init=False, default_factory=tuple)
 
     @property
     def shaped(self) -> Any:
@@ -180,8 +181,8 @@ def simulate(
 
 
 def completed(problem: Problem, run: Run) -> Run:
-    """Tell a run the shape of its states, and by how much it passes any limits."""
-    run = updated(run, _like=problem.model._like)
+    """Tell a run its states' shape and its inputs' names, and by how much it passes any limits."""
+    run = updated(run, _like=problem.model._like, _input_names=problem.model.input_names)
     if problem._limits is None:
         return run
     excess = worst_excess(problem, run.states, run.controls)

@@ -47,6 +47,9 @@ def state(
     else:
         picture = grid[0] if grid else np.arange(states.shape[1]), times, states
         ax.set(xlabel="x" if grid else "unknown", ylabel="t")
+        if names := problem.model.state_names:
+            stride = 1 + len(names) // 12
+            ax.set_xticks(range(0, len(names), stride), names[::stride], rotation=45, ha="right")
     limit = limit or float(abs(states).max()) or 1.0
     colours = ax.pcolormesh(*picture, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True)
     ax.figure.colorbar(colours, ax=ax, label=label)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._objective.limits import beyond, units_of
+from .._objective.limits import beyond, output_name, units_of
 from .._problem import Problem, check_problem
 from .._simulation.excess import limited_outputs
 from .._simulation.simulate import Run
@@ -29,11 +29,12 @@ def controls(run: Run, ax: Axes | None = None, *, label: str | None = None, **st
         band: dict[str, Any] = {"baseline": columns.min(axis=0), "fill": True, "alpha": 0.4}
         ax.stairs(columns.max(axis=0), run.times, label=label, **band | style)
         columns = columns[:0]
-    for index, column in enumerate(columns, start=1):
-        name = f"{label or ''} $u_{{{index}}}$".strip() if len(columns) > 1 else label
+    names = run._input_names or [f"$u_{{{index + 1}}}$" for index in range(len(columns))]
+    for own, column in zip(names, columns, strict=False):
+        name = f"{label or ''} {own}".strip() if len(columns) > 1 else label
         defaults: dict[str, Any] = {"baseline": None, "lw": 1.5, "label": name}
         ax.stairs(column, run.times, **defaults | style)
-    ax.set(xlabel="t", ylabel="u")
+    ax.set(xlabel="t", ylabel=names[0] if len(run._input_names) == 1 else "u")
     if label or len(columns) > 1:
         ax.legend(fontsize="small")
     return ax
@@ -57,7 +58,10 @@ def limits(problem: Problem, run: Run, ax: Axes | None = None) -> Axes:
     for index in sorted(shown):
         is_alone = np.isfinite(values[:, index]).sum() == 1
         ax.plot(
-            run.times[first:], values[:, index], "o" if is_alone else "-", label=f"output {index}"
+            run.times[first:],
+            values[:, index],
+            "o" if is_alone else "-",
+            label=output_name(given, index, problem.model.state_names),
         )
     levels = np.unique([given.lower[shown], given.upper[shown]])
     for count, level in enumerate(levels[np.isfinite(levels)]):

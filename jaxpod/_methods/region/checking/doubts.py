@@ -7,11 +7,11 @@ import numpy as np
 from ...._laws.family import BATCH, TESTS
 from ...._laws.report import NOTICEABLE, Report
 from ...._objective.controls import Finite
+from ...._objective.limits import output_name
 from ...._optimiser.constrained import KEPT
 from ...._problem import Problem
 from ...._simulation.resting import Resting
 from ..preparation.projection import Prepared
-from ..specification.signals import Signals
 from ..training.restart import Routes
 from ..training.trainee import Trainee
 from .failures import Excess, Losses
@@ -52,7 +52,7 @@ def doubts(
     yield from _of_the_gap(prepared, routes, report, remedy)
     if not prepared.linear.has_limits:  # LQR would be cheap by passing a limit.
         yield from _of_the_full_model(report)
-    yield from _of_the_limits(excess, prepared.linear.units, prepared.spec.variants.signals)
+    yield from _of_the_limits(excess, prepared)
     if report.slowest_rate is not None and report.settled is not None:
         problem = prepared.spec.variants.problem
         yield from _of_the_rest(problem, report.slowest_rate, report.settled, losses.lost)
@@ -116,17 +116,17 @@ def _of_the_full_model(report: Report) -> Iterator[str]:
         )
 
 
-def _of_the_limits(
-    excess: Excess, units: np.ndarray, signals: Signals | None = None
-) -> Iterator[str]:
+def _of_the_limits(excess: Excess, prepared: Prepared) -> Iterator[str]:
+    units, problem = prepared.linear.units, prepared.spec.variants.problem
     if excess.worst is not None and (shares := excess.worst / units).max() > KEPT:
         side, output = np.unravel_index(shares.argmax(), shares.shape)
+        name = output_name(problem._limits, int(output), problem.model.state_names)
         yield (
-            f"From a held-back start the law passes the {('lower', 'upper')[side]} limit of output "
-            f"{output} by {excess.worst[side, output]:.3g}, where the optimiser keeps it. Tighten "
+            f"From a held-back start the law passes the {('lower', 'upper')[side]} limit of "
+            f"{name} by {excess.worst[side, output]:.3g}, where the optimiser keeps it. Tighten "
             "that limit by at least as much."
             + " The optimiser knows all of each signal, so raising `ahead` may help."
-            * bool(signals)
+            * bool(prepared.spec.variants.signals)
         )
     if excess.forced:
         yield (

@@ -1,0 +1,1 @@
+"""Plants from CasADi and do-mpc, translated to JAX. Importing this needs CasADi."""

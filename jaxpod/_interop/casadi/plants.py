@@ -1,0 +1,152 @@
+"""A CasADi function or a do-mpc model as a `Model`."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import casadi
+import jax.numpy as jnp
+import numpy as np
+
+from ..._base import checks
+from ..._base.tree import Array, is_traced, updated
+from ..._models.constructors import general_model, linear_model, sampled_model
+from ..._models.model import Model
+from ..._reduction.degree import degree
+from ..linear import in_time_base, sampling_time
+from .functions import translated
+from .roots import root_of
+
+_ROLES = "x", "u", "p", "z", "t"  # the states, inputs, parameters, algebraic states and time
+
+
+class Equations(NamedTuple):
+    """x' or x⁺, and then any algebraic equations' residuals, as a function of the `_ROLES`."""
+
+    function: Any
+    names: dict[str, tuple[str, ...]]  # of each role's entries
+
+
+def from_casadi(function: Any, dt: Any, parameters: Any, like: Any) -> Model:
+    checks.instance("A CasADi system", function, casadi.Function, "a Function of (y, u)")
+    translated(function)  # An integrator, say, is refused by its own name.
+    roles, results = function.name_in(), function.name_out()
+    if not {"x", "u"} <= set(roles) <= set(_ROLES):
+        roles = list(_ROLES[: min(function.n_in(), 3)])
+    if len(roles) != function.n_in() or len(roles) < 2 or ("z" in roles and "alg" not in results):
+        raise ValueError(
+            f"The function is {function}, but must take (y, u) or (y, u, p). Or name its inputs "
+            'x and u, and any of p, t and z, whose equations are an output named "alg".'
+        )
+    is_scalar = function.is_a("SXFunction")
+    symbols = function.sx_in() if is_scalar else function.mx_in()
+    found = dict(zip(results, function.call(symbols, True, False), strict=True))
+    residuals = [found.pop("alg")] if "z" in roles else []
+    given = dict(zip(roles, symbols, strict=True))
+    inputs = [given.get(role, type(symbols[0])(0, 1)) for role in _ROLES]
+    names = {role: _names(each) for role, each in zip(_ROLES, inputs, strict=True)}
+    joined = _joined(inputs, [found.get("ode", next(iter(found.values()))), *residuals])
+    return _model(Equations(joined, names), dt, parameters, like)
+
+
+def from_do_mpc(system: Any, dt: Any, parameters: Any, like: Any) -> Model:
+    if not hasattr(system, "model_type") or not system.flags["setup"]:
+        raise ValueError("as_model takes do-mpc's Model, once its setup() has been called.")
+    x, u, z, tvp, p, w = (getattr(system, name) for name in ("x", "u", "z", "tvp", "p", "w"))
+    kind = type(x.cat)
+    own = [kind.sym(role, each.size) for role, each in zip("xuzvp", (x, u, z, tvp, p), strict=True)]
+    at = *own, np.zeros(w.size)
+    inputs = [*own[:2], casadi.vertcat(own[4], own[3]), own[2], kind(0, 1)]
+    joined = _joined(inputs, [system._rhs_fun(*at), system._alg_fun(*at)])
+    names = {"x": _labels(x), "u": _labels(u), "p": _labels(p) + _labels(tvp), "z": _labels(z)}
+    dt = sampling_time(system.model_type == "discrete" or 0, dt)
+    return _model(Equations(joined, names | {"t": ()}), dt, parameters, like)
+
+
+def _joined(inputs: list, outputs: list) -> Any:
+    column = casadi.densify(casadi.vertcat(*map(casadi.vec, outputs)))
+    return casadi.Function("plant", inputs, [column])
+
+
+def _names(symbols: Any) -> tuple[str, ...]:
+    if isinstance(symbols, casadi.SX):
+        return tuple(map(str, symbols.nonzeros()))
+    return _numbered([(each.name(), each.nnz()) for each in symbols.primitives() if each.nnz()])
+
+
+def _labels(struct: Any) -> tuple[str, ...]:
+    return _numbered([(name, struct[name].numel()) for name in struct.keys()])  # noqa: SIM118
+
+
+def _numbered(parts: list[tuple[str, int]]) -> tuple[str, ...]:
+    return tuple(name + f"_{i}" * (size > 1) for name, size in parts for i in range(size))
+
+
+def _model(equations: Equations, dt: Any, parameters: Any, like: Any) -> Model:
+    function, names = equations
+    size, inputs, hidden = (len(names[role]) for role in "xuz")
+    _check_shapes(equations, dt)
+    p, flat = _values(parameters, names["p"]), translated(function)
+    like = np.zeros(size) if like is None else like
+    like = np.ravel(checks.real("like", like))
+    if len(like) not in (size, size + hidden):
+        raise ValueError(f"like has {len(like)} entries, but needs {', '.join(names['x'])}.")
+    guess = like[size:] if len(like) > size else np.ones(hidden)
+
+    def f(y: Array, u: Array, t: Array = 0.0) -> Array:  # type: ignore[assignment]
+        def both(z: Array) -> Array:
+            return flat(jnp.concatenate([y, u, p, z, jnp.full(len(names["t"]), t)]))
+
+        return both(root_of(lambda z: both(z)[size:], guess) if hidden else guess)[:size]
+
+    if not (is_traced(p) or names["t"] or hidden) and (linear := _if_linear(equations, f, p)):
+        model = in_time_base(linear, dt)
+    elif dt is None:
+        model = general_model(None, f, inputs, like=like[:size])
+    else:
+        model = sampled_model(f, size, inputs, dt)
+    return updated(model, _name="CasADi", state_names=names["x"], input_names=names["u"])
+
+
+def _if_linear(equations: Equations, f: Any, p: Array) -> Model | None:
+    """Take the matrices from CasADi, which has them in double precision."""
+    function = equations.function
+    y, u = (casadi.MX.sym(role, function.sparsity_in(i)) for i, role in enumerate("yu"))
+    value, zero = function(y, u, p, [], []), (np.zeros(y.nnz()), np.zeros(u.nnz()))
+    if degree(f, zero, (1, 1)) > 1:
+        return None
+    parts = casadi.jacobian(value, y), casadi.jacobian(value, u), value
+    A, B, constant = casadi.Function("parts", [y, u], parts)(0, 0)
+    return None if constant.full().any() else linear_model(A.sparse(), B.full())
+
+
+def _check_shapes(equations: Equations, dt: Any) -> None:
+    function, names = equations
+    size, hidden = len(names["x"]), len(names["z"])
+    if function.nnz_out(0) != size + hidden or not names["u"] or len(names["t"]) > 1:
+        listed = "; ".join(f"{role} = ({', '.join(each)})" for role, each in names.items() if each)
+        raise ValueError(
+            f"The function gives {function.nnz_out(0)} number(s) from {listed}. It must take the "
+            "state and then at least one input, and give as many numbers as the state has."
+        )
+    if names["t"] and dt is not None:
+        raise ValueError("A model in discrete time cannot read t. Make the time a state.")
+    pattern = casadi.DM(function.jac_sparsity(0, _ROLES.index("z")), 1)
+    if hidden and casadi.sprank(pattern[size:, :]) < hidden:
+        raise ValueError(
+            f"The algebraic equations do not determine {', '.join(names['z'])}, so their index is "
+            "above one. Lower it, as casadi.dae_reduce_index does."
+        )
+
+
+def _values(parameters: Any, names: tuple[str, ...]) -> Array:
+    if isinstance(parameters, Mapping) and set(parameters) == set(names):
+        parameters = [parameters[each] for each in names]
+    parameters = [] if parameters is None else parameters
+    if not isinstance(parameters, Mapping):
+        values = checks.real("parameters", parameters)
+        if values.size == len(names):
+            return values.ravel()
+    raise ValueError(
+        f"The system has the parameters ({', '.join(names)}). Give as_model their values as "
+        "`parameters`, in that order or in a dict."
+    )

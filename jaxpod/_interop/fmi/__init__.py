@@ -1,0 +1,1 @@
+"""Plants that are FMUs. Importing this needs FMPy."""
