@@ -95,7 +95,7 @@ def learn(
     settings = {"ahead": ahead, "offset_free": offset_free, "goal": goal, "seconds": seconds}
     method = Region([0.0], None, targets, seed, parameters=parameters, **settings)  # type: ignore[arg-type]
     if parameters is not None:
-        if np.ndim(parameters) > 2:
+        if checks.real("parameters", parameters).ndim > 2:
             raise ValueError("A run has one p, so parameters needs the shape (count, q).")
         plant = over_samples(plant, method._parameters)  # type: ignore[arg-type]
     checks.instance("plant", plant, Simulator, "a Simulator, or as_simulator(env, dt)")

@@ -161,8 +161,8 @@ def regress(
         return plain
     knots = np.linspace(0, steps.max(), min(steps.max() + 1, _CANDIDATES.knots))
     hats = np.array([np.interp(np.arange(steps.max() + 1), knots, x) for x in np.eye(len(knots))]).T
-    own = plain.nonlinear
-    timed = data.solved(*([own.pointwise, own.kernels] if own else []), lambda _: hats[steps])
+    features: tuple = (own.pointwise, own.kernels) if (own := plain.nonlinear) else ()
+    timed = data.solved(*features, lambda _: hats[steps])
 
     def error(residuals: np.ndarray) -> float:
         return float(np.linalg.norm(data.weights * residuals, axis=1).mean())

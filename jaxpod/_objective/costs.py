@@ -98,11 +98,13 @@ class Cost:
     """∫ running(y, u, t) e^(−λt) dt + terminal(y(T)), from your own pure JAX functions.
 
     `y` has shape (n,), or that of the model's `like`, and `u` shape (m,). Each gives a scalar.
+    `move_weight` is as in `Quadratic`.
     """
 
     # `Any` admits a function that is annotated with either library's arrays, or returns a number.
     running: Callable[[Float[Any, " n"], Float[Any, " m"], Float[Any, ""]], Float[Any, ""]]
     terminal: Callable[[Float[Any, " n"]], Float[Any, ""]] | None = None
+    move_weight: Given[Float[Array, " #m"] | Float[Array, "m m"] | None] = given(default=None)
 
     def __post_init__(self) -> None:
         checks.instance("running", self.running, Callable, "a function of (y, u, t)")
@@ -110,6 +112,8 @@ class Cost:
         if self.terminal is not None:
             checks.instance("terminal", self.terminal, Callable, "a function of y")
             assign(self, terminal=as_pytree(self.terminal))
+        if self.move_weight is not None:
+            assign(self, move_weight=checked_weight("move_weight", self.move_weight))
 
     def __repr__(self) -> str:
         return f"Cost(running=..., terminal={'None' if self.terminal is None else '...'})"
@@ -201,11 +205,10 @@ def for_model(
 
 def move_weight_of(cost: Quadratic | Cost, model: Model) -> Any:
     """Give S with shape (m, m), or None if moves are free of charge."""
-    if not isinstance(cost, Quadratic) or not (
-        is_traced(cost.move_weight) or np.any(cost.move_weight)
-    ):
+    weight = getattr(cost, "move_weight", None)
+    if weight is None or not (is_traced(weight) or np.any(weight)):
         return None
-    return _weight_on_controls("move_weight", cost.move_weight, model)
+    return _weight_on_controls("move_weight", weight, model)
 
 
 def _weight_on_controls(name: str, weight: Any, model: Model, hint: str = "") -> Any:

@@ -32,7 +32,7 @@ def compiled_once(make_problem: Maker) -> Maker:
         limits, shaped = problem._limits, functools.partial(of_shaped, problem.model._like)
         if isinstance(cost, Cost):
             terminal = cost.terminal and shaped(problem._cost.terminal)
-            cost = Cost(shaped(problem._cost.running), terminal)
+            cost = Cost(shaped(problem._cost.running), terminal, cost.move_weight)
         elif callable(cost.target):  # It may read p, so it is left to a plain call.
             cost = None
         return updated(

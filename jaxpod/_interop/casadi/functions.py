@@ -85,7 +85,8 @@ def _from_nodes(function: Any) -> Flat:
     steps = {k: _node(nodes[k]) for k, name in enumerate(names) if name not in ("INPUT", "OUTPUT")}
 
     def evaluate(inputs: Array) -> Array:
-        registers, outputs = {-1: jnp.zeros(0)}, {}
+        registers: dict[int, Array] = {-1: jnp.zeros(0)}
+        outputs = {}
         for k, (node, name) in enumerate(zip(nodes, names, strict=True)):
             sources, results = function.instruction_input(k), function.instruction_output(k)
             if name == "INPUT":

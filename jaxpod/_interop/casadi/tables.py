@@ -2,13 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import casadi
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..._base.tree import Array
-from .scalar import untranslatable
+from .scalar import Flat, untranslatable
 
 
 class Table(NamedTuple):
@@ -17,8 +16,8 @@ class Table(NamedTuple):
     coefficients: np.ndarray  # with the outputs' axis last
     extrapolates: bool  # Otherwise it is zero beyond the knots.
 
-    def __call__(self, point: Array) -> Array:
-        found = jnp.asarray(self.coefficients)
+    def at(self, point: Array) -> Array:
+        found: Array = jnp.asarray(self.coefficients)
         for x, knots, degree in zip(point, self.knots, self.degrees, strict=True):
             first = jnp.sum(x >= knots[degree + 1 : -degree - 1])
             near = jax.lax.dynamic_slice_in_dim(jnp.asarray(knots), first + 1, 2 * degree)
@@ -27,7 +26,7 @@ class Table(NamedTuple):
         return found
 
 
-def linear_table(function: Any) -> Table:
+def linear_table(function: Any) -> Flat:
     offsets, grid, values = (
         _vectors(function, f"Interpolant::{name}")[0] for name in ("offset", "grid", "values")
     )
@@ -35,7 +34,7 @@ def linear_table(function: Any) -> Table:
     return _table(function, knots, [1] * len(knots), values, True)
 
 
-def spline_table(function: Any) -> Table:
+def spline_table(function: Any) -> Flat:
     """Read a function that is one B-spline. Its derivatives lie between its knots and values."""
     offsets, knots, degrees = (
         _vectors(function, f"BSplineCommon::{name}")[0] for name in ("offset", "knots", "degree")
@@ -44,11 +43,11 @@ def spline_table(function: Any) -> Table:
     return _table(function, np.split(knots, offsets[1:-1]), degrees.tolist(), values, False)
 
 
-def _table(function: Any, knots: list, degrees: list, values: Array, extrapolates: bool) -> Table:
+def _table(function: Any, knots: list, degrees: list, values: Any, extrapolates: bool) -> Flat:
     """Compare it with the function, in case another release of CasADi orders its numbers anew."""
     shape = [len(each) - degree - 1 for each, degree in zip(knots, degrees, strict=True)]
     coefficients = np.moveaxis(values.reshape(-1, *shape, order="F"), 0, -1)
-    table = Table(knots, degrees, coefficients, extrapolates)
+    table = Table(knots, degrees, coefficients, extrapolates).at
     point = np.array([0.618 * each[0] + 0.382 * each[-1] for each in knots])
     with jax.core.eval_context(), jax.enable_x64(True):
         if not np.allclose(table(point), function(point).nonzeros(), 0, 1e-6 * abs(values).max()):
@@ -85,4 +84,4 @@ def _vectors(function: Any, label: str) -> list[np.ndarray]:
 
 
 def _unreadable(function: Any) -> ValueError:
-    return untranslatable(f"table {function.name()}, as CasADi {casadi.__version__} keeps it")
+    return untranslatable(f"table {function.name()}, as this release of CasADi keeps it")
