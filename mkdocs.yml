@@ -14,6 +14,7 @@ nav:
   - Your plant:
       - family.md
       - jax-simulator.md
+      - casadi.md
       - simulator.md
       - rewards.md
       - logs.md
@@ -37,6 +38,7 @@ nav:
       - notebooks/5_one_law_for_a_family.md
       - notebooks/6_from_data_and_sensors.md
       - notebooks/7_solve_on_a_slider.md
+      - notebooks/8_from_do_mpc_to_an_fmu.md
   - Guides:
       - models.md
       - settings.md

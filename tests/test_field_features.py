@@ -206,17 +206,18 @@ def test_a_warm_rod_in_kelvin_comes_to_rest_in_single_precision():
 def twins(kind):
     """A field, and the same inputs taken one by one, which share no reduction or optimiser."""
     A, pushes, parts, starts = Rod().A, B, {"weight": np.eye(SIZE) / SIZE}, STARTS
-    aim = {}
+    aim, price = {}, PRICE
     if kind == "constraint":  # The mean is held at zero.
         parts["constraint"], starts = MEAN[None], STARTS - (STARTS @ MEAN)[:, None]
     elif kind == "singular mass":  # The last node has no capacity.
         parts["mass"] = np.diag(1.0 * (np.arange(SIZE) < SIZE - 1))
         starts = np.c_[STARTS[:, :-1], -STARTS[:, :-1] @ A[-1, :-1] / A[-1, -1]]
-    else:
+    else:  # With a cheap control, the rounds' result would vary by 1% with the seed.
+        price = 10 * PRICE
         direct = np.cos(np.arange(2 * INPUTS)).reshape(2, -1) / INPUTS
         aim = {"output": SHAPES[:2] / SIZE, "feedthrough": direct, "target": [0.1, -0.1]}
     models = (jaxpod.linear_model(A, pushes, input_weight=w, **parts) for w in (1 / SIZE, None))
-    costs = Quadratic(PRICE, **aim), Quadratic(PRICE / SIZE, **aim)
+    costs = Quadratic(price, **aim), Quadratic(price / SIZE, **aim)
     box = Interval(-BOUND, BOUND)
     return starts, *(
         Problem(model, starts[0], STEPS * DT, STEPS, box, cost)

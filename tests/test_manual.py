@@ -38,7 +38,7 @@ def as_case(page):
     """Other tests solve problems like those of the slowest pages."""
     is_long = page.stem in ("parameters", "within-limits", "no-end", "family", "sensors")
     is_long |= page.stem in ("README", "from-a-file", "gradients", "flows", "simulator", "preview")
-    is_long |= page.stem in ("jax-simulator", "field", "margins", "export", "rewards")
+    is_long |= page.stem in ("jax-simulator", "field", "margins", "export", "rewards", "casadi")
     is_brief = page.stem in ("parameters", "field", "margins", "jax-simulator", "from-a-file")
     marks = [pytest.mark.long] * is_long + [pytest.mark.optimised(0)] * is_brief
     return pytest.param(page, id=page.stem, marks=marks)

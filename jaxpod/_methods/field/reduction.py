@@ -45,7 +45,8 @@ class OfField(Reduction):
     seen: FieldSnapshots
     sizes: FieldSizes = dataclasses.field(default_factory=FieldSizes)
     renewals: int = 0
-    before: float = np.inf  # the gap before the last
+    rival: RegionLaw | None = None  # the law before the last renewal
+    before: float = np.inf  # its gap, from the same starts as the last law's
     full: FullModel | None = None  # under the last law
     found: Compared | None = None  # likewise
     margin: float = 0.0  # that the full model adds to its guard's
@@ -104,7 +105,13 @@ class OfField(Reduction):
         error = relative_error(costs_to_horizon(problem, plain), design.costs(space.encode(starts)))
         parts = self.sensors, law, found.runs, LANES, error, NOTICEABLE
         full = FullModel(problem, self.small, space, *parts)
-        return updated(self, full=full, found=found, margin=margin, lessons=tuple(lessons))
+        before = np.inf
+        if self.rival is not None:
+            before = found._replace(
+                runs=concatenated([x for _, x in tried(self.rival, each)])
+            ).gap.summed
+        results = {"found": found, "before": before, "margin": margin, "lessons": tuple(lessons)}
+        return updated(self, full=full, **results)
 
     def _nearest_the_limits(self, design: RegionDesign) -> np.ndarray:
         """Pick some starts by the small problem's runs, which are cheap enough to try many."""
@@ -134,15 +141,15 @@ class OfField(Reduction):
         is_over = self._is_within(3 * Effort().goal) or self.gap > self.before / 2
         if (is_over and not self.lessons) or self.renewals >= Sampling().renewals:
             return None
-        assert self.found is not None
+        assert self.found is not None and self.full is not None
         seen = concatenated([self.seen, *map(snapshots_of, [self.found.optima, *self.lessons])])
         missed, captured = self.sizes.missed / 10, 1 - (1 - self.sizes.captured) / 3
         sizes = self.sizes._replace(missed=missed, captured=captured)
-        history = {"renewals": self.renewals + 1, "before": self.gap}
+        history = {"renewals": self.renewals + 1, "rival": self.full.law}
         return updated(self, seen=seen, sizes=sizes, **history)._reducing()
 
     def is_setback_from(self, earlier: "OfField") -> bool:
-        return (len(self.lessons), self.gap) > (len(earlier.lessons), earlier.gap)
+        return (len(self.lessons), self.gap) > (len(earlier.lessons), self.before)
 
     def checked(self, design: Design) -> Solved:
         full, found, problem = self.full, self.found, self.problem
