@@ -109,6 +109,14 @@ def test_feedback_is_named_unless_the_plant_felt_the_noise_on_its_controls(seed)
     assert predicted(fit_model(*logged(True)), 0.0, [0.5])[1] == approx(0.1, abs=0.03)
 
 
+@SEEDS
+def test_a_smooth_input_is_not_taken_for_feedback(seed):
+    random = np.random.default_rng(seed)
+    u = scipy.signal.lfilter(*scipy.signal.butter(3, 0.05), random.normal(size=800))
+    y = scipy.signal.lfilter([0, 0, 0.1], np.poly([0.9, 0.7]), u) + random.normal(0, 2e-3, 800)
+    assert fit_model(y, u, 1.0, lags=4).fit_error < 0.05
+
+
 @pytest.mark.long
 def test_a_law_on_a_model_with_a_history_takes_set_points():
     y, u, _ = board(2)

@@ -12,6 +12,7 @@ from ..regression import Data
 _FAINT = 0.02  # of a control's spread: what must be left of it, beside the state and the others
 _FED_BACK = 0.3  # likewise: a control with less mostly follows from the state
 _SURE = 5.0  # standard errors by which the effect of what is left must then show
+_ROUND_OFF = 1e-4  # of a control's spread, as it is logged
 _REMEDY = "Log runs with some independent noise on each."
 
 
@@ -27,7 +28,7 @@ def check_excitation(fit: Fit, runs: list[Episode], history: History) -> None:
         features = [()] if lags else [(each,) for each in data.kernels()]
         return min((data.solved(*each) for each in features), key=lambda x: x.error).residuals
 
-    left = unexplained(u)
+    left = unexplained(u) / _novelties(runs, history)
     # Where kernels have to extrapolate, their error is no sign of noise.
     rows = np.argsort(np.linalg.norm(left, axis=1))[: len(left) if lags else 9 * len(left) // 10]
     squares, mixtures = np.linalg.eigh(left[rows].T @ left[rows] / len(rows))
@@ -48,3 +49,15 @@ def check_excitation(fit: Fit, runs: list[Episode], history: History) -> None:
                 f"no clear effect. That may be only noise in its logging, so the fit cannot tell "
                 f"what it does. {_REMEDY}"
             )
+
+
+def _novelties(runs: list[Episode], history: History) -> np.ndarray:
+    """Give the share of each input's spread that its own past leaves. Being smooth is no fault."""
+    states = np.vstack([each.states[:-1] for each in runs])
+    u = np.vstack([each.controls[:, : history.inputs] for each in runs])
+    pasts = states[:, (history.lags + 1) * history.columns :]
+    shares = []
+    for i, own in enumerate(u.T):
+        rows = np.c_[np.ones(len(u)), pasts[:, i :: history.inputs][:, : history.lags]]
+        shares.append(np.std(own - rows @ np.linalg.lstsq(rows, own)[0]))
+    return np.maximum(shares / units_of(u), _ROUND_OFF)
