@@ -21,7 +21,7 @@ nav:
       - from-a-file.md
       - one-start.md
   - What it needs:
-      - no-end.md
+      - infinite-horizon.md
       - sensors.md
       - within-limits.md
       - preview.md

@@ -112,7 +112,7 @@ class Problem:
         checks.option("infinite", self.infinite, [False, True])
         if isinstance(self.horizon, float) and self.horizon == np.inf:
             raise ValueError(
-                "For no end, pass infinite=True, and a finite horizon to simulate for."
+                "For an infinite horizon, pass infinite=True, and a finite one to simulate for."
             )
         if self.substeps is not None:
             checks.count("substeps", self.substeps, 1, MOST_SUBSTEPS)

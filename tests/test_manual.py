@@ -36,7 +36,7 @@ def agrees(found, stated):
 
 def as_case(page):
     """Other tests solve problems like those of the slowest pages."""
-    is_long = page.stem in ("parameters", "within-limits", "no-end", "family", "sensors")
+    is_long = page.stem in ("parameters", "within-limits", "infinite-horizon", "family", "sensors")
     is_long |= page.stem in ("README", "from-a-file", "gradients", "flows", "simulator", "preview")
     is_long |= page.stem in ("jax-simulator", "field", "margins", "export", "rewards", "casadi")
     is_brief = page.stem in ("parameters", "field", "margins", "jax-simulator", "from-a-file")

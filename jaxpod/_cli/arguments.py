@@ -76,7 +76,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         help="by default region for a family, --starts, --infinite, --sensors or limits; else tube",
     )
     method.add_argument("--starts", metavar="FILE", help="sample starts for region, one a row")
-    method.add_argument("--infinite", action="store_true", help="no end: one stationary law")
+    method.add_argument("--infinite", action="store_true", help="an infinite horizon")
     method.add_argument("--rank", type=int, help="axes of the grid")
     method.add_argument("--nodes", type=int, help="nodes along each axis")
     method.add_argument("--modes", type=int, help="POD modes, for tube or region")

@@ -296,7 +296,7 @@ class RegionLaw(Law):
         return updated(self, network=blank, scales=updated(self.scales, fade=0 * self.scales.fade))
 
     def describe(self) -> str:
-        length = f"{self.steps} steps" if self.steps else "no end"
+        length = f"{self.steps} steps" if self.steps else "infinite horizon"
         hidden = f"{len(self.network) - 1} × {self.network[0].shape[-1]}"
         field = "" if self.field is None else f", {self.inputs} of the control"
         return f"{length}, {self.modes} modes{field}, network {hidden}"

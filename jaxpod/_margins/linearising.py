@@ -98,7 +98,7 @@ def opened(problem: Problem, controller: Any) -> list[Opened]:
             responses = pulse_responses(step, pushes[:, :size], limits.responses // (inputs + 1))
             return [realised(responses), realised(responses[: len(responses) // 2])]
     raise ValueError(
-        "The loop has no rest near the problem's target. Aim the law at that target, and check "
+        "The loop has no equilibrium near the problem's target. Aim the law at it, and check "
         "that its bounds can hold it on this plant."
     )
 

@@ -100,7 +100,7 @@ def margins(problem: Problem, controller: Any) -> Margins:
         others = [_measured(each, Sensitivity.of(each, slack)[0], dt).disk for each in rougher]
     if not found.is_stable:
         rate = np.log(abs(T.poles).max()) / dt
-        checks.warn(f"The loop is unstable at its rest, where it grows at the rate {rate:.3g}.")
+        checks.warn(f"The loop's equilibrium is unstable, with the growth rate {rate:.3g}.")
     elif not np.allclose(others, found.disk, NOTICEABLE):
         checks.warn(
             "The margins of this large model are from its responses to pulses, which die away too "
@@ -127,7 +127,7 @@ def margins(problem: Problem, controller: Any) -> Margins:
 
 def _check_has_a_rest(problem: Problem, controller: Any) -> None:
     if not problem.infinite:
-        raise ValueError("Margins are those of a rest. Give a Problem with infinite=True.")
+        raise ValueError("Margins are those of an equilibrium. Give a Problem with infinite=True.")
     if isinstance(controller, Feedback):
         law = controller._bare()
         checks.concrete("margins", law)

@@ -20,7 +20,7 @@ def check_no_end_or_time(
     """Refuse a terminal cost, and what depends on time, as far as it is not traced."""
     end = given.terminal_weight if isinstance(given, Quadratic) else given.terminal is not None
     if not is_traced(end) and end > 0:
-        raise ValueError("With infinite=True there is no end, and no terminal cost. Remove it.")
+        raise ValueError("With infinite=True there is no terminal cost. Remove it.")
     targets = cost.targets if isinstance(cost, Tracking) else np.zeros(1)
     if len(targets) > 1 and (is_traced(targets) or np.ptp(targets, axis=0).any()):
         raise ValueError("With infinite=True the target must be fixed. Use a finite horizon.")

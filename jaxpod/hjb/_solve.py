@@ -125,7 +125,7 @@ def solve(
         raise ValueError("hjb.solve cannot keep a rate. Use jaxpod.solve with Region(starts).")
     checks.instance("cost", cost, Cost, "a Cost(running, terminal)")
     if infinite and cost.terminal is not None:
-        raise ValueError("With infinite=True there is no end, and no terminal cost. Remove it.")
+        raise ValueError("With infinite=True there is no terminal cost. Remove it.")
     checks.instance("dynamics", dynamics, Callable, "a function of (x, u, t)")
     system = GridSystem(
         dynamics=checked_function("dynamics", dynamics, (size,), (inputs,), (), shape=(size,)),

@@ -56,7 +56,7 @@ def offsets(outputs: int) -> list[list]:
 
 
 def main() -> None:
-    header("Errors at rest", "Plant", "Plain loop", "Offset-free", "Its extra cost")
+    header("Steady-state errors", "Plant", "Plain loop", "Offset-free", "Its extra cost")
     for outputs in 1, 2:
         for each in afresh(offsets, outputs, is_wide=False):
             row(*each)

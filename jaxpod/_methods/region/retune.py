@@ -41,7 +41,7 @@ def retuned(old: RegionLaw, problem: Problem, rounds: int | None) -> Solved:
     given = problem.model.size, problem.model.inputs, 0 if problem.infinite else problem.steps
     if given != (needed := (old.size, old.inputs, old.steps)):
         raise ValueError(
-            f"The problem's size, inputs and steps (0 for no end) are {given}, but the controller "
+            f"The problem's size, inputs and steps (0 if infinite) are {given}, but the controller "
             f"needs {needed}. Use solve for a problem of another shape."
         )
     if (
@@ -125,7 +125,7 @@ def _nominals(old: RegionLaw, problem: Problem) -> list[Nominal]:
         old.spline is not None or not (problem._rest and problem._rest.optimum)
     ):
         raise ValueError(
-            "With no end, retune(..., rounds=N) cannot find the steady states of several targets, "
+            "With infinite=True, retune(..., rounds=N) cannot find several targets' steady states, "
             "or the Riccati law of a large model. Leave `rounds` out, outside jit and vmap."
         )
     if problem.infinite:

@@ -57,8 +57,8 @@ def directions(
     _, sizes, axes = np.linalg.svd(gains / (abs(gains).max(axis=1, keepdims=True) + 1e-300), False)
     if sizes.min() < 1e-4:
         raise ValueError(
-            f"offset_free cannot hold these outputs: at rest the inputs do not move each apart "
-            f"from the others. {_REMEDY}, or move an input."
+            f"offset_free cannot hold these outputs: in the steady state the inputs do not move "
+            f"each apart from the others. {_REMEDY}, or move an input."
         )
     pushes = np.eye(inputs) if len(axes) == inputs else np.linalg.qr(steady[size:] @ axes.T)[0]
     mixture, _ = _mixture(problem, C, units)
