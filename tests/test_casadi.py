@@ -163,6 +163,7 @@ def mistakes():
     yield ca.Function("f", [x], [x]), {}, r"must take \(y, u\)"
     yield ca.Function("f", [x, u], [ca.vertcat(x, u)]), {}, r"2 number.*x = \(x\)"
     yield ca.Function("f", [x, u, z], [z, x - u], ["x", "u", "z"], ["ode", "alg"]), {}, "index"
+    yield ca.Function("f", [x, u], [x**2, u - x]), {}, 'Name that output "ode"'
     yield x, {}, "a Function"
     yield tank(), {}, r"parameters \(drain, inflow\)"
     yield tank(), {"parameters": {"drain": 1, "inflw": 1}}, r"parameters \(drain, inflow\)"
@@ -185,3 +186,31 @@ def test_errors_and_plots_use_the_names():
     assert jaxpod.plots.controls(run).get_ylabel() == "valve"
     assert jaxpod.plots.limits(problem, run).lines[0].get_label() == "heat_1"
     assert jaxpod.plots.state(problem, run).get_xticklabels()[0].get_text() == "level"
+
+
+@pytest.mark.parametrize("kind", [ca.SX, ca.MX])
+def test_a_matrix_of_parameters_keeps_its_rows_and_a_cost_is_passed_over(kind):
+    x, u, K, values = kind.sym("x", 2), kind.sym("u"), kind.sym("K", 2, 2), [[0, 1], [-2, -3]]
+    function = ca.Function("f", [x, u, K], [u**2, K @ x + u])
+    for given in values, ca.DM(values), {"K": values}:
+        assert as_model(function, parameters=given).matrices()["A"].tolist() == values
+
+
+@jax.enable_x64(False)
+@pytest.mark.parametrize("unit", [1e-9, 1e-4, 1e6])
+def test_algebraic_states_of_any_size_are_found_in_single_precision(unit):
+    """The second is zero but for round-off."""
+    x, u, z = ca.SX.sym("x"), ca.SX.sym("u"), ca.SX.sym("z", 2)
+    equations = ca.vertcat((z[0] / unit) ** 2 - x, z[1] + (z[0] / unit) ** 2 - x)
+    function = ca.Function(
+        "f", [x, u, z], [u - z[0] / unit + z[1], equations], ["x", "u", "z"], ["ode", "alg"]
+    )
+    run = jaxpod.simulate(Problem(as_model(function), 4.0, 1.0, 10, ANY), [0.0])
+    assert run.states[-1] == approx([2.25], rel=1e-3)
+
+
+@jax.enable_x64(False)
+def test_a_constant_that_single_precision_cannot_offset_is_named():
+    x, u = ca.SX.sym("x"), ca.SX.sym("u")
+    with pytest.warns(jaxpod.TrustWarning, match="X64"):
+        as_model(ca.Function("f", [x, u], [u - 1e38 * ca.exp(-30400 / x)]))

@@ -129,3 +129,20 @@ def test_a_law_on_a_model_with_a_history_takes_set_points():
     for _ in range(60):
         state = predicted(model, state, [law.aim([23.0])(state, 0.0)])[1]
     assert state[0] == approx(23.0, abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:Over whole runs", "ignore:The controls", "ignore:Input")
+@pytest.mark.parametrize("rows, marker", [([100], -9999), ([7, 8, 9], 1e30), ([50, 200], 999)])
+def test_a_marker_for_a_bad_reading_is_named(rows, marker):
+    y, u, _ = board(0)
+    y[rows] = marker
+    with pytest.warns(TrustWarning, match="marks a bad reading"):
+        fit_model(y, u, 1.0, lags=1)
+
+
+def test_tables_must_share_their_dates_which_may_stand_for_dt():
+    y, u, _ = board(0)
+    table = pd.DataFrame({"y": y, "u": u}, pd.date_range("2020", periods=400, freq="2s", tz="UTC"))
+    assert fit_model(table.y, table.u, table.index, lags=4).dt == 2
+    with pytest.raises(ValueError, match="different dates"):
+        fit_model(table.y[:-20], table.u[20:], 2.0)

@@ -54,7 +54,7 @@ def assess(
         starts: Shape (count, n).
         progress: As in `solve`.
         targets: A signal as in `simulate`, or one for each start, shape (count, length, p). The
-            optimum knows all of it. With no end, it stays from the horizon on.
+            optimum knows all of it. With an infinite horizon, it stays from the horizon on.
         parameters: Likewise.
     """
     if targets is None and parameters is None and isinstance(problem, Problem):

@@ -175,7 +175,7 @@ def _binary(name: str, sources: dict[str, str]) -> dict[str, bytes]:
         command = [*compiler, *options, f"{name}.c", f"{name}_fmi.c"]
         if (done := subprocess.run(command, cwd=folder, capture_output=True, text=True)).returncode:
             raise ValueError(
-                f"{compiler[0]} failed: {done.stderr[-500:]} Set CC to another compiler."
+                f"The C compiler, {compiler[0]}, failed: {done.stderr[-500:]} Set CC to another."
             )
         bits = 64 if sys.maxsize > 2**32 else 32
         return {f"binaries/{system}{bits}/{name}{suffix}": Path(folder, name + suffix).read_bytes()}

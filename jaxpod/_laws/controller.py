@@ -64,7 +64,7 @@ class Controller(Reported, Feedback):
     ) -> Float[Array, " m"]:
         """The control at state `y`, shape (n,) or as the model's `like`, and time `t`: shape (m,).
 
-        Times outside the horizon get the first or the last step's law. A law with no end ignores t.
+        Times outside the horizon get the first or the last step's law. A stationary law ignores t.
         A law with a `rate` or a `move_weight` needs the `previous` control, and one with a `delay`
         the latest ones, shape (longest delay, m). Others ignore it.
         """
@@ -77,7 +77,7 @@ class Controller(Reported, Feedback):
         """The predicted cost from state `y` at time `t` to the end, discounted to time zero.
 
         Any previous control is taken to be the nominal run's, which at time zero is `before`. With
-        no end it is the control at rest.
+        an infinite horizon it is the steady state's control.
         """
         y = flattened(self._law.like, "The state", y)
         return _value(self._single(), *checks.state_and_time(y, t, self._law.size))

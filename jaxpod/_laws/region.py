@@ -45,14 +45,14 @@ class Schedule(NamedTuple):
 @pytree
 class RegionLaw(Law):
     spaces: Subspace  # stacked by window
-    window: Array  # (steps + 1,). With no end every stack has one step.
+    window: Array  # (steps + 1,). With an infinite horizon every stack has one step.
     riccati: Riccati
     scales: Scales
     network: Network  # N in (3)
     critic: Network  # M in (8)
     controls: Controls
     dt: Array
-    discount: Scalar  # of a value with no end; any other is discounted already
+    discount: Scalar  # of a value with an infinite horizon; any other is discounted already
     radii: Array  # (steps + 1, 2): how far the runs went within the modes, and off them
     family: Family  # in the first window's coordinates, for `retune`
     spline: Spline | None  # of a `Schedule`, over the targets and the parameters
@@ -83,7 +83,7 @@ class RegionLaw(Law):
 
     @property
     def steps(self) -> int:
-        """The number of steps, or zero with no end."""
+        """The number of steps, or zero with an infinite horizon."""
         return self.window.shape[-1] - 1
 
     @property

@@ -36,7 +36,7 @@ class Report:
             It includes what any `disturbance` is expected to cost, which the next does not.
         achieved_cost: The closed-loop cost from `problem.initial`.
         uncontrolled_cost: Under the admissible control nearest zero. Infinite if that blows up.
-            With no end it is free only up to the horizon, and ends on the Riccati value.
+            If infinite it is free only up to the horizon, and ends on the Riccati value.
         outside: The fraction of that closed loop's steps that began outside the grid or family.
         converged: Whether the cost had stopped falling.
         gap: The cost over that of optimised runs, less one: from `problem.initial` for `Tube`, and
@@ -45,9 +45,9 @@ class Report:
         reduction_error: How far their costs on the reduced model are from the full model's, as a
             fraction.
         lost: How many of the sample starts the law does not hold.
-        slowest_rate: With no end: the largest real part among the closed loop's rates at the
+        slowest_rate: With `infinite`: the largest real part among the closed loop's rates at the
             target, on the full model. It is negative if the target is stable.
-        settled: With no end: the share of held-back starts that came to rest.
+        settled: With `infinite`: the share of held-back starts that settled.
         cost_with_sensors: The mean cost of held-back starts, with noisy sensors and disturbances.
         cost_with_state: The same, if the law is given the whole state.
         reduction: For a large model: how many vectors or modes it was first reduced to, and whether

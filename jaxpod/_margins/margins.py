@@ -76,7 +76,7 @@ def margins(problem: Problem, controller: Any) -> Margins:
 
     Args:
         problem: The plant, with `infinite=True`. It may differ from the one that was solved.
-        controller: A `Controller` or a `Loop` with no end, `lqr`'s law, or any callable `(y, t)`
+        controller: A stationary `Controller` or `Loop`, `lqr`'s law, or any callable `(y, t)`
             that JAX can differentiate.
     """
     check_solvable("margins", problem)

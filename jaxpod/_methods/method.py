@@ -95,5 +95,5 @@ class Method(abc.ABC):
 
 
 def costs_to_horizon(problem: Problem, runs: Ensemble) -> np.ndarray:
-    """Add up each run's cost. With no end, leave out the rest, which only a small problem knows."""
+    """Add up each run's cost. If infinite, leave out the rest, which only a small problem knows."""
     return runs._replace(costs=runs.costs[:, : problem.steps + (not problem.infinite)]).totals

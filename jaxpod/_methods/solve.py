@@ -58,7 +58,7 @@ def solve(
     Args:
         problem: The problem. Or, for a `Region` with `parameters`, a function from p, which may be
             traced, to the problem.
-        method: `Tube`, `Region` or `AllaFalcone`. By default `Tube()`; or, with no end, limits,
+        method: `Tube`, `Region` or `AllaFalcone`. By default `Tube()`; or, if infinite, limits,
             a rate, a move weight, a delay, a field of controls or sensors, a `Region` around
             `problem.initial`.
         sensors: With these the result is a `Loop`, which needs only their readings. The method

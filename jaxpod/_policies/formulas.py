@@ -18,7 +18,7 @@ GATE = 0.05  # c in (3): the squared distance from the nominal run at which half
 class Riccati:
     """The optimum to second order about the nominal run, stacked by step.
 
-    With no end there is one step, at the steady state. The gain and the value act on (1, δ), where
+    If infinite there is one step, at the steady state. The gain and the value act on (1, δ), where
     δ is the departure from `state`. If each control is tied to the previous one, the state ends
     with that.
     """

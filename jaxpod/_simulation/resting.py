@@ -1,4 +1,4 @@
-"""With no end: whether runs come to rest."""
+"""With an infinite horizon: whether runs come to rest."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -52,7 +52,7 @@ class Run:
         times: Shape (steps + 1,).
         states: Shape (steps + 1, n). For a model with `like`, see `shaped`.
         controls: Shape (steps, m): as they were decided, before any delay.
-        cost: A scalar. With no end, it includes the Riccati value of the last state.
+        cost: A scalar. With an infinite horizon, it includes the Riccati value of the last state.
         outside: The fraction of the steps that began outside the controller's grid or family,
             where it extrapolates. Zero for any other law.
         readings: Under a `Loop`, what it was given at each step: shape (steps, p), NaN during the

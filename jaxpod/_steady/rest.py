@@ -1,4 +1,4 @@
-"""Where a problem with no end comes to rest, and the Riccati value there."""
+"""Where a problem with an infinite horizon comes to rest, and the Riccati value there."""
 
 import jax.numpy as jnp
 import numpy as np

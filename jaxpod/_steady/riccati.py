@@ -108,7 +108,7 @@ def minimised(step: Step, ahead: np.ndarray) -> RiccatiSolution:
 
 
 def stationary(step: Step, decay: float) -> RiccatiSolution:
-    """With no end. Without discount, the value is relative to that of x = 0.
+    """With an infinite horizon. Without discount, the value is relative to that of x = 0.
 
     A mode that neither grows nor decays, and that the cost does not see, is left as it is. Raises
     `LinAlgError` or `ValueError` if no law stabilises the others.

@@ -1,4 +1,4 @@
-"""The steady state at which a problem with no end should come to rest."""
+"""The steady state at which a problem with an infinite horizon should come to rest."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

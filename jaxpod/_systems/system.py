@@ -57,7 +57,7 @@ class System(abc.ABC):
 
     @property
     def rest(self) -> Any:
-        """With no end, the `Rest` at which the cost vanishes."""
+        """With an infinite horizon, the `Rest` at which the cost vanishes."""
         return None
 
     def at(self, args: Any) -> "System":

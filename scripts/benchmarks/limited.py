@@ -67,7 +67,7 @@ LIMITED = {
     "slow bistable": slow_bistable,
     "slow wave": slow_wave,
     "steering": lambda: lane_keeping(False),
-    "steering, no end": lambda: lane_keeping(True),
+    "steering, infinite": lambda: lane_keeping(True),
 }
 
 

@@ -1,5 +1,7 @@
 """A CasADi function or a do-mpc model as a `Model`."""
 
+import itertools
+import textwrap
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -22,7 +24,7 @@ _ROLES = "x", "u", "p", "z", "t"  # the states, inputs, parameters, algebraic st
 class Equations(NamedTuple):
     """x' or x⁺, and then any algebraic equations' residuals, as a function of the `_ROLES`."""
 
-    function: Any
+    function: Any  # of columns
     names: dict[str, tuple[str, ...]]  # of each role's entries
 
 
@@ -37,15 +39,25 @@ def from_casadi(function: Any, dt: Any, parameters: Any, like: Any) -> Model:
             f"The function is {function}, but must take (y, u) or (y, u, p). Or name its inputs "
             'x and u, and any of p, t and z, whose equations are an output named "alg".'
         )
-    is_scalar = function.is_a("SXFunction")
-    symbols = function.sx_in() if is_scalar else function.mx_in()
-    found = dict(zip(results, function.call(symbols, True, False), strict=True))
+    symbols = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
+    given, kind = dict(zip(roles, symbols, strict=True)), type(symbols[0])
+    names = {role: _names(given[role]) if role in given else () for role in _ROLES}
+    columns = {role: kind.sym(role, len(names[role])) for role in _ROLES}
+    shaped = [kind(each.sparsity(), columns[role]) for role, each in given.items()]
+    found = dict(zip(results, function.call(shaped), strict=True))
     residuals = [found.pop("alg")] if "z" in roles else []
-    given = dict(zip(roles, symbols, strict=True))
-    inputs = [given.get(role, type(symbols[0])(0, 1)) for role in _ROLES]
-    names = {role: _names(each) for role, each in zip(_ROLES, inputs, strict=True)}
-    joined = _joined(inputs, [found.get("ode", next(iter(found.values()))), *residuals])
+    joined = _joined(list(columns.values()), [_rates(found, given["x"].numel()), *residuals])
     return _model(Equations(joined, names), dt, parameters, like)
+
+
+def _rates(outputs: dict[str, Any], size: int) -> Any:
+    """Pick the dynamics from among outputs that may hold a cost too."""
+    fitting = [name for name, each in outputs.items() if each.numel() == size]
+    if "ode" not in outputs and len(fitting) > 1:
+        raise ValueError(
+            f'Any of {", ".join(fitting)} may be the dynamics. Name that output "ode".'
+        )
+    return outputs["ode" if "ode" in outputs else [*fitting, *outputs][0]]
 
 
 def from_do_mpc(system: Any, dt: Any, parameters: Any, like: Any) -> Model:
@@ -85,7 +97,7 @@ def _model(equations: Equations, dt: Any, parameters: Any, like: Any) -> Model:
     function, names = equations
     size, inputs, hidden = (len(names[role]) for role in "xuz")
     _check_shapes(equations, dt)
-    p, flat = _values(parameters, names["p"]), translated(function)
+    p, flat = _values(parameters, names), translated(function)
     like = np.zeros(size) if like is None else like
     like = np.ravel(checks.real("like", like))
     if len(like) not in (size, size + hidden):
@@ -123,7 +135,7 @@ def _check_shapes(equations: Equations, dt: Any) -> None:
     function, names = equations
     size, hidden = len(names["x"]), len(names["z"])
     if function.nnz_out(0) != size + hidden or not names["u"] or len(names["t"]) > 1:
-        listed = "; ".join(f"{role} = ({', '.join(each)})" for role, each in names.items() if each)
+        listed = _listed(names)
         raise ValueError(
             f"The function gives {function.nnz_out(0)} number(s) from {listed}. It must take the "
             "state and then at least one input, and give as many numbers as the state has."
@@ -138,15 +150,28 @@ def _check_shapes(equations: Equations, dt: Any) -> None:
         )
 
 
-def _values(parameters: Any, names: tuple[str, ...]) -> Array:
-    if isinstance(parameters, Mapping) and set(parameters) == set(names):
-        parameters = [parameters[each] for each in names]
-    parameters = [] if parameters is None else parameters
-    if not isinstance(parameters, Mapping):
-        values = checks.real("parameters", parameters)
-        if values.size == len(names):
-            return values.ravel()
-    raise ValueError(
-        f"The system has the parameters ({', '.join(names)}). Give as_model their values as "
-        "`parameters`, in that order or in a dict."
-    )
+def _values(given: Any, names: dict[str, tuple[str, ...]]) -> Array:
+    """Flatten the parameters by columns, as CasADi does. A dict may name a whole vector."""
+
+    def flat(values: Any) -> Array:
+        values = getattr(values, "cat", values)  # of a struct
+        values = values.full() if isinstance(values, casadi.DM) else values
+        return checks.real("parameters", values).ravel("F")
+
+    wanted = names["p"]
+    if isinstance(given, Mapping):
+        parts = {name: flat(values) for name, values in given.items()}
+        own = _numbered([(name, len(values)) for name, values in parts.items()])
+        entries = dict(zip(own, itertools.chain(*parts.values()), strict=True))
+        given = [entries[each] for each in wanted] if sorted(own) == sorted(wanted) else None
+    if len(values := flat([] if given is None else given)) != len(wanted):
+        raise ValueError(
+            f"The system is read as {_listed(names)}. So as_model needs a value for each of the "
+            f"parameters ({', '.join(wanted)}), as `parameters`: in that order, or in a dict."
+        )
+    return values
+
+
+def _listed(names: dict[str, tuple[str, ...]]) -> str:
+    parts = {role: textwrap.shorten(", ".join(each), 120) for role, each in names.items() if each}
+    return "; ".join(f"{role} = ({each})" for role, each in parts.items())

@@ -9,7 +9,7 @@ import numpy as np
 from ..._base.tree import Array
 
 _MOST_STEPS = 64
-_LENGTHS = 0.25 ** np.arange(8)  # of a step, as shares of Newton's
+_LENGTHS = 0.5 ** (np.arange(8) ** 1.8)  # of a step, as shares of Newton's
 
 
 def root_of(residual: Callable[[Array], Array], guess: Array) -> Array:
@@ -30,10 +30,14 @@ def _newton(residual: Callable[[Array], Array], guess: Array) -> Array:
         inverse = jnp.linalg.inv(jax.jacfwd(residual)(z))
         change = inverse @ residual(z)
         trials = z[None] - jnp.outer(_LENGTHS, change)
-        nexts = jnp.linalg.norm(jax.vmap(residual)(trials) @ inverse.T, axis=1)
-        size = jnp.linalg.norm(change)
-        is_found = size <= tolerance * (jnp.linalg.norm(z) + tolerance * jnp.linalg.norm(guess))
-        return trials[jnp.argmax(is_found | (nexts < size))], is_found, count + 1
+        nexts = jax.vmap(residual)(trials) @ inverse.T
+        is_near = abs(change) <= tolerance * jnp.maximum(abs(z), abs(guess)).max()
+        # An entry whose root is zero has no digits to settle, but stops gaining at round-off.
+        has_stalled = (abs(nexts[0]) >= abs(change) / 2) | (count + 1 == _MOST_STEPS)
+        is_found = jnp.all((abs(change) <= tolerance * abs(z)) | (is_near & has_stalled))
+        is_shorter = jnp.linalg.norm(nexts, axis=1) < jnp.linalg.norm(change)
+        is_whole = is_near.all() & jnp.isfinite(nexts[0]).all()
+        return trials[jnp.argmax(is_whole | is_shorter)], is_found, count + 1
 
     def goes_on(state: tuple) -> Array:
         return ~state[1] & (state[2] < _MOST_STEPS) & jnp.isfinite(state[0]).all()

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
+from ..._base import checks
 from ..._base.tree import Array
 
 Flat = Callable[[Array], Array]  # from the nonzeros of all a function's inputs to its outputs'
@@ -73,6 +74,12 @@ class Group(NamedTuple):
 def from_scalars(function: Any, translated: Callable[[Any], Flat]) -> Flat:
     """Translate an SX function. Those that it calls are `translated`."""
     constants, groups, outputs = _grouped(function, translated)
+    largest = abs(constants[np.isfinite(constants)]).max()
+    if largest > (precision := jnp.finfo(jnp.result_type(float))).max * precision.eps:
+        checks.warn(
+            f"The model has the constant {largest:.3g}, and in {precision.dtype} a factor that "
+            "offsets it would be lost. Set JAX_ENABLE_X64=1."
+        )
 
     def evaluate(inputs: Array) -> Array:
         blocks = {_INPUTS: inputs, _CONSTANTS: constants}

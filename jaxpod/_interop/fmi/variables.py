@@ -68,7 +68,9 @@ def chosen(description: Any, role: str, names: Any, suits: Any = bool) -> list[V
             ", ".join(dict.fromkeys([*near, *known])), 600, placeholder=" ..."
         )
         fault = f"{wrong[0]!r} is none of them" if wrong else "give one or more, each once"
-        raise ValueError(f"For {role}, the FMU has {listed or 'no variable'}; {fault}.")
+        if not known:
+            raise ValueError(f"The FMU has no variable that suits {role}. Export it with one.")
+        raise ValueError(f"For {role}, the FMU has {listed}; {fault}.")
     return [Variable.of(known[each], description.fmiVersion) for each in names]
 
 

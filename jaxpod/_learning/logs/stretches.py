@@ -11,6 +11,7 @@ from ..._models.history import table
 from ..episode import Episode
 
 FEWEST_STEPS = 20
+_WILD = 10.0  # times a column's usual range
 _MANY_GAPS = 0.2  # of a log's steps
 
 
@@ -70,9 +71,15 @@ class _Log(NamedTuple):
                 f"disturbances of shape {d.shape}. Give a row for each time, and one control fewer "
                 "than states."
             )
-        dates = getattr(states, "index", None)
-        if times is None and getattr(getattr(dates, "dtype", None), "kind", "f") in "mM":
-            times = (dates - dates[0]).total_seconds()  # type: ignore[index]
+        dates, *others = (
+            _dates(getattr(x, "index", None)) for x in (states, controls, disturbances)
+        )
+        for each in (x for x in others if x is not None and dates is not None):
+            if not np.array_equal(each, dates[: len(each)]):
+                raise ValueError(f"Run {index}'s tables have different dates. Join them first.")
+        dates = dates if times is None else _dates(times)
+        times = times if dates is None else (dates - dates[0]) / np.timedelta64(1, "s")
+        _check_spikes(index, y)
         times = checks.real("The times", np.arange(len(y)) if times is None else times)
         if times.shape != (len(y),) or (np.diff(times) <= 0).any():
             raise ValueError(f"Run {index} needs a time for each row, each later than the last.")
@@ -85,6 +92,26 @@ class _Log(NamedTuple):
         is_step &= np.diff(self.times) < 1.5 * step
         edges = np.flatnonzero(np.diff(is_step, prepend=False, append=False)).reshape(-1, 2)
         return [Episode(y[a : b + 1], u[a:b], np.zeros((b - a + 1, 0)), b - a) for a, b in edges]
+
+
+def _dates(given: Any) -> np.ndarray | None:
+    is_dated = getattr(getattr(given, "dtype", None), "kind", "f") in "mM"
+    return np.asarray(getattr(given, "values", given)) if is_dated else None
+
+
+def _check_spikes(index: int, y: np.ndarray) -> None:
+    """Warn of a value far beyond all the usual ones, from which its column returns in one step."""
+    places = np.outer([0.05, 0.95], np.isfinite(y).sum(axis=0) - 1).astype(int)
+    low, high = np.take_along_axis(np.sort(y, axis=0), places, 0)  # nanquantile is far slower.
+    with np.errstate(invalid="ignore"):
+        beyond = np.maximum(low - y, y - high) / np.where(high > low, high - low, np.inf)
+    is_spike = (beyond[:-1] > _WILD) & (beyond[1:] < 1)
+    if len(spikes := np.argwhere(is_spike & (beyond[0] < 1))):
+        row, column = spikes[0]
+        checks.warn(
+            f"Run {index} has {y[row, column]:.6g} in row {row} of column {column}, far beyond its "
+            "other values. If that marks a bad reading, make it NaN, or it will spoil the fit."
+        )
 
 
 def _is_one_run(states: Any) -> bool:

@@ -62,7 +62,7 @@ class Region(Method):
             each device of a larger mesh, and 2048 for each GPU.
         parameters: Samples of up to eight numbers p, shape (count, q), for
             `solve(make_problem, ...)`. `controller.at` then takes any within their range.
-        offset_free: With sensors and no end: estimate a constant disturbance too, so that the
+        offset_free: With sensors and `infinite`: estimate a constant disturbance too, so that the
             cost's outputs settle on their set-point even on a plant that differs from its model.
             That explains any steady error, so `parameters` are then told, and not estimated.
         goal: A gap that is good enough, as a fraction. The rounds stop once their estimate is

@@ -126,7 +126,7 @@ def _with_neutral_modes(full: FullModel) -> Problem:
 
 
 def _is_lost(problem: Problem, runs: Ensemble) -> np.ndarray:
-    """Tell which runs blew up; or, with no end, ended far further from rest than any began."""
+    """Tell which runs blew up; or, if infinite, ended far further from rest than any began."""
     if problem._rest is None:
         return np.isinf(runs.totals)
     with np.errstate(all="ignore"):

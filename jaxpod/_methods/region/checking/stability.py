@@ -1,4 +1,4 @@
-"""With no end: whether the closed loop is stable at the target, and whether runs come to rest."""
+"""If infinite: whether the closed loop is stable at the target, and whether runs come to rest."""
 
 import functools
 from collections.abc import Callable
@@ -60,7 +60,7 @@ def _changes(system: System, point: Array, rows: Array) -> Array:
 
 
 def stability(problem: Problem, law: RegionLaw, starts: Array) -> dict[str, Any]:
-    """With no end, find the slowest rate at the target, and the share of starts that settle."""
+    """If infinite, find the slowest rate at the target, and the share of starts that settle."""
     if problem._rest is None:
         return {}
     step, size = at_rest(problem, law)

@@ -33,7 +33,7 @@ class Nominal(NamedTuple):
 
     problem: Problem
     states: (
-        Array  # (steps + 1, n), then any previous control. With no end every stack has one entry.
+        Array  # (steps + 1, n), then any previous control. If infinite every stack has one entry.
     )
     gains: Array
     values: Array
@@ -99,7 +99,7 @@ def turned(optimiser: Optimiser, problem: Problem) -> Optimiser:
 
 
 def at_rest(problem: Problem) -> Nominal:
-    """With no end, the nominal run stays at the steady state."""
+    """With an infinite horizon, the nominal run stays at the steady state."""
     rest = problem._rest
     assert rest is not None
     optimum = rest.optimum or riccati_at(system_of(problem), rest.state, rest.control)

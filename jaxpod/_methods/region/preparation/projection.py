@@ -110,7 +110,7 @@ def _modes(spec: Specification, linear: LinearDesign, snapshots: Snapshots, leas
 
 
 def _previous_controls(nominals: list[Nominal], snapshots: Snapshots) -> np.ndarray:
-    """List the controls that may come before a start. With no end, any step may be a start."""
+    """List the controls that may come before a start. If infinite, any step may be a start."""
     problem = nominals[0].problem
     if problem._moves is None:
         return np.zeros((1, 0))

@@ -23,7 +23,7 @@ class Signals(NamedTuple):
 
     @classmethod
     def of(cls, given: np.ndarray, steps: int, ahead: int, infinite: bool, seed: int) -> "Signals":
-        """Hold back a quarter, if there are enough. With no end, a long signal gives several."""
+        """Hold back a quarter, if there are enough. If infinite, a long signal gives several."""
         length, random = steps + ahead + 1, np.random.default_rng([seed, 11])
         firsts = range(0, max(given.shape[1] - steps, 0) * infinite + 1, steps)
         # The Riccati value at the horizon presumes that the signal stays from there on.
