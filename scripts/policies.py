@@ -20,6 +20,7 @@ import numpy as np
 import scipy.optimize
 from benchmarks.timing import header, once, row
 from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.monitor import Monitor
 
 import jaxpod
 
@@ -102,13 +103,10 @@ def compare(name: str, env: Any, seeds: int, ax: Any) -> None:
         returns.append(mean_return(env, policy))
         steps, costs = policy.report.simulator_steps, policy.report.costs
         ax.plot(steps[:-1], -costs[:-1], "C0.-", label=None if seed else "jaxpod")
-    peer = kind(
-        "MlpPolicy",
-        recorded := gymnasium.wrappers.RecordEpisodeStatistics(env, budget, "own"),
-        seed=0,
+    peer = kind("MlpPolicy", recorded := Monitor(env), seed=0).learn(budget)
+    ax.plot(
+        np.cumsum(recorded.episode_lengths), recorded.episode_returns, "C1", label=kind.__name__
     )
-    peer.learn(budget)
-    ax.plot(np.cumsum(recorded.length_queue), recorded.return_queue, "C1", label=kind.__name__)
     ax.set(title=name, xlabel="steps", xlim=(0, budget))
     ax.legend()
     peers = f"{kind.__name__}: {mean_return(env, peer):.4g}"
