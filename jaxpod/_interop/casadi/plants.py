@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base import checks
-from ..._base.tree import Array, is_traced, updated
+from ..._base.tree import Array, Scalar, is_traced, updated
 from ..._models.constructors import general_model, linear_model, sampled_model
 from ..._models.model import Model
 from ..._reduction.degree import degree
@@ -98,13 +98,12 @@ def _model(equations: Equations, dt: Any, parameters: Any, like: Any) -> Model:
     size, inputs, hidden = (len(names[role]) for role in "xuz")
     _check_shapes(equations, dt)
     p, flat = _values(parameters, names), translated(function)
-    like = np.zeros(size) if like is None else like
-    like = np.ravel(checks.real("like", like))
+    like = np.zeros(size) if like is None else np.ravel(checks.real("like", like))
     if len(like) not in (size, size + hidden):
         raise ValueError(f"like has {len(like)} entries, but needs {', '.join(names['x'])}.")
     guess = like[size:] if len(like) > size else np.ones(hidden)
 
-    def f(y: Array, u: Array, t: Array = 0.0) -> Array:  # type: ignore[assignment]
+    def f(y: Array, u: Array, t: Scalar = 0.0) -> Array:
         def both(z: Array) -> Array:
             return flat(jnp.concatenate([y, u, p, z, jnp.full(len(names["t"]), t)]))
 

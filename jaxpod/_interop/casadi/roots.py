@@ -31,7 +31,7 @@ def _newton(residual: Callable[[Array], Array], guess: Array) -> Array:
         change = inverse @ residual(z)
         trials = z[None] - jnp.outer(_LENGTHS, change)
         nexts = jax.vmap(residual)(trials) @ inverse.T
-        is_near = abs(change) <= tolerance * jnp.maximum(abs(z), abs(guess)).max()
+        is_near = abs(change) <= tolerance * jnp.abs(jnp.append(z, guess)).max()
         # An entry whose root is zero has no digits to settle, but stops gaining at round-off.
         has_stalled = (abs(nexts[0]) >= abs(change) / 2) | (count + 1 == _MOST_STEPS)
         is_found = jnp.all((abs(change) <= tolerance * abs(z)) | (is_near & has_stalled))

@@ -74,9 +74,10 @@ class _Log(NamedTuple):
         dates, *others = (
             _dates(getattr(x, "index", None)) for x in (states, controls, disturbances)
         )
-        for each in (x for x in others if x is not None and dates is not None):
-            if not np.array_equal(each, dates[: len(each)]):
-                raise ValueError(f"Run {index}'s tables have different dates. Join them first.")
+        if dates is not None and not all(
+            each is None or np.array_equal(each, dates[: len(each)]) for each in others
+        ):
+            raise ValueError(f"Run {index}'s tables have different dates. Join them first.")
         dates = dates if times is None else _dates(times)
         times = times if dates is None else (dates - dates[0]) / np.timedelta64(1, "s")
         _check_spikes(index, y)
