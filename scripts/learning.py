@@ -132,7 +132,7 @@ def beacon(name: str, budget: int, seed: int) -> Result:
     weight = scipy.sparse.diags_array(scale * is_scored / env.dt_act)
     plant = jaxpod.Simulator(bare.reset, bare.step, bare.inputs, bare.dt, weight, bare.read)
     # Its rewards put no price on the control. This is small beside the errors left.
-    price = float(os.environ["PRICE"])
+    price = float(os.environ["PRICE"] or {"burgers": 1e-5, "shkadov": 1e-3}[name])
     cost = Quadratic(price * weight.sum() / bare.inputs, target=target)
     settings = env.n_act * env.dt_act, env.n_act, Interval(-1, 1), cost
     seconds, loop = once(lambda: jaxpod.learn(plant, *settings, budget, seed))
@@ -186,7 +186,7 @@ if __name__ == "__main__":
     parser.add_argument("plants", nargs="*", help="words from the plants' names; all by default")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--beacon", default=os.environ.get("BEACON", "beacon"))
-    parser.add_argument("--price", default="1e-3", help="of the control, in Beacon's flows")
+    parser.add_argument("--price", default="", help="of the control, for both of Beacon's flows")
     arguments = parser.parse_args()
     os.environ["PRICE"] = arguments.price
     os.environ["BEACON"] = os.path.abspath(arguments.beacon)

@@ -9,6 +9,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ..._base.tree import updated
+from ..._iteration.exploration import Exploration
 from ..._laws.region import RegionLaw
 from ..._methods.method import Design, Task
 from ..._methods.region.design import RegionDesign
@@ -17,7 +18,7 @@ from ..._methods.region.preparation.linear import LinearDesign
 from ..._methods.region.preparation.nominal import Nominal
 from ..._methods.region.preparation.projection import carried_over, on_pod_modes
 from ..._methods.region.preparation.snapshots import Excitation, first_runs
-from ..._methods.region.training.restart import Restart, Routes
+from ..._methods.region.training.restart import Routes
 from ..._methods.region.training.trainee import Trainee, iteration_for, trained, validated_first
 from ..._optimiser.optimise import Optimiser
 from ..._reduction.subspace import Subspace
@@ -51,6 +52,7 @@ class Stationary(Region):
         scales = updated(law.scales, control=scale, usual=control, floor=np.float64(1))
         law = updated(law, scales=scales)
         law = updated(law, network=carried_over(previous, law)) if previous else law
-        iteration = Restart().exploring(iteration_for(system, law, spec.aim, spec.seed))
+        iteration = iteration_for(system, law, spec.aim, spec.seed)
+        iteration = iteration._replace(exploration=Exploration())
         trainee = validated_first(prepared, Trainee.of(law, system, sampler, iteration, spec.runs))
         return RegionDesign(prepared, trained(prepared, trainee), Routes())
