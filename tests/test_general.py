@@ -110,3 +110,9 @@ def test_an_example_state_at_a_singularity_does_not_freeze_the_run(floor):
         jaxpod.general_model(None, drains, 1, like=np.zeros(2)), 1.0, 1.0, 10, Interval(0, 1)
     )
     assert jaxpod.simulate(problem, [0.0]).states[-1] == approx([0.25, 3**0.5], rel=2e-3)
+
+
+def test_a_cost_of_your_own_prices_its_moves():
+    cost = jaxpod.Cost(lambda y, u, t: 0 * y[0], move_weight=2.0)
+    problem = Problem(jaxpod.linear_model([[-1.0]], [1.0]), 0.0, 1.0, 2, Interval(0, 5), cost)
+    assert jaxpod.simulate(problem, [[1.0], [3.0]]).cost == approx(2 * (1 + 4))

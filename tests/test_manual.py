@@ -25,7 +25,7 @@ LAYERS += [
     "_baselines",
 ]
 LAYERS += ["hjb", "_laws", "_iteration", "_methods", "_margins"]
-LAYERS += ["_interop", "cases", "_files", "_export", "_learning", "plots", "paper", "_cli"]
+LAYERS += ["cases", "_files", "_interop", "_export", "_learning", "plots", "paper", "_cli"]
 
 
 def agrees(found, stated):

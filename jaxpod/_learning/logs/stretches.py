@@ -96,8 +96,8 @@ class _Log(NamedTuple):
 
 
 def _dates(given: Any) -> np.ndarray | None:
-    is_dated = getattr(getattr(given, "dtype", None), "kind", "f") in "mM"
-    return np.asarray(getattr(given, "values", given)) if is_dated else None
+    kind = getattr(getattr(given, "dtype", None), "kind", "f")
+    return np.asarray(given, f"{kind}8[ns]") if kind in "mM" else None
 
 
 def _check_spikes(index: int, y: np.ndarray) -> None:
