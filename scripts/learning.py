@@ -142,6 +142,7 @@ def beacon(name: str, budget: int, seed: int) -> Result:
 
 def gym(name: str, budget: int, seed: int) -> Result:
     env = importlib.import_module("controlgym").make(name.split()[-1])
+    warnings.simplefilter("always", jaxpod.TrustWarning)  # controlgym makes them all errors.
     dt, inputs = env.sample_time, env.n_action
     bare = jaxpod.as_simulator(env, dt, lambda env: env.state)
     plant = jaxpod.Simulator(bare.reset, bare.step, inputs, dt, env.Q / dt, bare.read)
