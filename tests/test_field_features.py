@@ -212,8 +212,8 @@ def twins(kind):
     elif kind == "singular mass":  # The last node has no capacity.
         parts["mass"] = np.diag(1.0 * (np.arange(SIZE) < SIZE - 1))
         starts = np.c_[STARTS[:, :-1], -STARTS[:, :-1] @ A[-1, :-1] / A[-1, -1]]
-    else:  # With a cheap control, the rounds' result would vary by 1% with the seed.
-        price = 10 * PRICE
+    else:
+        price = PRICE if kind == "feedthrough" else 10 * PRICE
         direct = np.cos(np.arange(2 * INPUTS)).reshape(2, -1) / INPUTS
         aim = {"output": SHAPES[:2] / SIZE, "feedthrough": direct, "target": [0.1, -0.1]}
     models = (jaxpod.linear_model(A, pushes, input_weight=w, **parts) for w in (1 / SIZE, None))
@@ -226,10 +226,23 @@ def twins(kind):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("kind", ["constraint", "singular mass", "feedthrough"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "constraint",
+        "singular mass",
+        "dear feedthrough",
+        pytest.param(
+            "feedthrough",
+            marks=pytest.mark.xfail(
+                strict=False, reason="With a cheap control the rounds may stall."
+            ),
+        ),
+    ],
+)
 def test_a_field_does_what_its_inputs_would_one_by_one(kind):
     starts, field, lumped = twins(kind)
-    targets = np.c_[0:0.2:5j, 0:-0.2:5j] if kind == "feedthrough" else None
+    targets = np.c_[0:0.2:5j, 0:-0.2:5j] if "feedthrough" in kind else None
     law = jaxpod.solve(field, Region(starts[3:], targets=targets))
     costs = [(simulate(field, law, y).cost, jaxpod.open_loop(lumped, y).cost) for y in starts[:3]]
     ours, least = np.sum(costs, axis=0)
