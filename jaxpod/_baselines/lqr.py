@@ -93,9 +93,10 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
     """The linear-quadratic regulator, as a callable `(y, t) -> u`.
 
     It is the exact optimum of a linear problem with a `Quadratic` cost and no bounds, for controls
-    held over each step. A nonlinear model is linearised at zero; or, with `infinite`, at
-    its steady state, where a `Cost` is expanded too. It takes O(n³) work a step, and refuses more
-    than 5000 unknowns; but if infinite it reduces such a model first, and is then approximate.
+    held over each step. A nonlinear model is linearised at zero; or, if the problem's horizon is
+    infinite, at its steady state, where a `Cost` is expanded too. It takes O(n³) work a step, and
+    refuses more than 5000 unknowns; but for such a problem it reduces the model first, and is then
+    approximate.
 
     Args:
         problem: The problem.

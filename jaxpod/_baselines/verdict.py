@@ -23,8 +23,8 @@ class Verdict:
         inadmissible: How many of the law's runs broke a bound or a rate. Its controls are applied
             as they are, so those too may cost less than the optimum.
         held: Whether each run stayed finite and kept its bounds, its rates and any limits, the last
-            within 0.1% of the output's range. If infinite it must also finish within a tenth of
-            the furthest start's distance from the equilibrium.
+            within 0.1% of the output's range. With `infinite=True` it must also finish within a
+            tenth of the furthest start's distance from the equilibrium.
     """
 
     costs: Float[np.ndarray, " count"]

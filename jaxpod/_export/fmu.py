@@ -134,15 +134,11 @@ def _description(ports: Ports, title: str, name: str, guid: str, dt: float) -> b
     add(root, "DefaultExperiment", startTime="0", stepSize=str(dt))
     variables, starts = add(root, "ModelVariables"), [0.0] * ports.seen + list(ports.first_points)
     for index, each in enumerate(ports.inputs + ports.outputs):
-        role = "input" if index < len(starts) else "output"
-        variable = add(
-            variables, "ScalarVariable", name=each, valueReference=str(index), causality=role
-        )
-        add(
-            variable,
-            "Real",
-            {"start": str(starts[index]).replace("nan", "NaN")} if role == "input" else {},
-        )
+        own = {"name": each, "valueReference": str(index), "causality": "output"}
+        start = {}
+        if index < len(starts):
+            own["causality"], start["start"] = "input", str(starts[index]).replace("nan", "NaN")
+        add(add(variables, "ScalarVariable", own), "Real", start)
     structure = add(root, "ModelStructure")
     for part in add(structure, "Outputs"), add(structure, "InitialUnknowns"):
         for index in range(len(starts), len(variables)):
@@ -163,16 +159,8 @@ def _binary(name: str, sources: dict[str, str]) -> dict[str, bytes]:
     with tempfile.TemporaryDirectory() as folder:
         for each, text in sources.items():
             Path(folder, each).write_text(text)
-        options = [
-            "-std=c99",
-            "-O2",
-            "-shared",
-            "-fPIC",
-            "-fvisibility=hidden",
-            "-o",
-            name + suffix,
-        ]
-        command = [*compiler, *options, f"{name}.c", f"{name}_fmi.c"]
+        options = "-std=c99", "-O2", "-shared", "-fPIC", "-fvisibility=hidden"
+        command = [*compiler, *options, "-o", name + suffix, f"{name}.c", f"{name}_fmi.c"]
         if (done := subprocess.run(command, cwd=folder, capture_output=True, text=True)).returncode:
             raise ValueError(
                 f"The C compiler, {compiler[0]}, failed: {done.stderr[-500:]} Set CC to another."

@@ -36,7 +36,7 @@ class Report:
             It includes what any `disturbance` is expected to cost, which the next does not.
         achieved_cost: The closed-loop cost from `problem.initial`.
         uncontrolled_cost: Under the admissible control nearest zero. Infinite if that blows up.
-            If infinite it is free only up to the horizon, and ends on the Riccati value.
+            With `infinite=True` it is free only up to the horizon, and ends on the Riccati value.
         outside: The fraction of that closed loop's steps that began outside the grid or family.
         converged: Whether the cost had stopped falling.
         gap: The cost over that of optimised runs, less one: from `problem.initial` for `Tube`, and

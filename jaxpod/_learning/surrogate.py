@@ -99,7 +99,7 @@ class Surrogate(NamedTuple):
 
     def cost(self, run: Episode) -> float:
         """Give the cost of one of the simulator's runs."""
-        cost = self.at(run.parameters)._cost
+        cost = (self.at(run.parameters) if self.objective.infinite else self.small)._cost
         return self.objective.cost(run, cost.hold if isinstance(cost, Tracking) else None)
 
     def expected(self, law: Controller | Loop, runs: Sequence[Episode]) -> np.ndarray:

@@ -58,9 +58,9 @@ def solve(
     Args:
         problem: The problem. Or, for a `Region` with `parameters`, a function from p, which may be
             traced, to the problem.
-        method: `Tube`, `Region` or `AllaFalcone`. By default `Tube()`; or, if infinite, limits,
-            a rate, a move weight, a delay, a field of controls or sensors, a `Region` around
-            `problem.initial`.
+        method: `Tube`, `Region` or `AllaFalcone`. By default `Tube()`; or, with an infinite
+            horizon, limits, a rate, a move weight, a delay, a field of controls or sensors, a
+            `Region` around `problem.initial`.
         sensors: With these the result is a `Loop`, which needs only their readings. The method
             must be a `Region`, whose starts and disturbances tell the filter what to expect.
         mesh: Devices to spread the grid's nodes and the ensemble over. By default those of

@@ -34,7 +34,7 @@ def translated(function: Any) -> Flat:
         return linear_table(function)
     if kind == "BSplineInterpolant":
         return spline_table(function)
-    if function.is_a("Rootfinder", True) or kind in ("Newton", "FastNewton", "KinsolInterface"):
+    if kind in ("Newton", "FastNewton", "KinsolInterface"):
         return _rootfinder(function)
     if kind == "Map":
         return _map(function)

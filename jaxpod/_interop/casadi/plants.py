@@ -30,7 +30,8 @@ class Equations(NamedTuple):
 
 def from_casadi(function: Any, dt: Any, parameters: Any, like: Any) -> Model:
     checks.instance("A CasADi system", function, casadi.Function, "a Function of (y, u)")
-    translated(function)  # An integrator, say, is refused by its own name.
+    if function.has_free() or function.class_name() not in ("SXFunction", "MXFunction"):
+        translated(function)  # It is refused now, by its own name, if it ever would be.
     roles, results = function.name_in(), function.name_out()
     if not {"x", "u"} <= set(roles) <= set(_ROLES):
         roles = list(_ROLES[: min(function.n_in(), 3)])

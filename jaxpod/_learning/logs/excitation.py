@@ -58,6 +58,6 @@ def _novelties(runs: list[Episode], history: History) -> np.ndarray:
     pasts = states[:, (history.lags + 1) * history.columns :]
     shares = []
     for i, own in enumerate(u.T):
-        rows = np.c_[np.ones(len(u)), pasts[:, i :: history.inputs][:, : history.lags]]
+        rows = np.c_[np.ones(len(u)), pasts[:, i :: history.inputs]]
         shares.append(np.std(own - rows @ np.linalg.lstsq(rows, own)[0]))
     return np.maximum(shares / units_of(u), _ROUND_OFF)
