@@ -19,7 +19,7 @@ from jaxpod._learning.environment import Environment
 from jaxpod._learning.episode import Episode
 from jaxpod._learning.exploration import RunBudget
 from jaxpod._learning.objective import Objective
-from jaxpod._learning.rewards.experience import Order
+from jaxpod._learning.rewards.experience import EpisodeOrder
 from jaxpod._learning.runner import Runner
 
 SEEDS = pytest.mark.parametrize("seed", range(3))
@@ -97,7 +97,7 @@ def test_several_discrete_actions_and_a_vector_are_taken():
 def test_no_step_of_a_vector_spans_a_reset(mode):
     makers = [lambda n=n: gymnasium.wrappers.TimeLimit(Tank(), n) for n in (3, 10)]
     environment = Environment(gymnasium.vector.SyncVectorEnv(makers, autoreset_mode=mode))
-    episodes = list(Order("run", 0, 20, None, np.ones(1)).run(environment).episodes())
+    episodes = list(EpisodeOrder("run", 0, 20, None, np.ones(1)).run(environment).episodes())
     assert len(episodes[0].rewards) == 3 and episodes[0].is_whole
     for y, u, rewards, is_terminated, _ in episodes:
         assert y[1:, 0] == approx(0.95 * y[:-1, 0] + 0.2 * u[:, 0], abs=1e-6) and not is_terminated

@@ -9,7 +9,6 @@ from helpers import ROOT
 from in_c import Exported, needs_compiler
 
 import jaxpod
-from jaxpod._base.tree import updated
 
 pytestmark = needs_compiler
 
@@ -23,7 +22,7 @@ def decisions(code, states, times):
 )
 def test_the_law_agrees_with_python(controls, loop, unseen, tmp_path):
     law = loop.controller._law
-    controller = jaxpod.Controller(updated(law, controls=controls or law.controls))
+    controller = jaxpod.Controller(law.with_controls(controls or law.controls))
     library, times = Exported(controller, tmp_path), [-1, 0, 0.15, 0.7, 1.33, 2.95, 3, 1e30]
     expected = [controller(y, float(t)) for y, t in zip(unseen / 3, times, strict=True)]
     np.testing.assert_allclose(decisions(library, unseen / 3, times), expected, atol=1e-9)

@@ -98,6 +98,13 @@ def test_the_iteration_names_no_feature():
     assert paths and not any(found.values()), found
 
 
+def test_each_class_has_a_name_of_its_own():
+    texts = [path.read_text() for path in (ROOT / "jaxpod").rglob("*.py")]
+    names = [name for text in texts for name in re.findall(r"(?m)^class (\w+)", text)]
+    # What `read_system` returns was released under that name.
+    assert {name for name in names if names.count(name) > 1} == {"System"}
+
+
 def test_no_files_import_each_other_in_a_circle():
     def imported(path):
         for node in ast.walk(ast.parse(path.read_text())):

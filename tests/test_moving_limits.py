@@ -9,6 +9,7 @@ from in_c import Exported, needs_compiler
 import jaxpod
 from jaxpod import Interval, Limits, Problem, Quadratic, Region, Sensors, simulate, solve
 from jaxpod._base.tree import updated
+from jaxpod._policies.policy import Corrected
 
 STARTS = np.random.default_rng(0).uniform([-2.5, -0.2], [2.5, 0.2], (264, 2))
 FASTEST = np.linspace(0.4, 1.0, 16)
@@ -52,8 +53,8 @@ def test_the_guard_acts_where_the_spline_takes_a_curvature_below_zero(signs, tmp
     law = jaxpod.load(ROOT / "tests" / "data" / "format8.npz").controller.at([0.6])
     inner, y, previous = law._law, np.array([0.68, 0.0]), np.zeros((2, 2))
     riccati = updated(inner.riccati, curvature=inner.riccati.curvature * np.array([[signs]]))
-    bent = updated(law, _law=updated(inner, riccati=riccati))
-    u, unguarded = bent(y, 0.0, previous), updated(inner, guard=None)(y, 0.0, previous)
+    bent = updated(law, _law=inner.changed(Corrected, riccati=riccati))
+    u, unguarded = bent(y, 0.0, previous), inner.with_guard(None)(y, 0.0, previous)
     assert u == approx(law(y, 0.0, previous)) and u[0] < unguarded[0] - 0.01
     assert Exported(bent, tmp_path).call("control", y, 0.0, previous) == approx(u)
 

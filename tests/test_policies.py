@@ -5,15 +5,18 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxpod import Finite
+from jaxpod import Finite, Interval
 from jaxpod._base import network
 from jaxpod._base.tree import stacked, updated
-from jaxpod._policies.formulas import Riccati, Scales
+from jaxpod._export.layers import of_layer
+from jaxpod._files.saved.policy import of_policy
+from jaxpod._objective.controls import Moves
+from jaxpod._policies.formulas import Riccati, Scales, Schedule
 from jaxpod._policies.guarded import WEAK, Guard, Guarded, Motion
 from jaxpod._policies.offset import Cancelling
 from jaxpod._policies.policy import Corrected
 from jaxpod._policies.previewing import Preview, Previewing
-from jaxpod._policies.rate_limited import RateKeeping
+from jaxpod._policies.remembering import Remembering
 from jaxpod._policies.rounded import Rounded
 from jaxpod._policies.scheduled import GainScheduled
 from jaxpod._systems.following import Signal
@@ -34,7 +37,7 @@ def riccati(factor=1.0):
 @pytest.fixture(scope="module")
 def lqr():
     scales = Scales(np.eye(3)[None], np.ones(2), np.zeros(2), 0.0, np.zeros(1), 0.0)
-    parts = network.blank([7, 4, 2], 0), np.zeros(1, int), (-np.ones(2), np.ones(2)), np.zeros(0)
+    parts = network.blank([7, 4, 2], 0), np.zeros(1, int), Interval(-np.ones(2), np.ones(2))
     return jax.device_put(Corrected(riccati(), scales, *parts))
 
 
@@ -43,7 +46,8 @@ def test_a_blank_network_leaves_the_clipped_riccati_law(lqr):
 
 
 def test_a_rate_keeps_each_input_near_the_last(lqr):
-    assert_allclose(RateKeeping(lqr, np.array([0.2, 9]))(0, Z), [-0.1, 0.26])
+    moves = Moves(np.zeros(2), np.array([0.2, 9]), np.zeros((2, 2)))
+    assert_allclose(Remembering(lqr, moves)(0, Z), [-0.1, 0.26])
 
 
 def test_the_member_that_costs_least_more_is_not_the_nearest(lqr):
@@ -70,8 +74,8 @@ def test_a_guard_moves_the_cheaper_input_further_and_only_if_it_must(lqr):
 
 @pytest.fixture(scope="module")
 def scheduled(lqr):
-    spline = updated(through(NODES, None, 1), values=stacked([riccati(p) for (p,) in NODES]))
-    return GainScheduled(lqr, spline)
+    values = Schedule(stacked([riccati(p) for (p,) in NODES]), None)
+    return GainScheduled(lqr, updated(through(NODES, None, 1), values=values), NODES[1])
 
 
 def test_a_gain_that_is_linear_in_a_parameter_is_scheduled_exactly(scheduled):
@@ -83,6 +87,31 @@ def test_a_gain_that_is_linear_in_a_parameter_is_scheduled_exactly(scheduled):
 def test_a_preview_tells_the_network_of_the_coming_changes(scheduled):
     signal = scheduled.spline.coordinates(np.array([[0.6], [0.8], [1.5], [1.1]]))
     preview = Preview(np.eye(1), np.zeros((2, 1)))
-    policy = Previewing(scheduled, scheduled.spline, preview).at(Signal(signal))
+    policy = Previewing(scheduled, preview).at(Signal(signal))
     assert_allclose(policy.riccati_at(1).context, (signal[2:] - signal[1]).ravel())
     assert_allclose(policy(1, Z), -0.8 * K @ Z)
+
+
+def test_each_layer_takes_its_own_part_of_a_schedule(scheduled):
+    moves = Moves(np.zeros(2), np.ones(2), np.zeros((2, 2)))
+    policy = Remembering(scheduled, moves).changed(GainScheduled, point=np.array([1.4]))
+    riccati = policy.layer(GainScheduled).schedule().riccati
+    assert_allclose(policy.taking(Schedule(riccati, None))(0, Z), -1.4 * K @ Z)
+    box = np.array([[-9, -9], [9, 0.1], [0.2, 9], [0, 0]])
+    assert_allclose(policy.taking(Schedule(riccati, box))(0, Z), [-0.1, 0.1])
+
+
+def test_rounding_stays_outermost_and_can_be_taken_off(lqr):
+    members, offset = np.array([[0.0, 0.0], [-1.0, 0.0]]), np.array([0.4, 0.0])
+    rounded = Rounded(lqr, Finite(members))
+    cancelling = rounded.wrapped_in(Cancelling, offset, 0)
+    assert_allclose([rounded(0, Z), cancelling(0, Z)], members)
+    assert_allclose(cancelling.without(Rounded)(0, Z), -K @ Z - offset)
+
+
+def test_a_wrapper_that_the_file_or_the_c_code_would_lose_is_refused(lqr):
+    policy = Cancelling(lqr, np.ones(2), 0)
+    with pytest.raises(NotImplementedError, match="Cancelling"):
+        of_policy(policy)
+    with pytest.raises(NotImplementedError, match="Cancelling"):
+        of_layer(policy, policy, np.float64)

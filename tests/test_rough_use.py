@@ -18,8 +18,8 @@ from test_fading import rod
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic
 from jaxpod._base import compiling
-from jaxpod._base.tree import updated
 from jaxpod._pdes.flows.channel import own_mesh, users_mesh
+from jaxpod._policies.policy import Corrected
 
 DATA = ROOT / "tests" / "data"
 
@@ -48,7 +48,8 @@ def test_a_loop_recovers_from_any_one_reading_in_python_and_in_c(saved, tmp_path
 def test_a_finite_law_is_the_same_however_far_out(tmp_path):
     law = jaxpod.load(DATA / "format4.npz")._law
     blank = [*law.network[:-1], 0 * law.network[-1]]
-    law = jaxpod.Controller(updated(law, controls=jaxpod.Finite([[-1], [0], [1]]), network=blank))
+    law = law.with_controls(jaxpod.Finite([[-1], [0], [1]])).changed(Corrected, network=blank)
+    law = jaxpod.Controller(law)
     code = Exported(law, tmp_path, "float")
     for y in -1e3, -1e8, -1e12, 1e12:
         state = np.full(9, y)

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from types import UnionType
 from typing import (
     TYPE_CHECKING,
     Any,
@@ -91,7 +92,10 @@ def assign(node: object, **values: Any) -> None:
 
 
 def updated(node: T, **values: Any) -> T:
-    """A copy with other fields. Unlike `dataclasses.replace`, it checks nothing again."""
+    """A copy with other fields. Unlike `dataclasses.replace`, it checks no value again."""
+    for name in values:
+        if isinstance(getattr(type(node), name, None), property):  # It would hide the new value.
+            raise AttributeError(f"{name} is a property of {type(node).__name__}, not a field.")
     changed = copy.copy(node)
     vars(changed).update(values)
     return changed
@@ -124,7 +128,7 @@ def take(tree: T, index: Index) -> T:
     )
 
 
-def mapped(tree: T, kind: type[Any], change: Callable[[Any], Any]) -> T:
+def mapped(tree: T, kind: type[Any] | UnionType, change: Callable[[Any], Any]) -> T:
     """Change each node of one kind, wherever it lies in a tree."""
 
     def is_so(node: Any) -> bool:

@@ -21,7 +21,8 @@ from .._files.paths import writing
 from .._laws.controller import Controller
 from .._laws.loop import Loop
 from .._laws.region import RegionLaw
-from .source import filled, texts
+from .parts import filled
+from .source import texts
 
 _BINARIES = {"win32": ("win", ".dll"), "darwin": ("darwin", ".dylib")}
 

@@ -3,6 +3,8 @@
 Every matrix acts on a row from the right, with any constant as its last row.
 """
 
+import importlib.resources
+import string
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,60 +13,34 @@ from .._base.tree import Array
 from .._laws.kalman import FURTHEST, RANGE
 from .._laws.loop import Loop
 from .._laws.region import RegionLaw
-from .._objective.controls import Finite, bounds
 from .._objective.expansion import Expansion
 from .._objective.queue import Queue
-from .._policies.formulas import GATE, Riccati
-from .._policies.guarded import WEAK, Guard, Motion, sweeps
-from .._policies.previewing import Preview
-from .._systems.spline import Spline
+from .._policies.guarded import Motion
 
 
 class Part(NamedTuple):
     fields: dict[str, Any]
     tables: dict[str, Array]
+    template: str | None = None  # if it has functions of its own
+
+
+def filled(template: str, fields: dict[str, Any]) -> str:
+    text = importlib.resources.files(__package__).joinpath(template).read_text()
+    return string.Template(text).substitute(fields)
 
 
 def of_law(law: RegionLaw, real: type) -> Part:
-    duals, scales = np.float64(law.spaces.duals), law.scales
-    targets, parameters = (
-        (0, 0) if law.spline is None else (law.spline.targets, law.spline.parameters)
-    )
+    """Give what lies around the law's policy."""
+    duals = np.float64(law.spaces.duals)
     fields = {
         "size": law.size,
-        "inputs": law.inputs,
         "actuators": law.actuators,
         "field": int(law.field is not None),
         "modes": law.modes,
-        "joint": law.riccati.state.shape[1],
-        "steps": max(law.steps, 1),
-        "context": law.riccati.context.shape[1],
-        "width": law.network[0].shape[1],
-        "members": len(law.controls.values) if isinstance(law.controls, Finite) else 0,
-        "limits": 0 if law.guard is None else len(law.guard.rows),
-        "targets": targets,
-        "parameters": parameters,
-        "points": targets + parameters,
         "dt": float(str(law.dt)),  # By its digits, so that a single-precision 0.1 stays 0.1.
-        "floor": float(scales.floor),
-        "fade": int(scales.fade),
-        "gate": GATE,
-        "memory": max(law.delay, 1) * law.inputs,
-        "ahead": law.ahead,
-        "coming": law.preview.size if law.preview else 0,
     }
-    tables = {
-        "window": law.window,
-        "encoder": np.concatenate([duals, -duals @ law.spaces.centre[..., None]], 2).swapaxes(1, 2),
-        "schedule": _rows(law.riccati, _box(law), law.parameters, real),
-        "scale": scales.state,
-        "usual": scales.usual,
-        "control": scales.control,
-        **{f"layer{index}": layer for index, layer in enumerate(law.network)},
-    }
-    if isinstance(law.controls, Finite):
-        tables["members"] = law.controls.values
-    return Part(fields, tables if law.field is None else tables | _of_field(law.field, real))
+    encoder = np.concatenate([duals, -duals @ law.spaces.centre[..., None]], 2).swapaxes(1, 2)
+    return Part(fields, {"encoder": encoder} | (_of_field(law.field, real) if law.field else {}))
 
 
 def _of_field(field: Expansion, real: type) -> dict[str, Array]:
@@ -77,30 +53,9 @@ def _of_field(field: Expansion, real: type) -> dict[str, Array]:
     return tables | {name: np.clip(np.asarray(x, float), -most, most) for name, x in sides.items()}
 
 
-def of_spline(spline: Spline, law: RegionLaw, real: type) -> Part:
-    riccati, boxes = spline.values
-    nodes = [
-        Riccati(*(part[i] for part in vars(riccati).values())) for i in range(len(spline.nodes))
-    ]
-    boxes = [_box(law)] * len(nodes) if boxes is None else boxes
-    rows = np.stack(
-        [_rows(*each, 0 * law.parameters, real) for each in zip(nodes, boxes, strict=True)], 1
-    )
-    axes = np.asarray(spline.axes / spline.extent, float)
-    tables = {
-        "chart": np.vstack([axes.T, -axes @ spline.mean]),
-        "places": spline.coordinates(spline.nodes),
-        "solver": spline.solver,
-        "changes": np.concatenate([rows - rows[:, :1], rows[:, :1]], axis=1),
-        "middle": spline.mean,
-        "units": spline.units,
-    }
-    return Part({"nodes": len(nodes), "axes": len(axes)}, tables)
-
-
 def of_motion(motion: Motion, role: str, states: int) -> Part:
     """Its names in C begin with its `role`, since a filter and a guard each have their own."""
-    tables: dict[str, Array] = {"linear": _constant_last(motion.linear)}
+    tables: dict[str, Array] = {"linear": constant_last(motion.linear)}
     fields = {
         "role": role,
         "ROLE": role.upper(),
@@ -110,27 +65,12 @@ def of_motion(motion: Motion, role: str, states: int) -> Part:
     fields |= {"seen": 0, "hidden": 0}
     if motion.network is not None:
         assert motion.features is not None and motion.reach is not None
-        (first, second, last), mixing = motion.network, _constant_last(motion.features)
+        (first, second, last), mixing = motion.network, constant_last(motion.features)
         tables |= {"layer0": first, "layer1": second, "layer2": last @ motion.reach}
         tables |= {"mixing": mixing, "entering": mixing[0, :-1] @ first[:-1]}
         fields |= {"seen": len(first) - 1, "hidden": first.shape[1]}
-    return Part(fields, {f"{role}_{name}": table for name, table in tables.items()})
-
-
-def of_preview(preview: Preview, spline: Spline) -> Part:
-    lens = np.asarray(spline.axes / spline.extent, float).T @ preview.lens
-    return Part({"directions": lens.shape[1]}, {"lens": lens, "first_changes": preview.changes})
-
-
-def of_guard(guard: Guard, inputs: int) -> Part:
-    rows = guard.rows + guard.margin * np.eye(1, guard.rows.shape[1])
-    fields = {
-        "sweeps": sweeps(inputs),
-        "softness": float(guard.softness),
-        "weak": WEAK,
-        "passes": guard.passes,
-    }
-    return Part(fields, {"limits": _constant_last(rows)})
+    code = {f"{role}_motion": filled("motion.c.in", fields)}
+    return Part(code, {f"{role}_{name}": table for name, table in tables.items()})
 
 
 def of_loop(loop: Loop) -> Part:
@@ -165,7 +105,8 @@ def of_loop(loop: Loop) -> Part:
         tables |= {"fading": fading.shares, "departure": np.roll(fading.departure, -1, axis=0)}
     if law.point is not None:
         tables |= {"first_point": law.point, "first_told": np.append(kalman.is_told, 0).astype(int)}
-    return Part(fields, tables)
+    motion = of_motion(kalman.motion, "filter", law.modes)
+    return Part(motion.fields | fields, motion.tables | tables, "loop")
 
 
 def _acting(law: RegionLaw) -> Array:
@@ -174,26 +115,6 @@ def _acting(law: RegionLaw) -> Array:
     return queue.arriving(*np.split(np.arange(queue.memory + law.inputs), [queue.memory]))
 
 
-def _box(law: RegionLaw) -> np.ndarray:
-    reach = np.full(law.inputs, np.inf) if law.moves is None else law.moves.reach
-    before = np.zeros(law.inputs) if law.moves is None else law.moves.before
-    return np.array([*bounds(law.controls), reach, before])
-
-
-def _rows(riccati: Riccati, box: Array, parameters: Array, real: Any) -> np.ndarray:
-    """Lay out the schedule, a row for each step. Its bounds are finite, and rounded inwards."""
-    largest, inwards = float(np.finfo(real).max) / 4, np.array([[1], [-1], [-1], [0]])
-    exact = np.clip(np.asarray(box, float), -largest, largest)
-    rounded = exact.astype(real)
-    is_outside = (inwards * (rounded - exact) < 0) & (exact[0] < exact[1])
-    rounded = np.where(
-        is_outside, np.nextafter(rounded, real(np.copysign(np.inf, inwards))), rounded
-    )
-    parts = riccati.state, _constant_last(-riccati.gain), riccati.context, riccati.curvature
-    fixed = np.tile(np.append(rounded, parameters), (len(riccati.state), 1))
-    return np.hstack([*(part.reshape(len(fixed), -1) for part in parts), fixed]).astype(float)
-
-
-def _constant_last(matrices: Array) -> np.ndarray:
+def constant_last(matrices: Array) -> np.ndarray:
     """Turn matrices that act on the column (1, x) into those that act on the row (x, 1)."""
     return np.roll(matrices, -1, axis=-1).swapaxes(-1, -2)

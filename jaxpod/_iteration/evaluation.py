@@ -192,13 +192,13 @@ class _Characteristic(NamedTuple):
         """Give the control. If it is `known` already, the policy need not search for it."""
         features = self.policy.features(k, x, self.policy.riccati_at(k))
         if self.detour is None:
-            wanted = features.control(self.network, self.policy.scales.control)
+            wanted = features.control(self.network, self.policy.core.scales.control)
         else:
             wanted = self.guided(k, x, self.detour)
         return self.policy.admitted(k, x, wanted, self.box(x), known), features
 
     def guided(self, k: Array, x: Array, detour: Detour) -> Array:
-        policy, scale = self.policy, self.policy.scales.control
+        policy, scale = self.policy, self.policy.core.scales.control
         seen = policy.features(k, x + detour.covers(k) * detour.shift, policy.riccati_at(k))
         wanted, others = seen.control(self.network, scale), {Guide.HELD: detour.control}
         if self.incumbent is not None:
@@ -229,7 +229,7 @@ class _Characteristic(NamedTuple):
         return 2 * P @ (self.sampler.spread @ self.disturbance[k])
 
     def metric(self, k: Array) -> Array:
-        return self.policy.scales.metric(self.policy.core.window[k])
+        return self.policy.core.scales.metric(self.policy.core.window[k])
 
 
 def _cut(costate: Array, departure: Array, size: Array, steepest: float) -> Array:

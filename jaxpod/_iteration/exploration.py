@@ -44,7 +44,7 @@ class Exploration(NamedTuple):
         # Half begin at once, where the routes part most often.
         first = (length * jnp.maximum(uniforms[:, 0] - 0.5, 0)).astype(int)
         last = first + 1 + (length * self.longest * uniforms[:, 1]).astype(int)
-        scales, zero = closed.policy.scales, 0 * first
+        scales, zero = closed.policy.core.scales, 0 * first
         normals = jnp.split(as_normal(uniforms[:, 3:]), [len(scales.control)], axis=1)
         push = 2 * scales.control[None] * normals[0]
         shift = self.neighbour * normals[1] @ closed.sampler.jitter

@@ -41,7 +41,7 @@ class Examples(NamedTuple):
         emphasis: Scalar,
     ) -> "Examples":
         """Take every step of every run, and weigh its error by the share of the cost at stake."""
-        sizes = jax.vmap(closed.policy.scales.price)(curvature.matrices)
+        sizes = jax.vmap(closed.policy.core.scales.price)(curvature.matrices)
         weights = (
             jnp.sqrt(emphasis * sizes[None] / cost_scales(runs))[..., None] * curvature.factors
         )
@@ -63,7 +63,7 @@ def damped_curvature(closed: ClosedLoop, runs: Runs, damping: Scalar) -> Curvatu
     At a damping of one, to change every control of a run by its usual size is priced at as much
     as the whole run costs.
     """
-    scales, decay = closed.policy.scales, closed.system.decay(closed.steps)
+    scales, decay = closed.policy.core.scales, closed.system.decay(closed.steps)
     own = closed.policy.riccatis.curvature.mean(axis=0)[: len(decay)] * decay[:, None, None]
     damping += jnp.finfo(own.dtype).eps ** 0.5
     added = damping * cost_scales(runs) / closed.length.astype(float) * decay[None]
@@ -81,7 +81,7 @@ def newton_steps(
 
     So many `sweeps` of projected gradients bring several inputs' step within the bounds.
     """
-    scale = closed.policy.scales.control  # No step is longer than this.
+    scale = closed.policy.core.scales.control  # No step is longer than this.
 
     def at_step(H: Array, *rows: Array) -> tuple[Array, Array]:
         roots = jax.lax.rsqrt(jnp.diagonal(H))
@@ -152,7 +152,7 @@ def typical_curvature(closed: ClosedLoop, curvature: Curvature) -> Array:
     """Give the mean H, at which a change of the controls by their usual size costs one."""
     is_step = closed.steps < closed.length
     H = curvature.matrices.sum(axis=0, where=is_step[:, None, None])
-    return H / closed.policy.scales.price(H)
+    return H / closed.policy.core.scales.price(H)
 
 
 def improve(

@@ -120,7 +120,7 @@ def ordered(closed: ClosedLoop, state: Learner, settings: Round, key: Array) -> 
     count, size = 4 * len(state.poorest.starts), state.poorest.starts.shape[1]
     explores = settings.exploration is not None
     pushes = count * (closed.sampler.family.disturbance is not None), closed.system.steps, size
-    detours = count * explores, 3 + len(closed.policy.scales.control) + size
+    detours = count * explores, 3 + len(closed.policy.core.scales.control) + size
     batches = _REPLAY.steps * (1 + explores), 2 * count  # A choice of routes takes longer to fit.
     shapes = (3, count), (count, 2 + size), pushes, batches, (), detours
     *for_draws, picks, offset, for_detours = uniforms(key, *shapes)
@@ -182,7 +182,7 @@ def studied(
     state = state._replace(visits=select(is_fresh, visited, state.visits))
     state = jax.lax.cond(is_validation, lambda same: same, remember, state)
     lesson = Lesson(
-        scale=closed.policy.scales.control,
+        scale=closed.policy.core.scales.control,
         curvature=typical_curvature(closed, curvature),
         picks=_REPLAY.share(state.rounds) * picks,
         learning_rate=settings.learning_rate,

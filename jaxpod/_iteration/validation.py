@@ -32,7 +32,7 @@ class Validation(NamedTuple):
         zeros, unknown = np.zeros(closed.system.steps), np.full(runs, np.inf)
         parts = unknown, np.ones(runs, bool), np.float64(1), closed.length, zeros, zeros
         return cls(
-            network, numpy_for(closed.policy).asarray(closed.policy.scales.fade, float), *parts
+            network, numpy_for(closed.policy).asarray(closed.policy.core.scales.fade, float), *parts
         )
 
     @property
@@ -79,13 +79,13 @@ def summary(
     distances, linear = jnp.where(is_lost[:, None], 0, runs.distances), runs.features.linear
     is_finite = jnp.isfinite(sum(layer.sum() for layer in network))
     # Where LQR is optimal, all that the estimate can see is the reduced model's error.
-    is_optimal = is_lq & (closed.policy.scales.fade == 0) & ~network[-1].any()
+    is_optimal = is_lq & (closed.policy.core.scales.fade == 0) & ~network[-1].any()
     is_step = closed.steps < closed.length
     is_optimal &= jnp.all((lower < linear) & (linear < upper), where=is_step[None, :, None])
     gaps, sizes = jnp.where(is_lost, 1, jnp.minimum(gaps, 1) * ~is_optimal), cost_scales(runs)[:, 0]
     return Validation(
         network=network,
-        fade=jnp.asarray(closed.policy.scales.fade, float),
+        fade=jnp.asarray(closed.policy.core.scales.fade, float),
         costs=jnp.where(is_finite, runs.costs[:, 0], jnp.inf),
         is_lost=is_lost,
         gap=jnp.fmax(gaps.mean(), jnp.average(gaps, weights=sizes * ~is_lost)),

@@ -30,8 +30,8 @@ def fit_value(
     policy, xp = closed.policy, numpy_for(closed.policy, typical)
     # Away from a nominal run that is not smooth, the value may fall below its tangent there.
     floors = abs(xp.asarray(policy.riccatis.value)[:, :, 0, 0]).mean(axis=0)
-    floors = floors + 0.3 * (policy.scales.floor > 0) * xp.append(typical, 0)[: len(floors)]
-    scales = updated(policy.scales, values=floors)
+    floors = floors + 0.3 * (policy.core.scales.floor > 0) * xp.append(typical, 0)[: len(floors)]
+    scales = updated(policy.core.scales, values=floors)
     pairs = _pairs(*padded((policy, closed.sampler, scales), closed.system.steps), learner.visits)
     fitted = _critic(for_fit(critic), pairs, learner.rounds, key)
     return from_fit(fitted, len(critic[0]) - 1), scales

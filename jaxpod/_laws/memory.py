@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from .._base.compiling import compiled
 from .._base.tree import Array, select, updated
+from .._policies.policy import Corrected
 from .kalman import Belief, Filter
 from .region import RegionLaw
 from .sensors import Sensors
@@ -41,17 +42,14 @@ def step_at_place(
     """Take a step at another place in the law's spline, and interpolate only that step."""
     law, kalman, sensors = parts
     if place is not None:
-        preview = law.preview and updated(law.preview, changes=place[1:])
-        law, kalman = (
-            updated(law, point=place[0], preview=preview),
-            updated(kalman, is_told=is_told),
-        )
+        law, kalman = law.placed(place), updated(kalman, is_told=is_told)
         if not len(is_told):  # Else that waits for the estimate of the parameters.
             k = jnp.minimum(memory.count, max(law.steps - 1, 0)).astype(int)
             # At its own place a law keeps its own numbers, which the spline may round.
             own = jax.tree.map(lambda leaf: leaf[k][None], law.riccati)
-            law = law.at_step(k, place[0])
-            law = updated(law, riccati=select(jnp.all(place == parts[0].place), own, law.riccati))
+            law = law.interpolated(k)
+            riccati = select(jnp.all(place == parts[0].place), own, law.riccati)
+            law = law.changed(Corrected, riccati=riccati)
     return step(law, kalman, sensors, memory, reading)
 
 
@@ -90,7 +88,7 @@ def _decide(
     """Give the control, and the previous ones that it follows."""
     (x, parameters, offset), previous = kalman.parts(estimate), memory.previous
     if (spline := law.spline) is not None and len(parameters):
-        law = law.at_step(k, estimated_point(law, kalman, estimate))
+        law = law.scheduled(estimated_point(law, kalman, estimate), k)
         if law.moves is not None and spline.values.box is not None:  # `before` may depend on p.
             previous = jnp.where(memory.count == 0, law.first_previous, previous)
     law = law.with_margin(kalman.exposure @ kalman.displaced(estimate))

@@ -3,7 +3,7 @@
 Equations are numbered as in docs/method.md.
 """
 
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from .._base.layout import Layout
 from .._base.network import Network
 from .._base.padding import by_step
 from .._base.tree import Array, Scalar, is_traced, numpy_for, pytree, static, take, updated
-from .._objective.controls import Controls, Finite, Moves, bounds
+from .._objective.controls import Controls, Moves
 from .._objective.costs import Cost, Tracking
 from .._objective.expansion import Expansion
 from .._policies.formulas import Riccati, Scales
@@ -22,48 +22,87 @@ from .._policies.guarded import Guard, Guarded
 from .._policies.offset import Cancelling
 from .._policies.policy import Corrected, Policy
 from .._policies.previewing import Preview, Previewing
-from .._policies.rate_limited import RateKeeping
+from .._policies.remembering import Remembering
 from .._policies.rounded import Rounded
 from .._policies.scheduled import GainScheduled
+from .._policies.wrapping import choosing_from
 from .._reduction.subspace import Subspace
 from .._stepping.partition import Partition
 from .._stepping.plant import step_at
-from .._systems.spline import Spline, blended
+from .._systems.spline import Spline
 from .family import Family
 from .law import Law
 from .moving import Mover, with_lifted_targets
 
 
-class Schedule(NamedTuple):
-    """The parts of a law that its spline interpolates."""
-
-    riccati: Riccati | None  # None until the problem has been reduced
-    box: Array | None  # (4, m): with parameters, the bounds, a move's reach, and `before`
-
-
-@by_step(window=-1, radii=-2, signal=-2)
+@by_step(radii=-2, signal=-2)
 @pytree
 class RegionLaw(Law):
+    """A `Policy`, between the encoding of the model's state and the expansion of any field."""
+
     spaces: Subspace  # stacked by window
-    window: Array  # (steps + 1,). With an infinite horizon every stack has one step.
-    riccati: Riccati
-    scales: Scales
-    network: Network  # N in (3)
+    policy: Policy  # With an infinite horizon, every stack by step has one row.
     critic: Network  # M in (8)
-    controls: Controls
     dt: Array
     discount: Scalar  # of a value with an infinite horizon; any other is discounted already
     radii: Array  # (steps + 1, 2): how far the runs went within the modes, and off them
     family: Family  # in the first window's coordinates, for `retune`
-    spline: Spline | None  # of a `Schedule`, over the targets and the parameters
-    point: Array | None  # where in that spline the law is
-    moves: Moves | None
-    guard: Guard | None
     partition: Partition | None = static(default=None)  # of the reduced step, for `retune`
-    preview: Preview | None = None
     signal: Array | None = None  # (length, p): the points to read as time goes on, in a simulation
     field: Expansion | None = None  # from the coefficients that it decides to a field of controls
     like: Layout | None = static(default=None)
+
+    @property
+    def riccati(self) -> Riccati:
+        return self.policy.core.riccati
+
+    @property
+    def scales(self) -> Scales:
+        return self.policy.core.scales
+
+    @property
+    def network(self) -> Network:
+        return self.policy.core.network
+
+    @property
+    def window(self) -> Array:
+        return self.policy.core.window
+
+    @property
+    def controls(self) -> Controls:
+        rounded = self.policy.layer(Rounded)
+        return rounded.members if rounded else self.policy.core.box
+
+    @property
+    def spline(self) -> Spline | None:
+        return layer.spline if (layer := self.policy.layer(GainScheduled)) else None
+
+    @property
+    def point(self) -> Array | None:
+        return layer.point if (layer := self.policy.layer(GainScheduled)) else None
+
+    @property
+    def preview(self) -> Preview | None:
+        return layer.preview if (layer := self.policy.layer(Previewing)) else None
+
+    @property
+    def moves(self) -> Moves | None:
+        return layer.moves if (layer := self.policy.layer(Remembering)) else None
+
+    @property
+    def guard(self) -> Guard | None:
+        return layer.guard if (layer := self.policy.layer(Guarded)) else None
+
+    def changed(self, kind: type[Policy], **fields: Any) -> "RegionLaw":
+        """Give other fields to one layer of the policy, if it has that layer."""
+        return updated(self, policy=self.policy.changed(kind, **fields))
+
+    def with_controls(self, controls: Controls) -> "RegionLaw":
+        return updated(self, policy=choosing_from(self.policy, controls))
+
+    def with_guard(self, guard: Guard | None) -> "RegionLaw":
+        policy = self.policy.without(Guarded)
+        return updated(self, policy=policy.wrapped_in(Guarded, guard) if guard else policy)
 
     @property
     def size(self) -> int:
@@ -101,9 +140,7 @@ class RegionLaw(Law):
     @property
     def parameters(self) -> Array:
         """θ in (9), which is empty for a law without parameters."""
-        if self.spline is None or self.point is None:
-            return np.zeros(0)
-        return self.spline.scaled_parameters(self.point)
+        return self.policy.parameters_at(0)
 
     def step_at(self, t: Scalar) -> Array:
         return step_at(t, self.dt, self.steps) if self.steps else jnp.zeros((), jnp.int32)
@@ -111,39 +148,14 @@ class RegionLaw(Law):
     def space_at(self, k: Array) -> Subspace:
         return take(self.spaces, self.window[k] if len(self.spaces.modes) > 1 else 0)
 
-    def policy(self, offset: Array | None = None) -> Policy:
-        """Give the policy at the law's own point, for a plant that adds `offset` to its inputs."""
-        return self._wrapped(self._core, offset)
-
-    def policy_for_any_point(self) -> Policy:
-        """Give the policy that a run can be `at` any point or signal of."""
-        policy: Policy = self._core
-        if (spline := self.spline) is not None:
-            policy = GainScheduled(policy, updated(spline, values=spline.values.riccati))
-            if self.preview is not None:
-                policy = Previewing(policy, updated(spline, values=None), self.preview)
-        return self._wrapped(policy)
-
-    @property
-    def _core(self) -> Corrected:
-        parts = self.riccati, self.scales, self.network, self.window
-        return Corrected(*parts, bounds(self.controls), self.parameters)
-
-    def _wrapped(self, policy: Policy, offset: Array | None = None) -> Policy:
-        if self.moves is not None:
-            policy = RateKeeping(policy, self.moves.reach)
-        if self.guard is not None:
-            policy = Guarded(policy, self.guard)
-        if offset is not None:
-            policy = Cancelling(policy, offset, self.remembers * max(self.delay, 1))
-        return Rounded(policy, self.controls) if isinstance(self.controls, Finite) else policy
-
     def decide(
         self, k: Array, x: Array, previous: Array | None, offset: Array | None = None
     ) -> Array:
         """Give step k's control at the coordinates x."""
         z = x if self.moves is None or previous is None else jnp.append(x, self.recalled(previous))
-        return self.policy(offset)(k, z)
+        if offset is None:
+            return self.policy(k, z)
+        return self.policy.wrapped_in(Cancelling, offset, self.remembers * max(self.delay, 1))(k, z)
 
     def __call__(self, y: Array, t: Array, previous: Array | None = None) -> Array:
         k, law = self.step_at(t), self
@@ -182,19 +194,8 @@ class RegionLaw(Law):
         window = jnp.asarray(self.signal)[
             jnp.minimum(k + jnp.arange(self.ahead + 1), len(self.signal) - 1)
         ]
-        preview = self.preview and updated(self.preview, changes=window[1:] - window[:1])
-        return updated(self, preview=preview, signal=None).at_step(k, window[0])
-
-    def at_step(self, k: Array, point: Array) -> "RegionLaw":
-        """Interpolate only step k, which then stands for every step."""
-        assert self.spline is not None
-        riccati = jax.tree.map(
-            lambda leaf: leaf[:, jnp.minimum(k, leaf.shape[1] - 1), None],
-            self.spline.values.riccati,
-        )
-        return self.scheduled(
-            updated(self.spline, values=self.spline.values._replace(riccati=riccati)), point
-        )
+        place = jnp.concatenate([window[:1], window[1:] - window[:1]])
+        return updated(self, signal=None).placed(place).interpolated(k)
 
     def _joint(self, k: Array, y: Array) -> Array:
         """Encode y. Any previous control is taken to be the nominal run's."""
@@ -252,21 +253,24 @@ class RegionLaw(Law):
         """Interpolate every step at another place: in NumPy if it can, so that nothing compiles."""
         parts: Any = self.spline, self.preview
         spline, preview = parts if is_traced(parts, place) else jax.device_get(parts)
-        preview = preview and updated(preview, changes=place[1:])
-        return updated(self, preview=preview).scheduled(spline, place[0])
+        law = self.changed(GainScheduled, spline=spline).changed(Previewing, preview=preview)
+        return law.placed(place).interpolated()
+
+    def placed(self, place: Array) -> "RegionLaw":
+        """Note another place. The law's numbers follow once it is `interpolated`."""
+        preview = self.preview and updated(self.preview, changes=place[1:])
+        return self.changed(GainScheduled, point=place[0]).changed(Previewing, preview=preview)
+
+    def scheduled(self, point: Array, k: Array | None = None) -> "RegionLaw":
+        """Go to another point, with the same coming changes."""
+        return self.changed(GainScheduled, point=point).interpolated(k)
 
     @precisely
-    def scheduled(self, spline: Spline, point: Array) -> "RegionLaw":
-        """Interpolate the law's parts at a point of the spline."""
-        riccati, box = blended(spline.weights(point[None])[0], spline.values)
-        if self.preview is not None:
-            changes = self.preview.changes @ spline.axes.T / spline.extent
-            riccati = updated(riccati, context=self.preview.told(riccati.context, changes))
-        law = updated(self, riccati=riccati, point=point)
-        if box is None:
-            return law
-        moves = law.moves and updated(law.moves, reach=box[2], before=box[3])
-        return updated(law, controls=updated(law.controls, lower=box[0], upper=box[1]), moves=moves)
+    def interpolated(self, k: Array | None = None) -> "RegionLaw":
+        """Take the numbers of every step at the law's place; or of step k, to stand for all."""
+        layer = self.policy.layer(GainScheduled)
+        assert layer is not None
+        return updated(self, policy=self.policy.taking(layer.schedule(k)))
 
     def lifted(self, space: Subspace, cost: Tracking | Cost) -> "RegionLaw":
         centres, modes, duals = map(np.asarray, jax.tree.leaves(self.spaces))
@@ -276,9 +280,8 @@ class RegionLaw(Law):
             return law
         assert isinstance(cost, Tracking) and self.point is not None
         spline, point = with_lifted_targets(spline, self.point, space, cost.output)
-        changes = np.zeros((self.ahead, len(point)))
-        preview = self.preview and updated(self.preview, changes=changes)
-        return updated(law, spline=spline, point=point, preview=preview)
+        place = np.pad(point[None], ((0, self.ahead), (0, 0)))
+        return law.changed(GainScheduled, spline=spline).placed(place)
 
     def restricted(self, space: Subspace) -> "RegionLaw":
         centres, modes, duals = map(np.asarray, jax.tree.leaves(self.spaces))
@@ -288,12 +291,13 @@ class RegionLaw(Law):
     def with_margin(self, more: Scalar) -> "RegionLaw":
         """Keep so much further from each of any limits."""
         guard = self.guard
-        return updated(self, guard=guard and updated(guard, margin=guard.margin + more))
+        return self.changed(Guarded, guard=guard and updated(guard, margin=guard.margin + more))
 
     def without_network(self) -> "RegionLaw":
         """Give the clipped Riccati law that the rounds began from."""
         blank = [*self.network[:-1], 0 * self.network[-1]]
-        return updated(self, network=blank, scales=updated(self.scales, fade=0 * self.scales.fade))
+        scales = updated(self.scales, fade=0 * self.scales.fade)
+        return self.changed(Corrected, network=blank, scales=scales)
 
     def describe(self) -> str:
         length = f"{self.steps} steps" if self.steps else "infinite horizon"

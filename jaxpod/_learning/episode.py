@@ -9,7 +9,7 @@ from .._base import checks
 from .._laws.controller import Controller
 from .._laws.loop import Loop
 from .._objective.controls import Controls, Finite, Moves
-from .initial import Given
+from .initial import GivenFeedback
 from .simulator import Simulator
 
 
@@ -33,7 +33,7 @@ class Order(NamedTuple):
 
     name: str  # in errors, and in the log
     seed: int
-    law: Controller | Loop | Given | None
+    law: Controller | Loop | GivenFeedback | None
     added: np.ndarray  # (steps, m): to the law's controls
     admissible: Controls
     moves: Moves | None

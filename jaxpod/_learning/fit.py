@@ -20,7 +20,7 @@ class Lags(NamedTuple):
     inputs: int = 0
 
 
-class Remembering(NamedTuple):
+class LagRule(NamedTuple):
     """When the present state does not tell the next, and earlier ones should be remembered."""
 
     lags: tuple[int, ...] = (2, 4, 8)
@@ -111,9 +111,9 @@ def fit_step(
         return error, Fit(step, space, lags, paths, encode)
 
     error, best = attempt(options[0])
-    for lags in options[1:] if error > Remembering().unexplained else ():
+    for lags in options[1:] if error > LagRule().unexplained else ():
         smaller, other = attempt(lags)
-        if not smaller < Remembering().gain * error:
+        if not smaller < LagRule().gain * error:
             break
         error, best = smaller, other
     if best.step.nonlinear is None and best.space.size == TRUNCATION.nonlinear:
@@ -123,7 +123,7 @@ def fit_step(
 
 def lags_to_try(size: int, inputs: int, has_sensors: bool) -> list[Lags]:
     """A few numbers may be only readings. Behind sensors, any state may lack its last control."""
-    history = Remembering()
+    history = LagRule()
     fitting = [lag for lag in history.lags if size + lag * (size + inputs) <= history.entries]
     return [Lags(), *([Lags(lag, lag) for lag in fitting] or [Lags(0, 1)] * has_sensors)]
 

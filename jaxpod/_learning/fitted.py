@@ -35,7 +35,7 @@ class Sparing(NamedTuple):
         return self.last if is_last and is_cheap else self.rounds, 1.0 if is_cheap else 0.25
 
 
-class Point(NamedTuple):
+class CostPoint(NamedTuple):
     """A law's mean cost on the simulator, and the steps that it had learnt from."""
 
     steps: int
@@ -48,7 +48,7 @@ class Fitted(Reduction):
     campaign: Campaign
     runs: tuple[Episode, ...]  # all that have been made to learn from
     surrogate: Surrogate
-    curve: tuple[Point, ...] = ()
+    curve: tuple[CostPoint, ...] = ()
     warm_start: RegionLaw | None = None
     law: RegionLaw | None = None  # the last that was designed on this surrogate
     batch: tuple[Episode, ...] = ()  # its runs
@@ -100,7 +100,7 @@ class Fitted(Reduction):
         clean = [batch[i - numbers[0]] for i in shown or numbers]
         luck = self._luck(law, surrogate.expected(law, clean).mean())
         cost = np.mean(list(map(surrogate.cost, clean))) - luck
-        curve = *self.curve, Point(self.steps, float(cost), tuple(shown))
+        curve = *self.curve, CostPoint(self.steps, float(cost), tuple(shown))
         return dataclasses.replace(self, curve=curve, law=design.law, batch=tuple(batch))
 
     def is_setback_from(self, earlier: "Fitted") -> bool:

@@ -15,7 +15,7 @@ from .._laws.report import Report
 
 
 @dataclasses.dataclass(frozen=True)
-class Given:
+class GivenFeedback:
     """A function of the state or the reading, which runs as a `Controller` or a `Loop` does."""
 
     function: Callable[..., Any]
@@ -38,16 +38,18 @@ class Given:
         return memory + 1, self(reading, memory * self.dt)
 
 
-def checked_initial(initial: Any, inputs: int, dt: float) -> Controller | Loop | Given | None:
+def checked_initial(
+    initial: Any, inputs: int, dt: float
+) -> Controller | Loop | GivenFeedback | None:
     if initial is None or isinstance(initial, Controller | Loop):
         return initial
     checks.instance("initial", initial, Callable, "a function of what the law will see, or a law")
     parameters = inspect.signature(initial).parameters.values()
     needed = [x for x in parameters if x.default is x.empty and x.kind <= x.POSITIONAL_OR_KEYWORD]
-    return Given(initial, inputs, dt, len(needed) > 1)
+    return GivenFeedback(initial, inputs, dt, len(needed) > 1)
 
 
-def better_of(law: Controller | Loop, given: Controller | Loop | Given, cost: float) -> Any:
+def better_of(law: Controller | Loop, given: Controller | Loop | GivenFeedback, cost: float) -> Any:
     """Keep the user's own if its `cost`, from the seeds of the learnt law's tests, is lower."""
     assert law.report is not None
     if law.report.achieved_cost <= cost:

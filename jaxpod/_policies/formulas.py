@@ -1,6 +1,6 @@
 """The formulas of the regional law (3) and its value (8), as numbered in docs/method.md."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,13 @@ class Riccati:
         """By one step's quadratic."""
         departure = jnp.append(1.0, z - self.state)
         return departure @ self.value @ departure
+
+
+class Schedule(NamedTuple):
+    """The parts of a policy that depend on its set-points and parameters."""
+
+    riccati: Any  # a `Riccati`, once the problem has been reduced
+    box: Array | None  # (4, m): with parameters, the bounds, a move's reach, and `before`
 
 
 class Features(NamedTuple):

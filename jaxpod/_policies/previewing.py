@@ -4,9 +4,9 @@ import jax
 
 from .._base.tree import Array, Index, numpy_for, pytree, updated
 from .._systems.following import Signal
-from .._systems.spline import Spline
-from .formulas import Riccati
+from .formulas import Riccati, Schedule
 from .policy import Policy, PolicyWrapper
+from .scheduled import GainScheduled
 
 
 @pytree
@@ -34,18 +34,25 @@ class Preview:
 
 @pytree
 class Previewing(PolicyWrapper):
-    """It wraps a `GainScheduled` policy. Its `args` are a `Signal`, which it reads ahead."""
+    """Its `args` are a `Signal`, which it reads ahead. Until then it expects its own `changes`."""
 
-    spline: Spline
+    wrapped: GainScheduled
     preview: Preview
     signal: Signal | None = None
+
+    def taking(self, schedule: Schedule) -> Policy:
+        spline, (riccati, box) = self.wrapped.spline, schedule
+        changes = self.preview.changes @ spline.axes.T / spline.extent
+        told = updated(riccati, context=self.preview.told(riccati.context, changes))
+        return super().taking(Schedule(told, box))
 
     def at(self, args: Signal) -> Policy:
         return updated(self, signal=args)
 
     def riccati_at(self, k: Index) -> Riccati:
-        assert self.signal is not None
         riccati = self._during(k).riccati_at(k)
+        if self.signal is None:
+            return riccati
         window = jax.lax.dynamic_slice_in_dim(self.signal.points, k, self.preview.ahead + 1)
         return updated(riccati, context=self.preview.told(riccati.context, window[1:] - window[:1]))
 
@@ -56,5 +63,6 @@ class Previewing(PolicyWrapper):
         return self._during(k).price(k)
 
     def _during(self, k: Index) -> Policy:
-        assert self.signal is not None
-        return self.wrapped.at(self.signal.weights(self.spline, k))
+        if self.signal is None:
+            return self.wrapped
+        return self.wrapped.at(self.signal.weights(self.wrapped.spline, k))

@@ -13,8 +13,10 @@ from jax.tree_util import Partial
 from .._base import checks
 from .._base.layout import for_a_law, of_flat
 from .._base.staged import staged
-from .._base.tree import Array, is_traced, numpy_for, updated
+from .._base.tree import Array, is_traced, mapped, numpy_for, updated
+from .._objective.controls import Moves
 from .._objective.costs import Tracking
+from .._objective.expansion import Expansion
 from .._objective.queue import as_delays
 from .._problem import Problem
 
@@ -118,16 +120,11 @@ def _warn_if_aimed_elsewhere(law: Any, problem: Problem) -> None:
 
 def _on_steps_of(law: Any, dt: Array) -> Any:
     """Shorten a law's longest move with its step, so that its rate still holds."""
-    if (moves := getattr(law, "moves", None)) is None:
+    if getattr(law, "moves", None) is None:
         return law
     xp, share = numpy_for(law, dt), dt / law.dt
     factor = xp.where(share < 1 - 1e-6, share, 1)
-
-    def shortened(part: Any) -> Any:
-        return updated(part, reach=xp.asarray(part.reach) * factor)
-
-    field = {"field": shortened(law.field)} if getattr(law, "field", None) else {}
-    return updated(law, moves=shortened(moves), **field)
+    return mapped(law, Moves | Expansion, lambda x: updated(x, reach=xp.asarray(x.reach) * factor))
 
 
 def _takes_previous(function: Callable[..., Any]) -> bool:

@@ -26,13 +26,13 @@ _MISSING = re.compile(r"(?i)n/?a|null|none|[?.]|#.*[!?A]")  # as programs write 
 Rows = dict[int, list[str]]  # the cells of each line, by its number
 
 
-class Table(NamedTuple):
+class StateTable(NamedTuple):
     states: np.ndarray  # (count, size)
     is_by_column: bool
     doubt: str
 
 
-def read_states(path: Path, size: int) -> Table:
+def read_states(path: Path, size: int) -> StateTable:
     """A state of `size` numbers in each row, or in each column if only that fits."""
     lines = numbered_lines(contents(path, MOST_TABLE_BYTES))
     last, dialects = dict(list(lines.items())[-_SAMPLED:]), [*DIALECTS, (",", ","), ("|", ".")]
@@ -67,7 +67,7 @@ def _numeric_share(rows: Rows, mark: str) -> float:
     return sum(math.isfinite(number_in(cell, mark)) for cell in cells) / max(len(cells), 1)
 
 
-def _table(rows: Rows, separator: str | None, mark: str, size: int) -> Table:
+def _table(rows: Rows, separator: str | None, mark: str, size: int) -> StateTable:
     lengths = [len(row) for row in rows.values() if not all(map(_is_word, row))]
     if not lengths:
         raise Refused(f"It holds no numbers. Give one row of {size} for each start.")
@@ -108,7 +108,7 @@ def _table(rows: Rows, separator: str | None, mark: str, size: int) -> Table:
             "Give one in each row, with nothing beside it but a row number."
         )
     is_by_column = table.shape[1] != size
-    return Table(table.T if is_by_column else table, is_by_column, doubt)
+    return StateTable(table.T if is_by_column else table, is_by_column, doubt)
 
 
 def _is_word(cell: str) -> bool:

@@ -22,6 +22,8 @@ from ..._objective.controls import Finite, Interval
 from ..formats.arrays import declared
 from ..paths import PathLike, existing, reading, writing
 from . import grid, layout, region
+from .groups import Groups
+from .migrations import migrated
 
 _FORMAT, _VERSION = "jaxpod-controller", 8
 _KIND = "a saved controller"
@@ -83,9 +85,9 @@ def load(path: PathLike, *, running: Callable[..., Any] | None = None) -> Any:
         )
     with reading(file, _KIND):
         if header["method"] == "region":
-            arrays = region.migrated(arrays, header["version"])
+            arrays = migrated(arrays, header["version"])
         layout.check(arrays, _LAYOUTS[header["method"]])
-        groups: grid.Groups = {}
+        groups: Groups = {}
         for key, array in arrays.items():
             group, name = key.split("/")
             groups.setdefault(group, {})[name] = array

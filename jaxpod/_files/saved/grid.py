@@ -15,8 +15,7 @@ from ..._reduction.nonlinearity import Correction
 from ..._reduction.projection import LiftedCost, ReducedSteps
 from ...hjb._sweep import MOST_CANDIDATES
 from ...hjb._value import GridShape, Value
-
-Groups = dict[str, dict[str, Any]]
+from .groups import Groups
 
 
 def flattened(law: GridLaw) -> tuple[dict[str, Any], Groups]:

@@ -21,7 +21,7 @@ from .roots import root_of
 _ROLES = "x", "u", "p", "z", "t"  # the states, inputs, parameters, algebraic states and time
 
 
-class Equations(NamedTuple):
+class SymbolicPlant(NamedTuple):
     """x' or x⁺, and then any algebraic equations' residuals, as a function of the `_ROLES`."""
 
     function: Any  # of columns
@@ -48,7 +48,7 @@ def from_casadi(function: Any, dt: Any, parameters: Any, like: Any) -> Model:
     found = dict(zip(results, function.call(shaped), strict=True))
     residuals = [found.pop("alg")] if "z" in roles else []
     joined = _joined(list(columns.values()), [_rates(found, given["x"].numel()), *residuals])
-    return _model(Equations(joined, names), dt, parameters, like)
+    return _model(SymbolicPlant(joined, names), dt, parameters, like)
 
 
 def _rates(outputs: dict[str, Any], size: int) -> Any:
@@ -72,7 +72,7 @@ def from_do_mpc(system: Any, dt: Any, parameters: Any, like: Any) -> Model:
     joined = _joined(inputs, [system._rhs_fun(*at), system._alg_fun(*at)])
     names = {"x": _labels(x), "u": _labels(u), "p": _labels(p) + _labels(tvp), "z": _labels(z)}
     dt = sampling_time(system.model_type == "discrete" or 0, dt)
-    return _model(Equations(joined, names | {"t": ()}), dt, parameters, like)
+    return _model(SymbolicPlant(joined, names | {"t": ()}), dt, parameters, like)
 
 
 def _joined(inputs: list, outputs: list) -> Any:
@@ -94,7 +94,7 @@ def _numbered(parts: list[tuple[str, int]]) -> tuple[str, ...]:
     return tuple(name + f"_{i}" * (size > 1) for name, size in parts for i in range(size))
 
 
-def _model(equations: Equations, dt: Any, parameters: Any, like: Any) -> Model:
+def _model(equations: SymbolicPlant, dt: Any, parameters: Any, like: Any) -> Model:
     function, names = equations
     size, inputs, hidden = (len(names[role]) for role in "xuz")
     _check_shapes(equations, dt)
@@ -119,7 +119,7 @@ def _model(equations: Equations, dt: Any, parameters: Any, like: Any) -> Model:
     return updated(model, _name="CasADi", state_names=names["x"], input_names=names["u"])
 
 
-def _if_linear(equations: Equations, f: Any, p: Array) -> Model | None:
+def _if_linear(equations: SymbolicPlant, f: Any, p: Array) -> Model | None:
     """Take the matrices from CasADi, which has them in double precision."""
     function = equations.function
     y, u = (casadi.MX.sym(role, function.sparsity_in(i)) for i, role in enumerate("yu"))
@@ -131,7 +131,7 @@ def _if_linear(equations: Equations, f: Any, p: Array) -> Model | None:
     return None if constant.full().any() else linear_model(A.sparse(), B.full())
 
 
-def _check_shapes(equations: Equations, dt: Any) -> None:
+def _check_shapes(equations: SymbolicPlant, dt: Any) -> None:
     function, names = equations
     size, hidden = len(names["x"]), len(names["z"])
     if function.nnz_out(0) != size + hidden or not names["u"] or len(names["t"]) > 1:

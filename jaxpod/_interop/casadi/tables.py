@@ -10,7 +10,7 @@ from ..._base.tree import Array
 from .scalar import Flat, untranslatable
 
 
-class Table(NamedTuple):
+class LookupTable(NamedTuple):
     knots: list[np.ndarray]  # along each axis
     degrees: list[int]
     coefficients: np.ndarray  # with the outputs' axis last
@@ -47,7 +47,7 @@ def _table(function: Any, knots: list, degrees: list, values: Any, extrapolates:
     """Compare it with the function, in case another release of CasADi orders its numbers anew."""
     shape = [len(each) - degree - 1 for each, degree in zip(knots, degrees, strict=True)]
     coefficients = np.moveaxis(values.reshape(-1, *shape, order="F"), 0, -1)
-    table = Table(knots, degrees, coefficients, extrapolates).at
+    table = LookupTable(knots, degrees, coefficients, extrapolates).at
     point = np.array([0.618 * each[0] + 0.382 * each[-1] for each in knots])
     with jax.core.eval_context(), jax.enable_x64(True):
         if not np.allclose(table(point), function(point).nonzeros(), 0, 1e-6 * abs(values).max()):

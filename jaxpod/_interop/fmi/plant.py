@@ -36,7 +36,7 @@ class Fmu:
         self.state = self.outputs if state is None else chosen(description, "state", state)
         self.starts = checked_starts(description, starts)
         self.began = float(getattr(description.defaultExperiment, "startTime", 0) or 0)
-        self.running: _Running | None = None
+        self.running: _Instance | None = None
         self.reset(0)  # A binary that cannot be loaded shows now.
         self.close()
 
@@ -45,7 +45,7 @@ class Fmu:
 
     def reset(self, seed: int) -> np.ndarray:
         self.close()
-        self.running = running = _Running(self.path, self.archive, self.description)
+        self.running = running = _Instance(self.path, self.archive, self.description)
         fmu, row = running.fmu, int(np.random.default_rng(seed).integers(2**31))
         for variable, rows in self.starts.items():
             variable.set(fmu, rows[row % len(rows)])
@@ -85,7 +85,7 @@ class Fmu:
         self.running = None
 
 
-class _Running:
+class _Instance:
     """An instance in a folder of its own, since many FMUs keep their state in globals."""
 
     def __init__(self, path: Path, archive: bytes, description: Any) -> None:

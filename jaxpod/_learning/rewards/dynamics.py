@@ -13,7 +13,7 @@ from ..._base.compiling import compiled
 from ..._base.network import Annealing, Network
 from ..._base.tree import Array, Scalar, pytree
 from ..coordinates import units_of, with_history
-from .experience import Episode
+from .experience import RewardedEpisode
 
 
 class Fitting(NamedTuple):
@@ -34,7 +34,7 @@ class Fitting(NamedTuple):
 FITTING = Fitting()
 
 
-class Memory(NamedTuple):
+class ObservedHistory(NamedTuple):
     """What stands for the state that the observations do not show."""
 
     idle: np.ndarray  # (m,): the action before an episode
@@ -53,10 +53,10 @@ class Transitions(NamedTuple):
     ends: np.ndarray  # whether the episode terminated there
 
     @classmethod
-    def of(cls, episodes: Sequence[Episode], memory: Memory) -> "Transitions":
+    def of(cls, episodes: Sequence[RewardedEpisode], memory: ObservedHistory) -> "Transitions":
         idle, lags, carry = memory
 
-        def own(each: Episode) -> tuple:
+        def own(each: RewardedEpisode) -> tuple:
             seen, rewards = each.observations.astype(float), each.rewards
             states = with_history(seen, each.actions, lags, lags, idle)[:-1]
             credits = (rewards - carry * np.append(rewards[0], rewards[:-1])) / (1 - carry)
@@ -121,12 +121,14 @@ class Dynamics:
         return self.ending * (chance + self.hazard * distance) + self.best - reward
 
 
-def choose_memory(episodes: Sequence[Episode], idle: np.ndarray, seed: int) -> Memory:
+def choose_memory(
+    episodes: Sequence[RewardedEpisode], idle: np.ndarray, seed: int
+) -> ObservedHistory:
     """Remember as much as makes the fit clearly better on stretches that it has not seen."""
-    best, width = Memory(idle), episodes[0].observations.shape[1]
+    best, width = ObservedHistory(idle), episodes[0].observations.shape[1]
     units = units_of(Transitions.of(episodes, best).outcomes)
 
-    def errors(memory: Memory) -> np.ndarray:
+    def errors(memory: ObservedHistory) -> np.ndarray:
         """Give that of the observations' changes, and that of the reward."""
         steps = Transitions.of(episodes, memory)
         is_unseen = np.arange(len(steps.ends)) // 4 % 4 == 3

@@ -10,7 +10,7 @@ from ..episode import called
 from ..exploration import wandering
 
 
-class Episode(NamedTuple):
+class RewardedEpisode(NamedTuple):
     observations: np.ndarray  # (length + 1, p)
     actions: np.ndarray  # (length, m)
     rewards: np.ndarray  # (length,)
@@ -33,7 +33,7 @@ class Experience(NamedTuple):
     def calls(self) -> int:
         return self.rewards.size
 
-    def episodes(self) -> Iterator[Episode]:
+    def episodes(self) -> Iterator[RewardedEpisode]:
         for lane, is_step in enumerate(self.is_step.T):
             own = Experience(*(part[is_step, lane] for part in self))
             ends = own.terminated | own.truncated
@@ -41,10 +41,10 @@ class Experience(NamedTuple):
                 seen = np.vstack([own.observations[rows], own.arrivals[rows[-1:]]])
                 # Some environments set both at their time limit.
                 flags = bool((own.terminated & ~own.truncated)[rows[-1]]), bool(ends[rows[-1]])
-                yield Episode(seen, own.actions[rows], own.rewards[rows], *flags)
+                yield RewardedEpisode(seen, own.actions[rows], own.rewards[rows], *flags)
 
 
-class Order(NamedTuple):
+class EpisodeOrder(NamedTuple):
     """Run until every environment has ended an episode, or for so many steps."""
 
     name: str  # in errors, and in the log
@@ -81,7 +81,9 @@ class Order(NamedTuple):
         return found
 
 
-def gathered(environment: Environment, order: Order, act: Callable[..., np.ndarray]) -> Experience:
+def gathered(
+    environment: Environment, order: EpisodeOrder, act: Callable[..., np.ndarray]
+) -> Experience:
     """Run under `act(k, observations, is_first)`."""
     where = f"in run {order.name} (seed {order.seed})"
     observations = called("reset", environment.reset, [order.seed], where)

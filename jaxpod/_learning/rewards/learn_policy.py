@@ -18,7 +18,7 @@ from ..._models.model import LARGEST_DENSIFIED
 from ..environment import Environment
 from ..runner import Runner
 from ..spaces import size_of
-from .policy import Given, LearntPolicy, Stacking
+from .policy import GivenPolicy, LearntPolicy, Stacking
 from .rewarded import Rewarded
 from .schedule import FEWEST_STEPS, Gatherer
 from .stationary import Blank, Stationary
@@ -63,7 +63,7 @@ def learn_policy(
     fits_on_host(f"Keeping {budget} steps", 16.0 * budget * size, "Lower the budget.")
     if initial is not None:
         checks.instance("initial", initial, Callable, "a function from an observation to an action")
-    given = initial and Given(initial, environment.space)
+    given = initial and GivenPolicy(initial, environment.space)
     with using(None), monitored(progress) as monitor:
         gatherer = Gatherer(Runner.of(environment, log, executor, monitor), budget, seed)
         gatherer.check_log()

@@ -39,7 +39,7 @@ class Stacking(NamedTuple):
         )
 
 
-class Given(NamedTuple):
+class GivenPolicy(NamedTuple):
     """The user's own function from an observation to an action."""
 
     function: Any
@@ -67,7 +67,7 @@ class LearntPolicy:
     law: Controller = dataclasses.field(repr=False)
     report: Report
     lags: int
-    _actor: Stacking | Given = dataclasses.field(repr=False)
+    _actor: Stacking | GivenPolicy = dataclasses.field(repr=False)
     _actions: Actions = dataclasses.field(repr=False)
     _space: Any = dataclasses.field(repr=False)
 

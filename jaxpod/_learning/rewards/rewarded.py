@@ -21,14 +21,14 @@ from ..._problem import Problem
 from ..._reduction.effort import Effort
 from ..coordinates import units_of
 from ..objective import motionless
-from .dynamics import Dynamics, Memory, Transitions, choose_memory, fitted
-from .experience import Episode
+from .dynamics import Dynamics, ObservedHistory, Transitions, choose_memory, fitted
+from .experience import RewardedEpisode
 from .policy import Stacking
 from .schedule import Gatherer
 from .stationary import Blank
 
 
-class Training(NamedTuple):
+class ShortRuns(NamedTuple):
     """A law learns from short runs of the fit, which start where the environment has been."""
 
     scales: float = 8.0  # in a run: the steps in which a slow observation crosses its spread
@@ -46,10 +46,10 @@ class Training(NamedTuple):
         return int(min(np.clip(self.scales / usual, *self.horizons), time_limit))
 
 
-TRAINING = Training()
+TRAINING = ShortRuns()
 
 
-class Point(NamedTuple):
+class ReturnPoint(NamedTuple):
     """A law's return from the seed that all share, and the steps that it had learnt from."""
 
     steps: int
@@ -59,16 +59,16 @@ class Point(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Rewarded(Reduction):
     gatherer: Gatherer  # after all the `episodes`
-    episodes: tuple[Episode, ...]
-    memory: Memory
+    episodes: tuple[RewardedEpisode, ...]
+    memory: ObservedHistory
     horizon: int
-    curve: tuple[Point, ...]  # which begins with the first runs, before any law
+    curve: tuple[ReturnPoint, ...]  # which begins with the first runs, before any law
     law: RegionLaw | None = None  # the last
 
     @classmethod
-    def of(cls, gatherer: Gatherer, episodes: list[Episode]) -> "Rewarded":
+    def of(cls, gatherer: Gatherer, episodes: list[RewardedEpisode]) -> "Rewarded":
         gatherer.runner.monitor.enter("fitting the environment")
-        steps = Transitions.of(episodes, Memory(gatherer.idle))
+        steps = Transitions.of(episodes, ObservedHistory(gatherer.idle))
         if not (np.ptp(steps.outcomes[:, -1]) or steps.ends.any()):
             raise ValueError(
                 f"In {len(steps.ends)} steps every reward was the same, and no episode terminated, "
@@ -77,7 +77,7 @@ class Rewarded(Reduction):
             )
         memory = choose_memory(episodes, gatherer.idle, gatherer.seed)
         horizon = TRAINING.horizon(steps, gatherer.environment.time_limit)
-        first = Point(0, float(gatherer.returns(episodes).mean()))
+        first = ReturnPoint(0, float(gatherer.returns(episodes).mean()))
         return cls(gatherer, tuple(episodes), memory, horizon, (first,))
 
     def restated(
@@ -104,7 +104,7 @@ class Rewarded(Reduction):
     def compared(self, design: Design) -> "Rewarded":
         assert isinstance(design, RegionDesign)
         gatherer, episodes, earned = self.gatherer.explored(self._actor(design.law))
-        curve = *self.curve, Point(self.gatherer.used, earned)
+        curve = *self.curve, ReturnPoint(self.gatherer.used, earned)
         known = *self.episodes, *episodes
         return Rewarded(gatherer, known, self.memory, self.horizon, curve, design.law)
 
@@ -147,6 +147,4 @@ class Rewarded(Reduction):
     def _actor(self, law: RegionLaw) -> Stacking:
         """Discrete actions are learnt as continuous ones, and only then rounded."""
         actions = self.gatherer.environment.actions
-        return Stacking(
-            Controller(updated(law, controls=actions.controls)), self.memory.lags, actions
-        )
+        return Stacking(Controller(law.with_controls(actions.controls)), self.memory.lags, actions)

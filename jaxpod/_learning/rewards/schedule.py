@@ -9,7 +9,7 @@ from ..campaign import run_seed
 from ..environment import Environment
 from ..log import check_replays
 from ..runner import Runner
-from .experience import Episode, Experience, Order, gathered
+from .experience import EpisodeOrder, Experience, RewardedEpisode, gathered
 
 FEWEST_STEPS = 250  # for each of a vector's environments
 
@@ -64,11 +64,11 @@ class Gatherer(NamedTuple):
         used = self.used + int(SHARES.tests * self.budget)
         return self._replace(used=used), float(self.returns(self.tested(initial, "initial")).mean())
 
-    def begun(self, initial: Any) -> tuple["Gatherer", list[Episode]]:
+    def begun(self, initial: Any) -> tuple["Gatherer", list[RewardedEpisode]]:
         share = SHARES.bold if initial is None else SHARES.gentle
         return self._gathered("run", initial, share, int(SHARES.first * self.budget))
 
-    def explored(self, law: Any) -> tuple["Gatherer", list[Episode], float]:
+    def explored(self, law: Any) -> tuple["Gatherer", list[RewardedEpisode], float]:
         """Gather a law's part, and give its return in the first run, which has no noise.
 
         Every law begins from the same seed, so that those returns compare.
@@ -81,11 +81,11 @@ class Gatherer(NamedTuple):
         after, others = after._gathered("run", law, SHARES.gentle, steps - run.calls)
         return after, first + others, float(self.returns(first).mean())
 
-    def tested(self, law: Any, kind: str) -> list[Episode]:
+    def tested(self, law: Any, kind: str) -> list[RewardedEpisode]:
         """Run with no noise, from seeds that nothing has learnt from."""
         return self._replace(runs=0)._gathered(kind, law, 0.0, int(SHARES.tests * self.budget))[1]
 
-    def returns(self, episodes: Sequence[Episode]) -> np.ndarray:
+    def returns(self, episodes: Sequence[RewardedEpisode]) -> np.ndarray:
         """Give those of the whole episodes. For want of any, the longest is carried to its end."""
         if whole := [each.rewards.sum() for each in episodes if each.is_whole]:
             return np.array(whole)
@@ -99,15 +99,15 @@ class Gatherer(NamedTuple):
     def _left(self) -> int:
         return self.budget - int(SHARES.tests * self.budget) - self.used
 
-    def _order(self, kind: str, index: int, steps: int, law: Any, noise: float) -> Order:
+    def _order(self, kind: str, index: int, steps: int, law: Any, noise: float) -> EpisodeOrder:
         actions, seed = self.environment.actions, run_seed(self.seed, index, kind != "run")
         # A small change to a discrete action would be rounded away.
         sizes = actions.reach * noise ** (0.5 if actions.is_discrete else 1)
-        return Order(f"{kind}-{index:04}", seed, steps, law, sizes)
+        return EpisodeOrder(f"{kind}-{index:04}", seed, steps, law, sizes)
 
     def _gathered(
         self, kind: str, law: Any, noise: float, steps: int
-    ) -> tuple["Gatherer", list[Episode]]:
+    ) -> tuple["Gatherer", list[RewardedEpisode]]:
         """Make runs in waves, each of as many as are likely to end within those steps."""
         self.runner.monitor.enter("running the environment")
         lanes, end, episodes = self.environment.count, self.used + steps, []

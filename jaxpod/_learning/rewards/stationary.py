@@ -21,6 +21,7 @@ from ..._methods.region.preparation.snapshots import Excitation, first_runs
 from ..._methods.region.training.restart import Routes
 from ..._methods.region.training.trainee import Trainee, iteration_for, trained, validated_first
 from ..._optimiser.optimise import Optimiser
+from ..._policies.policy import Corrected
 from ..._reduction.subspace import Subspace
 
 
@@ -50,8 +51,7 @@ class Stationary(Region):
 
         prepared, law, system, sampler = on_pod_modes(spec, linear, None, None)
         scales = updated(law.scales, control=scale, usual=control, floor=np.float64(1))
-        law = updated(law, scales=scales)
-        law = updated(law, network=carried_over(previous, law)) if previous else law
+        law = carried_over(previous, law.changed(Corrected, scales=scales))
         iteration = iteration_for(system, law, spec.aim, spec.seed)
         iteration = iteration._replace(exploration=Exploration())
         trainee = validated_first(prepared, Trainee.of(law, system, sampler, iteration, spec.runs))

@@ -107,11 +107,11 @@ def _on_modes(
     """Take the POD, with at least so many modes, project the problem, and begin to train."""
     spec.monitor.enter("choosing the modes")
     prepared, law, system, sampler = on_pod_modes(spec, linear, windows, warm_start, least)
-    law = updated(law, network=carried_over(warm_start, law)) if warm_start else law
+    law = carried_over(warm_start, law)
     effort, until = spec.effort, Restart().after
     goal = spec.aim
     if linear.has_limits:  # The first rounds only show the guard where to be fitted.
-        law, until = updated(law, guard=idle_guard(law, system, spec.seed)), GUARDING.after
+        law, until = law.with_guard(idle_guard(law, system, spec.seed)), GUARDING.after
         goal /= 10  # Whatever error is left in the law has to be paid for again by a margin.
     iteration = iteration_for(system, law, goal, spec.seed)
     iteration = iteration._replace(patience=effort.patience, lookahead=effort.lookahead)

@@ -12,12 +12,14 @@ from ..._iteration.rounds import ensemble_size
 from ..._iteration.trust_region import STAGE, stage
 from ..._iteration.value import fit_value
 from ..._laws.family import TESTS
-from ..._laws.region import RegionLaw, Schedule
+from ..._laws.region import RegionLaw
 from ..._objective.controls import bounds, relaxed
 from ..._operators import matrices
 from ..._optimiser.descent import Attempt, descend
 from ..._optimiser.optimise import Optimiser
-from ..._policies.formulas import Riccati
+from ..._policies.formulas import Riccati, Schedule
+from ..._policies.policy import Corrected
+from ..._policies.wrapping import policy_of
 from ..._problem import Problem, with_target
 from ..._reduction.effort import Effort
 from ..._reduction.norms import in_common_units
@@ -93,15 +95,10 @@ def _by_rounds(old: RegionLaw, problem: Problem, rounds: int) -> RegionLaw:
         )
     nominals, spline = _nominals(old, problem), old.spline
     riccatis = reduced_riccatis(nominals, old.spaces, old.window, spline, None)
-    law = updated(
-        old,
-        riccati=unstacked(riccatis)[0],
-        spline=spline and updated(spline, values=Schedule(riccatis, None)),
-        controls=problem._controls,
-        moves=problem._moves,
-        dt=problem.horizon / problem.steps,
-        discount=problem.discount,
-    )
+    core = updated(old.policy.core, riccati=unstacked(riccatis)[0])
+    spline = spline and updated(spline, values=Schedule(riccatis, None))
+    policy = policy_of(core, problem._controls, problem._moves, spline, old.point)
+    law = updated(old, policy=policy, dt=problem.horizon / problem.steps, discount=problem.discount)
     system = reduced_system(project(nominals, law.spaces), law)
     sampler = sampler_for(system, law, law.family, Variants(problem))
     iteration = iteration_for(system, law, Effort().goal, 0)
@@ -115,7 +112,7 @@ def _by_rounds(old: RegionLaw, problem: Problem, rounds: int) -> RegionLaw:
         trainee.training,
     )
     critic, scales = fit_value(closed, old.critic, learner, best.typical, key_for(0, -1))
-    law = updated(law, scales=scales, network=best.network, critic=critic)
+    law = updated(law.changed(Corrected, scales=scales, network=best.network), critic=critic)
     return law if spline is None else law.aimed(problem._tracking.targets[0])
 
 

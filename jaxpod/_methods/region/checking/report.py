@@ -80,7 +80,7 @@ def _from_initial(problem: Problem, law: RegionLaw) -> dict[str, float]:
     """Measure the report's fields that are of the run from `problem.initial`."""
     start = np.asarray(problem.initial)[None]
     closed = accurate_runs(problem, lambda each: run_in_batches(each, law, start))
-    steps, bare = problem.steps, updated(law, partition=None, family=None, guard=None)
+    steps, bare = problem.steps, updated(law.with_guard(None), partition=None, family=None)
     states = filled(closed.states[0], steps)
     predicted, outside = jax.device_get(_along(padded(bare, steps), states))
     return {

@@ -20,7 +20,7 @@ from ...._systems.clipped import unclipped
 from ...._systems.spline import Spline, blended
 from ...._systems.system import System
 from ..preparation.system import systems_at_nodes
-from ..training.motion import Outcome, has_varied_step, linear_motion, with_network
+from ..training.motion import Predicted, has_varied_step, linear_motion, with_network
 from ..training.trainee import Trainee
 
 
@@ -38,7 +38,7 @@ GUARDING = Guarding()
 
 
 @pytree
-class Arrival(Outcome):
+class Arrival(Predicted):
     """The reduced state after the first step that a control acts in, from the state before."""
 
     spread, floor, keeps_slopes = 0.3, 1.0, False
@@ -140,7 +140,7 @@ def fitted_guard(trainee: Trainee, seed: int) -> Guard:
     return updated(guard, motion=motion, margin=np.float64(0))
 
 
-def _foreseen(law: RegionLaw, system: System) -> tuple[Outcome, np.ndarray, Penalty]:
+def _foreseen(law: RegionLaw, system: System) -> tuple[Predicted, np.ndarray, Penalty]:
     """Choose the excesses themselves; or the state, if it is shorter and they are linear in it."""
     nodes = systems_at_nodes(system)
     penalty = nodes[0].penalty

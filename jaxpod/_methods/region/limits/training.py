@@ -68,7 +68,7 @@ def within_limits(prepared: Prepared, trainee: Trainee) -> Trainee:
         )
         if passed(last) <= passed(trainee) and cost(last) <= plain + spec.aim * abs(plain):
             return last
-    return trainee._replace(law=updated(trainee.law, guard=None))
+    return trainee._replace(law=trainee.law.with_guard(None))
 
 
 def _with_guard(
@@ -80,11 +80,11 @@ def _with_guard(
     """
     prepared.spec.monitor.enter("fitting the guard")
     guard, errors = fitted_guard(trainee, prepared.spec.seed), [np.zeros(1)]
-    for trial in trials(prepared, updated(trainee.law, guard=guard), starts, 0):
+    for trial in trials(prepared, trainee.law.with_guard(guard), starts, 0):
         errors.append(_unforeseen(trial, run_in_batches(*trial), prepared.linear.units))
     least, most = np.quantile(np.concatenate(errors), [MARGINS.rare, 1 - MARGINS.rare])
     margin = np.minimum(least, 0) if is_slack else np.maximum(most, 0) + MARGINS.least
-    return trainee._replace(law=updated(trainee.law, guard=updated(guard, margin=margin)))
+    return trainee._replace(law=trainee.law.with_guard(updated(guard, margin=margin)))
 
 
 def _with_shifts(prepared: Prepared, trainee: Trainee, by: np.ndarray) -> Trainee:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...._base.tree import updated
-from ...._laws.region import Schedule
 from ...._optimiser.optimise import Optimiser
 from ...._optimiser.paths import LANES
+from ...._policies.formulas import Schedule
 from ...._problem import repartitioned
 from ...._simulation.accuracy import stabilised
 from ...._simulation.ensemble import Ensemble

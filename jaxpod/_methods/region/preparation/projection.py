@@ -9,10 +9,12 @@ from ...._base.tree import Array, stacked, unstacked, updated
 from ...._iteration.sampling import SCATTER, Sampler
 from ...._laws.family import BATCH, Family
 from ...._laws.region import RegionLaw
-from ...._objective.controls import bounds
+from ...._objective.controls import bounds, relaxed
 from ...._optimiser.optimise import Optimiser
 from ...._policies.formulas import Riccati, Scales
+from ...._policies.policy import Corrected
 from ...._policies.previewing import Preview
+from ...._policies.wrapping import policy_of
 from ...._reduction.norms import without_false_growth
 from ...._reduction.subspace import SIZES, Subspace, with_memory
 from ...._reduction.windows import window_of_each_time
@@ -139,24 +141,17 @@ def _riccati_law(
     if preview is not None:
         is_coming = np.arange(context) >= context - preview.size
         scales = updated(scales, attention=is_coming / max(preview.size, 1))
+    core = Corrected(unstacked(riccatis)[0], scales, [], window[:steps], relaxed(problem._controls))
+    spline = spline and updated(spline, values=spline.values._replace(riccati=riccatis))
     law = RegionLaw(
         spaces=windows.spaces,
-        window=window[:steps],
-        riccati=unstacked(riccatis)[0],
-        scales=scales,
-        network=[],
+        policy=policy_of(core, problem._controls, problem._moves, spline, preview=preview),
         critic=[],
-        controls=problem._controls,
         dt=np.asarray(problem.horizon / problem.steps, float),
         discount=np.float64(problem.discount),
         radii=np.zeros((steps, 2)),
         family=family,
-        spline=spline and updated(spline, values=spline.values._replace(riccati=riccatis)),
-        point=None if spline is None else spline.nodes[0],
-        moves=problem._moves,
-        guard=None,
         partition=partition,
-        preview=preview,
     )
     return with_blank_networks(law, spec.seed)
 
@@ -180,16 +175,15 @@ def with_blank_networks(law: RegionLaw, seed: int, least: int = 0) -> RegionLaw:
     size, inputs = law.riccati.state.shape[1], law.inputs
     features = size + inputs + law.riccati.context.shape[-1]
     width = max(least, WIDTH * (1 + (size + 4 * inputs > WIDTH)))
-    return updated(
-        law,
-        network=network.blank([features, *[width] * 3, inputs], [seed, 6]),
-        critic=network.blank([features, *[WIDTH] * 3, 1], [seed, 7]),
-    )
+    law = law.changed(Corrected, network=network.blank([features, *[width] * 3, inputs], [seed, 6]))
+    return updated(law, critic=network.blank([features, *[WIDTH] * 3, 1], [seed, 7]))
 
 
-def carried_over(old: RegionLaw, new: RegionLaw) -> network.Network:
-    """Rewrite the old law's network to read the new law's scaled coordinates."""
+def carried_over(old: RegionLaw | None, new: RegionLaw) -> RegionLaw:
+    """Give the new law any old one's network, rewritten to read the new scaled coordinates."""
+    if old is None:
+        return new
     (first, *rest), size = old.network, old.riccati.state.shape[1]
     change = with_memory(new.spaces.modes[0] @ old.spaces.duals[0].T, size - old.modes)
     reading = np.linalg.pinv(new.scales.state[0]) @ change @ old.scales.state[0] @ first[:size]
-    return [np.vstack([reading, first[size:]]), *rest]
+    return new.changed(Corrected, network=[np.vstack([reading, first[size:]]), *rest])

@@ -20,7 +20,7 @@ from .snapshots import RUNAWAY
 def sampler_for(system: System, law: RegionLaw, family: Family, variants: Variants) -> Sampler:
     """Take a family that is in the law's first coordinates."""
     xp, scales = numpy_for(system, law, family), law.scales
-    nominal = law.policy_for_any_point().riccatis.state
+    nominal = law.policy.riccatis.state
     ends = nominal[:, -1]
     starts = xp.concatenate([family.held_back, ends])
     distances = xp.linalg.norm((starts[:, None] - nominal[None, :, 0]) @ scales.state[0], axis=2)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ...._base.tree import Array, stacked, updated
+from ...._base.tree import Array, stacked
 from ...._baselines.gap import Gap
 from ...._laws.family import BATCH
 from ...._laws.region import RegionLaw
@@ -62,7 +62,7 @@ def compare(
     prepared: Prepared, optimiser: Optimiser, law: RegionLaw, starts: Array, search: Thoroughness
 ) -> Comparison:
     """Optimise from the law's runs. A finite set is relaxed for the law as for the optimiser."""
-    law, monitor = updated(law, controls=relaxed(law.controls)), prepared.spec.monitor
+    law, monitor = law.with_controls(relaxed(law.controls)), prepared.spec.monitor
     own = run_in_batches(optimiser.problem, law, starts)
     optima, refined = optimiser.optimise(own, search.nearest, False, monitor)
     has_other = np.zeros(len(starts), bool)

@@ -10,6 +10,7 @@ from ...._base.padding import filled, padded
 from ...._base.tree import Array, concatenated, updated
 from ...._laws.family import BATCH
 from ...._laws.region import RegionLaw
+from ...._policies.scheduled import GainScheduled
 from ...._problem import Problem, system_of
 from ...._simulation.ensemble import Ensemble, batches, runner
 from ...._simulation.excess import excesses
@@ -24,7 +25,7 @@ def run_in_batches(
     # Only what a decision needs, so that nothing else can recompile it.
     bare = updated(law, **dict.fromkeys(["critic", "radii", "family", "partition"]))
     if bare.spline is not None and bare.signal is None:
-        bare = updated(bare, spline=updated(bare.spline, values=None))
+        bare = bare.changed(GainScheduled, spline=updated(bare.spline, values=None))
     steps = problem.steps
     run = runner(system_of(problem), Partial(_act, padded(bare, steps)))
     pushes = None if pushes is None else filled(pushes, steps, 1)

@@ -38,11 +38,11 @@ def trials(prepared: Prepared, law: RegionLaw, starts: Array, stream: int) -> It
         rows = slice(first, first + size)
         if variants.signals is None:
             variant = variants.at(points[first])
-            there = law.scheduled(spline, variants.actual(points[first], variant))
+            there = law.scheduled(variants.actual(points[first], variant))
         else:
             signal = variants.signals.picked(stream, first // size)
             variant = variants.under(signal)
-            there = updated(law.scheduled(spline, signal[problem.steps - 1]), signal=signal)
+            there = updated(law.scheduled(signal[problem.steps - 1]), signal=signal)
         own = None if pushes is None else pushes[rows]
         yield Trial(repartitioned(variant, problem._partition), there, starts[rows], own)
 

@@ -31,7 +31,7 @@ from .trainee import Trainee
 _ANNEALING = Annealing(steps=150, batch=256, rate=8e-3)  # A guard needs it precise.
 
 
-class Outcome(abc.ABC):
+class Predicted(abc.ABC):
     """What a motion foresees of a step."""
 
     spread: ClassVar[float] = 1.0  # of the examples about the law's runs
@@ -64,7 +64,7 @@ class Outcome(abc.ABC):
 
 
 @pytree
-class NextState(Outcome):
+class NextState(Predicted):
     """The reduced state after a step, from the state before it and the control that acts."""
 
     def __call__(self, system: System, k: Array, z: Array, u: Array) -> Array:
@@ -83,7 +83,7 @@ def has_varied_step(system: System) -> bool:
     return not all(all(map(np.array_equal, first, each)) for each in others)
 
 
-def linear_motion(law: RegionLaw, system: System, outcome: Outcome, seed: int) -> Motion:
+def linear_motion(law: RegionLaw, system: System, outcome: Predicted, seed: int) -> Motion:
     """Linearise an outcome along the nominal run. Unless that is exact, add a blank network."""
     first, size, own = systems_at_nodes(system)[0], outcome.size(law), law.parameters
     nominal = _nominal(law, size)
@@ -100,7 +100,7 @@ def linear_motion(law: RegionLaw, system: System, outcome: Outcome, seed: int) -
     return Motion(linear, features, blank, np.linalg.pinv(outcome.whitening(law.scales, law.modes)))
 
 
-def with_network(blank: Motion, trainee: Trainee, outcome: Outcome, seed: int) -> Motion:
+def with_network(blank: Motion, trainee: Trainee, outcome: Predicted, seed: int) -> Motion:
     """Fit the network of a `linear_motion` to the rest of the outcome."""
     assert blank.network is not None and blank.reach is not None
     law, steps, inputs = trainee.law, trainee.system.steps, len(blank.network[0]) - 1
@@ -129,14 +129,14 @@ def _nominal(law: RegionLaw, size: int) -> tuple[Array, Array, Array]:
 
 
 def _exact(
-    outcome: Outcome, system: System, k: Array, z: Array, u: Array, parameters: Array
+    outcome: Predicted, system: System, k: Array, z: Array, u: Array, parameters: Array
 ) -> Array:
     return outcome(outcome.told(system, parameters), k, z, u)
 
 
 @compiled()
 def _examples(
-    motion: Motion, outcome: Outcome, closed: ClosedLoop, learner: Learner, key: Array
+    motion: Motion, outcome: Predicted, closed: ClosedLoop, learner: Learner, key: Array
 ) -> tuple[tuple[Array, ...], Array, Array]:
     """Find what the linear motion misses near the law's runs, where a filter's guesses will be.
 
@@ -144,7 +144,7 @@ def _examples(
     """
     assert motion.features is not None
     features, known, share = motion.features, learner.visits, visited_share(learner.rounds)
-    scales, (count, joint) = closed.policy.scales, known.states.shape
+    scales, (count, joint) = closed.policy.core.scales, known.states.shape
     noise, picks = uniforms(key, (count, 3 + joint + len(scales.control)), _ANNEALING.shape)
 
     def example(uniform: Array) -> tuple[Array, Array, Array]:

@@ -18,6 +18,7 @@ from ...._objective.controls import Finite
 from ...._operators import matrices
 from ...._optimiser.optimise import is_convex
 from ...._optimiser.paths import LANES, Path
+from ...._policies.policy import Corrected
 from ...._reduction.subspace import encoded_by_step, with_memory
 from ...._reduction.windows import window_of_each_time
 from ..preparation.nominal import turned
@@ -119,7 +120,7 @@ class Restart(NamedTuple):
         factor = max(float(np.median(np.linalg.norm(gains, axis=-1))) / self.steepness, 1)
         factors = np.where(np.arange(len(first)) < gains.shape[-1], factor, 1)
         factors[-1] = factor**0.7  # The biases spread those bends over the family.
-        return updated(law, network=[factors[:, None] * first, *rest])
+        return law.changed(Corrected, network=[factors[:, None] * first, *rest])
 
 
 def is_poor(prepared: Prepared, law: RegionLaw) -> bool:
@@ -159,7 +160,7 @@ def _optimised_runs(prepared: Prepared, law: RegionLaw) -> Comparison:
     count = int(np.clip(spec.family.count, LANES, BATCH))  # Few samples need few.
     for index, start in enumerate(linear.runs.states[:count, :1]):
         node = index % len(linear.nominals)
-        there = law if spline is None else law.scheduled(spline, spline.nodes[node])
+        there = law if spline is None else law.scheduled(spline.nodes[node])
         own = turned(optimiser, linear.nominals[node].problem)
         found.append(compare(prepared, own, there, start, ROUGH))
         if len(found) > 1 and not spec.monitor.has_time():

@@ -13,6 +13,7 @@ from ...._laws.region import RegionLaw
 from ...._laws.report import NOTICEABLE
 from ...._objective.controls import Finite
 from ...._objective.limits import Penalty
+from ...._policies.policy import Corrected
 from ...._problem import repartitioned
 from ...._systems.system import System
 from ..preparation.projection import Prepared
@@ -34,12 +35,12 @@ class Trainee(NamedTuple):
     def of(
         cls, law: RegionLaw, system: System, sampler: Sampler, iteration: PolicyIteration, runs: int
     ) -> "Trainee":
-        closed = ClosedLoop(system, law.policy_for_any_point(), sampler)
+        closed = ClosedLoop(system, law.policy, sampler)
         return cls(law, system, sampler, iteration, iteration.begin(closed, runs))
 
     @property
     def closed(self) -> ClosedLoop:
-        return ClosedLoop(self.system, self.law.policy_for_any_point(), self.sampler)
+        return ClosedLoop(self.system, self.law.policy, self.sampler)
 
 
 def iteration_for(system: System, law: RegionLaw, goal: float, seed: int) -> PolicyIteration:
@@ -72,13 +73,13 @@ def trained(prepared: Prepared, trainee: Trainee, until: float = np.inf) -> Trai
     share = 0.5 if law.guard and law.guard.is_idle else 1.0
     allowed = int(min(spec.rounds, until)), spec.monitor, share
     training, costs = iterate(trainee.iteration, trainee.closed, trainee.training, *allowed)
-    law, history = updated(law, network=training.best.network), (*trainee.costs[:-1], *costs)
-    trainee = trainee._replace(law=law, training=training, costs=history)
+    law = law.changed(Corrected, network=training.best.network)
+    trainee = trainee._replace(law=law, training=training, costs=(*trainee.costs[:-1], *costs))
     return trainee._replace(error=_reduction_error(prepared, trainee))
 
 
 def faded(law: RegionLaw, fade: Scalar = 1.0) -> RegionLaw:
-    return updated(law, scales=updated(law.scales, fade=np.float64(fade)))
+    return law.changed(Corrected, scales=updated(law.scales, fade=np.float64(fade)))
 
 
 def _reduction_error(prepared: Prepared, trainee: Trainee) -> float:
