@@ -33,6 +33,9 @@ _MOST_RUNS = 4
 _MOST_TRIED = 256  # panels
 _RIPPLE = 1e-4  # of each entry: well above round-off, and too small to change its sign
 _MAGNIFIED = 3.0  # in a step. A slower instability shows as an error before it blows up.
+# Ripples cross steps that are so much longer. At the very edge of stability a run shows no error,
+# but an optimiser that has reached it can go no further.
+_STRETCH = 1.5
 _CHUNK = 64  # steps that are replayed at a time
 
 
@@ -151,7 +154,7 @@ class Ripples:
             ripples = _RIPPLE * signs * abs(states)
             runs = self.runs, self.runs._replace(states=states + ripples)
             with np.errstate(all="ignore"):
-                ends, others = (_replayed(self.problem, partition, each)[0] for each in runs)
+                ends, others = (_replayed(self.problem, partition, x, _STRETCH)[0] for x in runs)
                 sizes = matrices.norms(inner, ripples[:, :-1])
                 growths = np.nan_to_num(
                     matrices.norms(inner, others - ends) / sizes, nan=np.inf, posinf=np.inf
@@ -165,12 +168,12 @@ def _is_magnified(growths: np.ndarray, true: np.ndarray) -> np.ndarray:
 
 
 def _replayed(
-    problem: Problem, partition: Partition, runs: Ensemble
+    problem: Problem, partition: Partition, runs: Ensemble, stretch: float = 1.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give each step's end and cost: a rung at a time, so that one program serves any partition."""
     problem = repartitioned(problem, partition)
     dt, shape = float(problem.horizon) / problem.steps, runs.controls.shape[:2]
-    stepper = make_stepper(problem.model, problem.scheme, dt, partition)
+    stepper = make_stepper(problem.model, problem.scheme, stretch * dt, partition)
     starts = np.broadcast_to(dt * np.arange(shape[1]), shape)
     parts = starts, starts + dt, runs.states[:, :-1], np.zeros(shape), runs.controls
     rows = jax.tree.map(_as_rows, _Steps(*parts, runs.disturbance))

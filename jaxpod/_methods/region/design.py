@@ -76,6 +76,7 @@ def designed(
     if linear.has_limits:
         prepared, trainee, routes = Restart().if_misled(prepared, trainee)
         return RegionDesign(prepared, within_limits(prepared, trainee), routes)
+    trainee = trainee if warm_start else Restart().if_stalled(prepared, trainee)
     prepared, trainee, routes = Restart().if_needed(prepared, trainee)
     return RegionDesign(prepared, trained(prepared, trainee), routes)
 

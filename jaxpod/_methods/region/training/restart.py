@@ -23,6 +23,7 @@ from ...._reduction.subspace import encoded_by_step, with_memory
 from ...._reduction.windows import window_of_each_time
 from ..preparation.nominal import turned
 from ..preparation.projection import Prepared, on_pod_modes, with_blank_networks
+from ..specification.specification import Specification
 from ..testing.optima import NEAREST, ROUGH, Comparison, compare, least_cost
 from ..testing.runs import run_in_batches
 from .trainee import Trainee, faded, trained, validated_first
@@ -48,12 +49,24 @@ class Restart(NamedTuple):
             exploration=Exploration(), patience=self.patience, most_damping=self.most_damping
         )
 
+    def if_stalled(self, prepared: Prepared, old: Trainee) -> Trainee:
+        """Where no optimiser will tell, try a poor law again with LQR faded, and keep the better.
+
+        Far out LQR may ask for many times the bounds, which a network is slow to undo.
+        """
+        spec, law = prepared.spec, old.law
+        is_far = old.training.best.gap > spec.tolerated_gap and _can_be_optimal(law)
+        if _may_optimise(prepared) or law.scales.fade or not (is_far and _can_go_on(spec, old)):
+            return old
+        blank = faded(with_blank_networks(law, spec.seed))
+        new = Trainee.of(blank, old.system, old.sampler, old.iteration, spec.runs)
+        new = trained(prepared, validated_first(prepared, new), self.after)
+        return new if old.training.best.gains_of(new.training.best).mean() > 0 else old
+
     def if_needed(self, prepared: Prepared, old: Trainee) -> tuple[Prepared, Trainee, Routes]:
         """Keep the law, or the better of it and one that has learnt from optimised runs."""
         spec, routes = prepared.spec, Routes()
-        # A restart needs as much time again as the first attempt.
-        can_go_on = old.training.rounds < spec.rounds and spec.monitor.has_time(share=0.5)
-        if not (can_go_on and spec.effort.probes) or is_convex(prepared.optimiser.problem):
+        if not (_can_go_on(spec, old) and _may_optimise(prepared)):
             return prepared, old, routes
         spec.monitor.enter("comparing with the optimiser")
         may_restart, floor = _can_be_optimal(old.law), least_cost(prepared, old.law)
@@ -130,6 +143,16 @@ def is_poor(prepared: Prepared, law: RegionLaw) -> bool:
     starts = prepared.spec.family.held_back[:LANES]
     found = compare(prepared, prepared.optimiser, law, starts, NEAREST)
     return found.gap(least_cost(prepared, law)).summed > prepared.spec.tolerated_gap
+
+
+def _can_go_on(spec: Specification, old: Trainee) -> bool:
+    """A restart needs as much time again as the first attempt."""
+    return bool(old.training.rounds < spec.rounds and spec.monitor.has_time(share=0.5))
+
+
+def _may_optimise(prepared: Prepared) -> bool:
+    """Tell whether there may be another optimum, and the model can be trusted to show it."""
+    return prepared.spec.effort.probes > 0 and not is_convex(prepared.optimiser.problem)
 
 
 def _costliest(prepared: Prepared, law: RegionLaw) -> np.ndarray:
