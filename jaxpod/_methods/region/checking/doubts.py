@@ -100,10 +100,11 @@ def _of_the_gap(prepared: Prepared, routes: Routes, report: Report, remedy: str)
             f"From one held-back start the law costs {worst:.0%} more than an optimised run. "
             f"{remedy}"
         )
-    elif routes.has_several_optima and routes.has_restarted and not is_one_route:
+    elif routes.stake > wide and routes.has_restarted and not is_one_route:
         yield (
-            "The costs have several local optima. A few starts may take an expensive route, and "
-            "the report may have met none of them. Use assess on the starts that matter to you."
+            f"The costs have several local optima, and one cost {routes.stake:.0%} more than "
+            "another. A few starts may take an expensive route, and the report may have met none "
+            "of them. Use assess on the starts that matter to you."
         )
 
 

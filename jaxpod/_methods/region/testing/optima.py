@@ -46,7 +46,7 @@ class Comparison(NamedTuple):
     paths: Path  # the same, with the feedback that holds them
     can_be_held: np.ndarray
     is_forced: np.ndarray  # the optimum passes a limit too
-    has_other: np.ndarray  # the optimiser found a better optimum than the one nearest the law's run
+    stakes: np.ndarray  # the share by which the optimum nearest the law's run is beaten elsewhere
 
     def gap(self, least_cost: float) -> Gap:
         """Measure how far the law's costs are above the optimal ones.
@@ -65,13 +65,13 @@ def compare(
     law, monitor = law.with_controls(relaxed(law.controls)), prepared.spec.monitor
     own = run_in_batches(optimiser.problem, law, starts)
     optima, refined = optimiser.optimise(own, search.nearest, False, monitor)
-    has_other = np.zeros(len(starts), bool)
+    stakes = np.zeros(len(starts))
     if search.others is not None:
         nearest, (optima, refined) = (
             optima,
             refined.optimise(runs_of(optima), search.others, True, monitor),
         )
-        has_other = np.array(list(map(_are_two, nearest, optima)))
+        stakes = np.array(list(map(_stake, nearest, optima)))
     if refined.problem._partition != optimiser.problem._partition:
         own = run_in_batches(refined.problem, law, starts)
 
@@ -86,7 +86,7 @@ def compare(
         paths,
         ~is_lost(prepared, runs),
         is_forced,
-        has_other,
+        stakes,
     )
 
 
@@ -102,11 +102,12 @@ def least_cost(prepared: Prepared, law: RegionLaw) -> float:
     return float(least) or 1.0
 
 
-def _are_two(nearest: Optimum, best: Optimum) -> bool:
-    """Tell whether a descent that had converged is beaten by one that ended somewhere else."""
+def _stake(nearest: Optimum, best: Optimum) -> float:
+    """Give the share by which a descent that had converged is beaten by one in another valley."""
     is_beaten = best.cost + NOTICEABLE * abs(best.cost) < nearest.cost < np.inf
     # While the penalty on a limit is still gentle, a run may slide through it to the other side.
-    return is_beaten and not nearest.doubt and (best.has_rivals or nearest.price > 0)
+    are_two = is_beaten and not nearest.doubt and (best.has_rivals or nearest.price > 0)
+    return (nearest.cost - best.cost) / (abs(best.cost) or abs(nearest.cost)) if are_two else 0.0
 
 
 def _pass_a_limit(problem: Problem, units: np.ndarray, runs: Ensemble) -> np.ndarray:

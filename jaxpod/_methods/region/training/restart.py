@@ -32,8 +32,15 @@ from .trainee import Trainee, faded, trained, validated_first
 class Routes(NamedTuple):
     """What the search for other optima has shown."""
 
-    has_several_optima: bool = False  # The optimiser has found two from one start.
+    stake: float = 0.0  # the largest share by which one optimum was dearer than another
     has_restarted: bool = False
+
+    @property
+    def has_several_optima(self) -> bool:
+        return self.stake > 0
+
+    def after(self, found: Comparison) -> "Routes":
+        return self._replace(stake=max(self.stake, float(found.stakes.max())))
 
 
 class Restart(NamedTuple):
@@ -70,14 +77,15 @@ class Restart(NamedTuple):
             return prepared, old, routes
         spec.monitor.enter("comparing with the optimiser")
         may_restart, floor = _can_be_optimal(old.law), least_cost(prepared, old.law)
-        if not (may_restart and old.training.best.gap > spec.tolerated_gap):
-            starts = _costliest(prepared, old.law)[: spec.effort.probes]
-            found = compare(prepared, prepared.optimiser, old.law, starts, ROUGH)
-            routes = Routes(any(found.has_other))
-            if not (may_restart and found.gap(floor).worst > spec.tolerated_gap):
-                return prepared, old, routes
-
-        return self._if_poor(prepared, old, routes, floor)
+        # The rounds' estimate may be far too large, so it only calls for a longer look.
+        is_doubtful = may_restart and old.training.best.gap > spec.tolerated_gap
+        count = LANES if is_doubtful else spec.effort.probes
+        for start in _costliest(prepared, old.law)[:count, None]:
+            found = compare(prepared, prepared.optimiser, old.law, start, ROUGH)
+            routes = routes.after(found)
+            if may_restart and found.gap(floor).worst > spec.tolerated_gap:
+                return self._if_poor(prepared, old, routes, floor)
+        return prepared, old, routes
 
     def if_misled(self, prepared: Prepared, old: Trainee) -> tuple[Prepared, Trainee, Routes]:
         """Likewise for a law that is yet to converge, so that only a better route counts."""
@@ -88,9 +96,7 @@ class Restart(NamedTuple):
         spec.monitor.enter("comparing with the optimiser")
         # The way round a limit that suits the mean start is likeliest to be wrong at an edge.
         starts = _far_apart(prepared, _costliest(prepared, old.law), spec.effort.probes)
-        routes = Routes(
-            any(compare(prepared, prepared.optimiser, old.law, starts, ROUGH).has_other)
-        )
+        routes = Routes().after(compare(prepared, prepared.optimiser, old.law, starts, ROUGH))
         if not (routes.has_several_optima and _can_be_optimal(old.law)):
             return prepared, old, routes
         return self._if_poor(prepared, old, routes, least_cost(prepared, old.law))
@@ -99,9 +105,9 @@ class Restart(NamedTuple):
         self, prepared: Prepared, old: Trainee, routes: Routes, floor: float
     ) -> tuple[Prepared, Trainee, Routes]:
         spec, found = prepared.spec, _optimised_runs(prepared, old.law)
-        routes = Routes(routes.has_several_optima or any(found.has_other))
+        routes = routes.after(found)
         gap, error, *_ = found.gap(floor)
-        is_beaten = found.has_other | (found.is_lost & found.can_be_held)
+        is_beaten = (found.stakes > 0) | (found.is_lost & found.can_be_held)
         if not ((gap - error > spec.tolerated_gap or is_beaten.any()) and spec.monitor.has_time()):
             return prepared, old, routes
         renewed, new = self._from_optimised_runs(prepared, old, found, routes)
