@@ -19,6 +19,7 @@ from jaxpod._learning.environment import Environment
 from jaxpod._learning.episode import Episode
 from jaxpod._learning.exploration import RunBudget
 from jaxpod._learning.objective import Objective
+from jaxpod._learning.parametric import over_samples
 from jaxpod._learning.rewards.experience import EpisodeOrder
 from jaxpod._learning.runner import Runner
 
@@ -149,6 +150,22 @@ def shared_step(u):
 def test_a_copy_on_an_executor_runs_as_the_plant_does(make):
     with concurrent.futures.ThreadPoolExecutor(3) as pool:
         assert states_of(make(), executor=pool) == approx(states_of(make()))
+
+
+def test_plants_with_parameters_are_closed_and_a_log_of_other_ones_is_named(tmp_path):
+    def runs(samples, executor=None):
+        plant = over_samples(lambda p: as_simulator(Tank(), 0.2), samples)
+        objective = Objective.of(plant, np.zeros(1), 2.0, 10, UNIT, Quadratic(0.1))
+        objective = objective._replace(parameters=samples)
+        with monitored(False) as monitor:
+            runner = Runner.of(plant, tmp_path, executor, monitor)
+            return Campaign(runner, objective, RunBudget(40), 0).begun()[1]
+
+    before = Tank.closed
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        assert len(runs(np.ones((2, 1)), executor=pool)) <= Tank.closed - before
+    with pytest.raises(ValueError, match=r"logged with parameters = \[1.\]"):
+        runs(np.zeros((2, 1)))
 
 
 def test_copies_are_closed_and_a_pool_that_forks_is_refused():

@@ -10,6 +10,8 @@ from helpers import ROOT, approx
 import jaxpod
 from jaxpod import Cost, Interval, Limits, Problem, Quadratic, Region, open_loop, simulate
 from jaxpod._laws.family import split
+from jaxpod._optimiser.paths import hold
+from jaxpod._simulation.accuracy import stabilised
 
 Plant = runpy.run_path(str(ROOT / "scripts" / "plants" / "plant.py"))["Plant"]
 SEEDS = pytest.mark.parametrize("seed", range(3))
@@ -83,6 +85,21 @@ def test_the_step_is_refined_where_a_run_makes_the_model_stiff(seed):
     )
     problem = problem_of(plant)
     assert open_loop(problem).cost == approx(optimum(plant, problem.initial), 2e-3)
+
+
+@SEEDS
+def test_a_run_at_the_edge_of_stability_is_refined_though_it_shows_no_error(seed):
+    """A valve is as stiff as it is open. Runge-Kutta's edge is at 2.79 decays in a panel."""
+    gain, level = np.random.default_rng(seed).uniform([40, 1], [80, 300])
+    model = jaxpod.general_model(None, lambda y, u, t: gain * u * (level - y), 1, like=np.ones(1))
+    problem = Problem(model, level, 1.0, 10, Interval(0, 2))
+    width = 0.1 * problem._partition.widths.max()
+    inside, edge = (
+        hold(problem, np.array([[level]]), np.array([decays / gain / width])) for decays in (1, 2.7)
+    )
+    assert np.allclose(edge.states, level)
+    assert stabilised(problem, inside) is problem
+    assert stabilised(problem, edge)._partition.panels > problem._partition.panels
 
 
 @SEEDS

@@ -18,6 +18,8 @@ from jaxpod._iteration.exploration import Exploration
 from jaxpod._iteration.sampling import NOMINAL
 from jaxpod._methods.method import Task
 from jaxpod._methods.region.training import restart
+from jaxpod._methods.region.training.trainee import Trainee, validated_first
+from jaxpod._policies.policy import Corrected
 
 
 @pytest.fixture
@@ -118,3 +120,19 @@ def test_two_routes_are_found_named_and_explored(swing, random):
         report = jaxpod.solve(problem, Region(draw(256, random), rounds=96, runs=32)).report
     assert any("several local" in str(each.message) for each in caught)
     assert report.costs[-1] < report.costs[0] / 2
+
+
+@pytest.mark.long
+def test_a_stalled_law_is_tried_again_without_lqr_and_a_good_one_is_left(random):
+    model = jaxpod.linear_model([[0, 1], [-1, 0.1]], [0, 1])
+    problem = Problem(model, 0.5, 4.0, 12, Interval(-0.5, 0.5), Quadratic(0.01))
+    with monitored(False) as monitor:
+        design = Region(random.uniform(-1, 1, (128, 2)), runs=32)._design(Task(problem, monitor))
+        prepared, good = design.prepared, design.trainee
+        # So far beyond a bound, a small change to the network changes nothing.
+        *hidden, last = good.law.network
+        law = good.law.changed(Corrected, network=[*hidden, np.vstack([last[:-1], [[99.0]]])])
+        stalled = validated_first(prepared, Trainee.of(law, *good[1:4], 32))
+        kept, new = (restart.Restart().if_stalled(prepared, each) for each in (good, stalled))
+    assert stalled.training.best.costs.mean() > 1.5 * good.costs[-1]
+    assert kept is good and new.law.scales.fade and new.costs[-1] == approx(good.costs[-1], 5e-3)

@@ -90,7 +90,7 @@ def visited_share(rounds: Index) -> Array:
 class Round(NamedTuple):
     """The settings of one round."""
 
-    is_validation: Array  # it runs from the held-back starts, and the law learns nothing from them
+    is_validation: Array  # it runs from the validation starts, and the law learns nothing from them
     lookahead: Lookahead
     learning_rate: Scalar
     damping: Scalar
@@ -177,7 +177,7 @@ def studied(
 
     visited = visits(closed, draws.scenarios, runs, _REPLAY.examples * count // 2, offset)
     visited = jax.tree.map(_remembered, visited, state.visits)
-    # The held-back starts are always the same, so they serve only for want of others.
+    # The validation starts are always the same, so they serve only for want of others.
     is_fresh = ~is_validation | (state.rounds == 0)
     state = state._replace(visits=select(is_fresh, visited, state.visits))
     state = jax.lax.cond(is_validation, lambda same: same, remember, state)

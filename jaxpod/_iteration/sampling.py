@@ -69,7 +69,7 @@ class Sampler:
         for_starts: Array,
         for_pushes: Array,
     ) -> Draws:
-        """Draw a round's starts, or take the held-back ones for a validation.
+        """Draw a round's starts, or take the validation starts.
 
         The first `plain_runs` of those are undisturbed, and in the first nominal scenario.
         """

@@ -1,4 +1,4 @@
-"""How a law does from the held-back starts, and which of two laws is the better."""
+"""How a law does from the validation starts, and which of two laws is the better."""
 
 from typing import NamedTuple
 

@@ -31,7 +31,7 @@ class Report:
         captured: The share of the snapshots' energy in each window's modes, shape (windows,).
         singular_values: The leading ones of each window, shape (windows, count).
         costs: The closed-loop cost from `problem.initial` after each pass. For `Region`, the mean
-            cost of the held-back starts on the reduced model, after each stage of rounds.
+            cost of the validation starts on the reduced model, after each stage of rounds.
         predicted_cost: The value function at the initial state: the reduced problem's promise.
             It includes what any `disturbance` is expected to cost, which the next does not.
         achieved_cost: The closed-loop cost from `problem.initial`.
@@ -40,25 +40,25 @@ class Report:
         outside: The fraction of that closed loop's steps that began outside the grid or family.
         converged: Whether the cost had stopped falling.
         gap: The cost over that of optimised runs, less one: from `problem.initial` for `Tube`, and
-            summed over held-back starts for `Region`.
+            summed over test starts for `Region`.
         worst_gap: The largest among those starts.
         reduction_error: How far their costs on the reduced model are from the full model's, as a
             fraction.
         lost: How many of the sample starts the law does not hold.
         slowest_rate: With `infinite`: the largest real part among the closed loop's rates at the
             target, on the full model. It is negative if the target is stable.
-        settled: With `infinite`: the share of held-back starts that settled.
-        cost_with_sensors: The mean cost of held-back starts, with noisy sensors and disturbances.
+        settled: With `infinite`: the share of test starts that settled.
+        cost_with_sensors: The mean cost of test starts, with noisy sensors and disturbances.
         cost_with_state: The same, if the law is given the whole state.
         reduction: For a large model: how many vectors or modes it was first reduced to, and whether
             f and each part of a `Cost` became a tensor, were sampled, or were kept whole.
         gap_error: The standard error of `gap`, as an estimate for the whole family.
-        excess: With `Limits`: the most by which a held-back start's run passes one, in that
+        excess: With `Limits`: the most by which a test start's run passes one, in that
             output's units, leaving out the `forced` starts. For a `Loop`, with its sensors.
         forced: How many of 80 test starts must pass a limit, whatever the control. They are the
-            held-back samples, and draws like them.
+            test samples, and draws like them.
         untold: For a `Loop` with parameters: the places in p of those that its sensors cannot tell.
-        gap_starts: For `Region`: how many held-back starts `gap` was measured from.
+        gap_starts: For `Region`: how many test starts `gap` was measured from.
         full_starts: For `Region` on a large model, whose `gap` is that of its reduction: how many
             starts were run on the full model.
         full_cost: Their mean cost up to the horizon. Infinite if one blew up.
@@ -143,7 +143,7 @@ class Report:
             ("must pass a limit", self.forced or None, "{} of the test starts"),
             ("sensors miss", untold, "{}"),
             ("slowest rate", self.slowest_rate, "{:.4g}"),
-            ("settled", self.settled, "{:.0%} of held-back starts"),
+            ("settled", self.settled, "{:.0%} of test starts"),
             ("with sensors", self.cost_with_sensors, "{:.5g} on average"),
             ("with the state", self.cost_with_state, "{:.5g} on average"),
         ]

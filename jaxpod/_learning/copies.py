@@ -40,13 +40,18 @@ def pickled(plant: Any) -> bytes:
 
 @contextlib.contextmanager
 def copy_of(plant: bytes) -> Iterator[Any]:
-    """Unpickle a plant, and afterwards close the object whose `step` it has."""
+    """Unpickle a plant, and afterwards close it."""
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Workers may share a GPU.
     copy = cloudpickle.loads(plant)
     try:
         yield copy
     finally:
-        getattr(getattr(copy.step, "__self__", None), "close", lambda: None)()
+        close(copy)
+
+
+def close(plant: Any) -> None:
+    """Close the object whose `step` the plant has, if that can be closed."""
+    getattr(getattr(plant.step, "__self__", None), "close", lambda: None)()
 
 
 def is_shared(plant: Any, executor: Any) -> bool:

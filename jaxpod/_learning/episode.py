@@ -47,6 +47,7 @@ class Order(NamedTuple):
     def settings(self, plant: Simulator) -> dict[str, Any]:
         steps, inputs = self.added.shape
         own = {"format": "jaxpod-run", "dt": plant.dt, "sensors": plant.read is not None}
+        own["parameters"] = self.parameters
         return own | {"inputs": inputs, "seed": self.seed, "steps": steps * self.repeats}
 
     def restored(self, entries: dict[str, Any]) -> Episode:
@@ -54,8 +55,6 @@ class Order(NamedTuple):
         is_sound = all(each.ndim == 2 and np.isfinite(each).all() for each in run[:2])
         if not is_sound or {len(run.states), len(run.readings)} != {len(run.controls) + 1}:
             raise ValueError("its states and its controls do not fit together")
-        if not np.array_equal(run.parameters, self.parameters):
-            raise ValueError(f"it has the parameters {run.parameters}, and not {self.parameters}")
         return run
 
     def explains(self, run: Episode, dt: float) -> bool:

@@ -47,7 +47,7 @@ class Log(NamedTuple):
         if version > _VERSION:
             raise ValueError(f"{path} has format version {version}. Upgrade jaxpod.")
         for name, value in order.settings(plant).items():
-            if entries.get(name) != value:
+            if not np.array_equal(entries.get(name, []), value):
                 raise ValueError(
                     f"{path} was logged with {name} = {entries.get(name)}, and this call has "
                     f"{value}. Give the same, or another folder as `log`."
@@ -58,8 +58,8 @@ class Log(NamedTuple):
     def write(self, order: Job, run: Any, plant: Any) -> None:
         """A full disk costs the log, and not the run."""
         arrays: dict[str, Any] = {k: v for k, v in run._asdict().items() if np.ndim(v)}
-        numbers = {name: part for name, part in run._asdict().items() if name not in arrays}
-        header = {"version": _VERSION, **numbers, **order.settings(plant)}
+        entries = {"version": _VERSION, **run._asdict(), **order.settings(plant)}
+        header = {name: part for name, part in entries.items() if name not in arrays}
         try:
             with writing(self._path(order), True) as file:
                 np.savez(file, header=json.dumps(header), **arrays)

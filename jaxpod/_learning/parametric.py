@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._base import checks
+from .copies import close
 from .episode import called
 from .simulator import Simulator
 
@@ -50,6 +51,10 @@ class _Drawn:
     def read(self) -> Any:
         assert self.plant.read is not None
         return self.plant.read()
+
+    def close(self) -> None:
+        if hasattr(self, "plant"):
+            close(self.plant)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"make_plant": self.make_plant, "samples": self.samples}

@@ -58,7 +58,7 @@ def of_motion(motion: Motion) -> Group:
 def as_motion(groups: Groups, name: str) -> Motion:
     parts = groups[name]
     if len(parts["linear"]) != max(len(groups["time"]["window"]) - 1, 1):
-        raise ValueError("its motion and its law have different steps")
+        raise ValueError("its fitted step and its law have different steps")
     if len(parts) == 1:
         return Motion(parts["linear"], None, None, None)
     return Motion(

@@ -42,7 +42,7 @@ def doubts(
         # A user who limits the time expects to be cut short.
         left = min(float(trainee.training.best.gap), (report.gap or 0) + (report.gap_error or 0))
         if setting == "rounds" and left > prepared.spec.aim / 2:
-            yield f"The held-back starts were still gaining at the last round. {remedy}"
+            yield f"The validation starts were still gaining at the last round. {remedy}"
     if report.reduction_error > 2 * NOTICEABLE:  # The gap that it causes is about its square.
         remedy = "Raise Region's `modes`."
         yield (
@@ -92,13 +92,12 @@ def _of_the_gap(prepared: Prepared, routes: Routes, report: Report, remedy: str)
         missed = f", and the goal was {100 * (spec.goal or 0):g}%" if is_missed else ""
         where = "" if report.full_starts is None else ", on the reduced model"
         yield (
-            f"From held-back starts the law costs {gap:.{digits}%} ± {error:.{digits}%} more than "
+            f"From test starts the law costs {gap:.{digits}%} ± {error:.{digits}%} more than "
             f"optimised runs{where}{missed}. {remedy}"
         )
     elif worst > wide and not is_disturbed:
         yield (
-            f"From one held-back start the law costs {worst:.0%} more than an optimised run. "
-            f"{remedy}"
+            f"From one test start the law costs {worst:.0%} more than an optimised run. {remedy}"
         )
     elif routes.stake > wide and routes.has_restarted and not is_one_route:
         yield (
@@ -123,7 +122,7 @@ def _of_the_limits(excess: Excess, prepared: Prepared) -> Iterator[str]:
         side, output = np.unravel_index(shares.argmax(), shares.shape)
         name = output_name(problem._limits, int(output), problem.model.state_names)
         yield (
-            f"From a held-back start the law passes the {('lower', 'upper')[side]} limit of "
+            f"From a test start the law passes the {('lower', 'upper')[side]} limit of "
             f"{name} by {excess.worst[side, output]:.3g}, where the optimiser keeps it. Tighten "
             "that limit by at least as much."
             + " The optimiser knows all of each signal, so raising `ahead` may help."
@@ -146,6 +145,6 @@ def _of_the_rest(problem: Problem, rate: float, settled: float, lost: int) -> It
         )
     elif settled < 1 and should_settle and not isinstance(problem.controls, Finite):
         yield (
-            f"Only {settled:.0%} of the held-back starts settled at the target. Widen the bounds, "
+            f"Only {settled:.0%} of the test starts settled at the target. Widen the bounds, "
             "or lengthen the horizon."
         )

@@ -81,7 +81,7 @@ def doubts_of_loop(trainee: Trainee, report: Report) -> Iterator[str]:
         )
     if not sensed <= Tolerances().cost * abs(whole) + trainee.training.best.unit:
         yield (
-            f"From held-back starts the loop costs {sensed:.4g} with these sensors, and "
+            f"From test starts the loop costs {sensed:.4g} with these sensors, and "
             f"{whole:.4g} with the whole state. Add or move sensors, or raise Region's `modes`."
         )
 

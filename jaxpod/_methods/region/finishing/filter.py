@@ -106,7 +106,7 @@ def filtered(prepared: Prepared, trainee: Trainee, observed: Ensemble | None) ->
 
 
 def _cheapest(loops: list[Loop], prepared: Prepared) -> Loop:
-    """Try loops that expect ever larger errors of the step, while held-back runs gain by that.
+    """Try loops that expect ever larger errors of the step, while validation runs gain by that.
 
     Errors that persist from step to step add up, where a filter takes them to cancel.
     """

@@ -1,4 +1,4 @@
-"""Runs of a loop on the full model, from held-back starts."""
+"""Runs of a loop on the full model, from test starts."""
 
 from typing import Any, NamedTuple
 

@@ -162,7 +162,7 @@ def _may_optimise(prepared: Prepared) -> bool:
 
 
 def _costliest(prepared: Prepared, law: RegionLaw) -> np.ndarray:
-    """Rank some held-back starts by their cost. A better route is likeliest from the first."""
+    """Rank some validation starts by their cost. A better route is likeliest from the first."""
     runs = run_in_batches(prepared.optimiser.problem, law, prepared.spec.family.held_back[:BATCH])
     return np.asarray(runs.states[np.argsort(-np.nan_to_num(abs(runs.totals), posinf=0)), 0])
 

@@ -28,7 +28,7 @@ class Trainee(NamedTuple):
     sampler: Sampler
     iteration: PolicyIteration
     training: Training
-    costs: tuple[float, ...] = ()  # of the held-back starts, before each stage and after the last
+    costs: tuple[float, ...] = ()  # of the validation starts, before each stage and after the last
     error: float = np.inf  # of the reduced system's costs
 
     @classmethod
@@ -83,7 +83,7 @@ def faded(law: RegionLaw, fade: Scalar = 1.0) -> RegionLaw:
 
 
 def _reduction_error(prepared: Prepared, trainee: Trainee) -> float:
-    """Compare the two models' costs from held-back starts, by a median, which chaos cannot sway."""
+    """Compare the two models' costs on the validation set, by a median, which chaos cannot sway."""
     problem, best = prepared.linear.nominals[0].problem, trainee.training.best
     problem = repartitioned(problem, prepared.optimiser.problem._partition)
     if (penalty := trainee.system.penalty) is not None:  # Its margins may have grown since.
