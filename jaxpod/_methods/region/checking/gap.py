@@ -10,9 +10,9 @@ from ...._objective.costs import Cost
 from ...._optimiser.paths import LANES
 from ..preparation.nominal import turned
 from ..preparation.projection import Prepared
-from ..testing.optima import NEAREST, THOROUGH, compare, least_cost
+from ..testing.optima import AFRESH, NEAREST, THOROUGH, compare, least_cost
 from ..testing.trials import trials
-from ..training.restart import Routes
+from ..training.restart import Routes, may_optimise
 from ..training.trainee import Trainee
 
 
@@ -31,14 +31,13 @@ def measure_gap(
 ) -> dict[str, Any]:
     """Give the report's fields on the gap."""
     tests, found, floor = prepared.spec.tests, [], least_cost(prepared, trainee.law)
-    search = THOROUGH if routes.has_several_optima or routes.has_restarted else NEAREST
+    optimiser, search = prepared.optimiser, NEAREST
+    if routes.has_several_optima or routes.has_restarted:
+        optimiser, search = optimiser.hastened(prepared.linear.runs), THOROUGH
+    elif prepared.linear.has_limits and may_optimise(prepared):
+        search = AFRESH
     # Between two routes a rare start may hold most of the gap, so then no early figure is trusted.
     least = BATCH if trainee.iteration.exploration is None else len(tests)
-    optimiser = (
-        prepared.optimiser
-        if search is NEAREST
-        else prepared.optimiser.hastened(prepared.linear.runs)
-    )
     for rows in deadline.batches(len(tests), LANES, BATCH, BATCH * routes.has_restarted):
         for problem, law, starts, _ in trials(prepared, trainee.law, tests[rows], 2 + rows.start):
             found.append(compare(prepared, turned(optimiser, problem), law, starts, search))

@@ -30,9 +30,12 @@ class Thoroughness(NamedTuple):
 
     nearest: Stop = Stop(tolerance=3e-5, iterations=10)  # A good law's run is nearly there.
     others: Stop | None = None
+    explores_at_once: bool = False
 
 
 NEAREST, THOROUGH = Thoroughness(), Thoroughness(others=Stop(tolerance=1e-4, iterations=40))
+# From a run that lies on a curved limit the optimiser only creeps, and would seem to confirm it.
+AFRESH = Thoroughness(Stop(tolerance=1e-4, iterations=40), explores_at_once=True)
 # A poor law's run is far from its optimum. The rounds will refine any better route.
 ROUGH = Thoroughness(Stop(tolerance=1e-3, iterations=40), Stop(tolerance=1e-3, iterations=20))
 
@@ -64,7 +67,7 @@ def compare(
     """Optimise from the law's runs. A finite set is relaxed for the law as for the optimiser."""
     law, monitor = law.with_controls(relaxed(law.controls)), prepared.spec.monitor
     own = run_in_batches(optimiser.problem, law, starts)
-    optima, refined = optimiser.optimise(own, search.nearest, False, monitor)
+    optima, refined = optimiser.optimise(own, search.nearest, search.explores_at_once, monitor)
     stakes = np.zeros(len(starts))
     if search.others is not None:
         nearest, (optima, refined) = (

@@ -63,7 +63,7 @@ class Restart(NamedTuple):
         """
         spec, law = prepared.spec, old.law
         is_far = old.training.best.gap > spec.tolerated_gap and _can_be_optimal(law)
-        if _may_optimise(prepared) or law.scales.fade or not (is_far and _can_go_on(spec, old)):
+        if may_optimise(prepared) or law.scales.fade or not (is_far and _can_go_on(spec, old)):
             return old
         blank = faded(with_blank_networks(law, spec.seed))
         new = Trainee.of(blank, old.system, old.sampler, old.iteration, spec.runs)
@@ -73,7 +73,7 @@ class Restart(NamedTuple):
     def if_needed(self, prepared: Prepared, old: Trainee) -> tuple[Prepared, Trainee, Routes]:
         """Keep the law, or the better of it and one that has learnt from optimised runs."""
         spec, routes = prepared.spec, Routes()
-        if not (_can_go_on(spec, old) and _may_optimise(prepared)):
+        if not (_can_go_on(spec, old) and may_optimise(prepared)):
             return prepared, old, routes
         spec.monitor.enter("comparing with the optimiser")
         may_restart, floor = _can_be_optimal(old.law), least_cost(prepared, old.law)
@@ -90,8 +90,7 @@ class Restart(NamedTuple):
     def if_misled(self, prepared: Prepared, old: Trainee) -> tuple[Prepared, Trainee, Routes]:
         """Likewise for a law that is yet to converge, so that only a better route counts."""
         spec = prepared.spec
-        can_look = spec.effort.probes and spec.monitor.has_time()
-        if not can_look or is_convex(prepared.optimiser.problem):
+        if not (may_optimise(prepared) and spec.monitor.has_time()):
             return prepared, old, Routes()
         spec.monitor.enter("comparing with the optimiser")
         # The way round a limit that suits the mean start is likeliest to be wrong at an edge.
@@ -156,7 +155,7 @@ def _can_go_on(spec: Specification, old: Trainee) -> bool:
     return bool(old.training.rounds < spec.rounds and spec.monitor.has_time(share=0.5))
 
 
-def _may_optimise(prepared: Prepared) -> bool:
+def may_optimise(prepared: Prepared) -> bool:
     """Tell whether there may be another optimum, and the model can be trusted to show it."""
     return prepared.spec.effort.probes > 0 and not is_convex(prepared.optimiser.problem)
 
