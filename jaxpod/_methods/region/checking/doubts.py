@@ -83,7 +83,7 @@ def _of_the_gap(prepared: Prepared, routes: Routes, report: Report, remedy: str)
     gap, error, worst, spec = report.gap, report.gap_error, report.worst_gap, prepared.spec
     assert gap is not None and error is not None and worst is not None
     # Single starts scatter. A law for disturbances is cautious, and these runs are undisturbed.
-    wide, is_disturbed = 10 * spec.tolerated_gap, spec.family.disturbance is not None
+    wide, is_disturbed = spec.wide_gap, spec.family.disturbance is not None
     is_missed = spec.goal is not None and gap > spec.goal and not is_disturbed
     # The other optima may all be dearer, from every start. Then the law has no choice to get wrong.
     is_one_route = worst <= spec.tolerated_gap and (report.gap_starts or 0) >= BATCH

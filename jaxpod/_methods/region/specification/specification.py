@@ -41,3 +41,8 @@ class Specification(NamedTuple):
     def tolerated_gap(self) -> float:
         """A gap that calls for neither a restart nor a warning."""
         return max(NOTICEABLE, self.goal or 0)
+
+    @property
+    def wide_gap(self) -> float:
+        """A gap that no scatter explains, but only another route."""
+        return 10 * self.tolerated_gap

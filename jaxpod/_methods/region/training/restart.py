@@ -3,11 +3,13 @@
 The rounds cannot tell, since they only ever see the optimum nearest to each run.
 """
 
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ...._base.tree import concatenated, updated
+from ...._base.tree import Array, concatenated, updated
 from ...._iteration.draws import Demonstrations
 from ...._iteration.exploration import Exploration
 from ...._iteration.sampling import NOMINAL
@@ -16,7 +18,7 @@ from ...._laws.family import BATCH
 from ...._laws.region import RegionLaw
 from ...._objective.controls import Finite
 from ...._operators import matrices
-from ...._optimiser.optimise import is_convex
+from ...._optimiser.optimise import Optimiser, is_convex
 from ...._optimiser.paths import LANES, Path
 from ...._policies.policy import Corrected
 from ...._reduction.subspace import encoded_by_step, with_memory
@@ -45,6 +47,7 @@ class Routes(NamedTuple):
 
 class Restart(NamedTuple):
     after: int = 48  # rounds, in which LQR has led to a good law if it will
+    attempts: int = 2  # Which routes a network comes to take is partly chance.
     patience: float = 3.0  # A better route is met only now and then, so the rate falls slowly.
     most_damping: float = 8.0  # For the same reason, a stall says little of a step's length.
     width: int = 96  # of the network, which must tell the routes apart
@@ -109,12 +112,17 @@ class Restart(NamedTuple):
         is_beaten = (found.stakes > 0) | (found.is_lost & found.can_be_held)
         if not ((gap - error > spec.tolerated_gap or is_beaten.any()) and spec.monitor.has_time()):
             return prepared, old, routes
-        renewed, new = self._from_optimised_runs(prepared, old, found, routes)
-        routes = routes._replace(has_restarted=True)
-        if old.training.best.gains_of(new.training.best).mean() > 0:
-            return renewed, new, routes
-        training = old.training._replace(rounds=new.training.rounds)
-        return prepared, old._replace(training=training), routes
+        kept, best = prepared, old
+        for _ in range(self.attempts if routes.has_several_optima else 1):
+            renewed, new = self._from_optimised_runs(prepared, old, found, routes)
+            if best.training.best.gains_of(new.training.best).mean() > 0:
+                kept, best = renewed, new
+            old = old._replace(training=old.training._replace(rounds=new.training.rounds))
+            is_astray = _gap_beside(found, prepared, best.law, floor) > spec.wide_gap
+            if not (is_astray and _can_go_on(spec, old)):
+                break
+        best = best._replace(training=best.training._replace(rounds=old.training.rounds))
+        return kept, best, routes._replace(has_restarted=True)
 
     def _from_optimised_runs(
         self, before: Prepared, old: Trainee, found: Comparison, routes: Routes
@@ -181,19 +189,31 @@ def _can_be_optimal(law: RegionLaw) -> bool:
     return not (is_uncertain or isinstance(law.controls, Finite))
 
 
-def _optimised_runs(prepared: Prepared, law: RegionLaw) -> Comparison:
-    """Optimise from a batch of starts, for the nominal problems in turn."""
-    (spec, linear, *_), spline, found = prepared, law.spline, []
+def _trials(prepared: Prepared, law: RegionLaw) -> Iterator[tuple[Optimiser, RegionLaw, Array]]:
+    """Give a batch of starts, each with its optimiser and law, for the nominal problems in turn."""
+    (spec, linear, *_), spline = prepared, law.spline
     optimiser = linear.optimiser.hastened(linear.runs)
     count = int(np.clip(spec.family.count, LANES, BATCH))  # Few samples need few.
     for index, start in enumerate(linear.runs.states[:count, :1]):
         node = index % len(linear.nominals)
         there = law if spline is None else law.scheduled(spline.nodes[node])
-        own = turned(optimiser, linear.nominals[node].problem)
-        found.append(compare(prepared, own, there, start, ROUGH))
-        if len(found) > 1 and not spec.monitor.has_time():
+        yield turned(optimiser, linear.nominals[node].problem), there, start
+
+
+def _optimised_runs(prepared: Prepared, law: RegionLaw) -> Comparison:
+    found = []
+    for trial in _trials(prepared, law):
+        found.append(compare(prepared, *trial, ROUGH))
+        if len(found) > 1 and not prepared.spec.monitor.has_time():
             break
     return concatenated(found)
+
+
+def _gap_beside(found: Comparison, prepared: Prepared, law: RegionLaw, floor: float) -> float:
+    """Measure another law by the optimised runs that were `found`, where those were held."""
+    trials = itertools.islice(_trials(prepared, law), len(found.costs))
+    costs = [run_in_batches(own.problem, there, start).totals for own, there, start in trials]
+    return found._replace(costs=np.concatenate(costs), is_lost=~found.can_be_held).gap(floor).summed
 
 
 def _demonstrations(prepared: Prepared, paths: Path) -> Demonstrations:
