@@ -56,10 +56,14 @@ def test_the_examples_print_what_the_manual_says(page, tmp_path, monkeypatch):
     assert all(each.name in page.read_text() for each in tmp_path.glob("*.png"))
 
 
-def test_the_notebooks_are_kept_without_outputs():
-    """`make docs` runs them."""
-    notebooks = [nbformat.read(path, as_version=4) for path in ROOT.glob("notebooks/*.ipynb")]
-    assert notebooks and not any(cell.get("outputs") for each in notebooks for cell in each.cells)
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_is_kept_with_its_pictures_and_is_small(path):
+    """`make docs` runs it."""
+    cells = nbformat.read(path, as_version=4).cells
+    outputs = [output for cell in cells for output in cell.get("outputs", [])]
+    assert any("image/png" in each.get("data", {}) for each in outputs)
+    assert not [each for each in outputs if re.search(r"\.py:\d|Error", each.get("text", ""))]
+    assert path.stat().st_size < 200_000
 
 
 def test_every_public_name_is_in_the_reference():

@@ -3,12 +3,16 @@
 import jax
 import numpy as np
 import pytest
+from helpers import ROOT
 from numpy.testing import assert_allclose
 
+import jaxpod
 from jaxpod import Finite, Interval
 from jaxpod._base import network
 from jaxpod._base.tree import stacked, updated
+from jaxpod._export import source
 from jaxpod._export.layers import of_layer
+from jaxpod._export.parts import Part
 from jaxpod._files.saved.policy import of_policy
 from jaxpod._objective.controls import Moves
 from jaxpod._policies.formulas import Riccati, Scales, Schedule
@@ -115,3 +119,9 @@ def test_a_wrapper_that_the_file_or_the_c_code_would_lose_is_refused(lqr):
         of_policy(policy)
     with pytest.raises(NotImplementedError, match="Cancelling"):
         of_layer(policy, policy, np.float64)
+
+
+def test_a_template_that_has_no_place_in_the_c_code_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(source, "of_law", lambda *_: Part({}, {}, "dead_band"))
+    with pytest.raises(NotImplementedError, match="no place for dead_band"):
+        jaxpod.export(jaxpod.load(ROOT / "tests" / "data" / "format8.npz"), tmp_path / "law.c")

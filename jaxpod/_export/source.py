@@ -32,7 +32,9 @@ def texts(controller: Controller | Loop, name: str, precision: str) -> tuple[str
         "bits": np.finfo(real).bits,
         "tables": "\n".join(_table(*each, real) for part in parts for each in part.tables.items()),
     }
-    needed = {part.template for part in parts}
+    needed = {part.template for part in parts if part.template}
+    if unplaced := needed.difference(_OPTIONAL["c"]):
+        raise NotImplementedError(f"law.c.in has no place for {unplaced.pop()}.c.in.")
 
     def joined(kind: str) -> str:
         own = {x: filled(f"{x}.{kind}.in", fields) if x in needed else "" for x in _OPTIONAL[kind]}
