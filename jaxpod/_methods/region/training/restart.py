@@ -113,13 +113,13 @@ class Restart(NamedTuple):
         if not ((gap - error > spec.tolerated_gap or is_beaten.any()) and spec.monitor.has_time()):
             return prepared, old, routes
         kept, best = prepared, old
-        for _ in range(self.attempts if routes.has_several_optima else 1):
+        for left in reversed(range(self.attempts if routes.has_several_optima else 1)):
             renewed, new = self._from_optimised_runs(prepared, old, found, routes)
             if best.training.best.gains_of(new.training.best).mean() > 0:
                 kept, best = renewed, new
             old = old._replace(training=old.training._replace(rounds=new.training.rounds))
-            is_astray = _gap_beside(found, prepared, best.law, floor) > spec.wide_gap
-            if not (is_astray and _can_go_on(spec, old)):
+            may_retry = left and _can_go_on(spec, old)
+            if not (may_retry and _gap_beside(found, prepared, best.law, floor) > spec.wide_gap):
                 break
         best = best._replace(training=best.training._replace(rounds=old.training.rounds))
         return kept, best, routes._replace(has_restarted=True)
@@ -201,6 +201,7 @@ def _trials(prepared: Prepared, law: RegionLaw) -> Iterator[tuple[Optimiser, Reg
 
 
 def _optimised_runs(prepared: Prepared, law: RegionLaw) -> Comparison:
+    """Optimise from as many of the `_trials` as the time allows."""
     found = []
     for trial in _trials(prepared, law):
         found.append(compare(prepared, *trial, ROUGH))
