@@ -21,7 +21,7 @@ from plants.plant import Plant
 
 import jaxpod
 
-DOZENS = "first", "second", "third", "fourth", "fifth", "sixth"
+DOZENS = "first", "second", "third", "fourth", "fifth", "sixth", "seventh"
 GAP, EXCESS = 0.005, 0.01
 
 

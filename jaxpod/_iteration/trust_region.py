@@ -62,6 +62,11 @@ class PolicyIteration(NamedTuple):
         fit = first.learner.fit._replace(moments=last.learner.fit.moments)
         return first._replace(learner=first.learner._replace(fit=fit), rounds=last.rounds)
 
+    def carry_on(self, closed: ClosedLoop, last: Training) -> Training:
+        """Likewise, but with the replay buffer too, since the change is slight."""
+        learner = last.learner.reset_to(closed.policy.core.network)
+        return self.resume(closed, last)._replace(learner=learner)
+
     def judged(
         self, before: Training, learner: Learner, new: Validation, rounds: Index
     ) -> Training:
@@ -82,8 +87,10 @@ class PolicyIteration(NamedTuple):
         # The estimate rests on a rough curvature, so a stage that gains little must confirm it.
         is_within = (best.gap <= self.goal / 2) & (rounds > 0) & ~(gain > self.goal)
         has_converged = is_within | (best.gap == 0) | is_still | (learning_rate < self.least_rate)
+        # Only the mean of the fits is validated, so the last fit may be what has gone astray.
+        undone = before.learner.reset_to(best.network)
         return Training(
-            learner=jax.lax.cond(is_kept, lambda: learner, lambda: before.learner),
+            learner=jax.lax.cond(is_kept, lambda: learner, lambda: undone),
             best=best,
             damping=jnp.where(rounds > 0, damping, before.damping),
             learning_rate=learning_rate,

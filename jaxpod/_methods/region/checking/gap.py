@@ -10,7 +10,7 @@ from ...._objective.costs import Cost
 from ...._optimiser.paths import LANES
 from ..preparation.nominal import turned
 from ..preparation.projection import Prepared
-from ..testing.optima import AFRESH, NEAREST, THOROUGH, compare, least_cost
+from ..testing.optima import NEAREST, THOROUGH, compare, least_cost
 from ..testing.trials import trials
 from ..training.restart import Routes, may_optimise
 from ..training.trainee import Trainee
@@ -35,7 +35,7 @@ def measure_gap(
     if routes.has_several_optima or routes.has_restarted:
         optimiser, search = optimiser.hastened(prepared.linear.runs), THOROUGH
     elif prepared.linear.has_limits and may_optimise(prepared):
-        search = AFRESH
+        search = THOROUGH  # Along a curved limit a descent only creeps, and confirms any law.
     # Between two routes a rare start may hold most of the gap, so then no early figure is trusted.
     least = BATCH if trainee.iteration.exploration is None else len(tests)
     for rows in deadline.batches(len(tests), LANES, BATCH, BATCH * routes.has_restarted):

@@ -8,7 +8,7 @@ import numpy as np
 from ...._optimiser.constrained import KEPT
 from ...._systems.system import System
 from ..preparation.projection import Prepared
-from ..training.trainee import Trainee, trained, validated_first
+from ..training.trainee import Trainee, or_faded, trained, validated_first
 from .margins import MARGINS, tightened, weighted, worst_of
 
 
@@ -35,8 +35,10 @@ def stiffened(
     iteration = trainee.iteration._replace(damping=CONTINUATION.damping, slack=CONTINUATION.slack)
     trainee = trainee._replace(iteration=iteration)
     system, last = weighted(trainee.system, CONTINUATION.first), np.inf
-    for _ in range(CONTINUATION.phases):
+    for phase in range(CONTINUATION.phases):
         before, trainee = trainee, _continued(prepared, trainee, system)
+        if not phase and prepared.spec.monitor.has_time(share=0.5):
+            trainee = or_faded(prepared, trainee, int(trainee.training.rounds))
         shares = measure(trainee)
         worst, gain = worst_of(shares, is_random), before.costs[-1] - trainee.costs[-1]
         if last <= CONTINUATION.noise and worst >= last > KEPT / 2:
@@ -56,13 +58,12 @@ def with_one_shift(prepared: Prepared, trainee: Trainee, by: np.ndarray) -> Trai
 
 
 def _continued(prepared: Prepared, trainee: Trainee, system: System) -> Trainee:
-    """Make some more rounds after a small change to the penalty, and forget nothing."""
+    """Make some more rounds from the best law so far, after a small change to the penalty."""
     last, rate = trainee.training, CONTINUATION.cooling * trainee.iteration.learning_rate
     trainee = trainee._replace(
         system=system, iteration=trainee.iteration._replace(learning_rate=rate)
     )
-    first = trainee.iteration.begin(trainee.closed, len(last.best.costs))
-    trainee = trainee._replace(training=first._replace(learner=last.learner, rounds=last.rounds))
+    trainee = trainee._replace(training=trainee.iteration.carry_on(trainee.closed, last))
     until = int(last.rounds) + CONTINUATION.rounds
     trainee = trained(prepared, validated_first(prepared, trainee), until)
     is_whole = np.bool_(trainee.training.has_converged or trainee.training.rounds >= until)

@@ -15,7 +15,7 @@ from ...._systems.spline import Spline, through
 from ..specification.specification import Specification
 from ..specification.variants import target_sizes
 from .nominal import Nominal, destination, find_nominal
-from .penalty import limits_units, penalised, usual_price
+from .penalty import limits_units, optimal_path, penalised, usual_price
 from .snapshots import Excitation, first_runs
 
 
@@ -53,14 +53,16 @@ def linear_design(spec: Specification) -> LinearDesign:
     if spec.effort.directions and not problem.infinite:
         optimiser = optimiser.narrowed(spec.effort.directions + problem.model.inputs)
 
-    units = None
+    units = like = None
     if problem._limits is not None:
         units = limits_units(optimiser, starts)
         optimiser = optimiser._replace(units=units)
-        usual = usual_price(optimiser, starts, spec.monitor)
+        like = optimal_path(optimiser, family.samples.mean(axis=0), spec.monitor)
+        usual = usual_price(optimiser, starts, like, spec.monitor)
         problems = [penalised(each, units, usual) for each in problems]
-    first, optimiser = find_nominal(problems[0], family.samples, optimiser, spec.monitor)
-    others = (find_nominal(x, family.samples, optimiser, spec.monitor, first) for x in problems[1:])
+    first, optimiser = find_nominal(problems[0], family.samples, optimiser, spec.monitor, like)
+    like = first.law(optimiser)
+    others = (find_nominal(x, family.samples, optimiser, spec.monitor, like) for x in problems[1:])
     nominals = [first, *(nominal for nominal, _ in others)]
     while True:  # Other starts may take the model to where it is stiffer.
         runs = first_runs(nominals, starts, family, optimiser, seed)

@@ -124,11 +124,11 @@ def find_nominal(
     samples: Array,
     optimiser: Optimiser,
     monitor: Monitor,
-    like: Nominal | None = None,
+    like: Path | None = None,
 ) -> tuple[Nominal, Optimiser]:
     """Optimise from the mean start; or if no control holds that, from the mildest samples.
 
-    The run of a variant is sought near `like` first, so that the spline joins runs of one kind.
+    The run is sought near `like` first. So a spline through several joins runs of one kind.
     """
     optimiser = turned(optimiser, problem)
     if problem.infinite:
@@ -136,7 +136,7 @@ def find_nominal(
 
     def guesses() -> Iterator[tuple[Ensemble, bool]]:
         if like is not None:
-            yield optimiser.follow(np.asarray(like.path[:1]), [like.law(optimiser)]), False
+            yield optimiser.follow(np.asarray(like.states[:1, : samples.shape[1]]), [like]), False
         mildest = np.argsort(
             matrices.norms(problem.model._inner, samples - destination(problem, samples))
         )

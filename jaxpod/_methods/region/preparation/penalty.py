@@ -9,17 +9,18 @@ from jax.tree_util import Partial
 from ...._base.monitor import Monitor
 from ...._base.tree import Array, updated
 from ...._laws.family import BATCH
-from ...._objective.controls import idle
+from ...._objective.controls import bounds, idle
 from ...._objective.limits import Penalty, units_of
 from ...._optimiser.constrained import KEPT
 from ...._optimiser.descent import Stop
 from ...._optimiser.optimise import Optimiser
-from ...._optimiser.paths import hold
+from ...._optimiser.paths import Path, hold
 from ...._problem import Problem
 from ...._reduction.subspace import SIZES, Subspace
 from ...._simulation.ensemble import Ensemble
 from ...._simulation.excess import excesses, excesses_at
 from ...._stepping.steppers import FIXED
+from .nominal import STOP
 
 _RANKS = np.array([0.4, 0.8])  # of the starts to price by, in their cost and in their excess
 _WILDEST = 10  # times the starts' distance from a limit
@@ -60,17 +61,30 @@ def limits_units(optimiser: Optimiser, starts: np.ndarray) -> np.ndarray:
     return np.clip(_WILDEST * near, far / _WILDEST**2, far)
 
 
-def usual_price(optimiser: Optimiser, starts: np.ndarray, monitor: Monitor) -> float:
+def optimal_path(optimiser: Optimiser, start: Array, monitor: Monitor) -> Path:
+    """Optimise within the limits by multipliers, whose penalty begins gently.
+
+    Under the rounds' stiff one, a descent would stick wherever it first met a curved limit.
+    """
+    problem = optimiser.problem
+    unaided = hold(problem, start[None], idle(problem._controls))
+    (found,), _ = optimiser.optimise(unaided, STOP, True, monitor)
+    return found.plan.replay(*bounds(problem._controls))
+
+
+def usual_price(optimiser: Optimiser, starts: np.ndarray, like: Path, monitor: Monitor) -> float:
     """Measure a usual cost within the limits; or, if it is more, what a unit of them is worth.
 
-    Both are of optimal runs, from starts that have a middling or a large cost or excess unaided.
+    Both are of optimal runs near `like`, from starts that have a middling or a large cost or
+    excess unaided.
     """
     problem = optimiser.problem
     runs = hold(problem, starts[:BATCH], idle(problem._controls))
     shares = (excesses(problem, runs.states, runs.controls) / optimiser.units).max(axis=(1, 2, 3))
     ranks = (len(shares) * _RANKS).astype(int)
     rows = np.unique([np.argsort(each)[ranks] for each in (shares, runs.totals)])
-    optima = optimiser.optimise(runs.members(rows), _ROUGHLY, False, monitor)[0]
+    guesses = optimiser.follow(starts[rows], [like] * len(rows))
+    optima = optimiser.optimise(guesses, _ROUGHLY, False, monitor)[0]
     # Where no control keeps them, their price has no bound.
     sizes = [max(abs(each.cost), each.price * (each.excess <= KEPT)) for each in optima]
     usual = float(np.mean([each for each in sizes if each < np.inf] or 0))

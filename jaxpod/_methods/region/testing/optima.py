@@ -30,12 +30,9 @@ class Thoroughness(NamedTuple):
 
     nearest: Stop = Stop(tolerance=3e-5, iterations=10)  # A good law's run is nearly there.
     others: Stop | None = None
-    explores_at_once: bool = False
 
 
 NEAREST, THOROUGH = Thoroughness(), Thoroughness(others=Stop(tolerance=1e-4, iterations=40))
-# From a run that lies on a curved limit the optimiser only creeps, and would seem to confirm it.
-AFRESH = Thoroughness(Stop(tolerance=1e-4, iterations=40), explores_at_once=True)
 # A poor law's run is far from its optimum. The rounds will refine any better route.
 ROUGH = Thoroughness(Stop(tolerance=1e-3, iterations=40), Stop(tolerance=1e-3, iterations=20))
 
@@ -67,14 +64,13 @@ def compare(
     """Optimise from the law's runs. A finite set is relaxed for the law as for the optimiser."""
     law, monitor = law.with_controls(relaxed(law.controls)), prepared.spec.monitor
     own = run_in_batches(optimiser.problem, law, starts)
-    optima, refined = optimiser.optimise(own, search.nearest, search.explores_at_once, monitor)
+    optima, refined = optimiser.optimise(own, search.nearest, False, monitor)
     stakes = np.zeros(len(starts))
     if search.others is not None:
-        nearest, (optima, refined) = (
-            optima,
-            refined.optimise(runs_of(optima), search.others, True, monitor),
-        )
-        stakes = np.array(list(map(_stake, nearest, optima)))
+        others, refined = refined.optimise(runs_of(optima), search.others, True, monitor)
+        stakes = np.array(list(map(_stake, optima, others)))
+        # Under limits that search begins from a gentle penalty, and may not find its way back.
+        optima = [min(pair, key=_rank) for pair in zip(others, optima, strict=True)]
     if refined.problem._partition != optimiser.problem._partition:
         own = run_in_batches(refined.problem, law, starts)
 
@@ -103,6 +99,10 @@ def least_cost(prepared: Prepared, law: RegionLaw) -> float:
     costs = costs[np.isfinite(costs)] if np.isfinite(costs).any() else np.zeros(1)
     least = np.median(abs(costs)) / 100 if family.disturbance is None else abs(costs.mean())
     return float(least) or 1.0
+
+
+def _rank(found: Optimum) -> tuple[float, float]:
+    return max(found.excess, KEPT) if np.isfinite(found.cost) else np.inf, found.cost
 
 
 def _stake(nearest: Optimum, best: Optimum) -> float:

@@ -28,7 +28,7 @@ from ..preparation.projection import Prepared, on_pod_modes, with_blank_networks
 from ..specification.specification import Specification
 from ..testing.optima import NEAREST, ROUGH, Comparison, compare, least_cost
 from ..testing.runs import run_in_batches
-from .trainee import Trainee, faded, trained, validated_first
+from .trainee import Trainee, faded, or_faded, trained, validated_first
 
 
 class Routes(NamedTuple):
@@ -60,18 +60,12 @@ class Restart(NamedTuple):
         )
 
     def if_stalled(self, prepared: Prepared, old: Trainee) -> Trainee:
-        """Where no optimiser will tell, try a poor law again with LQR faded, and keep the better.
-
-        Far out LQR may ask for many times the bounds, which a network is slow to undo.
-        """
-        spec, law = prepared.spec, old.law
-        is_far = old.training.best.gap > spec.tolerated_gap and _can_be_optimal(law)
-        if may_optimise(prepared) or law.scales.fade or not (is_far and _can_go_on(spec, old)):
+        """Where no optimiser will tell, try a poor law again with LQR faded."""
+        spec = prepared.spec
+        is_far = old.training.best.gap > spec.tolerated_gap and _can_be_optimal(old.law)
+        if may_optimise(prepared) or not (is_far and _can_go_on(spec, old)):
             return old
-        blank = faded(with_blank_networks(law, spec.seed))
-        new = Trainee.of(blank, old.system, old.sampler, old.iteration, spec.runs)
-        new = trained(prepared, validated_first(prepared, new), self.after)
-        return new if old.training.best.gains_of(new.training.best).mean() > 0 else old
+        return or_faded(prepared, old, self.after)
 
     def if_needed(self, prepared: Prepared, old: Trainee) -> tuple[Prepared, Trainee, Routes]:
         """Keep the law, or the better of it and one that has learnt from optimised runs."""

@@ -16,7 +16,7 @@ from ...._objective.limits import Penalty
 from ...._policies.policy import Corrected
 from ...._problem import repartitioned
 from ...._systems.system import System
-from ..preparation.projection import Prepared
+from ..preparation.projection import Prepared, with_blank_networks
 from ..testing.runs import run_in_batches
 
 
@@ -76,6 +76,19 @@ def trained(prepared: Prepared, trainee: Trainee, until: float = np.inf) -> Trai
     law = law.changed(Corrected, network=training.best.network)
     trainee = trainee._replace(law=law, training=training, costs=(*trainee.costs[:-1], *costs))
     return trainee._replace(error=_reduction_error(prepared, trainee))
+
+
+def or_faded(prepared: Prepared, old: Trainee, rounds: int) -> Trainee:
+    """Train afresh for so many rounds with LQR faded, and keep the better law.
+
+    Far out LQR may ask for many times the bounds or the rate, which a network is slow to undo.
+    """
+    if old.law.scales.fade:
+        return old
+    blank = faded(with_blank_networks(old.law, prepared.spec.seed))
+    new = Trainee.of(blank, old.system, old.sampler, old.iteration, prepared.spec.runs)
+    new = trained(prepared, validated_first(prepared, new), rounds)
+    return new if old.training.best.gains_of(new.training.best).mean() > 0 else old
 
 
 def faded(law: RegionLaw, fade: Scalar = 1.0) -> RegionLaw:
