@@ -9,6 +9,7 @@ github.com/jviquerat/beacon, with Numba and NumPy 2.2 or older.
 import argparse
 import contextlib
 import importlib
+import random
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -40,6 +41,7 @@ class Seeded(gymnasium.Wrapper):
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple:
         if seed is not None:
             np.random.seed(seed)
+            random.seed(seed)
         return self.env.reset()[0], {}
 
     def step(self, action: Any) -> tuple:

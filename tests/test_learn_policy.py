@@ -9,6 +9,8 @@ from in_c import Exported, needs_compiler
 
 import jaxpod
 from jaxpod import TrustWarning, learn_policy
+from jaxpod._learning.rewards.dynamics import ObservedHistory, Transitions
+from jaxpod._learning.rewards.experience import RewardedEpisode
 
 pytestmark = pytest.mark.optimised(1)
 
@@ -86,6 +88,30 @@ def test_an_initial_policy_that_is_never_beaten_is_kept():
     with pytest.warns(TrustWarning, match="keeps to `initial`"):
         policy = learn_policy(blind, 300, initial=initial)
     assert policy.predict(blind.reset(seed=0)[0])[0].tolist() == initial(None)
+
+
+@pytest.mark.long
+def test_a_policy_that_is_no_better_than_a_constant_action_warns():
+    """Its observations are blank, and the cart starts at rest, so any push is a loss."""
+    blind = gymnasium.wrappers.TransformObservation(
+        cart(), lambda _: {"place": np.random.rand(1)}, None
+    )
+    np.random.seed(0)
+    with pytest.warns(TrustWarning, match="a constant action"):
+        learn_policy(blind, 500)
+
+
+@pytest.mark.parametrize(
+    "lengths, ends",
+    [([9, 9, 9], 0), ([9, 4, 9, 6], 2), ([9, 4, 6], 3), ([9], 1)],
+    ids=["always at the limit", "sometimes sooner", "at no fixed time", "once"],
+)
+def test_a_time_limit_that_is_called_a_termination_is_no_states_doing(lengths, ends, random):
+    episodes = [
+        RewardedEpisode(random.random((n + 1, 2)), random.random((n, 1)), -np.ones(n), True, True)
+        for n in lengths
+    ]
+    assert Transitions.of(episodes, ObservedHistory(np.zeros(1))).ends.sum() == ends
 
 
 @pytest.mark.parametrize(

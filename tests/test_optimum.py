@@ -1,6 +1,7 @@
 """The optimiser on generated plants, against SciPy: saddles, limits and growing stiffness."""
 
 import runpy
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -152,3 +153,15 @@ def test_a_law_keeps_a_limit_that_its_input_reaches_late(plant):
     costs, excesses, _ = zip(*(plant.closed_loop(law, start) for start in starts), strict=True)
     assert max(excesses) < 5e-3
     assert sum(costs) == approx(sum(optimum(plant, start) for start in starts), 5e-3)
+
+
+@pytest.mark.long
+def test_the_nominal_run_does_not_stick_where_it_first_meets_a_curved_limit(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    from plants.sixth import lettuce_climate
+
+    problem = problem_of(plant := lettuce_climate())
+    with warnings.catch_warnings(action="ignore", category=jaxpod.TrustWarning):
+        law = jaxpod.solve(problem, Region(problem.initial[None], rounds=0))
+    cost, excess, _ = plant.closed_loop(law, problem.initial)
+    assert excess < 5e-3 and cost == approx(optimum(plant, problem.initial), 5e-3)

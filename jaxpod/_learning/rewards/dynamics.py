@@ -13,7 +13,7 @@ from ..._base.compiling import compiled
 from ..._base.network import Annealing, Network
 from ..._base.tree import Array, Scalar, pytree
 from ..coordinates import units_of, with_history
-from .experience import RewardedEpisode
+from .experience import RewardedEpisode, time_limit_of
 
 
 class Fitting(NamedTuple):
@@ -54,13 +54,14 @@ class Transitions(NamedTuple):
 
     @classmethod
     def of(cls, episodes: Sequence[RewardedEpisode], memory: ObservedHistory) -> "Transitions":
-        idle, lags, carry = memory
+        (idle, lags, carry), limit = memory, time_limit_of(episodes)
 
         def own(each: RewardedEpisode) -> tuple:
             seen, rewards = each.observations.astype(float), each.rewards
             states = with_history(seen, each.actions, lags, lags, idle)[:-1]
             credits = (rewards - carry * np.append(rewards[0], rewards[:-1])) / (1 - carry)
-            ends = (np.arange(len(rewards)) == len(rewards) - 1) & each.is_terminated
+            is_ended = each.is_terminated and len(rewards) < limit
+            ends = (np.arange(len(rewards)) == len(rewards) - 1) & is_ended
             return states, each.actions, np.c_[np.diff(seen, axis=0), credits], ends
 
         return cls(*map(np.concatenate, zip(*map(own, episodes), strict=True)))

@@ -1,6 +1,6 @@
 """Episodes of an environment, and the order that gathers them. It can go to another process."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,16 @@ class RewardedEpisode(NamedTuple):
     rewards: np.ndarray  # (length,)
     is_terminated: bool  # Nothing follows, whereas after any other end there would have been more.
     is_whole: bool  # It was the environment that ended it, and not the budget.
+
+
+def time_limit_of(episodes: Sequence[RewardedEpisode]) -> float:
+    """Give the length at which several episodes ended, and that none passed; or infinity.
+
+    Many environments call that a termination. No state causes it, so a law must not seek it.
+    """
+    longest = max(len(each.rewards) for each in episodes)
+    count = sum(each.is_whole and len(each.rewards) == longest for each in episodes)
+    return longest if count > 1 else np.inf
 
 
 class Experience(NamedTuple):

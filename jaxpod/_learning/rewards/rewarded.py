@@ -1,6 +1,7 @@
 """A fitted environment as one more reduction, which renews itself from the environment's runs."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from ..._reduction.effort import Effort
 from ..coordinates import units_of
 from ..objective import motionless
 from .dynamics import Dynamics, ObservedHistory, Transitions, choose_memory, fitted
-from .experience import RewardedEpisode
+from .experience import RewardedEpisode, time_limit_of
 from .policy import Stacking
 from .schedule import Gatherer
 from .stationary import Blank
@@ -76,7 +77,8 @@ class Rewarded(Reduction):
                 "policy that earns some as `initial`."
             )
         memory = choose_memory(episodes, gatherer.idle, gatherer.seed)
-        horizon = TRAINING.horizon(steps, gatherer.environment.time_limit)
+        time_limit = min(gatherer.environment.time_limit, time_limit_of(episodes))
+        horizon = TRAINING.horizon(steps, time_limit)
         first = ReturnPoint(0, float(gatherer.returns(episodes).mean()))
         return cls(gatherer, tuple(episodes), memory, horizon, (first,))
 
@@ -142,7 +144,15 @@ class Rewarded(Reduction):
             reduction=f"a network on {design.law.modes} modes, with {self.memory.lags} lag(s)",
             model=design.prepared.spec.variants.problem.model,
         )
-        return Solved(actor.law._law, report, [])
+        return Solved(actor.law._law, report, list(self._doubts()))
+
+    def _doubts(self) -> Iterator[str]:
+        ours, unaided = self.curve[-1].earned, self.gatherer.unaided()
+        if ours < unaided + TRAINING.setback * (ours - self.curve[0].earned):
+            yield (
+                f"From one seed the policy's return is {ours:.4g}, and that of a constant action "
+                f"{unaided:.4g}, so it has learnt little. Raise the budget, or let it observe more."
+            )
 
     def _actor(self, law: RegionLaw) -> Stacking:
         """Discrete actions are learnt as continuous ones, and only then rounded."""

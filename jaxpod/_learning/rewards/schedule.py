@@ -33,6 +33,7 @@ class Gatherer(NamedTuple):
     seed: int
     used: int = 0
     runs: int = 0
+    has_only_tests_left: bool = False
 
     @property
     def environment(self) -> Environment:
@@ -41,10 +42,6 @@ class Gatherer(NamedTuple):
     @property
     def idle(self) -> np.ndarray:
         return self.environment.actions.nearest(0.0)
-
-    @property
-    def has_only_tests_left(self) -> bool:
-        return self._left < self.environment.count
 
     def check_log(self) -> None:
         """Replay a logged run, if there is one, to see that the log is of this environment."""
@@ -71,15 +68,25 @@ class Gatherer(NamedTuple):
     def explored(self, law: Any) -> tuple["Gatherer", list[RewardedEpisode], float]:
         """Gather a law's part, and give its return in the first run, which has no noise.
 
-        Every law begins from the same seed, so that those returns compare.
+        Every law begins from the same seed, so that those returns compare. Nothing would learn from
+        the last law's other runs, so it makes none.
         """
         part, lanes = int(SHARES.each * self.budget), self.environment.count
-        steps = self._left if self._left < 1.5 * part else part
+        is_last = self._left < 1.5 * part
+        steps = self._left if is_last else part
         order = self._order("run", 0, steps // lanes, law, 0.0)
         (run,) = self.runner.run([order._replace(name=f"test-{order.name}")])
-        after, first = self._replace(used=self.used + run.calls), list(run.episodes())
-        after, others = after._gathered("run", law, SHARES.gentle, steps - run.calls)
+        after = self._replace(used=self.used + run.calls, has_only_tests_left=is_last)
+        first, left = list(run.episodes()), 0 if is_last else part - run.calls
+        after, others = after._gathered("run", law, SHARES.gentle, left)
         return after, first + others, float(self.returns(first).mean())
+
+    def unaided(self) -> float:
+        """Give the return of a constant action from that seed; or NaN, if the budget cuts it."""
+        if not (steps := self._left // self.environment.count):
+            return np.nan
+        (run,) = self.runner.run([self._order("run", 0, steps, None, 0.0)._replace(name="idle")])
+        return float(np.mean([x.rewards.sum() for x in run.episodes() if x.is_whole] or np.nan))
 
     def tested(self, law: Any, kind: str) -> list[RewardedEpisode]:
         """Run with no noise, from seeds that nothing has learnt from."""
