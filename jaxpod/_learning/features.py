@@ -38,6 +38,24 @@ class Pointwise:
 
 
 @pytree
+class Bilinear:
+    """Products of the leading modes and the inputs, as where a control sets a flow or a field.
+
+    Over a whole step such an input acts twice, so its square is among them.
+    """
+
+    states: Array  # (len(z), count): from z to those modes, scaled
+    inputs: Array  # (len(z), m)
+
+    def __call__(self, rows: Array) -> Array:
+        xp, u = numpy_for(self, rows), rows @ self.inputs
+        left, right = np.triu_indices(u.shape[1])
+        powers = xp.hstack([u, u[:, left] * u[:, right]])
+        x = xp.hstack([xp.ones((len(rows), 1)), rows @ self.states])
+        return (x[:, :, None] * powers[:, None]).reshape(len(rows), -1)
+
+
+@pytree
 class Nonlinearity:
     """A weighted sum of features, which holds only within a box around the runs.
 
@@ -45,8 +63,7 @@ class Nonlinearity:
     """
 
     mean: Array  # (len(z),): the features' origin
-    pointwise: Pointwise
-    kernels: Kernels
+    kinds: tuple[Pointwise | Kernels | Bilinear, ...]
     weights: Array  # (features, modes)
     box: Array  # (2, modes)
     beyond: Array  # (modes, modes): that map, less the step's own linear part
@@ -59,7 +76,7 @@ class Nonlinearity:
         )
         inside = xp.clip(x, self.box[:1], self.box[1:])
         z = xp.hstack([inside, u, xp.tile(self.parameters, (len(u), 1))]) - self.mean[None]
-        features = xp.hstack([self.pointwise(z), self.kernels(z)])
+        features = xp.hstack([kind(z) for kind in self.kinds])
         return features @ self.weights + (x - inside) @ self.beyond
 
     def __call__(self, x: Array, u: Array) -> Array:

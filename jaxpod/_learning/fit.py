@@ -40,8 +40,12 @@ class Fit(NamedTuple):
 
     @property
     def noise(self) -> np.ndarray:
-        """Rows that mix to the covariance of a step's error."""
-        return square_root(self.step.residuals / len(self.step.residuals) ** 0.5)
+        """Rows that mix to the covariance of a step's error, in the later half of the runs.
+
+        Those are the most like the next law's. The first are wilder, and are fitted worse.
+        """
+        later = self.step.residuals[len(self.step.residuals) // 2 :]
+        return square_root(later / len(later) ** 0.5)
 
     def at(self, parameters: np.ndarray) -> "Fit":
         return self._replace(step=self.step.at(parameters))

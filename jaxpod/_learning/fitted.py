@@ -28,11 +28,13 @@ class Sparing(NamedTuple):
 
     rounds: int = 32  # for a law that will only gather more runs
     last: int = 128
+    limited: int = 320  # likewise with limits, whose penalty must have time to grow
     work: int = 4000  # steps times modes, beyond which a round has a quarter of its usual runs
 
     def rounds_and_runs(self, surrogate: Surrogate, is_last: bool) -> tuple[int, float]:
         is_cheap = surrogate.objective.length * surrogate.fit.space.size < self.work
-        return self.last if is_last and is_cheap else self.rounds, 1.0 if is_cheap else 0.25
+        last = self.last if surrogate.small._limits is None else self.limited
+        return last if is_last and is_cheap else self.rounds, 1.0 if is_cheap else 0.25
 
 
 class CostPoint(NamedTuple):

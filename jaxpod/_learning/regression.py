@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from .._base.tree import updated
-from .features import Kernels, Nonlinearity, Pointwise
+from .features import Bilinear, Kernels, Nonlinearity, Pointwise
 
 
 class Regression(NamedTuple):
@@ -43,6 +43,7 @@ class Candidates(NamedTuple):
     ridges: tuple[float, ...] = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2)  # for each row
     kernels: int = 192
     points: int = 128
+    products: int = 192
     folds: int = 4
     knots: int = 64  # the most in a forcing, which is linear in time between them
     worthwhile: float = 0.9  # of the linear fit's error, since features make every step dearer
@@ -117,6 +118,12 @@ class Data(NamedTuple):
             found.append(Pointwise(points, tests))
         return found
 
+    def bilinear(self) -> list[Bilinear]:
+        """Give none if the inputs are so many that even one mode would have too many products."""
+        axes, inputs = np.diag(self.scales()), len(self.mean) - self.size - self.parameters
+        count = min(self.size, _CANDIDATES.products // (inputs * (inputs + 3) // 2) - 1)
+        return [Bilinear(axes[:, :count], axes[:, self.size : self.size + inputs])] * (count > 0)
+
     def solved(self, *features: Callable[[np.ndarray], Any]) -> _Solution:
         """Fit by a constant, z and these features, with the ridge that does best on the folds."""
         scales, first = self.scales(), len(self.mean) - self.parameters
@@ -146,13 +153,16 @@ class Data(NamedTuple):
                 np.nan_to_num(error, nan=np.inf), weights, residuals / self.weights, last
             )
 
-        return min(map(attempt, _CANDIDATES.ridges), key=lambda each: each.error)
+        # Of fits that are about as good, the stiffest is the tamest away from the runs.
+        found = list(map(attempt, _CANDIDATES.ridges))
+        least = min(each.error for each in found)
+        return next(each for each in found[::-1] if _CANDIDATES.worthwhile * each.error <= least)
 
 
 def regress(
     data: Data, modes: np.ndarray, is_linear: bool, steps: np.ndarray | None = None
 ) -> Regression:
-    """Fit the next x by the best of: a linear map, pointwise features, kernels, and both.
+    """Fit the next x by the best of: a linear map, each kind of features, and all of them.
 
     Given the step of its run at which each row lies, a forcing in time is tried too.
     """
@@ -161,7 +171,7 @@ def regress(
         return plain
     knots = np.linspace(0, steps.max(), min(steps.max() + 1, _CANDIDATES.knots))
     hats = np.array([np.interp(np.arange(steps.max() + 1), knots, x) for x in np.eye(len(knots))]).T
-    features: tuple = (own.pointwise, own.kernels) if (own := plain.nonlinear) else ()
+    features = plain.nonlinear.kinds if plain.nonlinear else ()
     timed = data.solved(*features, lambda _: hats[steps])
 
     def error(residuals: np.ndarray) -> float:
@@ -194,16 +204,16 @@ def _timeless(data: Data, modes: np.ndarray, is_linear: bool) -> Regression:
     if is_linear:
         return plain
     slopes = linear.weights[1:]
-    alone = [
-        best([(each,) for each in kind]) for kind in (data.pointwise(modes, slopes), data.kernels())
-    ]
+    kinds: tuple = data.pointwise(modes, slopes), data.kernels(), data.bilinear()
+    alone = [best([(each,) for each in kind]) for kind in kinds if kind]
     parts = tuple(itertools.chain(*(used for _, used in alone)))
     found, used = min([*alone, best([parts])], key=lambda each: each[0].error)
     if not found.error < _CANDIDATES.worthwhile * linear.error:
         return plain
-    # Both kinds are always there, so that another choice compiles nothing.
-    own = found.weights[1 + len(data.mean) :]
-    missing = [0 if each in used else each(data.rows[:1]).size for each in parts]
+    # Every kind is always there, so that another choice compiles nothing.
+    is_used = np.concatenate([np.full(each(data.rows[:1]).size, each in used) for each in parts])
+    weights = np.zeros((len(is_used), data.size))
+    weights[is_used] = found.weights[1 + len(data.mean) :]
     x, steady = data.rows[:, : data.size] + data.mean[: data.size], slopes[: data.size]
     box = np.array([x.min(axis=0), x.max(axis=0)]) + np.outer(
         [-1, 1], _CANDIDATES.room * np.ptp(x, axis=0)
@@ -211,9 +221,7 @@ def _timeless(data: Data, modes: np.ndarray, is_linear: bool) -> Regression:
     beyond = (
         steady / max(abs(np.linalg.eigvals(steady)).max(), 1) - found.weights[1 : 1 + data.size]
     )
-    nonlinear = Nonlinearity(
-        data.mean, parts[0], parts[1], np.pad(own, (missing, (0, 0))), box, beyond, np.zeros(0)
-    )
+    nonlinear = Nonlinearity(data.mean, parts, weights, box, beyond, np.zeros(0))
     return Regression(*affine(found), nonlinear, found.residuals)
 
 

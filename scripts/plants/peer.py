@@ -21,7 +21,7 @@ def trained(plant: Plant) -> Callable:
     runs = jax.vmap(lambda y: jax.lax.scan(_recorded(plant), y, plant.guesses()[1])[1])(
         samples[:16]
     )
-    states, costs = np.nan_to_num(runs[0], False, 0, 0, 0), np.nan_to_num(runs[1], False, 0, 0, 0)
+    states, costs = (np.nan_to_num(each, posinf=0, neginf=0) for each in runs)
     mean, spread = states.mean(axis=(0, 1)), states.std(axis=(0, 1)) + 1e-9
     usual = np.median(abs(costs)) or 1.0
 

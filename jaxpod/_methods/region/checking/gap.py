@@ -28,8 +28,8 @@ class Precision(NamedTuple):
 
 def measure_gap(
     prepared: Prepared, trainee: Trainee, routes: Routes, deadline: Deadline
-) -> dict[str, Any]:
-    """Give the report's fields on the gap."""
+) -> tuple[dict[str, Any], Routes]:
+    """Give the report's fields on the gap, and the routes with any that it came upon."""
     tests, found, floor = prepared.spec.tests, [], least_cost(prepared, trainee.law)
     optimiser, search = prepared.optimiser, NEAREST
     if routes.has_several_optima or routes.has_restarted:
@@ -44,4 +44,5 @@ def measure_gap(
         gap = concatenated(found).gap(floor)
         if rows.stop >= least and Precision().is_met(gap.summed, gap.error):
             break
-    return gap.measures(rows.stop, isinstance(prepared.optimiser.problem._cost, Cost))
+    measures = gap.measures(rows.stop, isinstance(prepared.optimiser.problem._cost, Cost))
+    return measures, routes.after(concatenated(found))

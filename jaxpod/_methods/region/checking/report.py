@@ -57,7 +57,8 @@ def checked(
         found = on_full_model(prepared, solution, full, deadline.halfway())
         measures, losses, excess = found.merged(measures, losses, excess)
         sensed |= found.sensed(sensed)
-    measures |= measure_gap(prepared, trainee, routes, deadline) | excess.measures
+    of_the_gap, routes = measure_gap(prepared, trainee, routes, deadline)
+    measures |= of_the_gap | excess.measures
 
     report = summarise(
         np.array(prepared.windows.ends) * float(problem.horizon) / problem.steps,

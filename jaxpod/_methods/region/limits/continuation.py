@@ -8,7 +8,7 @@ import numpy as np
 from ...._optimiser.constrained import KEPT
 from ...._systems.system import System
 from ..preparation.projection import Prepared
-from ..training.trainee import Trainee, or_faded, trained, validated_first
+from ..training.trainee import Trainee, can_go_on, or_faded, trained, validated_first
 from .margins import MARGINS, tightened, weighted, worst_of
 
 
@@ -37,7 +37,7 @@ def stiffened(
     system, last = weighted(trainee.system, CONTINUATION.first), np.inf
     for phase in range(CONTINUATION.phases):
         before, trainee = trainee, _continued(prepared, trainee, system)
-        if not phase and prepared.spec.monitor.has_time(share=0.5):
+        if not phase and can_go_on(prepared.spec, trainee, share=0.5):
             trainee = or_faded(prepared, trainee, int(trainee.training.rounds))
         shares = measure(trainee)
         worst, gain = worst_of(shares, is_random), before.costs[-1] - trainee.costs[-1]
@@ -45,7 +45,7 @@ def stiffened(
             return before  # A stiffer penalty now only upsets the fit.
         is_kept, last = worst <= KEPT / 2, worst
         is_level = abs(gain) <= prepared.spec.aim * abs(before.costs[-1])
-        if (is_kept and is_level) or not prepared.spec.monitor.has_time():
+        if (is_kept and is_level) or not can_go_on(prepared.spec, trainee):
             break
         growth = CONTINUATION.growth * (1 + (np.median(shares.max(axis=1)) > MARGINS.step))
         system = system if is_kept else weighted(system, growth)

@@ -28,7 +28,7 @@ from ..preparation.projection import Prepared, on_pod_modes, with_blank_networks
 from ..specification.specification import Specification
 from ..testing.optima import NEAREST, ROUGH, Comparison, compare, least_cost
 from ..testing.runs import run_in_batches
-from .trainee import Trainee, faded, or_faded, trained, validated_first
+from .trainee import Trainee, can_go_on, faded, or_faded, trained, validated_first
 
 
 class Routes(NamedTuple):
@@ -63,14 +63,14 @@ class Restart(NamedTuple):
         """Where no optimiser will tell, try a poor law again with LQR faded."""
         spec = prepared.spec
         is_far = old.training.best.gap > spec.tolerated_gap and _can_be_optimal(old.law)
-        if may_optimise(prepared) or not (is_far and _can_go_on(spec, old)):
+        if may_optimise(prepared) or not (is_far and _can_restart(spec, old)):
             return old
         return or_faded(prepared, old, self.after)
 
     def if_needed(self, prepared: Prepared, old: Trainee) -> tuple[Prepared, Trainee, Routes]:
         """Keep the law, or the better of it and one that has learnt from optimised runs."""
         spec, routes = prepared.spec, Routes()
-        if not (_can_go_on(spec, old) and may_optimise(prepared)):
+        if not (_can_restart(spec, old) and may_optimise(prepared)):
             return prepared, old, routes
         spec.monitor.enter("comparing with the optimiser")
         may_restart, floor = _can_be_optimal(old.law), least_cost(prepared, old.law)
@@ -106,26 +106,28 @@ class Restart(NamedTuple):
         is_beaten = (found.stakes > 0) | (found.is_lost & found.can_be_held)
         if not ((gap - error > spec.tolerated_gap or is_beaten.any()) and spec.monitor.has_time()):
             return prepared, old, routes
-        kept, best = prepared, old
-        for left in reversed(range(self.attempts if routes.has_several_optima else 1)):
-            renewed, new = self._from_optimised_runs(prepared, old, found, routes)
+        kept, best, explores = prepared, old, routes.has_several_optima
+        for left in reversed(range(self.attempts)):
+            renewed, new = self._from_optimised_runs(prepared, old, found, explores)
             if best.training.best.gains_of(new.training.best).mean() > 0:
                 kept, best = renewed, new
             old = old._replace(training=old.training._replace(rounds=new.training.rounds))
-            may_retry = left and _can_go_on(spec, old)
-            if not (may_retry and _gap_beside(found, prepared, best.law, floor) > spec.wide_gap):
+            # Rounds that settle well short of optimised runs have met a choice of routes after all.
+            enough, explores = spec.wide_gap if explores else spec.tolerated_gap, True
+            may_retry = left and _can_restart(spec, old)
+            if not (may_retry and _gap_beside(found, prepared, best.law, floor) > enough):
                 break
         best = best._replace(training=best.training._replace(rounds=old.training.rounds))
         return kept, best, routes._replace(has_restarted=True)
 
     def _from_optimised_runs(
-        self, before: Prepared, old: Trainee, found: Comparison, routes: Routes
+        self, before: Prepared, old: Trainee, found: Comparison, explores: bool
     ) -> tuple[Prepared, Trainee]:
         # The Riccati law has gone astray, so its runs gave the wrong scales too.
         linear, iteration = before.linear._replace(runs=found.runs), old.iteration
         prepared, law, system, sampler = on_pod_modes(before.spec, linear, before.windows, None)
         prepared, law = prepared._replace(linear=before.linear), faded(law)
-        if routes.has_several_optima:
+        if explores:
             shown = _demonstrations(prepared, found.paths)
             law = self._sharpened(law, shown.paths, prepared.spec.seed)
             sampler, iteration = updated(sampler, demonstrations=shown), self.exploring(iteration)
@@ -152,9 +154,9 @@ def is_poor(prepared: Prepared, law: RegionLaw) -> bool:
     return found.gap(least_cost(prepared, law)).summed > prepared.spec.tolerated_gap
 
 
-def _can_go_on(spec: Specification, old: Trainee) -> bool:
+def _can_restart(spec: Specification, old: Trainee) -> bool:
     """A restart needs as much time again as the first attempt."""
-    return bool(old.training.rounds < spec.rounds and spec.monitor.has_time(share=0.5))
+    return can_go_on(spec, old, share=0.5)
 
 
 def may_optimise(prepared: Prepared) -> bool:

@@ -17,6 +17,7 @@ from ...._policies.policy import Corrected
 from ...._problem import repartitioned
 from ...._systems.system import System
 from ..preparation.projection import Prepared, with_blank_networks
+from ..specification.specification import Specification
 from ..testing.runs import run_in_batches
 
 
@@ -76,6 +77,11 @@ def trained(prepared: Prepared, trainee: Trainee, until: float = np.inf) -> Trai
     law = law.changed(Corrected, network=training.best.network)
     trainee = trainee._replace(law=law, training=training, costs=(*trainee.costs[:-1], *costs))
     return trainee._replace(error=_reduction_error(prepared, trainee))
+
+
+def can_go_on(spec: Specification, trainee: Trainee, share: float = 1.0) -> bool:
+    """Tell whether any rounds are left, and any of that share of the time."""
+    return bool(trainee.training.rounds < spec.rounds and spec.monitor.has_time(share=share))
 
 
 def or_faded(prepared: Prepared, old: Trainee, rounds: int) -> Trainee:
