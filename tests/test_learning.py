@@ -18,6 +18,7 @@ from jax.tree_util import Partial
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, Simulator, learn
 from jaxpod._base.tree import updated
+from jaxpod._learning.regression import Data, regress
 
 DT, STEPS = 0.1, 20
 X = np.linspace(0, 1, 12)
@@ -272,6 +273,23 @@ def test_a_delay_a_forcing_in_time_and_set_points():
         assert jaxpod.assess(problem, law.aim([-0.4]), starts).gap < 0.01
 
 
+@pytest.mark.long
+def test_a_learnt_law_reads_a_reference_ahead(random):
+    cost, times = Quadratic(0.01, target=[0], output=[1, 0]), DT * np.arange(STEPS + 6)
+    sizes, phases = random.uniform([0.2, 0], [0.5, 7], (65, 1, 2)).transpose(2, 0, 1)
+    unseen, *signals = (sizes * np.sin(2 * times + phases))[..., None]
+    law = learn(Box().plant(), *SETTINGS[:3], cost, 12 * STEPS, targets=signals, ahead=6, goal=3e-3)
+    problem = Problem(jaxpod.sampled_model((SPRING, PUSH), dt=DT), 0.0, *SETTINGS[:3], cost)
+    assert jaxpod.assess(problem, law, [[0.5, -0.5], [-0.8, 0.2]], targets=unseen).gap < 0.02
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::jaxpod.TrustWarning")
+def test_with_no_time_left_the_first_law_is_the_last(plain):
+    law = learn((box := Box()).plant(), *SETTINGS, 400 * STEPS, seconds=0.1)
+    assert len(law.report.costs) == 2 < len(plain[0].report.costs) and box.calls < plain[1]
+
+
 def geared(p):
     """The parameters are the actuator's gain, which may have either sign, and the friction."""
     return SPRING - np.diag([0, DT * p[1]]), p[0] * PUSH
@@ -325,6 +343,31 @@ def logged(random, lengths, policy=lambda y, random: random.normal(0, 0.7, 1)):
             u.append(policy(y[-1], random))
             y.append(rod(y[-1], u[-1]))
     return list(map(np.array, states)), list(map(np.array, controls))
+
+
+@pytest.mark.parametrize("size, inputs", [(3, 1), (6, 2), (10, 3)])
+def test_inputs_that_turn_the_state_are_fitted_far_from_the_runs(size, inputs, random):
+    """Over a step they act to the second order too."""
+    generators = random.normal(0, 0.04 / size**0.5, (inputs, size, size))
+
+    def pairs(reach):
+        x, u = random.normal(0, reach, (400, size)), random.uniform(-1, 1, (400, inputs))
+        turns = scipy.linalg.expm(np.tensordot(u, generators - generators.mT, 1))
+        return x, u, np.einsum("rab,rb->ra", turns, x)
+
+    step = regress(Data.of(*pairs(0.5), np.arange(400)), np.eye(size), False)
+    x, u, after = pairs(0.6)
+    is_within = (abs(x) < step.nonlinear.box[1].min()).all(axis=1)
+    errors = (step(np.hstack([x, u]), 0) - after)[is_within]
+    assert np.linalg.norm(errors) < 0.01 * np.linalg.norm((after - x)[is_within])
+
+
+def test_a_fit_does_not_lean_on_a_direction_that_the_runs_hardly_show(random):
+    """The second entry follows the first but for a trace, which explains a little of the noise."""
+    x, u, noise = random.normal(size=(3, 400, 1))
+    trace = 1e-4 * (noise / 4 + random.normal(size=(400, 1)))
+    data = Data.of(np.hstack([x, x + trace]), u, np.tile(x + u + noise / 50, 2), np.arange(400))
+    assert abs(regress(data, np.eye(2), True).linear).max() < 2
 
 
 def test_a_fitted_model_tells_its_error_over_unseen_runs(random):
