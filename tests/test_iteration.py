@@ -25,16 +25,15 @@ def test_a_stage_that_does_harm_is_undone_and_the_next_is_damped(learning_rate, 
     iteration, closed, good = after_a_stage
     reckless = good._replace(learning_rate=np.float64(learning_rate))
     later = stage(iteration, closed, reckless, np.int32(4))
-    kept = good.learner.reset_to(good.best.network), good.best
-    jax.tree.map(np.testing.assert_array_equal, (later.learner, later.best), kept)
+    jax.tree.map(np.testing.assert_array_equal, (later.learner, later.best), good[:2])
     assert later.damping > good.damping and later.rounds == good.rounds + 4
 
 
-def test_a_last_fit_that_has_gone_astray_spoils_only_one_stage(after_a_stage):
+def test_a_last_fit_that_has_gone_astray_spoils_only_two_stages(after_a_stage):
     iteration, closed, good = after_a_stage
     fit = good.learner.fit._replace(network=[-9 * layer for layer in good.learner.fit.network])
     training = good._replace(learner=good.learner._replace(fit=fit))
-    for _ in range(2):
+    for _ in range(3):
         training = stage(iteration, closed, training, np.int32(4))
     assert training.best.costs.mean() < good.best.costs.mean()
 

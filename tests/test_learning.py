@@ -362,12 +362,12 @@ def test_inputs_that_turn_the_state_are_fitted_far_from_the_runs(size, inputs, r
     assert np.linalg.norm(errors) < 0.01 * np.linalg.norm((after - x)[is_within])
 
 
-def test_a_fit_does_not_lean_on_a_direction_that_the_runs_hardly_show(random):
-    """The second entry follows the first but for a trace, which explains a little of the noise."""
-    x, u, noise = random.normal(size=(3, 400, 1))
-    trace = 1e-4 * (noise / 4 + random.normal(size=(400, 1)))
-    data = Data.of(np.hstack([x, x + trace]), u, np.tile(x + u + noise / 50, 2), np.arange(400))
-    assert abs(regress(data, np.eye(2), True).linear).max() < 2
+def test_beyond_the_runs_a_fit_does_not_lean_on_an_entry_that_hardly_varied(random):
+    """That entry is a trace of the first one's square, and so explains a little of the step."""
+    x, u, noise = random.uniform(-1, 1, (3, 400, 1))
+    trace, after = 1e-4 * (x**2 / 2 + noise), np.hstack([x**2 + u, 0 * x])
+    step = regress(Data.of(np.hstack([x, trace]), u, after, np.arange(400)), np.eye(2), False)
+    assert abs(step(np.array([[0.0, 0.01, 0.0]]), 0)).max() < 1
 
 
 def test_a_fitted_model_tells_its_error_over_unseen_runs(random):

@@ -81,11 +81,6 @@ class Learner(NamedTuple):
         poorest = Draws(starts, np.full(len(starts), NOMINAL, np.int32), None)
         return cls(FitState.of(network), network, known, visited, poorest, np.int32(0))
 
-    def reset_to(self, network: Network) -> "Learner":
-        """Go back to a law that has been validated, and keep all that is known."""
-        network = for_fit(network)
-        return self._replace(fit=self.fit._replace(network=network), average=network)
-
 
 def visited_share(rounds: Index) -> Array:
     """Give the share of a learner's `visits` that later fits should learn from."""

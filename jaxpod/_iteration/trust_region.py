@@ -30,6 +30,7 @@ class Training(NamedTuple):
     learning_rate: Scalar
     rounds: Index  # so far, whether they were kept or undone
     has_converged: Array | np.bool_
+    was_undone: Array | np.bool_ = np.False_  # the last stage
 
 
 class PolicyIteration(NamedTuple):
@@ -64,8 +65,9 @@ class PolicyIteration(NamedTuple):
 
     def carry_on(self, closed: ClosedLoop, last: Training) -> Training:
         """Likewise, but with the replay buffer too, since the change is slight."""
-        learner = last.learner.reset_to(closed.policy.core.network)
-        return self.resume(closed, last)._replace(learner=learner)
+        first = self.resume(closed, last)
+        learner = last.learner._replace(fit=first.learner.fit, average=first.learner.average)
+        return first._replace(learner=learner)
 
     def judged(
         self, before: Training, learner: Learner, new: Validation, rounds: Index
@@ -87,8 +89,10 @@ class PolicyIteration(NamedTuple):
         # The estimate rests on a rough curvature, so a stage that gains little must confirm it.
         is_within = (best.gap <= self.goal / 2) & (rounds > 0) & ~(gain > self.goal)
         has_converged = is_within | (best.gap == 0) | is_still | (learning_rate < self.least_rate)
-        # Only the mean of the fits is validated, so the last fit may be what has gone astray.
-        undone = before.learner.reset_to(best.network)
+        # Only the mean of the fits is validated. If two stages fail from the last, it is at fault.
+        fit, mean = before.learner.fit, before.learner.average
+        fit = fit._replace(network=select(before.was_undone, mean, fit.network))
+        undone = before.learner._replace(fit=fit)
         return Training(
             learner=jax.lax.cond(is_kept, lambda: learner, lambda: undone),
             best=best,
@@ -96,6 +100,7 @@ class PolicyIteration(NamedTuple):
             learning_rate=learning_rate,
             rounds=before.rounds + rounds,
             has_converged=has_converged,
+            was_undone=~is_kept & (rounds > 0),
         )
 
 

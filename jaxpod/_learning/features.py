@@ -38,7 +38,7 @@ class Pointwise:
 
 
 @pytree
-class Bilinear:
+class Products:
     """Products of the leading modes and the inputs, as where a control sets a flow or a field.
 
     Over a whole step such an input acts twice, so its square is among them.
@@ -63,7 +63,7 @@ class Nonlinearity:
     """
 
     mean: Array  # (len(z),): the features' origin
-    kinds: tuple[Pointwise | Kernels | Bilinear, ...]
+    kinds: tuple[Pointwise | Kernels | Products, ...]
     weights: Array  # (features, modes)
     box: Array  # (2, modes)
     beyond: Array  # (modes, modes): that map, less the step's own linear part

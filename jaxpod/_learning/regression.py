@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from .._base.tree import updated
-from .features import Bilinear, Kernels, Nonlinearity, Pointwise
+from .features import Kernels, Nonlinearity, Pointwise, Products
 
 
 class Regression(NamedTuple):
@@ -118,14 +118,17 @@ class Data(NamedTuple):
             found.append(Pointwise(points, tests))
         return found
 
-    def bilinear(self) -> list[Bilinear]:
+    def products(self) -> list[Products]:
         """Give none if the inputs are so many that even one mode would have too many products."""
         axes, inputs = np.diag(self.scales()), len(self.mean) - self.size - self.parameters
         count = min(self.size, _CANDIDATES.products // (inputs * (inputs + 3) // 2) - 1)
-        return [Bilinear(axes[:, :count], axes[:, self.size : self.size + inputs])] * (count > 0)
+        return [Products(axes[:, :count], axes[:, self.size : self.size + inputs])] * (count > 0)
 
-    def solved(self, *features: Callable[[np.ndarray], Any]) -> _Solution:
-        """Fit by a constant, z and these features, with the ridge that does best on the folds."""
+    def solved(self, *features: Callable[[np.ndarray], Any], share: float = 1.0) -> _Solution:
+        """Fit by a constant, z and these features, with the ridge that does best on the folds.
+
+        A larger ridge is taken if that `share` of its error is no more.
+        """
         scales, first = self.scales(), len(self.mean) - self.parameters
         parts = np.ones((len(self.rows), 1)), self.rows * scales
         pairs = np.outer(scales[first:], scales[:first])
@@ -153,16 +156,15 @@ class Data(NamedTuple):
                 np.nan_to_num(error, nan=np.inf), weights, residuals / self.weights, last
             )
 
-        # Of fits that are about as good, the stiffest is the tamest away from the runs.
         found = list(map(attempt, _CANDIDATES.ridges))
         least = min(each.error for each in found)
-        return next(each for each in found[::-1] if _CANDIDATES.worthwhile * each.error <= least)
+        return next(each for each in found[::-1] if share * each.error <= least)
 
 
 def regress(
     data: Data, modes: np.ndarray, is_linear: bool, steps: np.ndarray | None = None
 ) -> Regression:
-    """Fit the next x by the best of: a linear map, each kind of features, and all of them.
+    """Fit the next x by the best of: a linear map, each kind of features, and their mixtures.
 
     Given the step of its run at which each row lies, a forcing in time is tried too.
     """
@@ -203,11 +205,14 @@ def _timeless(data: Data, modes: np.ndarray, is_linear: bool) -> Regression:
     plain = Regression(*affine(linear), None, linear.residuals)
     if is_linear:
         return plain
-    slopes = linear.weights[1:]
-    kinds: tuple = data.pointwise(modes, slopes), data.kernels(), data.bilinear()
+    # These slopes go on beyond the runs, so they must not lean on directions that hardly vary.
+    slopes = data.solved(share=_CANDIDATES.worthwhile).weights[1:]
+    kinds: tuple = data.pointwise(modes, slopes), data.kernels(), data.products()
     alone = [best([(each,) for each in kind]) for kind in kinds if kind]
     parts = tuple(itertools.chain(*(used for _, used in alone)))
-    found, used = min([*alone, best([parts])], key=lambda each: each[0].error)
+    worst = max(alone, key=lambda each: each[0].error)[1]
+    mixed = best([parts, tuple(each for each in parts if each not in worst)])
+    found, used = min([*alone, mixed], key=lambda each: each[0].error)
     if not found.error < _CANDIDATES.worthwhile * linear.error:
         return plain
     # Every kind is always there, so that another choice compiles nothing.

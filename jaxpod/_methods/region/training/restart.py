@@ -165,9 +165,14 @@ def may_optimise(prepared: Prepared) -> bool:
 
 
 def _costliest(prepared: Prepared, law: RegionLaw) -> np.ndarray:
-    """Rank some validation starts by their cost. A better route is likeliest from the first."""
+    """Rank some validation starts by their cost. A better route is likeliest from the first.
+
+    Only one that is lost comes early, since it may be that no control holds those.
+    """
     runs = run_in_batches(prepared.optimiser.problem, law, prepared.spec.family.held_back[:BATCH])
-    return np.asarray(runs.states[np.argsort(-np.nan_to_num(abs(runs.totals), posinf=0)), 0])
+    sizes = np.nan_to_num(abs(runs.totals), posinf=0)
+    sizes[np.flatnonzero(~np.isfinite(runs.totals))[:1]] = np.inf
+    return np.asarray(runs.states[np.argsort(-sizes), 0])
 
 
 def _far_apart(prepared: Prepared, starts: np.ndarray, count: int) -> np.ndarray:
