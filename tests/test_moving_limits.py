@@ -95,7 +95,7 @@ def test_a_law_that_looks_ahead_brakes_before_its_limit_falls(random):
         model, cost = cart(p).model, cart(p).cost
         return Problem(model, [2.4, 0], 4.0, 16, Interval(-1.2, 1.2), cost, limits=cart(p).limits)
 
-    law = solve(slow, Region(STARTS[8:], parameters=signals(64), ahead=3))
+    law = solve(slow, Region(STARTS[8:], parameters=signals(256), ahead=3))
     signal = np.repeat([0.95, 0.45], [6, 11])
     run = simulate(slow, law, parameters=signal)
     speeds = -run.states[1:, 1]

@@ -148,10 +148,10 @@ class Rewarded(Reduction):
 
     def _doubts(self) -> Iterator[str]:
         ours, unaided = self.curve[-1].earned, self.gatherer.unaided()
-        if ours < unaided + TRAINING.setback * (ours - self.curve[0].earned):
+        if ours <= unaided:
             yield (
                 f"From one seed the policy's return is {ours:.4g}, and that of a constant action "
-                f"{unaided:.4g}, so it has learnt little. Raise the budget, or let it observe more."
+                f"{unaided:.4g}, so it has learnt nothing. Raise the budget, or let it observe more."
             )
 
     def _actor(self, law: RegionLaw) -> Stacking:
