@@ -151,7 +151,7 @@ class Rewarded(Reduction):
         if ours <= unaided:
             yield (
                 f"From one seed the policy's return is {ours:.4g}, and that of a constant action "
-                f"{unaided:.4g}, so it has learnt nothing. Raise the budget, or let it observe more."
+                f"{unaided:.4g}, so nothing was gained. Raise the budget, or let it observe more."
             )
 
     def _actor(self, law: RegionLaw) -> Stacking:
