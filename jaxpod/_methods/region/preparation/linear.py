@@ -61,8 +61,10 @@ def linear_design(spec: Specification) -> LinearDesign:
         usual = usual_price(optimiser, starts, like, spec.monitor)
         problems = [penalised(each, units, usual) for each in problems]
     first, optimiser = find_nominal(problems[0], family.samples, optimiser, spec.monitor, like)
-    like = first.law(optimiser)
-    others = (find_nominal(x, family.samples, optimiser, spec.monitor, like) for x in problems[1:])
+    others = (
+        find_nominal(each, family.samples, optimiser, spec.monitor, first.law(optimiser))
+        for each in problems[1:]
+    )
     nominals = [first, *(nominal for nominal, _ in others)]
     while True:  # Other starts may take the model to where it is stiffer.
         runs = first_runs(nominals, starts, family, optimiser, seed)
