@@ -20,9 +20,9 @@ from ._objective.controls import Controls, Moves, bounds, for_inputs, moves_of
 from ._objective.costs import Cost, Quadratic, Tracking, for_model, move_weight_of
 from ._objective.limits import Limits, Penalty, for_states
 from ._objective.queue import Queue, as_delays, checked_delay
-from ._objective.stationarity import check_no_end_or_time
-from ._steady.rest import Rest, come_to_rest
-from ._steady.traced import traced_rest
+from ._objective.stationarity import check_time_invariant
+from ._steady.equilibrium import Equilibrium, find_equilibrium
+from ._steady.traced import traced_equilibrium
 from ._stepping.multipliers import narrowed, with_multipliers, without_multipliers
 from ._stepping.partition import Partition
 from ._stepping.plant import Plant
@@ -101,8 +101,8 @@ class Problem:
     _is_clipped: bool = static(init=False)  # likewise
     _partition: Partition = static(init=False)
     _panels_for_time: int = static(init=False)  # that resolve what f and the cost do in time
-    _rest: Rest | None = dataclasses.field(init=False)
-    _doubt: str = static(init=False)  # of the rest; with no rest, why there is none
+    _equilibrium: Equilibrium | None = dataclasses.field(init=False)
+    _doubt: str = static(init=False)  # of the equilibrium; or why there is none
 
     def __post_init__(self) -> None:
         _check_model(self.model)
@@ -131,7 +131,7 @@ class Problem:
             _penalty=None,
             _saturation=None,
             _is_clipped=False,
-            _rest=None,
+            _equilibrium=None,
             _doubt="",
         )
         inputs, dt = self.model.inputs, self.horizon / self.steps
@@ -151,7 +151,7 @@ class Problem:
             assign(self, _doubt=_TRACED)  # Kept until it is used, so that it can be a variant.
         elif self.infinite:
             check_stationary(self)
-            assign(self, **vars(with_rest(self)))
+            assign(self, **vars(with_equilibrium(self)))
         _check_limits(self)
 
     def __repr__(self) -> str:
@@ -177,7 +177,7 @@ def check_problem(problem: Problem) -> None:
             "loop of your own; the report of `learn` has such runs."
         )
     checks.instance("problem", problem, Problem, "a Problem")
-    if problem.infinite and problem._rest is None:
+    if problem.infinite and problem._equilibrium is None:
         raise ValueError(problem._doubt)
 
 
@@ -226,7 +226,7 @@ def system_of(problem: Problem) -> System:
         system = Constrained(system, problem._penalty)
     if problem._saturation is not None:
         system = Saturated(system, problem._saturation)
-    return system if problem._rest is None else Infinite(system, problem._rest)
+    return system if problem._equilibrium is None else Infinite(system, problem._equilibrium)
 
 
 def repartitioned(problem: Problem, partition: Partition) -> Problem:
@@ -246,36 +246,42 @@ def with_target(problem: Problem, target: Array) -> Problem:
     """For a `Tracking` cost, and another fixed target of its shape."""
     cost = updated(problem._cost, targets=target[None], hold=np.zeros(problem.model.inputs))
     other = updated(problem, _cost=cost)
-    other = with_rest(other) if problem.infinite else other
+    other = with_equilibrium(other) if problem.infinite else other
     _check_limits(other)
     return other
 
 
-def with_rest(problem: Problem) -> Problem:
+def with_equilibrium(problem: Problem) -> Problem:
     """A failure is kept for `check_problem` to raise, so that variants can still be made."""
     start = np.zeros(problem.model.size) if is_traced(problem.initial) else problem.initial
-    free = updated(problem, _rest=None, initial=start, model=without_multipliers(problem.model))
+    free = updated(
+        problem, _equilibrium=None, initial=start, model=without_multipliers(problem.model)
+    )
     try:
         with jax.core.eval_context():
-            cost, rest, doubt = come_to_rest(system_of(free).with_plant(with_multipliers))
+            cost, equilibrium, doubt = find_equilibrium(
+                system_of(free).with_plant(with_multipliers)
+            )
     except ValueError as error:
-        return updated(problem, _rest=None, _doubt=str(error))
-    rest = updated(rest, state=rest.state[: problem.model.size])
-    return updated(problem, _cost=narrowed(cost, problem._cost), _rest=rest, _doubt=doubt)
+        return updated(problem, _equilibrium=None, _doubt=str(error))
+    equilibrium = updated(equilibrium, state=equilibrium.state[: problem.model.size])
+    return updated(
+        problem, _cost=narrowed(cost, problem._cost), _equilibrium=equilibrium, _doubt=doubt
+    )
 
 
-def with_traced_rest(problem: Problem) -> Problem:
-    """Find the rest that a problem was made without, since its plant or its cost was traced."""
+def with_traced_equilibrium(problem: Problem) -> Problem:
+    """Find the equilibrium that a problem lacks because its plant or its cost was traced."""
     if getattr(problem, "_doubt", "") != _TRACED or problem.model.size > LARGEST_DENSIFIED:
         return problem
     if problem.model._has_field and is_traced(updated(problem, initial=None)):
         return problem
     if not is_traced(updated(problem, initial=None)):  # It has come out of its transformation.
-        return with_rest(problem)
+        return with_equilibrium(problem)
     check_stationary(problem)
     still = updated(problem, initial=jax.lax.stop_gradient(problem.initial))
-    cost, rest = traced_rest(system_of(still))
-    return updated(problem, _cost=cost, _rest=rest, _doubt="")
+    cost, equilibrium = traced_equilibrium(system_of(still))
+    return updated(problem, _cost=cost, _equilibrium=equilibrium, _doubt="")
 
 
 def _sampled_cost(problem: Problem, partition: Partition) -> Tracking | Cost:
@@ -299,8 +305,8 @@ def _panels_for_time(problem: Problem) -> int:
 
 
 def _check_limits(problem: Problem) -> None:
-    rest = None if problem._rest is None else problem._rest.state
-    check_limits(problem._limits, problem._cost, problem._controls, rest)
+    equilibrium = None if problem._equilibrium is None else problem._equilibrium.state
+    check_limits(problem._limits, problem._cost, problem._controls, equilibrium)
 
 
 def _check_model(model: Model) -> None:
@@ -313,4 +319,4 @@ def _check_model(model: Model) -> None:
 
 def check_stationary(problem: Problem) -> None:
     parts = problem.model, problem.cost, problem._cost, problem._limits
-    check_no_end_or_time(*parts, problem.horizon)
+    check_time_invariant(*parts, problem.horizon)

@@ -21,14 +21,14 @@ from jaxpod._base.tree import updated
 # Together these have every pair that can be had, which a test confirms.
 COVERING = [
     "rate, late sensors, limits, targets, delay, preview",
-    "no end, move weight, parameters, limits, targets, delay",
+    "infinite, move weight, parameters, limits, targets, delay",
     "move weight, parameters, rate, late sensors, field, offset, delay, preview",
     "move weight, parameters, late sensors, delay, preview, offset, finite",
     "limits, offset",
     "limits, field",
 ]
 FEATURES = sorted({"sensors", *", ".join(COVERING).split(", ")})
-NEEDS = {"late sensors": {"sensors"}, "offset": {"sensors", "no end"}, "preview": {"targets"}}
+NEEDS = {"late sensors": {"sensors"}, "offset": {"sensors", "infinite"}, "preview": {"targets"}}
 NOT_FINITE = {"rate", "limits", "field"}
 DT, STEPS, BOUND, REACH, FASTEST, PRICE, MOVE = 0.25, 12, 1.5, 0.9, 0.7, 0.1, 0.02
 SEEDS = range(int(os.getenv("COMBINATIONS", len(COVERING))))
@@ -67,15 +67,15 @@ class Drawn(NamedTuple):
         cost = Quadratic(
             PRICE, target=[target], output=[1, 0], move_weight=MOVE * has("move weight")
         )
-        settings = {"infinite": has("no end"), "limits": limits, "delay": int(has("delay"))}
+        settings = {"infinite": has("infinite"), "limits": limits, "delay": int(has("delay"))}
         return Problem(model, [1, 0], STEPS * DT, STEPS, controls, cost, **settings)
 
     def optimum(self, start, gain, target):
-        """By SLSQP on the quadratic programme. Five horizons stand for no end."""
+        """By SLSQP on the quadratic programme. Five horizons stand for an infinite one."""
         has = self.features.__contains__
-        steps = STEPS * (5 if has("no end") else 1)
+        steps = STEPS * (5 if has("infinite") else 1)
         target = np.pad(np.ravel(target), (0, steps), "edge")[:steps]
-        held = -has("no end") * self.A[1, 0] / DT * target / gain
+        held = -has("infinite") * self.A[1, 0] / DT * target / gain
         states = [np.c_[start, np.zeros((2, steps))]]
         acting = np.pad(np.eye(steps, k=-has("delay")), ((0, 0), (1, 0)))
         for u in acting:

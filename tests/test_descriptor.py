@@ -47,17 +47,17 @@ class Case(NamedTuple):
         return both[n + m : -m, n + m :], both[n + m :, n + m :].T @ both[: n + m, n + m :]
 
     def exact(self, controls):
-        (motion, form), x, cost = self.sampled(), self.x0, 0.0
+        (dynamics, form), x, cost = self.sampled(), self.x0, 0.0
         for u in controls:
             z = np.append(x, u)
-            x, cost = motion @ z, cost + z @ form @ z
+            x, cost = dynamics @ z, cost + z @ form @ z
         return self.C @ x + self.D @ controls[-1], cost
 
     def optimum(self):
-        (motion, form), n = self.sampled(), len(self.A)
+        (dynamics, form), n = self.sampled(), len(self.A)
         value = np.zeros((n, n))
         for _ in range(STEPS):
-            total = form + motion.T @ value @ motion
+            total = form + dynamics.T @ value @ dynamics
             value = total[:n, :n] - total[:n, n:] @ np.linalg.solve(total[n:, n:], total[n:, :n])
         return self.x0 @ value @ self.x0
 
@@ -186,7 +186,7 @@ def test_with_no_end_a_constrained_model_holds_a_steady_target(name):
     case = CASES[name]()
     target = -case.C @ np.linalg.solve(case.A, 0.3 * case.B[:, 0])
     cost = Quadratic(R, target=target)
-    rest = dataclasses.replace(case.problem(), cost=cost, infinite=True)._rest
+    rest = dataclasses.replace(case.problem(), cost=cost, infinite=True)._equilibrium
     np.testing.assert_allclose(np.append(rest.state, rest.control), [*target, 0.3], atol=1e-7)
 
 

@@ -54,7 +54,7 @@ class Rod(NamedTuple):
         return self.infinite * (self.mean or 0) * gains / (gains @ gains)
 
     def optimum(self, start):
-        """By Gauss's rule on the exact steps. With no end, `hold` follows two more horizons."""
+        """By Gauss's rule on the exact steps. If infinite, `hold` follows two more horizons."""
         free, steps = STEPS * (1 + 2 * self.infinite), STEPS * (1 + 15 * self.infinite)
         count, rows, firsts = free * INPUTS, [], []
         decided = [*np.eye(count, 1 + count, 1).reshape(free, INPUTS, -1)]
@@ -97,7 +97,7 @@ RODS = {
     "move weight": (Rod(move_weight=0.02), STARTS),
     "delay": (Rod(delay=2), STARTS),
     "limits": (Rod(lowest=0.1, mean=0.0), WARM),
-    "no end": (Rod(infinite=True, mean=0.2), STARTS),
+    "infinite": (Rod(infinite=True, mean=0.2), STARTS),
 }
 
 
@@ -126,8 +126,8 @@ def test_a_law_is_near_that_optimum_and_its_report_says_so(name):
 
 def test_the_rest_is_held_by_the_least_field():
     rod = Rod(infinite=True, mean=0.2)
-    assert rod.problem._rest.control == approx(rod.hold, 1e-6)
-    assert MEAN @ rod.problem._rest.state == approx(0.2, 1e-6)
+    assert rod.problem._equilibrium.control == approx(rod.hold, 1e-6)
+    assert MEAN @ rod.problem._equilibrium.state == approx(0.2, 1e-6)
 
 
 def test_where_the_least_field_passes_a_bound_the_other_nodes_make_up_for_it():
@@ -139,8 +139,8 @@ def test_where_the_least_field_passes_a_bound_the_other_nodes_make_up_for_it():
     level = scipy.optimize.brentq(
         lambda c: gains @ np.minimum(c * gains, BOUND) - cost.target[0], 0, 99
     )
-    assert problem._rest.control == approx(np.minimum(level * gains, BOUND), 1e-5)
-    assert 1 < np.sum(problem._rest.control == BOUND) < INPUTS
+    assert problem._equilibrium.control == approx(np.minimum(level * gains, BOUND), 1e-5)
+    assert 1 < np.sum(problem._equilibrium.control == BOUND) < INPUTS
 
 
 def test_a_nonlinear_plate_with_many_inputs_rests_on_its_target():
@@ -149,7 +149,7 @@ def test_a_nonlinear_plate_with_many_inputs_rests_on_its_target():
     problem = Problem(
         plate, target, 1.0, 2, Interval(-1, 1), Quadratic(0.1, target=target), infinite=True
     )
-    run = simulate(problem, problem._rest.control)
+    run = simulate(problem, problem._equilibrium.control)
     assert run.states[-1] == approx(target, abs=1e-6) and abs(run.cost) < 1e-10
 
 

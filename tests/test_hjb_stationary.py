@@ -1,4 +1,4 @@
-"""The HJB solver with no end, and with no bounds, against closed forms and SciPy."""
+"""The HJB solver with an infinite horizon, and with no bounds, against closed forms and SciPy."""
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +51,7 @@ def test_it_matches_the_algebraic_riccati_solution_at_any_time(random):
 
     for discount in 0.0, 0.5:
         P = scipy.linalg.solve_continuous_are(A - discount / 2 * np.eye(2), B, np.eye(2), np.eye(1))
-        grid = {"box": ([-1, -1], [1, 1.3]), "nodes": 9}  # Rest is not a node.
+        grid = {"box": ([-1, -1], [1, 1.3]), "nodes": 9}  # Equilibrium is not a node.
         solution = stationary(dynamics, None, 0.01, Interval(-20, 20), discount=discount, **grid)
         assert_allclose(values(solution, points), np.sum(points @ P * points, axis=1), rtol=1e-3)
         x = points[0]

@@ -1,4 +1,4 @@
-"""Problems with no end, and set-points."""
+"""Problems with an infinite horizon, and set-points."""
 
 import dataclasses
 

@@ -114,8 +114,8 @@ def test_a_growth_model_rests_at_its_modified_golden_rule(power, utility, discou
     cost = Cost(lambda y, u, t: utility(u[0]))
     problem = Problem(model, 1.0, 8.0, 20, controls, cost, discount, infinite=True)
     capital = ((0.2 + discount) / power) ** (1 / (power - 1))
-    assert problem._rest.state == approx([capital], rel=1e-4)
-    assert problem._rest.control == approx([capital**power - 0.2 * capital], rel=1e-4)
+    assert problem._equilibrium.state == approx([capital], rel=1e-4)
+    assert problem._equilibrium.control == approx([capital**power - 0.2 * capital], rel=1e-4)
 
 
 def pulse(shape):

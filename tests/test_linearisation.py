@@ -65,7 +65,7 @@ def test_an_equilibrium_is_found_in_float32_wherever_a_scale_has_its_zero(zero, 
         start = np.full(5, 70 + zero)
         cost = Quadratic(100.0, target=[wanted + zero], output=np.eye(5)[4])
         model = jaxpod.general_model(None, chain, 1, like=start)
-        rest = Problem(model, start, 60.0, 20, Interval(0.01, 1), cost, infinite=True)._rest
+        rest = Problem(model, start, 60.0, 20, Interval(0.01, 1), cost, infinite=True)._equilibrium
     kept = ((wanted - 15) / (inlet - 15)) ** 0.25
     assert rest.control[0] == approx(loss * kept / (1 - kept) / 8, 1e-3)
 

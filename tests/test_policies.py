@@ -16,7 +16,7 @@ from jaxpod._export.parts import Part
 from jaxpod._files.saved.policy import of_policy
 from jaxpod._objective.controls import Moves
 from jaxpod._policies.formulas import Riccati, Scales, Schedule
-from jaxpod._policies.guarded import WEAK, Guard, Guarded, Motion
+from jaxpod._policies.guarded import WEAK, Guard, Guarded, Predictor
 from jaxpod._policies.offset import Cancelling
 from jaxpod._policies.policy import Corrected
 from jaxpod._policies.previewing import Preview, Previewing
@@ -67,8 +67,8 @@ def test_an_offset_is_taken_off_the_control_and_added_to_the_last_one(lqr):
 
 def test_a_guard_moves_the_cheaper_input_further_and_only_if_it_must(lqr):
     def guarded(ceiling):
-        motion = Motion(np.array([[[-ceiling, 0, 1.0, 1.0]]]), None, None, None)
-        return jax.device_put(Guarded(lqr, Guard(motion, np.array([[0, 1.0]]), 0.0, 0.0)))(0, Z)
+        predictor = Predictor(np.array([[[-ceiling, 0, 1.0, 1.0]]]), None, None, None)
+        return jax.device_put(Guarded(lqr, Guard(predictor, np.array([[0, 1.0]]), 0.0, 0.0)))(0, Z)
 
     excess, shares = (-K @ Z).sum() + 0.5, np.array([1, 8]) / 9
     left = (WEAK / (1 + WEAK)) ** 8

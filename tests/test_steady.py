@@ -25,16 +25,16 @@ def either_precision(request):
         yield
 
 
-def endless(model, cost, controls=FREE, initial=0.0, step=0.2, **options):
+def infinite_problem(model, cost, controls=FREE, initial=0.0, step=0.2, **options):
     problem = Problem(model, initial, 40 * step, 40, controls, cost, infinite=True, **options)
     check_problem(problem)
     return problem
 
 
-def rest_of(*arguments, **options):
-    problem = endless(*arguments, **options)
+def equilibrium_of(*arguments, **options):
+    problem = infinite_problem(*arguments, **options)
     assert not problem._doubt
-    return np.append(problem._rest.state, problem._rest.control)
+    return np.append(problem._equilibrium.state, problem._equilibrium.control)
 
 
 @pytest.mark.parametrize(
@@ -49,15 +49,15 @@ def rest_of(*arguments, **options):
     ],
 )
 def test_spare_inputs_hold_the_target_within_bounds(B, R, lower, upper, held, either_precision):
-    rest = rest_of(linear_model([[-1]], [B]), Quadratic(R, target=1), Interval(lower, upper))
+    rest = equilibrium_of(linear_model([[-1]], [B]), Quadratic(R, target=1), Interval(lower, upper))
     assert rest == approx([1, *held], rel=1e-7, abs=1e-9)
 
 
 def test_a_nonlinear_model_rests_on_a_bound_and_beyond_all_is_refused(either_precision):
     model = jaxpod.general_model([[0]], lambda y, u, t: u[:1] - y * u[1] - y**3, 2)
-    assert rest_of(model, Quadratic(target=2), Interval(0, 9)) == approx([2, 8, 0], abs=1e-5)
+    assert equilibrium_of(model, Quadratic(target=2), Interval(0, 9)) == approx([2, 8, 0], abs=1e-5)
     with pytest.raises(ValueError, match="beyond the bounds"):
-        endless(model, Quadratic(target=2), Interval(0, 7.99))
+        infinite_problem(model, Quadratic(target=2), Interval(0, 7.99))
 
 
 def falling(y):
@@ -71,8 +71,8 @@ def upright(y, u, t):
 def test_a_pendulum_rests_at_the_minimum_of_its_cost(either_precision):
     model = semilinear_model([[0, 1], [0, -0.1]], [0, 1], falling)
     for angle in -0.3, 0.0, 3.0:
-        problem = endless(model, Cost(upright), initial=[angle, 0], step=0.05)
-        assert problem._rest.state == approx([np.copysign(np.pi, angle), 0], abs=1e-5)
+        problem = infinite_problem(model, Cost(upright), initial=[angle, 0], step=0.05)
+        assert problem._equilibrium.state == approx([np.copysign(np.pi, angle), 0], abs=1e-5)
     assert lqr(problem).gains[0, 0] == approx([18.612, 5.849], rel=2e-4)
 
 
@@ -90,8 +90,8 @@ def test_your_own_cost_has_the_same_minimum_in_any_units(either_precision):
     for units in *(1e6 ** np.eye(3)), *(1e-6 ** np.eye(3)):
         model = jaxpod.general_model(np.zeros((2, 2)), Partial(swinging, units), 1)
         cost = Cost(Partial(upright_in, units))
-        problem = endless(model, cost, initial=units[:2] * [0.3, 0], step=0.05)
-        assert problem._rest.state / units[:2] == approx([np.pi, 0], abs=1e-5), units
+        problem = infinite_problem(model, cost, initial=units[:2] * [0.3, 0], step=0.05)
+        assert problem._equilibrium.state / units[:2] == approx([np.pi, 0], abs=1e-5), units
         gain = lqr(problem).gains[0, 0] * units[:2] / units[2]
         assert gain == approx([18.612, 5.849], rel=5e-4), units
 
@@ -99,10 +99,10 @@ def test_your_own_cost_has_the_same_minimum_in_any_units(either_precision):
 def test_your_own_cost_is_least_among_the_steady_states_within_bounds(either_precision):
     lag = linear_model([[-1]], [1])
     wells = Cost(lambda y, u, t: (y[0] ** 2 - 1) ** 2 + 0.1 * u[0] ** 2)
-    assert rest_of(lag, wells, initial=-0.01) == approx(-np.sqrt([0.95, 0.95]), rel=1e-5)
+    assert equilibrium_of(lag, wells, initial=-0.01) == approx(-np.sqrt([0.95, 0.95]), rel=1e-5)
     # The second input makes up for what the first cannot give.
     far = Cost(lambda y, u, t: (y[0] - 3) ** 2 + u @ u)
-    problem = endless(linear_model([[-1]], [[1, 1]]), far, Interval(-5, [0.5, 5]))
+    problem = infinite_problem(linear_model([[-1]], [[1, 1]]), far, Interval(-5, [0.5, 5]))
     assert lqr(problem)([1.75], 0.0) == approx([0.5, 1.25], rel=1e-5)
 
 
@@ -119,12 +119,14 @@ def test_a_harvest_rests_where_its_growth_rate_is_the_discount():
 @pytest.mark.parametrize("discount", [0.0, 0.3])
 def test_a_position_that_the_cost_does_not_see_is_left_alone(discount, either_precision):
     cart, speed = linear_model([[0, 1], [0, -0.5]], [0, 1]), Quadratic(0.1, output=[0, 1])
-    problem = endless(cart, speed, step=0.1, discount=discount)
-    alone = endless(linear_model([[-0.5]], [1]), Quadratic(0.1), step=0.1, discount=discount)
+    problem = infinite_problem(cart, speed, step=0.1, discount=discount)
+    alone = infinite_problem(
+        linear_model([[-0.5]], [1]), Quadratic(0.1), step=0.1, discount=discount
+    )
     gain = lqr(alone).gains.item()
     assert discount or gain == approx(2.3187, rel=1e-4)
     assert lqr(problem).gains[0, 0] == approx([0, gain], rel=1e-5, abs=1e-6)
-    assert abs(problem._rest.modes_that_settle()).ravel() == approx([0, 1], abs=1e-5)
+    assert abs(problem._equilibrium.modes_that_settle()).ravel() == approx([0, 1], abs=1e-5)
 
 
 def test_unseen_modes_need_not_be_coordinates_and_may_swing(either_precision):
@@ -132,7 +134,7 @@ def test_unseen_modes_need_not_be_coordinates_and_may_swing(either_precision):
     A = np.array([[-0.5, 0, 0, 0], [0, 0, 1, 0], [1, -4, 0, 0], [1, 0, 0, 0]])
     for T in np.eye(4), np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]:
         model, cost = linear_model(T @ A @ T.T, T[:, 0]), Quadratic(0.1, output=T[:, 0])
-        assert lqr(endless(model, cost, step=0.1)).gains[0, 0] @ T == approx(
+        assert lqr(infinite_problem(model, cost, step=0.1)).gains[0, 0] @ T == approx(
             [2.3187, 0, 0, 0], abs=5e-3
         )
         cruise = Problem(model, 0.0, 4.0, 40, FREE, Quadratic(0.1, target=1, output=T[:, 0]))
@@ -143,25 +145,27 @@ def test_unseen_modes_need_not_be_coordinates_and_may_swing(either_precision):
 
 def test_an_unseen_mode_that_grows_is_held_and_a_seen_one_out_of_reach_refused(either_precision):
     A, cost = np.diag([-1, 0.5]), Quadratic(0.1, output=[1, 0])
-    problem = endless(linear_model(A, [1, 1]), cost)
+    problem = infinite_problem(linear_model(A, [1, 1]), cost)
     step = scipy.linalg.expm(0.2 * np.block([[A, np.ones((2, 1))], [np.zeros((1, 3))]]))[:2]
     poles = np.linalg.eigvals(step[:, :2] - step[:, 2:] @ lqr(problem).gains[0])
-    assert abs(poles).max() == approx(np.exp(-0.1), rel=1e-5) and problem._rest.neutral is None
+    assert (
+        abs(poles).max() == approx(np.exp(-0.1), rel=1e-5) and problem._equilibrium.neutral is None
+    )
     with pytest.raises(ValueError, match="cannot stabilise"):
-        endless(linear_model(np.diag([-1, 0]), [1, 0]), Quadratic(0.1))
+        infinite_problem(linear_model(np.diag([-1, 0]), [1, 0]), Quadratic(0.1))
 
 
 def test_no_weight_hides_another(either_precision):
     plain = linear_model(-np.eye(2), np.eye(2))
     loud = Quadratic(0.1, output=np.diag([1e6, 1]), target=[1e6, 1])
-    assert rest_of(plain, loud) == approx([1, 1, 1, 1])
-    assert lqr(endless(plain, loud))([1, 1], 0.0) == approx([1, 1], rel=1e-5)
+    assert equilibrium_of(plain, loud) == approx([1, 1, 1, 1])
+    assert lqr(infinite_problem(plain, loud))([1, 1], 0.0) == approx([1, 1], rel=1e-5)
     strong = linear_model(-np.eye(2), np.diag([1e6, 1]), weight=np.diag([1e-12, 1]))
-    assert rest_of(strong, Quadratic(0.1, target=[1e6, 1])) == approx([1e6, 1, 1, 1])
-    assert "cannot hold" in endless(linear_model(-np.eye(2), [1, 0]), loud)._doubt
+    assert equilibrium_of(strong, Quadratic(0.1, target=[1e6, 1])) == approx([1e6, 1, 1, 1])
+    assert "cannot hold" in infinite_problem(linear_model(-np.eye(2), [1, 0]), loud)._doubt
     model = linear_model(np.diag([-1, -0.5]), np.diag([300, 1]), weight=np.diag([300.0**-2, 1]))
-    aimed = with_target(endless(model, Quadratic(0.1)), np.array([-150, -0.6]))
-    assert aimed._rest.state == approx([-150, -0.6])
+    aimed = with_target(infinite_problem(model, Quadratic(0.1)), np.array([-150, -0.6]))
+    assert aimed._equilibrium.state == approx([-150, -0.6])
 
 
 @pytest.mark.parametrize("size", [80, 2000], ids=["dense", "sparse"])
@@ -173,7 +177,7 @@ def test_a_rod_holds_two_outputs_in_different_units(size):
     C = np.stack([spot(0.3, 0.04, 1e-6 * h)(x), spot(0.6, 0.04, h)(x)])
     target = C @ np.sin(3 * x)
     model = semilinear_model(A, B, lambda y: -(y**3), weight=h * scipy.sparse.eye_array(size))
-    y, u = np.split(rest_of(model, Quadratic([1e12, 1], output=C, target=target)), [size])
+    y, u = np.split(equilibrium_of(model, Quadratic([1e12, 1], output=C, target=target)), [size])
     assert C @ y == approx(target, rel=1e-8) and abs(A @ y - y**3 + B @ u).max() < 1e-6
 
 
@@ -183,14 +187,14 @@ def test_a_large_rod_rests_where_your_own_cost_is_least():
     parts, cost = model.matrices(), Cost(lambda y, u, t: jnp.mean((y - 1) ** 2) + 0.1 * u @ u)
     response = -scipy.sparse.linalg.spsolve(parts["A"], parts["B"][:, 0])
     best = response.mean() / (np.mean(response**2) + 0.1)
-    assert rest_of(model, cost) == approx(best * np.append(response, 1), rel=1e-6)
+    assert equilibrium_of(model, cost) == approx(best * np.append(response, 1), rel=1e-6)
 
 
 def test_an_insulated_rod_rests_at_its_mean_with_no_heat():
     A = scipy.sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(600, 600)).tolil()
     A[0, 0] = A[-1, -1] = -1
     model = linear_model(1e4 * A.tocsr(), np.arange(600) < 50)
-    rest = rest_of(model, Quadratic(target=2, output=np.ones(600) / 600))
+    rest = equilibrium_of(model, Quadratic(target=2, output=np.ones(600) / 600))
     assert rest == approx([2] * 600 + [0], abs=1e-7)
 
 
@@ -211,13 +215,13 @@ def in_units(seed, states, inputs, outputs, time, level):
         model = semilinear_model(A, B, Partial(cubic, 0.1 / time, states * level))
     cost = Quadratic(0.1 / inputs**2, output=outputs[:, None] * C / states, target=outputs * target)
     found = []
-    for has_no_end, is_constant in (True, False), (False, False), (False, True):
-        problem = Problem(model, level * states, 2.0 * time, 10, FREE, cost, infinite=has_no_end)
+    for is_infinite, is_constant in (True, False), (False, False), (False, True):
+        problem = Problem(model, level * states, 2.0 * time, 10, FREE, cost, infinite=is_infinite)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             law = lqr(problem, infinite=is_constant)
         gains, offsets = law.gains[0] * np.outer(1 / inputs, states), law.offsets[0] / inputs
-        rest = problem._rest.state / states / level if has_no_end else np.zeros(4)
+        rest = problem._equilibrium.state / states / level if is_infinite else np.zeros(4)
         found.append((gains, offsets / level, rest, [str(each.message)[:30] for each in caught]))
     return found
 

@@ -109,7 +109,7 @@ def test_a_constraint_sees_the_control_that_acts_whichever_way_round_it_is_wrapp
 def test_an_infinite_horizon_ends_with_the_cost_of_going_on():
     system = system_of(problem(infinite=True, delay=[1, 0]))
     z = np.array([0.1, -0.05, 0.02, 0.03])
-    after, cost = system.step(STEPS, z, -system.rest.optimum.gain @ np.append(1, z))
+    after, cost = system.step(STEPS, z, -system.equilibrium.optimum.gain @ np.append(1, z))
     assert_allclose(system.terminal(z), cost + np.exp(-DISCOUNT * DT) * system.terminal(after))
 
 

@@ -23,7 +23,7 @@ from .._simulation.closed_loop import run_law
 from .._simulation.ensemble import Ensemble
 from .._simulation.excess import excesses, worst_excess
 from .._simulation.feedback import Feedback, as_argument
-from .._simulation.resting import distances_from_rest
+from .._simulation.settling import distances_from_equilibrium
 from .._simulation.signals import Varying
 from .._simulation.simulate import BlowUp, OutputFeedback, alone, simulate
 from .verdict import Verdict
@@ -121,7 +121,7 @@ def _assessed(problem: Problem, controller: Any, starts: Any, progress: bool | N
             f"The optimiser had not converged from {unsure} of the {len(starts)} starts, so their "
             "gaps may be too small. Try open_loop on them, with more iterations."
         )
-    is_held = np.concatenate(held) & _are_near_rest(problem, starts, np.concatenate(ends))
+    is_held = np.concatenate(held) & _have_settled(problem, starts, np.concatenate(ends))
     worsts = np.concatenate(excess) if excess else None
     return Verdict(np.concatenate(costs), np.concatenate(optima), worsts, inadmissible, is_held)
 
@@ -143,11 +143,11 @@ def _keep_limits(problem: Problem, runs: Ensemble) -> np.ndarray:
     return np.array([(each <= KEPT * units_of(limits, each)[None]).all() for each in each_run])
 
 
-def _are_near_rest(problem: Problem, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    if problem._rest is None:
+def _have_settled(problem: Problem, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    if problem._equilibrium is None:
         return np.ones(len(ends), bool)
     with np.errstate(all="ignore"):
-        before, after = (distances_from_rest(problem, each) for each in (starts, ends))
+        before, after = (distances_from_equilibrium(problem, each) for each in (starts, ends))
     return after <= _NEAR * before.max()
 
 

@@ -19,7 +19,7 @@ from .._simulation.accuracy import accurately
 from .._simulation.ensemble import Ensemble
 from .._simulation.feedback import Feedback
 from .._simulation.simulate import alone, run_closed_loop
-from .._steady.rest import Rest, riccati_at
+from .._steady.equilibrium import Equilibrium, riccati_at
 from .._steady.riccati import linearised, minimised, stationary
 from .._stepping.plant import Plant, step_at
 from .._systems.system import System
@@ -114,8 +114,8 @@ def lqr(problem: Problem, *, infinite: bool = False, clip: bool = False) -> Regu
         )
     if not isinstance(cost, Tracking) and not problem.infinite:
         raise ValueError("lqr needs a Quadratic cost. Use open_loop for any other.")
-    if size > LARGEST_RICCATI and problem._rest is not None:
-        return _regulator(problem, _about(problem._rest, gain_on_states(problem)), clip)
+    if size > LARGEST_RICCATI and problem._equilibrium is not None:
+        return _regulator(problem, _about(problem._equilibrium, gain_on_states(problem)), clip)
     if size > LARGEST_RICCATI:
         raise ValueError(
             f"lqr is dense, and takes up to {LARGEST_RICCATI} unknowns, not {size}. Use open_loop."
@@ -148,10 +148,10 @@ def _regulator(problem: Problem, gains: Array, clip: bool) -> Regulator:
     return updated(law, moves=moves, carried=carried) if remembers else law
 
 
-def _about(rest: Rest, gain: Array) -> Array:
+def _about(equilibrium: Equilibrium, gain: Array) -> Array:
     """Turn a gain on the departures from a steady state into one on the state."""
     gain = np.array(gain)
-    gain[:, 0] -= rest.control + gain[:, 1:] @ rest.joint(gain.shape[1] - 1)
+    gain[:, 0] -= equilibrium.control + gain[:, 1:] @ equilibrium.joint(gain.shape[1] - 1)
     return gain[None]
 
 
@@ -160,8 +160,13 @@ def _gains(system: System, infinite: bool) -> Array:
     plant = system.plant
     y, u = np.zeros(len(plant.initial)), np.zeros(plant.inputs)
     decay = np.exp(-float(plant.discount * plant.dt))
-    if (rest := system.rest) is not None:
-        return _about(rest, (rest.optimum or riccati_at(system, rest.state, rest.control)).gain)
+    if (equilibrium := system.equilibrium) is not None:
+        return _about(
+            equilibrium,
+            (
+                equilibrium.optimum or riccati_at(system, equilibrium.state, equilibrium.control)
+            ).gain,
+        )
     try:
         if infinite:
             return stationary(linearised(system, 0, y, u), decay).gain[None]

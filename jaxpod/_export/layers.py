@@ -14,7 +14,7 @@ from .._policies.previewing import Previewing
 from .._policies.remembering import Remembering
 from .._policies.rounded import Rounded
 from .._policies.scheduled import GainScheduled
-from .parts import Part, constant_last, of_motion
+from .parts import Part, constant_last, of_predictor
 
 _PREVIOUS = (
     "the last step's control",
@@ -104,8 +104,8 @@ def _(layer: Remembering, whole: Policy, real: type) -> Part:
 @of_layer.register
 def _(layer: Guarded, whole: Policy, real: type) -> Part:
     guard, inputs = layer.guard, len(layer.core.scales.control)
-    seen = guard.motion.linear.shape[2] - 1 - inputs - len(layer.parameters_at(0))
-    motion = of_motion(guard.motion, "guard", seen)
+    seen = guard.predictor.linear.shape[2] - 1 - inputs - len(layer.parameters_at(0))
+    predictor = of_predictor(guard.predictor, "guard", seen)
     rows = guard.rows + guard.margin * np.eye(1, guard.rows.shape[1])
     fields = {
         "limits": len(rows),
@@ -114,7 +114,9 @@ def _(layer: Guarded, whole: Policy, real: type) -> Part:
         "weak": WEAK,
         "passes": guard.passes,
     }
-    return Part(motion.fields | fields, motion.tables | {"limits": constant_last(rows)}, "guard")
+    return Part(
+        predictor.fields | fields, predictor.tables | {"limits": constant_last(rows)}, "guard"
+    )
 
 
 @of_layer.register

@@ -15,7 +15,7 @@ from .._laws.loop import Loop
 from .._laws.region import RegionLaw
 from .._objective.expansion import Expansion
 from .._objective.queue import Queue
-from .._policies.guarded import Motion
+from .._policies.guarded import Predictor
 
 
 class Part(NamedTuple):
@@ -53,23 +53,23 @@ def _of_field(field: Expansion, real: type) -> dict[str, Array]:
     return tables | {name: np.clip(np.asarray(x, float), -most, most) for name, x in sides.items()}
 
 
-def of_motion(motion: Motion, role: str, states: int) -> Part:
+def of_predictor(predictor: Predictor, role: str, states: int) -> Part:
     """Its names in C begin with its `role`, since a filter and a guard each have their own."""
-    tables: dict[str, Array] = {"linear": constant_last(motion.linear)}
+    tables: dict[str, Array] = {"linear": constant_last(predictor.linear)}
     fields = {
         "role": role,
         "ROLE": role.upper(),
         "state": states,
-        "outcome": motion.linear.shape[1],
+        "outcome": predictor.linear.shape[1],
     }
     fields |= {"seen": 0, "hidden": 0}
-    if motion.network is not None:
-        assert motion.features is not None and motion.reach is not None
-        (first, second, last), mixing = motion.network, constant_last(motion.features)
-        tables |= {"layer0": first, "layer1": second, "layer2": last @ motion.reach}
+    if predictor.network is not None:
+        assert predictor.features is not None and predictor.reach is not None
+        (first, second, last), mixing = predictor.network, constant_last(predictor.features)
+        tables |= {"layer0": first, "layer1": second, "layer2": last @ predictor.reach}
         tables |= {"mixing": mixing, "entering": mixing[0, :-1] @ first[:-1]}
         fields |= {"seen": len(first) - 1, "hidden": first.shape[1]}
-    code = {f"{role}_motion": filled("motion.c.in", fields)}
+    code = {f"{role}_predictor": filled("predictor.c.in", fields)}
     return Part(code, {f"{role}_{name}": table for name, table in tables.items()})
 
 
@@ -105,8 +105,8 @@ def of_loop(loop: Loop) -> Part:
         tables |= {"fading": fading.shares, "departure": np.roll(fading.departure, -1, axis=0)}
     if law.point is not None:
         tables |= {"first_point": law.point, "first_told": np.append(kalman.is_told, 0).astype(int)}
-    motion = of_motion(kalman.motion, "filter", law.modes)
-    return Part(motion.fields | fields, motion.tables | tables, "loop")
+    predictor = of_predictor(kalman.predictor, "filter", law.modes)
+    return Part(predictor.fields | fields, predictor.tables | tables, "loop")
 
 
 def _acting(law: RegionLaw) -> Array:

@@ -28,5 +28,5 @@ class ClosedLoop(NamedTuple):
         return np.arange(self.system.steps)
 
     def without_model(self) -> "ClosedLoop":
-        """Leave out the motion and the cost, for a program that is to serve any."""
+        """Leave out the dynamics and the cost, for a program that is to serve any."""
         return self._replace(system=self.system.without_model())

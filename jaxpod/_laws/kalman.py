@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._base.tree import Array, Index, numpy_for, pytree, updated
-from .._policies.guarded import Motion
+from .._policies.guarded import Predictor
 
 RANGE = 1.1  # of θ, whose samples span about ±1
 OVERLOAD = 1e5  # times the readings to expect: a meter gives 9.9e37 when it is out of range
@@ -24,7 +24,7 @@ class Belief:
 
 @pytree
 class Fading:
-    """How much of the process noise is the model's own error, which vanishes at rest: (13)."""
+    """The model's own share of the process noise, which vanishes at equilibrium: (13)."""
 
     shares: Array  # (size,): of the variance of each row of the noise
     departure: Array  # (1 + modes, modes): from (1, x) to a vector whose usual length is one
@@ -42,7 +42,7 @@ class Fading:
 class Filter:
     """It estimates the reduced state x, then any parameters θ, then any constant disturbances d."""
 
-    motion: Motion
+    predictor: Predictor
     process: Array  # (size, size): a root of the covariance that a step adds
     output: Array  # (p, 1 + size): the readings to expect, from (1, x, θ, d)
     unmodelled: Array  # (p,): the variance that the modes leave in each
@@ -70,19 +70,19 @@ class Filter:
 
     def parts(self, state: Array) -> tuple[Array, Array, Array]:
         """Split an estimate into x, θ, and what d adds to the inputs."""
-        size = self.motion.linear.shape[-2]
+        size = self.predictor.linear.shape[-2]
         x, parameters, d = jnp.split(state, [size, size + len(self.is_told)])
         return x, parameters, self.offsets @ d
 
     def moved(self, k: Index, state: Array, u: Array) -> Array:
         x, parameters, offset = self.parts(state)
-        return jnp.concatenate([self.motion(k, x, u + offset, parameters), state[len(x) :]])
+        return jnp.concatenate([self.predictor(k, x, u + offset, parameters), state[len(x) :]])
 
     def constrained(self, belief: Belief, told: Array) -> Belief:
         """Keep the parameters within their range, and set those that are given to `told`."""
         if not len(told):
             return belief
-        own = slice(size := self.motion.linear.shape[-2], size + len(told))
+        own = slice(size := self.predictor.linear.shape[-2], size + len(told))
         parameters = jnp.where(self.is_told, told, jnp.clip(belief.mean[own], -RANGE, RANGE))
         return Belief(
             jnp.asarray(belief.mean).at[own].set(parameters),
@@ -123,8 +123,8 @@ class Filter:
         return Belief(mean, _triangle(jnp.concatenate([jax.vmap(change)(belief.root), process])))
 
     @property
-    def process_at_rest(self) -> Array:
-        """The root of the covariance that a step adds, once the state is known to be at rest."""
+    def steady_process_root(self) -> Array:
+        """The root of the covariance that a step adds, once the state is known to be steady."""
         shares = 0 if self.fading is None else self.fading.shares[:, None]
         return (1 - shares) ** 0.5 * self.process
 

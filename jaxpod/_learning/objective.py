@@ -15,7 +15,7 @@ from .._models.model import LARGEST_DENSIFIED, Model, timeless
 from .._objective.controls import Moves, idle
 from .._objective.costs import Cost, Tracking
 from .._operators import matrices
-from .._problem import Problem, check_stationary, discretise, with_rest
+from .._problem import Problem, check_stationary, discretise, with_equilibrium
 from .._reduction.forms import ProjectedFunction
 from .._reduction.galerkin import on_small_model
 from .._reduction.hyper import hyper_reduced_problem, samples_of
@@ -30,7 +30,7 @@ from .simulator import Simulator
 
 
 class Objective(NamedTuple):
-    problem: Problem  # with a horizon, on a model that has the simulator's sizes but no motion
+    problem: Problem  # with a horizon, on a model that has the simulator's sizes but no dynamics
     infinite: bool
     has_weight: bool
     is_filtered: bool = False  # whether the law must be a `Loop`, even if it is given the state
@@ -39,7 +39,7 @@ class Objective(NamedTuple):
     @classmethod
     def of(cls, plant: Simulator, start: np.ndarray, *arguments: Any, **fields: Any) -> "Objective":
         """Check the `arguments` and `fields` of a `Problem`, which follow its initial state."""
-        model = motionless(len(start), plant.inputs, plant.dt, plant.weight)
+        model = without_dynamics(len(start), plant.inputs, plant.dt, plant.weight)
         infinite = fields.pop("infinite", False)
         problem = Problem(model, start, *arguments, **fields)
         if infinite:
@@ -142,10 +142,10 @@ class Objective(NamedTuple):
         if not self.infinite:
             return small
         with jax.enable_x64(True):  # Newton's method cannot settle in the round-off of float32.
-            return with_rest(updated(small, infinite=True))
+            return with_equilibrium(updated(small, infinite=True))
 
 
-def motionless(size: int, inputs: int, dt: float, weight: Any) -> Model:
+def without_dynamics(size: int, inputs: int, dt: float, weight: Any) -> Model:
     """Make a sampled model that has these sizes and this weight, and no terms."""
     return sampled_model(
         (scipy.sparse.csr_array((size, size)), np.zeros((size, inputs))), dt=dt, weight=weight
@@ -177,7 +177,7 @@ def _forced(f: Any, forcing: Array, dt: Array, x: Array, u: Array, t: Array) -> 
 
 
 def on_states(small: Model, space: Subspace, model: Model) -> Model:
-    """Give a `motionless` model the step of a fit's coordinates."""
+    """Give a `without_dynamics` model the step of a fit's coordinates."""
     # As a projection, so that a solve's own projection of it costs no more than its modes.
     parts = -space.duals @ space.centre, space.duals.T, np.c_[space.modes.T, space.centre]
     f = ProjectedFunction(Partial(_step, small), *parts, is_sampled=True)

@@ -50,7 +50,7 @@ class Actions(NamedTuple):
 
     @property
     def middle(self) -> np.ndarray:
-        """Of each input's range, or its value nearest zero if that has no end."""
+        """Of each input's range, or its value nearest zero if that is unbounded."""
         box = self.nearest(0.0) + np.outer([-1, 1], self.reach)
         return np.where(np.isfinite(self.upper - self.lower), [self.lower, self.upper], box).mean(0)
 

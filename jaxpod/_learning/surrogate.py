@@ -112,7 +112,7 @@ class Surrogate(NamedTuple):
         self, small: Problem, law: Controller | Loop, runs: Sequence[Episode], draws: int = 4
     ) -> np.ndarray:
         starts = np.repeat([self.fit.encode(each.until(0))[0] for each in runs], draws, axis=0)
-        problem, rows = updated(small, infinite=False, _rest=None), self.disturbance
+        problem, rows = updated(small, infinite=False, _equilibrium=None), self.disturbance
         # In opposite pairs, whose effects cancel to first order.
         normals = np.random.default_rng(0).standard_normal(
             (len(starts) // 2, 1, problem.steps, len(rows))

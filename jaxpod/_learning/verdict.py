@@ -117,11 +117,13 @@ def _doubts(
 
 
 def _misses_the_target(surrogate: Surrogate) -> bool:
-    """Tell whether the fit's rest is further from the target than the fit's own error explains."""
+    """Tell whether the fit settles further from the target than its own error explains."""
     small, cost = surrogate.small, surrogate.objective.problem._cost
-    assert small._rest is not None
+    assert small._equilibrium is not None
     states = surrogate.fit.space.decode(
-        np.array([small._rest.state, *(x[0] for x in surrogate.fit.paths)])
+        np.array([small._equilibrium.state, *(x[0] for x in surrogate.fit.paths)])
     )
-    levels = [cost.running(y, 0 * small._rest.control, np.zeros(())) for y in states[: 1 + BATCH]]
+    levels = [
+        cost.running(y, 0 * small._equilibrium.control, np.zeros(())) for y in states[: 1 + BATCH]
+    ]
     return bool(levels[0] > NOTICEABLE * np.mean(levels[1:]))

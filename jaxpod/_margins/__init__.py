@@ -1,1 +1,1 @@
-"""How far a closed loop at its rest is from instability."""
+"""How far a closed loop at its equilibrium is from instability."""

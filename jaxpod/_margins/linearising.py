@@ -1,4 +1,4 @@
-"""A plant and its law, linearised where they rest together, and cut open at the inputs."""
+"""A plant and its law, linearised at their equilibrium, and cut open at the inputs."""
 
 import functools
 from collections.abc import Callable
@@ -30,7 +30,7 @@ from .realising import Opened, pulse_responses, realised
 class Linearising(NamedTuple):
     """How much work to spend."""
 
-    newton: int = 20  # steps towards the rest
+    newton: int = 20  # steps towards the equilibrium
     settling: int = 5000  # steps of a filter's covariance
     whole: int = 1024  # states: a larger loop is known by its responses to pulses
     responses: int = 2400  # steps of those, shared among the inputs
@@ -57,21 +57,25 @@ class _Perturbed(Wrapper):
 
 def opened(problem: Problem, controller: Any) -> list[Opened]:
     """Give the loop. For a large one, a rougher fit follows, by which to judge the first."""
-    rest, system, limits = problem._rest, remembering(system_of(problem)), Linearising()
-    assert rest is not None
-    system = system.with_plant(about(rest.state))
+    equilibrium, system, limits = (
+        problem._equilibrium,
+        remembering(system_of(problem)),
+        Linearising(),
+    )
+    assert equilibrium is not None
+    system = system.with_plant(about(equilibrium.state))
     law = as_argument(controller, problem)
-    state, root = _State(system.held(rest.state, rest.control), ()), None
+    state, root = _State(system.held(equilibrium.state, equilibrium.control), ()), None
     if isinstance(controller, Loop):
         law = controller
         state, root = (
-            state._replace(sensed=_sensed(law, rest.state, rest.control)),
+            state._replace(sensed=_sensed(law, equilibrium.state, equilibrium.control)),
             law._filter.prior.root,
         )
     state = jax.tree.map(lambda part: jnp.asarray(part, float), state)
     flat, unravel = ravel_pytree(state)
     z, size, inputs = np.asarray(flat, float), len(flat), system.inputs
-    away = np.pad(np.abs(problem.initial - rest.state), (0, size - len(rest.state)))
+    away = np.pad(np.abs(problem.initial - equilibrium.state), (0, size - len(equilibrium.state)))
     for _ in range(limits.newton):
         state = unravel(jnp.asarray(z, float))
         root = root if root is None else _settled(system, law, state, root, limits.settling)
@@ -120,7 +124,7 @@ def _krylov_step(step: Callable[[np.ndarray], np.ndarray], drift: np.ndarray) ->
 
 
 def _sensed(loop: Loop, y: Array, u: Array) -> tuple[Array, ...]:
-    """Guess a loop's memory at a rest."""
+    """Guess a loop's memory at an equilibrium."""
     start, delay = loop.start(), loop.sensors.delay
     mean = np.append(loop._space.encode(np.asarray(y)), start.belief.mean[loop._law.modes :])
     queues = np.tile(u, (delay, 1)), np.resize(u, start.previous.shape)

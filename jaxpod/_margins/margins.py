@@ -13,7 +13,7 @@ from .._laws.report import NOTICEABLE
 from .._objective.controls import Finite
 from .._problem import Problem, check_solvable
 from .._simulation.feedback import Feedback
-from .._steady.rest import is_on_a_bound
+from .._steady.equilibrium import is_on_a_bound
 from .._steady.tangent import round_off
 from .linearising import opened
 from .realising import Opened
@@ -22,7 +22,7 @@ from .response import Response, Sensitivity
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Margins:
-    """What `margins` returns: how much the inputs may change before the rest becomes unstable.
+    """What `margins` returns: how much the inputs may change before the loop becomes unstable.
 
     Attributes:
         is_stable: Whether it is stable as it is. If not, every margin is nil.
@@ -71,7 +71,7 @@ class Margins:
 def margins(problem: Problem, controller: Any) -> Margins:
     """The gain, phase, delay and disk margins of a law or a loop, at the plant's inputs.
 
-    The full model and the law are linearised where they come to rest together, with a `Loop`'s
+    The full model and the law are linearised at their common equilibrium, with a `Loop`'s
     filter converged. The margins hold for small departures, at which no bound or rate binds.
 
     Args:
@@ -80,7 +80,7 @@ def margins(problem: Problem, controller: Any) -> Margins:
             that JAX can differentiate.
     """
     check_solvable("margins", problem)
-    _check_has_a_rest(problem, controller)
+    _check_has_an_equilibrium(problem, controller)
     if problem.model._has_field:
         raise ValueError(
             "A field of controls has a loop through every node, and margins are for a few "
@@ -115,8 +115,8 @@ def margins(problem: Problem, controller: Any) -> Margins:
             f"The loop has {neutral} mode(s) that neither grow nor decay, and the margins leave "
             f"them out. {remedy}"
         )
-    assert problem._rest is not None
-    if len(held := np.flatnonzero(is_on_a_bound(problem._controls, problem._rest.control))):
+    assert problem._equilibrium is not None
+    if len(held := np.flatnonzero(is_on_a_bound(problem._controls, problem._equilibrium.control))):
         checks.warn(
             f"Input {', '.join(map(str, held))} rests on a bound, where a clipped law has no one "
             "slope, so these margins may be wrong. For the side within the bounds, take them on a "
@@ -125,7 +125,7 @@ def margins(problem: Problem, controller: Any) -> Margins:
     return found
 
 
-def _check_has_a_rest(problem: Problem, controller: Any) -> None:
+def _check_has_an_equilibrium(problem: Problem, controller: Any) -> None:
     if not problem.infinite:
         raise ValueError("Margins are those of an equilibrium. Give a Problem with infinite=True.")
     if isinstance(controller, Feedback):
@@ -144,7 +144,9 @@ def _check_has_a_rest(problem: Problem, controller: Any) -> None:
 def _neutral_modes(problem: Problem, controller: Any) -> int:
     """Count the modes that a sound loop may leave where they are."""
     own = (
-        0 if problem._rest is None or problem._rest.neutral is None else len(problem._rest.neutral)
+        0
+        if problem._equilibrium is None or problem._equilibrium.neutral is None
+        else len(problem._equilibrium.neutral)
     )
     return 2 * own + len(controller._law.parameters) if isinstance(controller, Loop) else own
 

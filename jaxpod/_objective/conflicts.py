@@ -9,7 +9,7 @@ from .limits import Limits, beyond
 
 
 def check_limits(
-    limits: Limits | None, cost: Tracking | Cost, controls: Controls, rest: Array | None
+    limits: Limits | None, cost: Tracking | Cost, controls: Controls, equilibrium: Array | None
 ) -> None:
     """Refuse a target that lies beyond a limit, wherever the two can be compared."""
     if limits is None or is_traced(limits, cost):
@@ -21,8 +21,8 @@ def check_limits(
         )
     if callable(C := limits.output):
         return
-    if rest is not None:
-        targets = np.asarray(rest)[None]
+    if equilibrium is not None:
+        targets = np.asarray(equilibrium)[None]
     elif not isinstance(cost, Tracking) or cost.feedthrough is not None:
         return
     elif cost.output is None:

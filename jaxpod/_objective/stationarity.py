@@ -10,7 +10,7 @@ from .costs import Cost, Quadratic, Tracking
 from .limits import Limits
 
 
-def check_no_end_or_time(
+def check_time_invariant(
     model: Model,
     given: Quadratic | Cost,
     cost: Tracking | Cost,

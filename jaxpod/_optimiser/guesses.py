@@ -18,12 +18,12 @@ _WAVES = 3
 
 def regulators(problem: Problem, start: Array) -> list[Guess]:
     """Make guesses that sit at the goal and at the start. The first step from each is LQR."""
-    cost, rest, steps = problem._cost, problem._rest, problem.steps
+    cost, equilibrium, steps = problem._cost, problem._equilibrium, problem.steps
     goal: Array
     u: Array
     goal, u = np.zeros((1, len(start))), idle(problem._controls)
-    if rest is not None:
-        goal, u = rest.state[None], rest.control
+    if equilibrium is not None:
+        goal, u = equilibrium.state[None], equilibrium.control
     elif isinstance(cost, Tracking) and cost.output is None:
         goal = np.asarray(cost.targets)[:: len(cost.knots) - 1]
     places = np.broadcast_to(goal, (steps + 1, len(start))), np.tile(start, (steps + 1, 1))

@@ -122,11 +122,11 @@ def improve(landscape: Landscape, states: Array, controls: Array, damping: Scala
         gap = duals @ (after - joint[k + 1])
         by_state, by_control = pull_back((slope + P @ gap @ duals, jnp.full((), 0.5, float)))
         if system.is_linear_quadratic:
-            motion, H = constant[0], constant[1] * plant.discount_at(k)
+            dynamics, H = constant[0], constant[1] * plant.discount_at(k)
         else:
-            motion, H = expanded(k, y, u)
-        is_idle = ~(acting.T @ motion[:, : len(landscape.modes)]).any(axis=1)
-        H = landscape.weight(k) * convex(H) + motion @ P @ motion.T
+            dynamics, H = expanded(k, y, u)
+        is_idle = ~(acting.T @ dynamics[:, : len(landscape.modes)]).any(axis=1)
+        H = landscape.weight(k) * convex(H) + dynamics @ P @ dynamics.T
         Hxx, Hux, Huu = H[:size, :size], H[size:, :size], H[size:, size:]
         lower, upper = system.bounds(y)
         d, K, beyond, gains = _bounded_step(Huu, Hux, by_control, lower - u, upper - u, damping)

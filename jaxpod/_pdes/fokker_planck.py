@@ -24,7 +24,7 @@ class FokkerPlanck(PDE):
     """A `Model` whose state is a density less its equilibrium.
 
     Attributes:
-        equilibrium: The density of unit mass that is at rest with no control, at `nodes`.
+        equilibrium: The density of unit mass that is steady with no control, at `nodes`.
     """
 
     equilibrium: Float[Array, " n"] = given(default=None)
@@ -107,7 +107,7 @@ def _net_inflow(leftward: Array, xp: Any) -> Array:
 
 
 def _without_flux(peclet: Array) -> Array:
-    """Each cell's share of the mass at rest. Logarithms keep a deep well from overflowing."""
+    """Each cell's share of the mass when steady. Logarithms keep a deep well from overflowing."""
     xp = numpy_for(peclet)
     logarithms = xp.cumsum(xp.concatenate([xp.zeros(1), -2 * xp.arctanh(peclet)]))
     shares = xp.exp(logarithms - logarithms.max())

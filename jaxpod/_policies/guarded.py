@@ -20,7 +20,7 @@ WEAK = 0.05  # of the power that all inputs have over a limit
 
 @by_step(linear=-3, features=-3)
 @pytree
-class Motion:
+class Predictor:
     """A reduced step that needs no model (9): x⁺ = linear z + N(features z) reach.
 
     There z = (1, x, u, θ), with θ for any parameters. A linear model needs no network N.
@@ -44,19 +44,19 @@ class Motion:
 class Guard:
     """It foresees the excesses of the step in which a control arrives, from the state before it."""
 
-    motion: Motion  # to the excesses themselves, or to the state from which they follow
+    predictor: Predictor  # to the excesses themselves, or to the state from which they follow
     rows: Array  # (limits, 1 + size): from (1, that) to the excess over each, in its own unit
     margin: Scalar  # added to every excess
     softness: Scalar  # 1 / ρ in (10)
-    passes: int = static(default=1)  # each of which linearises the motion afresh
+    passes: int = static(default=1)  # each of which linearises the predictor afresh
 
     @property
     def is_idle(self) -> bool:
         return bool(self.margin <= IDLE)
 
     def excesses(self, k: Index, z: Array, u: Array, parameters: Array) -> Array:
-        seen = self.motion.linear.shape[-1] - 1 - len(u) - len(parameters)
-        return self.rows @ jnp.append(1.0, self.motion(k, z[:seen], u, parameters)) + self.margin
+        seen = self.predictor.linear.shape[-1] - 1 - len(u) - len(parameters)
+        return self.rows @ jnp.append(1.0, self.predictor(k, z[:seen], u, parameters)) + self.margin
 
     def corrected(
         self,

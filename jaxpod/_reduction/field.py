@@ -21,7 +21,7 @@ from .._objective.costs import Cost, Tracking
 from .._objective.expansion import Expansion
 from .._operators import matrices
 from .._problem import Problem, check_problem, system_of
-from .._steady.rest import rest_at
+from .._steady.equilibrium import equilibrium_at
 from .._systems.saturated import Saturation
 from .field_modes import FieldSizes, FieldSnapshots, clusters, control_modes, state_modes
 from .galerkin import galerkin, projection
@@ -101,21 +101,24 @@ class FieldBases(NamedTuple):
         model = updated(model, _B=B, _drift=drift, _f=force)
         small = updated(small, model=model, _cost=self._priced(small._cost, problem))
         small = self._with_memory(updated(small, _is_clipped=True), problem._moves)
-        return self._at_rest(small, problem) if problem.infinite else small, description
+        return self._at_equilibrium(small, problem) if problem.infinite else small, description
 
-    def _at_rest(self, small: Problem, problem: Problem) -> Problem:
-        """Make it rest where the problem does, or any error there would be a steady one."""
-        rest, model, cost = problem._rest, small.model, small._cost
-        assert rest is not None and model._f is not None
-        x, quadrature = self.space.encode(rest.state), matrices.diagonal(problem.model._B.weight)
-        a = self.expansion.modes @ (quadrature * (rest.control - self.expansion.centre))
+    def _at_equilibrium(self, small: Problem, problem: Problem) -> Problem:
+        """Give it the problem's equilibrium, or any error there would be a steady one."""
+        equilibrium, model, cost = problem._equilibrium, small.model, small._cost
+        assert equilibrium is not None and model._f is not None
+        x, quadrature = (
+            self.space.encode(equilibrium.state),
+            matrices.diagonal(problem.model._B.weight),
+        )
+        a = self.expansion.modes @ (quadrature * (equilibrium.control - self.expansion.centre))
         rate = model._A @ x + model._B @ a
         rate += np.asarray(value_of(model._f, (x, a, np.zeros(()))), float)
         model = updated(model, _drift=(model.dt is not None) * x - rate)
         if isinstance(cost, FieldTracking):
             cost = updated(cost, targets=cost.of_clusters.observe(x, self.coarse(a))[None], hold=a)
         small = updated(small, model=model, _cost=cost)
-        return updated(small, _rest=rest_at(system_of(small), x, a))
+        return updated(small, _equilibrium=equilibrium_at(system_of(small), x, a))
 
     def _check_bounds(self, problem: Problem) -> None:
         own, moves = self.expansion, problem._moves
@@ -145,7 +148,7 @@ class FieldBases(NamedTuple):
             limits = updated(limits, output=of_coefficients(limits.output))
         free = Interval(*np.outer([-np.inf, np.inf], np.ones(count)))
         model = updated(model, _B=np.zeros((model.size, count)), _f=f)
-        parts = {"_controls": free, "_cost": cost, "_limits": limits, "_rest": None}
+        parts = {"_controls": free, "_cost": cost, "_limits": limits, "_equilibrium": None}
         return updated(problem, model=model, controls=free, **parts)
 
     def _priced(self, cost: Tracking | Cost, problem: Problem) -> Tracking | Cost:

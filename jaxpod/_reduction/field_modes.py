@@ -50,7 +50,9 @@ def state_modes(
 ) -> Subspace:
     inner, size, cost = problem.model._inner, problem.model.size, problem._cost
     states = np.asarray(seen.states, float)
-    centre = states[:, -1].mean(axis=0) if problem._rest is None else problem._rest.state
+    centre = (
+        states[:, -1].mean(axis=0) if problem._equilibrium is None else problem._equilibrium.state
+    )
     if isinstance(cost, Tracking) and cost.output is None:
         others = [*others, np.asarray(cost.targets)[:: len(cost.knots) - 1] - centre]
     runs = normalised(states - centre, inner).reshape(-1, size)
@@ -68,7 +70,9 @@ def control_modes(
     """Also gives the snapshots' coefficients."""
     quadrature = Diagonal(matrices.diagonal(problem.model._B.weight))
     fields = wanted = np.asarray(seen.wanted, float)
-    centre = wanted.mean(axis=(0, 1)) if problem._rest is None else problem._rest.control
+    centre = (
+        wanted.mean(axis=(0, 1)) if problem._equilibrium is None else problem._equilibrium.control
+    )
     if (moves := problem._moves) is not None:
         first = np.broadcast_to(moves.before, (len(wanted), 1, len(centre)))
         fields = np.hstack([wanted, first, seen.controls])

@@ -16,8 +16,8 @@ from .._models.model import Model
 from .._objective.costs import Cost, Tracking
 from .._objective.limits import Limits
 from .._operators import matrices
-from .._problem import Problem, with_rest
-from .._steady.rest import Rest
+from .._problem import Problem, with_equilibrium
+from .._steady.equilibrium import Equilibrium
 from .._steady.riccati import RiccatiSolution
 from .._stepping.stability import levels_for_A
 from .._stepping.steppers import FIXED, SIMPSON, stepper_for
@@ -48,14 +48,17 @@ def galerkin(problem: Problem, space: Subspace) -> Problem:
         width = problem.horizon / (problem.steps * partition.panels)
         partition = partition._replace(levels=levels_for_A(model, initial, width))
     small = updated(on_small_model(problem, space, model, initial), _partition=partition)
-    if problem._rest is None:
+    if problem._equilibrium is None:
         return small
-    if problem._rest.optimum is None:
-        return with_rest(small)
-    rest, full = problem._rest, problem._rest.optimum
+    if problem._equilibrium.optimum is None:
+        return with_equilibrium(small)
+    equilibrium, full = problem._equilibrium, problem._equilibrium.optimum
     modes = with_memory(space.modes, full.gain.shape[1] - 1 - problem.model.size)
     optimum = RiccatiSolution(*restricted(full.gain, full.value, modes), full.curvature)
-    return updated(small, _rest=Rest(space.encode(rest.state), rest.control, optimum))
+    return updated(
+        small,
+        _equilibrium=Equilibrium(space.encode(equilibrium.state), equilibrium.control, optimum),
+    )
 
 
 def on_small_model(problem: Problem, space: Subspace, model: Model, initial: Array) -> Problem:

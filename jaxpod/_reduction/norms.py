@@ -41,7 +41,7 @@ def in_common_units(problem: Problem, starts: Array, watched: Array | None = Non
         or not 1 < model.size <= LARGEST_DENSIFIED
     ):
         return problem
-    origin = starts.mean(axis=0) if problem._rest is None else problem._rest.state
+    origin = starts.mean(axis=0) if problem._equilibrium is None else problem._equilibrium.state
     lower, upper = map(np.asarray, bounds(problem._controls))
     u = np.asarray(idle(problem._controls))
     # Some control is needed to show what a bilinear input couples.

@@ -154,7 +154,7 @@ class FromRuns(NamedTuple):
         seen = joined([self.first, *self.batches])
         x = np.asarray(seen.departures @ space.duals.T, float)
         samples = samples_of(x[:, None], seen.controls[:, None], np.zeros(len(x)))
-        small = hyper_reduced_problem(galerkin(updated(problem, _rest=None), space), samples)
+        small = hyper_reduced_problem(galerkin(updated(problem, _equilibrium=None), space), samples)
         small = without_stiff_modes(small)
         if small.model.dt is None:
             furthest = x[np.argmax(np.linalg.norm(x, axis=1))]
@@ -165,7 +165,7 @@ class FromRuns(NamedTuple):
                 ),
             )
         small = closed(small, problem.model, space, seen)
-        return updated(small, scheme=FIXED, _rest=self.norm.regulator.rest_in(space))
+        return updated(small, scheme=FIXED, _equilibrium=self.norm.regulator.equilibrium_in(space))
 
     def renewed(self, runs: Ensemble) -> "FromRuns":
         inner, centre = self.host.problem.model._inner, self.space.centre
@@ -186,7 +186,7 @@ Projector: TypeAlias = FromKrylov | FromRuns
 def with_small_problem(projector: Projector) -> tuple[Projector, Problem]:
     """Project the problem. If that has growth beyond its inputs' reach, try modes from runs."""
     small = projector.small()
-    if small.infinite and small._rest is None and projector.needs.can_use_runs:
+    if small.infinite and small._equilibrium is None and projector.needs.can_use_runs:
         return (projector := from_runs(projector.host, projector.needs)), projector.small()
     return projector, small
 
@@ -201,7 +201,7 @@ def first_reduction(problem: Problem, needs: Needs) -> Projector:
         starts = starts[np.argsort(-matrices.norms(problem.model._inner, starts - centre))[:_FEW]]
     space, probes = grown(host, origin(centre), starts, seeds, needs.can_use_runs)
     for _, variant in needs.variants:
-        # Each variant adds what it does to the starts, and where it comes to rest.
+        # Each variant adds what it does to the starts, and where it settles.
         own = np.vstack([seeds, _centre(variant)[0] - centre, _centre(variant)[1]])
         space, probes = grown(on_host(variant), space, needs.starts, own, False)
     return from_runs(host, needs) if probes is None else FromKrylov(host, needs, space, probes)
@@ -232,8 +232,8 @@ def _modes(
 def _centre(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """Choose the origin of the coordinates, and say where else the target goes, from there."""
     cost, size = problem._cost, problem.model.size
-    if problem._rest is not None:
-        return np.asarray(problem._rest.state), np.zeros((0, size))
+    if problem._equilibrium is not None:
+        return np.asarray(problem._equilibrium.state), np.zeros((0, size))
     if not isinstance(cost, Tracking) or cost.output is not None:
         return np.zeros(size), np.zeros((0, size))
     targets = np.asarray(cost.targets)[:: len(cost.knots) - 1]

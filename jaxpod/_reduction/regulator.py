@@ -16,7 +16,7 @@ from .._base.tree import Array, updated
 from .._models.model import Model
 from .._operators import matrices
 from .._problem import Problem, system_of
-from .._steady.rest import Rest, riccati_at
+from .._steady.equilibrium import Equilibrium, riccati_at
 from .._steady.riccati import RiccatiSolution, linearised, neutral_modes
 from .galerkin import galerkin, projection, restricted
 from .intermediate import Host, extended, on_host, origin
@@ -34,7 +34,7 @@ class ReducedRegulator(NamedTuple):
     optimum: RiccatiSolution
     step: np.ndarray  # x⁺ = step (x, u), in departures. Any previous control is the end of x.
     control: Array  # at the steady state
-    neutral: np.ndarray  # as in `Rest`
+    neutral: np.ndarray  # as in `Equilibrium`
 
     @property
     def gain(self) -> np.ndarray:
@@ -55,7 +55,7 @@ class ReducedRegulator(NamedTuple):
             states.append(states[-1] @ closed.T)
         return np.stack(states, axis=1)[..., : self.space.size]
 
-    def rest_in(self, space: Subspace) -> Rest:
+    def equilibrium_in(self, space: Subspace) -> Equilibrium:
         """Restrict the optimum to another space with the same centre."""
         memory, optimum = len(self.step) - self.space.size, self.optimum
         modes = with_memory(space.modes @ self.space.duals.T, memory)
@@ -63,35 +63,43 @@ class ReducedRegulator(NamedTuple):
             *restricted(optimum.gain, optimum.value, modes), optimum.curvature
         )
         neutral = self.neutral @ with_memory(self.space.modes @ space.duals.T, memory)
-        return Rest(np.zeros(space.size), self.control, optimum, neutral if len(neutral) else None)
+        return Equilibrium(
+            np.zeros(space.size), self.control, optimum, neutral if len(neutral) else None
+        )
 
 
 def regulator(host: Host, seeds: np.ndarray) -> ReducedRegulator:
     """Solve the Riccati equation in a space that holds the `seeds` too."""
-    problem, rest = host.problem, host.problem._rest
-    assert rest is not None
+    problem, equilibrium = host.problem, host.problem._equilibrium
+    assert equilibrium is not None
     space = extended(host, _two_sided(host, seeds), seeds)
     small = _linear_part(problem, space)
     system, x = system_of(small), np.zeros(space.size)
-    step = linearised(system, 0, x, rest.control)
-    optimum = riccati_at(system, x, rest.control)
+    step = linearised(system, 0, x, equilibrium.control)
+    optimum = riccati_at(system, x, equilibrium.control)
     neutral = neutral_modes(step, optimum, np.exp(-float(small.discount * system.plant.dt)))
-    return ReducedRegulator(space, optimum, step.motion[1:, 1:], rest.control, neutral)
+    return ReducedRegulator(space, optimum, step.dynamics[1:, 1:], equilibrium.control, neutral)
 
 
 def gain_on_states(problem: Problem) -> np.ndarray:
     """Give the gain on (1, y, any previous control), in departures from the steady state."""
-    assert problem._rest is not None
-    found = regulator(on_host(problem), np.asarray(problem.initial - problem._rest.state)[None])
+    assert problem._equilibrium is not None
+    found = regulator(
+        on_host(problem), np.asarray(problem.initial - problem._equilibrium.state)[None]
+    )
     duals = with_memory(found.space.duals, len(found.step) - found.space.size)
     return np.pad(np.asarray(found.optimum.gain)[:, 1:] @ duals, ((0, 0), (1, 0)))
 
 
 def _two_sided(host: Host, seeds: np.ndarray) -> Subspace:
     """Join the Krylov spaces of a semi-implicit step from the inputs, and of its adjoint."""
-    model, rest = host.problem.model, host.problem._rest
-    assert rest is not None
-    y, u, into_states = np.asarray(rest.state, float), rest.control, matrices.lu(host.inner).solve
+    model, equilibrium = host.problem.model, host.problem._equilibrium
+    assert equilibrium is not None
+    y, u, into_states = (
+        np.asarray(equilibrium.state, float),
+        equilibrium.control,
+        matrices.lu(host.inner).solve,
+    )
     linear, tau = (host.A, 1.0) if host.inverse is None else (host.mass, host.shift)
 
     def forwards(rows: np.ndarray) -> np.ndarray:
@@ -121,14 +129,17 @@ def _two_sided(host: Host, seeds: np.ndarray) -> Subspace:
 
 def _linear_part(problem: Problem, space: Subspace) -> Problem:
     """Project the problem with f linearised at the steady state, which is the space's centre."""
-    model, rest = problem.model, problem._rest
-    assert rest is not None
-    small = galerkin(updated(problem, model=updated(model, _f=None), _rest=None), space)
+    model, equilibrium = problem.model, problem._equilibrium
+    assert equilibrium is not None
+    small = galerkin(updated(problem, model=updated(model, _f=None), _equilibrium=None), space)
     onto, size = projection(model, space), space.size
     rows = np.pad(onto.modes, ((0, model.inputs), (0, 0))), np.eye(size + model.inputs)[:, size:]
-    slopes = onto.tests @ np.asarray(_slopes(model, rest.state, rest.control, *rows), float).T
+    slopes = (
+        onto.tests
+        @ np.asarray(_slopes(model, equilibrium.state, equilibrium.control, *rows), float).T
+    )
     A, B = np.asarray(small.model._A) + slopes[:, :size], small.model._B + slopes[:, size:]
-    linear = updated(small.model, _A=A, _B=B, _drift=-B @ rest.control)
+    linear = updated(small.model, _A=A, _B=B, _drift=-B @ equilibrium.control)
     return without_stiff_modes(updated(small, model=linear))
 
 

@@ -55,10 +55,15 @@ def snapshots_of(
     norm: Norm, departures: Array, controls: Array | None = None
 ) -> ClosedLoopSnapshots:
     """Thin out some runs, shape (runs, times, n), and scale up their fainter states."""
-    rest = norm.host.problem._rest
-    assert rest is not None
-    shape, stride = (*departures.shape[:2], len(rest.control)), -(-departures.shape[1] // _TIMES)
-    controls = np.broadcast_to(rest.control if controls is None else controls, shape)[:, ::stride]
+    equilibrium = norm.host.problem._equilibrium
+    assert equilibrium is not None
+    shape, stride = (
+        (*departures.shape[:2], len(equilibrium.control)),
+        -(-departures.shape[1] // _TIMES),
+    )
+    controls = np.broadcast_to(equilibrium.control if controls is None else controls, shape)[
+        :, ::stride
+    ]
     departures = np.asarray(departures[:, ::stride], float)
     squares = np.array([np.sum(run * norm.duals(run), axis=1) for run in departures])
     sizes = squares + _FAINT * np.quantile(squares, 0.9, axis=1, keepdims=True)

@@ -162,7 +162,12 @@ def _joined(base: Problem, problems: list[Problem]) -> Problem:
     limits, each_steps = base._limits, [each._limits for each in problems]
     if limits is not None and any((moving := Timetable.of(each_steps, dt)).is_stacked):
         limits = _MovingLimits.of(limits, moving)
-    parts = {"cost": cost, "_cost": cost, "_limits": limits, "_rest": problems[-1]._rest}
+    parts = {
+        "cost": cost,
+        "_cost": cost,
+        "_limits": limits,
+        "_equilibrium": problems[-1]._equilibrium,
+    }
     return updated(base, model=model, **parts)
 
 

@@ -28,7 +28,7 @@ from .._base.tree import (
 )
 from .._models.starts import checked_start
 from .._objective.costs import sample
-from .._problem import Problem, check_problem, system_of, with_traced_rest
+from .._problem import Problem, check_problem, system_of, with_traced_equilibrium
 from .._stepping.panelwise import Panelwise
 from .._systems.delayed import remembering
 from .._systems.system import System, has_heavy_model, rollout
@@ -141,7 +141,7 @@ def simulate(
         controller = (
             controller._following(*signals) if isinstance(controller, Feedback) else controller
         )
-    check_problem(problem := with_traced_rest(cast(Problem, problem)))
+    check_problem(problem := with_traced_equilibrium(cast(Problem, problem)))
     size, steps = problem.model.size, problem.steps
     initial = problem.initial if initial is None else checked_start(initial, problem.model)
     flat = functools.partial(problem.model._flat, "disturbance")

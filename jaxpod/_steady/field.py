@@ -26,7 +26,7 @@ _ITERATIONS = 30
 
 
 def steady_field(plant: Plant) -> Steady:
-    """By Gauss-Newton steps, each with a new guess at which nodes rest on a bound."""
+    """By Gauss-Newton steps, each with a new guess at which nodes lie on a bound."""
     model, cost = plant.stepper.model, plant.cost
     if not (isinstance(cost, Tracking) and (matrices.diagonal(cost.control_weight) > 0).all()):
         raise ValueError(

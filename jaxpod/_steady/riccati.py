@@ -20,9 +20,9 @@ _DOUBLINGS = 24
 
 
 class Step(NamedTuple):
-    """In z = (1, x, u), about some point: (1, x⁺) = motion z, at a cost of zᵀ form z."""
+    """In z = (1, x, u), about some point: (1, x⁺) = dynamics z, at a cost of zᵀ form z."""
 
-    motion: np.ndarray
+    dynamics: np.ndarray
     form: np.ndarray
 
 
@@ -43,24 +43,26 @@ def linearised(system: System, k: int, y: Array, u: Array, like: Step | None = N
         ends, bend = (np.asarray(each, float) for each in _expansion(system, k, z, u))
         like = Step(scipy.linalg.block_diag(1.0, ends.T), np.pad((bend + bend.T) / 2, (1, 0)))
     (cost, after), slopes = jax.device_get(_gradient(system, k, z, u))
-    motion, form = like.motion.copy(), like.form.copy()
-    motion[1:, 0] = after - z
+    dynamics, form = like.dynamics.copy(), like.form.copy()
+    dynamics[1:, 0] = after - z
     form[0] = form[:, 0] = np.append(cost, np.concatenate(slopes) / 2)
-    return Step(motion, form)
+    return Step(dynamics, form)
 
 
-def with_bent_motion(
+def with_curved_dynamics(
     system: System, step: Step, y: Array, u: Array, is_free: np.ndarray, decay: float
 ) -> Step:
     """Give the step at a steady state the curvature of its Lagrangian, in place of the cost's.
 
-    Where the cost has a slope, as a profit does, the motion's own curvature is priced too. The
+    Where the cost has a slope, as a profit does, the dynamics' own curvature is priced too. The
     costate is the one at which the state and the inputs that are free of their bounds are optimal.
     """
-    size = len(step.motion) - 1
+    size = len(step.dynamics) - 1
     rows = np.append(np.ones(size, bool), is_free)
-    equations = (np.eye(size + len(u), size) - decay * step.motion[1:, 1:].T)[rows]
-    units = reciprocal(abs(step.motion[1:, 1:].T)[rows].max(axis=1) + (np.flatnonzero(rows) < size))
+    equations = (np.eye(size + len(u), size) - decay * step.dynamics[1:, 1:].T)[rows]
+    units = reciprocal(
+        abs(step.dynamics[1:, 1:].T)[rows].max(axis=1) + (np.flatnonzero(rows) < size)
+    )
     costate = np.linalg.lstsq(
         units[:, None] * equations, units * 2 * step.form[0, 1:][rows], round_off()
     )[0]
@@ -97,7 +99,7 @@ def _gradient(system: System, k: Index, z: Array, u: Array) -> tuple:
 def minimised(step: Step, ahead: np.ndarray) -> RiccatiSolution:
     """One step back from the value `ahead`."""
     size = len(ahead)
-    total = step.form + step.motion.T @ ahead @ step.motion
+    total = step.form + step.dynamics.T @ ahead @ step.dynamics
     bend = total[size:, size:]
     # Scaled to a unit diagonal, or an input in small units would be dropped as round-off.
     scale = np.sqrt(np.where(bend.diagonal() > 0, bend.diagonal(), 1))
@@ -113,9 +115,9 @@ def stationary(step: Step, decay: float) -> RiccatiSolution:
     A mode that neither grows nor decays, and that the cost does not see, is left as it is. Raises
     `LinAlgError` or `ValueError` if no law stabilises the others.
     """
-    size, units = len(step.motion), _units(step, decay)
+    size, units = len(step.dynamics), _units(step, decay)
     step = _in_units(step, units)
-    A, B = np.split(np.sqrt(decay) * step.motion[1:, 1:], [size - 1], axis=1)
+    A, B = np.split(np.sqrt(decay) * step.dynamics[1:, 1:], [size - 1], axis=1)
     value = np.zeros((size, size))
     value[1:, 1:] = _riccati(A, B, _without_noise(step.form[1:, 1:]))
     # What is left is linear: the value's slope, which no neutral mode has, and then its level.
@@ -133,8 +135,8 @@ def stationary(step: Step, decay: float) -> RiccatiSolution:
 
 def neutral_modes(step: Step, optimum: RiccatiSolution, decay: float) -> np.ndarray:
     """Rows that span the modes which `stationary` left as they are, shape (count, n)."""
-    size = len(step.motion) - 1
-    A, B = np.split(step.motion[1:, 1:], [size], axis=1)
+    size = len(step.dynamics) - 1
+    A, B = np.split(step.dynamics[1:, 1:], [size], axis=1)
     closed = A - B @ np.asarray(optimum.gain)[:, 1:]
     if not _is_neutral(np.linalg.eigvals(closed)).any():
         return np.zeros((0, size))
@@ -188,8 +190,8 @@ def _without_noise(form: np.ndarray) -> np.ndarray:
 
 
 def _in_units(step: Step, units: np.ndarray) -> Step:
-    motion = step.motion * np.outer(1 / units[: len(step.motion)], units)
-    return Step(motion, step.form * np.outer(units, units))
+    dynamics = step.dynamics * np.outer(1 / units[: len(step.dynamics)], units)
+    return Step(dynamics, step.form * np.outer(units, units))
 
 
 @np.errstate(all="ignore")  # A mode that grows unseen overflows, and ends the doubling.
@@ -199,8 +201,8 @@ def _units(step: Step, decay: float) -> np.ndarray:
     The cost is estimated by doubling the horizon. An unknown that it never sees is measured by
     what a unit of input does to it.
     """
-    size = len(step.motion) - 1
-    A, B = np.split(np.sqrt(decay) * np.asarray_chkfinite(step.motion)[1:, 1:], [size], axis=1)
+    size = len(step.dynamics) - 1
+    A, B = np.split(np.sqrt(decay) * np.asarray_chkfinite(step.dynamics)[1:, 1:], [size], axis=1)
     H = np.asarray_chkfinite(step.form)[1 : 1 + size, 1 : 1 + size]
     own = abs(step.form.diagonal()[1 + size :])
     felt, pushed = own + abs(np.sum(B * (H @ B), axis=0)), B

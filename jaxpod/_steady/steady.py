@@ -1,4 +1,4 @@
-"""The steady state at which a problem with an infinite horizon should come to rest."""
+"""The steady state at which a problem with an infinite horizon should settle."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -1,6 +1,6 @@
-"""The rest of a plant whose numbers are traced, by a fixed amount of work on the device.
+"""The equilibrium of a plant whose numbers are traced, by a fixed amount of work on the device.
 
-It can raise nothing. Where it finds no steady state within the bounds, the rest is NaN.
+It can raise nothing. Where it finds no steady state within the bounds, the result is NaN.
 """
 
 import functools
@@ -15,7 +15,7 @@ from .._objective.controls import bounds
 from .._objective.costs import Tracking
 from .._stepping.plant import Plant
 from .._systems.system import System
-from .rest import Rest
+from .equilibrium import Equilibrium
 from .riccati import RiccatiSolution, lagrangian_bend
 from .tangent import round_off
 
@@ -23,12 +23,12 @@ _NEWTON_STEPS, _DOUBLINGS = 16, 20
 
 
 @jax.custom_jvp
-def traced_rest(system: System) -> tuple[Any, Rest]:
+def traced_equilibrium(system: System) -> tuple[Any, Equilibrium]:
     """Give the cost as it is measured from the steady state, and that state."""
-    return _traced_rest(system)
+    return _traced_equilibrium(system)
 
 
-@traced_rest.defjvp
+@traced_equilibrium.defjvp
 def _refuse(*_: Any) -> Any:
     raise ValueError(
         "With infinite=True there is no derivative in the plant or the cost, because the steady "
@@ -37,7 +37,7 @@ def _refuse(*_: Any) -> Any:
 
 
 @compiled()
-def _traced_rest(system: System) -> tuple[Any, Rest]:
+def _traced_equilibrium(system: System) -> tuple[Any, Equilibrium]:
     plant = system.plant
     cost, size = plant.cost, len(plant.initial)
     is_plain = isinstance(cost, Tracking) and cost.output is None
@@ -49,7 +49,7 @@ def _traced_rest(system: System) -> tuple[Any, Rest]:
     if isinstance(cost, Tracking):
         cost = updated(cost, targets=cost.observe(y, u)[None], hold=u)
     system = system.with_plant(lambda plant: updated(plant, cost=cost))
-    return cost, Rest(y, u, _optimum(system, y, u))
+    return cost, Equilibrium(y, u, _optimum(system, y, u))
 
 
 def _steady(plant: Plant, guess: Array) -> tuple[Array, Array]:
@@ -117,9 +117,9 @@ def _optimum(system: System, y: Array, u: Array) -> RiccatiSolution:
     _, ends, bend = system.expand(0, z, u, jnp.eye(len(y)))
     level, slopes = jax.value_and_grad(lambda z, u: system.step(0, z, u)[1], (0, 1))(z, u)
     edge = jnp.concatenate([level[None], *(each / 2 for each in slopes)])
-    motion = jax.scipy.linalg.block_diag(1.0, ends)
-    decay, size = jnp.exp(-plant.discount * plant.dt), motion.shape[1]
-    if not (isinstance(plant.cost, Tracking) or plant.is_linear):  # as `with_bent_motion` does
+    dynamics = jax.scipy.linalg.block_diag(1.0, ends)
+    decay, size = jnp.exp(-plant.discount * plant.dt), dynamics.shape[1]
+    if not (isinstance(plant.cost, Tracking) or plant.is_linear):  # as `with_curved_dynamics` does
         lower, upper = bounds(plant.controls)
         counts = jnp.append(jnp.ones(len(z)), (lower < u) & (u < upper))
         equations = counts[:, None] * (jnp.eye(*ends.shape) - decay * ends)
@@ -127,7 +127,7 @@ def _optimum(system: System, y: Array, u: Array) -> RiccatiSolution:
         exact = lagrangian_bend(system, jnp.append(z, u), decay * costate)
         bend = jnp.where(jnp.isfinite(exact).all(), exact, bend)
     form: Array = jnp.pad(bend, (1, 0)).at[0].set(edge).at[:, 0].set(edge)
-    A, B = jnp.split(jnp.sqrt(decay) * motion[1:, 1:].T, [size - 1], axis=1)
+    A, B = jnp.split(jnp.sqrt(decay) * dynamics[1:, 1:].T, [size - 1], axis=1)
     Q, N, R = form[1:size, 1:size], form[1:size, size:], form[size:, size:]
     # It begins from the cost until a control arrives, and not from zero, so that each has a price.
     known = jax.lax.fori_loop(1, max(system.delays), lambda _, P: Q + A.T @ P @ A, Q)
@@ -145,7 +145,7 @@ def _optimum(system: System, y: Array, u: Array) -> RiccatiSolution:
     value = jnp.pad(known + jax.lax.scan(double, first, length=_DOUBLINGS)[0][2], (1, 0))
 
     def minimised(value: Array) -> RiccatiSolution:
-        total = form + decay * motion @ value @ motion.T
+        total = form + decay * dynamics @ value @ dynamics.T
         gain = jnp.linalg.solve(total[size:, size:], total[size:, :size])
         return RiccatiSolution(
             gain, total[:size, :size] - total[:size, size:] @ gain, total[size:, size:]

@@ -1,4 +1,4 @@
-"""A step's motion to first order, and its cost to second, along chosen directions."""
+"""A step's dynamics to first order, and its cost to second, along chosen directions."""
 
 from collections.abc import Callable
 

@@ -22,7 +22,7 @@ from .plant import Plant
 
 
 def without_multipliers(model: Model) -> Model:
-    """The same motion, with a dense model's constraint turned into algebraic equations."""
+    """The same dynamics, with a dense model's constraint turned into algebraic equations."""
     if model._algebra is None or model._algebra.constraint is None or model._is_sparse:
         return model
     identity = np.eye(model.size)

@@ -49,7 +49,7 @@ class Plant:
         return self.is_linear and isinstance(self.cost, Tracking)
 
     def without_model(self) -> "Plant":
-        """Leave out the motion and the cost, for a program that is to serve any."""
+        """Leave out the dynamics and the cost, for a program that is to serve any."""
         return updated(self, stepper=None, cost=None, partition=Partition(1))
 
     def path(self, k: Index, y: Array, u: Array, disturbance: Array | None = None) -> Array:

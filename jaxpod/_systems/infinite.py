@@ -10,14 +10,14 @@ from .system import Wrapper
 class Infinite(Wrapper):
     """The terminal cost is the Riccati value about the steady state."""
 
-    _rest: Any  # a `Rest`, which gives that value of the wrapped system's state
+    _equilibrium: Any  # a `Equilibrium`, which gives that value of the wrapped system's state
 
     @property
-    def rest(self) -> Any:
-        return self._rest
+    def equilibrium(self) -> Any:
+        return self._equilibrium
 
     def terminal(self, z: Array) -> Array:
-        return self.plant.discount_at(self.plant.length) * self.rest(z)
+        return self.plant.discount_at(self.plant.length) * self.equilibrium(z)
 
     def ends_at(self, k: Index) -> bool:
         return False

@@ -56,8 +56,8 @@ class System(abc.ABC):
         return None
 
     @property
-    def rest(self) -> Any:
-        """With an infinite horizon, the `Rest` at which the cost vanishes."""
+    def equilibrium(self) -> Any:
+        """With an infinite horizon, the `Equilibrium` at which the cost vanishes."""
         return None
 
     def at(self, args: Any) -> "System":
@@ -130,7 +130,7 @@ class System(abc.ABC):
     def with_plant(self, change: Callable[[Plant], Plant]) -> "System": ...
 
     def without_model(self) -> "System":
-        """Leave out the motion and the cost, for a program that is to serve any."""
+        """Leave out the dynamics and the cost, for a program that is to serve any."""
         return self.with_plant(Plant.without_model)
 
     @property
@@ -191,8 +191,8 @@ class Wrapper(System):
         return self.wrapped.penalty
 
     @property
-    def rest(self) -> Any:
-        return self.wrapped.rest
+    def equilibrium(self) -> Any:
+        return self.wrapped.equilibrium
 
     def start(self, y: Array) -> Array:
         return self.wrapped.start(y)

@@ -35,8 +35,8 @@ def bellman(
     if stage.dynamics is not None:
         assert stage.cost is not None
         # The cost and the quadratic ahead are one form in (1, x, u), the same for every x.
-        motion = jnp.concatenate([jnp.eye(1, stage.dynamics.shape[1]), stage.dynamics])
-        total = stage.cost + small_product(motion.T, small_product(ahead.quadratic, motion))
+        transition = jnp.concatenate([jnp.eye(1, stage.dynamics.shape[1]), stage.dynamics])
+        total = stage.cost + small_product(transition.T, small_product(ahead.quadratic, transition))
         slope = jnp.asarray(affine(total[control], x))
         curvature = total[control, control]
 

@@ -28,8 +28,8 @@ _HOPELESS = 1e15  # The value, in steps' costs, beyond which it is taken for inf
 _CHUNK = 24_576
 
 _REMEDY = (
-    "Check that the controls can bring every state of the box to rest at no running cost; if not, "
-    "shrink the box, widen the bounds or raise the discount."
+    "Check that the controls can bring every state of the box to an equilibrium at no running "
+    "cost; if not, shrink the box, widen the bounds or raise the discount."
 )
 
 
@@ -68,7 +68,7 @@ def stationary_value(system: GridSystem, layout: GridShape) -> Value:
         if is_converged := progress.residual <= progress.allowed:
             break
     assert policy is not None
-    ahead, rest = _anchor(system, values, policy, progress.drift, layout)
+    ahead, equilibrium = _anchor(system, values, policy, progress.drift, layout)
     if not is_converged:
         checks.warn(
             f"Policy iteration did not converge: after {_MOST_POLICIES} policies the value still "
@@ -76,7 +76,7 @@ def stationary_value(system: GridSystem, layout: GridShape) -> Value:
             "can, try a longer sampling time or quadratic=False."
         )
     elif system.discount == 0 and np.abs(progress.drift) > _grid_error(
-        policy, rest, progress, layout
+        policy, equilibrium, progress, layout
     ):
         raise ValueError(
             "The stationary value is unbounded: in the long run the best law still pays "
@@ -168,20 +168,22 @@ def _improved(system: GridSystem, ahead: Value, controls: Array, layout: GridSha
 def _anchor(
     system: GridSystem, values: Array, policy: _Policy, drift: Array, layout: GridShape
 ) -> tuple[Value, Array]:
-    """The value ahead with its constant, and the state at which the policy comes to rest."""
+    """The value ahead with its constant, and the state at which the policy settles."""
     feet = policy.feet.reshape(-1, *layout.shape)
     cheapest = jnp.stack(node(jnp.argmin(values), layout.shape))
     advance = jax.vmap(interpolate, (0, None))
-    rest = jax.lax.fori_loop(0, _SETTLING_STEPS, lambda _, x: advance(feet, x), cheapest)
+    equilibrium = jax.lax.fori_loop(0, _SETTLING_STEPS, lambda _, x: advance(feet, x), cheapest)
     loss = -jnp.expm1(-system.discount * system.dt)
-    # With no discount the equation leaves the constant free. Nothing more is paid from rest.
-    level = jnp.where(loss > 0, drift / loss, -_stored(values, 1.0, layout)(rest))
-    return _stored(values + level, 1 - loss, layout), rest
+    # With no discount the equation leaves the constant free. Nothing more is paid once it settles.
+    level = jnp.where(loss > 0, drift / loss, -_stored(values, 1.0, layout)(equilibrium))
+    return _stored(values + level, 1 - loss, layout), equilibrium
 
 
-def _grid_error(policy: _Policy, rest: Array, progress: _Iterate, layout: GridShape) -> float:
-    """The drift that interpolation explains: twice the spread of the costs at the nodes by rest."""
-    places = zip(np.clip(rest, -1, 1), layout.shape, strict=True)
+def _grid_error(
+    policy: _Policy, equilibrium: Array, progress: _Iterate, layout: GridShape
+) -> float:
+    """The drift that interpolation explains: twice the costs' spread around the equilibrium."""
+    places = zip(np.clip(equilibrium, -1, 1), layout.shape, strict=True)
     nearest = [round(float(position(x, nodes))) for x, nodes in places]
     around = tuple(slice(max(index - 1, 0), index + 2) for index in nearest)
     costs = np.asarray(policy.costs).reshape(layout.shape)[around]

@@ -96,8 +96,8 @@ def solve(
         infinite: The cost runs for ever, and `horizon / steps` is the sampling time. The
             stationary value is found by Howard's policy iteration. Nothing may depend on t or be
             traced, and there is no terminal cost. With no discount, the controls must be able to
-            bring every state of the box to rest at no running cost. A cost at rest that is less
-            than its change across a cell or two is taken for the grid's error, and left out.
+            bring every state of the box to an equilibrium at no running cost. A cost there that
+            is less than its change across a cell or two is left out, as the grid's error.
         quadratic: Store each level as a quadratic plus a table of the remainder. Without it the
             interpolation is plain multilinear, and the value is constant beyond the box.
         candidates: The controls tried along each input of an interval, before refinement.

@@ -40,8 +40,8 @@ def make_step(rank: int, nodes: int) -> tuple[np.ndarray, np.ndarray, Value]:
 
 
 def folded(dynamics: np.ndarray, cost: np.ndarray, ahead: Value) -> np.ndarray:
-    motion = np.vstack([np.eye(1, len(cost)), dynamics])
-    return cost + motion.T @ ahead.quadratic @ motion
+    transition = np.vstack([np.eye(1, len(cost)), dynamics])
+    return cost + transition.T @ ahead.quadratic @ transition
 
 
 @jax.jit

@@ -17,7 +17,7 @@ PLANTS = {"true": (1, 0, 1), "weak": (0.7, 0, 1), "biased": (1, 0.3, 1), "faster
 
 
 def held_rod(outputs: int, plant: str = "true", steps: int = 60) -> jaxpod.Problem:
-    """bistable's rod with no end, holding its middle at 0.3; or two points, with two heaters."""
+    """Hold the middle of bistable's rod at 0.3 for ever; or two points, with two heaters."""
     problem, (gain, push, growth) = build("bistable")[0], PLANTS[plant]
     parts, C = problem.model.matrices(), jaxpod.point_sensors(problem.model, PLACES)
     B = parts["B"]

@@ -1,7 +1,7 @@
 """Parsing MATLAB and HDF5 files in another process.
 
 Both parsers are compiled code that trusts the file: one wrong byte can crash them, or send them
-into an endless loop. No check short of a second parser would find every such byte.
+into an infinite_problem loop. No check short of a second parser would find every such byte.
 """
 
 import io

@@ -9,7 +9,7 @@ from ..._laws.kalman import Fading
 from ..._objective.controls import Moves
 from ..._objective.expansion import Expansion
 from ..._policies.formulas import Riccati, Scales
-from ..._policies.guarded import Motion
+from ..._policies.guarded import Predictor
 from ..._policies.previewing import Preview
 from ..._reduction.subspace import Subspace
 
@@ -51,16 +51,16 @@ def as_network(group: Group) -> Network:
     return [group[name] for name in sorted(group) if name.isdigit()]
 
 
-def of_motion(motion: Motion) -> Group:
-    return of_fields(motion, "linear", "features", "reach") | of_network(motion.network or [])
+def of_predictor(predictor: Predictor) -> Group:
+    return of_fields(predictor, "linear", "features", "reach") | of_network(predictor.network or [])
 
 
-def as_motion(groups: Groups, name: str) -> Motion:
+def as_predictor(groups: Groups, name: str) -> Predictor:
     parts = groups[name]
     if len(parts["linear"]) != max(len(groups["time"]["window"]) - 1, 1):
         raise ValueError("its fitted step and its law have different steps")
     if len(parts) == 1:
-        return Motion(parts["linear"], None, None, None)
-    return Motion(
+        return Predictor(parts["linear"], None, None, None)
+    return Predictor(
         parts["linear"], parts["features"], [parts[name] for name in "012"], parts["reach"]
     )

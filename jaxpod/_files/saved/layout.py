@@ -28,7 +28,13 @@ GRID = {
     **_REPORT,
 }
 _ANCHORS = {"state": "j", "curvature": "m m", "gain": "m 1+j", "value": "1+j 1+j", "context": "x"}
-_MOTION = {"features?": "M f 1+l+m+q", "0?": "f+1 e", "1?": "e+1 e", "2?": "e+1 l", "reach?": "l l"}
+_PREDICTOR = {
+    "features?": "M f 1+l+m+q",
+    "0?": "f+1 e",
+    "1?": "e+1 e",
+    "2?": "e+1 l",
+    "reach?": "l l",
+}
 REGION = {
     "spaces": {"centre": "W n", "modes": "W l n", "duals": "W l n"},
     "time": {"step": "", "discount": "", "window": "K", "radii": "K 2", "partition?": "2"},
@@ -66,7 +72,7 @@ REGION = {
     | {"process_root": "l+q+D l+q+D", "output": "r 1+l+q+D", "unmodelled": "r", "residual?": "o n"}
     | {"displacement": "l D", "exposure": "G l"},
     "fading?": {"shares": "l+q+D", "departure": "1+l l"},
-    "motion?": {"linear": "M l 1+l+m+q", **_MOTION},
+    "motion?": {"linear": "M l 1+l+m+q", **_PREDICTOR},
     **_CONTROLS,
     **_REPORT,
 }

@@ -19,12 +19,12 @@ from ..._systems.spline import Spline
 from .groups import (
     Group,
     Groups,
-    as_motion,
     as_network,
+    as_predictor,
     as_record,
     of_fields,
-    of_motion,
     of_network,
+    of_predictor,
     of_record,
 )
 
@@ -71,7 +71,7 @@ def _(layer: Remembering) -> Groups:
 @_of_layer.register
 def _(layer: Guarded) -> Groups:
     guard = of_fields(layer.guard, "rows", "margin", "softness", "passes")
-    return {"guard": guard, "outlook": of_motion(layer.guard.motion)}
+    return {"guard": guard, "outlook": of_predictor(layer.guard.predictor)}
 
 
 @_of_layer.register
@@ -112,5 +112,5 @@ def _guard(groups: Groups) -> Guard:
     parts = groups["guard"]
     passes = checks.count("its guard's passes", parts["passes"].item(), 1, 99)
     return Guard(
-        as_motion(groups, "outlook"), parts["rows"], parts["margin"], parts["softness"], passes
+        as_predictor(groups, "outlook"), parts["rows"], parts["margin"], parts["softness"], passes
     )

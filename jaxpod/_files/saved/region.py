@@ -15,12 +15,12 @@ from ..._reduction.subspace import Subspace
 from ..._stepping.partition import Partition
 from .groups import (
     Groups,
-    as_motion,
     as_network,
+    as_predictor,
     as_record,
     of_fields,
-    of_motion,
     of_network,
+    of_predictor,
     of_record,
 )
 from .policy import as_policy, of_policy
@@ -47,7 +47,7 @@ def _of_filter(loop: Loop) -> Groups:
     kalman = loop._filter
     own = of_fields(kalman.prior, "mean", "root") | of_fields(kalman, *_FILTER)
     return {
-        "motion": of_motion(kalman.motion),
+        "motion": of_predictor(kalman.predictor),
         "sensors": of_fields(loop.sensors, "C", "noise"),
         "filter": own | {"process_root": kalman.process},
         "fading": {} if kalman.fading is None else of_record(kalman.fading),
@@ -77,7 +77,7 @@ def rebuilt(header: dict[str, Any], groups: Groups, controls: Controls) -> Contr
 def _filter(groups: Groups) -> Filter:
     parts: dict[str, Any] = {"residual": None} | groups["filter"]
     return Filter(
-        as_motion(groups, "motion"),
+        as_predictor(groups, "motion"),
         parts["process_root"],
         prior=Belief(parts["mean"], parts["root"]),
         fading=as_record(Fading, groups.get("fading")),

@@ -19,7 +19,7 @@ from ..._reduction.subspace import Subspace
 from ..coordinates import units_of
 from ..episode import Episode
 from ..fit import Fit
-from ..objective import fitted_model, motionless, norm_of, on_states
+from ..objective import fitted_model, norm_of, on_states, without_dynamics
 from .excitation import check_excitation
 from .lagged import Form, chosen
 from .stretches import FEWEST_STEPS, Stretches, parted
@@ -60,7 +60,7 @@ def fit_model(
     """
     runs, inputs, step = Stretches.of(states, controls, dt, disturbances)
     columns, logged = runs[0].states.shape[1], runs[0].controls.shape[1]
-    plain = motionless(columns, inputs, step, weight)
+    plain = without_dynamics(columns, inputs, step, weight)
     form = Form(
         History(columns, inputs, 0, logged - inputs), None if weight is None else norm_of(plain)
     )
@@ -103,7 +103,7 @@ def _model(fit: Fit, history: History, plain: Model) -> Model:
     if history.size > history.columns:
         spare = scipy.sparse.csr_array((history.size - history.columns,) * 2)
         weight = scipy.sparse.block_diag([matrices.to_host(plain._weight), spare], "csr")
-        plain = motionless(history.size, history.inputs, small.dt, weight)
+        plain = without_dynamics(history.size, history.inputs, small.dt, weight)
     if count:
         B, pushes = np.split(small._B, [history.inputs], axis=1)
         A = np.block([[small._A, pushes], [np.zeros((count, space.size)), np.eye(count)]])

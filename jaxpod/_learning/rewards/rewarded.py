@@ -21,7 +21,7 @@ from ..._objective.costs import Cost
 from ..._problem import Problem
 from ..._reduction.effort import Effort
 from ..coordinates import units_of
-from ..objective import motionless
+from ..objective import without_dynamics
 from .dynamics import Dynamics, ObservedHistory, Transitions, choose_memory, fitted
 from .experience import RewardedEpisode, time_limit_of
 from .policy import Stacking
@@ -91,7 +91,7 @@ class Rewarded(Reduction):
         dynamics, size = fitted(steps, self.horizon, gatherer.seed), steps.states.shape[1]
         dynamics = updated(dynamics, highest=actions.upper if actions.is_discrete else None)
         weight = np.diag(np.nan_to_num(dynamics.units[:size], posinf=1) ** -2.0)
-        model = motionless(size, len(actions.lower), 1.0, weight)
+        model = without_dynamics(size, len(actions.lower), 1.0, weight)
         model = updated(model, _f=Partial(Dynamics.step, dynamics), _name="fitted")
         random = np.random.default_rng(gatherer.seed)
         starts = random.permutation(steps.states)[: TRAINING.starts]

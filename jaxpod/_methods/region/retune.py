@@ -29,7 +29,7 @@ from ..method import Solved
 from .design import designed
 from .method import Region
 from .preparation.basis import windows_of
-from .preparation.nominal import STOP, Nominal, along, at_rest
+from .preparation.nominal import STOP, Nominal, along, at_equilibrium
 from .preparation.projection import reduced_riccatis
 from .preparation.sampler import sampler_for
 from .preparation.system import project, reduced_system
@@ -119,14 +119,14 @@ def _by_rounds(old: RegionLaw, problem: Problem, rounds: int) -> RegionLaw:
 def _nominals(old: RegionLaw, problem: Problem) -> list[Nominal]:
     """Find the nominal run of each of the old law's targets, beginning from the old run."""
     if problem.infinite and (
-        old.spline is not None or not (problem._rest and problem._rest.optimum)
+        old.spline is not None or not (problem._equilibrium and problem._equilibrium.optimum)
     ):
         raise ValueError(
             "With infinite=True, retune(..., rounds=N) cannot find several targets' steady states, "
             "or the Riccati law of a large model. Leave `rounds` out, outside jit and vmap."
         )
     if problem.infinite:
-        return [at_rest(problem)]
+        return [at_equilibrium(problem)]
     inner, size = problem.model._inner, old.size
     # The feedback sees every window's modes.
     modes = old.spaces.modes.reshape(-1, size)

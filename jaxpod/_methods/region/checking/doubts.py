@@ -10,7 +10,7 @@ from ...._objective.controls import Finite
 from ...._objective.limits import output_name
 from ...._optimiser.constrained import KEPT
 from ...._problem import Problem
-from ...._simulation.resting import Resting
+from ...._simulation.settling import SettlingTest
 from ..preparation.projection import Prepared
 from ..training.restart import Routes
 from ..training.trainee import Trainee
@@ -55,7 +55,7 @@ def doubts(
     yield from _of_the_limits(excess, prepared)
     if report.slowest_rate is not None and report.settled is not None:
         problem = prepared.spec.variants.problem
-        yield from _of_the_rest(problem, report.slowest_rate, report.settled, losses.lost)
+        yield from _of_the_equilibrium(problem, report.slowest_rate, report.settled, losses.lost)
 
 
 def _of_losses(losses: Losses) -> str:
@@ -136,8 +136,8 @@ def _of_the_limits(excess: Excess, prepared: Prepared) -> Iterator[str]:
         )
 
 
-def _of_the_rest(problem: Problem, rate: float, settled: float, lost: int) -> Iterator[str]:
-    should_settle = Resting().has_had_time(rate, problem) and not lost
+def _of_the_equilibrium(problem: Problem, rate: float, settled: float, lost: int) -> Iterator[str]:
+    should_settle = SettlingTest().has_had_time(rate, problem) and not lost
     if rate >= 0:
         yield (
             f"On the full model the closed loop is unstable at the target, with the rate "

@@ -16,7 +16,7 @@ from ...._optimiser.paths import hold
 from ...._problem import Problem, system_of
 from ...._simulation.ensemble import Ensemble
 from ...._simulation.excess import excesses
-from ...._simulation.resting import Resting, distances_from_rest
+from ...._simulation.settling import SettlingTest, distances_from_equilibrium
 from ...full_model import FullModel
 from ...method import Solved, costs_to_horizon
 from ..finishing.filter import Noises
@@ -89,9 +89,9 @@ def on_full_model(
         unaided = hold(problem, runs.states[:1, 0], idle(problem._controls))
         measures["uncontrolled_cost"] = float(unaided.totals[0])
         of_loop = {} if solution.loop is None else _with_sensors(problem, solution.loop, runs)
-    if problem._rest is not None:
+    if problem._equilibrium is not None:
         measures["slowest_rate"] = large_slowest_rate(problem, law, runs.states[:, -1])
-        measures["settled"] = Resting().share(problem, runs, functools.partial(full.run, law))
+        measures["settled"] = SettlingTest().share(problem, runs, functools.partial(full.run, law))
 
     began = deadline.left
     rivals = full.run(law.without_network(), runs.states[:, 0])
@@ -118,19 +118,19 @@ def on_full_model(
 
 def _with_neutral_modes(full: FullModel) -> Problem:
     """Tell the full problem which modes may stay where they are, as only the small one knows."""
-    problem, rest = full.problem, full.small._rest
-    if problem._rest is None or rest is None or rest.neutral is None:
+    problem, equilibrium = full.problem, full.small._equilibrium
+    if problem._equilibrium is None or equilibrium is None or equilibrium.neutral is None:
         return problem
-    neutral = np.asarray(rest.neutral)[:, : full.space.size] @ full.space.modes
-    return updated(problem, _rest=updated(problem._rest, neutral=neutral))
+    neutral = np.asarray(equilibrium.neutral)[:, : full.space.size] @ full.space.modes
+    return updated(problem, _equilibrium=updated(problem._equilibrium, neutral=neutral))
 
 
 def _is_lost(problem: Problem, runs: Ensemble) -> np.ndarray:
-    """Tell which runs blew up; or, if infinite, ended far further from rest than any began."""
-    if problem._rest is None:
+    """Tell which runs blew up; or, if infinite, ended far further out than any began."""
+    if problem._equilibrium is None:
         return np.isinf(runs.totals)
     with np.errstate(all="ignore"):
-        first, last = (distances_from_rest(problem, runs.states[:, k]) for k in (0, -1))
+        first, last = (distances_from_equilibrium(problem, runs.states[:, k]) for k in (0, -1))
     return np.isinf(runs.totals) | (~(last <= RUNAWAY * first.max()) & first.any())
 
 

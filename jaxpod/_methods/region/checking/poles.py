@@ -8,7 +8,7 @@ import numpy as np
 from ...._base.tree import Array
 from ...._laws.region import RegionLaw
 from ...._problem import Problem
-from .stability import at_rest, slowest_of
+from .stability import at_equilibrium, slowest_of
 
 
 class Arnoldi(NamedTuple):
@@ -37,15 +37,15 @@ class Arnoldi(NamedTuple):
 
 def large_slowest_rate(problem: Problem, law: RegionLaw, ends: Array) -> float:
     """Find the slowest poles of the closed loop, beginning from where its runs have ended."""
-    assert problem._rest is not None
-    of_rows, size = at_rest(problem, law)
+    assert problem._equilibrium is not None
+    of_rows, size = at_equilibrium(problem, law)
 
     def step(z: np.ndarray) -> np.ndarray:
         return of_rows(z[None])[0]
 
     # A random part, smoothed by a step, reaches the modes that those runs left alone.
     noise = step(np.random.default_rng(0).standard_normal(size))
-    left = np.nan_to_num(np.sum(ends - problem._rest.state, 0), False, 0, 0, 0)
+    left = np.nan_to_num(np.sum(ends - problem._equilibrium.state, 0), False, 0, 0, 0)
     left = np.pad(left, (0, size - len(left)))
     return slowest_of(Arnoldi().poles(step, _unit(left) + _unit(noise) / 100), problem)
 

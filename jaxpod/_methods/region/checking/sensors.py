@@ -90,7 +90,7 @@ def _at_the_end(prepared: Prepared) -> list[np.ndarray]:
     """Linearise the full model's step where the nominal run ends."""
     plant, nominal = discretise(prepared.optimiser.problem), prepared.linear.nominals[0]
     y, u = nominal.path[-1], np.clip(-nominal.gains[-1, :, 0], *bounds(plant.controls))
-    return np.split(linearised(Bare(plant), 0, y, u).motion[1:, 1:], [len(y)], axis=1)
+    return np.split(linearised(Bare(plant), 0, y, u).dynamics[1:, 1:], [len(y)], axis=1)
 
 
 def _blind_spots(A: np.ndarray, C: np.ndarray, dt: float) -> Iterator[str]:
@@ -111,18 +111,20 @@ def _blind_spots(A: np.ndarray, C: np.ndarray, dt: float) -> Iterator[str]:
 
 
 def _closed_loop(loop: Loop, A: np.ndarray, B: np.ndarray) -> np.ndarray:
-    """Give the step of the full model at rest, under the law and its steady filter.
+    """Give the step of the full model at equilibrium, under the law and its steady filter.
 
     Any parameters are taken to be known.
     """
     law, kalman, delay, inputs = loop._law, loop._filter, loop.sensors.delay, loop._law.inputs
     size, count = law.modes, len(law.parameters)
-    rest = np.concatenate([law.riccati.state[0, :size], kalman.prior.mean[size:]])
-    F, G = (np.asarray(each, float) for each in _slopes(kalman, rest, -law.riccati.gain[0, :, 0]))
+    equilibrium = np.concatenate([law.riccati.state[0, :size], kalman.prior.mean[size:]])
+    F, G = (
+        np.asarray(each, float) for each in _slopes(kalman, equilibrium, -law.riccati.gain[0, :, 0])
+    )
     kept = np.delete(np.arange(len(F)), np.s_[size : size + count])
     F, G, H = F[np.ix_(kept, kept)], G[kept], kalman.output[:, 1 + kept]
     variances = loop.sensors.noise**2 + kalman.unmodelled
-    L = _steady_gain(F, H, kalman.process_at_rest[:, kept], variances)
+    L = _steady_gain(F, H, kalman.steady_process_root[:, kept], variances)
     K, carried = np.split(law.riccati.gain[0, :, 1:], [size], axis=1)
     carried = carried if law.remembers else np.zeros((inputs, inputs))
     K = np.hstack(

@@ -13,7 +13,7 @@ from ...._laws.family import BATCH, HELD_BACK, square_root
 from ...._laws.kalman import Belief, Fading, Filter
 from ...._laws.loop import Loop
 from ...._operators import matrices
-from ...._policies.guarded import Motion
+from ...._policies.guarded import Predictor
 from ...._reduction.pod import leading_modes
 from ...._simulation.ensemble import Ensemble
 from ...._simulation.excess import arrived
@@ -22,7 +22,7 @@ from ..limits.margins import widen
 from ..preparation.projection import Prepared
 from ..testing.runs import rerun_under
 from ..testing.sensed import run_with_sensors
-from ..training.motion import fit_motion, stepped
+from ..training.predictor import fit_predictor, stepped
 from ..training.trainee import Trainee
 from .offset import directions
 
@@ -51,9 +51,9 @@ def filtered(prepared: Prepared, trainee: Trainee, observed: Ensemble | None) ->
     sensors, is_offset_free = prepared.spec.sensors, prepared.spec.offset_free
     assert sensors is not None
     law, sampler, steps = trainee.law, trainee.sampler, trainee.system.steps
-    motion = fit_motion(trainee, prepared.spec.seed)
+    predictor = fit_predictor(trainee, prepared.spec.seed)
     prior = _prior(trainee)
-    errors, residual, usual = _left_out(prepared, trainee, motion, observed)
+    errors, residual, usual = _left_out(prepared, trainee, predictor, observed)
     others: Array = np.zeros((0, law.modes))
     if (pushes := sampler.family.disturbance) is not None:
         assert sampler.spread is not None
@@ -79,7 +79,7 @@ def filtered(prepared: Prepared, trainee: Trainee, observed: Ensemble | None) ->
             np.linalg.norm(prior.root @ law.spaces.modes[0] @ sensors.C.T, axis=0), sensors.noise
         )
         offsets, biases = directions(
-            prepared.linear.nominals[0].problem, law, motion.linear[0], sensors.C, units
+            prepared.linear.nominals[0].problem, law, predictor.linear[0], sensors.C, units
         )
         spread = np.diag(np.where(offsets.any(axis=0), _NOISES.mismatch, _NOISES.bias))
         means, spreads = [*means, np.zeros(len(spread))], [*spreads, spread]
@@ -98,7 +98,7 @@ def filtered(prepared: Prepared, trainee: Trainee, observed: Ensemble | None) ->
         process = scipy.linalg.block_diag(noise, *drifts)
         fading = None if departure is None else Fading(shares, departure)
         parts = process, output, np.zeros(0), prior, residual, offsets, is_told, fading
-        kalman = Filter(motion, *parts, np.zeros((law.modes, offsets.shape[1])), exposure)
+        kalman = Filter(predictor, *parts, np.zeros((law.modes, offsets.shape[1])), exposure)
         return Loop(law, kalman, sensors)._reading(sensors)
 
     loops = [expecting(2**power) for power in range(prepared.spec.effort.filters)]
@@ -148,7 +148,7 @@ def _prior(trainee: Trainee) -> Belief:
 
 
 def _left_out(
-    prepared: Prepared, trainee: Trainee, motion: Motion, observed: Ensemble | None
+    prepared: Prepared, trainee: Trainee, predictor: Predictor, observed: Ensemble | None
 ) -> tuple[Array, Array, float]:
     """Measure on full-model runs the error of the filter's step, and the state off the modes.
 
@@ -168,7 +168,7 @@ def _left_out(
     if law.spline is not None:
         parameters = np.array([law.spline.scaled_parameters(law.spline.nodes[i]) for i in nodes])
     steps = x.shape[1] - 1
-    errors = x[:, 1:] - stepped(motion, x[:, :-1], arrived(problem, runs.controls), parameters)
+    errors = x[:, 1:] - stepped(predictor, x[:, :-1], arrived(problem, runs.controls), parameters)
     if runs.disturbance is not None:
         assert sampler.spread is not None
         errors -= runs.disturbance @ space.duals.T @ sampler.spread[:size, :size].T

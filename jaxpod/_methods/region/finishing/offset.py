@@ -1,6 +1,6 @@
 """Offset-free control: constant disturbances that the filter estimates along with the state.
 
-There are as many as sensors, so that every reading can be explained at rest (Pannocchia and
+There are as many as sensors, so that every reading can be explained when steady (Pannocchia and
 Rawlings, 2003). One for each of the cost's outputs adds to the inputs, and the law cancels it. The
 rest are biases on the sensors, which leave those outputs alone.
 """
@@ -43,7 +43,7 @@ def directions(
 ) -> tuple[Array, Array]:
     """Give the disturbances' effects on the inputs and on the readings, a column for each.
 
-    `step` is the reduced one at rest. They are of the size of the controls, and of `units`.
+    `step` is the reduced one at equilibrium. They are of the size of the controls, and of `units`.
     """
     size, inputs, scale = law.modes, law.inputs, law.scales.control
     F, G = step[:, 1 : 1 + size], step[:, 1 + size : 1 + size + inputs]

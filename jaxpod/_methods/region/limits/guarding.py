@@ -20,7 +20,7 @@ from ...._systems.clipped import unclipped
 from ...._systems.spline import Spline, blended
 from ...._systems.system import System
 from ..preparation.system import systems_at_nodes
-from ..training.motion import Predicted, has_varied_step, linear_motion, with_network
+from ..training.predictor import Predicted, has_varied_step, linear_predictor, with_network
 from ..training.trainee import Trainee
 
 
@@ -96,7 +96,7 @@ class Excesses(Arrival):
             still = jnp.zeros((self.further, len(u)))
             slopes = jax.lax.stop_gradient(jax.jacfwd(later)(still))
             shares = jnp.vstack([shares, later(still) - abs(slopes).sum(axis=2) @ self.reach])
-        is_step = (steps < plant.length) | (system.rest is not None)
+        is_step = (steps < plant.length) | (system.equilibrium is not None)
         return jnp.where((shares != -np.inf) & is_step[:, None], shares, -1).ravel()
 
     def told(self, system: System, parameters: Array) -> System:
@@ -125,19 +125,19 @@ class Excesses(Arrival):
 def idle_guard(law: RegionLaw, system: System, seed: int) -> Guard:
     """Make a guard that does nothing yet, but has the shapes of the one that will be fitted."""
     outcome, rows, penalty = _foreseen(law, system)
-    motion = linear_motion(law, system, outcome, seed)
+    predictor = linear_predictor(law, system, outcome, seed)
     softness = 1 / (GUARDING.steepness * penalty.weight)
-    passes = 1 if motion.network is None else GUARDING.passes
-    return Guard(motion, rows, np.float64(IDLE), softness, passes)
+    passes = 1 if predictor.network is None else GUARDING.passes
+    return Guard(predictor, rows, np.float64(IDLE), softness, passes)
 
 
 def fitted_guard(trainee: Trainee, seed: int) -> Guard:
     """Fit a guard near the states that the rounds have visited. It has no margin yet."""
     law, system = trainee.law, trainee.system
     guard = idle_guard(law, system, seed)
-    if (motion := guard.motion).network is not None:
-        motion = with_network(motion, trainee, _foreseen(law, system)[0], seed)
-    return updated(guard, motion=motion, margin=np.float64(0))
+    if (predictor := guard.predictor).network is not None:
+        predictor = with_network(predictor, trainee, _foreseen(law, system)[0], seed)
+    return updated(guard, predictor=predictor, margin=np.float64(0))
 
 
 def _foreseen(law: RegionLaw, system: System) -> tuple[Predicted, np.ndarray, Penalty]:
@@ -182,8 +182,8 @@ def _shifts_levels(spline: Spline) -> bool:
 
 def exposure_of(law: RegionLaw, system: System) -> np.ndarray:
     """Give the slopes of the guard's excesses in the state that it foresees: (excesses, modes)."""
-    (_, rows, penalty), rest = _foreseen(law, system), law.riccati.state[-1, : law.modes]
-    slopes = np.asarray(_slopes(penalty, rest, law.scales.usual)).reshape(-1, law.modes)
+    (_, rows, penalty), equilibrium = _foreseen(law, system), law.riccati.state[-1, : law.modes]
+    slopes = np.asarray(_slopes(penalty, equilibrium, law.scales.usual)).reshape(-1, law.modes)
     is_finite = np.isfinite([penalty.limits.lower, penalty.limits.upper]).ravel()
     return np.resize(np.nan_to_num(slopes[is_finite], posinf=0, neginf=0), (len(rows), law.modes))
 

@@ -44,7 +44,7 @@ def within_limits(prepared: Prepared, trainee: Trainee) -> Trainee:
     helps, is_noisy = passed(first, few) <= passed(trainee, few), is_random or spec.sensors
     if helps and (is_noisy or cast(Guard, first.law.guard).margin <= MARGINS.cheap):
         rival = _resumed(prepared, first, trainee.iteration.learning_rate)
-        if cast(Guard, rival.law.guard).motion.network and spec.monitor.has_time():
+        if cast(Guard, rival.law.guard).predictor.network and spec.monitor.has_time():
             rival = _with_guard(
                 prepared, rival, starts[:HELD_BACK]
             )  # Its runs now ride the limits.

@@ -22,7 +22,7 @@ from ...._reduction.galerkin import restricted
 from ...._reduction.subspace import Subspace, encoded_by_step, with_memory
 from ...._simulation.ensemble import Ensemble
 from ...._simulation.simulate import BlowUp
-from ...._steady.rest import riccati_at
+from ...._steady.equilibrium import riccati_at
 from ...._stepping.expansion import curvature
 
 STOP = Stop(tolerance=np.float64(1e-5), iterations=np.int32(40))
@@ -86,8 +86,8 @@ def clock(steps: int) -> np.ndarray:
 def destination(problem: Problem, starts: Array) -> Array:
     """Name a state that runs tend to, from which starts may be stretched."""
     cost = problem._cost
-    if problem._rest is not None:
-        return np.asarray(problem._rest.state)
+    if problem._equilibrium is not None:
+        return np.asarray(problem._equilibrium.state)
     is_plain = isinstance(cost, Tracking) and cost.output is None
     return np.asarray(problem._tracking.targets)[0] if is_plain else starts.mean(axis=0)
 
@@ -98,15 +98,17 @@ def turned(optimiser: Optimiser, problem: Problem) -> Optimiser:
     return optimiser._replace(problem=updated(other, _controls=relaxed(other._controls)))
 
 
-def at_rest(problem: Problem) -> Nominal:
+def at_equilibrium(problem: Problem) -> Nominal:
     """With an infinite horizon, the nominal run stays at the steady state."""
-    rest = problem._rest
-    assert rest is not None
-    optimum = rest.optimum or riccati_at(system_of(problem), rest.state, rest.control)
-    gain = optimum.gain - rest.control[:, None] * np.eye(1, len(optimum.value))
-    joint = rest.joint(len(optimum.value) - 1)
+    equilibrium = problem._equilibrium
+    assert equilibrium is not None
+    optimum = equilibrium.optimum or riccati_at(
+        system_of(problem), equilibrium.state, equilibrium.control
+    )
+    gain = optimum.gain - equilibrium.control[:, None] * np.eye(1, len(optimum.value))
+    joint = equilibrium.joint(len(optimum.value) - 1)
     parts = joint[None], gain[None], optimum.value[None], optimum.curvature[None]
-    return Nominal(problem, *parts, np.eye(len(rest.state)))
+    return Nominal(problem, *parts, np.eye(len(equilibrium.state)))
 
 
 def along(problem: Problem, plan: Plan, duals: Array) -> Nominal:
@@ -132,7 +134,7 @@ def find_nominal(
     """
     optimiser = turned(optimiser, problem)
     if problem.infinite:
-        return at_rest(problem), optimiser
+        return at_equilibrium(problem), optimiser
 
     def guesses() -> Iterator[tuple[Ensemble, bool]]:
         if like is not None:

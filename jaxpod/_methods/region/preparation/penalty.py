@@ -50,8 +50,8 @@ def limits_units(optimiser: Optimiser, starts: np.ndarray) -> np.ndarray:
     # That run may go where the model is far stiffer, and a rough one will do.
     free = updated(penalised(problem, units_of(problem._limits, at_starts), 0.0), scheme=FIXED)
     along: Array
-    if problem._rest is not None:
-        along = excesses_at(problem, problem._rest.state[None])
+    if problem._equilibrium is not None:
+        along = excesses_at(problem, problem._equilibrium.state[None])
     else:
         known = hold(free, starts.mean(axis=0, keepdims=True), idle(problem._controls))
         (found,), _ = optimiser._replace(problem=free).optimise(known, _ROUGHLY)

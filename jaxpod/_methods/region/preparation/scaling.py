@@ -39,7 +39,7 @@ def choose_scales(
     is_rough = (own <= lower).any() or (own >= upper).any() or isinstance(problem._controls, Finite)
     is_rough |= len(nominals) > 1 or problem._moves is not None or problem._limits is not None
     is_rough |= snapshots.quiet < len(x)
-    # If infinite the gate is shut at rest, and as far out as LQR is about within the goal.
+    # If infinite the gate is shut at equilibrium, and as far out as LQR is about within the goal.
     floor = np.float64(-6 * goal * (not is_rough) if problem.infinite else GATE / 4 * is_rough)
     values = np.zeros(len(nominals[0].states))
     control = np.where(control > 0, control, 1)

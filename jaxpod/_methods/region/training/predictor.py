@@ -21,7 +21,7 @@ from ...._iteration.rounds import Learner, visited_share
 from ...._laws.region import RegionLaw
 from ...._objective.controls import bounds
 from ...._policies.formulas import Scales
-from ...._policies.guarded import Motion
+from ...._policies.guarded import Predictor
 from ...._systems.system import System
 from ..preparation.nominal import clock
 from ..preparation.projection import WIDTH
@@ -32,7 +32,7 @@ _ANNEALING = Annealing(steps=150, batch=256, rate=8e-3)  # A guard needs it prec
 
 
 class Predicted(abc.ABC):
-    """What a motion foresees of a step."""
+    """What a `Predictor` foresees of a step."""
 
     spread: ClassVar[float] = 1.0  # of the examples about the law's runs
     floor: ClassVar[float] = 0.01  # of the squared error, below which it counts as a square
@@ -71,25 +71,29 @@ class NextState(Predicted):
         return system.plant.path(k, z, u)[-1]
 
 
-def fit_motion(trainee: Trainee, seed: int) -> Motion:
+def fit_predictor(trainee: Trainee, seed: int) -> Predictor:
     """Fit the reduced step, for a filter."""
-    motion = linear_motion(trainee.law, trainee.system, NextState(), seed)
-    return motion if motion.network is None else with_network(motion, trainee, NextState(), seed)
+    predictor = linear_predictor(trainee.law, trainee.system, NextState(), seed)
+    return (
+        predictor
+        if predictor.network is None
+        else with_network(predictor, trainee, NextState(), seed)
+    )
 
 
 def has_varied_step(system: System) -> bool:
-    """Tell whether parameters enter the motion, and not only the cost or the bounds."""
+    """Tell whether parameters enter the dynamics, and not only the cost or the bounds."""
     first, *others = (jax.tree.leaves(each.plant.stepper) for each in systems_at_nodes(system))
     return not all(all(map(np.array_equal, first, each)) for each in others)
 
 
-def linear_motion(law: RegionLaw, system: System, outcome: Predicted, seed: int) -> Motion:
+def linear_predictor(law: RegionLaw, system: System, outcome: Predicted, seed: int) -> Predictor:
     """Linearise an outcome along the nominal run. Unless that is exact, add a blank network."""
     first, size, own = systems_at_nodes(system)[0], outcome.size(law), law.parameters
     nominal = _nominal(law, size)
     linear = step_matrices(Partial(_exact, outcome, padded(first, first.steps)), *nominal)
     if outcome.is_linear(first) and not has_varied_step(system):
-        return Motion(linear, None, None, None)
+        return Predictor(linear, None, None, None)
     whitening, context = law.scales.state[0][:size, :size], clock(law.steps)[: len(linear)]
     scale = scipy.linalg.block_diag(whitening.T, np.diag(1 / law.scales.control), np.eye(len(own)))
     features = np.zeros((len(linear), len(scale) + context.shape[1], 1 + len(scale)))
@@ -97,11 +101,13 @@ def linear_motion(law: RegionLaw, system: System, outcome: Predicted, seed: int)
     features[:, :, 0] = np.hstack([-np.hstack(nominal) @ scale.T, context])
     width = 3 * WIDTH // 4 * (1 + bool(len(own)))
     blank = network.blank([features.shape[1], width, width, linear.shape[1]], seed)
-    return Motion(linear, features, blank, np.linalg.pinv(outcome.whitening(law.scales, law.modes)))
+    return Predictor(
+        linear, features, blank, np.linalg.pinv(outcome.whitening(law.scales, law.modes))
+    )
 
 
-def with_network(blank: Motion, trainee: Trainee, outcome: Predicted, seed: int) -> Motion:
-    """Fit the network of a `linear_motion` to the rest of the outcome."""
+def with_network(blank: Predictor, trainee: Trainee, outcome: Predicted, seed: int) -> Predictor:
+    """Fit the network of a `linear_predictor` to the rest of the outcome."""
     assert blank.network is not None and blank.reach is not None
     law, steps, inputs = trainee.law, trainee.system.steps, len(blank.network[0]) - 1
     given = (
@@ -112,14 +118,14 @@ def with_network(blank: Motion, trainee: Trainee, outcome: Predicted, seed: int)
     examples, picks, usual = _examples(*given)
     layers = _fitted(network.for_fit(blank.network), examples, picks, outcome.floor)
     layers = network.from_fit(jax.device_get(layers), inputs)
-    motion = updated(blank, network=layers, reach=np.asarray(usual) * blank.reach)
+    predictor = updated(blank, network=layers, reach=np.asarray(usual) * blank.reach)
     if not outcome.keeps_slopes:
-        return motion
+        return predictor
     own, nominal = law.parameters, _nominal(law, outcome.size(law))
-    errors = step_matrices(padded(motion, steps), *nominal) - blank.linear
+    errors = step_matrices(padded(predictor, steps), *nominal) - blank.linear
     errors[:, :, 0] += errors[:, :, errors.shape[2] - len(own) :] @ own
     errors[:, :, errors.shape[2] - len(own) :] = 0
-    return updated(motion, linear=blank.linear - errors)
+    return updated(predictor, linear=blank.linear - errors)
 
 
 def _nominal(law: RegionLaw, size: int) -> tuple[Array, Array, Array]:
@@ -136,14 +142,14 @@ def _exact(
 
 @compiled()
 def _examples(
-    motion: Motion, outcome: Predicted, closed: ClosedLoop, learner: Learner, key: Array
+    predictor: Predictor, outcome: Predicted, closed: ClosedLoop, learner: Learner, key: Array
 ) -> tuple[tuple[Array, ...], Array, Array]:
-    """Find what the linear motion misses near the law's runs, where a filter's guesses will be.
+    """Find what the linear part misses near the law's runs, where a filter's guesses will be.
 
     Also gives the numbers that pick a fit's batches, and the usual miss, which is their unit.
     """
-    assert motion.features is not None
-    features, known, share = motion.features, learner.visits, visited_share(learner.rounds)
+    assert predictor.features is not None
+    features, known, share = predictor.features, learner.visits, visited_share(learner.rounds)
     scales, (count, joint) = closed.policy.core.scales, known.states.shape
     noise, picks = uniforms(key, (count, 3 + joint + len(scales.control)), _ANNEALING.shape)
 
@@ -161,13 +167,15 @@ def _examples(
         parameters = closed.policy.at(args).parameters_at(chosen.steps)
         u += outcome.spread * 0.2 * scales.control * normals[1 + joint :]
         u = jnp.clip(u, *bounds(system.plant.controls))
-        x = x[: motion.linear.shape[2] - 1 - len(u) - len(parameters)]
+        x = x[: predictor.linear.shape[2] - 1 - len(u) - len(parameters)]
         z, k = (
             jnp.concatenate([jnp.ones(1), x, u, parameters]),
-            jnp.minimum(visit.steps, len(motion.linear) - 1),
+            jnp.minimum(visit.steps, len(predictor.linear) - 1),
         )
         exact = outcome(system, visit.steps, x, u)
-        miss = (exact - motion.linear[k] @ z) @ outcome.whitening(scales, len(system.plant.initial))
+        miss = (exact - predictor.linear[k] @ z) @ outcome.whitening(
+            scales, len(system.plant.initial)
+        )
         return features[k] @ z, jnp.nan_to_num(miss, posinf=0, neginf=0), outcome.importance(exact)
 
     inputs, misses, weights = jax.lax.map(example, noise, batch_size=512)
@@ -211,16 +219,16 @@ def _step_matrices(
     )
 
 
-def stepped(motion: Motion, states: Array, controls: Array, parameters: Array) -> np.ndarray:
+def stepped(predictor: Predictor, states: Array, controls: Array, parameters: Array) -> np.ndarray:
     """Predict each step of some runs, shape (runs, steps, size), from its start."""
     steps = states.shape[1]
     states, controls = (filled(each, steps, 1) for each in (states, controls))
-    return np.asarray(_stepped(padded(motion, steps), states, controls, parameters))[:, :steps]
+    return np.asarray(_stepped(padded(predictor, steps), states, controls, parameters))[:, :steps]
 
 
 @compiled()
-def _stepped(motion: Motion, states: Array, controls: Array, parameters: Array) -> Array:
-    each_run = jax.vmap(motion.__call__, (None, 0, 0, 0))
+def _stepped(predictor: Predictor, states: Array, controls: Array, parameters: Array) -> Array:
+    each_run = jax.vmap(predictor.__call__, (None, 0, 0, 0))
     steps = jnp.arange(states.shape[1]), states.swapaxes(0, 1), controls.swapaxes(0, 1)
     after = jax.lax.map(lambda row: each_run(row[0], row[1], row[2], parameters), steps)
     return after.swapaxes(0, 1)

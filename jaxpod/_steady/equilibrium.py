@@ -1,4 +1,4 @@
-"""Where a problem with an infinite horizon comes to rest, and the Riccati value there."""
+"""The equilibrium of a problem with an infinite horizon, and the Riccati value there."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,14 @@ from .._operators import matrices
 from .._stepping.plant import Plant
 from .._systems.system import System
 from .field import steady_field
-from .riccati import RiccatiSolution, Step, linearised, neutral_modes, stationary, with_bent_motion
+from .riccati import (
+    RiccatiSolution,
+    Step,
+    linearised,
+    neutral_modes,
+    stationary,
+    with_curved_dynamics,
+)
 from .steady import holds_target, steady_state
 from .tangent import round_off
 
@@ -19,7 +26,7 @@ _LARGEST_RICCATI = 512
 
 
 @pytree
-class Rest:
+class Equilibrium:
     state: Array
     control: Array
     optimum: (
@@ -51,7 +58,7 @@ class Rest:
         return np.linalg.qr(np.asarray(self.neutral).T, "complete")[0].T[len(self.neutral) :]
 
 
-def come_to_rest(system: System) -> tuple[Tracking | Cost, Rest, str]:
+def find_equilibrium(system: System) -> tuple[Tracking | Cost, Equilibrium, str]:
     """The cost as it is measured from the steady state, that state, and any doubt of it."""
     plant = system.plant
     has_field = plant.stepper.model._has_field
@@ -68,32 +75,32 @@ def come_to_rest(system: System) -> tuple[Tracking | Cost, Rest, str]:
             )
         cost = updated(cost, targets=held[None], hold=u)
     if max(len(y), has_field * (system.memory + len(u))) > _LARGEST_RICCATI:
-        return cost, Rest(y, u, None), doubt
+        return cost, Equilibrium(y, u, None), doubt
     system = system.with_plant(lambda plant: updated(plant, cost=cost))
     step = linearised(system, 0, y, u)
-    _check_at_rest(step, np.append(system.held(*np.split(sizes, [len(y)])), sizes[len(y) :]))
-    return cost, _rest(system, step, y, u), doubt
+    _check_is_steady(step, np.append(system.held(*np.split(sizes, [len(y)])), sizes[len(y) :]))
+    return cost, _equilibrium(system, step, y, u), doubt
 
 
-def rest_at(system: System, y: Array, u: Array) -> Rest:
+def equilibrium_at(system: System, y: Array, u: Array) -> Equilibrium:
     """For a steady state that is known, and from which the cost is measured already."""
-    return _rest(system, linearised(system, 0, y, u), y, u)
+    return _equilibrium(system, linearised(system, 0, y, u), y, u)
 
 
-def _rest(system: System, step: Step, y: Array, u: Array) -> Rest:
-    optimum = _optimum(system.plant, step := _at_rest(system, step, y, u), u)
+def _equilibrium(system: System, step: Step, y: Array, u: Array) -> Equilibrium:
+    optimum = _optimum(system.plant, step := _at_equilibrium(system, step, y, u), u)
     neutral = neutral_modes(step, optimum, _decay(system.plant))
-    return Rest(y, u, optimum, neutral if len(neutral) else None)
+    return Equilibrium(y, u, optimum, neutral if len(neutral) else None)
 
 
 def riccati_at(system: System, y: Array, u: Array) -> RiccatiSolution:
     """The best law and its value near the steady state (y, u), in the departures from it."""
-    return _optimum(system.plant, _at_rest(system, linearised(system, 0, y, u), y, u), u)
+    return _optimum(system.plant, _at_equilibrium(system, linearised(system, 0, y, u), y, u), u)
 
 
-def _check_at_rest(step: Step, sizes: np.ndarray) -> None:
+def _check_is_steady(step: Step, sizes: np.ndarray) -> None:
     """Confirm by a step of the plant what the search found from its equations."""
-    drift, slopes = step.motion[1:, 0], step.motion[1:, 1:]
+    drift, slopes = step.dynamics[1:, 0], step.dynamics[1:, 1:]
     if not (abs(drift) <= round_off() ** 0.5 * (abs(slopes) @ sizes + sizes[: len(drift)])).all():
         raise ValueError(
             "The model moves away from the state that seemed steady. Smooth f there, give an "
@@ -101,9 +108,9 @@ def _check_at_rest(step: Step, sizes: np.ndarray) -> None:
         )
 
 
-def _at_rest(system: System, step: Step, y: Array, u: Array) -> Step:
+def _at_equilibrium(system: System, step: Step, y: Array, u: Array) -> Step:
     plant = system.plant
-    step.motion[1:, 0] = 0  # It is steady, whatever round-off says.
+    step.dynamics[1:, 0] = 0  # It is steady, whatever round-off says.
     if isinstance(plant.cost, Tracking):
         step.form[0] = step.form[:, 0] = 0
         return step
@@ -112,7 +119,9 @@ def _at_rest(system: System, step: Step, y: Array, u: Array) -> Step:
     )
     if plant.is_linear or not has_slope.any():
         return step
-    return with_bent_motion(system, step, y, u, ~is_on_a_bound(plant.controls, u), _decay(plant))
+    return with_curved_dynamics(
+        system, step, y, u, ~is_on_a_bound(plant.controls, u), _decay(plant)
+    )
 
 
 def is_on_a_bound(controls: Controls, u: Array) -> np.ndarray:
@@ -134,5 +143,5 @@ def _optimum(plant: Plant, step: Step, u: Array) -> RiccatiSolution:
         ) from None
     if is_on_a_bound(plant.controls, u).any():
         # The equation knows no bounds, and would head for a cheaper state beyond them.
-        return updated(optimum, gain=optimum.gain * (np.arange(len(step.motion)) > 0))
+        return updated(optimum, gain=optimum.gain * (np.arange(len(step.dynamics)) > 0))
     return optimum
