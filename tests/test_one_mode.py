@@ -9,6 +9,9 @@ from helpers import approx
 
 import jaxpod
 from jaxpod import Interval, Problem, Quadratic, Region, simulate
+from jaxpod._base.tree import updated
+from jaxpod._optimiser.multistart import planned
+from jaxpod._optimiser.optimise import Optimiser
 
 DT = 0.2
 
@@ -81,3 +84,16 @@ def test_a_run_that_diffrax_gives_up_on_blows_up_alone():
     costs = jax.vmap(lambda y: simulate(problem, 0.0, y).cost)(np.array([[0.1, 0], [2.0, 0]]))
     assert costs[0] == approx(DT * np.sum((10 - DT * np.arange(10)) ** -2.0), 1e-4)
     assert not np.isfinite(costs[1])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("step", [only_forward, only_reverse, by_diffrax])
+def test_they_have_the_second_derivatives_that_a_creeping_descent_asks_for(step):
+    def curvatures(step, is_second_order=True):
+        problem = pendulum(step, delay=1)
+        run, optimiser = simulate(problem, 0.3), Optimiser.around(problem, problem.initial[None])
+        landscape = updated(optimiser.landscape, is_second_order=is_second_order)
+        return planned(landscape, (run.states, run.controls)).curvatures.ravel()
+
+    assert curvatures(step) == approx(curvatures(plain), 0.1 if step is by_diffrax else 1e-6)
+    assert curvatures(plain) != approx(curvatures(plain, False), 1e-3)

@@ -10,7 +10,11 @@ from helpers import ROOT, approx
 
 import jaxpod
 from jaxpod import Cost, Interval, Limits, Problem, Quadratic, Region, open_loop, simulate
+from jaxpod._base.tree import updated
 from jaxpod._laws.family import split
+from jaxpod._optimiser.descent import Stop
+from jaxpod._optimiser.multistart import planned
+from jaxpod._optimiser.optimise import Optimiser
 from jaxpod._optimiser.paths import hold
 from jaxpod._simulation.accuracy import stabilised
 
@@ -165,3 +169,67 @@ def test_the_nominal_run_does_not_stick_where_it_first_meets_a_curved_limit(monk
         law = jaxpod.solve(problem, Region(problem.initial[None], rounds=0))
     cost, excess, _ = plant.closed_loop(law, problem.initial)
     assert excess < 5e-3 and cost == approx(optimum(plant, problem.initial), 5e-3)
+
+
+def annealing(seed):
+    """A hot slab is cooled. Stress relaxes only while it is hot, and the face's is limited."""
+    steepness, lag, most = np.random.default_rng(seed).uniform([20, 1.5, 0.06], [30, 2.5, 0.08])
+
+    def stress(y):
+        return y[2:] + y[0] - y[1]
+
+    def dynamics(y, u):
+        core, face = lag * (y[1] - y[0]), lag * (y[0] - y[1]) + 3 * (u[0] - y[1])
+        return jnp.append(jnp.array([core, face]), -4 * stress(y) * jnp.exp(steepness * (y[0] - 1)))
+
+    return Plant(
+        dynamics=dynamics,
+        running=lambda y, u: 0.01 * u[0] + 30 * y[2] ** 2 + 0.1 * y[0] ** 2,
+        start=lambda _: np.array([1.0, 1.0, 0.0]),
+        excess=lambda y: stress(y) / most - 1,
+        **{"lower": [0.0], "upper": [1.0], "horizon": 12.0, "steps": 20, "substeps": 16},
+    )
+
+
+@SEEDS
+def test_forty_iterations_find_the_optimum_along_a_steeply_curved_limit(seed):
+    problem = problem_of(plant := annealing(seed))
+    known = hold(problem, problem.initial[None], np.ones(1))
+    (found,), _ = Optimiser.around(problem, known.states[:, 0]).optimise(known, Stop(1e-5, 40))
+    assert found.excess < 1e-3 and found.cost < 1.005 * optimum(plant, problem.initial)
+
+
+def test_only_a_descent_that_runs_out_of_iterations_goes_over_to_second_order_steps():
+    def has_crept(plant, iterations):
+        problem = problem_of(plant)
+        known = hold(problem, problem.initial[None], np.ones(1))
+        optimiser = Optimiser.around(problem, known.states[:, 0])
+        return optimiser.optimise(known, Stop(1e-5, iterations), explore=False)[0][0].has_crept
+
+    assert has_crept(annealing(0), 10) and not has_crept(stores(0), 100)
+
+
+def test_a_second_order_step_prices_the_curvature_of_the_dynamics_by_the_costate():
+    model = jaxpod.sampled_model(lambda y, u: y + jnp.exp(u), 1, 1, 1.0)
+    cost = Cost(lambda y, u, t: 0 * u[0], lambda y: 3 * y[0])
+    problem = Problem(model, 0.0, 2.0, 2, Interval(-1, 1), cost)
+    known = hold(problem, np.zeros((1, 1)), np.array([0.5]))
+    landscape = updated(Optimiser.around(problem, np.zeros((1, 1))).landscape, is_second_order=True)
+    plan = planned(landscape, (known.states[0], known.controls[0]))
+    assert 2 * plan.curvatures.ravel() == approx(np.full(2, 3 * np.exp(0.5)))
+
+
+@pytest.mark.long
+@SEEDS
+def test_too_few_panels_in_the_reduced_model_are_refined_and_not_blamed_on_its_modes(
+    seed, monkeypatch
+):
+    """Beside the hours that this plant's clock counts, a step's error in the rest seems small."""
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    from plants.fourth import jet_lag
+
+    starts = (plant := jet_lag()).starts(128, seed)
+    lags = np.exp(1j * np.pi / 12 * (starts[:, 3] - 16.5)) * (starts[:, 0] + 1j * starts[:, 1])
+    one_way = Region(starts[(-1) ** seed * lags.imag > 0], rounds=8, runs=32)
+    with warnings.catch_warnings(action="ignore", category=jaxpod.TrustWarning):
+        assert jaxpod.solve(problem_of(plant), one_way).report.reduction_error < 1e-3

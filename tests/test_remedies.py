@@ -5,6 +5,7 @@ import pytest
 
 import jaxpod
 from jaxpod import Interval, Limits, Problem, Quadratic, Region, TrustWarning, assess, solve
+from jaxpod._methods.region.testing.optima import compare
 
 pytestmark = pytest.mark.long
 STARTS = np.random.default_rng(0).uniform(-1.5, 1.5, (260, 1))
@@ -34,6 +35,18 @@ def test_starts_that_nothing_holds_are_held_within_wider_bounds():
 def test_a_law_that_was_cut_short_converges_with_more_rounds():
     assert "`rounds`" in said(lambda: solve(runaway(6.0), Region(STARTS, rounds=1)))
     assert gap(runaway(6.0), STARTS, rounds=100) < 0.005
+
+
+def test_a_check_whose_optimiser_gives_up_says_so_and_assess_measures_the_gap(monkeypatch):
+    def giving_up(*arguments):
+        found = compare(*arguments)
+        runs = found.runs._replace(costs=1.1 * found.runs.costs)
+        return found._replace(runs=runs, has_converged=~found.has_converged)
+
+    monkeypatch.setattr("jaxpod._methods.region.checking.gap.compare", giving_up)
+    with pytest.warns(TrustWarning, match="optimiser did not converge.*assess"):
+        law = solve(runaway(6.0), Region(STARTS[4:]))
+    assert 0 < assess(runaway(6.0), law, STARTS[:4]).gap < 0.005
 
 
 def test_a_poor_reduction_is_cured_by_more_modes():

@@ -136,3 +136,28 @@ def test_a_stalled_law_is_tried_again_without_lqr_and_a_good_one_is_left(random)
         kept, new = (restart.Restart().if_stalled(prepared, each) for each in (good, stalled))
     assert stalled.training.best.costs.mean() > 1.5 * good.costs[-1]
     assert kept is good and new.law.scales.fade and new.costs[-1] == approx(good.costs[-1], 5e-3)
+
+
+@pytest.mark.long
+def test_a_lost_start_is_probed_first_and_a_restart_that_fails_is_followed_by_one_that_explores(
+    random, monkeypatch
+):
+    model = jaxpod.semilinear_model([[0.0]], [1.0], lambda y: y**3)
+    problem = Problem(model, 0.5, 2.0, 20, Interval(-6, 6), Quadratic(0.1))
+    explored = []
+
+    def failing(self, prepared, old, found, explores):
+        explored.append(explores)
+        return prepared, old
+
+    with monitored(False) as monitor:
+        design = Region(random.uniform(-1.5, 1.5, (256, 1)))._design(Task(problem, monitor))
+        prepared, good = design.prepared, design.trainee
+        # This law does nothing, so that the runs from beyond about ±0.5 blow up.
+        law = good.law.without_network()
+        law = law.changed(Corrected, riccati=updated(law.riccati, gain=0 * law.riccati.gain))
+        first, *others = abs(restart._costliest(prepared, law)[:3, 0])
+        idle = validated_first(prepared, Trainee.of(law, *good[1:4], 128))
+        monkeypatch.setattr(restart.Restart, "_from_optimised_runs", failing)
+        assert restart.Restart().if_needed(prepared, idle)[2].has_restarted
+    assert first > 0.55 > max(others) and explored == [False, True]

@@ -123,11 +123,19 @@ def _pushed_forward(own: Any, other: Any, moving: tuple, inputs: tuple, change: 
     return jax.jvp(function, (point,), (change,))[1]
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _pulled_back(own: Any, other: Any, moving: tuple, inputs: tuple, costate: Array) -> Array:
     function, point = _of_moving(own or other, moving, inputs)
     if own is None:
         return jnp.tensordot(costate, jax.jacfwd(function)(point), costate.ndim)
     return jax.vjp(function, point)[1](costate)[0]
+
+
+@_pulled_back.defjvp
+def _change_of_pull(own: Any, other: Any, moving: tuple, at: tuple, changes: tuple) -> tuple:
+    """Use any forward mode, since a checkpointed loop's reverse pass has no derivative."""
+    modes = (None, other) if other else (own, None)
+    return jax.jvp(functools.partial(_pulled_back.fun, *modes, moving), at, changes)
 
 
 def _applied(vector: Array, *inputs: Array, apply: Callable, **_: Any) -> Array:

@@ -35,7 +35,7 @@ def within_limits(
     assert limits is not None
     weight = np.float64(_STEEPNESS * cost / steps)
     shifts, found, kept, least, leaps = np.zeros((steps, *units.shape)), None, None, np.inf, 0
-    for _ in range(_MOST_UPDATES):
+    for update in range(_MOST_UPDATES):
         found = best(Penalty(limits, units, weight, shifts), found)
         if np.isinf(found.cost):
             return kept or found
@@ -48,7 +48,8 @@ def within_limits(
         # The shifts stand still only where each limit is kept, and binds wherever it pushes.
         miss = np.max(abs(pushed - shifts))
         has_stalled = miss > 0.9 * least
-        if miss <= (KEPT if has_stalled else np.clip(_EXACT * tolerance, KEPT / 50, KEPT / 2)):
+        least_miss = KEPT if has_stalled else np.clip(_EXACT * tolerance, KEPT / 50, KEPT / 2)
+        if miss <= least_miss and (update or not found.doubt):
             return found
         if has_stalled:
             growth, leaps = _LEAP if found.excess > KEPT else 1, leaps + 1

@@ -29,6 +29,7 @@ class Optimum(NamedTuple):
     has_rivals: bool  # another guess ended in another valley
     excess: float = 0.0  # the most by which it passes a limit, in that limit's unit
     price: float = 0.0  # what it would save if every limit were wider by its unit, to first order
+    has_crept: bool = False  # so that its descent went over to second-order steps
 
     @property
     def run(self) -> Guess:

@@ -34,6 +34,7 @@ class Landscape:
     duals: Array
     sight: Scalar  # the share of the horizon whose costs count in full
     with_values: bool = static()  # keep each plan's quadratic cost to go
+    is_second_order: bool = static(default=False)  # count the curvature of the dynamics too
 
     def weight(self, k: Index) -> Array:
         """Give the factor on step k's cost, where the terminal cost follows the last step."""
@@ -105,7 +106,8 @@ def improve(landscape: Landscape, states: Array, controls: Array, damping: Scala
         return after, landscape.weight(k) * cost
 
     def convex(H: Array) -> Array:
-        return _without_negative_curvature(H) if isinstance(plant.cost, Cost) else H
+        may_curve_down = isinstance(plant.cost, Cost) or landscape.is_second_order
+        return _without_negative_curvature(H) if may_curve_down else H
 
     def expanded(k: Array, y: Array, u: Array) -> tuple[Array, Array]:
         _, slopes, form = landscape.rough.expand(k, y, u, landscape.modes)
@@ -126,7 +128,11 @@ def improve(landscape: Landscape, states: Array, controls: Array, damping: Scala
         else:
             dynamics, H = expanded(k, y, u)
         is_idle = ~(acting.T @ dynamics[:, : len(landscape.modes)]).any(axis=1)
-        H = landscape.weight(k) * convex(H) + dynamics @ P @ dynamics.T
+        if landscape.is_second_order:
+            H = convex(_hamiltonian_curvature(landscape, k, y, u, 2 * slope))
+        else:
+            H = landscape.weight(k) * convex(H)
+        H += dynamics @ P @ dynamics.T
         Hxx, Hux, Huu = H[:size, :size], H[size:, :size], H[size:, size:]
         lower, upper = system.bounds(y)
         d, K, beyond, gains = _bounded_step(Huu, Hux, by_control, lower - u, upper - u, damping)
@@ -154,6 +160,20 @@ def improve(landscape: Landscape, states: Array, controls: Array, damping: Scala
     if values is not None:
         values = jnp.pad(values, ((0, 1), (0, 0), (0, 0))).at[plant.length].set(as_form(*final))
     return Plan(states, controls, memories, *parts, jnp.sum(expected), values)  # type: ignore[call-arg]
+
+
+def _hamiltonian_curvature(
+    landscape: Landscape, k: Index, z: Array, u: Array, costate: Array
+) -> Array:
+    """Give half the Hessian of a step's cost plus costate · its next state, as DDP takes it."""
+
+    def hamiltonian(point: Array) -> Array:
+        after, cost = landscape.rough.step(k, *jnp.split(point, [len(z)]))
+        return landscape.weight(k) * cost + costate @ after
+
+    directions = with_memory(landscape.modes, landscape.system.memory + len(u))
+    H = curvature(hamiltonian, jnp.append(z, u), directions)
+    return jnp.where(jnp.isfinite(H + H.T), (H + H.T) / 2, 0)
 
 
 @jax.jit

@@ -210,8 +210,13 @@ def _penalised(
 ) -> Optimum:
     system, rough = (Constrained(each, penalty) for each in (landscape.system, landscape.rough))
     landscape = updated(landscape, system=system, rough=rough)
-    (found,) = best_of(landscape, start[None], [[last.run] if last else guesses], stop, display)
-    return found._replace(has_rivals=last.has_rivals) if last else found
+    if last is None:
+        return best_of(landscape, start[None], [guesses], stop, display)[0]
+    # Gauss-Newton may creep along a curved limit, and the multipliers of such a run are wrong.
+    has_crept = last.has_crept or (bool(last.doubt) and not landscape.system.plant.is_linear)
+    landscape = updated(landscape, is_second_order=has_crept)
+    (found,) = best_of(landscape, start[None], [[last.run]], stop, display)
+    return found._replace(has_rivals=last.has_rivals, has_crept=has_crept)
 
 
 def _anywhere(problem: Problem, _: Landscape, start: np.ndarray, found: Optimum) -> list[Guess]:

@@ -24,7 +24,7 @@ from .preparation.projection import Prepared, carried_over, on_pod_modes
 from .specification.specification import Specification
 from .testing.runs import rerun_under, run_in_batches
 from .training.restart import Restart, Routes
-from .training.trainee import Trainee, iteration_for, trained, validated_first
+from .training.trainee import Trainee, is_too_coarse, iteration_for, trained, validated_first
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,9 +68,14 @@ def designed(
     # If the last attempt did not halve the error, that has another cause.
     while TRUNCATION.error < trainee.error <= before / 2 and spec.monitor.has_time():
         before, last, linear = trainee.error, linear, _under(linear, trainee.law)
-        if linear.optimiser is last.optimiser and trainee.law.modes >= most:
+        if is_too_coarse(prepared, trainee):
+            linear = linear._replace(may_coarsen=False)
+        has_new_panels = (
+            linear.optimiser is not last.optimiser or linear.may_coarsen != last.may_coarsen
+        )
+        if not has_new_panels and trainee.law.modes >= most:
             break
-        least = trainee.law.modes * (2 if linear.optimiser is last.optimiser else 1)
+        least = trainee.law.modes * (1 if has_new_panels else 2)
         prepared, trainee = _on_modes(spec, linear, trainee.law, windows, least)
 
     if linear.has_limits:

@@ -29,6 +29,8 @@ def doubts(
         yield _of_losses(losses)
     assert report.reduction_error is not None
     remedy = "Give more samples, or a narrower family."
+    if routes.has_restarted and trainee.iteration.exploration is not None:
+        remedy = "The optimal runs differ sharply between nearby starts. Try a narrower family."
     if prepared.spec.variants.signals is not None:
         remedy = "The optimum knows all of each signal. Raise `ahead`, or give more signals."
     if prepared.linear.has_limits:

@@ -28,8 +28,8 @@ class Precision(NamedTuple):
 
 def measure_gap(
     prepared: Prepared, trainee: Trainee, routes: Routes, deadline: Deadline
-) -> tuple[dict[str, Any], Routes]:
-    """Give the report's fields on the gap, and the routes with any that it came upon."""
+) -> tuple[dict[str, Any], Routes, list[str]]:
+    """Give the report's fields on the gap, the routes with any new ones, and any doubt of it."""
     tests, found, floor = prepared.spec.tests, [], least_cost(prepared, trainee.law)
     optimiser, search = prepared.optimiser, NEAREST
     if routes.has_several_optima or routes.has_restarted:
@@ -45,4 +45,11 @@ def measure_gap(
         if rows.stop >= least and Precision().is_met(gap.summed, gap.error):
             break
     measures = gap.measures(rows.stop, isinstance(prepared.optimiser.problem._cost, Cost))
-    return measures, routes.after(concatenated(found))
+    whole = concatenated(found)
+    unchecked = whole.unchecked(prepared.spec.tolerated_gap)
+    doubt = (
+        f"From {unchecked} of {len(whole.costs)} test starts the optimiser did not converge, and "
+        "ended above the law's own cost. So the gap may be larger than reported. Measure it with "
+        "assess, which takes more iterations."
+    )
+    return measures, routes.after(whole), [doubt] * bool(unchecked)

@@ -57,7 +57,7 @@ def checked(
         found = on_full_model(prepared, solution, full, deadline.halfway())
         measures, losses, excess = found.merged(measures, losses, excess)
         sensed |= found.sensed(sensed)
-    of_the_gap, routes = measure_gap(prepared, trainee, routes, deadline)
+    of_the_gap, routes, of_the_check = measure_gap(prepared, trainee, routes, deadline)
     measures |= of_the_gap | excess.measures
 
     report = summarise(
@@ -70,7 +70,8 @@ def checked(
         lost=losses.lost,
         **measures,
     )
-    found_doubts = [*doubts(prepared, trainee, routes, report, losses, excess), *of_sensors]
+    of_the_law = doubts(prepared, trainee, routes, report, losses, excess)
+    found_doubts = [*of_the_law, *of_the_check, *of_sensors]
     report = dataclasses.replace(report, **sensed)
     return solution._replace(
         report=report, doubts=[*found_doubts, *doubts_of_loop(trainee, report)]

@@ -27,6 +27,7 @@ class LinearDesign(NamedTuple):
     spline: Spline | None
     runs: Ensemble
     units: Any  # of the limits, if there are any
+    may_coarsen: bool = True  # Until that has misled it, the reduced model takes fewer panels.
 
     @property
     def has_limits(self) -> bool:

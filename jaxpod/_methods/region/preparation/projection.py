@@ -86,7 +86,9 @@ def on_pod_modes(
         outputs = watched(excesses_at(smalls[0], states) / linear.units)
         smalls = [restricted_to(each, outputs) for each in smalls]
     family = spec.family.encoded(first, _previous_controls(nominals, snapshots))
-    partition = coarsest_partition(smalls, windows.spaces, linear.runs, problem._partition)
+    partition = problem._partition
+    if linear.may_coarsen:
+        partition = coarsest_partition(smalls, windows.spaces, linear.runs, partition)
     prepared = Prepared(spec, linear, snapshots, windows)
     law = _riccati_law(prepared, scales, family.kept(), partition)
     system = reduced_system(smalls, law)

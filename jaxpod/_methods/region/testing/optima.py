@@ -28,7 +28,7 @@ from .trials import run_trials
 class Thoroughness(NamedTuple):
     """How far the optimiser goes from the law's own run, and then from any other guesses."""
 
-    nearest: Stop = Stop(tolerance=3e-5, iterations=10)  # A good law's run is nearly there.
+    nearest: Stop = Stop(tolerance=3e-5, iterations=40)
     others: Stop | None = None
 
 
@@ -47,6 +47,7 @@ class Comparison(NamedTuple):
     can_be_held: np.ndarray
     is_forced: np.ndarray  # the optimum passes a limit too
     stakes: np.ndarray  # the share by which the optimum nearest the law's run is beaten elsewhere
+    has_converged: np.ndarray  # the optimiser
 
     def gap(self, least_cost: float) -> Gap:
         """Measure how far the law's costs are above the optimal ones.
@@ -56,6 +57,11 @@ class Comparison(NamedTuple):
         is_fair = ~self.is_lost & ~self.is_forced
         rows = is_fair if is_fair.sum() > 1 else slice(None)
         return Gap.of(self.costs[rows], self.runs.totals[rows], least_cost)
+
+    def unchecked(self, share: float) -> int:
+        """Count the starts from which the optimiser gave up, dearer than the law by that share."""
+        is_dearer = self.runs.totals > self.costs + share * abs(self.costs)
+        return int(np.sum(is_dearer & ~self.has_converged & ~self.is_forced))
 
 
 def compare(
@@ -86,6 +92,7 @@ def compare(
         ~is_lost(prepared, runs),
         is_forced,
         stakes,
+        np.array([not each.doubt for each in optima]),
     )
 
 

@@ -15,6 +15,7 @@ from ...._objective.controls import Finite
 from ...._objective.limits import Penalty
 from ...._policies.policy import Corrected
 from ...._problem import repartitioned
+from ...._stepping.partition import Partition
 from ...._systems.system import System
 from ..preparation.projection import Prepared, with_blank_networks
 from ..specification.specification import Specification
@@ -76,7 +77,9 @@ def trained(prepared: Prepared, trainee: Trainee, until: float = np.inf) -> Trai
     training, costs = iterate(trainee.iteration, trainee.closed, trainee.training, *allowed)
     law = law.changed(Corrected, network=training.best.network)
     trainee = trainee._replace(law=law, training=training, costs=(*trainee.costs[:-1], *costs))
-    return trainee._replace(error=_reduction_error(prepared, trainee))
+    return trainee._replace(
+        error=_reduction_error(prepared, trainee, prepared.optimiser.problem._partition)
+    )
 
 
 def can_go_on(spec: Specification, trainee: Trainee, share: float = 1.0) -> bool:
@@ -101,10 +104,18 @@ def faded(law: RegionLaw, fade: Scalar = 1.0) -> RegionLaw:
     return law.changed(Corrected, scales=updated(law.scales, fade=np.float64(fade)))
 
 
-def _reduction_error(prepared: Prepared, trainee: Trainee) -> float:
+def is_too_coarse(prepared: Prepared, trainee: Trainee) -> bool:
+    """Tell whether the reduced model's fewer panels, and not its modes, explain its error."""
+    own = trainee.law.partition
+    if own is None or own == prepared.optimiser.problem._partition:
+        return False
+    return _reduction_error(prepared, trainee, own) <= trainee.error / 2
+
+
+def _reduction_error(prepared: Prepared, trainee: Trainee, partition: Partition) -> float:
     """Compare the two models' costs on the validation set, by a median, which chaos cannot sway."""
     problem, best = prepared.linear.nominals[0].problem, trainee.training.best
-    problem = repartitioned(problem, prepared.optimiser.problem._partition)
+    problem = repartitioned(problem, partition)
     if (penalty := trainee.system.penalty) is not None:  # Its margins may have grown since.
         margins, weight = penalty.shifts[:, :1, :1], penalty.weight
         problem = mapped(
