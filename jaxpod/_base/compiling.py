@@ -20,6 +20,7 @@ T = TypeVar("T")
 Test: TypeAlias = bool | Callable[..., bool]
 
 # On a CPU these nearly halve the compilation, and slow only long elementwise loops.
+# `xla_cpu_opt_preset` adds nothing to them.
 HASTE = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,

@@ -88,7 +88,8 @@ def read_system(
         names: Other names, such as `{"A": "K"}`. A leading minus negates, as in `"-K"`, and None
             ignores what the file has for that role, or the variable of that name.
         initial: In place of the file's: a number, a vector, or the path of a file that holds one.
-            One number is made consistent with any constraint or algebraic equations.
+            One number is made consistent with any constraint or algebraic equations. In a
+            second-order system it sets the velocities too.
         reynolds: For the Navier-Stokes files of Behr, Benner and Heiland: it divides their
             viscous terms. Without it they are taken as stored, with a `TrustWarning`.
     """

@@ -46,9 +46,11 @@ class Report:
             fraction.
         lost: How many of the sample starts the law does not hold.
         slowest_rate: With `infinite`: the largest real part among the closed loop's rates at the
-            target, on the full model. It is negative if the target is stable.
+            target, on the full model. It is negative if the target is stable. For a field of
+            controls it is the reduced model's.
         settled: With `infinite`: the share of test starts that settled.
-        cost_with_sensors: The mean cost of test starts, with noisy sensors and disturbances.
+        cost_with_sensors: The mean cost of test starts, with noisy sensors and disturbances. A
+            large model may have only two such runs, so simulate more.
         cost_with_state: The same, if the law is given the whole state.
         reduction: For a large model: how many vectors or modes it was first reduced to, and whether
             f and each part of a `Cost` became a tensor, were sampled, or were kept whole.

@@ -14,7 +14,8 @@ class Sensors:
     """Readings C y + noise, taken at the start of a step.
 
     Attributes:
-        C: Shape (p, n), or (n,) for one sensor. `point_sensors` makes it for a ready-made PDE.
+        C: Shape (p, n), or (n,) for one sensor. `point_sensors` makes it for a ready-made PDE. For
+            a shaped state, `model.flatten` a stack of the sensors' weights.
         noise: The deviation of the Gaussian noise on a reading: one number, or one for each sensor.
         delay: A reading is of the state this many steps ago, up to 1000.
     """

@@ -26,7 +26,7 @@ class FitTolerances(NamedTuple):
     """What is no cause for a warning, as shares of the cost."""
 
     prediction: float = 0.1  # beyond twice its standard error
-    gap: float = 0.1  # on the fit
+    gap: float = 0.1  # on the fit, however noisy that is
     fit: float = 0.5  # of the states' spread, over whole runs
 
 
@@ -102,10 +102,12 @@ def _doubts(
             f"Over whole runs the fit is off by {report.fit_error:.0%} of the states' spread. "
             f"Unless the plant is unstable or noisy, the law may be far from optimal. {_MORE}"
         )
-    if (report.gap or 0) > FitTolerances().gap:
+    # A law is rightly cautious, but only as far as the fit is uncertain.
+    caution = min((report.reduction_error or 0) + 2 * luck, FitTolerances().gap - NOTICEABLE)
+    if (report.gap or 0) > NOTICEABLE + caution:
         yield (
             f"On the fit, undisturbed, the law costs {report.gap:.0%} more than optimised runs. "
-            "Try another `seed`, or a narrower family of starts."
+            "Raise the budget, or try another `seed` or a narrower family of starts."
         )
     if share > NOTICEABLE:
         yield (

@@ -61,8 +61,9 @@ def solve(
         method: `Tube`, `Region` or `AllaFalcone`. By default `Tube()`; or, with an infinite
             horizon, limits, a rate, a move weight, a delay, a field of controls or sensors, a
             `Region` around `problem.initial`.
-        sensors: With these the result is a `Loop`, which needs only their readings. The method
-            must be a `Region`, whose starts and disturbances tell the filter what to expect.
+        sensors: With these the result is a `Loop`, which needs only their readings. The method must
+            be a `Region`, whose starts and disturbances tell the filter what to expect. With no
+            method, it knows `initial` but for its amplitude.
         mesh: Devices to spread the grid's nodes and the ensemble over. By default those of
             `jax.set_mesh`, if it is in force.
         progress: Show the phase, the cost and the estimated gap. By default that appears after a

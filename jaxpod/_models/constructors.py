@@ -43,8 +43,9 @@ def linear_model(
             semidefinite. `mass` by default, else the identity.
         constraint: G, shape (k, n), for E y' = A y + B u + Gᵀp with G y = 0. The multiplier p is
             not part of the state, and G's rows need not be independent.
-        input_weight: It makes the control a field, as over 1000 inputs do, with the squared norm
-            uᵀ input_weight u. One number, a diagonal (m,) or a sparse mass matrix (m, m).
+        input_weight: It makes the control a field, as over 1000 inputs do, with the squared norm uᵀ
+            input_weight u. One number, a diagonal (m,) or a sparse mass matrix (m, m). If u enters
+            f or a `Cost`, a round's work may then grow with m.
     """
     terms = [(1.0, matrices.square("A", A))]
     inputs = _input_matrix(B, terms[0][1].shape[0], input_weight)

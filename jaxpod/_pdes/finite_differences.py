@@ -40,7 +40,8 @@ def advection_diffusion(
         domain: `(a, b)`, or `((a, b), (c, d))` for a rectangle.
         dx: The grid step, which must divide the domain. One number, or one for each axis.
         diffusion: Zero or more.
-        velocity: Of either sign. One number, or one for each axis.
+        velocity: Of either sign. One number, or one for each axis. A cost has a kink where one
+            changes sign.
         actuator: b, as its values at the nodes, shape (n,) or (n, m); as a function of the node
             coordinates, `b(x)` or `b(x1, x2)`; or as a list of functions, one for each input.
             By default b = 1, or no such input if there is a `boundary_control`.

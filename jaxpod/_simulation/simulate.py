@@ -52,7 +52,8 @@ class Run:
         times: Shape (steps + 1,).
         states: Shape (steps + 1, n). For a model with `like`, see `shaped`.
         controls: Shape (steps, m): as they were decided, before any delay.
-        cost: A scalar. With an infinite horizon, it includes the Riccati value of the last state.
+        cost: A scalar. With an infinite horizon, it includes the Riccati value of the last state,
+            up to 512 unknowns.
         outside: The fraction of the steps that began outside the controller's grid or family,
             where it extrapolates. Zero for any other law.
         readings: Under a `Loop`, what it was given at each step: shape (steps, p), NaN during the
@@ -130,7 +131,8 @@ def simulate(
         targets: A signal, with a row for each step and one for the end, in place of a
             `Quadratic`'s target. Its last row stays. A law that was solved for `targets` reads it,
             as far ahead as it can. No law reads the problem's own target.
-        parameters: Likewise a signal of p, for which `problem` is the function of p.
+        parameters: Likewise a signal of p, for which `problem` is the function of p. A limit that
+            it moves holds at the end of that row's step.
 
     Raises:
         ValueError: If the model blows up. Under a JAX transformation nothing can be raised, and

@@ -1,6 +1,7 @@
 """The steady state at which a field of controls holds a target with the least effort.
 
 A field has as many directions as nodes, so every step here is one sparse system of equations.
+The target must be held exactly: the nearest steady state would take controls that swing by node.
 """
 
 from collections.abc import Callable

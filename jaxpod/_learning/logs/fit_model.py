@@ -51,7 +51,8 @@ def fit_model(
             pandas table. A run is cut where a row is NaN or masked, or where an index of dates
             skips one, and its parts are kept.
         controls: For each run, shape (times − 1, m): those held between its states. A last row, at
-            the time of the last state, is ignored.
+            the time of the last state, is ignored. Rows are paired by position, and not by an
+            index.
         dt: The time between two states. Or the time of each, whose median step is then taken.
         weight: As in `linear_model`, for the logged columns. The rest of the state has none.
         lags: How many earlier steps to remember. By default none, unless some predict clearly

@@ -48,7 +48,7 @@ class Region(Method):
     Attributes:
         starts: Samples of the initial states to expect, shape (count, n), or as the model's `like`
             with a leading axis. A few hundred are plenty, and one will do. `problem.initial` stays
-            the run that is reported.
+            the run that is reported. With fewer than 32, the law is judged from draws around them.
         disturbance: Shape (rows, n). Each row is one deviation of d in y' = … + d, and a new
             Gaussian mixture of them is held over each step.
         targets: Samples of the fixed set-points to expect, each shaped like `Quadratic`'s target.
@@ -68,10 +68,12 @@ class Region(Method):
         goal: A gap that is good enough, as a fraction. The rounds stop once their estimate is
             surely below it, and the solve warns if the report's gap is not. By default they aim
             for about 0.03%.
-        seconds: The most time to take, compilation included. The result is then the best law
-            so far, with its report. What every solve must compile and do cannot be cut short.
+        seconds: The most time to take, compilation included. The result is then the best law so
+            far, with its report. What every solve must compile and do cannot be cut short. Running
+            out makes `report.converged` false, which alone gives no warning.
         ahead: The steps for which the law reads the coming `targets` and `parameters`. Those may be
-            sample signals, shape (count, length, size), with a row for each step from time zero.
+            sample signals, shape (count, length, size), with a row for each step from time zero. A
+            run reads `steps + ahead` rows, and a shorter signal's last row stays.
     """
 
     starts: Float[Array, "count n"] | Numbers = dataclasses.field(repr=False)

@@ -52,8 +52,9 @@ class Tube(Method):
         tolerance: Stop once the cost is within this fraction of the optimum, and predicted.
         threshold: Halve a window while its modes capture less than this, by singular values.
         windows: The most to make.
-        spread: The deviation of the ensemble's initial amplitude, as a fraction. If not given,
-            it shrinks tenfold while it dwarfs what the controls do.
+        spread: The deviation of the ensemble's initial amplitude, as a fraction. If not given, it
+            shrinks tenfold while it dwarfs what the controls do. More of this, `directions` or
+            `noise` makes the tube wider, and so coarser.
         directions: Shape (count, n): further changes to the initial state, one deviation each.
         noise: The deviation of the noise on the ensemble's controls, as a fraction of their
             range. Each pass halves it, while the table is too coarse for the tube.

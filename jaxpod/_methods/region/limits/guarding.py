@@ -53,6 +53,7 @@ class Arrival(Predicted):
 def _on_arrival(system: System, k: Array, z: Array, u: Array) -> tuple[Array, Array]:
     """Give y after the first step that u acts in, and the whole control that acts then."""
     # As for any other control, bounds are left out: beyond one no slope would show the way back.
+    # So which of a field's nodes are clipped is not foreseen, and a penalty keeps its limits.
     system = unclipped(system)
 
     def advance(z: Any, step: Array) -> tuple[Any, Array]:
