@@ -146,3 +146,14 @@ def test_tables_must_share_their_dates_which_may_stand_for_dt():
     assert fit_model(table.y, table.u, table.index, lags=4).dt == 2
     with pytest.raises(ValueError, match="different dates"):
         fit_model(table.y[:-20], table.u[20:], 2.0)
+
+
+def test_a_duration_is_a_step_and_text_or_too_few_rows_are_named(random):
+    u = random.normal(size=60)
+    y, dates = np.cumsum(u) - u, pd.date_range("2020-01-01", periods=60, freq="5s")
+    model = jaxpod.fit_model(y, u, pd.Timedelta("5s"), lags=1)
+    assert model.dt == 5
+    with pytest.raises(ValueError, match="Give 2 rows"):
+        model.start(y[:1], u[:0])
+    with pytest.raises(ValueError, match="are text"):
+        jaxpod.fit_model(y, u, pd.Series(dates.astype(str)))

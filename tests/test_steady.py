@@ -68,6 +68,18 @@ def upright(y, u, t):
     return 2 * (1 + jnp.cos(y[0])) + 0.1 * y[1] ** 2 + 0.1 * u[0] ** 2
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_target_is_held_from_within_the_bounds_though_a_smaller_control_beyond_would_do(seed):
+    random = np.random.default_rng(seed)
+    unit, sign = 10 ** random.uniform(-3, 3), (-1) ** seed
+    outside, inside = unit * sign * random.uniform([-0.2, 0.4], [0.1, 0.95])
+    model = jaxpod.general_model(
+        [[-1.0]], lambda y, u, t: 1 + (u - outside) * (u - inside) / unit**2, 1
+    )
+    box = Interval(*sorted(unit * sign * np.array([0.3, 1 if seed < 2 else np.inf])))
+    assert equilibrium_of(model, Quadratic(unit**-2, target=1), box) == approx([1, inside], 1e-6)
+
+
 def test_a_pendulum_rests_at_the_minimum_of_its_cost(either_precision):
     model = semilinear_model([[0, 1], [0, -0.1]], [0, 1], falling)
     for angle in -0.3, 0.0, 3.0:

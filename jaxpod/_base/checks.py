@@ -115,7 +115,8 @@ def real(name: str, value: Any, may_be_infinite: bool = False) -> Array:
         return array.astype(float)
     if array.dtype.kind not in "biuf":
         remedy = " Call it, and give its values." if callable(value) else ""
-        remedy += " For a state of that shape, give the model `like`." * isinstance(value, dict)
+        if isinstance(value, dict):
+            remedy = " List them in order; or, for a state of that shape, give the model `like`."
         raise ValueError(f"{name} must be made of numbers, not {type(value).__name__}.{remedy}")
     array = array.astype(np.float64)
     sizes, largest = np.abs(array), float(np.finfo(jax.dtypes.canonicalize_dtype(float)).max)

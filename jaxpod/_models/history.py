@@ -24,7 +24,12 @@ class History(NamedTuple):
 
     def state(self, states: object, controls: object, disturbances: object) -> np.ndarray:
         """Give the state at the last row of a log."""
-        y, u = table("states", states), table("controls", controls)
+        if len(y := table("states", states)) <= self.lags:
+            raise ValueError(
+                f"The model remembers {self.lags} steps. Give {self.lags + 1} rows, and until you "
+                "have them, hold a safe control."
+            )
+        u = table("controls", controls) if np.size(controls) else np.zeros((0, self.inputs))
         d = np.zeros((len(y), 0)) if disturbances is None else table("disturbances", disturbances)
         widths = self.columns, self.inputs, self.disturbances
         if (y.shape[1], u.shape[1], d.shape[1]) != widths or len(u) not in (len(y) - 1, len(y)):
@@ -32,8 +37,6 @@ class History(NamedTuple):
                 f"The states, controls and disturbances have the shapes {y.shape}, {u.shape} and "
                 f"{d.shape}, but need {widths} columns, and one control fewer than states."
             )
-        if len(y) <= self.lags:
-            raise ValueError(f"The model remembers {self.lags} steps. Give {self.lags + 1} rows.")
         recent = y[::-1][: self.lags + 1], u[: len(y) - 1][::-1][: self.lags], d[-1]
         return np.asarray(checks.real("The end of the log", np.concatenate(recent, axis=None)))
 

@@ -37,6 +37,18 @@ class SteadySearch(NamedTuple):
         inside = np.clip(u, self.lower + inset, self.upper - inset)
         return np.append(y, np.where(np.isfinite(middle), middle, inside))
 
+    def across_bounds(self, z: np.ndarray) -> list[np.ndarray]:
+        """Give z with its inputs `centred`, and then most of the way to either bound."""
+        middle, widths = self.centred(z), self.upper - self.lower
+        reach = np.where(np.isfinite(widths), widths / 2, self.input_units)
+        shift = 0.8 * np.pad(reach, (self.equations.size, 0))
+        return [middle, middle + shift, middle - shift]
+
+    def admits(self, z: np.ndarray) -> bool:
+        """Tell whether a steady state's inputs are within the bounds, but for round-off."""
+        inside = self.clipped(z)
+        return bool((inside == z).all() or self.tangent(inside).is_steady)
+
     def newton(
         self, z: np.ndarray, move: Callable[[np.ndarray, Tangent], np.ndarray], discount: float = 0
     ) -> tuple[np.ndarray, Tangent]:

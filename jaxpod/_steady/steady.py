@@ -31,7 +31,7 @@ def steady_state(plant: Plant) -> Steady:
     search = SteadySearch(equations, lower, upper, _input_units(plant, start))
     with np.errstate(all="ignore"):
         if isinstance(cost, Tracking):
-            found = _nearest(cost, _near_target(search, cost, start))
+            found = _holding(search, cost, start, plant.is_linear)
         else:
             found = cheapest(search, cost, start, float(plant.discount))
     if found is None:
@@ -40,7 +40,7 @@ def steady_state(plant: Plant) -> Steady:
             "the inputs can hold, an initial state near a steady one, or a finite horizon."
         )
     (z, tangent), inside = found, search.clipped(found[0])
-    if (inside != z).any() and not search.tangent(inside).is_steady:
+    if not search.admits(z):
         raise ValueError(
             f"Holding the target takes the control {z[model.size :]}, which is beyond the bounds. "
             "Widen them, or choose a nearer target."
@@ -64,16 +64,32 @@ def _input_units(plant: Plant, start: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(priced) & (priced > 0), priced, ranges)
 
 
+def _holding(
+    search: SteadySearch, cost: Tracking, start: np.ndarray, is_linear: bool
+) -> tuple[np.ndarray, Tangent] | None:
+    """Search from no control, and then from across the bounds, since several may hold a target."""
+    tried = []
+    for guess in [start] if is_linear else [start, *search.across_bounds(start)]:
+        tried.append(found := _nearest(cost, _near_target(search, cost, guess)))
+        if found and _holds(cost, *found) and search.admits(found[0]):
+            return found
+    return tried[0]
+
+
+def _holds(cost: Tracking, z: np.ndarray, tangent: Tangent) -> bool:
+    y, u = np.split(z, [len(z) - len(cost.hold)])
+    return holds_target(cost, Steady(y, u, tangent.units * tangent.length(z)))
+
+
 def _nearest(
     cost: Tracking, candidates: Iterator[tuple[np.ndarray, Tangent]]
 ) -> tuple[np.ndarray, Tangent] | None:
     """Try more guesses while the target is missed, since a search may have stopped on a kink."""
     best, least = None, np.inf
     for z, tangent in candidates:
-        y, u = np.split(z, [len(z) - len(cost.hold)])
-        if holds_target(cost, Steady(y, u, tangent.units * tangent.length(z))):
+        if _holds(cost, z, tangent):
             return z, tangent
-        miss = cost.observe(y, u) - np.asarray(cost.targets[0])
+        miss = cost.observe(*np.split(z, [len(z) - len(cost.hold)])) - np.asarray(cost.targets[0])
         if (square := abs(miss @ matrices.apply(cost.weight, miss))) < least:
             best, least = (z, tangent), square * (1 - round_off() ** 0.5)
     return best

@@ -54,6 +54,7 @@ def fit_model(
             the time of the last state, is ignored. Rows are paired by position, and not by an
             index.
         dt: The time between two states. Or the time of each, whose median step is then taken.
+            Dates and durations count in seconds.
         weight: As in `linear_model`, for the logged columns. The rest of the state has none.
         lags: How many earlier steps to remember. By default none, unless some predict clearly
             better, as when sensors lag or the columns are not the whole state.

@@ -1,5 +1,6 @@
 """A log as it is given, checked and cut into stretches that have no gaps."""
 
+import datetime
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -22,6 +23,8 @@ class Stretches(NamedTuple):
 
     @classmethod
     def of(cls, states: Any, controls: Any, dt: Any, disturbances: Any) -> "Stretches":
+        if isinstance(dt, datetime.timedelta | np.timedelta64):
+            dt = np.timedelta64(dt) / np.timedelta64(1, "s")
         is_timed = np.ndim(dt[0] if isinstance(dt, Sequence) and len(dt) else dt) > 0
         is_timed = is_timed or isinstance(dt, Sequence)
         given: list[Any] = [states, controls, disturbances, dt if is_timed else None]
@@ -78,6 +81,8 @@ class _Log(NamedTuple):
             each is None or np.array_equal(each, dates[: len(each)]) for each in others
         ):
             raise ValueError(f"Run {index}'s tables have different dates. Join them first.")
+        if times is not None and any(isinstance(each, str) for each in np.ravel(times)[:1]):
+            raise ValueError("The times are text. Parse them, as with pandas.to_datetime.")
         dates = dates if times is None else _dates(times)
         times = times if dates is None else (dates - dates[0]) / np.timedelta64(1, "s")
         _check_spikes(index, y)
