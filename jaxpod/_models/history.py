@@ -1,6 +1,6 @@
 """The state of a fitted model: the logged columns, their history, and any disturbances."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ class History(NamedTuple):
     def size(self) -> int:
         return self.columns + self.lags * (self.columns + self.inputs) + self.disturbances
 
-    def state(self, states: object, controls: object, disturbances: object) -> np.ndarray:
+    def state(self, states: Any, controls: Any, disturbances: Any) -> np.ndarray:
         """Give the state at the last row of a log."""
         if len(y := table("states", states)) <= self.lags:
             raise ValueError(
