@@ -49,7 +49,7 @@ def within_limits(
         miss = np.max(abs(pushed - shifts))
         has_stalled = miss > 0.9 * least
         least_miss = KEPT if has_stalled else np.clip(_EXACT * tolerance, KEPT / 50, KEPT / 2)
-        if miss <= least_miss and (update or not found.doubt):
+        if miss <= least_miss and (update or found.has_converged):
             return found
         if has_stalled:
             growth, leaps = _LEAP if found.excess > KEPT else 1, leaps + 1

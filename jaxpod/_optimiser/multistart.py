@@ -32,6 +32,10 @@ class Optimum(NamedTuple):
     has_crept: bool = False  # so that its descent went over to second-order steps
 
     @property
+    def has_converged(self) -> bool:
+        return not self.doubt
+
+    @property
     def run(self) -> Guess:
         return self.plan.states, self.plan.controls
 

@@ -213,7 +213,7 @@ def _penalised(
     if last is None:
         return best_of(landscape, start[None], [guesses], stop, display)[0]
     # Gauss-Newton may creep along a curved limit, and the multipliers of such a run are wrong.
-    has_crept = last.has_crept or (bool(last.doubt) and not landscape.system.plant.is_linear)
+    has_crept = last.has_crept or not (last.has_converged or landscape.system.plant.is_linear)
     landscape = updated(landscape, is_second_order=has_crept)
     (found,) = best_of(landscape, start[None], [[last.run]], stop, display)
     return found._replace(has_rivals=last.has_rivals, has_crept=has_crept)

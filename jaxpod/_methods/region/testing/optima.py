@@ -92,7 +92,7 @@ def compare(
         ~is_lost(prepared, runs),
         is_forced,
         stakes,
-        np.array([not each.doubt for each in optima]),
+        np.array([each.has_converged for each in optima]),
     )
 
 
