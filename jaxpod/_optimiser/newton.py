@@ -17,7 +17,7 @@ from .._base.tree import Array, Index, Scalar, numpy_for, pytree, static
 from .._objective.costs import Cost
 from .._reduction.subspace import with_memory
 from .._stepping.expansion import curvature
-from .._systems.system import System, efforts
+from .._systems.system import System, efforts, hamiltonian
 from .paths import Path
 
 _ACTIVE_SET_ROUNDS = 6
@@ -165,14 +165,10 @@ def improve(landscape: Landscape, states: Array, controls: Array, damping: Scala
 def _hamiltonian_curvature(
     landscape: Landscape, k: Index, z: Array, u: Array, costate: Array
 ) -> Array:
-    """Give half the Hessian of a step's cost plus costate · its next state, as DDP takes it."""
-
-    def hamiltonian(point: Array) -> Array:
-        after, cost = landscape.rough.step(k, *jnp.split(point, [len(z)]))
-        return landscape.weight(k) * cost + costate @ after
-
+    """Give half the Hessian of a step's `hamiltonian`, as DDP takes it."""
     directions = with_memory(landscape.modes, landscape.system.memory + len(u))
-    H = curvature(hamiltonian, jnp.append(z, u), directions)
+    of_point = hamiltonian(landscape.rough, k, costate, landscape.weight(k))
+    H = curvature(of_point, jnp.append(z, u), directions)
     return jnp.where(jnp.isfinite(H + H.T), (H + H.T) / 2, 0)
 
 

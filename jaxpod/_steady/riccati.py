@@ -13,7 +13,7 @@ from .._base.padding import padded
 from .._base.tree import Array, Index, pytree, updated
 from .._stepping.adaptive import about
 from .._stepping.expansion import curvature
-from .._systems.system import System
+from .._systems.system import System, hamiltonian
 from .tangent import reciprocal, round_off
 
 _DOUBLINGS = 24
@@ -77,13 +77,8 @@ def with_curved_dynamics(
 
 @compiled()
 def lagrangian_bend(system: System, point: Array, costate: Array) -> Array:
-    """Give half the Hessian of a step's cost plus costate · its next state, at a point (z, u)."""
-
-    def lagrangian(both: Array) -> Array:
-        after, cost = system.step(0, both[: len(costate)], both[len(costate) :])
-        return cost + costate @ after
-
-    return curvature(lagrangian, point, jnp.eye(len(point)))
+    """Give half the Hessian of the first step's `hamiltonian`, at a point (z, u)."""
+    return curvature(hamiltonian(system, 0, costate), point, jnp.eye(len(point)))
 
 
 @compiled()

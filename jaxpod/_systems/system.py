@@ -285,6 +285,18 @@ def rollout(
     return jnp.concatenate([y[None], states]), controls, costs
 
 
+def hamiltonian(
+    system: System, k: Index, costate: Array, weight: Array | float = 1.0
+) -> Callable[[Array], Array]:
+    """Give step k's weighted cost plus costate · its next state, as a function of (z, u)."""
+
+    def of_point(point: Array) -> Array:
+        after, cost = system.step(k, point[: len(costate)], point[len(costate) :])
+        return weight * cost + costate @ after
+
+    return of_point
+
+
 def efforts(system: System, rows: int) -> Array:
     """Give the change of the arriving control along each row of a `LocalModel`: (rows, m)."""
     return jax.vmap(system.arriving)(*jnp.split(jnp.eye(rows), [rows - system.inputs], axis=1))
